@@ -1,0 +1,1 @@
+"""Windows and realisations, and the ways into them from users' data."""

@@ -1,0 +1,95 @@
+"""Dates and durations, held as whole seconds and nanoseconds so that no digit is lost."""
+
+import datetime as dt
+import re
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+_SECONDS_IN = {
+    name: seconds
+    for seconds, names in {
+        1e-9: "ns nanosecond nanoseconds",
+        1e-6: "us microsecond microseconds",
+        1e-3: "ms millisecond milliseconds",
+        1.0: "s sec second seconds",
+        60.0: "m min minute minutes",
+        3600.0: "h hour hours",
+        86400.0: "d D day days",
+        7 * 86400.0: "w W week weeks",
+        365.25 * 86400.0: "y Y year years",
+    }.items()
+    for name in names.split()
+}
+_EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
+_BELOW_A_MICROSECOND = re.compile(r"[.,]\d{6}(\d{1,3})")
+
+
+def seconds_in(unit: Any) -> float:
+    if isinstance(unit, dt.timedelta | np.timedelta64):
+        second = (
+            dt.timedelta(seconds=1) if isinstance(unit, dt.timedelta) else np.timedelta64(1, "s")
+        )
+        if (seconds := float(unit / second)) > 0:  # pyright: ignore[reportOperatorIssue]
+            return seconds
+    elif isinstance(unit, str) and unit in _SECONDS_IN:
+        return _SECONDS_IN[unit]
+    raise ValueError(
+        f"Unknown `unit` {unit!r}. Use 'ns', 'us', 'ms', 'seconds', 'minutes', 'hours', 'days', "
+        "'weeks', 'years' (365.25 days) or a positive timedelta."
+    )
+
+
+class Date(NamedTuple):
+    """A `datetime` and the nanoseconds that it has no room for."""
+
+    moment: dt.datetime
+    nanoseconds: int
+
+    @classmethod
+    def parse(cls, value: Any) -> Self:
+        if isinstance(value, np.datetime64):
+            coarse = np.datetime_data(value.dtype)[0] in ("Y", "M", "W")
+            value = str(value.astype("datetime64[D]") if coarse else value)
+        if isinstance(value, dt.date):
+            zone = getattr(value, "tzinfo", None)
+            date = cls.parse(value.isoformat())
+            return date._replace(moment=date.moment.astimezone(zone)) if zone else date
+        if not isinstance(value, str):
+            raise ValueError(f"{value!r} is not a date")
+        extra = _BELOW_A_MICROSECOND.search(value)
+        return cls(
+            dt.datetime.fromisoformat(value.strip()), int(extra[1].ljust(3, "0")) if extra else 0
+        )
+
+
+class Instants(NamedTuple):
+    """Time since 1970 UTC."""
+
+    seconds: Int[np.ndarray, " n"]
+    nanoseconds: Int[np.ndarray, " n"]
+
+    @classmethod
+    def from_dates(cls, dates: list[Date], zone: dt.tzinfo = dt.UTC) -> Self:
+        """`zone` is for the dates that have none."""
+        since = [date.moment.replace(tzinfo=date.moment.tzinfo or zone) - _EPOCH for date in dates]
+        seconds = [delta.days * 86400 + delta.seconds for delta in since]
+        nanoseconds = [
+            1000 * delta.microseconds + date.nanoseconds
+            for delta, date in zip(since, dates, strict=True)
+        ]
+        return cls(np.array(seconds, np.int64), np.array(nanoseconds, np.int64))
+
+    @classmethod
+    def from_ticks(cls, ticks: np.ndarray, tick_seconds: float) -> Self:
+        """From Unix times counted in any unit."""
+        per_second = round(1 / tick_seconds)
+        if ticks.dtype.kind in "iu" and per_second in (1, 10**3, 10**6, 10**9):
+            seconds, rest = np.divmod(ticks.astype(np.int64), per_second)
+            return cls(seconds, rest * (10**9 // per_second))
+        seconds, fraction = np.divmod(ticks.astype(np.float64) * tick_seconds, 1)
+        return cls(seconds.astype(np.int64), np.rint(fraction * 1e9).astype(np.int64))
+
+    def seconds_since(self, origin: "Instants") -> Float[np.ndarray, " n"]:
+        return (self.seconds - origin.seconds[0]) + (self.nanoseconds - origin.nanoseconds[0]) / 1e9

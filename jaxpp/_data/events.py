@@ -1,0 +1,316 @@
+"""A realisation in time, padded to a fixed capacity."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._numerics.arrays import is_traced, take
+from .._numerics.extended import Extended, to_working_precision
+from .columns import Labels
+from .frames import read_frame
+from .interval import Interval, as_interval
+from .records import Record
+from .status import Status, first_failure
+
+
+class Events(eqx.Module):
+    """Sorted event times in a window, or a batch of such sequences along a leading axis.
+
+    Build one with `from_times`, `from_streams` or `from_frame`, or draw one from a model.
+
+    Attributes:
+        times: `[capacity]`, rounded to the working type. The first `count` are events, and the
+            rest are finite padding on which no result depends.
+        gaps: the time since the previous event or the window's start, free of that rounding.
+        mask: which slots hold events.
+        types: each event's type, numbered from 0. `labels` names them, if the data did.
+        marks: an array or a dictionary of arrays with a row for each slot, or `None`.
+        history: after `split`, the earlier events, which excite but are not scored.
+        ok, status: whether the realisation is complete, and the `Status` that says why not.
+    """
+
+    _times: Extended
+    count: Int[Array, "*batch"]
+    window: Interval
+    status: Int[Array, "*batch"]
+    _types: Int[Array, "*batch capacity"] | None = None
+    marks: PyTree | None = None
+    # A history has room for the events that follow it, so the two join without a new shape.
+    history: "Events | None" = None
+    labels: Labels | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def from_times(
+        cls,
+        times: ArrayLike | Sequence[float],
+        window: Interval,
+        *,
+        types: Any = None,
+        marks: Any = None,
+        capacity: int | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> Self:
+        """Sort `times`, keeping `types` and `marks` aligned with them.
+
+        Whole-number `types` are used as they are, and text is numbered in sorted order. `labels`
+        lists the types in the order that you want, and makes any other value an error.
+        """
+        record = Record.from_columns(times, as_interval(window), types, marks, labels)
+        return cls._from_record(record, capacity)
+
+    @classmethod
+    def from_streams(
+        cls,
+        streams: Sequence[Any] | Mapping[Any, Any],
+        window: Interval,
+        *,
+        capacity: int | None = None,
+    ) -> Self:
+        """Merge one array of times for each type. A dictionary's keys become the labels."""
+        return cls._from_record(Record.from_streams(streams, as_interval(window)), capacity)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        time: str,
+        window: Any,
+        unit: Any = None,
+        types: str | None = None,
+        marks: str | Sequence[str] | None = None,
+        capacity: int | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> Self:
+        """Read the named columns of a pandas, polars or Arrow frame, or of a dictionary.
+
+        Numbers in an `Interval` are taken as they are. Datetimes and ISO 8601 strings need a
+        `window` that is a pair of dates, and become the time since its start in `unit`, such as
+        `"days"` or a `timedelta` (seconds by default). Numbers in such a window are Unix times in
+        `unit`. A date with no time zone is read in the column's.
+        """
+        return cls._from_record(
+            read_frame(frame, time, window, unit, types, marks, labels), capacity
+        )
+
+    @property
+    def times(self) -> Float[Array, "*batch capacity"]:
+        return self._times.high
+
+    @property
+    def gaps(self) -> Float[Array, "*batch capacity"]:
+        return _gaps(to_working_precision(self))
+
+    @property
+    def types(self) -> Int[Array, "*batch capacity"]:
+        return jnp.zeros(self.times.shape, jnp.int32) if self._types is None else self._types
+
+    @property
+    def capacity(self) -> int:
+        return self.times.shape[-1]
+
+    @property
+    def mask(self) -> Bool[Array, "*batch capacity"]:
+        slots = jnp.broadcast_to(jnp.arange(self.capacity, dtype=jnp.int32), self.times.shape)
+        return slots < self.count[..., None]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.status == int(Status.OK)
+
+    def __len__(self) -> int:
+        if not self.count.ndim:
+            raise TypeError("Only a batch has a length. The number of events is `events.count`.")
+        return self.count.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        """One sequence of a batch, or a smaller batch."""
+        if not self.count.ndim:
+            raise TypeError("Only a batch can be indexed. For single events, use `to_numpy()`.")
+        if not is_traced(index):
+            # NumPy checks the bounds; JAX would clamp them.
+            index = np.unravel_index(
+                np.arange(self.count.size).reshape(self.count.shape)[index], self.count.shape
+            )
+        return _take(self, index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def to_numpy(self) -> Any:
+        """The times in float64 without padding or history: an array, or a list for a batch."""
+        self._require_ok()
+
+        def unpad(times: np.ndarray, count: np.ndarray) -> Any:
+            if count.ndim:
+                return [unpad(*pair) for pair in zip(times, count, strict=True)]
+            return times[:count].copy()
+
+        return unpad(self._times.to_numpy(), np.asarray(self.count))
+
+    def count_in(self, region: Interval) -> Int[Array, "*batch"]:
+        """The number of events in a closed region."""
+        return _count_in(*to_working_precision((self, as_interval(region, "region"))))
+
+    def split(self, t: Any) -> tuple[Self, Self]:
+        """The events up to and including `t`, and those after it with the rest as their history.
+
+        The two log-likelihoods add up to that of the whole. A batch takes one `t` or one each.
+        """
+        events = to_working_precision(self)
+        if np.shape(t) not in ((), self.count.shape):
+            raise ValueError(
+                f"`t` has shape {np.shape(t)}. Give one time, or one for each sequence."
+            )
+        past, future = _split(events, Extended.of(t), is_rounded(t))
+        if not is_traced(past) and np.any((past.status != self.status) & self.ok):
+            raise ValueError(f"Cannot split at {t}, which is outside the window, {self.window}.")
+        return past, future
+
+    def spread_ties(self, resolution: float) -> Self:
+        """Spread each group of equal times evenly over the `resolution` around its value.
+
+        A pair ends up `resolution / 2` apart. At an end of the window, a group spreads over the
+        part of that cell which is inside.
+        """
+        self._require_ok()
+        if self.count.ndim:
+            spread = [events.spread_ties(resolution) for events in self]
+            return jax.tree.map(lambda *leaves: jnp.stack(leaves), *spread)
+        events = self._from_record(self._record().spread_ties(resolution), self.capacity)
+        return replace(events, history=self.history and self.history.spread_ties(resolution))
+
+    @classmethod
+    def _from_record(cls, record: Record, capacity: int | None) -> Self:
+        count = len(record.times)
+        times, types, marks = record.padded(capacity)
+        rest = (np.int32(count), np.int32(Status.OK), types, marks)
+        count, status, types, marks = jax.device_put(rest)
+        window = to_working_precision(record.window)
+        return cls(Extended.of(times), count, window, status, types, marks, None, record.labels)
+
+    def _record(self) -> Record:
+        types, marks = jax.tree.map(
+            lambda x: np.asarray(x)[: int(self.count)], (self._types, self.marks)
+        )
+        return Record(self.to_numpy(), self.window, types, marks, self.labels)
+
+    def _counts_by_type(self, types: int) -> Int[Array, " types"]:
+        """For one sequence. Asking for one type pools them all."""
+        if types == 1:
+            return self.count[None]
+        return (
+            jnp.zeros(types, jnp.int32).at[self.types].add(self.mask.astype(jnp.int32), mode="drop")
+        )
+
+    def _columns(self) -> PyTree:
+        """Everything that has a slot for each event."""
+        return self._times, self._types, self.marks
+
+    def _with_columns(self, columns: PyTree, **changes: Any) -> Self:
+        times, types, marks = columns
+        return replace(self, _times=times, _types=types, marks=marks, **changes)
+
+    def _with_clean_padding(self) -> Self:
+        """Put every unused slot of one sequence at the window's end, with type and marks of zero."""
+        mask = self.mask
+
+        def blank(column: Array) -> Array:
+            rows = mask.reshape(-1, *(1,) * (column.ndim - 1))
+            return jnp.where(rows, column, jnp.zeros_like(column))
+
+        types, marks = jax.tree.map(blank, (self._types, self.marks))
+        return self._with_columns((self._times.where(mask, self.window._end), types, marks))
+
+    def _joined_to_history(self) -> Self:
+        """One sequence over both windows."""
+        if (history := self.history) is None:
+            return self
+        slots = jnp.arange(history.capacity, dtype=jnp.int32)
+        later = jnp.minimum(
+            history.capacity + slots - history.count, history.capacity + self.capacity - 1
+        )
+        source = jnp.where(slots < history.count, slots, later)
+        columns = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts)[source], history._columns(), self._columns()
+        )
+        window = Interval(history.window._start, self.window._end)
+        return self._with_columns(
+            columns, count=history.count + self.count, window=window, history=None
+        )
+
+    def _require_ok(self) -> None:
+        status = np.asarray(self.status).ravel()
+        if (failed := np.flatnonzero(status)).size:
+            which = f"Sequence {failed[0]} of the batch" if self.count.ndim else "The sequence"
+            raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
+
+
+def is_rounded(t: Any) -> bool:
+    """Whether `t` is float32, so that it may stand for any time which rounds to it."""
+    return getattr(t, "dtype", None) == np.float32
+
+
+_take = jax.jit(take)
+
+
+@jax.jit
+def _gaps(events: Events) -> Array:
+    previous = events.window._start.map(
+        lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
+        events._times,
+    )
+    return jnp.where(events.mask, events._times - previous, 0)
+
+
+@jax.jit
+def _count_in(events: Events, region: Interval) -> Array:
+    inside = (events._times - region._start >= 0) & (region._end - events._times >= 0)
+    return jnp.sum(inside & events.mask, axis=-1, dtype=jnp.int32)
+
+
+@eqx.filter_jit
+def _split(events: Events, t: Extended, rounded: bool) -> tuple[Events, Events]:
+    if events.count.ndim:
+        t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))
+        return jax.vmap(lambda events, t: _split(events, t, rounded))(events, t)
+    start, end = events.window._start, events.window._end
+    if rounded:
+        t = restore_digits(t, events, side="right")
+    outside = ~((t - start >= 0) & (end - t >= 0))
+    status = first_failure((~events.ok, events.status), (outside, Status.INVALID_WINDOW))
+    earlier = jnp.sum((t - events._times >= 0) & events.mask, dtype=jnp.int32)
+
+    past = replace(events, count=earlier, window=Interval(start, t), status=status)
+    future = events._with_columns(
+        jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), events._columns()),
+        count=events.count - earlier,
+        window=Interval(t, end),
+        status=status,
+        history=past._joined_to_history()._with_clean_padding(),
+    )
+    return past._with_clean_padding(), future._with_clean_padding()
+
+
+def restore_digits(t: Extended, events: Events, side: str = "left") -> Extended:
+    """Read a float32 time as the event, or end of the window, that rounds to it.
+
+    Otherwise `events.times[i]` would fall just after its own event half of the time.
+    """
+    if not t.low:
+        return t
+    times = events._times.where(events.mask, events.window._end)
+    below = jnp.searchsorted(times.high, t.high, side=side, method="scan_unrolled")
+    nearest = times[jnp.clip(below - (side == "right"), 0, events.capacity - 1)]
+    for known in (events.window._start, events.window._end, nearest):
+        t = known.where(known.high == t.high, t)
+    return t

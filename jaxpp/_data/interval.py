@@ -1,0 +1,86 @@
+"""The window of a process in time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.arrays import is_traced
+from .._numerics.extended import Extended, to_working_precision
+from .columns import as_numbers
+
+
+class Interval(eqx.Module):
+    """The closed window [start, end].
+
+    Ends given as Python or NumPy numbers keep every digit in float32 mode too. Arrays of ends make
+    a batch of windows, for `vmap`.
+    """
+
+    _start: Extended
+    _end: Extended
+
+    def __init__(self, start: Any, end: Any) -> None:
+        ends = [_as_end(start, "start"), _as_end(end, "end")]
+        shape = np.broadcast_shapes(ends[0].shape, ends[1].shape)
+        self._start, self._end = (
+            value if value.shape == shape else value.map(lambda word: jnp.broadcast_to(word, shape))
+            for value in ends
+        )
+        if not is_traced(ends):
+            self._check()
+
+    @property
+    def start(self) -> Float[Array, "*batch"]:
+        return self._start.high
+
+    @property
+    def end(self) -> Float[Array, "*batch"]:
+        return self._end.high
+
+    @property
+    def measure(self) -> Float[Array, "*batch"]:
+        """The length, end − start."""
+        window = to_working_precision(self)
+        return window._end - window._start
+
+    def to_numpy(self) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
+        """Both ends in float64."""
+        return self._start.to_numpy(), self._end.to_numpy()
+
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        return jnp.isfinite(self.measure) & (self.measure >= 0)
+
+    def _check(self) -> None:
+        start, end = self.to_numpy()
+        if not (np.isfinite(start).all() and np.isfinite(end).all()):
+            raise ValueError(f"A window's start and end must be finite; got [{start}, {end}].")
+        if (end < start).any():
+            raise ValueError(f"The window [{start}, {end}] ends before it starts. Swap its ends.")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.start):
+            return f"Interval({self.start}, {self.end})"
+        return "Interval({}, {})".format(*self.to_numpy())
+
+
+def as_interval(window: Any, name: str = "window") -> Interval:
+    """One window, from an `Interval` or a pair of numbers."""
+    if isinstance(window, tuple | list) and len(window) == 2:
+        window = Interval(*window)
+    if not isinstance(window, Interval):
+        raise TypeError(f"`{name}` must be an Interval(start, end); got {window!r}.")
+    if window.start.shape:
+        raise ValueError(
+            f"`{name}` is a batch of intervals of shape {window.start.shape}, but one is needed. "
+            "Use `jax.vmap` over `model.sample`, or loop and join the results with `stack`."
+        )
+    return window
+
+
+def _as_end(value: Any, name: str) -> Extended:
+    if isinstance(value, Extended):
+        return value
+    return Extended.of(value if is_traced(value) else as_numbers(value, f"The window's {name}"))

@@ -1,0 +1,105 @@
+"""Join sequences of different lengths into a batch, and resize batches, on the host."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._numerics.extended import to_working_precision
+from .columns import Labels
+from .events import Events
+from .interval import Interval
+
+
+def stack(sequences: Iterable[Events]) -> Events:
+    """Batch sequences that may differ in length, capacity and window.
+
+    Types with labels are matched by label, so a sequence need not contain every type.
+    """
+    items = list(sequences)
+    if not items:
+        raise ValueError("`stack` needs at least one sequence.")
+    for index, item in enumerate(items):
+        if not isinstance(item, Events) or item.count.ndim:
+            raise TypeError(
+                f"Item {index} is not a single `Events`. Build each with `Events.from_times`, and "
+                "unpack a batch with `*batch`."
+            )
+    items = jax.device_get(to_working_precision(items))
+    _check_alike(items)
+    return jax.device_put(_stack(items, _common_labels(items)))
+
+
+def resized(events: Events, capacity: int) -> Events:
+    """Cut or extend the padding of events on the host. Every event must fit."""
+    axis = events.count.ndim
+    spare = capacity - events.capacity
+
+    def resize(column: np.ndarray, filler: Any = 0) -> np.ndarray:
+        if spare <= 0:
+            return column[(slice(None),) * axis + (slice(capacity),)]
+        shape = (*column.shape[:axis], spare, *column.shape[axis + 1 :])
+        return np.concatenate([column, np.full(shape, filler, column.dtype)], axis)
+
+    times = jax.tree.map(
+        lambda word, end: resize(word, end[..., None]), events._times, events.window._end
+    )
+    return events._with_columns((times, *jax.tree.map(resize, (events._types, events.marks))))
+
+
+def _stack(items: list[Events], labels: Labels | None) -> Events:
+    capacity = max(item.capacity for item in items)
+    history = None
+    if any(item.history for item in items):
+        history = _stack([item.history or _empty_history(item) for item in items], labels)
+    alike = [replace(resized(_relabelled(item, labels), capacity), history=None) for item in items]
+    return replace(jax.tree.map(lambda *leaves: np.stack(leaves), *alike), history=history)
+
+
+def _empty_history(events: Events) -> Events:
+    start = events.window._start
+    return replace(events, count=np.zeros_like(events.count), window=Interval(start, start))
+
+
+def _common_labels(items: list[Events]) -> Labels | None:
+    distinct = list(dict.fromkeys(item.labels for item in items if item.labels is not None))
+    if not distinct:
+        return None
+    union = {label for labels in distinct for label in labels}
+    # Keep an order that the user chose, if one covers every type.
+    covering = [labels for labels in distinct if len(labels) == len(union)]
+    return covering[0] if covering else tuple(sorted(union, key=lambda x: (type(x).__name__, x)))
+
+
+def _relabelled(events: Events, labels: Labels | None) -> Events:
+    if labels is None or events.labels == labels:
+        return events
+    codes = np.array([*map(labels.index, events.labels or ()), 0], np.int32)
+    return replace(events, _types=codes.take(events.types, mode="clip"), labels=labels)
+
+
+def _check_alike(items: list[Events]) -> None:
+    def describe(events: Events) -> str:
+        marks = jax.tree.map(lambda column: list(column.shape[1:]), events.marks)
+        types = "no types" if events._types is None else "types"
+        return f"{types} and " + ("no marks" if marks is None else f"marks of shape {marks}")
+
+    first = describe(items[0])
+    labelled = any(item.labels is not None for item in items)
+    for index, item in enumerate(items):
+        if describe(item) != first:
+            raise ValueError(
+                f"Sequence {index} has {describe(item)}, but sequence 0 has {first}. Give every "
+                "sequence the same columns."
+            )
+        if (
+            labelled
+            and item.labels is None
+            and (item.count or (item.history and item.history.count))
+        ):
+            raise ValueError(
+                f"Sequence {index} has numbered types, but others have labels. Pass the same "
+                "`labels` when building each."
+            )

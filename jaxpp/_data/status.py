@@ -1,0 +1,65 @@
+"""How a realisation reports failure where no exception can be raised."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+
+class PrecisionWarning(UserWarning):
+    """Digits that matter were lost to a floating-point type."""
+
+
+class Status(enum.IntEnum):
+    """The values of `events.status`. `Status(int(events.status)).message` gives the remedy."""
+
+    OK = 0
+    OVERFLOW = 1
+    INVALID_PARAMETERS = 2
+    INVALID_WINDOW = 3
+    INVALID_RATE = 4
+    BOUND_EXCEEDED = 5
+    BOUND_TOO_LOOSE = 6
+    INTEGRAL_UNRESOLVED = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The realisation is complete.",
+    Status.OVERFLOW: (
+        "The sample overflowed its capacity. Draw it again with the same key and a larger "
+        "`capacity`, or use `simulate`, which chooses one."
+    ),
+    Status.INVALID_PARAMETERS: (
+        "A parameter of the model is NaN, infinite or outside its domain. Build the model outside "
+        "`jit` to learn which."
+    ),
+    Status.INVALID_WINDOW: (
+        "The window is not finite, ends before it starts, or was split at a time outside it."
+    ),
+    Status.INVALID_RATE: (
+        "The rate is negative, NaN or too large to represent somewhere in the window. Change the "
+        "rate or shorten the window."
+    ),
+    Status.BOUND_EXCEEDED: (
+        "The rate exceeds its `bound` somewhere in the window. Raise `bound`, or leave it out."
+    ),
+    Status.BOUND_TOO_LOOSE: (
+        "Thinning would need over 1e9 candidates. Lower the rate's `bound`, or leave it out."
+    ),
+    Status.INTEGRAL_UNRESOLVED: (
+        "The rate's integral did not reach its tolerance. Give `rates.Function` more `panels`, or "
+        "use `rates.PiecewiseConstant` for a rate that jumps. In float32, keep the times small."
+    ),
+}
+
+
+def first_failure(*checks: tuple[Bool[Array, ""], Status | Int[Array, ""]]) -> Int[Array, ""]:
+    """The status paired with the first check that has failed."""
+    status = jnp.zeros((), jnp.int32)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status

@@ -1,0 +1,1 @@
+"""The models, a file or folder to a family."""

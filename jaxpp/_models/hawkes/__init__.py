@@ -1,0 +1,1 @@
+"""The Hawkes process and its algorithms."""

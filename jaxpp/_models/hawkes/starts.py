@@ -1,0 +1,155 @@
+"""Starting points for a Hawkes fit, from a survey of the likelihood over every time scale.
+
+The likelihood is concave except in the decay, where it can have several peaks. One pass over the
+events, with their types pooled, scores a grid of decays against a grid of endogenous shares.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._numerics.special import log
+from .timeline import LANES, Block, Timeline
+
+_DECAYS = 16
+_SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
+_BLOCK = 2048
+# A product of LANES such factors stays finite.
+_LARGEST_FACTOR = 1e9
+
+
+class Guess(NamedTuple):
+    """For each dataset: decays, and the share of events that are children."""
+
+    decay: Float[np.ndarray, "datasets terms"]
+    share: Float[np.ndarray, " datasets"]
+    wanted: Bool[np.ndarray, " datasets"]
+
+
+class Survey(NamedTuple):
+    """At each decay, the best share and its gain in log-likelihood over a Poisson process."""
+
+    log_decay: Float[np.ndarray, "datasets decays"]
+    share: Float[np.ndarray, "datasets decays"]
+    gain: Float[np.ndarray, "datasets decays"]
+
+
+def guesses(data: Datasets, terms: int, exhaustive: bool) -> list[Guess]:
+    """The survey's peaks. `exhaustive` adds more, for models that the survey only resembles."""
+    survey = _survey(data)
+    found = _peaks(survey)
+    everywhere = np.ones(data.count, bool)
+    if exhaustive and terms == 1:
+        share = np.maximum(survey.share, 0.1)
+        return found + [
+            Guess(np.exp(survey.log_decay[:, [k]]), share[:, k], everywhere)
+            for k in range(1, _DECAYS - 2, 2)
+        ]
+    if terms == 1:
+        return found
+
+    # Fan the terms out around the best single decay, and across every scale that shows an effect.
+    best, share = found[0].decay, np.maximum(found[0].share, 0.1)
+    ladder = np.linspace(0, 1, terms)
+    fans = [(8.0, 0.5), (30.0, 0.0), (30.0, 1.0)]
+    if exhaustive:
+        fans += [(3.0, 0.5), (100.0, 0.5), (1000.0, 0.0), (1000.0, 1.0)]
+    decays = [best * ratio ** ((ladder - centre) * (terms - 1)) for ratio, centre in fans]
+    telling = (
+        survey.gain
+        >= np.minimum(survey.gain.max(1, keepdims=True), 0)
+        + np.maximum(survey.gain.max(1, keepdims=True), 0) / 4
+    )
+    slowest = np.min(survey.log_decay, 1, where=telling, initial=np.inf, keepdims=True) - 0.5
+    fastest = np.max(survey.log_decay, 1, where=telling, initial=-np.inf, keepdims=True) + 0.5
+    decays.append(np.exp(slowest + (fastest - slowest) * ladder))
+    return [Guess(decay, share, everywhere) for decay in decays]
+
+
+def _survey(data: Datasets) -> Survey:
+    count, length = data.counts_by_type(1), data.length()[:, None]
+    longest, shortest = data.each(_longest_and_shortest_lag)
+    longest = longest.max(1)
+    log_decay = np.linspace(
+        -np.log(2 * longest), -np.log(np.minimum(shortest.min(1), longest / 100)), _DECAYS, axis=1
+    )
+
+    # λ is proportional to 1 + boost · Σ exp(−decay · lag), and the constant has a closed form.
+    decay = np.exp(log_decay)
+    span = decay * length / data.sequences_each
+    rough_spent = count * (1 + np.expm1(-span) / span)
+    boost = (_SHARES / (1 - _SHARES))[:, None] * (decay * length / rough_spent)[:, None]
+    logs, spent = data.total(_score_grid, (), (decay, boost), np.arange(data.count))
+    odds = boost * (np.maximum(spent, 0) / (decay * length))[:, None]
+    gain = logs - count[..., None] * np.log1p(odds)
+
+    best = gain.argmax(1)[:, None]
+    odds, gain = (np.take_along_axis(x, best, 1)[:, 0] for x in (odds, gain))
+    return Survey(log_decay, odds / (1 + odds), gain)
+
+
+def _peaks(survey: Survey) -> list[Guess]:
+    """The highest local maxima, as long as a finer grid might have ranked them first."""
+    walled = np.pad(survey.gain, ((0, 0), (1, 1)), constant_values=-np.inf)
+    heights = np.where(
+        (survey.gain >= walled[:, :-2]) & (survey.gain > walled[:, 2:]), survey.gain, -np.inf
+    )
+    top = heights.max(1)
+    rows, found = np.arange(len(top)), []
+    for column in np.argsort(-heights, axis=1)[:, :3].T:
+        wanted = heights[rows, column] >= top - np.abs(top) / 3 - 3
+        # Move to the top of the parabola through the peak and its neighbours.
+        inner = np.clip(column, 1, _DECAYS - 2)
+        left, middle, right = (survey.gain[rows, inner + side] for side in (-1, 0, 1))
+        bend = 2 * middle - left - right
+        shift = np.where(
+            wanted & (column == inner), (right - left) / (2 * np.where(bend > 0, bend, np.inf)), 0
+        )
+        log_decay = survey.log_decay[rows, column] + shift * (
+            survey.log_decay[:, 1] - survey.log_decay[:, 0]
+        )
+        found.append(Guess(np.exp(log_decay)[:, None], survey.share[rows, column], wanted))
+    return found
+
+
+def _longest_and_shortest_lag(events: Events) -> tuple[Array, Array]:
+    gaps = events.gaps[1:]
+    earliest = (events.history or events).window._start
+    return events.window._end - earliest, jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
+
+
+def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tuple[Array, Array]:
+    """Σ log(1 + boost · sum) over the events, and the kernel's integral, on the grid."""
+    decay, boost = grid
+    timeline = Timeline.of(events)
+
+    def step(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = inputs[0] * (total + inputs[1])
+        return total, total
+
+    def visit(state: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        last, sums = lax.scan(
+            step, state[0], (jnp.exp(-block.gaps[:, None] * decay[None]), block.arrivals)
+        )
+        sums = jnp.where(block.scored[:, None], sums, 0).reshape(LANES, -1, 1, _DECAYS)
+        # One logarithm serves many events.
+        product = jnp.ones(())
+        for part in sums:
+            product *= jnp.minimum(1 + boost[None] * part, _LARGEST_FACTOR)
+        return last, state[1] + log(product).sum(0)
+
+    last, logs = timeline.fold(visit, (jnp.zeros_like(decay), jnp.zeros_like(boost)), _BLOCK)
+    final = timeline.times[jnp.maximum(timeline.count - 1, 0)]
+    live = jnp.arange(timeline.size) < timeline.count
+    if timeline.first_scored is not None:
+        shares = timeline.spent(timeline.times, decay[None])
+        return logs, jnp.sum(jnp.where(live[:, None], shares, 0), axis=0)
+    at_final = jnp.sum(live & (timeline.times - final == 0)).astype(decay.dtype)
+    return logs, timeline.count.astype(decay.dtype) - (last + at_final) * jnp.exp(
+        -decay * (timeline.end - final)
+    )

@@ -1,0 +1,99 @@
+"""A sequence laid end to end with its history, as the Hawkes algorithms read it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._data.events import Events
+from ..._numerics.arrays import any_in_batch
+from ..._numerics.extended import Extended
+from ..._numerics.recurrence import running_max
+
+State = TypeVar("State")
+
+# Blocks are a multiple of this, so that sums over them can run in as many vector lanes.
+LANES = 32
+
+
+class Block(NamedTuple):
+    """Consecutive slots. Padding is at the window's end, with no gap and no arrival."""
+
+    times: Extended
+    gaps: Float[Array, " block"]
+    # How many events start to excite over each gap: those of the last distinct instant.
+    arrivals: Float[Array, " block"]
+    live: Bool[Array, " block"]
+    scored: Bool[Array, " block"]
+
+
+class Timeline(eqx.Module):
+    """The first `count` slots excite. Those from `first_scored` on are in the window."""
+
+    times: Extended
+    types: Int[Array, " slots"] | None
+    count: Int[Array, ""]
+    first_scored: Int[Array, ""] | None
+    start: Extended
+    end: Extended
+
+    @classmethod
+    def of(cls, events: Events) -> Self:
+        joined, window = events._joined_to_history(), events.window
+        first_scored = None if events.history is None else events.history.count
+        return cls(
+            joined._times, joined._types, joined.count, first_scored, window._start, window._end
+        )
+
+    @property
+    def size(self) -> int:
+        return self.times.shape[0]
+
+    def is_scored(self, slots: Int[Array, " n"]) -> Bool[Array, " n"]:
+        live = slots < self.count
+        return live if self.first_scored is None else live & (slots >= self.first_scored)
+
+    def spent(self, times: Extended, decay: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+        """The share of each event's exponential that falls in the window."""
+        axes = tuple(range(1, decay.ndim))
+        remaining = jnp.expand_dims(self.end - times, axes)
+        if self.first_scored is None:
+            return -jnp.expm1(-decay * remaining)
+        age = jnp.expand_dims(self.start - times, axes)
+        span = jnp.where(age > 0, self.end - self.start, remaining)
+        return jnp.exp(-decay * jnp.where(age > 0, age, 0)) * -jnp.expm1(-decay * span)
+
+    def fold(self, visit: Callable[[State, Block], State], state: State, longest: int) -> State:
+        """Pass once over blocks that fit in cache, stopping at the last event. Not differentiable."""
+        blocks = -(-self.size // longest)
+        length = -(-self.size // (blocks * LANES)) * LANES
+        padded = self.times.map(lambda word: jnp.pad(word, (0, blocks * length - self.size)))
+
+        def step(
+            index: Array, carry: tuple[State, Extended, Array]
+        ) -> tuple[State, Extended, Array]:
+            state, last_time, last_opener = carry
+            slots = index * length + jnp.arange(length, dtype=jnp.int32)
+            live = slots < self.count
+            times = padded.map(lambda word: lax.dynamic_slice_in_dim(word, index * length, length))
+            times = times.where(live, self.end)
+            gaps = jnp.where(live, times - last_time.map(jnp.append, times[:-1]), 0)
+            opens = (gaps > 0) | (slots == 0) | ~live
+            openers = lax.cond(
+                any_in_batch(~jnp.all(opens)),
+                lambda: running_max(jnp.where(opens, slots, last_opener)),
+                lambda: slots,
+            )
+            arrivals = jnp.where(gaps > 0, slots - jnp.append(last_opener, openers[:-1]), 0)
+            block = Block(times, gaps, arrivals.astype(gaps.dtype), live, self.is_scored(slots))
+            return visit(state, block), times[-1], openers[-1]
+
+        start = (state, self.times[0], jnp.zeros((), jnp.int32))
+        if blocks == 1:
+            return step(jnp.zeros((), jnp.int32), start)[0]
+        return lax.fori_loop(
+            jnp.zeros((), jnp.int32), (self.count + length - 1) // length, step, start
+        )[0]

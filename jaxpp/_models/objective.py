@@ -1,0 +1,69 @@
+"""A log-likelihood expanded to second order, which is all that `fit` needs of a model."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int, PyTree
+
+from .._data.events import Events
+from .._numerics.arrowhead import Arrowhead
+from .._numerics.newton import Expansion
+from .._parts.parameters import leaves_of, with_values
+
+Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
+
+_HESSIAN_COLUMNS_AT_ONCE = 16
+
+
+class AbstractObjective(eqx.Module):
+    """Derivatives are in the natural parameters, in the order that `layout` gives."""
+
+    @abc.abstractmethod
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        """Arrange the parameters, whose entries are given as `numbers`, in blocks and a corner.
+
+        Every free parameter must appear. Fixed ones may.
+        """
+
+    def prepare(self, model: Any, events: Events) -> PyTree:
+        """Do once whatever does not depend on the free parameters."""
+        return events
+
+    @abc.abstractmethod
+    def expand(self, model: Any, prepared: PyTree) -> Expansion: ...
+
+
+class AutomaticObjective(AbstractObjective):
+    """Differentiates `log_likelihood`: the default, and the check on every faster objective."""
+
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        return dense_layout([numbers[name] for name in self.free])
+
+    def expand(self, model: Any, prepared: Events) -> Expansion:
+        current = {leaf.name: leaf.value for leaf in leaves_of(model)}
+        flat, unflatten = ravel_pytree([current[name] for name in self.free])
+
+        def log_likelihood(flat: Array) -> Array:
+            values = dict(zip(self.free, unflatten(flat), strict=True))
+            return with_values(model, values)._log_likelihood(prepared)
+
+        (value, gradient), along = jax.linearize(jax.value_and_grad(log_likelihood), flat)
+        directions = jnp.eye(flat.size, dtype=flat.dtype)
+        hessian = lax.map(lambda x: along(x)[1], directions, batch_size=_HESSIAN_COLUMNS_AT_ONCE)
+        return Expansion(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
+
+
+def dense_layout(numbers: list[np.ndarray]) -> Layout:
+    return np.concatenate([np.ravel(x) for x in numbers])[None], np.zeros(0, int)
+
+
+def dense_curvature(matrix: Array) -> Arrowhead:
+    return Arrowhead(matrix[None], jnp.zeros((1, len(matrix), 0)), jnp.zeros((0, 0)))

@@ -1,0 +1,58 @@
+"""Small facts about arrays, their sizes and their batches."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+_ALIGNMENT = 64
+
+
+def float_dtype() -> np.dtype:
+    """The type that all computation uses: float32, or float64 in JAX's 64-bit mode."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def standard_size(needed: float) -> int:
+    """Round up to 16, 32, ..., 1024, 1536, 2048, 3072, ..., so that few shapes are compiled."""
+    power = 1 << (max(16, int(np.ceil(needed))) - 1).bit_length()
+    three_quarters = 3 * power // 4
+    return three_quarters if power > 1024 and three_quarters >= needed else power
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:
+    """Spoil an invalid value, and its derivatives with it."""
+    return value * jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
+
+
+@custom_vmap
+def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_rule(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(flags)), False
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, placed where a CPU device can adopt it without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)

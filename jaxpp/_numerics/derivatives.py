@@ -1,0 +1,75 @@
+"""Hand-written derivatives, joined to automatic ones so that every transformation still works."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+Parameters = Float[Array, " parameters"]
+Result = TypeVar("Result")
+
+
+def with_cpu_shortcut(
+    plain: Callable[[Parameters, Any], Float[Array, ""]],
+    value: Callable[[Parameters, Any], Float[Array, ""]],
+    value_and_gradient: Callable[[Parameters, Any], tuple[Float[Array, ""], Parameters]],
+) -> Callable[[Parameters, Any], Float[Array, ""]]:
+    """`plain(parameters, data)`, with faster code for its value and gradient on the CPU.
+
+    The shortcuts are never differentiated. Higher derivatives, derivatives in the data and other
+    platforms all go through `plain`.
+    """
+    plain_value_and_gradient = jax.value_and_grad(plain)
+
+    @jax.custom_jvp
+    def first_order(parameters: Parameters, data: Any) -> tuple[Array, Array]:
+        return lax.platform_dependent(
+            parameters, data, cpu=value_and_gradient, default=plain_value_and_gradient
+        )
+
+    @first_order.defjvp
+    def first_order_rule(primals: Any, tangents: Any) -> Any:
+        return jax.jvp(plain_value_and_gradient, primals, tangents)
+
+    @jax.custom_jvp
+    def function(parameters: Parameters, data: Any) -> Array:
+        return lax.platform_dependent(parameters, data, cpu=value, default=plain)
+
+    def function_rule(primals: Any, tangents: Any) -> Any:
+        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
+            result, gradient = first_order(*primals)
+            return result, jnp.sum(gradient * _instantiate(tangents[0]))
+        return jax.jvp(plain, primals, jax.tree.map(_instantiate, tangents))
+
+    function.defjvp(function_rule, symbolic_zeros=True)
+    return function
+
+
+def elementwise_derivatives(f: Callable[[Array], Array], x: Array, order: int) -> list[Array]:
+    """f(x), f′(x), ..., for an `f` whose every output depends on one element of `x`."""
+    if order == 0:
+        return [f(x)]
+    lower, slopes = jax.jvp(
+        lambda x: elementwise_derivatives(f, x, order - 1), (x,), (jnp.ones_like(x),)
+    )
+    return [*lower, slopes[-1]]
+
+
+def without_derivatives(compute: Callable[[], Result]) -> Result:
+    """Run `compute` as a constant, even if it closes over values being differentiated.
+
+    Reverse mode would otherwise refuse a `while_loop` inside it, needed or not.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    outputs = jax.core.eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _instantiate(tangent: Any) -> Any:
+    if isinstance(tangent, SymbolicZero):
+        return jax.custom_derivatives.zero_from_primal(tangent)
+    return tangent

@@ -1,0 +1,124 @@
+"""Numbers that keep float64's digits when JAX computes in float32."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .arrays import float_dtype, is_traced
+
+Tree = TypeVar("Tree")
+
+
+class Extended(eqx.Module):
+    """An array held as `high + sum(low)`, where `high` is the value rounded to the working type.
+
+    In float64 `low` is empty. In float32 it has two words, and three words hold any float64 of
+    ordinary size exactly, so the difference of two Unix times keeps its microseconds.
+    """
+
+    high: Float[Array, "*shape"]
+    low: tuple[Float[Array, "*shape"], ...]
+
+    @classmethod
+    def of(cls, value: Any) -> Self:
+        """Take every digit that `value` has."""
+        dtype = float_dtype()
+        spare_words = 0 if dtype == np.float64 else 2
+        if is_traced(value):
+            high = jnp.asarray(value, dtype)
+            return cls(high, (jnp.zeros_like(high),) * spare_words)
+        remainder = np.array(value, np.float64)
+        words = [remainder.astype(dtype)]
+        for _ in range(spare_words):
+            with np.errstate(invalid="ignore"):
+                remainder = np.where(np.isfinite(words[-1]), remainder - words[-1], 0.0)
+            words.append(remainder.astype(dtype))
+        high, *low = jax.device_put(words)
+        return cls(high, tuple(low))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.high.shape
+
+    def to_numpy(self) -> Float[np.ndarray, "*shape"]:
+        total = np.asarray(self.high, np.float64)
+        for word in self.low:
+            total = total + np.asarray(word, np.float64)
+        return total
+
+    def map(self, rearrange: Callable[..., Array], *others: "Extended") -> Self:
+        """Apply an operation that only moves or selects elements."""
+        return jax.tree.map(rearrange, self, *others)
+
+    def where(self, condition: Bool[Array, "..."], otherwise: "Extended") -> Self:
+        return self.map(lambda kept, other: jnp.where(condition, kept, other), otherwise)
+
+    def __getitem__(self, index: Any) -> Self:
+        return self.map(lambda word: word[index])
+
+    def __neg__(self) -> Self:
+        return self.map(jnp.negative)
+
+    def __sub__(self, other: "Extended") -> Float[Array, "..."]:
+        """The difference as a plain array, right to its own last digit."""
+        leading = self.high - other.high
+        if not self.low:
+            return leading
+        middle, error = two_sum(self.low[0], -other.low[0])
+        return (leading + middle) + (error + (self.low[1] - other.low[1]))
+
+    def __add__(self, other: "Extended") -> "Extended":
+        if not self.low:
+            return Extended(self.high + other.high, ())
+        high, high_error = two_sum(self.high, other.high)
+        middle, middle_error = two_sum(self.low[0], other.low[0])
+        middle, carried_error = two_sum(middle, high_error)
+        last = (middle_error + carried_error) + (self.low[1] + other.low[1])
+        high, middle = two_sum(high, middle)
+        return Extended(high, two_sum(middle, last))
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """`a + b`, and the error made in rounding it."""
+    total = a + b
+    # Ordering by size also hides constants from XLA, which would fold (a + c) - c into a.
+    a_is_larger = jnp.abs(a) >= jnp.abs(b)
+    larger, smaller = jnp.where(a_is_larger, a, b), jnp.where(a_is_larger, b, a)
+    return total, smaller - (total - larger)
+
+
+def search_sorted(
+    table: Extended, queries: Extended, *, inclusive: bool = False
+) -> Int[Array, "*queries"]:
+    """How many entries of a sorted table lie below each query, or at it too if `inclusive`."""
+    (size,) = table.shape
+    found = jnp.zeros(queries.shape, jnp.int32)
+    for power in reversed(range(size.bit_length())):
+        trial = found + (1 << power)
+        margin = queries - table[jnp.minimum(trial, size) - 1]
+        below = margin >= 0 if inclusive else margin > 0
+        found = jnp.where(below & (trial <= size), trial, found)
+    return found
+
+
+def to_working_precision(tree: Tree) -> Tree:
+    """Convert a pytree made in either of JAX's modes to the mode now in force."""
+    dtype = float_dtype()
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Extended):
+            if leaf.high.dtype == dtype and bool(leaf.low) == (dtype != np.float64):
+                return leaf
+            if is_traced(leaf):
+                return Extended.of(sum(word.astype(dtype) for word in (leaf.high, *leaf.low)))
+            return Extended.of(leaf.to_numpy())
+        if eqx.is_inexact_array(leaf) and leaf.dtype != dtype:
+            return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
+        return leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Extended))

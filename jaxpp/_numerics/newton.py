@@ -1,0 +1,153 @@
+"""Maximise many functions at once by damped Newton steps within bounds.
+
+The loop runs on the host and evaluates only the problems that are still open, so that one slow
+problem does not hold up a thousand. No step depends on the scale of a coordinate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .arrays import take
+from .arrowhead import Arrowhead, Vectors
+
+_ACTIVE_SET_ROUNDS = 6
+_MAX_DAMPING = 1e12
+_RELATIVE_NOISE = 1e-14
+
+
+class Expansion(NamedTuple):
+    """A function to second order. `curvature` is minus its Hessian."""
+
+    value: Float[Any, "*batch"]
+    gradient: Float[Any, "*batch size"]
+    curvature: Arrowhead
+
+    def is_finite(self) -> Bool[np.ndarray, " batch"]:
+        parts = (self.value[:, None], self.gradient, self.curvature.diagonal())
+        return np.isfinite(np.concatenate(parts, axis=1)).all(1)
+
+    def gain(self, step: Vectors) -> Float[np.ndarray, " batch"]:
+        """What the quadratic model expects of a step."""
+        return np.vecdot(step, self.gradient - self.curvature.times(step) / 2)
+
+
+class Limits(NamedTuple):
+    """Each coordinate's lower bound, and the furthest that it may move in one step."""
+
+    lower: Float[np.ndarray, " size"]
+    reach: Float[np.ndarray, " size"]
+
+
+class Summit(NamedTuple):
+    position: Vectors
+    expansion: Expansion
+    converged: Bool[np.ndarray, " batch"]
+    steps: Int[np.ndarray, " batch"]
+
+
+Evaluate = Callable[[Vectors, Int[np.ndarray, " batch"]], Expansion]
+
+
+def maximise(
+    evaluate: Evaluate,
+    start: Vectors,
+    limits: Limits,
+    *,
+    tolerance: float,
+    max_steps: int | np.ndarray,
+) -> Summit:
+    """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
+
+    `evaluate(positions, rows)` expands the functions numbered `rows`.
+    """
+    position = start.copy()
+    here = evaluate(position, np.arange(len(start)))
+    converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
+    damping = np.zeros(len(start))
+    rows = np.flatnonzero(here.is_finite())
+
+    while rows.size:
+        local = here if rows.size == len(start) else take(here, rows)
+        step, shortfall = newton_step(local, position[rows], limits, np.zeros(rows.size))
+        converged[rows] = shortfall < tolerance
+        if (damped := np.flatnonzero(damping[rows] > 0)).size:
+            held = rows[damped]
+            step[damped], _ = newton_step(take(here, held), position[held], limits, damping[held])
+        expected, stiffness = local.gain(step), _stiffness(local, step)
+
+        going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
+        rows, step, expected, stiffness = take((rows, step, expected, stiffness), going)
+        if not rows.size:
+            break
+        trial = np.maximum(position[rows] + step, limits.lower)
+        there = evaluate(trial, rows)
+        steps[rows] += 1
+
+        gained = there.value - here.value[rows] + _RELATIVE_NOISE * np.abs(here.value[rows])
+        better = there.is_finite() & (gained > 0)
+        position[rows[better]] = trial[better]
+        for old, new in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
+            old[rows[better]] = new[better]
+        trusted = better & (gained > expected / 4)
+        relaxed = np.where(damping[rows] > stiffness / 8, damping[rows] / 4, 0)
+        tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * stiffness
+        damping[rows] = np.where(trusted, relaxed, tightened)
+
+    here.value[~here.is_finite()] = -np.inf
+    return Summit(position, here, converged, steps)
+
+
+def newton_step(
+    here: Expansion, position: Vectors, limits: Limits, damping: Float[np.ndarray, " batch"]
+) -> tuple[Vectors, Float[np.ndarray, " batch"]]:
+    """The best step for the quadratic model within the limits, and the gain still on offer.
+
+    Coordinates are pinned to a limit when the step crosses it and released when the model pulls
+    them back, until nothing changes.
+    """
+    unit = natural_units(here)
+    movable = (limits.reach > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
+    low = np.maximum(limits.lower - position, -limits.reach) / unit
+    high = np.broadcast_to(limits.reach, position.shape) / unit
+    slope = here.gradient * unit
+    matrix = here.curvature.rescaled(unit, np.broadcast_to(damping[:, None], position.shape))
+
+    at_low, at_high = (low == 0) & (slope <= 0), np.zeros(position.shape, bool)
+    step, rows = np.zeros_like(position), np.arange(len(position))
+    for _ in range(_ACTIVE_SET_ROUNDS):
+        part = matrix if rows.size == len(position) else take(matrix, rows)
+        free = (movable & ~at_low & ~at_high)[rows]
+        pinned = np.where(at_low, low, np.where(at_high, high, 0))[rows]
+        pull = free * (slope[rows] - part.times(pinned))
+        step[rows] = trial = np.where(free, part.restricted(free).solve_as_positive(pull), pinned)
+        pull = slope[rows] - part.times(trial)
+        new_low = np.where(free, trial < low[rows], at_low[rows] & (pull <= 0))
+        new_high = np.where(free, trial > high[rows], at_high[rows] & (pull >= 0))
+        changed = ((new_low != at_low[rows]) | (new_high != at_high[rows])).any(1)
+        at_low[rows], at_high[rows] = new_low, new_high
+        if not (rows := rows[changed]).size:
+            break
+
+    step = np.clip(step, low, high)
+    # A clipped step can be short far from the top, so the slope itself must be small as well.
+    steepest = np.clip(slope, low, high)
+    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), np.max(slope * steepest, axis=1)) / 2
+    return np.where(
+        step == low, np.maximum(limits.lower - position, -limits.reach), step * unit
+    ), shortfall
+
+
+def natural_units(here: Expansion) -> Vectors:
+    """For each coordinate, a distance over which the function changes by about one."""
+    squared = np.maximum(np.abs(here.curvature.diagonal()), 1e-12 * here.gradient**2)
+    return 1 / np.sqrt(np.where(squared > 0, squared, 1))
+
+
+def _stiffness(here: Expansion, step: Vectors) -> Float[np.ndarray, " batch"]:
+    """The damping that would about halve this step."""
+    length = np.sum((step / natural_units(here)) ** 2, axis=1)
+    return np.abs(np.vecdot(here.gradient, step)) / np.maximum(length, np.finfo(float).tiny)

@@ -1,0 +1,96 @@
+"""First-order recurrences: a tiny loop on the CPU, a scan of logarithmic depth elsewhere."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .extended import Extended, two_sum
+
+
+def linear_recurrence(
+    factors: Float[Array, "n *shape"], inputs: Float[Array, "n *shape"]
+) -> Float[Array, "n *shape"]:
+    """Solve x[i] = factors[i] x[i - 1] + inputs[i], starting from zero.
+
+    This is a bidiagonal system, so each derivative is one more solve, forwards or backwards,
+    and no loop is ever differentiated.
+    """
+
+    def shift(x: Array, by: int) -> Array:
+        padding = [(by, -by, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+        return lax.pad(x, jnp.zeros((), x.dtype), padding)
+
+    return lax.custom_linear_solve(
+        lambda x: x - factors * shift(x, 1),
+        inputs,
+        solve=lambda _, b: _solve(factors, b, reverse=False),
+        transpose_solve=lambda _, b: _solve(shift(factors, -1), b, reverse=True),
+    )
+
+
+@partial(jax.jit, static_argnames="reverse")
+def _solve(factors: Array, inputs: Array, reverse: bool) -> Array:
+    return lax.platform_dependent(
+        factors,
+        inputs,
+        cpu=partial(solve_by_loop, reverse=reverse),
+        default=partial(solve_in_log_depth, reverse=reverse),
+    )
+
+
+def solve_by_loop(factors: Array, inputs: Array, reverse: bool) -> Array:
+    def step(x: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = terms[0] * x + terms[1]
+        return x, x
+
+    return lax.scan(step, jnp.zeros_like(inputs[0]), (factors, inputs), reverse=reverse)[1]
+
+
+def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool) -> Array:
+    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return first[0] * second[0], second[0] * first[1] + second[1]
+
+    return lax.associative_scan(compose, (factors, inputs), reverse=reverse)[1]
+
+
+def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
+    """`cumsum` along the first axis."""
+    return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.add), default=lax.cumsum)
+
+
+def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
+    """`cummax` of numbers that are not negative."""
+    return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.maximum), default=lax.cummax)
+
+
+def extended_running_sum(terms: Float[Array, " n"]) -> Extended:
+    """`cumsum` in which a small term still counts after the total has grown."""
+    zeros = jnp.zeros_like(terms)
+    if terms.dtype == jnp.float64:
+        return Extended(running_sum(terms), ())
+    high, low = lax.platform_dependent(
+        (terms, zeros),
+        cpu=partial(fold_by_loop, add_pairs),
+        default=partial(lax.associative_scan, add_pairs),
+    )
+    return Extended(high, (low, zeros))
+
+
+def add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    high, error = two_sum(a[0], b[0])
+    return two_sum(high, error + (a[1] + b[1]))
+
+
+def fold_by_loop(combine: Callable[[Any, Any], Any], terms: Any) -> Any:
+    """Every partial result of folding `terms` from zero."""
+
+    def step(total: Any, term: Any) -> tuple[Any, Any]:
+        total = combine(total, term)
+        return total, total
+
+    return lax.scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), terms), terms)[1]

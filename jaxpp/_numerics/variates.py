@@ -1,0 +1,63 @@
+"""Random numbers addressed by position, so that drawing more never changes the earlier ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from .arrays import float_dtype
+from .special import log
+
+Seed = UInt32[Array, "2"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def seed_from(key: PRNGKeyArray) -> Seed:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Uniform on the open interval (0, 1). float32 gets the leading digits of float64's number."""
+    counter = position.astype(jnp.uint32)
+    upper, lower = threefry(seed, jnp.full_like(counter, stream), counter)
+    if float_dtype() == np.float32:
+        value = (upper.astype(jnp.float32) + 0.5) * 2.0**-32
+        return jnp.minimum(value, 1 - 2.0**-24)
+    mantissa = (upper.astype(jnp.uint64) << 20) | (lower.astype(jnp.uint64) >> 12)
+    one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
+    return one_to_two - (1 - 2.0**-53)
+
+
+def exponential(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Unit exponential, never zero or infinite."""
+    return -log(uniform(seed, stream, position))
+
+
+def categorical(
+    uniforms: Float[Array, "*shape"], weights: Float[Array, " options"]
+) -> Int[Array, "*shape"]:
+    """Turn uniforms into indices with odds `weights`. A weight of zero is never picked."""
+    cumulative = jnp.cumsum(weights)
+    # Summing in another order can move a partial sum, so zero weights are passed over by name.
+    reached = (cumulative >= uniforms[..., None] * cumulative[-1]) & (weights > 0)
+    return jnp.argmax(reached, axis=-1).astype(jnp.int32)
+
+
+def threefry(seed: Seed, upper: Array, lower: Array) -> tuple[Array, Array]:
+    """Threefry-2x32, the cipher behind `jax.random`, bit for bit.
+
+    JAX runs its rounds as a loop over whole arrays on the CPU. Written out, they fuse with
+    whatever uses the numbers, which is several times faster.
+    """
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
+    upper, lower = upper + schedule[0], lower + schedule[1]
+    for group in range(5):
+        for rotation in _ROTATIONS[group % 2]:
+            upper = upper + lower
+            lower = ((lower << rotation) | (lower >> (32 - rotation))) ^ upper
+        upper = upper + schedule[(group + 1) % 3]
+        lower = lower + (schedule[(group + 2) % 3] + np.uint32(group + 1))
+    return upper, lower

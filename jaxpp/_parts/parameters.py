@@ -1,0 +1,159 @@
+"""Parameters: their domains, their names, and their free form."""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import GetAttrKey
+from jaxtyping import Array, Bool, Float
+
+from .._data.columns import as_numbers
+from .._numerics.arrays import float_dtype, is_traced
+from .._numerics.extended import Extended
+
+Model = TypeVar("Model")
+
+
+class Domain(enum.Enum):
+    """The values that a field may take. Each value is its description in an error."""
+
+    REAL = "finite"
+    POSITIVE = "positive and finite"
+    NON_NEGATIVE = "non-negative and finite"
+    # Has no unit, so that 1 is a natural size: a branching ratio, say.
+    RATIO = "a non-negative, finite ratio"
+    # Part of the model's definition, and never estimated.
+    CONSTANT = "a finite constant"
+
+    @property
+    def includes_zero_as_bound(self) -> bool:
+        return self in (Domain.NON_NEGATIVE, Domain.RATIO)
+
+    def contains(self, values: Any) -> Any:
+        finite = abs(values) < np.inf
+        if self is Domain.POSITIVE:
+            return finite & (values > 0)
+        return finite & (values >= 0) if self.includes_zero_as_bound else finite
+
+
+def field(domain: Domain, **options: Any) -> Any:
+    """Declare the domain of a module's field, and of every array inside it that declares none."""
+    return eqx.field(metadata={"domain": domain}, **options)
+
+
+def as_parameter(value: Any, name: str, domain: Domain) -> Float[Array, "..."]:
+    """Convert a constructor's argument, checking it unless it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, float_dtype())
+    with np.errstate(over="ignore"):
+        array = as_numbers(value, f"`{name}`").astype(float_dtype())
+    _check(array, name, domain)
+    return jax.device_put(array)
+
+
+def as_times(value: Any, name: str) -> Extended:
+    """Convert times that are part of a model's definition, keeping every digit."""
+    if not is_traced(value):
+        value = as_numbers(value, f"`{name}`")
+        _check(value, name, Domain.REAL)
+    return Extended.of(value)
+
+
+def _check(values: np.ndarray, name: str, domain: Domain) -> None:
+    if not (valid := domain.contains(values)).all():
+        index = np.unravel_index(np.argmin(valid), values.shape)
+        where = f" at index {list(map(int, index))}" if values.ndim else ""
+        raise ValueError(f"`{name}` must be {domain.value}; got {values[index]}{where}.")
+
+
+class Leaf(NamedTuple):
+    name: str
+    value: Any
+    domain: Domain
+
+
+def leaves_of(model: Any) -> list[Leaf]:
+    """Every leaf in pytree order, with its dotted path and its domain."""
+    found: list[Leaf] = []
+
+    def visit(node: Any, path: tuple[str, ...], domain: Domain) -> None:
+        if eqx.is_array_like(node):
+            found.append(Leaf(".".join(path), node, domain if _is_float(node) else Domain.CONSTANT))
+            return
+        fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+        declared = {x.name: x.metadata.get("domain", domain) for x in fields}
+        children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+        for (key,), child in children:
+            name = jax.tree_util.keystr((key,), simple=True)
+            inner = declared.get(name, domain) if isinstance(key, GetAttrKey) else domain
+            visit(child, (*path, name.lstrip("_")), inner)
+
+    visit(model, (), Domain.REAL)
+    return found
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, float) or eqx.is_inexact_array(value)
+
+
+def is_in_domain(model: Any) -> Bool[Array, ""]:
+    valid = jnp.array(True)
+    for leaf in leaves_of(model):
+        if _is_float(leaf.value):
+            valid &= jnp.all(leaf.domain.contains(leaf.value))
+    return valid
+
+
+def check_domains(model: Any) -> None:
+    """For models that were changed after construction, by `tree_at` or an optimiser."""
+    for leaf in leaves_of(model):
+        if _is_float(leaf.value):
+            _check(np.asarray(leaf.value), leaf.name, leaf.domain)
+
+
+def free_names(model: Any, fixed: str | Iterable[str]) -> tuple[str, ...]:
+    """The parameters left to estimate. A path in `fixed` covers everything beneath it."""
+    names = [leaf.name for leaf in leaves_of(model) if leaf.domain is not Domain.CONSTANT]
+    held = set()
+    for path in [fixed] if isinstance(fixed, str) else fixed:
+        covered = [name for name in names if name == path or name.startswith(f"{path}.")]
+        if not covered:
+            raise ValueError(f"`fixed` names {path!r}, but the model's parameters are {names}.")
+        held.update(covered)
+    return tuple(name for name in names if name not in held)
+
+
+def with_values(model: Model, values: dict[str, Any]) -> Model:
+    """Replace the named leaves, without checking them."""
+    leaves = [values.get(leaf.name, leaf.value) for leaf in leaves_of(model)]
+    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+
+
+def unconstrain(
+    model: Model, *, fixed: str | Iterable[str] = ()
+) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Model]]:
+    """Free parameters, and the function that rebuilds a valid model from any values of them.
+
+    The free parameters are a dictionary from dotted paths to arrays, and hold the logarithm of
+    whatever must not be negative. A zero becomes a number so small that gradient steps will not
+    move it, so start a parameter above zero if it is to be learned.
+    """
+    names = free_names(model, fixed)
+    leaves = [leaf for leaf in leaves_of(model) if leaf.name in names]
+    logged = {leaf.name for leaf in leaves if leaf.domain is not Domain.REAL}
+    floor = np.sqrt(np.finfo(float_dtype()).tiny)
+
+    def rebuild(free: dict[str, Array]) -> Model:
+        return with_values(
+            model, {name: jnp.exp(free[name]) if name in logged else free[name] for name in names}
+        )
+
+    return {
+        name: jnp.log(jnp.where(value == 0, floor, value)) if name in logged else jnp.asarray(value)
+        for name, value, _ in leaves
+    }, rebuild

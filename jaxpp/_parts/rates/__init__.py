@@ -1,0 +1,1 @@
+"""Rates that vary in time, one kind to a file."""

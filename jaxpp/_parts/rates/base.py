@@ -1,0 +1,46 @@
+"""What a rate must supply."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._data.interval import Interval
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.variates import Seed
+
+
+class Arrivals(NamedTuple):
+    """Poisson times, of which the first `count` are in the window."""
+
+    times: Extended
+    count: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+class AbstractRate(eqx.Module):
+    """A deterministic rate in time. Calling it with times gives its values."""
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "*times"]:
+        return to_working_precision(self)._at(Extended.of(t))
+
+    @abc.abstractmethod
+    def _at(self, t: Extended) -> Float[Array, "*times"]: ...
+
+    @abc.abstractmethod
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        """∫ rate from one `start` to each `t`, or NaN where that is not known to tolerance."""
+
+    @abc.abstractmethod
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals: ...
+
+    def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
+        return jnp.sum(jnp.log(jnp.where(mask, self._at(t), 1)))
+
+    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+        """Rough values for any of the fields, from each dataset."""
+        return {}

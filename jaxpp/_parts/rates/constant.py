@@ -1,0 +1,28 @@
+"""A rate that does not change."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure
+from ..._numerics.extended import Extended
+from ..._numerics.variates import Seed
+from .base import AbstractRate, Arrivals
+from .time_change import homogeneous_walk
+
+
+class Constant(AbstractRate):
+    """What a plain number means wherever a rate is wanted."""
+
+    value: Float[Array, ""]
+
+    def _at(self, t: Extended) -> Float[Array, "*times"]:
+        return jnp.broadcast_to(self.value, t.shape)
+
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        return self.value * (t - start)
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        steps = homogeneous_walk(seed, self.value, window._end + -window._start, capacity)
+        status = first_failure((steps.overflowed, Status.OVERFLOW))
+        return Arrivals(window._start + steps.positions, steps.count, status)

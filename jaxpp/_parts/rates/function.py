@@ -1,0 +1,130 @@
+"""Any function of time as a rate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.extended import Extended, search_sorted
+from ..._numerics.quadrature import Partition, integrate_panel, partition
+from ..._numerics.roots import increasing_root
+from ..._numerics.variates import Seed
+from ..parameters import Domain, as_parameter, field
+from .base import AbstractRate, Arrivals
+from .thinning import thinning
+from .time_change import time_change
+
+
+class Function(AbstractRate):
+    """rate(t) = fn(t), for a JAX function from one time to one non-negative number.
+
+    The integral is by adaptive quadrature, to an estimated relative error of 1e-10 (1e-5 in
+    float32), and is NaN where that is not reached. `fn` gets times in the working type, so in
+    float32 keep them small: measure them from the window's start.
+
+    Args:
+        fn: a function, or an Equinox module. A module's floats are parameters, with paths such as
+            `"rate.fn.amplitude"`.
+        bound: if given, samples come from thinning a process of this rate, and one that is too low
+            is reported. Otherwise they come from inverting the integral.
+        panels: the quadrature's budget, at 17 evaluations each. Half are spread evenly, so a peak
+            under about 1 / (5 · panels) of the window wide can go unseen. Each jump uses about 30.
+    """
+
+    _fn: PyTree = field(Domain.REAL)
+    bound: Float[Array, ""] | None = field(Domain.CONSTANT)
+    panels: int = eqx.field(static=True)
+    # Whatever in `fn` is not an array stays out of the pytree, so that plain `jax.jit` takes it.
+    _fn_static: tuple[Any, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        fn: Callable[[Array], ArrayLike],
+        bound: ArrayLike | None = None,
+        *,
+        panels: int = 2048,
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function of time; got {fn!r}.")
+        if not isinstance(panels, int) or panels < 2:
+            raise ValueError(f"`panels` must be a whole number of at least 2; got {panels!r}.")
+        arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+        self._fn = jax.tree.map(
+            lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
+        )
+        leaves, structure = jax.tree.flatten(rest)
+        self._fn_static = (structure, *leaves)
+        self.bound = None if bound is None else as_parameter(bound, "bound", Domain.NON_NEGATIVE)
+        if self.bound is not None and self.bound.shape:
+            raise ValueError(f"`bound` must be a single number; got shape {self.bound.shape}.")
+        self.panels = panels
+
+    @property
+    def fn(self) -> Any:
+        structure, *leaves = self._fn_static
+        return eqx.combine(self._fn, jax.tree.unflatten(structure, leaves))
+
+    def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
+        """NaN stands for a negative rate, so that it spoils whatever uses it."""
+        fn = self.fn
+        values = jax.vmap(lambda time: jnp.asarray(fn(time), t.dtype))(t.ravel())
+        if values.size != t.size:
+            raise ValueError(
+                f"`fn` must return one number for one time; got shape {values.shape[1:]}."
+            )
+        return nan_unless(values >= 0, values).reshape(t.shape)
+
+    def _at(self, t: Extended) -> Float[Array, "*times"]:
+        return self._values(t.high)
+
+    def _partition(self, lower: Array, upper: Array) -> Partition:
+        return partition(self._values, lower, upper, self.panels)
+
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        if not t.high.size:
+            return jnp.zeros_like(t.high)
+        ends = t.map(jnp.append, start)
+        lowest, highest = ends[jnp.argmin(ends.high)], ends[jnp.argmax(ends.high)]
+        # The ends of the range move with `ends` below, not with the panels.
+        edges, converged = self._partition(*lax.stop_gradient((lowest.high, highest.high)))
+        totals = jnp.pad(
+            jnp.cumsum(integrate_panel(self._values, edges[:-1], jnp.diff(edges))), (1, 0)
+        )
+        panel = search_sorted(Extended(edges[1:-1], ()), Extended(ends.high, ()))
+        rest = integrate_panel(self._values, edges[panel], ends - Extended.of(edges[panel]))
+        integral = (totals[panel[:-1]] - totals[panel[-1]]) + (rest[:-1] - rest[-1])
+        return nan_unless(converged, integral.reshape(t.shape))
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        if self.bound is not None:
+            return thinning(seed, self._at, self.bound, window, capacity)
+        cuts, converged = self._partition(window.start, window.end)
+        edges = window._end.where(
+            cuts == window.end, window._start.where(cuts == window.start, Extended.of(cuts))
+        )
+        widths = edges[1:] - edges[:-1]
+        masses = integrate_panel(self._values, cuts[:-1], widths)
+
+        def invert(cell: Array, mass: Array) -> Array:
+            left, width = cuts[cell], widths[cell]
+            return increasing_root(
+                lambda offset: integrate_panel(self._values, left, offset) - mass,
+                lambda offset: self._values(left + offset),
+                width * mass / jnp.where(masses > 0, masses, 1)[cell],
+                width,
+            )
+
+        times, count, status = time_change(seed, edges, masses, invert, capacity)
+        unresolved = ~converged & (status != int(Status.INVALID_RATE))
+        return Arrivals(
+            times,
+            count,
+            first_failure((unresolved, Status.INTEGRAL_UNRESOLVED), (status > 0, status)),
+        )

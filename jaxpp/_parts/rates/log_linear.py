@@ -1,0 +1,79 @@
+"""A rate that grows or decays exponentially."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._data.datasets import Datasets
+from ..._data.interval import Interval
+from ..._numerics.extended import Extended
+from ..._numerics.special import expm1_ratio, log1p_ratio
+from ..._numerics.variates import Seed
+from ..parameters import Domain, as_parameter, as_times, field
+from .base import AbstractRate, Arrivals
+from .time_change import subdivided, time_change
+
+
+class LogLinear(AbstractRate):
+    """rate(t) = exp(intercept + slope · (t − origin)).
+
+    Args:
+        intercept: the logarithm of the rate at `origin`.
+        slope: its change per unit of time.
+        origin: never estimated. Put it near the data: an intercept at a distant origin is an
+            extrapolation, and needs more digits than float32 has.
+    """
+
+    intercept: Float[Array, ""] = field(Domain.REAL)
+    slope: Float[Array, ""] = field(Domain.REAL)
+    _origin: Extended = field(Domain.CONSTANT)
+
+    def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
+        self.intercept = as_parameter(intercept, "intercept", Domain.REAL)
+        self.slope = as_parameter(slope, "slope", Domain.REAL)
+        self._origin = as_times(origin, "origin")
+        if self.intercept.shape or self.slope.shape or self._origin.shape:
+            raise ValueError(
+                "`intercept`, `slope` and `origin` must be single numbers. For a batch of rates, "
+                "build them under `jax.vmap`."
+            )
+
+    @property
+    def origin(self) -> Float[Array, ""]:
+        return self._origin.high
+
+    def _log_at(self, t: Extended) -> Float[Array, "*times"]:
+        return self.intercept + self.slope * (t - self._origin)
+
+    def _at(self, t: Extended) -> Float[Array, "*times"]:
+        return jnp.exp(self._log_at(t))
+
+    def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
+        return jnp.sum(jnp.where(mask, self._log_at(t), 0))
+
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        # Work from the end with the higher rate, where nothing overflows before the answer does.
+        length = t - start
+        rising = self.slope * length > 0
+        fall = jnp.where(rising, -self.slope * length, self.slope * length)
+        return self._at(t.where(rising, start)) * length * expm1_ratio(fall)
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        edges = subdivided(window._start.map(lambda *ends: jnp.stack(ends), window._end))
+        masses, widths = self._integral(edges[:-1], edges[1:]), edges[1:] - edges[:-1]
+        rising = self.slope > 0
+
+        def invert(cell: Array, mass: Array) -> Array:
+            # A rising cell is a falling one seen from its far end.
+            share = mass / jnp.where(masses > 0, masses, 1)[cell]
+            fall = jnp.where(rising, -self.slope, self.slope) * widths[cell]
+            scaled = jnp.where(rising, 1 - share, share) * expm1_ratio(fall)
+            spent = jnp.maximum(scaled * fall, jnp.finfo(fall.dtype).epsneg - 1)
+            fraction = scaled * log1p_ratio(spent)
+            return widths[cell] * jnp.where(rising, 1 - fraction, fraction)
+
+        return time_change(seed, edges, masses, invert, capacity)
+
+    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+        mean_rate = data.counts_by_type(1)[:, 0] / data.length()
+        return {"intercept": np.log(mean_rate), "slope": np.zeros(data.count)}

@@ -1,0 +1,97 @@
+"""A rate that is constant between breaks."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._numerics.arrays import is_traced
+from ..._numerics.extended import Extended, search_sorted
+from ..._numerics.variates import Seed
+from ..parameters import Domain, as_parameter, as_times, field
+from .base import AbstractRate, Arrivals
+from .time_change import subdivided, time_change
+
+
+class PiecewiseConstant(AbstractRate):
+    """rate(t) = values[k] for breaks[k − 1] ≤ t < breaks[k].
+
+    Args:
+        breaks: the increasing times at which the rate changes. They are never estimated.
+        values: one more than there are breaks. The first and the last hold for ever.
+    """
+
+    _breaks: Extended = field(Domain.CONSTANT)
+    values: Float[Array, " pieces"] = field(Domain.NON_NEGATIVE)
+
+    def __init__(self, breaks: ArrayLike, values: ArrayLike) -> None:
+        self._breaks = as_times(breaks, "breaks")
+        self.values = as_parameter(values, "values", Domain.NON_NEGATIVE)
+        if self.values.ndim != 1 or self._breaks.shape != (self.values.size - 1,):
+            raise ValueError(
+                f"Mismatched lengths: `breaks` has shape {self._breaks.shape} and `values` has "
+                f"{self.values.shape}. Give one more value than breaks; the window's ends are not "
+                "breaks."
+            )
+        if not is_traced(self._breaks) and np.any(np.diff(self._breaks.to_numpy()) <= 0):
+            raise ValueError(
+                f"`breaks` must be strictly increasing; got {self._breaks.to_numpy()}."
+            )
+
+    @property
+    def breaks(self) -> Float[Array, " pieces-1"]:
+        return self._breaks.high
+
+    def _piece(self, t: Extended) -> Int[Array, "*times"]:
+        return search_sorted(self._breaks, t, inclusive=True)
+
+    def _at(self, t: Extended) -> Float[Array, "*times"]:
+        return self.values[self._piece(t)]
+
+    def _edges(self, start: Extended, end: Extended) -> Extended:
+        """The pieces cut to [start, end]. Those outside it have no width."""
+        inner = start.where(start - self._breaks > 0, self._breaks)
+        inner = end.where(inner - end > 0, inner)
+        return start.map(lambda *parts: jnp.hstack(parts), inner, end)
+
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        # Sum outwards from the piece that holds `start`, so that distant pieces cost no digits.
+        home, pieces = self._piece(start), jnp.arange(self.values.size)
+        padded = start.map(lambda *parts: jnp.hstack(parts), self._breaks, start)
+        entry = start.where(pieces == home, padded[:-1].where(pieces > home, padded[1:]))
+        crossing = entry[1:] - entry[:-1]
+        later = jnp.cumsum(jnp.where(pieces[:-1] >= home, self.values[:-1] * crossing, 0))
+        earlier = jnp.cumsum(jnp.where(pieces[1:] <= home, self.values[1:] * crossing, 0)[::-1])
+        at_entry = jnp.pad(later, (1, 0)) - jnp.pad(earlier[::-1], (0, 1))
+        piece = self._piece(t)
+        return at_entry[piece] + self.values[piece] * (t - entry[piece])
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        edges = subdivided(self._edges(window._start, window._end))
+        rates = jnp.repeat(self.values, (edges.shape[0] - 1) // self.values.size)
+
+        def invert(cell: Array, mass: Array) -> Array:
+            return mass / jnp.where(rates > 0, rates, 1)[cell]
+
+        return time_change(
+            seed, edges, rates * jnp.maximum(edges[1:] - edges[:-1], 0), invert, capacity
+        )
+
+    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+        counts, exposure = data.total(_counts_and_exposure, self, (), np.arange(data.count))
+        observed = exposure > 0
+        return {"values": np.where(observed, counts / np.where(observed, exposure, 1), self.values)}
+
+
+def _counts_and_exposure(
+    rate: PiecewiseConstant, _: tuple[()], events: Events
+) -> tuple[Array, Array]:
+    edges = rate._edges(events.window._start, events.window._end)
+    counts = (
+        jnp.zeros_like(rate.values)
+        .at[rate._piece(events._times)]
+        .add(events.mask.astype(rate.values.dtype))
+    )
+    return counts, edges[1:] - edges[:-1]

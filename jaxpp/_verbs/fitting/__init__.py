@@ -1,0 +1,1 @@
+"""Maximum likelihood: coordinates, search, uncertainty and the result."""

@@ -1,0 +1,96 @@
+"""The coordinates in which a fit searches.
+
+A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that it
+can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._models.objective import AbstractObjective
+from ..._numerics.arrowhead import Vectors
+from ..._numerics.newton import Expansion, Limits
+from ..._parts.parameters import Domain, leaves_of
+
+# The most that a logarithm may change in one step.
+_REACH = 1.5
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Parameters are numbered in pytree order; `order` lists them as the objective wants them."""
+
+    numbers: dict[str, Int[np.ndarray, "..."]]
+    free_names: tuple[str, ...]
+    given: Float[np.ndarray, " parameters"]
+    order: Int[np.ndarray, " size"]
+    domains: np.ndarray
+    free: Bool[np.ndarray, " size"]
+
+    @classmethod
+    def of(cls, model: Any, free_names: tuple[str, ...], objective: AbstractObjective) -> Self:
+        leaves = [leaf for leaf in leaves_of(model) if leaf.domain is not Domain.CONSTANT]
+        sizes = [np.size(leaf.value) for leaf in leaves]
+        numbers = {
+            leaf.name: np.arange(end - size, end).reshape(np.shape(leaf.value))
+            for leaf, size, end in zip(leaves, sizes, np.cumsum(sizes), strict=True)
+        }
+        order = np.concatenate([part.ravel() for part in objective.layout(numbers)])
+        given = np.concatenate([np.ravel(leaf.value) for leaf in leaves])
+        domains = np.repeat([leaf.domain.name for leaf in leaves], sizes)[order]
+        free = np.repeat([leaf.name in free_names for leaf in leaves], sizes)[order]
+        return cls(numbers, free_names, given, order, domains, free)
+
+    def _is(self, *domains: Domain) -> Bool[np.ndarray, " size"]:
+        """A fixed parameter is left as it is, whatever its domain."""
+        return np.isin(self.domains, [domain.name for domain in domains]) & self.free
+
+    @property
+    def limits(self) -> Limits:
+        lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
+        reach = np.where(self._is(Domain.POSITIVE, Domain.RATIO), _REACH, np.inf)
+        return Limits(lower, np.where(self.free, reach, 0.0))
+
+    def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
+        return self._is(Domain.POSITIVE) | (self._is(Domain.RATIO) & (position > 1))
+
+    def position(self, values: dict[str, np.ndarray], batch: int) -> Vectors:
+        """From natural values. Parameters that are fixed or left out keep the model's."""
+        flat = np.tile(self.given, (batch, 1))
+        for name in values.keys() & self.free_names:
+            flat[:, self.numbers[name].ravel()] = values[name].reshape(batch, -1)
+        natural = flat[:, self.order]
+        logged = self.is_logarithmic(natural)
+        with np.errstate(divide="ignore"):
+            return np.where(
+                logged, np.log(np.where(logged, natural, 1)) + self._is(Domain.RATIO), natural
+            )
+
+    def natural(self, position: Vectors) -> Vectors:
+        logged = self.is_logarithmic(position)
+        return np.where(
+            logged, np.exp(np.where(logged, position - self._is(Domain.RATIO), 0)), position
+        )
+
+    def stretch(self, position: Vectors) -> Vectors:
+        """The derivative of each natural value in its coordinate."""
+        return np.where(self.is_logarithmic(position), self.natural(position), 1)
+
+    def by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut vectors in the objective's order into the free parameters' shapes."""
+        flat = np.zeros((len(vectors), self.given.size), vectors.dtype)
+        flat[:, self.order] = vectors
+        return {name: flat[:, self.numbers[name]] for name in self.free_names}
+
+    def pull_back(self, natural: Expansion, position: Vectors) -> Expansion:
+        """The chain rule, to second order."""
+        stretch = self.stretch(position) * self.free
+        with np.errstate(invalid="ignore", over="ignore"):
+            gradient = natural.gradient * stretch
+            curvature = natural.curvature.rescaled(
+                stretch, -gradient * self.is_logarithmic(position)
+            )
+        return Expansion(natural.value, gradient, curvature)

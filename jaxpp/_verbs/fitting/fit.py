@@ -1,0 +1,204 @@
+"""Maximum likelihood, for one dataset or for many."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.status import PrecisionWarning
+from ..._models.base import AbstractIntensityProcess
+from ..._numerics.arrays import float_dtype, take
+from ..._numerics.extended import to_working_precision
+from ..._numerics.newton import Summit
+from ..._parts.parameters import free_names, with_values
+from ..inputs import model_and_batch
+from .optax_search import search_by_optax
+from .result import Details, FitResult, FitWarning
+from .search import Problem, search_by_newton
+from .uncertainty import uncertainty_at
+
+Model = TypeVar("Model", bound=AbstractIntensityProcess)
+
+_NEWTON_STEPS, _OPTAX_STEPS = 300, 10_000
+# Rounding an estimate to float32 should move it by less than this many conditional standard errors.
+_HARMLESS_ROUNDING = 0.05
+
+
+def fit(
+    model: Model,
+    data: Events,
+    *,
+    fixed: str | Iterable[str] = (),
+    optimizer: Any = None,
+    max_steps: int | None = None,
+) -> FitResult[Model]:
+    """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
+
+    The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
+    model which is not stationary, gives a `FitWarning`.
+
+    Args:
+        model: sets the form. Its values are one starting point among others taken from the data.
+        fixed: dotted paths, such as `"kernel.decay"`, of parameters that keep the model's values.
+        optimizer: any optax optimiser, in place of Newton's method.
+        max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
+    """
+    return _fit("fit", model, data, fixed, optimizer, max_steps)
+
+
+def fit_each(
+    model: Model,
+    batch: Events,
+    *,
+    fixed: str | Iterable[str] = (),
+    optimizer: Any = None,
+    max_steps: int | None = None,
+) -> FitResult[Model]:
+    """Fit every sequence of a batch separately, with one compiled program for them all.
+
+    The arguments are those of `fit`, and the result has a leading axis. A sequence with no events
+    gets NaN estimates and a `FitWarning`, and does not stop the others.
+    """
+    if isinstance(batch, Events) and not batch.count.ndim:
+        raise ValueError(
+            "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
+        )
+    return _fit("fit_each", model, batch, fixed, optimizer, max_steps)
+
+
+def _fit(
+    verb: str, model: Any, data: Any, fixed: Any, optimizer: Any, max_steps: int | None
+) -> FitResult:
+    pooled = verb == "fit"
+    if max_steps is None:
+        max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
+    elif max_steps < 1:
+        raise ValueError(f"`max_steps` must be at least 1; got {max_steps}.")
+
+    with jax.enable_x64(True):
+        model, batch = model_and_batch(
+            verb, model, data, instead="`unconstrain` and your own optimiser"
+        )
+        free = free_names(model, fixed)
+        _check_there_is_work(batch, free, pooled)
+        occupied = np.ones(1, bool) if pooled else batch.count > 0
+        problem = Problem(
+            model,
+            Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled),
+            free,
+        )
+        summit = (
+            search_by_newton(problem, max_steps)
+            if optimizer is None
+            else search_by_optax(problem, optimizer, max_steps)
+        )
+        _check_finite(summit, np.flatnonzero(occupied), pooled)
+
+    result = _result(problem, summit, max_steps, batch.labels)
+    if float_dtype() == np.float32:
+        _warn_if_rounding_matters(problem, summit)
+    result = result[0] if pooled else _with_blanks(result, occupied)
+    trees = {name: getattr(result, name) for name in ("model", "standard_errors")}
+    result = replace(result, **jax.device_put(to_working_precision(trees)))
+    if not np.all(result.converged & result.stationary):
+        warnings.warn(result.message, FitWarning, stacklevel=3)
+    return result
+
+
+def _check_there_is_work(batch: Events, free: tuple[str, ...], pooled: bool) -> None:
+    if not batch.count.any():
+        raise ValueError(
+            "Cannot fit to no events: the data is empty. Check the window and any filters."
+        )
+    if not free:
+        raise ValueError(
+            "The model has no free parameter to fit. Hold fewer with `fixed`; a `rates.Function` "
+            "has parameters only if it wraps an Equinox module."
+        )
+    start, end = batch.window.to_numpy()
+    if (start == end).all() if pooled else ((start == end) & (batch.count > 0)).any():
+        raise ValueError(
+            "Cannot fit to a window of zero length. Give the whole time of observation."
+        )
+
+
+def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
+    if (failed := rows[~np.isfinite(summit.expansion.value)]).size:
+        which = "" if pooled else f" of sequence {failed[0]}"
+        raise ValueError(
+            f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
+            "Give the model values at which the intensity is positive at every event and has a "
+            "finite integral; a `rates.Function` may need more `panels`."
+        )
+
+
+def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> FitResult:
+    coordinates, count = problem.coordinates, problem.data.count
+    uncertainty = uncertainty_at(summit, coordinates)
+    model = to_working_precision(problem.model)
+    repeated = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), model)
+
+    def like_model(vectors: np.ndarray) -> Any:
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, vectors.dtype), repeated)
+        return with_values(blank, coordinates.by_name(vectors))
+
+    fitted = with_values(repeated, coordinates.by_name(coordinates.natural(summit.position)))
+    ratio = np.abs(np.linalg.eigvals(np.asarray(_offspring_of_each(fitted)))).max(-1)
+    return FitResult(
+        model=fitted,
+        standard_errors=like_model(uncertainty.standard_errors()),
+        on_boundary=like_model(uncertainty.on_boundary),
+        unidentified=like_model(uncertainty.unidentified),
+        log_likelihood=summit.expansion.value,
+        converged=summit.converged & ~uncertainty.at_saddle,
+        stationary=ratio < 1,
+        steps=summit.steps,
+        count=problem.data.counts_by_type(1)[:, 0],
+        _details=Details(uncertainty, summit.steps >= max_steps, ratio),
+        _columns={
+            name: x[0]
+            for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()
+        },
+        _labels=labels,
+    )
+
+
+@jax.jit
+def _offspring_of_each(models: AbstractIntensityProcess) -> Any:
+    return jax.vmap(lambda model: model._offspring())(models)
+
+
+def _with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:
+    """Give the sequences without events a row of NaN, false or zero."""
+    if occupied.all():
+        return result
+
+    def widen(rows: np.ndarray) -> np.ndarray:
+        full = np.full(
+            (len(occupied), *rows.shape[1:]), np.nan if rows.dtype.kind == "f" else 0, rows.dtype
+        )
+        full[occupied] = rows
+        return full
+
+    return result._map(widen)
+
+
+def _warn_if_rounding_matters(problem: Problem, summit: Summit) -> None:
+    coordinates = problem.coordinates
+    exact = coordinates.natural(summit.position)
+    with np.errstate(over="ignore", invalid="ignore"):
+        moved = (exact.astype(np.float32) - exact) / coordinates.stretch(summit.position)
+        distance = np.vecdot(moved, summit.expansion.curvature.times(moved))
+    if not np.all(distance < _HARMLESS_ROUNDING**2):
+        warnings.warn(
+            "The fit is exact, but `result.model` has lost precision: float32 cannot hold these "
+            "estimates closely enough. Measure time from near the data (a `LogLinear` rate takes an "
+            "`origin`), or enable JAX's 64-bit mode.",
+            PrecisionWarning,
+            stacklevel=4,
+        )

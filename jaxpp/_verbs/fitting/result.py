@@ -1,0 +1,121 @@
+"""What a fit returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._numerics.arrays import take
+from . import summary
+from .uncertainty import Uncertainty
+
+Model = TypeVar("Model")
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or found a model that is not stationary."""
+
+
+class Details(NamedTuple):
+    """What the covariance and the summary need. Arrays have a row for each fit."""
+
+    uncertainty: Uncertainty
+    at_step_limit: np.ndarray
+    branching_ratio: np.ndarray
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitResult(Generic[Model]):
+    """Maximum-likelihood estimates. Print it for a table.
+
+    From `fit_each`, every array and number has a leading axis, and `result[i]` is one fit.
+
+    Attributes:
+        model: the fitted model.
+        standard_errors: shaped like the model. 0 for what was not estimated, and NaN for an
+            estimate that is on its boundary or unidentified.
+        on_boundary, unidentified: shaped like the model, and true for those estimates.
+        log_likelihood, aic, bic: in float64. The criteria count every parameter that was not fixed.
+        converged: whether the estimates are a maximum.
+        stationary: whether the fitted branching ratio (spectral radius) is below 1.
+        steps: how many steps the search took from the winning start.
+        count: the number of events scored.
+    """
+
+    model: Model
+    standard_errors: Model
+    on_boundary: Model
+    unidentified: Model
+    log_likelihood: Any
+    converged: Any
+    stationary: Any
+    steps: Any
+    count: Any
+    _details: Details
+    # For each free parameter, where its entries stand in the uncertainty's vectors.
+    _columns: dict[str, np.ndarray] = field(metadata={"shared": True})
+    _labels: tuple[Any, ...] | None = field(metadata={"shared": True})
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The estimated numbers, in the order of `covariance`."""
+        return tuple(
+            summary.entry_name(name, index)
+            for name, x in self._columns.items()
+            for index in np.ndindex(x.shape)
+        )
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "*batch parameters parameters"]:
+        """The inverse of the observed information, in natural units."""
+        uncertainty = self._details.uncertainty
+        order = np.concatenate([columns.ravel() for columns in self._columns.values()])
+        matrices = (uncertainty if self._is_batch else take(uncertainty, None)).covariance()
+        matrices = matrices[:, order[:, None], order]
+        return matrices if self._is_batch else matrices[0]
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self._parameter_count - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        return np.log(np.maximum(self.count, 1)) * self._parameter_count - 2 * self.log_likelihood
+
+    @property
+    def message(self) -> str:
+        """Whether the fit converged, and anything else that you should know about it."""
+        return summary.batch_message(self) if self._is_batch else summary.message(self)
+
+    @property
+    def _parameter_count(self) -> int:
+        return sum(columns.size for columns in self._columns.values())
+
+    @property
+    def _is_batch(self) -> bool:
+        return np.ndim(self.log_likelihood) > 0
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("Only the result of `fit_each` has a length.")
+        return len(self.log_likelihood)
+
+    def __getitem__(self, index: Any) -> Self:
+        index = np.arange(len(self))[index]
+        picked = self._map(lambda rows: rows[index])
+        scalars = {k: x.item() for k, x in vars(picked).items() if isinstance(x, np.generic)}
+        return replace(picked, **scalars)
+
+    def _map(self, function: Callable[[Any], Any]) -> Self:
+        """Apply `function` to every array that has a row for each fit."""
+        rows = {x.name: getattr(self, x.name) for x in fields(self) if not x.metadata}
+        return replace(self, **jax.tree.map(function, rows))
+
+    def __repr__(self) -> str:
+        return summary.batch_table(self) if self._is_batch else summary.table(self)

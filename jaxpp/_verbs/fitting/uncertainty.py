@@ -1,0 +1,99 @@
+"""Standard errors from the observed information, and which estimates can have none."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._numerics.arrowhead import EIGENVALUE_FLOOR, Vectors, clearly_positive, join
+from ..._numerics.newton import Summit
+from .coordinates import Coordinates
+
+Flags = Bool[np.ndarray, "batch size"]
+
+# A direction is flat if its curvature is this small, in units where each parameter's own is 1.
+_FLAT = 10 * EIGENVALUE_FLOOR
+# Flat directions make a parameter unidentified if it has this share of their squared length.
+_LOADING = 1e-6
+# A logarithm with a larger standard error is running off to a limit, or might as well be.
+_LARGEST_LOG_ERROR = 100.0
+# Curvature below this is a saddle, and not merely what is left of the slope along a ridge.
+_SADDLE = -1e-4
+
+
+class Factored(NamedTuple):
+    """The matrix block_diag(blocks) + bridge · shared · bridgeᵀ: the inverse of an arrowhead."""
+
+    blocks: Float[np.ndarray, "batch groups own own"]
+    bridge: Float[np.ndarray, "batch size shared"]
+    shared: Float[np.ndarray, "batch shared shared"]
+
+    def diagonal(self) -> Vectors:
+        own = join(np.einsum("bgii->bgi", self.blocks), np.zeros(self.shared.shape[:2]))
+        return own + np.vecdot(self.bridge @ self.shared, self.bridge)
+
+    def dense(self) -> Float[np.ndarray, "batch size size"]:
+        matrix = self.bridge @ self.shared @ self.bridge.mT
+        _, groups, own, _ = self.blocks.shape
+        for group in range(groups):
+            span = slice(group * own, (group + 1) * own)
+            matrix[:, span, span] += self.blocks[:, group]
+        return matrix
+
+
+class Uncertainty(NamedTuple):
+    """The covariance is `inverse` between two factors of `scale`, which is NaN where none exists."""
+
+    inverse: Factored
+    scale: Vectors
+    on_boundary: Flags
+    unidentified: Flags
+    at_saddle: Bool[np.ndarray, " batch"]
+
+    def standard_errors(self) -> Vectors:
+        return self.scale * np.sqrt(np.maximum(self.inverse.diagonal(), 0))
+
+    def covariance(self) -> Float[np.ndarray, "batch size size"]:
+        return self.inverse.dense() * self.scale[:, :, None] * self.scale[:, None, :]
+
+
+def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
+    """Invert the information of the estimates inside their domains, holding the others still."""
+    position, here = summit.position, summit.expansion
+    diagonal = here.curvature.diagonal()
+    on_boundary = (position == coordinates.limits.lower) & (here.gradient != 0)
+    inside = coordinates.free & ~on_boundary & (diagonal != 0)
+    unit = inside / np.sqrt(np.where(inside, np.abs(diagonal), 1))
+    matrix = here.curvature.rescaled(unit, (~inside).astype(float))
+
+    own, own_flat, own_saddle = _invert(matrix.blocks)
+    coupling = own @ matrix.border
+    shared, shared_flat, shared_saddle = _invert(matrix.complement(coupling))
+    batch, groups, size, width = coupling.shape
+    bridge = np.concatenate(
+        [
+            -coupling.reshape(batch, groups * size, width),
+            np.broadcast_to(np.eye(width), shared.shape),
+        ],
+        axis=1,
+    )
+    inverse = Factored(own, bridge, shared)
+
+    flat = Factored(own_flat, bridge, shared_flat).diagonal() > _LOADING
+    runaway = coordinates.is_logarithmic(position) & (
+        unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
+    )
+    unidentified = coordinates.free & ~on_boundary & (~inside | flat | runaway)
+    scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.stretch(position))
+    return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
+
+
+def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inverse where there is curvature, the projection onto where there is none, and saddles."""
+    if clearly_positive(matrices, 1e-6):
+        return np.linalg.inv(matrices), np.zeros_like(matrices), np.zeros(matrices.shape[:-2], bool)
+    values, vectors = np.linalg.eigh(matrices)
+    flat = values < _FLAT
+    reciprocals = ~flat / np.where(flat, 1, values)
+    inverse, projection = ((vectors * x[..., None, :]) @ vectors.mT for x in (reciprocals, flat))
+    return inverse, projection, (values < _SADDLE).any(-1)

@@ -1,0 +1,43 @@
+"""The checks and conversions with which verbs begin."""
+
+from typing import Any
+
+import jax
+
+from .._data.events import Events
+from .._data.stacking import stack
+from .._models.base import AbstractIntensityProcess, AbstractProcess, check_types, require_events
+from .._numerics.arrays import is_traced, take
+from .._numerics.extended import to_working_precision
+from .._parts.parameters import check_domains
+
+
+def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
+    """Verbs raise exceptions and choose shapes, so they need concrete values."""
+    if not isinstance(model, AbstractProcess):
+        hint = " Pass the fit's `.model`." if hasattr(model, "standard_errors") else ""
+        raise TypeError(
+            f"`{verb}` needs a model, such as `Poisson(1.0)`; got {type(model).__name__}.{hint}"
+        )
+    if is_traced((model, others)):
+        raise TypeError(f"`{verb}` cannot run under jit, vmap or grad. There, use {instead}.")
+    check_domains(model)
+
+
+def model_and_batch(
+    verb: str, model: Any, data: Any, *, instead: str
+) -> tuple[AbstractIntensityProcess, Events]:
+    """Both on the host in the working precision, with the data as a batch."""
+    check_model(verb, model, data, instead=instead)
+    if isinstance(data, list | tuple) and all(isinstance(item, Events) for item in data):
+        data = stack(data)
+    require_events(data)
+    if data.count.ndim > 1 or not data.count.size:
+        raise ValueError(
+            f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "
+            f"of shape {data.count.shape}."
+        )
+    data._require_ok()
+    check_types(model, data)
+    model, data = jax.device_get(to_working_precision((model, data)))
+    return model, data if data.count.ndim else take(data, None)
