@@ -59,8 +59,9 @@ def reject_rows(bad: np.ndarray, values: np.ndarray, name: str, problem: str, re
     rows = np.flatnonzero(bad.any(axis=tuple(range(1, bad.ndim))))
     if rows.size:
         others = f" and {rows.size - 1} more" if rows.size > 1 else ""
-        value = values[rows[:1]].tolist()[0]
-        raise ValueError(f"{name} is {problem} at row {rows[0]} ({value!r}){others}. {remedy}")
+        value = values[rows[0]]
+        shown = repr(str(value)) if isinstance(value, str) else str(value)
+        raise ValueError(f"{name} is {problem} at row {rows[0]} ({shown}){others}. {remedy}")
 
 
 def check_length(values: np.ndarray, length: int, name: str) -> None:
@@ -71,7 +72,8 @@ def check_length(values: np.ndarray, length: int, name: str) -> None:
         )
 
 
-def as_times(values: Any, start: float, end: float, name: str) -> Float[np.ndarray, " events"]:
+def as_times(values: Any, ends: Sequence[Any], name: str) -> Float[np.ndarray, " events"]:
+    start, end = map(float, ends)
     given = as_numbers(values, name)
     if given.ndim != 1:
         raise ValueError(

@@ -5,26 +5,23 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.arrays import standard_size, take
-from .._numerics.threads import in_parallel, on_cpu
+from .._numerics.arrays import concatenate, standard_size, take
+from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_rows
 from .events import Events
 from .stacking import resized
-
-# Numbers read or written by one call: on a CPU, about what a core's cache holds.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**26
 
 
 @dataclass(frozen=True)
 class Datasets:
     """The data of `count` separate fits: one that pools a batch, or one for each of its sequences.
 
-    `sequences` is any pytree with a row for each sequence, and spare rows up to a standard size.
+    `sequences` is any pytree with a row for each sequence, and spare rows up to a standard size. A
+    lone sequence has no such axis, since XLA would copy all of it to take the first row.
     """
 
     sequences: PyTree
@@ -38,17 +35,22 @@ class Datasets:
         needed = batch.count + (batch.history.count if batch.history else 0)
         history = batch.history and resized(batch.history, standard_size(needed.max()))
         batch = replace(resized(batch, standard_size(batch.count.max())), history=history)
-        if size > 1:
-            batch = take(batch, np.minimum(np.arange(_round_rows(size)), size - 1))
-        return cls(jax.device_put(batch), *((1, size) if pooled else (size, 1)))
+        rows = 0 if size == 1 else np.minimum(np.arange(_round_rows(size)), size - 1)
+        return cls(jax.device_put(take(batch, rows)), *((1, size) if pooled else (size, 1)))
+
+    @property
+    def is_lone(self) -> bool:
+        return self.count * self.sequences_each == 1
 
     def transformed(self, function: Callable[[Any, Any], PyTree], argument: PyTree) -> Self:
         """Replace each sequence with `function(argument, sequence)`."""
-        return replace(self, sequences=_transform(function, argument, self.sequences))
+        return replace(self, sequences=_transform(function, argument, self.sequences, self.is_lone))
 
-    def each(self, function: Callable[[Any], PyTree]) -> PyTree:
-        """`function(sequence)` on the host, with leading axes `[count, sequences_each]`."""
-        return jax.tree.map(self.grouped, jax.device_get(_each(function, self.sequences)))
+    def each(self, function: Callable[[Any, Any], PyTree], argument: PyTree = None) -> PyTree:
+        """The same on the host, with leading axes `[count, sequences_each]`."""
+        return jax.tree.map(
+            self.grouped, jax.device_get(self.transformed(function, argument).sequences)
+        )
 
     def length(self) -> Float[np.ndarray, " datasets"]:
         """The total length of each dataset's windows."""
@@ -59,7 +61,7 @@ class Datasets:
         """Asking for one type pools them all."""
         if types == 1:
             return self.grouped(np.asarray(self.sequences.count)).sum(1, keepdims=True)
-        return self.grouped(np.asarray(_counts_by_type(self.sequences, types))).sum(1)
+        return self.each(_counts_by_type, np.zeros(types)).sum(1)
 
     def total(
         self,
@@ -80,86 +82,74 @@ class Datasets:
         def run(first: int) -> tuple[np.ndarray, PyTree]:
             wanted = min(chunk, len(rows) - first)
             tasks = np.minimum(np.arange(first, first + chunk), len(rows) - 1)
-            chosen = take(arguments, rows[tasks])
-            values = _evaluate(
-                function, common, chosen, self.sequences, members[tasks], np.int32(wanted)
+            chosen = (take(arguments, rows[tasks]), None if self.is_lone else members[tasks])
+            values = _evaluate(function, common, self.sequences, chosen, np.arange(chunk) < wanted)
+            return _sum_by_row(
+                rows[first : first + wanted], take(jax.device_get(values), slice(wanted))
             )
-            owners, starts = np.unique(rows[first : first + wanted], return_index=True)
-            with np.errstate(invalid="ignore"):
-                return owners, jax.tree.map(
-                    lambda x: _sum_runs(np.asarray(x)[:wanted], starts), values
-                )
 
-        totals = None
-        for owners, sums in in_parallel(run, range(0, len(rows), chunk)):
-            totals = totals or jax.tree.map(
-                lambda x: np.zeros((len(datasets), *x.shape[1:]), x.dtype), sums
-            )
-            for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(sums), strict=True):
-                with np.errstate(invalid="ignore"):
-                    total[owners[0] : owners[-1] + 1] += part
-        return totals
+        # Chunks that share a row are added as they arrive, so that their results do not pile up.
+        pieces: list[tuple[np.ndarray, PyTree]] = []
+        for piece in in_parallel(run, range(0, len(rows), chunk)):
+            if pieces and pieces[-1][0][-1] == piece[0][0]:
+                piece = _sum_by_row(*concatenate([pieces.pop(), piece]))
+            pieces.append(piece)
+        return concatenate(pieces)[1]
 
-    def grouped(self, rows: np.ndarray) -> np.ndarray:
+    def grouped(self, rows: Any) -> Any:
         shape = (self.count, self.sequences_each)
+        if self.is_lone:
+            return rows[None, None]
         return rows[: self.count * self.sequences_each].reshape(*shape, *rows.shape[1:])
 
     def _chunk_size(self, output_size: int) -> int:
+        if self.is_lone:
+            return 1
         leaves = jax.tree.leaves(self.sequences)
-        size = max(int(np.prod(leaf.shape[1:])) for leaf in leaves) + output_size
-        fitting = max(1, (_CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK) // size)
-        return min(1 << (fitting.bit_length() - 1), len(leaves[0]))
+        return min(chunk_size(max(x.size // len(x) for x in leaves) + output_size), len(leaves[0]))
 
 
 def _round_rows(size: int) -> int:
     return standard_size(size) if size > 8 else 1 << (size - 1).bit_length()
 
 
-def _sum_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    return values if len(starts) == len(values) else np.add.reduceat(values, starts)
+def _sum_by_row(rows: np.ndarray, values: PyTree) -> tuple[np.ndarray, PyTree]:
+    distinct, starts = np.unique(rows, return_index=True)
+    if len(distinct) == len(rows):
+        return rows, values
+    with np.errstate(invalid="ignore", over="ignore"):
+        return distinct, jax.tree.map(
+            lambda x: np.stack([run.sum(0) for run in np.split(x, starts[1:])]), values
+        )
 
 
-def _map_rows(function: Callable[[Any], PyTree], rows: PyTree) -> PyTree:
-    """`vmap`, but one row after another on the CPU, where each then stays in cache."""
-    if len(jax.tree.leaves(rows)[0]) == 1:
-        return take(function(take(rows, 0)), None)
-    return lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+def _counts_by_type(one_for_each_type: Array, events: Events) -> Array:
+    return events._counts_by_type(len(one_for_each_type))
 
 
-@partial(jax.jit, static_argnums=0)
-def _transform(function: Callable[..., PyTree], argument: PyTree, sequences: PyTree) -> PyTree:
-    return _map_rows(partial(function, argument), sequences)
-
-
-_each = jax.jit(_map_rows, static_argnums=0)
-
-
-@partial(jax.jit, static_argnums=1)
-def _counts_by_type(batch: Events, types: int) -> PyTree:
-    return _map_rows(lambda events: events._counts_by_type(types), batch)
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(
-    function: Callable[..., PyTree],
-    common: PyTree,
-    arguments: PyTree,
-    sequences: PyTree,
-    members: Any,
-    wanted: Any,
+@partial(jax.jit, static_argnums=(0, 3), compiler_options=WIDE_VECTORS)
+def _transform(
+    function: Callable[..., PyTree], argument: PyTree, sequences: PyTree, is_lone: bool
 ) -> PyTree:
-    only_one = len(jax.tree.leaves(sequences)[0]) == 1
+    return (
+        function(argument, sequences)
+        if is_lone
+        else map_rows(partial(function, argument), sequences)
+    )
 
+
+@partial(jax.jit, static_argnums=0, compiler_options=WIDE_VECTORS)
+def _evaluate(
+    function: Callable[..., PyTree], common: PyTree, sequences: PyTree, tasks: PyTree, wanted: Array
+) -> PyTree:
     @jax.jit
-    def task(index: Any) -> PyTree:
-        return function(
-            common, take(arguments, index), take(sequences, 0 if only_one else members[index])
-        )
+    def perform(task: PyTree) -> PyTree:
+        argument, member = task
+        return function(common, argument, sequences if member is None else take(sequences, member))
 
-    def task_if_wanted(index: Any) -> PyTree:
-        blank = jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype), eqx.filter_eval_shape(task, index)
-        )
-        return lax.cond(index < wanted, task, lambda _: blank, index)
-
-    return _map_rows(task if len(members) == 1 else task_if_wanted, np.arange(len(members)))
+    if len(wanted) == 1:
+        return take(perform(take(tasks, 0)), None)
+    blank = jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(perform, take(tasks, 0))
+    )
+    return map_rows(lambda x: lax.cond(x[0], perform, lambda _: blank, x[1]), (wanted, tasks))

@@ -161,7 +161,7 @@ class Events(eqx.Module):
         """The number of events in a closed region."""
         return _count_in(*to_working_precision((self, as_interval(region, "region"))))
 
-    def split(self, t: Any) -> tuple[Self, Self]:
+    def split(self, t: Any) -> tuple["Events", "Events"]:
         """The events up to and including `t`, and those after it with the rest as their history.
 
         The two log-likelihoods add up to that of the whole. A batch takes one `t` or one each.
@@ -221,7 +221,7 @@ class Events(eqx.Module):
         return replace(self, _times=times, _types=types, marks=marks, **changes)
 
     def _with_clean_padding(self) -> Self:
-        """Put every unused slot of one sequence at the window's end, with type and marks of zero."""
+        """Put one sequence's unused slots at the window's end, with types and marks of zero."""
         mask = self.mask
 
         def blank(column: Array) -> Array:
@@ -310,7 +310,7 @@ def restore_digits(t: Extended, events: Events, side: str = "left") -> Extended:
         return t
     times = events._times.where(events.mask, events.window._end)
     below = jnp.searchsorted(times.high, t.high, side=side, method="scan_unrolled")
-    nearest = times[jnp.clip(below - (side == "right"), 0, events.capacity - 1)]
+    nearest = times[jnp.clip(below - int(side == "right"), 0, events.capacity - 1)]
     for known in (events.window._start, events.window._end, nearest):
         t = known.where(known.high == t.high, t)
     return t

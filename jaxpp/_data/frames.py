@@ -1,7 +1,7 @@
 """Read events from a data frame."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -142,14 +142,7 @@ def _since_start(
     if length < 0:
         raise ValueError(f"Swap the ends of {span}: it ends before it starts.")
     remedy = "Widen the window, or drop those rows."
-    shown = (
-        stamps.astype(str)
-        if stamps.dtype.kind == "M"
-        and seconds.size
-        and (seconds.min() < 0 or seconds.max() > length)
-        else stamps
-    )
-    reject_rows((seconds < 0) | (seconds > length), shown, name, f"outside {span}", remedy)
+    reject_rows((seconds < 0) | (seconds > length), stamps, name, f"outside {span}", remedy)
     return seconds / unit_seconds, Interval(0.0, length / unit_seconds)
 
 
@@ -158,12 +151,12 @@ def _parse(value: Any, where: str) -> Date:
         return Date.parse(value)
     except ValueError as error:
         raise ValueError(
-            f"{where} holds {value!r}, which is not an ISO 8601 date such as "
+            f"{where} holds {str(value)!r}, which is not an ISO 8601 date such as "
             "'2019-07-04T17:33:49Z'. Convert it to a datetime first, stating its format."
         ) from error
 
 
-def _zone_for(ends: list[Date], zones: set[dt.tzinfo | None], name: str) -> dt.tzinfo:
+def _zone_for(ends: list[Date], zones: Set[dt.tzinfo | None], name: str) -> dt.tzinfo:
     """The time zone in which to read the window, where it gives none."""
     if zones == {None}:
         if any(end.moment.utcoffset() for end in ends):

@@ -30,7 +30,7 @@ class Record(NamedTuple):
         labels: Sequence[Any] | None,
         names: tuple[str, str, str] = ("`times`", "`types`", "`marks`"),
     ) -> Self:
-        times = as_times(times, *map(float, window.to_numpy()), names[0])
+        times = as_times(times, window.to_numpy(), names[0])
         codes, known = None, None
         if types is not None:
             codes, known = as_type_codes(types, labels, len(times), names[1])
@@ -45,8 +45,9 @@ class Record(NamedTuple):
         named = dict(streams if isinstance(streams, Mapping) else enumerate(streams))
         if not named:
             raise ValueError("`streams` is empty. Give one array of times for each type.")
-        start, end = map(float, window.to_numpy())
-        columns = [as_times(times, start, end, f"Stream {key!r}") for key, times in named.items()]
+        columns = [
+            as_times(times, window.to_numpy(), f"Stream {key!r}") for key, times in named.items()
+        ]
         types = np.repeat(np.arange(len(columns), dtype=np.int32), [len(x) for x in columns])
         labels = as_labels(list(named)) if isinstance(streams, Mapping) else None
         return cls(np.concatenate(columns), window, types, None, labels).sorted()
@@ -63,7 +64,7 @@ class Record(NamedTuple):
         capacity = standard_size(count) if capacity is None else as_capacity(capacity)
         if capacity < count:
             raise ValueError(
-                f"`capacity` is {capacity}, but there are {count} events. Raise it, or leave it out."
+                f"`capacity` is {capacity}, but there are {count} events. Raise it or omit it."
             )
 
         def pad(column: np.ndarray, value: Any = 0) -> np.ndarray:

@@ -23,7 +23,7 @@ from .._data.records import as_capacity
 from .._data.status import PrecisionWarning, Status, first_failure
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
-from .._numerics.variates import Seed, seed_from
+from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.parameters import is_in_domain
 from .objective import AbstractObjective, AutomaticObjective
 
@@ -45,7 +45,7 @@ class AbstractProcess(eqx.Module):
         The same key with more capacity gives the same realisation.
         """
         model, window = to_working_precision((self, as_interval(window)))
-        return _sample(model, key, window, as_capacity(capacity))
+        return _sample(model, require_key(key), window, as_capacity(capacity))
 
     @property
     @abc.abstractmethod
@@ -113,12 +113,13 @@ class AbstractIntensityProcess(AbstractProcess):
         return to_working_precision((self, events))
 
 
-def require_events(events: Any) -> None:
+def require_events(events: Any) -> Events:
     if not isinstance(events, Events):
         raise TypeError(
             f"Expected `Events`, but got {type(events).__name__}. Build them with "
             "`Events.from_times(times, window)`, and join several with `stack`."
         )
+    return events
 
 
 def check_types(model: AbstractProcess, events: Events) -> None:

@@ -1,7 +1,7 @@
 """A log-likelihood expanded to second order, which is all that `fit` needs of a model."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,8 +21,23 @@ Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
 _HESSIAN_COLUMNS_AT_ONCE = 16
 
 
+class Share(NamedTuple):
+    """One `part` of a sum that is cut into `parts`, one for each core."""
+
+    part: Int[Any, "*batch"]
+    parts: Int[Any, "*batch"]
+
+
 class AbstractObjective(eqx.Module):
     """Derivatives are in the natural parameters, in the order that `layout` gives."""
+
+    # Whether `expand` heeds its share. If not, it only ever gets the whole.
+    divisible: ClassVar[bool] = False
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether every maximum in the free parameters is known to be the global one."""
+        return False
 
     @abc.abstractmethod
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
@@ -36,7 +51,7 @@ class AbstractObjective(eqx.Module):
         return events
 
     @abc.abstractmethod
-    def expand(self, model: Any, prepared: PyTree) -> Expansion: ...
+    def expand(self, model: Any, prepared: PyTree, share: Share) -> Expansion: ...
 
 
 class AutomaticObjective(AbstractObjective):
@@ -47,7 +62,7 @@ class AutomaticObjective(AbstractObjective):
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.free])
 
-    def expand(self, model: Any, prepared: Events) -> Expansion:
+    def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
         current = {leaf.name: leaf.value for leaf in leaves_of(model)}
         flat, unflatten = ravel_pytree([current[name] for name in self.free])
 

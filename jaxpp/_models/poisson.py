@@ -1,5 +1,6 @@
 """The Poisson process in time."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._numerics.extended import Extended
 from .._numerics.variates import Seed, categorical, uniform
-from .._parts.parameters import Domain, as_parameter, field
+from .._parts.parameters import Domain, as_parameter
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
 from .base import AbstractIntensityProcess, Start
@@ -25,7 +26,7 @@ class Poisson(AbstractIntensityProcess):
         rate: a number, a `rates` object, or a vector with a constant rate for each type.
     """
 
-    rate: Float[Array, "*types"] | AbstractRate = field(Domain.NON_NEGATIVE)
+    rate: Float[Array, "*types"] | AbstractRate = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
     def __init__(self, rate: ArrayLike | AbstractRate) -> None:
         if isinstance(rate, AbstractRate):
@@ -48,11 +49,11 @@ class Poisson(AbstractIntensityProcess):
         return self.rate if isinstance(self.rate, AbstractRate) else Constant(jnp.sum(self.rate))
 
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        times, count, status = self._total_rate._arrivals(seed, window, capacity)
+        arrivals = self._total_rate._arrivals(seed, window, capacity)
         types = None
         if not isinstance(self.rate, AbstractRate) and self.rate.ndim:
             types = categorical(uniform(seed, _TYPE_STREAM, jnp.arange(capacity)), self.rate)
-        return Events(times, count, window, status, types)
+        return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
 
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
         if isinstance(self.rate, AbstractRate):

@@ -1,8 +1,10 @@
 """Small facts about arrays, their sizes and their batches."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -22,7 +24,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def standard_size(needed: float) -> int:
+def standard_size(needed: Any) -> int:
     """Round up to 16, 32, ..., 1024, 1536, 2048, 3072, ..., so that few shapes are compiled."""
     power = 1 << (max(16, int(np.ceil(needed))) - 1).bit_length()
     three_quarters = 3 * power // 4
@@ -32,6 +34,13 @@ def standard_size(needed: float) -> int:
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenate(trees: Sequence[Tree]) -> Tree:
+    """Join host pytrees along the leading axis of every leaf."""
+    return (
+        trees[0] if len(trees) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+    )
 
 
 def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:

@@ -50,6 +50,11 @@ class Arrowhead(NamedTuple):
         """Replace the other rows and columns with those of the identity."""
         return self.rescaled(kept.astype(float), (~kept).astype(float))
 
+    def separated(self) -> "Arrowhead":
+        """With no corner, the batch of all the blocks."""
+        blocks = self.blocks.reshape(-1, 1, *self.blocks.shape[2:])
+        return Arrowhead(blocks, blocks[..., :0], np.zeros((len(blocks), 0, 0)))
+
     def solve_as_positive(self, vectors: Vectors) -> Vectors:
         """Solve, with curvature of the wrong sign reversed, so that the answer points uphill."""
         own, shared = self.split(vectors)
@@ -68,17 +73,29 @@ def join(own: np.ndarray, shared: np.ndarray) -> np.ndarray:
     return np.concatenate([own.reshape(len(own), own.shape[1] * own.shape[2]), shared], axis=1)
 
 
-def clearly_positive(matrices: np.ndarray, margin: float) -> bool:
-    """Whether every Cholesky pivot exceeds `margin`: far cheaper than finding eigenvalues."""
+def cholesky_if_clear(matrices: np.ndarray, margin: float) -> np.ndarray | None:
+    """The Cholesky factors, if every pivot exceeds `margin`: far cheaper than eigenvalues."""
     try:
         factors = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        return False
-    return bool(np.all(np.einsum("...ii->...i", factors) ** 2 > margin))
+        return None
+    return factors if np.all(np.einsum("...ii->...i", factors) ** 2 > margin) else None
 
 
 def _solve_as_positive(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    if clearly_positive(matrices, 100 * EIGENVALUE_FLOOR):
-        return np.linalg.solve(matrices, right)
+    if (factors := cholesky_if_clear(matrices, 100 * EIGENVALUE_FLOOR)) is not None:
+        return _substitute(factors, right)
     values, vectors = np.linalg.eigh(matrices)
     return vectors @ (vectors.mT @ right / np.maximum(np.abs(values), EIGENVALUE_FLOOR)[..., None])
+
+
+def _substitute(factors: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve L Lᵀ x = right across the whole batch, for which NumPy has no routine."""
+    x = right.mT.copy()
+    for i in range(x.shape[-1]):
+        x[..., i] -= np.matvec(x[..., :i], factors[..., i, :i])
+        x[..., i] /= factors[..., i, i, None]
+    for i in reversed(range(x.shape[-1])):
+        x[..., i] /= factors[..., i, i, None]
+        x[..., :i] -= x[..., i, None] * factors[..., i, None, :i]
+    return x.mT

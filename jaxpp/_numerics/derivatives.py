@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float
 
 Parameters = Float[Array, " parameters"]
@@ -20,8 +21,8 @@ def with_cpu_shortcut(
 ) -> Callable[[Parameters, Any], Float[Array, ""]]:
     """`plain(parameters, data)`, with faster code for its value and gradient on the CPU.
 
-    The shortcuts are never differentiated. Higher derivatives, derivatives in the data and other
-    platforms all go through `plain`.
+    Higher derivatives, derivatives in the data and other platforms go through `plain`. The
+    shortcuts must still be differentiable, as JAX drops custom rules at second order in a loop.
     """
     plain_value_and_gradient = jax.value_and_grad(plain)
 
@@ -42,8 +43,8 @@ def with_cpu_shortcut(
     def function_rule(primals: Any, tangents: Any) -> Any:
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
             result, gradient = first_order(*primals)
-            return result, jnp.sum(gradient * _instantiate(tangents[0]))
-        return jax.jvp(plain, primals, jax.tree.map(_instantiate, tangents))
+            return result, jnp.sum(gradient * tangents[0])
+        return jax.jvp(plain, primals, jax.tree.map(_instantiate, primals, tangents))
 
     function.defjvp(function_rule, symbolic_zeros=True)
     return function
@@ -69,7 +70,5 @@ def without_derivatives(compute: Callable[[], Result]) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _instantiate(tangent: Any) -> Any:
-    if isinstance(tangent, SymbolicZero):
-        return jax.custom_derivatives.zero_from_primal(tangent)
-    return tangent
+def _instantiate(primal: Array, tangent: Any) -> Any:
+    return zero_from_primal(primal) if isinstance(tangent, SymbolicZero) else tangent

@@ -15,6 +15,7 @@ from .arrays import take
 from .arrowhead import Arrowhead, Vectors
 
 _ACTIVE_SET_ROUNDS = 6
+_WARY_SHARE = 0.9
 _MAX_DAMPING = 1e12
 _RELATIVE_NOISE = 1e-14
 
@@ -28,7 +29,7 @@ class Expansion(NamedTuple):
 
     def is_finite(self) -> Bool[np.ndarray, " batch"]:
         parts = (self.value[:, None], self.gradient, self.curvature.diagonal())
-        return np.isfinite(np.concatenate(parts, axis=1)).all(1)
+        return np.all(np.isfinite(np.concatenate(parts, axis=1)), axis=1)
 
     def gain(self, step: Vectors) -> Float[np.ndarray, " batch"]:
         """What the quadratic model expects of a step."""
@@ -36,10 +37,11 @@ class Expansion(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Each coordinate's lower bound, and the furthest that it may move in one step."""
-
     lower: Float[np.ndarray, " size"]
+    # The furthest that a coordinate may move in one step.
     reach: Float[np.ndarray, " size"]
+    # Where the function may be infinite at the bound, which is then not jumped to from afar.
+    wary: Bool[np.ndarray, " size"]
 
 
 class Summit(NamedTuple):
@@ -57,7 +59,7 @@ def maximise(
     start: Vectors,
     limits: Limits,
     *,
-    tolerance: float,
+    tolerance: Float[np.ndarray, " batch"],
     max_steps: int | np.ndarray,
 ) -> Summit:
     """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
@@ -65,7 +67,9 @@ def maximise(
     `evaluate(positions, rows)` expands the functions numbered `rows`.
     """
     position = start.copy()
-    here = evaluate(position, np.arange(len(start)))
+    here = jax.tree.map(
+        lambda x: np.require(x, requirements="W"), evaluate(position, np.arange(len(start)))
+    )
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
     damping = np.zeros(len(start))
     rows = np.flatnonzero(here.is_finite())
@@ -73,7 +77,7 @@ def maximise(
     while rows.size:
         local = here if rows.size == len(start) else take(here, rows)
         step, shortfall = newton_step(local, position[rows], limits, np.zeros(rows.size))
-        converged[rows] = shortfall < tolerance
+        converged[rows] = shortfall < tolerance[rows]
         if (damped := np.flatnonzero(damping[rows] > 0)).size:
             held = rows[damped]
             step[damped], _ = newton_step(take(here, held), position[held], limits, damping[held])
@@ -104,41 +108,53 @@ def maximise(
 def newton_step(
     here: Expansion, position: Vectors, limits: Limits, damping: Float[np.ndarray, " batch"]
 ) -> tuple[Vectors, Float[np.ndarray, " batch"]]:
-    """The best step for the quadratic model within the limits, and the gain still on offer.
-
-    Coordinates are pinned to a limit when the step crosses it and released when the model pulls
-    them back, until nothing changes.
-    """
+    """The best step for the quadratic model within the limits, and the gain still on offer."""
     unit = natural_units(here)
     movable = (limits.reach > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
-    low = np.maximum(limits.lower - position, -limits.reach) / unit
+    room = position - limits.lower
+    retreat = np.minimum(
+        np.where(limits.wary & (room > unit), _WARY_SHARE * room, room), limits.reach
+    )
+    low = -retreat / unit
     high = np.broadcast_to(limits.reach, position.shape) / unit
     slope = here.gradient * unit
     matrix = here.curvature.rescaled(unit, np.broadcast_to(damping[:, None], position.shape))
 
-    at_low, at_high = (low == 0) & (slope <= 0), np.zeros(position.shape, bool)
-    step, rows = np.zeros_like(position), np.arange(len(position))
+    if matrix.corner.size:
+        step = _solve_within(matrix, slope, movable, low, high)
+    else:
+        # Blocks that share nothing settle, and drop out, one by one.
+        size = matrix.blocks.shape[-1]
+        vectors = (x.reshape(-1, size) for x in (slope, movable, low, high))
+        step = _solve_within(matrix.separated(), *vectors).reshape(slope.shape)
+
+    # A clipped step can be short far from the top, so the slope itself must be small as well.
+    steepest = np.clip(slope, low, high)
+    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), np.max(slope * steepest, axis=1)) / 2
+    return np.where(step == low, -retreat, step * unit), shortfall
+
+
+def _solve_within(
+    matrix: Arrowhead, slope: Vectors, movable: np.ndarray, low: Vectors, high: Vectors
+) -> Vectors:
+    """Pin a coordinate that crosses a limit, release one that is pulled back, and repeat."""
+    at_low, at_high = (low == 0) & (slope <= 0), np.zeros(slope.shape, bool)
+    step, rows = np.zeros_like(slope), np.arange(len(slope))
     for _ in range(_ACTIVE_SET_ROUNDS):
-        part = matrix if rows.size == len(position) else take(matrix, rows)
         free = (movable & ~at_low & ~at_high)[rows]
         pinned = np.where(at_low, low, np.where(at_high, high, 0))[rows]
-        pull = free * (slope[rows] - part.times(pinned))
-        step[rows] = trial = np.where(free, part.restricted(free).solve_as_positive(pull), pinned)
-        pull = slope[rows] - part.times(trial)
+        pull = free * (slope[rows] - matrix.times(pinned))
+        step[rows] = trial = np.where(free, matrix.restricted(free).solve_as_positive(pull), pinned)
+        pull = slope[rows] - matrix.times(trial)
         new_low = np.where(free, trial < low[rows], at_low[rows] & (pull <= 0))
         new_high = np.where(free, trial > high[rows], at_high[rows] & (pull >= 0))
         changed = ((new_low != at_low[rows]) | (new_high != at_high[rows])).any(1)
         at_low[rows], at_high[rows] = new_low, new_high
-        if not (rows := rows[changed]).size:
+        if not changed.any():
             break
-
-    step = np.clip(step, low, high)
-    # A clipped step can be short far from the top, so the slope itself must be small as well.
-    steepest = np.clip(slope, low, high)
-    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), np.max(slope * steepest, axis=1)) / 2
-    return np.where(
-        step == low, np.maximum(limits.lower - position, -limits.reach), step * unit
-    ), shortfall
+        if not changed.all():
+            rows, matrix = take((rows, matrix), changed)
+    return np.clip(step, low, high)
 
 
 def natural_units(here: Expansion) -> Vectors:

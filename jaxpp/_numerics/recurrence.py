@@ -63,6 +63,23 @@ def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
     return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.add), default=lax.cumsum)
 
 
+def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]:
+    """How often each of 0, ..., kinds − 1 has occurred so far."""
+
+    def by_loop(codes: Array) -> Array:
+        def step(counts: Array, code: Array) -> tuple[Array, Array]:
+            counts += jax.nn.one_hot(code, kinds, dtype=jnp.int32)
+            return counts, counts
+
+        return lax.scan(step, jnp.zeros(kinds, jnp.int32), codes)[1]
+
+    return lax.platform_dependent(
+        codes,
+        cpu=by_loop,
+        default=lambda codes: lax.cumsum(jax.nn.one_hot(codes, kinds, dtype=jnp.int32)),
+    )
+
+
 def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
     """`cummax` of numbers that are not negative."""
     return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.maximum), default=lax.cummax)

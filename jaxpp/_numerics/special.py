@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 
 
 @jax.custom_jvp
@@ -18,7 +18,7 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`jnp.log` to a few units in the last place. XLA's own does not vectorise in float64."""
     if x.dtype != np.float64:
         return jnp.log(x)
-    return lax.platform_dependent(x, cpu=lambda x: _series_log(x, x - 1), default=jnp.log)
+    return lax.platform_dependent(x, cpu=lambda x: _rational_log(x, x - 1), default=jnp.log)
 
 
 @jax.custom_jvp
@@ -26,29 +26,39 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`jnp.log1p`, to within a few units in the last place."""
     if x.dtype != np.float64:
         return jnp.log1p(x)
-    return lax.platform_dependent(x, cpu=lambda x: _series_log(1 + x, x), default=jnp.log1p)
+    return lax.platform_dependent(x, cpu=lambda x: _rational_log(1 + x, x), default=jnp.log1p)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-def _series_log(x: Array, x_less_one: Array) -> Array:
-    """Write x = 2^e m with m near 1, and sum log m = 2 artanh((m - 1) / (m + 1))."""
+def _rational_log(x: Array, x_less_one: Array) -> Array:
+    """Write x = 2^e m with m near 1, and take log m = 2 artanh(u / v) for u = m − 1 and v = m + 1.
+
+    The one division comes last, because XLA ends a fused loop at any division that is used twice.
+    """
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
-    excess = jnp.where(exponent == 0, x_less_one, mantissa - 1)
-    ratio = excess / (excess + 2)
+    # Scaling by multiplication keeps this differentiable, which matters because JAX drops a custom
+    # rule when it takes a second derivative through a loop. Two factors reach every exponent.
+    mantissa = x * _power_of_two(-(exponent >> 1)) * _power_of_two((exponent >> 1) - exponent)
+    u = jnp.where(exponent == 0, x_less_one, mantissa - 1)
+    v = u + 2
 
-    # Pairing terms keeps the chain of dependent operations short.
-    terms, power = [2 / odd for odd in range(1, 21, 2)], ratio * ratio
-    while len(terms) > 1:
-        pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, power = pairs + terms[2 * len(pairs) :], power * power
-    ordinary = exponent.astype(jnp.float64) * math.log(2) + ratio * terms[0]
+    # The Padé approximant of artanh, which is 8-point Gauss-Legendre quadrature of 1 / (1 + s).
+    a, b = u * u, v * v
+    aa, ab, bb = a * a, a * b, b * b
+    upper = 2 * u * v * (bb * (225225 * b - 345345 * a) + aa * (147455 * b - 15159 * a))
+    lower = bb * (225225 * bb - 420420 * ab) + aa * (242550 * bb - 44100 * ab + 1225 * aa)
+    upper += exponent.astype(jnp.float64) * math.log(2) * lower
+
     exceptional = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), ordinary, exceptional)
+    return jnp.where((x > 0) & (x < jnp.inf), upper, exceptional) / lower
+
+
+def _power_of_two(exponent: Array) -> Array:
+    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
 
 
 def expm1_ratio(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

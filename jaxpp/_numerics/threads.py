@@ -1,9 +1,9 @@
 """Run independent compiled calls on every core: XLA gives one loop only one."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +12,10 @@ from .arrays import float_dtype
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+
+# For the outermost `jit` of a verb. XLA otherwise leaves half of a 512-bit register unused.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def on_cpu() -> bool:
@@ -24,9 +28,23 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+def chunk_size(numbers_each: int) -> int:
+    """How many items one call should take: on a CPU, about what a core's cache holds."""
+    fitting = max(1, (2**17 if on_cpu() else 2**26) // numbers_each)
+    return 1 << (fitting.bit_length() - 1)
+
+
+def map_rows(function: Callable[[Any], Result], rows: Any) -> Result:
+    """`vmap`, but one row after another on the CPU, where each then stays in cache."""
+    return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+
+
+def in_parallel(
+    work: Callable[[Job], Result], jobs: Sequence[Job]
+) -> Generator[Result, None, None]:
     """`map(work, jobs)`. Closing the iterator abandons the jobs not yet begun."""
-    workers = min(core_count(), len(jobs)) if on_cpu() else 1
+    # Two to a core, since each spends part of its time in Python or waiting for a result.
+    workers = min(2 * core_count(), len(jobs)) if on_cpu() else 1
     if workers <= 1:
         yield from map(work, jobs)
         return

@@ -1,5 +1,7 @@
 """Random numbers addressed by position, so that drawing more never changes the earlier ones."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,18 @@ Seed = UInt32[Array, "2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def require_key(key: Any) -> PRNGKeyArray:
+    """One key, new style or old."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if is_typed else dtype == np.uint32 and np.ndim(key) == 1):
+        raise TypeError(
+            f"`key` must be a single key, such as `jax.random.key(0)`; got {key!r:.60}. For many "
+            "paths, use `simulate` with `n`, or `jax.vmap` over keys."
+        )
+    return key
 
 
 def seed_from(key: PRNGKeyArray) -> Seed:
@@ -40,9 +54,10 @@ def categorical(
     uniforms: Float[Array, "*shape"], weights: Float[Array, " options"]
 ) -> Int[Array, "*shape"]:
     """Turn uniforms into indices with odds `weights`. A weight of zero is never picked."""
-    cumulative = jnp.cumsum(weights)
+    weights = weights.reshape((1,) * uniforms.ndim + weights.shape)
+    cumulative = jnp.cumsum(weights, axis=-1)
     # Summing in another order can move a partial sum, so zero weights are passed over by name.
-    reached = (cumulative >= uniforms[..., None] * cumulative[-1]) & (weights > 0)
+    reached = (cumulative >= uniforms[..., None] * cumulative[..., -1:]) & (weights > 0)
     return jnp.argmax(reached, axis=-1).astype(jnp.int32)
 
 

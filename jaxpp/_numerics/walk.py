@@ -1,8 +1,9 @@
 """An increasing random walk, drawn block by block until it passes a horizon."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +16,7 @@ from .recurrence import extended_running_sum
 Draw = Callable[[Any, Int[Array, " block"]], tuple[Any, Float[Array, " block"], Any]]
 
 
-class Walk(NamedTuple):
+class Walk(eqx.Module):
     """The first `count` positions are within the horizon. The rest are finite and mean nothing."""
 
     positions: Extended
@@ -30,7 +31,7 @@ def walk(draw: Draw, state: Any, horizon: Extended, capacity: int) -> Walk:
     Blocks are skipped once every walk in the enclosing `vmap` has passed its horizon. The size of
     a block follows the capacity, so `draw` must address its random numbers by index.
     """
-    block = min(max(32, 1 << (capacity // 12).bit_length()), 8192)
+    block = min(max(32, 1 << (capacity // 16).bit_length()), 8192)
     longest_step = lax.stop_gradient(2 * horizon.high + 1)
 
     def advance(carry: tuple[Any, Extended], first: Array) -> Any:

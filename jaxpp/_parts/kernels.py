@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from .parameters import Domain, as_parameter, field
+from .parameters import Domain, as_parameter
 
 
 class Exponentials(NamedTuple):
@@ -48,8 +48,8 @@ class Exponential(AbstractKernel):
         decay: one over the mean delay. A number that all pairs share, or a matrix like `branching`.
     """
 
-    branching: Float[Array, "*pairs"] = field(Domain.RATIO)
-    decay: Float[Array, "*#pairs"] = field(Domain.POSITIVE)
+    branching: Float[Array, "*pairs"] = eqx.field(metadata=Domain.RATIO.tag)
+    decay: Float[Array, "*#pairs"] = eqx.field(metadata=Domain.POSITIVE.tag)
 
     def __init__(self, branching: ArrayLike, decay: ArrayLike) -> None:
         self.branching = as_parameter(branching, "branching", Domain.RATIO)
@@ -73,8 +73,8 @@ class SumExponential(AbstractKernel):
         decay: `[k]`, shared by all pairs of types, or `[types, types, k]`.
     """
 
-    branching: Float[Array, "*pairs terms"] = field(Domain.RATIO)
-    decay: Float[Array, "*#pairs terms"] = field(Domain.POSITIVE)
+    branching: Float[Array, "*pairs terms"] = eqx.field(metadata=Domain.RATIO.tag)
+    decay: Float[Array, "*#pairs terms"] = eqx.field(metadata=Domain.POSITIVE.tag)
 
     def __init__(self, branching: ArrayLike, decay: ArrayLike) -> None:
         self.branching = as_parameter(branching, "branching", Domain.RATIO)

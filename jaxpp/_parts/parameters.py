@@ -31,6 +31,11 @@ class Domain(enum.Enum):
     CONSTANT = "a finite constant"
 
     @property
+    def tag(self) -> dict[str, "Domain"]:
+        """A field's metadata. It covers every array inside the field that declares nothing."""
+        return {"domain": self}
+
+    @property
     def includes_zero_as_bound(self) -> bool:
         return self in (Domain.NON_NEGATIVE, Domain.RATIO)
 
@@ -39,11 +44,6 @@ class Domain(enum.Enum):
         if self is Domain.POSITIVE:
             return finite & (values > 0)
         return finite & (values >= 0) if self.includes_zero_as_bound else finite
-
-
-def field(domain: Domain, **options: Any) -> Any:
-    """Declare the domain of a module's field, and of every array inside it that declares none."""
-    return eqx.field(metadata={"domain": domain}, **options)
 
 
 def as_parameter(value: Any, name: str, domain: Domain) -> Float[Array, "..."]:

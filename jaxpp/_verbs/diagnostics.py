@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._models.base import AbstractIntensityProcess
+from .._numerics.arrays import take
 from .inputs import model_and_batch
 from .tables import format_table
 
@@ -42,7 +43,7 @@ class GoodnessOfFit:
     def __repr__(self) -> str:
         columns = np.atleast_1d(self.count, self.statistic, self.p_value)
         names = ["all"] if np.ndim(self.count) == 0 else list(self.labels or ())
-        names += range(len(names), len(columns[0]))
+        names += [str(code) for code in range(len(names), len(columns[0]))]
         rows = [
             (
                 str(name),
@@ -79,9 +80,7 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     # Gaps are differences of a growing total, which float32 could not resolve.
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
-        data = Datasets.of(batch, pooled=True)
-        rescaled = jax.device_get(data.transformed(_rescale, model).sequences)
-        at_events, totals, types = (x[: len(batch)] for x in rescaled)
+        at_events, totals, types = take(Datasets.of(batch, pooled=True).each(_rescale, model), 0)
     live = np.arange(at_events.shape[1]) < batch.count[:, None]
     if not np.isfinite(totals).all():
         raise ValueError(

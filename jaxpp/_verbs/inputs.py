@@ -31,7 +31,7 @@ def model_and_batch(
     check_model(verb, model, data, instead=instead)
     if isinstance(data, list | tuple) and all(isinstance(item, Events) for item in data):
         data = stack(data)
-    require_events(data)
+    data = require_events(data)
     if data.count.ndim > 1 or not data.count.size:
         raise ValueError(
             f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "

@@ -1,6 +1,6 @@
 """Draw paths without choosing a capacity."""
 
-import operator
+import numbers
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._data.events import Events
@@ -16,13 +17,14 @@ from .._data.status import Status
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, standard_size, take
 from .._numerics.extended import to_working_precision
-from .._numerics.threads import in_parallel, on_cpu
+from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, on_cpu
+from .._numerics.variates import require_key
 from .inputs import check_model
 
 _GROWTH = 4
 _STANDARD_DEVIATIONS = 6.5
-# Slots in one call: on a CPU, about what a core's cache holds.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**26
+# On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
+_LANES = 8
 
 
 def simulate(
@@ -49,6 +51,7 @@ def simulate(
     check_model("simulate", model, key, window, instead="`model.sample(key, window, capacity=...)`")
     model, window = to_working_precision((model, as_interval(window)))
     window._check()
+    require_key(key)
     paths = 1 if n is None else _positive_integer(n, "n")
     max_events = _positive_integer(max_events, "max_events")
 
@@ -57,25 +60,14 @@ def simulate(
     wanted = np.nan_to_num(mean + _STANDARD_DEVIATIONS * np.sqrt(max(variance, 0)) + 8, nan=1024)
     capacity = standard_size(min(wanted, max_events))
     if mean > 2 * max_events + 100:
-        raise _limit_error(
-            model, f"about {mean:.3g} events are expected in a path", max_events, max_bytes
-        )
+        finding = f"about {mean:.3g} events are expected in a path"
+        raise _limit_error(model, f"max_events={max_events}", finding)
     while True:
         capacity = min(capacity, max_events)
-        batch = _draw_all(key, model, window, paths, capacity, max_bytes)
-        if isinstance(batch, Events):
+        if (batch := _draw_all(key, model, window, paths, capacity, max_bytes)) is not None:
             return jax.device_put(take(batch, 0) if n is None else batch, may_alias=True)
-        if isinstance(batch, int):
-            raise _limit_error(
-                model,
-                f"{paths} paths with room for {capacity} events each would take {batch} bytes",
-                max_events,
-                max_bytes,
-            )
         if capacity == max_events:
-            raise _limit_error(
-                model, f"a path has more than {max_events} events", max_events, max_bytes
-            )
+            raise _limit_error(model, f"max_events={max_events}", "a path has more events")
         capacity *= _GROWTH
 
 
@@ -86,15 +78,15 @@ def _draw_all(
     paths: int,
     capacity: int,
     max_bytes: int,
-) -> Events | int | None:
-    """Every path; or `None` as soon as one overflows; or the size in bytes, if that is too large."""
-    fitting = max(1, (_CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK) // capacity)
-    chunk = 1 if paths == 1 else min(1 << (fitting.bit_length() - 1), standard_size(paths))
+) -> Events | None:
+    """Every path on the host, or `None` as soon as one overflows."""
+    chunk = 1 if paths == 1 else min(chunk_size(capacity), standard_size(paths))
     draw = partial(_draw_chunk, key, model, window, size=chunk, capacity=capacity)
     shapes = _draw_chunk.eval_shape(key, model, window, np.uint32(0), size=chunk, capacity=capacity)
     size = paths * sum(x.size // chunk * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     if size > max_bytes:
-        return size
+        finding = f"{paths} paths with room for {capacity} events each would take {size} bytes"
+        raise _limit_error(model, f"max_bytes={max_bytes}", finding)
     if paths == 1:
         batch = jax.device_get(draw(np.uint32(0)))
         return batch if _all_fit(batch.status, 0) else None
@@ -112,7 +104,7 @@ def _draw_all(
         return batch if all(outcomes) else None
 
 
-@partial(jax.jit, static_argnames=("size", "capacity"))
+@partial(jax.jit, static_argnames=("size", "capacity"), compiler_options=WIDE_VECTORS)
 def _draw_chunk(
     key: PRNGKeyArray,
     model: AbstractProcess,
@@ -125,11 +117,10 @@ def _draw_chunk(
     def draw(index: Any) -> Events:
         return model.sample(jax.random.fold_in(key, index), window, capacity=capacity)
 
-    return (
-        take(draw(first), None)
-        if size == 1
-        else jax.vmap(draw)(first + jnp.arange(size, dtype=jnp.uint32))
-    )
+    if size == 1:
+        return take(draw(first), None)
+    indices = first + jnp.arange(size, dtype=jnp.uint32)
+    return lax.map(draw, indices, batch_size=min(size, _LANES) if on_cpu() else size)
 
 
 def _all_fit(status: Any, first: int) -> bool:
@@ -143,23 +134,21 @@ def _all_fit(status: Any, first: int) -> bool:
 
 
 def _positive_integer(value: Any, name: str) -> int:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if not hasattr(value, "__index__") or operator.index(value) < 1:
+    if (
+        not isinstance(value, numbers.Real | np.ndarray | jax.Array)
+        or not float(value).is_integer()
+        or value < 1
+    ):
         raise ValueError(f"`{name}` must be a positive whole number; got {value!r}.")
-    return operator.index(value)
+    return int(float(value))
 
 
-def _limit_error(
-    model: AbstractProcess, finding: str, max_events: int, max_bytes: int
-) -> RuntimeError:
+def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeError:
     radius = np.abs(np.linalg.eigvals(np.asarray(model._offspring()))).max()
     remedy = "Shorten the window, draw fewer paths at a time, or raise the limit."
     if radius >= 1:
         remedy = (
-            f"The model is explosive: its branching ratio (spectral radius) is {radius:.4g}, so its "
-            "rate grows without bound. Bring that below 1, shorten the window, or raise the limit."
+            f"The model is explosive: its branching ratio (spectral radius) is {radius:.4g}. Bring "
+            "that below 1, shorten the window, or raise the limit."
         )
-    return RuntimeError(
-        f"`simulate` stopped at its limit (max_events={max_events}, max_bytes={max_bytes}): {finding}. {remedy}"
-    )
+    return RuntimeError(f"`simulate` stopped at its limit of {limit}: {finding}. {remedy}")

@@ -1,5 +1,6 @@
 """The Hawkes process."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.threads import on_cpu
 from ..._numerics.variates import Seed
 from ..._parts.kernels import AbstractKernel
-from ..._parts.parameters import Domain, as_parameter, field
+from ..._parts.parameters import Domain, as_parameter
 from ..base import AbstractIntensityProcess, Start
 from ..objective import AbstractObjective
 from . import sampler, single, starts, sums
@@ -31,13 +32,13 @@ class Hawkes(AbstractIntensityProcess):
         kernel: h, from `kernels`.
     """
 
-    baseline: Float[Array, "*types"] = field(Domain.NON_NEGATIVE)
+    baseline: Float[Array, "*types"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
     kernel: AbstractKernel
 
     def __init__(self, baseline: ArrayLike, kernel: AbstractKernel) -> None:
         if not isinstance(kernel, AbstractKernel):
             raise TypeError(
-                f"`kernel` must come from `kernels`, as `Exponential(0.5, 2.0)` does; got {kernel!r}."
+                f"`kernel` must be a kernel, such as `kernels.Exponential`; got {kernel!r}."
             )
         self.baseline = as_parameter(baseline, "baseline", Domain.NON_NEGATIVE)
         self.kernel = kernel

@@ -1,11 +1,11 @@
 """The second-order expansion of the likelihood for several types or several exponentials.
 
 The likelihood is a sum over target types, and each has its own baseline and its own row of the
-branching matrix. So the Hessian is one block for each type, joined only by shared decays, and a block
-is a matrix product over that type's events. Those are cut into tiles of one type each.
+branching matrix. So the Hessian is one block for each type, joined only by shared decays, and a
+block is a matrix product over that type's events. Those are cut into tiles of one type each.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,30 +20,38 @@ from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.derivatives import elementwise_derivatives
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
+from ..._numerics.threads import map_rows
 from ..._parts.kernels import Exponentials
-from ..objective import AbstractObjective, Layout
-from .sums import Lookup, Sources, Sums, faded
+from ..objective import AbstractObjective, Layout, Share
+from .sums import Lookup, Sources, Sums
 from .timeline import Timeline
 
 _TILE_ENTRIES = 2**15
 
 
 class Tiles(NamedTuple):
-    """The scored events, as slots among the sources. Only the first `count` tiles hold any."""
+    """The scored events, as slots among the sources. Only the first `used` tiles hold any."""
 
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     target: Int[Array, " tiles"]
     scored: Bool[Array, "tiles rows"]
 
 
-class Prepared(NamedTuple):
-    tiles: Tiles
-    length: Float[Array, ""]
-    # With free decays: what is needed to form the sums. With fixed ones: the sums themselves.
-    sources: Sources | None = None
-    lookup: Lookup | None = None
-    excitation: Float[Array, "tiles rows types terms"] | None = None
-    spent: Float[Array, "#types types terms"] | None = None
+class FreeDecay(NamedTuple):
+    """What it takes to form the sums over earlier events, for any decay."""
+
+    sources: Sources
+    lookup: Lookup
+
+
+class FixedDecay(NamedTuple):
+    """The sums themselves, and the kernels' integrals."""
+
+    excitation: Float[Array, "tiles types terms rows"]
+    spent: Float[Array, "#types types terms"]
+
+
+Prepared = tuple[Tiles, Float[Array, ""], FreeDecay | FixedDecay]
 
 
 class _Totals(NamedTuple):
@@ -58,9 +66,15 @@ class _Totals(NamedTuple):
 
 
 class NetworkObjective(AbstractObjective):
+    divisible: ClassVar[bool] = True
+
     types: int = eqx.field(static=True)
     shares_decay: bool = eqx.field(static=True)
     decay_is_free: bool = eqx.field(static=True)
+
+    @property
+    def is_concave(self) -> bool:
+        return not self.decay_is_free
 
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         names, shared = ["baseline", "kernel.branching"], np.zeros(0, int)
@@ -75,31 +89,36 @@ class NetworkObjective(AbstractObjective):
         sources = Sources.of(timeline, self.types)
         tiles, slots = _tile(sources, kernel.branching[0].size)
         before = sources.strictly_before()[sources.order]
-        lookup = sources.look_up(sources.times[slots], before[slots])
         length = timeline.end - timeline.start
-        if self.decay_is_free:
-            return Prepared(tiles, length, eqx.tree_at(lambda x: x.seen, sources, None), lookup)
-        sums = sources.moments(kernel.decay, 0)
-        excitation = jax.vmap(lambda *tile: _moments_in_tile(kernel, sums, *tile)[0])(
-            tiles.target, lookup
-        )
-        return Prepared(tiles, length, excitation=excitation, spent=_spent(sources, kernel, 0)[0])
 
-    def expand(self, model: Any, prepared: Prepared) -> Expansion:
+        def look_up(slots: Array) -> Lookup:
+            # Rows go last, where the products over them vectorise.
+            return jax.tree.map(jnp.transpose, sources.look_up(sources.times[slots], before[slots]))
+
+        if self.decay_is_free:
+            lookup = map_rows(look_up, slots)
+            return tiles, length, FreeDecay(eqx.tree_at(lambda x: x.seen, sources, None), lookup)
+        sums = sources.moments(kernel.decay, 0)
+        excitation = map_rows(
+            lambda tile: _moments_in_tile(kernel, sums, tile[0], look_up(tile[1]))[0],
+            (tiles.target, slots),
+        )
+        return tiles, length, FixedDecay(excitation, _spent(sources, kernel, 0)[0])
+
+    def expand(self, model: Any, prepared: Prepared, share: Share) -> Expansion:
         baseline, kernel = model.baseline.ravel(), model.kernel._exponentials()
-        tiles, length, sources, lookup, excitation, spent = prepared
-        if sources is None:
-            sums, spent = [], [spent]
+        tiles, length, past = prepared
+        if isinstance(past, FixedDecay):
+            sums, spent = [], [past.spent]
         else:
-            sums, spent = sources.moments(kernel.decay, 2), _spent(sources, kernel, 2)
+            sums, spent = past.sources.moments(kernel.decay, 2), _spent(past.sources, kernel, 2)
 
         def totals_of(tile: Array) -> _Totals:
             target = tiles.target[tile]
-            moments = (
-                [take(excitation, tile)]
-                if sources is None
-                else _moments_in_tile(kernel, sums, target, take(lookup, tile))
-            )
+            if isinstance(past, FixedDecay):
+                moments = [past.excitation[tile]]
+            else:
+                moments = _moments_in_tile(kernel, sums, target, take(past.lookup, tile))
             return _tile_totals(baseline[target], kernel, target, moments, tiles.scored[tile])
 
         def add(tile: Array, totals: _Totals) -> _Totals:
@@ -107,15 +126,18 @@ class NetworkObjective(AbstractObjective):
                 lambda total, part: total.at[tiles.target[tile]].add(part), totals, totals_of(tile)
             )
 
-        shapes = jax.eval_shape(totals_of, tiles.count)
+        shapes = jax.eval_shape(totals_of, tiles.used)
         empty = jax.tree.map(lambda x: jnp.zeros((self.types, *x.shape), x.dtype), shapes)
-        totals = lax.fori_loop(jnp.zeros_like(tiles.count), tiles.count, add, empty)
+        first, last = (tiles.used * x // share.parts for x in (share.part, share.part + 1))
+        totals = lax.fori_loop(first, last, add, empty)
+        # The first part pays for the compensator.
+        length, spent = jax.tree.map(lambda x: jnp.where(share.part == 0, x, 0), (length, spent))
         return _assemble(baseline, kernel, totals, length, spent)
 
 
 def _tile(sources: Sources, width: int) -> tuple[Tiles, Int[Array, "tiles rows"]]:
     size, types = sources.timeline.size, sources.seen.shape[1]
-    rows = max(8, 1 << min(size // (4 * types), _TILE_ENTRIES // width, 1024).bit_length() >> 1)
+    rows = max(8, 1 << min(size // (4 * types), _TILE_ENTRIES // width, 512).bit_length() >> 1)
     first_scored = sources.timeline.first_scored
     begin = sources.offsets + sources.seen[0 if first_scored is None else first_scored]
     end = sources.offsets + sources.seen[-1]
@@ -144,10 +166,12 @@ def _spent(
 
 def _moments_in_tile(
     kernel: Exponentials, sums: list[Sums], target: Array, lookup: Lookup
-) -> list[Float[Array, "rows types terms"]]:
+) -> list[Float[Array, "types terms rows"]]:
     row = 0 if kernel.shares_decay else target
-    left, lag = faded(lookup, kernel.decay[row][None]), lookup.lag[..., None]
-    zeroth, *higher = (moment[lookup.slot, row] for moment in sums)
+    slot, lag = lookup.slot[:, None], lookup.lag[:, None]
+    left = jnp.where(slot >= 0, jnp.exp(-kernel.decay[row][..., None] * lag), 0)
+    terms = np.arange(kernel.decay.shape[-1])[None, :, None]
+    zeroth, *higher = (moment[slot, row, terms] for moment in sums)
     if not higher:
         return [left * zeroth]
     first = higher[0] + lag * zeroth
@@ -157,24 +181,25 @@ def _moments_in_tile(
 def _tile_totals(
     baseline: Array, kernel: Exponentials, target: Array, moments: list[Array], scored: Array
 ) -> _Totals:
-    branching = kernel.branching[target][None]
-    decay = kernel.decay[0 if kernel.shares_decay else target][None]
-    per_child = (decay * moments[0]).reshape(len(scored), -1)
-    rate = jnp.where(scored, baseline + per_child @ branching.ravel(), 1)
-    weight = jnp.where(scored, 1 / rate, 0)
+    branching = kernel.branching[target]
+    decay = kernel.decay[0 if kernel.shares_decay else target]
+    excitation = moments[0].reshape(-1, len(scored))
+    rate = jnp.where(scored, baseline + (branching * decay).ravel() @ excitation, 1)
+    weight = scored.astype(rate.dtype) / rate
 
-    columns, cross, bend = [jnp.ones_like(rate)[:, None], per_child], None, None
+    branching, decay = branching[..., None], decay[..., None]
+    rows, cross, bend = (
+        [jnp.ones_like(rate)[None], (decay * moments[0]).reshape(excitation.shape)],
+        None,
+        None,
+    )
     if len(moments) > 1:
         mixed = moments[0] - decay * moments[1]
         in_decay = branching * mixed
-        columns.append(
-            in_decay.sum(1) if kernel.shares_decay else in_decay.reshape(per_child.shape)
-        )
-        cross, bend = (
-            jnp.tensordot(weight, x, 1) for x in (mixed, decay * moments[2] - 2 * moments[1])
-        )
-    slopes = jnp.hstack(columns) * weight[:, None]
-    return _Totals(jnp.sum(log(rate)), slopes.sum(0), slopes.T @ slopes, cross, bend)
+        rows.append(in_decay.sum(0) if kernel.shares_decay else in_decay.reshape(excitation.shape))
+        cross, bend = mixed @ weight, (decay * moments[2] - 2 * moments[1]) @ weight
+    slopes = jnp.vstack(rows) * weight[None]
+    return _Totals(jnp.sum(log(rate)), slopes.sum(1), slopes @ slopes.T, cross, bend)
 
 
 def _assemble(

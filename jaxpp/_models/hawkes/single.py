@@ -12,17 +12,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
+from ..._numerics.arrays import any_in_batch
 from ..._numerics.derivatives import elementwise_derivatives, with_cpu_shortcut
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
 from ..._parts.kernels import Exponentials
-from ..objective import AbstractObjective, Layout, dense_curvature, dense_layout
+from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
 from . import sums
 from .timeline import LANES, Block, Timeline
 
 Parameters = Float[Array, "3"]
 
 _BLOCK = 32768
+# exp(-50), even times 50², is lost in the rounding of 1.
+_FULLY_DECAYED = 50
 
 
 def pack(baseline: Array, kernel: Exponentials) -> Parameters:
@@ -34,30 +37,25 @@ def expansion(parameters: Parameters, timeline: Timeline, order: int) -> tuple[A
     baseline, branching, decay = parameters
 
     def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
-        last, moments = lax.scan(
-            _advance, state[0], (jnp.exp(-decay * block.gaps), block.gaps, block.arrivals)
-        )
+        steps = (jnp.exp(-decay * block.gaps), block.gaps, block.arrivals)
+        last, moments = lax.scan(_advance, state[0], steps, unroll=2)
         rate = jnp.where(block.scored, baseline + branching * decay * moments[0], 1)
-        weight = jnp.where(block.scored, 1 / rate, 0)
-        spent = elementwise_derivatives(
-            lambda x: jnp.where(block.live, timeline.spent(block.times, x), 0), decay[None], order
-        )
-        # The value; the slopes of log λ; their products; and the second derivatives of λ over λ.
-        terms = [log(rate), *spent]
+        # The slopes of log λ; then their products, and what λ's own curvature adds.
+        terms = []
         if order >= 1:
-            slopes = [
+            weight = block.scored.astype(rate.dtype) / rate
+            terms += [
                 weight,
                 weight * decay * moments[0],
                 weight * (moments[0] - decay * moments[1]),
             ]
-            terms += slopes
-            if order == 2:
-                terms += [slopes[i] * slopes[j] for i, j in zip(*np.triu_indices(3), strict=True)]
-                terms += [weight * (decay * moments[2] - 2 * moments[1])]
-        return last, state[1] + _sum_each(terms)
+        if order == 2:
+            terms += [terms[i] * terms[j] for i, j in zip(*np.triu_indices(3), strict=True)]
+            terms += [terms[0] * (decay * moments[2] - 2 * moments[1])]
+        totals = [jnp.sum(log(rate))[None], _spent(timeline, block, decay, order), _sum_each(terms)]
+        return last, state[1] + jnp.concatenate(totals)
 
-    zero = jnp.zeros_like(decay)
-    start = ((zero,) * (order + 1), jnp.zeros((2, 6, 14)[order], decay.dtype))
+    start = ((jnp.zeros_like(decay),) * (order + 1), jnp.zeros((2, 6, 14)[order], decay.dtype))
     logs, *totals = timeline.fold(visit, start, _BLOCK)[1]
     spent, totals = totals[: order + 1], totals[order + 1 :]
     length = timeline.end - timeline.start
@@ -91,8 +89,28 @@ def _advance(moments: tuple[Array, ...], step: tuple[Array, Array, Array]) -> tu
     return moments, moments
 
 
+def _spent(timeline: Timeline, block: Block, decay: Array, order: int) -> Float[Array, " order+1"]:
+    """The block's share of the kernel's integral, and its derivatives in the decay."""
+
+    def by_event() -> Array:
+        shares = elementwise_derivatives(
+            lambda x: timeline.spent(block.times, x), decay[None], order
+        )
+        return jnp.stack([jnp.sum(jnp.where(block.live, x, 0)) for x in shares])
+
+    wholly_spent = (
+        block.scored[0]
+        & block.scored[-1]
+        & (decay * (timeline.end - block.times[-1]) > _FULLY_DECAYED)
+    )
+    one_each = jnp.zeros(order + 1, decay.dtype).at[0].set(len(block.gaps))
+    return lax.cond(any_in_batch(~wholly_spent), by_event, lambda: one_each)
+
+
 def _sum_each(terms: list[Array]) -> Array:
     """One reduction for all, so that what they share is computed once."""
+    if not terms:
+        return jnp.zeros(0)
     zeros = [jnp.zeros((), term.dtype) for term in terms]
     columns = [term.reshape(-1, LANES) for term in terms]
     lanes = lax.reduce(
@@ -120,7 +138,7 @@ class SingleObjective(AbstractObjective):
             [numbers[name] for name in ("baseline", "kernel.branching", "kernel.decay")]
         )
 
-    def expand(self, model: Any, prepared: Events) -> Expansion:
+    def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
         parameters = pack(model.baseline, model.kernel._exponentials())
         value, gradient, curvature = expansion(parameters, Timeline.of(prepared), 2)
         return Expansion(value, gradient, dense_curvature(curvature))

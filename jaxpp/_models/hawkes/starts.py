@@ -4,6 +4,7 @@ The likelihood is concave except in the decay, where it can have several peaks. 
 events, with their types pooled, scores a grid of decays against a grid of endogenous shares.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from .timeline import LANES, Block, Timeline
 
 _DECAYS = 16
 _SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
-_BLOCK = 2048
+_BLOCK = 4096
 # A product of LANES such factors stays finite.
 _LARGEST_FACTOR = 1e9
 
@@ -117,7 +118,7 @@ def _peaks(survey: Survey) -> list[Guess]:
     return found
 
 
-def _longest_and_shortest_lag(events: Events) -> tuple[Array, Array]:
+def _longest_and_shortest_lag(_: None, events: Events) -> tuple[Array, Array]:
     gaps = events.gaps[1:]
     earliest = (events.history or events).window._start
     return events.window._end - earliest, jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
@@ -126,7 +127,7 @@ def _longest_and_shortest_lag(events: Events) -> tuple[Array, Array]:
 def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tuple[Array, Array]:
     """Σ log(1 + boost · sum) over the events, and the kernel's integral, on the grid."""
     decay, boost = grid
-    timeline = Timeline.of(events)
+    timeline, largest_sum = Timeline.of(events), _LARGEST_FACTOR / boost[-1]
 
     def step(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         total = inputs[0] * (total + inputs[1])
@@ -136,16 +137,14 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
         last, sums = lax.scan(
             step, state[0], (jnp.exp(-block.gaps[:, None] * decay[None]), block.arrivals)
         )
-        sums = jnp.where(block.scored[:, None], sums, 0).reshape(LANES, -1, 1, _DECAYS)
-        # One logarithm serves many events.
-        product = jnp.ones(())
-        for part in sums:
-            product *= jnp.minimum(1 + boost[None] * part, _LARGEST_FACTOR)
-        return last, state[1] + log(product).sum(0)
+        sums = jnp.where(block.scored[:, None], jnp.minimum(sums, largest_sum[None]), 0)
+        # One logarithm serves many events. Dividing stops XLA from forming the product twice.
+        product = math.prod(1 + boost[None] * part for part in sums.reshape(LANES, -1, 1, _DECAYS))
+        return last, state[1] - log(1 / product).sum(0)
 
     last, logs = timeline.fold(visit, (jnp.zeros_like(decay), jnp.zeros_like(boost)), _BLOCK)
     final = timeline.times[jnp.maximum(timeline.count - 1, 0)]
-    live = jnp.arange(timeline.size) < timeline.count
+    live = jnp.arange(timeline.size, dtype=jnp.int32) < timeline.count
     if timeline.first_scored is not None:
         shares = timeline.spent(timeline.times, decay[None])
         return logs, jnp.sum(jnp.where(live[:, None], shares, 0), axis=0)

@@ -1,8 +1,8 @@
 """Sums of exponentials over earlier events, in linear time, for any number of types.
 
-Group the events by type. A recurrence along each group gives Σ exp(−decay · lag) over that type, as
-seen at each of its events. At any other time, take the sum at the type's last event and let it decay.
-The cost is proportional to events × types, whether the decay is shared or not.
+Group the events by type. A recurrence along each group gives Σ exp(−decay · lag) over that type,
+as seen at each of its events. At any other time, take the sum at the type's last event and let it
+decay. The cost is proportional to events × types, whether the decay is shared or not.
 """
 
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.extended import Extended, search_sorted
-from ..._numerics.recurrence import linear_recurrence, running_max, running_sum
+from ..._numerics.recurrence import linear_recurrence, running_counts, running_max
 from ..._numerics.special import log
 from ..._parts.kernels import Exponentials
 from .timeline import Timeline
@@ -51,11 +51,7 @@ class Sources(eqx.Module):
 
         # A counting sort: comparison sorts are slow on the CPU.
         codes = jnp.where(live, timeline.types, -1)
-        is_type = (
-            jnp.pad(codes, (1, 0), constant_values=-1)[:, None]
-            == jnp.arange(types, dtype=jnp.int32)[None]
-        )
-        seen = running_sum(is_type.astype(jnp.int32))
+        seen = running_counts(jnp.pad(codes, (1, 0), constant_values=-1), types)
         places = jnp.where(live, _offsets(seen)[codes] + seen[slots, codes], slots)
         order = jnp.zeros_like(slots).at[places].set(slots)
         return cls(timeline, times[order], jnp.maximum(codes, 0)[order], live, order, seen)

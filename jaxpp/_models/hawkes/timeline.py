@@ -1,7 +1,7 @@
 """A sequence laid end to end with its history, as the Hawkes algorithms read it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class Timeline(eqx.Module):
         return jnp.exp(-decay * jnp.where(age > 0, age, 0)) * -jnp.expm1(-decay * span)
 
     def fold(self, visit: Callable[[State, Block], State], state: State, longest: int) -> State:
-        """Pass once over blocks that fit in cache, stopping at the last event. Not differentiable."""
+        """Pass over cache-sized blocks as far as the last event."""
         blocks = -(-self.size // longest)
         length = -(-self.size // (blocks * LANES)) * LANES
         padded = self.times.map(lambda word: jnp.pad(word, (0, blocks * length - self.size)))
@@ -94,6 +94,9 @@ class Timeline(eqx.Module):
         start = (state, self.times[0], jnp.zeros((), jnp.int32))
         if blocks == 1:
             return step(jnp.zeros((), jnp.int32), start)[0]
-        return lax.fori_loop(
-            jnp.zeros((), jnp.int32), (self.count + length - 1) // length, step, start
-        )[0]
+
+        def step_if_needed(carry: Any, index: Array) -> tuple[Any, None]:
+            needed = any_in_batch(index * length < self.count)
+            return lax.cond(needed, step, lambda _, carry: carry, index, carry), None
+
+        return lax.scan(step_if_needed, start, jnp.arange(blocks, dtype=jnp.int32))[0][0]

@@ -1,7 +1,6 @@
 """What a rate must supply."""
 
 import abc
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.variates import Seed
 
 
-class Arrivals(NamedTuple):
+class Arrivals(eqx.Module):
     """Poisson times, of which the first `count` are in the window."""
 
     times: Extended

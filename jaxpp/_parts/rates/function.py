@@ -1,6 +1,7 @@
 """Any function of time as a rate."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..._data.interval import Interval
-from ..._data.status import Status, first_failure
+from ..._data.status import Status
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter, field
+from ..parameters import Domain, as_parameter
 from .base import AbstractRate, Arrivals
 from .thinning import thinning
 from .time_change import time_change
@@ -26,8 +27,9 @@ class Function(AbstractRate):
     """rate(t) = fn(t), for a JAX function from one time to one non-negative number.
 
     The integral is by adaptive quadrature, to an estimated relative error of 1e-10 (1e-5 in
-    float32), and is NaN where that is not reached. `fn` gets times in the working type, so in
-    float32 keep them small: measure them from the window's start.
+    float32), and is NaN where that is not reached. `fn` gets times in the working type. Rounding
+    them adds an error of at most the rate's total variation times their resolution, and the
+    integral is NaN if that exceeds 1e-7 of it (1e-3 in float32). So in float32, keep times small.
 
     Args:
         fn: a function, or an Equinox module. A module's floats are parameters, with paths such as
@@ -38,8 +40,8 @@ class Function(AbstractRate):
             under about 1 / (5 · panels) of the window wide can go unseen. Each jump uses about 30.
     """
 
-    _fn: PyTree = field(Domain.REAL)
-    bound: Float[Array, ""] | None = field(Domain.CONSTANT)
+    _fn: PyTree = eqx.field(metadata=Domain.REAL.tag)
+    bound: Float[Array, ""] | None = eqx.field(metadata=Domain.CONSTANT.tag)
     panels: int = eqx.field(static=True)
     # Whatever in `fn` is not an array stays out of the pytree, so that plain `jax.jit` takes it.
     _fn_static: tuple[Any, ...] = eqx.field(static=True, repr=False)
@@ -59,8 +61,7 @@ class Function(AbstractRate):
         self._fn = jax.tree.map(
             lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
         )
-        leaves, structure = jax.tree.flatten(rest)
-        self._fn_static = (structure, *leaves)
+        self._fn_static = tuple(jax.tree.leaves(rest, is_leaf=_is_none))
         self.bound = None if bound is None else as_parameter(bound, "bound", Domain.NON_NEGATIVE)
         if self.bound is not None and self.bound.shape:
             raise ValueError(f"`bound` must be a single number; got shape {self.bound.shape}.")
@@ -68,8 +69,8 @@ class Function(AbstractRate):
 
     @property
     def fn(self) -> Any:
-        structure, *leaves = self._fn_static
-        return eqx.combine(self._fn, jax.tree.unflatten(structure, leaves))
+        slots = jax.tree.structure(self._fn, is_leaf=_is_none)
+        return eqx.combine(self._fn, jax.tree.unflatten(slots, self._fn_static))
 
     def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """NaN stands for a negative rate, so that it spoils whatever uses it."""
@@ -121,10 +122,12 @@ class Function(AbstractRate):
                 width,
             )
 
-        times, count, status = time_change(seed, edges, masses, invert, capacity)
-        unresolved = ~converged & (status != int(Status.INVALID_RATE))
-        return Arrivals(
-            times,
-            count,
-            first_failure((unresolved, Status.INTEGRAL_UNRESOLVED), (status > 0, status)),
+        arrivals = time_change(seed, edges, masses, invert, capacity)
+        unresolved = ~converged & (arrivals.status != int(Status.INVALID_RATE))
+        return replace(
+            arrivals, status=jnp.where(unresolved, int(Status.INTEGRAL_UNRESOLVED), arrivals.status)
         )
+
+
+def _is_none(node: Any) -> bool:
+    return node is None

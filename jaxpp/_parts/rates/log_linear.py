@@ -1,5 +1,6 @@
 """A rate that grows or decays exponentially."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -9,7 +10,7 @@ from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter, as_times, field
+from ..parameters import Domain, as_parameter, as_times
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
@@ -24,9 +25,9 @@ class LogLinear(AbstractRate):
             extrapolation, and needs more digits than float32 has.
     """
 
-    intercept: Float[Array, ""] = field(Domain.REAL)
-    slope: Float[Array, ""] = field(Domain.REAL)
-    _origin: Extended = field(Domain.CONSTANT)
+    intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    slope: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    _origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
 
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
         self.intercept = as_parameter(intercept, "intercept", Domain.REAL)

@@ -1,5 +1,6 @@
 """A rate that is constant between breaks."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -10,7 +11,7 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter, as_times, field
+from ..parameters import Domain, as_parameter, as_times
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
@@ -23,8 +24,8 @@ class PiecewiseConstant(AbstractRate):
         values: one more than there are breaks. The first and the last hold for ever.
     """
 
-    _breaks: Extended = field(Domain.CONSTANT)
-    values: Float[Array, " pieces"] = field(Domain.NON_NEGATIVE)
+    _breaks: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+    values: Float[Array, " pieces"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
     def __init__(self, breaks: ArrayLike, values: ArrayLike) -> None:
         self._breaks = as_times(breaks, "breaks")
@@ -58,7 +59,7 @@ class PiecewiseConstant(AbstractRate):
 
     def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         # Sum outwards from the piece that holds `start`, so that distant pieces cost no digits.
-        home, pieces = self._piece(start), jnp.arange(self.values.size)
+        home, pieces = self._piece(start), jnp.arange(self.values.size, dtype=jnp.int32)
         padded = start.map(lambda *parts: jnp.hstack(parts), self._breaks, start)
         entry = start.where(pieces == home, padded[:-1].where(pieces > home, padded[1:]))
         crossing = entry[1:] - entry[:-1]

@@ -1,8 +1,8 @@
 """Sample a Poisson process by keeping each point of a faster one with probability rate / bound."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -22,7 +22,7 @@ _GRID_POINTS = 1025
 _ROUNDING_SLACK = 8
 
 
-class _Progress(NamedTuple):
+class _Progress(eqx.Module):
     times: Extended
     count: Int[Array, ""]
     drawn: Int[Array, ""]

@@ -52,8 +52,10 @@ def time_change(
     totals = extended_running_sum(jnp.append(jnp.zeros(1, masses.dtype), masses))
     unit = homogeneous_walk(seed, jnp.ones((), masses.dtype), totals[-1], capacity)
 
-    inside = jnp.arange(capacity) < unit.count
-    cell = jnp.where(inside, search_sorted(totals[1:-1], unit.positions), jnp.argmax(masses))
+    inside = jnp.arange(capacity, dtype=jnp.int32) < unit.count
+    cell = jnp.where(
+        inside, search_sorted(totals[1:-1], unit.positions), jnp.argmax(masses).astype(jnp.int32)
+    )
     mass = jnp.where(
         inside, jnp.minimum(unit.positions - totals[cell], masses[cell]), masses[cell] / 2
     )

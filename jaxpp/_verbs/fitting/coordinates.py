@@ -1,7 +1,7 @@
 """The coordinates in which a fit searches.
 
-A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that it
-can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
+A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
+it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
 """
 
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class Coordinates:
     def limits(self) -> Limits:
         lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
         reach = np.where(self._is(Domain.POSITIVE, Domain.RATIO), _REACH, np.inf)
-        return Limits(lower, np.where(self.free, reach, 0.0))
+        return Limits(lower, np.where(self.free, reach, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
         return self._is(Domain.POSITIVE) | (self._is(Domain.RATIO) & (position > 1))

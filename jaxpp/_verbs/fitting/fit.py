@@ -86,7 +86,7 @@ def _fit(
         )
         free = free_names(model, fixed)
         _check_there_is_work(batch, free, pooled)
-        occupied = np.ones(1, bool) if pooled else batch.count > 0
+        occupied = np.ones(1, bool) if pooled else np.asarray(batch.count) > 0
         problem = Problem(
             model,
             Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled),
@@ -158,7 +158,7 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
         converged=summit.converged & ~uncertainty.at_saddle,
         stationary=ratio < 1,
         steps=summit.steps,
-        count=problem.data.counts_by_type(1)[:, 0],
+        count=problem.counts,
         _details=Details(uncertainty, summit.steps >= max_steps, ratio),
         _columns={
             name: x[0]
@@ -197,8 +197,8 @@ def _warn_if_rounding_matters(problem: Problem, summit: Summit) -> None:
     if not np.all(distance < _HARMLESS_ROUNDING**2):
         warnings.warn(
             "The fit is exact, but `result.model` has lost precision: float32 cannot hold these "
-            "estimates closely enough. Measure time from near the data (a `LogLinear` rate takes an "
-            "`origin`), or enable JAX's 64-bit mode.",
+            "estimates closely enough. Measure time from near the data (a `LogLinear` rate takes "
+            "an `origin`), or enable JAX's 64-bit mode.",
             PrecisionWarning,
             stacklevel=4,
         )

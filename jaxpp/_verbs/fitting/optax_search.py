@@ -14,7 +14,7 @@ from ..._numerics.arrays import take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Summit, maximise, newton_step
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
-from .search import TOLERANCE, Problem
+from .search import Problem
 
 # Close enough: within 0.05 standard errors of the maximum.
 _NEAR = 1e-3
@@ -30,7 +30,7 @@ def search_by_optax(problem: Problem, optimizer: Any, max_steps: int) -> Summit:
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
-            f"`optimizer` must be an optax optimiser, such as `optax.adam(0.05)`; got {optimizer!r}."
+            f"`optimizer` must come from optax, such as `optax.adam(0.05)`; got {optimizer!r}."
         )
     coordinates, data = problem.coordinates, problem.data
     everyone, position = np.arange(data.count), _best_start(problem)
@@ -62,7 +62,7 @@ def search_by_optax(problem: Problem, optimizer: Any, max_steps: int) -> Summit:
         problem.expand,
         position,
         coordinates.limits,
-        tolerance=TOLERANCE,
+        tolerance=problem.tolerance,
         max_steps=near * _FINISHING_STEPS,
     )
     return summit._replace(steps=steps + summit.steps)

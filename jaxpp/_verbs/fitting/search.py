@@ -6,19 +6,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractIntensityProcess
-from ..._models.objective import AbstractObjective
-from ..._numerics.arrays import take
+from ..._models.objective import AbstractObjective, Share
+from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Expansion, Summit, maximise
+from ..._numerics.threads import core_count, on_cpu
 from ..._parts.parameters import with_values
 from .coordinates import Coordinates
 
-# Converged: a full Newton step would add less than this to the log-likelihood.
-TOLERANCE = 1e-9
 # Below this many events × parameters, every starting point is worth a climb.
 _THOROUGH_WORK = 300_000
 # A later start must win by this much, so that rounding never picks between equal maxima.
@@ -46,16 +45,42 @@ class Problem:
         return self.data.transformed(_prepare, (self.objective, self.model))
 
     @cached_property
+    def counts(self) -> Int[np.ndarray, " datasets"]:
+        return self.data.counts_by_type(1)[:, 0]
+
+    @property
+    def tolerance(self) -> Float[np.ndarray, " datasets"]:
+        """Converged: a full Newton step would add less than this to the log-likelihood."""
+        return np.maximum(1e-10 * self.coordinates.free.sum(), 1e-12 * self.counts)
+
+    @cached_property
     def is_small(self) -> bool:
-        return self.data.counts_by_type(1).sum() * self.coordinates.order.size <= _THOROUGH_WORK
+        return self.counts.sum() * self.coordinates.order.size <= _THOROUGH_WORK
 
     def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
         coordinates = self.coordinates
-        values = coordinates.by_name(coordinates.natural(position))
+        # A lone, long sequence is shared out among the cores.
+        parts = (
+            core_count()
+            if self.objective.divisible and self.data.is_lone and not self.is_small and on_cpu()
+            else 1
+        )
+        values = coordinates.by_name(coordinates.natural(position).repeat(parts, 0))
+        part = np.arange(parts * len(datasets), dtype=np.int32) % parts
+        shares = Share(part, np.full_like(part, parts))
         own, _ = self.objective.layout(coordinates.numbers)
         natural = self._prepared.total(
-            _expand, (self.objective, self.model), values, datasets, own.size * own.shape[1]
+            _expand,
+            (self.objective, self.model),
+            (values, shares),
+            datasets.repeat(parts),
+            own.size * own.shape[1],
         )
+        if parts > 1:
+            with np.errstate(invalid="ignore"):
+                natural = jax.tree.map(
+                    lambda x: x.reshape(len(datasets), parts, *x.shape[1:]).sum(1), natural
+                )
         return coordinates.pull_back(natural, position)
 
     def given_start(self) -> Vectors:
@@ -77,7 +102,7 @@ def search_by_newton(problem: Problem, max_steps: int) -> Summit:
             lambda position, rows: problem.expand(position, datasets[rows]),
             starts,
             problem.coordinates.limits,
-            tolerance=TOLERANCE,
+            tolerance=problem.tolerance[datasets],
             max_steps=max_steps,
         )
 
@@ -87,15 +112,15 @@ def search_by_newton(problem: Problem, max_steps: int) -> Summit:
         datasets = np.concatenate([datasets, everyone])
         return _best_of(climb(np.concatenate([starts, given]), datasets), datasets)
 
-    # On large data, climb from the user's model only where it already beats what was found.
     best = _best_of(climb(starts, datasets), datasets)
+    if problem.objective.is_concave and best.converged.all():
+        return best
+    # On large data, climb from the user's model only where it already beats what was found.
     higher = np.flatnonzero(
         problem.expand(given, everyone).value > best.expansion.value + _CLEAR_WIN
     )
     if higher.size:
-        both = jax.tree.map(
-            lambda *parts: np.concatenate(parts), best, climb(given[higher], higher)
-        )
+        both = concatenate([best, climb(given[higher], higher)])
         return _best_of(both, np.concatenate([everyone, higher]))
     return best
 
@@ -115,7 +140,7 @@ def _prepare(common: tuple[AbstractObjective, Any], events: Any) -> Any:
 
 
 def _expand(
-    common: tuple[AbstractObjective, Any], values: dict[str, Any], prepared: Any
+    common: tuple[AbstractObjective, Any], task: tuple[dict[str, Any], Share], prepared: Any
 ) -> Expansion:
-    objective, model = common
-    return objective.expand(with_values(model, values), prepared)
+    (objective, model), (values, share) = common, task
+    return objective.expand(with_values(model, values), prepared, share)

@@ -30,7 +30,8 @@ def message(result: "FitResult") -> str:
         sentences = ["Not converged: the search ended at a saddle point. Start from other values."]
     elif details.at_step_limit:
         sentences = [
-            f"Not converged: the search reached its limit of {steps}. Raise `max_steps`, or change `optimizer` if you gave one."
+            f"Not converged: the search reached its limit of {steps}. Raise `max_steps`, or "
+            "change `optimizer` if you gave one."
         ]
     else:
         sentences = [
@@ -82,9 +83,10 @@ def table(result: "FitResult") -> str:
         rows.append((name, f"{value:.6g}", "-" if note else f"{error:.4g}", note))
     return "\n".join(
         [
-            f"{type(result.model).__name__} fitted to {result.count} events by maximum likelihood",
+            f"{type(result.model).__name__} fitted to {result.count} events",
             _format(result, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
-            f"log-likelihood {result.log_likelihood:.4f}   AIC {result.aic:.4f}   BIC {result.bic:.4f}",
+            f"log-likelihood {result.log_likelihood:.4f}   "
+            f"AIC {result.aic:.4f}   BIC {result.bic:.4f}",
             result.message,
         ]
     )
@@ -100,7 +102,7 @@ def batch_table(result: "FitResult") -> str:
         rows.append((name, *cells))
     return "\n".join(
         [
-            f"{type(result.model).__name__} fitted to each of {len(result)} sequences by maximum likelihood",
+            f"{type(result.model).__name__} fitted to each of {len(result)} sequences",
             _format(
                 result, ("parameter", "median", "5%", "95%", "median std. error"), rows, "<>>>>"
             ),

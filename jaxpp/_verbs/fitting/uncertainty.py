@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._numerics.arrowhead import EIGENVALUE_FLOOR, Vectors, clearly_positive, join
+from ..._numerics.arrowhead import EIGENVALUE_FLOOR, Vectors, cholesky_if_clear, join
 from ..._numerics.newton import Summit
 from .coordinates import Coordinates
 
@@ -42,7 +42,7 @@ class Factored(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """The covariance is `inverse` between two factors of `scale`, which is NaN where none exists."""
+    """The covariance is `inverse` between two factors of `scale`, which is NaN if flagged."""
 
     inverse: Factored
     scale: Vectors
@@ -62,8 +62,8 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
     position, here = summit.position, summit.expansion
     diagonal = here.curvature.diagonal()
     on_boundary = (position == coordinates.limits.lower) & (here.gradient != 0)
-    inside = coordinates.free & ~on_boundary & (diagonal != 0)
-    unit = inside / np.sqrt(np.where(inside, np.abs(diagonal), 1))
+    inside = coordinates.free & ~on_boundary
+    unit = inside / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1))
     matrix = here.curvature.rescaled(unit, (~inside).astype(float))
 
     own, own_flat, own_saddle = _invert(matrix.blocks)
@@ -83,17 +83,17 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
     runaway = coordinates.is_logarithmic(position) & (
         unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
     )
-    unidentified = coordinates.free & ~on_boundary & (~inside | flat | runaway)
+    unidentified = inside & (flat | runaway)
     scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.stretch(position))
     return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
 
 
 def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The inverse where there is curvature, the projection onto where there is none, and saddles."""
-    if clearly_positive(matrices, 1e-6):
+    """The inverse along curved directions, the projection onto flat ones, and saddles."""
+    if cholesky_if_clear(matrices, 1e-6) is not None:
         return np.linalg.inv(matrices), np.zeros_like(matrices), np.zeros(matrices.shape[:-2], bool)
     values, vectors = np.linalg.eigh(matrices)
     flat = values < _FLAT
     reciprocals = ~flat / np.where(flat, 1, values)
     inverse, projection = ((vectors * x[..., None, :]) @ vectors.mT for x in (reciprocals, flat))
-    return inverse, projection, (values < _SADDLE).any(-1)
+    return inverse, projection, values.min(-1) < _SADDLE

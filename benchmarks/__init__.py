@@ -1,0 +1,1 @@
+"""Run each workload beside the installed peers: `python -m benchmarks`."""

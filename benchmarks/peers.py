@@ -1,0 +1,118 @@
+"""The other libraries, through their public interfaces. Each imports its library when called."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Contender(NamedTuple):
+    call: Callable
+    # For a fit: the log-likelihood reached, from what `call` returned.
+    log_likelihood: Callable | None = None
+
+
+# The model H in each library's convention: baseline 1, branching 0.5, decay 2.
+def hawkes_rs_simulate(end, paths):
+    from hawkes import univariate
+
+    model = univariate.Parameters(1.0, 0.5, 2.0)
+    return Contender(lambda: [univariate.simulate(model, end, seed) for seed in range(paths)])
+
+
+def hawkesbook_simulate(end, paths):
+    from hawkesbook import exp_simulate_by_thinning
+
+    model = np.array([1.0, 1.0, 2.0])
+    return Contender(lambda: [exp_simulate_by_thinning(model, end) for _ in range(paths)])
+
+
+def intensify_simulate(end, paths):
+    import intensify
+
+    model = intensify.Hawkes(mu=1.0, kernel=intensify.ExponentialKernel(alpha=0.5, beta=2.0))
+    return Contender(lambda: [model.simulate(T=end, seed=seed) for seed in range(paths)])
+
+
+def tick_simulate(end, paths):
+    from tick.hawkes import SimuHawkesExpKernels
+
+    def draw(seed):
+        run = SimuHawkesExpKernels(
+            [[0.5]], 2.0, baseline=[1.0], end_time=end, seed=seed, verbose=False
+        )
+        run.simulate()
+        return run.timestamps
+
+    return Contender(lambda: [draw(seed) for seed in range(paths)])
+
+
+def hawkes_rs_gradient(times, end):
+    from hawkes import univariate
+
+    model = univariate.Parameters(1.0, 0.5, 2.0)
+    return Contender(lambda: univariate.negative_log_likelihood_and_gradient(model, times, end))
+
+
+def _total_log_likelihood(fits, sequences, end):
+    """Score every peer's estimates by one formula, since their own reports differ in convention."""
+    import jaxpp as pp
+
+    models = (pp.Hawkes(baseline, pp.kernels.Exponential(*kernel)) for baseline, *kernel in fits)
+    data = (pp.Events.from_times(times, pp.Interval(0, end)) for times in sequences)
+    return sum(float(model.log_likelihood(x)) for model, x in zip(models, data, strict=True))
+
+
+def _fitting(fit, sequences, end):
+    return Contender(
+        lambda: [fit(times) for times in sequences],
+        lambda fits: _total_log_likelihood(fits, sequences, end),
+    )
+
+
+def hawkes_rs_fit(sequences, end):
+    from hawkes import univariate
+
+    def fit(times):
+        found = univariate.fit(times, end).parameters
+        return found.baseline, found.excitation, found.decay
+
+    return _fitting(fit, sequences, end)
+
+
+def hawkesbook_fit(sequences, end):
+    from hawkesbook import exp_mle
+
+    def fit(times):
+        baseline, jump, decay = exp_mle(times, end, np.array([0.5, 0.3, 1.0]))
+        return baseline, jump / decay, decay
+
+    return _fitting(fit, sequences, end)
+
+
+def intensify_fit(sequences, end):
+    import intensify
+
+    def fit(times):
+        model = intensify.Hawkes(mu=0.5, kernel=intensify.ExponentialKernel(alpha=0.3, beta=1.0))
+        found = model.fit(times, T=end).flat_params()
+        return found["mu"], found["alpha"], found["beta"]
+
+    return _fitting(fit, sequences, end)
+
+
+def intensify_fit_network(streams, end, decay, fit_decay):
+    import intensify
+
+    types = range(len(streams))
+
+    def fit():
+        kernels = [
+            [intensify.ExponentialKernel(0.3 / len(types), decay) for _ in types] for _ in types
+        ]
+        model = intensify.MultivariateHawkes(
+            n_dims=len(types), mu=[0.3] * len(types), kernel=kernels
+        )
+        return model.fit(streams, T=end, fit_decay=fit_decay)
+
+    return Contender(fit, lambda result: result.log_likelihood)

@@ -1,0 +1,107 @@
+"""What is timed. Each workload returns jaxpp's contender, and a recipe for each peer's."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxpp as pp
+
+from . import peers
+from .peers import Contender
+
+
+class Workload(NamedTuple):
+    title: str
+    prepare: Callable
+
+
+def hawkes(baseline=1.0, branching=0.5, decay=2.0):
+    return pp.Hawkes(baseline, pp.kernels.Exponential(branching, decay))
+
+
+def network(types, events):
+    """Baselines 0.32, decay 2, and a half-empty branching matrix of spectral radius 0.6."""
+    rng = np.random.default_rng(0)
+    branching = rng.random((types, types)) * (rng.random((types, types)) < 0.5)
+    branching *= 0.6 / np.abs(np.linalg.eigvals(branching)).max()
+    rate = np.linalg.solve(np.eye(types) - branching, np.full(types, 0.32)).sum()
+    return hawkes(np.full(types, 0.32), branching), events / rate
+
+
+def draw(model, end, n=None):
+    return pp.simulate(jax.random.key(0), model, pp.Interval(0.0, end), n)
+
+
+def fitting(call):
+    return Contender(
+        call, lambda result: np.sum(result.log_likelihood) if np.all(result.converged) else -np.inf
+    )
+
+
+def simulate(end, n):
+    rivals = {
+        "hawkes-rs": peers.hawkes_rs_simulate,
+        "hawkesbook": peers.hawkesbook_simulate,
+        "intensify": peers.intensify_simulate,
+        "tick": peers.tick_simulate,
+    }
+    return Contender(partial(draw, hawkes(), end, n)), {
+        name: partial(x, end, n or 1) for name, x in rivals.items()
+    }
+
+
+def gradient(end):
+    model = hawkes()
+    events = draw(model, end)
+    compiled = jax.jit(jax.value_and_grad(lambda model, events: model.log_likelihood(events)))
+    return Contender(partial(compiled, model, events)), {
+        "hawkes-rs": partial(peers.hawkes_rs_gradient, events.to_numpy(), end)
+    }
+
+
+def fit(end, n=None, against=("hawkes-rs", "hawkesbook", "intensify")):
+    data = draw(hawkes(), end, n)
+    rivals = {
+        "hawkes-rs": peers.hawkes_rs_fit,
+        "hawkesbook": peers.hawkesbook_fit,
+        "intensify": peers.intensify_fit,
+    }
+    sequences = data.to_numpy() if n else [data.to_numpy()]
+    ours = fitting(partial(pp.fit_each if n else pp.fit, hawkes(0.5, 0.3, 1.0), data))
+    return ours, {name: partial(rivals[name], sequences, end) for name in against}
+
+
+def fit_network(types, decay):
+    """`decay` is "shared", "per pair" or "fixed"."""
+    truth, end = network(types, 2e5)
+    events = draw(truth, end)
+    streams = [
+        events.to_numpy()[np.asarray(events.types)[: events.count] == kind] for kind in range(types)
+    ]
+    # Both sides start from the true decay.
+    start = hawkes(
+        np.full(types, 0.3),
+        np.full((types, types), 0.3 / types),
+        np.full((types, types), 2.0) if decay == "per pair" else 2.0,
+    )
+    ours = fitting(partial(pp.fit, start, events, fixed="kernel.decay" if decay == "fixed" else ()))
+    return ours, {
+        "intensify": partial(peers.intensify_fit_network, streams, end, 2.0, decay != "fixed")
+    }
+
+
+WORKLOADS = {
+    "S1": Workload("simulate 4096 paths of H on [0, 500]", partial(simulate, 500.0, 4096)),
+    "S2": Workload("simulate one path of H, 1e6 events", partial(simulate, 5e5, None)),
+    "L1": Workload("log-likelihood and gradient of H, 1e6 events", partial(gradient, 5e5)),
+    "F1": Workload("fit H, 1e6 events, with standard errors", partial(fit, 5e5)),
+    "F1x10": Workload("the same, 1e7 events", partial(fit, 5e6, against=())),
+    "F2": Workload("1000 separate fits of 1000 events", partial(fit, 500.0, 1000)),
+    "F3": Workload("fit 10 types, 2e5 events, one free decay", partial(fit_network, 10, "shared")),
+    "F3p": Workload("the same, a free decay for each pair", partial(fit_network, 10, "per pair")),
+    "F4a": Workload("fit 10 types, 2e5 events, decay fixed", partial(fit_network, 10, "fixed")),
+    "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
+}

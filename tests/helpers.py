@@ -1,0 +1,77 @@
+"""Slow, obvious versions of the mathematics, and small test utilities."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpp as pp
+
+# Seeded tests reject below this p-value. Wrong samplers give p-values far smaller.
+SIGNIFICANCE = 1e-3
+
+
+def pair_tables(model):
+    """Baseline [d], and branching and decay [d, d, k], of any exponential Hawkes model."""
+    baseline = np.atleast_1d(np.asarray(model.baseline, float))
+    branching, decay = (np.asarray(x, float) for x in (model.kernel.branching, model.kernel.decay))
+    if isinstance(model.kernel, pp.kernels.Exponential):
+        branching, decay = branching[..., None], decay[..., None]
+    shape = (len(baseline), len(baseline), branching.shape[-1])
+    return baseline, np.broadcast_to(branching, shape), np.broadcast_to(decay, shape)
+
+
+def direct_intensity(model, t, times, types):
+    baseline, branching, decay = pair_tables(model)
+    past = times < t
+    lags = (t - times[past])[None, :, None]
+    a, b = branching[:, types[past]], decay[:, types[past]]
+    return baseline + (a * b * np.exp(-b * lags)).sum((1, 2))
+
+
+def direct_compensator(model, start, t, times, types):
+    baseline, branching, decay = pair_tables(model)
+    past = times < t
+    first, last = (np.maximum(x - times[past], 0)[None, :, None] for x in (start, t))
+    a, b = branching[:, types[past]], decay[:, types[past]]
+    return baseline * (t - start) + (a * (np.exp(-b * first) - np.exp(-b * last))).sum((1, 2))
+
+
+def direct_log_likelihood(model, times, types, start, end):
+    """Events before `start` excite and are not scored."""
+    scored = zip(times[times >= start], types[times >= start], strict=True)
+    logs = sum(np.log(direct_intensity(model, t, times, types)[kind]) for t, kind in scored)
+    return logs - direct_compensator(model, start, end, times, types).sum()
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
+
+
+def assert_trees_close(actual, expected, **tolerances):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, equal_nan=False, **tolerances)
+
+
+def assert_mean(samples, expected, sigmas=4.0):
+    samples = np.asarray(samples, float)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), sigmas * error + 1e-12)
+
+
+@contextlib.contextmanager
+def counting_compilations():
+    """Yields a list that gains an entry for each program compiled."""
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

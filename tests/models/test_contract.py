@@ -1,0 +1,324 @@
+"""What every model promises.
+
+Compilation dominates the cost. So every model takes the tests that share a few programs, and the
+tests marked `costly` are `slow` except for the catalogue's principal models.
+"""
+
+import dataclasses
+import functools
+import inspect
+import pickle
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy import stats
+
+import jaxpp as pp
+from jaxpp._parts.parameters import leaves_of
+
+from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, counting_compilations
+from .catalogue import MODELS, PRINCIPAL
+
+START, END, CAPACITY = 2.0, 22.0, 192
+TIMES = np.array([2.0, 3.3, 9.0, 15.0, 22.0])
+
+
+def pytest_generate_tests(metafunc):
+    if "make" in metafunc.fixturenames:
+        costly = metafunc.definition.get_closest_marker("costly")
+        rows = [
+            pytest.param(
+                name,
+                marks=[
+                    pytest.mark.xdist_group(name),
+                    *[pytest.mark.slow] * bool(costly and name not in PRINCIPAL),
+                ],
+            )
+            for name in MODELS
+        ]
+        metafunc.parametrize("make", rows, indirect=True, scope="module")
+
+
+@pytest.fixture(scope="module")
+def make(request):
+    yield MODELS[request.param]
+    jax.clear_caches()
+
+
+@pytest.fixture
+def model(make):
+    return make()
+
+
+@pytest.fixture
+def events(model):
+    return draw(model, jax.random.key(1))
+
+
+def draw(model, key, end=END, capacity=CAPACITY):
+    return model.sample(key, pp.Interval(START, end), capacity=capacity)
+
+
+@functools.cache
+def many_paths(make):
+    return jax.vmap(draw, (None, 0))(make(), jax.random.split(jax.random.key(2), 3000))
+
+
+def rebuilt(events, **changes):
+    """The same events as a user would bring them."""
+    types = np.asarray(events.types)[np.asarray(events.mask)]
+    arguments = {"times": events.to_numpy(), "window": events.window, "types": types, **changes}
+    if events._types is None:
+        del arguments["types"]
+    return pp.Events.from_times(**arguments)
+
+
+def free_vector(model):
+    free, rebuild = pp.unconstrain(model)
+    vector, unflatten = ravel_pytree(free)
+    return vector, lambda x: rebuild(unflatten(x))
+
+
+def nudged(model, by):
+    vector, rebuild = free_vector(model)
+    return rebuild(vector + by)
+
+
+@jax.jit
+def everything(model, events):
+    """Every method that reads events, and the gradient."""
+    value, gradient = jax.value_and_grad(lambda m: m.log_likelihood(events))(model)
+    return value, gradient, model.intensity(TIMES, events), model.compensator(TIMES, events)
+
+
+def central_differences(f, x, step):
+    return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)
+
+
+def test_every_public_model_kernel_and_rate_is_in_the_catalogue():
+    def classes_in(node):
+        children = jax.tree.leaves(
+            node, is_leaf=lambda x: x is not node and isinstance(x, eqx.Module)
+        )
+        return {type(node)}.union(*(classes_in(x) for x in children if isinstance(x, eqx.Module)))
+
+    covered = set().union(*(classes_in(make()) for make in MODELS.values()))
+    public = [getattr(module, name) for module in (pp.kernels, pp.rates) for name in module.__all__]
+    public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "sample")]
+    assert set(public) <= covered
+
+
+def test_is_a_pytree_of_arrays_that_pickles(model, events):
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
+    assert eqx.tree_equal(pickle.loads(pickle.dumps((model, events))), (model, events))
+
+
+def test_sample_is_sorted_inside_its_window_and_finitely_padded(events):
+    times = events.to_numpy()
+    assert events.ok
+    assert 10 < len(times) == int(events.count) == int(events.mask.sum())
+    assert np.all(np.diff([START, *times, END]) > 0)
+    assert np.isfinite(events.times).all()
+
+
+@pytest.mark.costly
+def test_more_capacity_gives_the_same_realisation(model, events):
+    roomy = draw(model, jax.random.key(1), capacity=1100)
+    np.testing.assert_allclose(roomy.to_numpy(), events.to_numpy(), rtol=1e-14)
+    np.testing.assert_array_equal(roomy.types[roomy.mask], events.types[events.mask])
+
+
+@pytest.mark.costly
+def test_overflow_is_reported_exactly_when_it_happens(make, model):
+    counts = many_paths(make).count
+    capacity = int(np.median(counts))
+    keys = jax.random.split(jax.random.key(2), 3000)
+    tight = jax.vmap(lambda key: draw(model, key, capacity=capacity))(keys)
+    np.testing.assert_array_equal(tight.status, np.where(counts > capacity, pp.Status.OVERFLOW, 0))
+    np.testing.assert_array_equal(tight.count, np.minimum(counts, capacity))
+    np.testing.assert_array_equal(np.isnan(jax.vmap(model.log_likelihood)(tight)), ~tight.ok)
+
+
+@pytest.mark.costly
+def test_vmap_over_keys_parameters_and_windows_matches_a_loop(model):
+    def run(model, key, end):
+        events = draw(model, key, end)
+        return events, everything(model, events)
+
+    cases = [(nudged(model, -0.05 * i), jax.random.key(i), jnp.array(END - i)) for i in range(3)]
+    batched = jax.jit(jax.vmap(run))(*jax.tree.map(lambda *x: jnp.stack(x), *cases))
+    looped = jax.tree.map(lambda *x: jnp.stack(x), *(run(*case) for case in cases))
+    assert_trees_close(batched, looped, rtol=1e-9, atol=1e-9)
+
+
+def test_padding_changes_nothing(model, events):
+    expected = everything(model, events)
+    for filler in (-1e30, 5.0, 1e30):
+        spoiled = eqx.tree_at(
+            lambda e: e.times, events, jnp.where(events.mask, events.times, filler)
+        )
+        if events._types is not None:
+            spoiled = dataclasses.replace(spoiled, _types=jnp.where(events.mask, events.types, 99))
+        assert_trees_close(everything(model, spoiled), expected, rtol=1e-14)
+
+
+@pytest.mark.costly
+def test_capacity_changes_nothing(model, events):
+    full = rebuilt(events, capacity=int(events.count))
+    assert_trees_close(everything(model, full), everything(model, events), rtol=1e-11, atol=1e-12)
+
+
+def test_no_events_score_minus_the_compensator(model, events):
+    empty = rebuilt(events, times=[], types=[], capacity=CAPACITY)
+    value, gradient, _, compensator = everything(model, empty)
+    assert value == approx(-compensator[-1].sum(), rel=1e-12)
+    assert np.isfinite(ravel_pytree(gradient)[0]).all()
+
+
+def test_invalid_parameters_are_reported_under_jit(model, events):
+    broken = nudged(model, jnp.nan)
+    assert draw(broken, jax.random.key(1)).status == pp.Status.INVALID_PARAMETERS
+    value, _, intensity, compensator = everything(broken, events)
+    assert all(np.isnan(x).all() for x in (value, intensity, compensator))
+    backwards = jax.jit(pp.Interval)(END, START)
+    assert (
+        model.sample(jax.random.key(1), backwards, capacity=CAPACITY).status
+        == pp.Status.INVALID_WINDOW
+    )
+
+
+@pytest.mark.costly
+def test_likelihood_is_the_log_intensities_less_the_compensator(model, events):
+    times, types = events.to_numpy(), np.asarray(events.types[events.mask])
+    own = np.asarray(model.intensity(times, events)).reshape(len(times), -1)[
+        range(len(times)), types
+    ]
+    value, _, _, compensator = everything(model, events)
+    assert value == approx(np.log(own).sum() - compensator[-1].sum(), rel=1e-11)
+
+
+def test_compensator_is_the_integral_of_the_intensity(model, events):
+    # Gauss-Legendre panels that end at every event, and at every half unit for rates that jump.
+    edges = np.unique([*events.to_numpy(), *np.arange(START, END + 0.1, 0.5), *TIMES])
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    half = np.diff(edges)[:, None] / 2
+    values = model.intensity(edges[:-1, None] + half * (nodes + 1), events)
+    panels = np.einsum("pn,pn...->p...", half * weights, values)
+    expected = [panels[edges[1:] <= t].sum(0) for t in TIMES]
+    np.testing.assert_allclose(everything(model, events)[3], expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.costly
+def test_split_scores_add_up_and_the_intensity_carries_on(model, events):
+    whole, _, intensity, compensator = everything(model, events)
+    for t in (START, 9.0, events.to_numpy()[7], END):
+        past, future = events.split(t)
+        later, _, later_intensity, later_compensator = everything(model, future)
+        earlier, *_ = everything(model, past)
+        assert earlier + later == approx(whole, rel=1e-10)
+        after = np.flatnonzero(t < TIMES)
+        np.testing.assert_allclose(later_intensity[after], intensity[after], rtol=1e-10)
+        if t == TIMES[2]:
+            np.testing.assert_allclose(
+                later_compensator[3], compensator[3] - compensator[2], rtol=1e-9
+            )
+
+
+@pytest.mark.costly
+def test_derivatives_to_second_order_in_both_modes(model, events):
+    vector, rebuild = free_vector(model)
+
+    def outputs(x):
+        model = rebuild(x)
+        others = jnp.sum(model.intensity(TIMES, events) + model.compensator(TIMES, events) / 10)
+        return jnp.stack([model.log_likelihood(events), others])
+
+    forward, reverse = jax.jit(jax.jacfwd(outputs)), jax.jit(jax.jacrev(outputs))
+    first = central_differences(jax.jit(outputs), vector, 1e-5)
+    np.testing.assert_allclose(forward(vector), first, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(reverse(vector), forward(vector), rtol=1e-9, atol=1e-11)
+    second = central_differences(reverse, vector, 1e-5)
+    for hessian in (jax.jacfwd(reverse), jax.jacrev(forward)):
+        np.testing.assert_allclose(jax.jit(hessian)(vector), second, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.costly
+def test_sampled_times_differentiate_with_their_count_held(model):
+    vector, rebuild = free_vector(model)
+
+    def early_times(x):
+        return jnp.sum(draw(rebuild(x), jax.random.key(1), capacity=64).times[:6] ** 2)
+
+    gradient = jax.jit(jax.grad(early_times))
+    first = central_differences(jax.jit(early_times), vector, 1e-6)
+    np.testing.assert_allclose(gradient(vector), first, rtol=1e-5, atol=1e-5)
+    second = central_differences(gradient, vector, 1e-6)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(gradient))(vector), second, rtol=1e-5, atol=1e-5)
+
+
+def test_rescaled_samples_are_unit_poisson_and_a_wrong_model_is_not(make, model):
+    paths = many_paths(make)
+    assert np.min(pp.goodness_of_fit(model, paths).p_value) > SIGNIFICANCE
+    assert np.min(pp.goodness_of_fit(nudged(model, 0.04), paths).p_value) < 1e-6
+    gaps = pp.residuals(model, paths)
+    for stream in gaps if isinstance(gaps, list) else [gaps]:
+        assert stats.pearsonr(stream[1:], stream[:-1]).pvalue > SIGNIFICANCE
+
+
+def test_mean_score_is_zero(make, model):
+    vector, rebuild = free_vector(model)
+    score = jax.grad(lambda x, events: rebuild(x).log_likelihood(events))
+    assert_mean(jax.jit(jax.vmap(score, (None, 0)))(vector, many_paths(make)), 0.0)
+
+
+@pytest.mark.costly
+def test_float32_gives_the_same_path_and_the_same_numbers(make, events):
+    expected = everything(make(), events)
+    with jax.enable_x64(False):
+        coarse = draw(make(), jax.random.key(1))
+        actual = everything(make(), rebuilt(events))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((actual, coarse.times))} == {"float32"}
+    np.testing.assert_allclose(coarse.to_numpy(), events.to_numpy(), rtol=1e-4)
+    assert actual[0] == approx(float(expected[0]), abs=5e-5)
+    np.testing.assert_allclose(actual[2:], expected[2:], rtol=2e-5, atol=1e-6)
+    slopes, exact = ({x.name: x.value for x in leaves_of(tree[1])} for tree in (actual, expected))
+    for name in pp.unconstrain(make())[0]:
+        np.testing.assert_allclose(slopes[name], exact[name], rtol=1e-4, atol=1e-4)
+
+
+def test_new_parameter_values_do_not_recompile(model):
+    def use(model, key):
+        return everything(model, draw(model, key))
+
+    other, keys = nudged(model, 0.1), list(jax.random.split(jax.random.key(0)))
+    use(model, keys[0])
+    with counting_compilations() as compiled:
+        use(other, keys[1])
+    assert not compiled
+
+
+@pytest.mark.usefixtures("float32")
+def test_exports_for_accelerators_without_callbacks(make):
+    def program(model, key):
+        return everything(model, draw(model, key))
+
+    exported = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(
+        make(), jax.random.key(0)
+    )
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.costly
+def test_fit_finds_the_parameters_that_made_the_data(make, model):
+    data = many_paths(make)[:256]
+    result = pp.fit(nudged(model, -0.2), data)
+    assert result.converged
+    assert result.log_likelihood == approx(jax.vmap(result.model.log_likelihood)(data).sum())
+    estimate, truth, error = (
+        ravel_pytree(x)[0] for x in (result.model, model, result.standard_errors)
+    )
+    assert np.all(np.abs(estimate - truth) <= 4 * error)

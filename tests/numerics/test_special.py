@@ -1,0 +1,54 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from jax.test_util import check_grads
+from scipy import special as scipy_special
+from scipy import stats
+
+from jaxpp._numerics import special, variates
+
+from ..helpers import SIGNIFICANCE
+
+
+def test_logarithms_are_within_five_units_in_the_last_place():
+    x = np.exp(np.random.default_rng(0).normal(size=(4, 50_000)) * [[1e-9], [0.3], [3], [100]])
+    np.testing.assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=5 * 2.0**-52)
+    x = np.append(x[:3] - 1, [1e-300, -1e-20])
+    np.testing.assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=5 * 2.0**-52)
+
+
+def test_logarithms_at_the_edges_of_their_domain():
+    x = jnp.array([0.0, -1.0, 1.0, jnp.inf, jnp.nan, 1.7e308, 3e-308])
+    np.testing.assert_allclose(special.log(x), jnp.log(x), rtol=1e-15)
+    check_grads(special.log, (jnp.array([0.3, 2.0]),), order=2)
+    check_grads(special.log1p, (jnp.array([-0.3, 2.0]),), order=2)
+
+
+def test_ratios_are_smooth_through_zero():
+    x = np.array([-30, -0.26, -0.24, -0.04, 1e-9, 0.04, 0.06, 0.26, 3.0])
+    np.testing.assert_allclose(special.expm1_ratio(x), scipy_special.exprel(x), rtol=1e-15)
+    np.testing.assert_allclose(special.log1p_ratio(x[1:]), np.log1p(x[1:]) / x[1:], rtol=2e-15)
+    assert jax.hessian(special.expm1_ratio)(jnp.array(0.0)) == pytest.approx(1 / 3)
+    assert jax.hessian(special.log1p_ratio)(jnp.array(0.0)) == pytest.approx(2 / 3)
+
+
+def test_threefry_is_jaxs_bit_for_bit():
+    seed = variates.seed_from(jax.random.key(7))
+    words = jax.random.bits(jax.random.key(8), (2, 100), jnp.uint32)
+    np.testing.assert_array_equal(variates.threefry(seed, *words), threefry_2x32(seed, words))
+
+
+def test_exponentials_have_their_law_and_streams_are_independent(precision):
+    seed, positions = variates.seed_from(jax.random.key(0)), jnp.arange(200_000)
+    first, second = (np.asarray(variates.exponential(seed, s, positions), float) for s in (0, 1))
+    assert 0 < first.min() < first.max() < np.inf
+    assert stats.kstest(first, "expon").pvalue > SIGNIFICANCE
+    assert stats.pearsonr(first, second).pvalue > SIGNIFICANCE
+
+
+def test_categorical_never_picks_a_zero_weight():
+    uniforms = jnp.array([1e-300, 0.2, 0.25, 0.26, 1.0])
+    picked = variates.categorical(uniforms, jnp.array([0.0, 1.0, 0.0, 3.0, 0.0]))
+    np.testing.assert_array_equal(picked, [1, 1, 1, 3, 3])

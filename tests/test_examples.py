@@ -1,0 +1,61 @@
+"""The examples and the code in the docs, run as a user would run them."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+def run(*arguments, succeeds=True):
+    environment = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, env=environment
+    )
+    assert (done.returncode == 0) == succeeds, done.stderr
+    return done.stdout if succeeds else done.stderr
+
+
+def test_quickstart():
+    output = run("-W", "error::UserWarning", ROOT / "examples/quickstart.py")
+    assert all(x in output for x in ("4096 paths", "kernel.decay", "p-value", "1000 of 1000"))
+
+
+def test_fit_catalogue_on_a_raw_export(public_data):
+    export = public_data / "ridgecrest2019_comcat_m2.5.csv"
+    output = run(
+        ROOT / "examples/fit_catalogue.py", export, "--start=2019-07-04", "--end=2019-08-03"
+    )
+    assert re.search(r"; [1-9]\d* are outside", output)
+    assert output.count("Converged") == 3
+    assert "Lowest AIC: Hawkes" in output
+
+
+def test_fit_catalogue_names_a_bad_row(tmp_path):
+    (tmp_path / "bad.csv").write_text("time\n2020-01-01\n02/03/2020\n")
+    error = run(ROOT / "examples/fit_catalogue.py", tmp_path / "bad.csv", succeeds=False)
+    assert "Row 1 of 'time' is '02/03/2020'" in error
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(float32, page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exec(compile(code, page.name, "exec"), {"__name__": page.stem.replace("-", "_")})
+
+
+def test_importing_changes_no_jax_setting():
+    run(
+        "-c",
+        "import jax; a = dict(jax.config.values); import jaxpp; assert a.items() <= jax.config.values.items()",
+    )
