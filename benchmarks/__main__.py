@@ -95,9 +95,7 @@ def main():
     if unknown := set(arguments.names) - set(WORKLOADS):
         parser.error(f"unknown workloads: {sorted(unknown)}")
 
-    print(
-        f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, float64"
-    )
+    print(f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
     print("Brackets hold our log-likelihood less the peer's.\n")
     print("| | workload | wall | CPU | first call | peak memory | fastest peer | ratio |")
     print("|---|---|---|---|---|---|---|---|")

@@ -55,7 +55,5 @@ def test_the_code_in_the_docs_runs(float32, page):
 
 
 def test_importing_changes_no_jax_setting():
-    run(
-        "-c",
-        "import jax; a = dict(jax.config.values); import jaxpp; assert a.items() <= jax.config.values.items()",
-    )
+    steps = "import jax; before = dict(jax.config.values); import jaxpp"
+    run("-c", f"{steps}; assert before.items() <= jax.config.values.items()")

@@ -54,7 +54,8 @@ def _rational_log(x: Array, x_less_one: Array) -> Array:
     upper += exponent.astype(jnp.float64) * math.log(2) * lower
 
     exceptional = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), upper, exceptional) / lower
+    ordinary = (x > 0) & (x < jnp.inf)
+    return jnp.where(ordinary, upper, exceptional) / jnp.where(ordinary, lower, 1)
 
 
 def _power_of_two(exponent: Array) -> Array:
