@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._numerics.arrays import concatenate, standard_size, take
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_rows
 from .events import Events
+from .interval import Interval
 from .stacking import resized
 
 
@@ -41,6 +43,15 @@ class Datasets:
     @property
     def is_lone(self) -> bool:
         return self.count * self.sequences_each == 1
+
+    @property
+    def slots(self) -> int:
+        """The capacity of a sequence together with its history."""
+        return (self.sequences.history or self.sequences).capacity
+
+    def opening(self, events: int) -> Self:
+        """The first so many events of each sequence, without its history."""
+        return self.transformed(_opening, np.zeros(events))
 
     def transformed(self, function: Callable[[Any, Any], PyTree], argument: PyTree) -> Self:
         """Replace each sequence with `function(argument, sequence)`."""
@@ -121,6 +132,17 @@ def _sum_by_row(rows: np.ndarray, values: PyTree) -> tuple[np.ndarray, PyTree]:
         return distinct, jax.tree.map(
             lambda x: np.stack([run.sum(0) for run in np.split(x, starts[1:])]), values
         )
+
+
+def _opening(one_for_each_event: Array, events: Events) -> Events:
+    size = len(one_for_each_event)
+    end = events._times[size].where(events.count > size, events.window._end)
+    return events._with_columns(
+        take(events._columns(), slice(size)),
+        count=jnp.minimum(events.count, size),
+        window=Interval(events.window._start, end),
+        history=None,
+    )
 
 
 def _counts_by_type(one_for_each_type: Array, events: Events) -> Array:

@@ -161,6 +161,23 @@ class Events(eqx.Module):
         """The number of events in a closed region."""
         return _count_in(*to_working_precision((self, as_interval(region, "region"))))
 
+    def time_to_next(self) -> Float[Array, "*batch"]:
+        """The wait from the window's start to the first event, or infinity if there is none."""
+        return jnp.where(self.count > 0, self.gaps[..., 0], jnp.inf)
+
+    def count_quantiles(
+        self, levels: ArrayLike, t: ArrayLike | None = None
+    ) -> Int[np.ndarray, "..."]:
+        """Quantiles over a batch of the number of events up to each `t`, or in the whole window.
+
+        The result has the axes of `levels`, then those of `t`.
+        """
+        if self.count.ndim != 1:
+            raise ValueError("Quantiles need a batch of paths, from `forecast` or `simulate`.")
+        upto = np.asarray(np.inf if t is None else t, np.float64)
+        counts = [np.searchsorted(times, upto, side="right") for times in self.to_numpy()]
+        return np.quantile(counts, np.asarray(levels, np.float64), axis=0, method="inverted_cdf")
+
     def split(self, t: Any) -> tuple["Events", "Events"]:
         """The events up to and including `t`, and those after it with the rest as their history.
 

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import is_traced
@@ -49,6 +50,19 @@ class Interval(eqx.Module):
     def to_numpy(self) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
         """Both ends in float64."""
         return self._start.to_numpy(), self._end.to_numpy()
+
+    @property
+    def _span(self) -> Extended:
+        """The length, with every digit."""
+        return self._end + -self._start
+
+    @property
+    def _resolution(self) -> Float[Array, "*batch"]:
+        """The shortest step that is sure to separate two sampled times in the window."""
+        within = self.measure * (2.0**-44 if self._start.low else 0)
+        return lax.stop_gradient(
+            jnp.maximum(jnp.abs(self.start), jnp.abs(self.end)) * 2.0**-50 + within
+        )
 
     def _is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.measure) & (self.measure >= 0)

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     BOUND_EXCEEDED = 5
     BOUND_TOO_LOOSE = 6
     INTEGRAL_UNRESOLVED = 7
+    NOT_STATIONARY = 8
 
     @property
     def message(self) -> str:
@@ -53,6 +54,10 @@ _MESSAGES = {
     Status.INTEGRAL_UNRESOLVED: (
         "The rate's integral did not reach its tolerance. Give `rates.Function` more `panels`, or "
         "use `rates.PiecewiseConstant` for a rate that jumps. In float32, keep the times small."
+    ),
+    Status.NOT_STATIONARY: (
+        "This `start` needs a stationary regime, so a branching ratio (spectral radius) below 1 and "
+        "gaps with a finite mean. Use `start='fresh'`."
     ),
 }
 

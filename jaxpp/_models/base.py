@@ -5,33 +5,35 @@ every kind of failure into a status or a NaN, so that a model supplies only its 
 """
 
 import abc
-import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._data.datasets import Datasets
-from .._data.events import Events, is_rounded, restore_digits
+from .._data.events import Events, restore_digits
+from .._data.families import UNKNOWN
 from .._data.interval import Interval, as_interval
 from .._data.records import as_capacity
-from .._data.status import PrecisionWarning, Status, first_failure
+from .._data.status import Status, first_failure
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.variates import Seed, require_key, seed_from
-from .._parts.parameters import is_in_domain
+from .._parts.parameters import Guess, is_in_domain
+from .checks import as_query, check_types, has_known_types, require_sequence
 from .objective import AbstractObjective, AutomaticObjective
 
 
 class Start(NamedTuple):
     """A starting point for each dataset, by parameter name, and which of them are worth a climb."""
 
-    values: dict[str, Float[np.ndarray, "datasets ..."]]
+    values: Guess
     wanted: Bool[np.ndarray, " datasets"]
 
 
@@ -74,17 +76,23 @@ class AbstractIntensityProcess(AbstractProcess):
 
         NaN if the events are not `ok` or a parameter is outside its domain.
         """
-        return _log_likelihood(*self._checked(events))
+        value = self._compute(_log_likelihood, events)
+        self._check_likelihood(events)
+        return value
 
     @final
     def intensity(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
         """λ(t) given the events strictly before `t`. Several types add a last axis."""
-        return _at_times(type(self)._intensity, *self._checked(events), *_as_query(t, events))
+        return self._compute(
+            partial(_at_times, type(self)._intensity), events, *as_query(t, events)
+        )
 
     @final
     def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
         """∫ λ from the window's start to `t`. Several types add a last axis."""
-        return _at_times(type(self)._compensator, *self._checked(events), *_as_query(t, events))
+        return self._compute(
+            partial(_at_times, type(self)._compensator), events, *as_query(t, events)
+        )
 
     @abc.abstractmethod
     def _log_likelihood(self, events: Events) -> Float[Array, ""]: ...
@@ -102,73 +110,73 @@ class AbstractIntensityProcess(AbstractProcess):
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
         return AutomaticObjective(free)
 
-    def _checked(self, events: Events) -> tuple[Any, Events]:
-        require_events(events)
-        if events.count.ndim:
-            raise ValueError(
-                "This method takes one sequence, but got a batch. Take one with `batch[i]`, or map "
-                "over all, as in `jax.vmap(model.log_likelihood)(batch)`."
-            )
-        check_types(self, events)
-        return to_working_precision((self, events))
+    def _outlook(self, events: Events) -> PyTree:
+        """All that the future needs to know of these events."""
+        return None
+
+    @abc.abstractmethod
+    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
+        """Like `_draw`, in a window that begins where the events' one ends."""
+
+    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
+        """The events that the model explains, as against those that it takes as given."""
+        return events.mask
+
+    def _check_past(self, events: Events) -> None:
+        """Raise if the intensity is not defined given these events, which may be a batch."""
+
+    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        """Raise if concrete events make the likelihood infinite, for any values of `free`."""
+
+    # A model that trades accuracy for speed gives NaN where it is not accurate, and defines these.
+
+    def _is_accurate(self, events: Events) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def _coarser(self, slots: int) -> list[Self]:
+        """Cheaper settings for a fit to try first, on sequences of so many slots."""
+        return []
+
+    def _finer(self, slots: int, *, in_verb: bool) -> list[Self]:
+        """Ever dearer settings, of which the last is exact."""
+        return []
+
+    def _compute(self, function: Callable[..., Array], events: Events, *arguments: Any) -> Array:
+        """Check, convert and call. Outside `jit`, also raise the accuracy until it is enough."""
+        check_types(self, require_sequence(events))
+        self._check_past(events)
+        model, events = to_working_precision((self, events))
+        value = function(model, events, *arguments)
+        if not is_traced(value):
+            for finer in model._finer((events.history or events).capacity, in_verb=False):
+                if (
+                    not _has_failed(value)
+                    or not is_usable(model, events)
+                    or is_accurate(model, events)
+                ):
+                    break
+                model, value = finer, function(finer, events, *arguments)
+        return value
 
 
-def require_events(events: Any) -> Events:
-    if not isinstance(events, Events):
-        raise TypeError(
-            f"Expected `Events`, but got {type(events).__name__}. Build them with "
-            "`Events.from_times(times, window)`, and join several with `stack`."
-        )
-    return events
+def _has_failed(value: Array) -> bool:
+    values = np.asarray(value)
+    return bool(np.any(np.isnan(values) if values.dtype.kind == "f" else values == UNKNOWN))
 
 
-def check_types(model: AbstractProcess, events: Events) -> None:
-    """Raise if the events, where they are concrete, have a type that the model lacks."""
-    known = int(np.prod(model._type_shape))
-    if events._types is None:
-        if known > 1:
-            raise ValueError(
-                f"The model has {known} types, but the events have none. Build them with `types`."
-            )
-    elif not is_traced(events):
-        types = np.asarray(events._types)
-        live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
-        if (highest := types.max(where=live, initial=0)) >= known:
-            label = f" ({events.labels[highest]!r})" if events.labels else ""
-            raise ValueError(
-                f"Unknown type {highest}{label}: the model has {known} type(s), numbered from 0. "
-                "Give the model one entry for each type, or renumber the events with `labels`."
-            )
-    if events.history is not None:
-        check_types(model, events.history)
+@jax.jit
+def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
+    return is_in_domain(model) & events.ok & has_known_types(model, events)
 
 
-def _as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
-    if is_rounded(t) and events._times.low and not is_traced((t, events)):
-        exact = np.unique(events._times.to_numpy()[: int(events.count)])
-        rounded, sharing = np.unique(exact.astype(np.float32), return_counts=True)
-        if np.isin(t, rounded[sharing > 1]).any():
-            warnings.warn(
-                "`t` has lost precision: in float32 it cannot tell some events apart, and is read "
-                "as the first of them. Pass float64 times, such as `events.to_numpy()`.",
-                PrecisionWarning,
-                stacklevel=3,
-            )
-    return Extended.of(t), is_rounded(t)
+@jax.jit
+def is_accurate(model: AbstractIntensityProcess, events: Events) -> Bool[Array, ""]:
+    return model._is_accurate(events)
 
 
-def _is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
-    usable = is_in_domain(model) & events.ok
-    for part in (events, events.history):
-        if part is not None and part._types is not None:
-            usable &= jnp.all((part._types < int(np.prod(model._type_shape))) | ~part.mask)
-    return usable
-
-
-@partial(jax.jit, static_argnames="capacity")
-def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Interval, capacity: int) -> Events:
-    events = model._draw(seed_from(key), window, capacity)
-    valid_model, valid_window = is_in_domain(model), window._is_valid()
+def finished(model: AbstractProcess, events: Events) -> Events:
+    """A drawn realisation, with clean padding and with bad input reported."""
+    valid_model, valid_window = is_in_domain(model), events.window._is_valid()
     status = first_failure(
         (~valid_model, Status.INVALID_PARAMETERS),
         (~valid_window, Status.INVALID_WINDOW),
@@ -178,9 +186,14 @@ def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Interval, capacit
     return replace(events, count=count, status=status)._with_clean_padding()
 
 
+@partial(jax.jit, static_argnames="capacity")
+def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Interval, capacity: int) -> Events:
+    return finished(model, model._draw(seed_from(key), window, capacity))
+
+
 @jax.jit
 def _log_likelihood(model: AbstractIntensityProcess, events: Events) -> Array:
-    return nan_unless(_is_usable(model, events), model._log_likelihood(events))
+    return nan_unless(is_usable(model, events), model._log_likelihood(events))
 
 
 @partial(jax.jit, static_argnames=("method", "rounded"))
@@ -189,5 +202,5 @@ def _at_times(
 ) -> Array:
     times = t.map(jnp.ravel)
     values = method(model, restore_digits(times, events) if rounded else times, events)
-    values = jax.vmap(nan_unless)(_is_usable(model, events) & ~jnp.isnan(times.high), values)
+    values = jax.vmap(nan_unless)(is_usable(model, events) & ~jnp.isnan(times.high), values)
     return values.reshape(*t.shape, *model._type_shape)

@@ -1,6 +1,7 @@
 """A log-likelihood expanded to second order, which is all that `fit` needs of a model."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -35,6 +36,11 @@ class AbstractObjective(eqx.Module):
     divisible: ClassVar[bool] = False
 
     @property
+    def is_costly(self) -> bool:
+        """Whether a long sequence is too dear to climb from every start."""
+        return False
+
+    @property
     def is_concave(self) -> bool:
         """Whether every maximum in the free parameters is known to be the global one."""
         return False
@@ -58,6 +64,13 @@ class AutomaticObjective(AbstractObjective):
     """Differentiates `log_likelihood`: the default, and the check on every faster objective."""
 
     free: tuple[str, ...] = eqx.field(static=True)
+    costly: bool = eqx.field(static=True, default=False)
+    # In place of the model's own, which may refuse to be approximate even during a search.
+    function: Callable[[Any, Events], Array] | None = eqx.field(static=True, default=None)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.costly
 
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.free])
@@ -68,7 +81,8 @@ class AutomaticObjective(AbstractObjective):
 
         def log_likelihood(flat: Array) -> Array:
             values = dict(zip(self.free, unflatten(flat), strict=True))
-            return with_values(model, values)._log_likelihood(prepared)
+            function = self.function or type(model)._log_likelihood
+            return function(with_values(model, values), prepared)
 
         (value, gradient), along = jax.linearize(jax.value_and_grad(log_likelihood), flat)
         directions = jnp.eye(flat.size, dtype=flat.dtype)

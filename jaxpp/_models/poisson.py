@@ -11,7 +11,7 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._numerics.extended import Extended
 from .._numerics.variates import Seed, categorical, uniform
-from .._parts.parameters import Domain, as_parameter
+from .._parts.parameters import Domain, as_parameter, prefixed
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
 from .base import AbstractIntensityProcess, Start
@@ -55,6 +55,9 @@ class Poisson(AbstractIntensityProcess):
             types = categorical(uniform(seed, _TYPE_STREAM, jnp.arange(capacity)), self.rate)
         return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
 
+    def _draw_next(self, seed: Seed, outlook: None, window: Interval, capacity: int) -> Events:
+        return self._draw(seed, window, capacity)
+
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
         if isinstance(self.rate, AbstractRate):
             # Padding takes a time at which the rate is known to be finite.
@@ -81,7 +84,7 @@ class Poisson(AbstractIntensityProcess):
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         if isinstance(self.rate, AbstractRate):
-            values = {f"rate.{name}": x for name, x in self.rate._estimates(data).items()}
+            values = prefixed("rate", self.rate._guess(data))
         else:
             counts, length = data.counts_by_type(self.rate.size), data.length()
             values = {"rate": (counts / length[:, None]).reshape(-1, *self.rate.shape)}

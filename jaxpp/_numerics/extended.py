@@ -93,16 +93,20 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def search_sorted(
-    table: Extended, queries: Extended, *, inclusive: bool = False
+    table: Extended, queries: Extended, *, inclusive: bool = False, count: Array | None = None
 ) -> Int[Array, "*queries"]:
-    """How many entries of a sorted table lie below each query, or at it too if `inclusive`."""
+    """How many entries of a sorted table lie below each query, or at it too if `inclusive`.
+
+    Given a `count`, only so many entries are looked at.
+    """
     (size,) = table.shape
+    limit = size if count is None else jnp.minimum(count, size)
     found = jnp.zeros(queries.shape, jnp.int32)
     for power in reversed(range(size.bit_length())):
         trial = found + (1 << power)
         margin = queries - table[jnp.minimum(trial, size) - 1]
         below = margin >= 0 if inclusive else margin > 0
-        found = jnp.where(below & (trial <= size), trial, found)
+        found = jnp.where(below & (trial <= limit), trial, found)
     return found
 
 

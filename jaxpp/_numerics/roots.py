@@ -1,47 +1,68 @@
 """Roots of many increasing functions at once."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-Elementwise = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+Values = Float[Array, "*shape"]
 
-_NEWTON_ROUNDS = 12
+# More than bisection alone needs to cross the widest bracket.
+_MAX_ROUNDS = 160
+
+
+class _Search(NamedTuple):
+    x: Values
+    low: Values
+    high: Values
+    last_step: Values
+    earlier_step: Values
+    done: Bool[Array, "*shape"]
+    rounds: Int[Array, ""]
 
 
 def increasing_root(
-    f: Elementwise, slope: Elementwise, guess: Float[Array, " n"], upper: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """The x in [0, upper] at which f(x) = 0, with derivatives by the implicit function theorem.
+    f: Callable[[Values], Values],
+    guess: Values,
+    lower: Values,
+    upper: Values,
+    scale: Values | float,
+) -> Values:
+    """Where an elementwise `f` crosses zero, with derivatives by the implicit function theorem.
 
-    Newton's method runs inside a bracket. Bisection takes over where it stalls, and the loop is
-    long enough for bisection alone to reach the tolerance.
+    Newton's method runs inside a bracket, and gives way to bisection whenever it is slow. The error
+    is a few roundings of `scale`.
     """
-    precision = jnp.finfo(guess.dtype)
+    eps = float(jnp.finfo(guess.dtype).eps)
 
-    def solve(f: Elementwise, guess: Array) -> Array:
-        tolerance = 16 * precision.eps * upper
+    def solve(f: Callable[[Values], Values], guess: Values) -> Values:
+        def step(state: _Search) -> _Search:
+            x = state.x
+            excess, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+            # Only far from the guess does a formula overflow into NaN.
+            below = jnp.where(jnp.isnan(excess), x < guess, excess < 0)
+            low, high = jnp.where(below, x, state.low), jnp.where(below, state.high, x)
+            newton = x - excess / slope
+            move = jnp.abs(newton - x)
+            trusted = jnp.isfinite(slope) & (low <= newton) & (newton <= high)
+            trusted &= 2 * move <= state.earlier_step
+            moved = jnp.where(trusted, newton, (low + high) / 2)
+            # A Newton step this short leaves an error of about its square.
+            settled = trusted & (move <= eps**0.5 / 8 * scale)
+            settled |= high - low <= 4 * eps * (scale + jnp.abs(x))
+            x, step = jnp.where(state.done, x, moved), jnp.abs(moved - x)
+            return _Search(
+                x, low, high, step, state.last_step, state.done | settled, state.rounds + 1
+            )
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, low, high, done, rounds = state
-            excess = f(x)
-            low, high = jnp.where(excess < 0, x, low), jnp.where(excess < 0, high, x)
-            newton = x - excess / slope(x)
-            settled = (jnp.abs(newton - x) <= tolerance) | (high - low <= tolerance)
-            trusted = (low < newton) & (newton < high) & (rounds < _NEWTON_ROUNDS)
-            done |= settled
-            x = jnp.where(done, x, jnp.where(trusted, newton, (low + high) / 2))
-            return x, low, high, done, rounds + 1
+        width = upper - lower
+        start = _Search(guess, lower, upper, width, width, ~jnp.isfinite(guess), jnp.array(0))
+        return lax.while_loop(lambda x: ~jnp.all(x.done) & (x.rounds < _MAX_ROUNDS), step, start).x
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            return ~jnp.all(state[3]) & (state[4] < _NEWTON_ROUNDS + precision.nmant)
-
-        start = (guess, jnp.zeros_like(guess), upper, jnp.zeros(guess.shape, bool), jnp.array(0))
-        return lax.while_loop(unfinished, step, start)[0]
-
-    def divide(linear: Elementwise, change: Array) -> Array:
+    def divide(linear: Callable[[Values], Values], change: Values) -> Values:
         diagonal = linear(jnp.ones_like(change))
         return change / jnp.where(diagonal > 0, diagonal, 1)
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_dtype
+from .recurrence import running_sum
 from .special import log
 
 Seed = UInt32[Array, "2"]
@@ -31,6 +32,11 @@ def require_key(key: Any) -> PRNGKeyArray:
 
 def seed_from(key: PRNGKeyArray) -> Seed:
     return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def child_seed(seed: Seed, tag: int) -> Seed:
+    """An independent seed, for a part of a sampler that numbers its own streams."""
+    return jnp.stack(threefry(seed, jnp.uint32(2**32 - 1), jnp.uint32(tag)))
 
 
 def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -59,6 +65,19 @@ def categorical(
     # Summing in another order can move a partial sum, so zero weights are passed over by name.
     reached = (cumulative >= uniforms[..., None] * cumulative[..., -1:]) & (weights > 0)
     return jnp.argmax(reached, axis=-1).astype(jnp.int32)
+
+
+def categorical_by_row(
+    uniforms: Float[Array, " n"], weights: Float[Array, "rows options"], rows: Int[Array, " n"]
+) -> Int[Array, " n"]:
+    """The same with each draw's own row of `weights`, by binary search."""
+    cumulative = running_sum(weights.T).T
+    target, options = uniforms * cumulative[rows, -1], weights.shape[1]
+    found = jnp.zeros_like(rows)
+    for power in reversed(range((options - 1).bit_length())):
+        trial = jnp.minimum(found + (1 << power), options - 1)
+        found = jnp.where(cumulative[rows, trial - 1] < target, trial, found)
+    return found
 
 
 def threefry(seed: Seed, upper: Array, lower: Array) -> tuple[Array, Array]:

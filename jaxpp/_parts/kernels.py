@@ -1,12 +1,14 @@
 """Excitation kernels."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .parameters import Domain, as_parameter
+from .laws.base import AbstractLaw, invert, log_survival, require_law
+from .parameters import Domain, Guess, as_parameter, prefixed
 
 
 class Exponentials(NamedTuple):
@@ -26,6 +28,40 @@ class Exponentials(NamedTuple):
     def shares_decay(self) -> bool:
         return self.decay.shape[0] == 1
 
+    def hazard(self, term: Int[Array, " n"], age: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The cumulative hazard of a term's delay."""
+        return age * self._decay_of(term)
+
+    def age(self, term: Int[Array, " n"], hazard: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Its inverse."""
+        return hazard / self._decay_of(term)
+
+    def rough_decay(self) -> np.ndarray:
+        return np.asarray(self.decay, float)
+
+    def _decay_of(self, term: Int[Array, " n"]) -> Float[Array, " n"]:
+        return self.decay.ravel()[term % self.decay.size]
+
+
+class Delays(NamedTuple):
+    """h[i, j](t) = branching[i, j, 0] · law.density(t)."""
+
+    branching: Float[Array, "types types 1"]
+    law: AbstractLaw
+
+    def hazard(self, term: Int[Array, " n"], age: Float[Array, " n"]) -> Float[Array, " n"]:
+        return -log_survival(self.law, age)
+
+    def age(self, term: Int[Array, " n"], hazard: Float[Array, " n"]) -> Float[Array, " n"]:
+        return invert(self.law, hazard)
+
+    def rough_decay(self) -> np.ndarray:
+        return 1 / np.asarray(self.law._typical(), float)
+
+
+# A kernel as the algorithms see it. A `term` is an index into the flattened `branching`.
+Terms = Exponentials | Delays
+
 
 class AbstractKernel(eqx.Module):
     """The rate h(t) at which an event has children, t after it."""
@@ -36,7 +72,11 @@ class AbstractKernel(eqx.Module):
         """() for one type, or (types,)."""
 
     @abc.abstractmethod
-    def _exponentials(self) -> Exponentials: ...
+    def _terms(self) -> Terms: ...
+
+    @abc.abstractmethod
+    def _guess(self, decay: Float[np.ndarray, "datasets terms"]) -> Guess:
+        """Values for the fields that shape the delays, given ascending rates of decay."""
 
 
 class Exponential(AbstractKernel):
@@ -60,8 +100,11 @@ class Exponential(AbstractKernel):
     def _type_shape(self) -> tuple[int, ...]:
         return self.branching.shape[:1]
 
-    def _exponentials(self) -> Exponentials:
+    def _terms(self) -> Exponentials:
         return _with_pair_axes(self.branching[..., None], self.decay[..., None])
+
+    def _guess(self, decay: Float[np.ndarray, "datasets terms"]) -> Guess:
+        return {"decay": np.repeat(decay, self.decay.size, axis=1)}
 
 
 class SumExponential(AbstractKernel):
@@ -85,8 +128,47 @@ class SumExponential(AbstractKernel):
     def _type_shape(self) -> tuple[int, ...]:
         return self.branching.shape[:-1][:1]
 
-    def _exponentials(self) -> Exponentials:
+    def _terms(self) -> Exponentials:
         return _with_pair_axes(self.branching, self.decay)
+
+    def _guess(self, decay: Float[np.ndarray, "datasets terms"]) -> Guess:
+        # Terms keep the order of speed that the user gave them.
+        given = np.reshape(self.decay, (-1, decay.shape[1]))
+        return {"decay": np.tile(decay[:, np.argsort(np.argsort(given.mean(0)))], len(given))}
+
+
+class Delay(AbstractKernel):
+    """h(t) = branching · law.density(t). Its likelihood takes time quadratic in the events.
+
+    Args:
+        branching: the mean number of children, or a matrix with the child's type first.
+        law: of the delay from parent to child, from `laws`. All pairs of types share it.
+    """
+
+    branching: Float[Array, "*pairs"] = eqx.field(metadata=Domain.RATIO.tag)
+    law: AbstractLaw
+
+    def __init__(self, branching: ArrayLike, law: AbstractLaw) -> None:
+        self.branching = as_parameter(branching, "branching", Domain.RATIO)
+        self.law = require_law(law, "law")
+        _check_shapes(self.branching.shape, (), term_axes=0)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self.branching.shape[:1]
+
+    def _terms(self) -> Delays:
+        return Delays(self.branching.reshape(*(self.branching.shape or (1, 1)), 1), self.law)
+
+    def _guess(self, decay: Float[np.ndarray, "datasets terms"]) -> Guess:
+        return prefixed("law", self.law._guess(1 / decay[:, 0], np.ones(len(decay))))
+
+
+def require_kernel(kernel: Any) -> AbstractKernel:
+    if not isinstance(kernel, AbstractKernel):
+        hint = " Wrap a law as `kernels.Delay(branching, law)`." * isinstance(kernel, AbstractLaw)
+        raise TypeError(f"`kernel` must be a kernel, from `kernels`; got {kernel!r}.{hint}")
+    return kernel
 
 
 def _with_pair_axes(branching: Array, decay: Array) -> Exponentials:

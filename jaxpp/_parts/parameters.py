@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,11 @@ from .._numerics.arrays import float_dtype, is_traced
 from .._numerics.extended import Extended
 
 Model = TypeVar("Model")
+# Starting values by parameter name, with a row for each dataset.
+Guess = dict[str, np.ndarray]
+
+# Weights are normalised where they are used, so this only has to catch mistakes.
+_SIMPLEX_SLACK = 1e-3
 
 
 class Domain(enum.Enum):
@@ -27,6 +32,7 @@ class Domain(enum.Enum):
     NON_NEGATIVE = "non-negative and finite"
     # Has no unit, so that 1 is a natural size: a branching ratio, say.
     RATIO = "a non-negative, finite ratio"
+    SIMPLEX = "positive, with a sum of 1"
     # Part of the model's definition, and never estimated.
     CONSTANT = "a finite constant"
 
@@ -41,6 +47,8 @@ class Domain(enum.Enum):
 
     def contains(self, values: Any) -> Any:
         finite = abs(values) < np.inf
+        if self is Domain.SIMPLEX:
+            return (values > 0) & (abs(values.sum() - 1) < _SIMPLEX_SLACK)
         if self is Domain.POSITIVE:
             return finite & (values > 0)
         return finite & (values >= 0) if self.includes_zero_as_bound else finite
@@ -54,6 +62,30 @@ def as_parameter(value: Any, name: str, domain: Domain) -> Float[Array, "..."]:
         array = as_numbers(value, f"`{name}`").astype(float_dtype())
     _check(array, name, domain)
     return jax.device_put(array)
+
+
+def as_scalar(value: Any, name: str, domain: Domain) -> Float[Array, ""]:
+    array = as_parameter(value, name, domain)
+    if array.shape:
+        raise ValueError(
+            f"`{name}` must be a single number; got shape {array.shape}. For a batch of models, "
+            "build them under `jax.vmap`."
+        )
+    return array
+
+
+def parameter(domain: Literal["real", "positive", "non-negative"] = "real") -> Any:
+    """Declare a field of your own law or rate module as a parameter that `fit` keeps in `domain`."""
+    domains = {
+        "real": Domain.REAL,
+        "positive": Domain.POSITIVE,
+        "non-negative": Domain.NON_NEGATIVE,
+    }
+    if domain not in domains:
+        raise ValueError(f"`domain` must be one of {list(domains)}; got {domain!r}.")
+    return eqx.field(
+        converter=lambda x: jnp.asarray(x, float_dtype()), metadata=domains[domain].tag
+    )
 
 
 def as_times(value: Any, name: str) -> Extended:
@@ -128,6 +160,10 @@ def free_names(model: Any, fixed: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if name not in held)
 
 
+def prefixed(path: str, guess: Guess) -> Guess:
+    return {f"{path}.{name}": values for name, values in guess.items()}
+
+
 def with_values(model: Model, values: dict[str, Any]) -> Model:
     """Replace the named leaves, without checking them."""
     leaves = [values.get(leaf.name, leaf.value) for leaf in leaves_of(model)]
@@ -148,10 +184,13 @@ def unconstrain(
     logged = {leaf.name for leaf in leaves if leaf.domain is not Domain.REAL}
     floor = np.sqrt(np.finfo(float_dtype()).tiny)
 
+    def constrain(leaf: Leaf, value: Array) -> Array:
+        if leaf.domain is Domain.SIMPLEX:
+            return jax.nn.softmax(value)
+        return jnp.exp(value) if leaf.name in logged else value
+
     def rebuild(free: dict[str, Array]) -> Model:
-        return with_values(
-            model, {name: jnp.exp(free[name]) if name in logged else free[name] for name in names}
-        )
+        return with_values(model, {leaf.name: constrain(leaf, free[leaf.name]) for leaf in leaves})
 
     return {
         name: jnp.log(jnp.where(value == 0, floor, value)) if name in logged else jnp.asarray(value)

@@ -12,7 +12,7 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
-from .inputs import model_and_batch
+from .inputs import accurate_enough, model_and_batch
 from .tables import format_table
 
 
@@ -80,8 +80,9 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     # Gaps are differences of a growing total, which float32 could not resolve.
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
-        at_events, totals, types = take(Datasets.of(batch, pooled=True).each(_rescale, model), 0)
-    live = np.arange(at_events.shape[1]) < batch.count[:, None]
+        model._check_past(batch)
+        data = Datasets.of(batch, pooled=True)
+        at_events, totals, types, live = take(data.each(_rescale, accurate_enough(model, data)), 0)
     if not np.isfinite(totals).all():
         raise ValueError(
             "The model's compensator is not finite on this window. Check that its rate is finite "
@@ -96,9 +97,14 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     ]
 
 
-def _rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, Array, Array]:
-    """Each event's own compensator at its time, every compensator at the end, and the types."""
+def _rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...]:
+    """Each event's own compensator, every one at the end, the types, and which are scored."""
     events = events._with_clean_padding()
     times = events._times.map(jnp.append, events.window._end)
     compensators = model._compensator(times, events).reshape(events.capacity + 1, -1)
-    return compensators[jnp.arange(events.capacity), events.types], compensators[-1], events.types
+    return (
+        compensators[jnp.arange(events.capacity), events.types],
+        compensators[-1],
+        events.types,
+        model._scored(events),
+    )

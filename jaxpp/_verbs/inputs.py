@@ -3,13 +3,16 @@
 from typing import Any
 
 import jax
+import numpy as np
 
+from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import stack
-from .._models.base import AbstractIntensityProcess, AbstractProcess, check_types, require_events
+from .._models.base import AbstractIntensityProcess, AbstractProcess
+from .._models.checks import check_types, require_events
 from .._numerics.arrays import is_traced, take
 from .._numerics.extended import to_working_precision
-from .._parts.parameters import check_domains
+from .._parts.parameters import Guess, check_domains, with_values
 
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
@@ -41,3 +44,23 @@ def model_and_batch(
     check_types(model, data)
     model, data = jax.device_get(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)
+
+
+def is_accurate_on(
+    model: AbstractIntensityProcess, data: Datasets, values: Guess | None = None
+) -> bool:
+    """`values` gives each dataset parameters of its own."""
+    return not data.total(_is_inaccurate, model, values or {}, np.arange(data.count)).any()
+
+
+def accurate_enough(model: AbstractIntensityProcess, data: Datasets) -> AbstractIntensityProcess:
+    """The model, at a finer setting if the data needs one."""
+    for finer in model._finer(data.slots, in_verb=True):
+        if is_accurate_on(model, data):
+            break
+        model = finer
+    return model
+
+
+def _is_inaccurate(model: AbstractIntensityProcess, values: Guess, events: Events) -> Any:
+    return ~with_values(model, values)._is_accurate(events)

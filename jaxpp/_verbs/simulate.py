@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from .._data.events import Events
+from .._data.families import Families
 from .._data.interval import Interval, as_interval
 from .._data.status import Status
 from .._models.base import AbstractProcess
@@ -20,6 +22,8 @@ from .._numerics.extended import to_working_precision
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, on_cpu
 from .._numerics.variates import require_key
 from .inputs import check_model
+
+MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 _GROWTH = 4
 _STANDARD_DEVIATIONS = 6.5
@@ -33,9 +37,10 @@ def simulate(
     window: Interval,
     n: int | None = None,
     *,
-    max_events: int = 2**24,
-    max_bytes: int = 2**32,
-) -> Events:
+    max_events: int = MAX_EVENTS,
+    max_bytes: int = MAX_BYTES,
+    families: bool = False,
+) -> Any:
     """Draw `n` independent paths as a batch, or a single path if `n` is `None`.
 
     Path i is `model.sample(jax.random.fold_in(key, i), window, capacity=...)`, whatever `n` is. If
@@ -44,6 +49,7 @@ def simulate(
     Args:
         max_events: the most events that one path may have.
         max_bytes: the most memory that the result may take.
+        families: return `Families`, from the model's `sample_families`, in place of `Events`.
 
     Raises:
         RuntimeError: if a limit is reached, as it will be for an explosive model.
@@ -51,6 +57,32 @@ def simulate(
     check_model("simulate", model, key, window, instead="`model.sample(key, window, capacity=...)`")
     model, window = to_working_precision((model, as_interval(window)))
     window._check()
+    if families and not hasattr(model, "sample_families"):
+        raise TypeError(
+            f"{type(model).__name__} has no families. Give it some with `grow_families`."
+        )
+    path = Partial(_sample_families if families else _sample, model, window)
+    return draw_paths(key, path, model, window, n, max_events, max_bytes)
+
+
+def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:
+    return model.sample(key, window, capacity=capacity)
+
+
+def _sample_families(model: Any, window: Interval, key: PRNGKeyArray, capacity: int) -> Families:
+    return model.sample_families(key, window, capacity=capacity)
+
+
+def draw_paths(
+    key: PRNGKeyArray,
+    path: Partial,
+    model: AbstractProcess,
+    window: Interval,
+    n: int | None,
+    max_events: int,
+    max_bytes: int,
+) -> Any:
+    """Call `path(key, capacity)` for each path, with a capacity that holds them all."""
     require_key(key)
     paths = 1 if n is None else _positive_integer(n, "n")
     max_events = _positive_integer(max_events, "max_events")
@@ -64,7 +96,7 @@ def simulate(
         raise _limit_error(model, f"max_events={max_events}", finding)
     while True:
         capacity = min(capacity, max_events)
-        if (batch := _draw_all(key, model, window, paths, capacity, max_bytes)) is not None:
+        if (batch := _draw_all(key, path, model, paths, capacity, max_bytes)) is not None:
             return jax.device_put(take(batch, 0) if n is None else batch, may_alias=True)
         if capacity == max_events:
             raise _limit_error(model, f"max_events={max_events}", "a path has more events")
@@ -73,23 +105,23 @@ def simulate(
 
 def _draw_all(
     key: PRNGKeyArray,
+    path: Partial,
     model: AbstractProcess,
-    window: Interval,
     paths: int,
     capacity: int,
     max_bytes: int,
-) -> Events | None:
+) -> Any:
     """Every path on the host, or `None` as soon as one overflows."""
     chunk = 1 if paths == 1 else min(chunk_size(capacity), standard_size(paths))
-    draw = partial(_draw_chunk, key, model, window, size=chunk, capacity=capacity)
-    shapes = _draw_chunk.eval_shape(key, model, window, np.uint32(0), size=chunk, capacity=capacity)
+    draw = partial(_draw_chunk, key, path, size=chunk, capacity=capacity)
+    shapes = _draw_chunk.eval_shape(key, path, np.uint32(0), size=chunk, capacity=capacity)
     size = paths * sum(x.size // chunk * x.dtype.itemsize for x in jax.tree.leaves(shapes))
     if size > max_bytes:
         finding = f"{paths} paths with room for {capacity} events each would take {size} bytes"
         raise _limit_error(model, f"max_bytes={max_bytes}", finding)
     if paths == 1:
         batch = jax.device_get(draw(np.uint32(0)))
-        return batch if _all_fit(batch.status, 0) else None
+        return batch if _all_fit(_status(batch), 0) else None
 
     # Each chunk is copied into place while it is still in cache.
     batch = jax.tree.map(lambda x: aligned_empty((paths, *x.shape[1:]), x.dtype), shapes)
@@ -98,29 +130,25 @@ def _draw_all(
         part = draw(np.uint32(first))
         for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(part), strict=True):
             whole[first : first + chunk] = np.asarray(piece)[: paths - first]
-        return _all_fit(batch.status[first : first + chunk], first)
+        return _all_fit(_status(batch)[first : first + chunk], first)
 
     with closing(in_parallel(fill, range(0, paths, chunk))) as outcomes:
         return batch if all(outcomes) else None
 
 
 @partial(jax.jit, static_argnames=("size", "capacity"), compiler_options=WIDE_VECTORS)
-def _draw_chunk(
-    key: PRNGKeyArray,
-    model: AbstractProcess,
-    window: Interval,
-    first: Any,
-    *,
-    size: int,
-    capacity: int,
-) -> Events:
-    def draw(index: Any) -> Events:
-        return model.sample(jax.random.fold_in(key, index), window, capacity=capacity)
+def _draw_chunk(key: PRNGKeyArray, path: Partial, first: Any, *, size: int, capacity: int) -> Any:
+    def draw(index: Any) -> Any:
+        return path(jax.random.fold_in(key, index), capacity)
 
     if size == 1:
         return take(draw(first), None)
     indices = first + jnp.arange(size, dtype=jnp.uint32)
     return lax.map(draw, indices, batch_size=min(size, _LANES) if on_cpu() else size)
+
+
+def _status(batch: Events | Families) -> Any:
+    return (batch.events if isinstance(batch, Families) else batch).status
 
 
 def _all_fit(status: Any, first: int) -> bool:

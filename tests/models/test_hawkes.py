@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import jaxpp as pp
+from jaxpp._models.excitation.timeline import Timeline
 from jaxpp._models.hawkes import single
-from jaxpp._models.hawkes.timeline import Timeline
 from jaxpp._models.objective import AutomaticObjective, Share
 from jaxpp._parts.parameters import free_names
 from jaxpp._verbs.fitting.coordinates import Coordinates

@@ -1,47 +1,63 @@
 """The Hawkes process."""
 
+from typing import Literal
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
+from ..._data.families import Families
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.threads import on_cpu
-from ..._numerics.variates import Seed
-from ..._parts.kernels import AbstractKernel
+from ..._numerics.variates import Seed, categorical, uniform
+from ..._parts.kernels import AbstractKernel, Exponentials, require_kernel
 from ..._parts.parameters import Domain, as_parameter
-from ..base import AbstractIntensityProcess, Start
-from ..objective import AbstractObjective
-from . import sampler, single, starts, sums
+from ..._parts.rates.time_change import homogeneous_walk
+from ..base import Start
+from ..branching import AbstractBranchingProcess, check_start, stationary_slots
+from ..excitation.algorithms import algorithm_for
+from ..excitation.survey import kernel_starts
+from ..excitation.timeline import Owed, Timeline
+from ..families.ancestors import Past
+from ..families.forest import Forest, Nodes
+from ..families.sampler import cluster, with_orphans
+from ..objective import AbstractObjective, AutomaticObjective
+from . import sampler, single
+from .general import general_log_likelihood, own_baseline
 from .network import NetworkObjective
-from .timeline import Timeline
 
 
-class Hawkes(AbstractIntensityProcess):
+class Hawkes(AbstractBranchingProcess):
     """Each event raises the rate of later ones: λᵢ(t) = baselineᵢ + Σ hᵢⱼ(t − tₙ).
 
     The sum is over the events tₙ strictly before t, each of some type j, so tied events do not
-    excite each other. Nothing happens before the window, unless the events have a history.
+    excite each other.
 
     Args:
         baseline: the rate of immigrants. A vector makes the process multivariate.
         kernel: h, from `kernels`.
+        start: `"fresh"` if nothing happens before the window, or `"stationary"` if the process has
+            run for ever. A stationary sample is exact for any kernel.
     """
 
     baseline: Float[Array, "*types"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
     kernel: AbstractKernel
+    start: str = eqx.field(static=True)
 
-    def __init__(self, baseline: ArrayLike, kernel: AbstractKernel) -> None:
-        if not isinstance(kernel, AbstractKernel):
-            raise TypeError(
-                f"`kernel` must be a kernel, such as `kernels.Exponential`; got {kernel!r}."
-            )
+    def __init__(
+        self,
+        baseline: ArrayLike,
+        kernel: AbstractKernel,
+        *,
+        start: Literal["fresh", "stationary"] = "fresh",
+    ) -> None:
+        self.kernel = require_kernel(kernel)
         self.baseline = as_parameter(baseline, "baseline", Domain.NON_NEGATIVE)
-        self.kernel = kernel
+        self.start = check_start(start, ("fresh", "stationary"))
         if self.baseline.shape != kernel._type_shape:
             raise ValueError(
                 f"Mismatched shapes: `baseline` has {self.baseline.shape}, but the kernel's "
@@ -49,81 +65,101 @@ class Hawkes(AbstractIntensityProcess):
                 "entries and `branching` is d × d."
             )
 
+    def __check_init__(self) -> None:
+        self._check_stationary()
+
     @property
     def _type_shape(self) -> tuple[int, ...]:
         return self.baseline.shape
 
+    @property
+    def _single(self) -> Exponentials | None:
+        """The kernel, if it is the lone exponential that has tuned code."""
+        terms = self.kernel._terms()
+        return terms if isinstance(terms, Exponentials) and terms.branching.size == 1 else None
+
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        return sampler.sample(seed, self.baseline, self.kernel._exponentials(), window, capacity)
+        if self.start == "fresh" and (terms := self._single):
+            return sampler.sample(seed, self.baseline, terms, window, capacity)
+        return super()._draw(seed, window, capacity)
+
+    def _immigrants(self, seed: Seed, window: Interval, capacity: int, slots: int) -> Forest:
+        steps = homogeneous_walk(seed, jnp.sum(self.baseline), window._span, capacity)
+        types = categorical(uniform(seed, 1, jnp.arange(capacity)), self.baseline.ravel())
+        return Forest.empty(slots).with_first(
+            Nodes.planted(steps.positions, types), steps.count, steps.overflowed
+        )
+
+    def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
+        slots, past = capacity, None
+        if self.start == "stationary":
+            slots, past = (
+                stationary_slots(capacity),
+                Past(self.baseline.ravel(), jnp.zeros_like(window.start)),
+            )
+        return cluster(
+            seed,
+            self.kernel,
+            self._immigrants(seed, window, capacity, slots),
+            window,
+            capacity,
+            past,
+        )
+
+    def _outlook(self, events: Events) -> Owed:
+        terms = self.kernel._terms()
+        return algorithm_for(terms).owed(terms, Timeline.of(events))
+
+    def _draw_next(self, seed: Seed, outlook: Owed, window: Interval, capacity: int) -> Events:
+        forest = self._immigrants(seed, window, capacity, capacity)
+        forest = with_orphans(seed, forest, self.kernel._terms(), outlook, window)
+        return cluster(seed, self.kernel, forest, window, capacity).events
 
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
-        kernel, timeline = self.kernel._exponentials(), Timeline.of(events)
-        if kernel.branching.size == 1:
-            return single.log_likelihood(single.pack(self.baseline, kernel), timeline)
-        return sums.log_likelihood(self.baseline.ravel(), kernel, timeline)
+        if terms := self._single:
+            return single.log_likelihood(single.pack(self.baseline, terms), Timeline.of(events))
+        return general_log_likelihood(
+            self.baseline.ravel(), self.kernel._terms(), Timeline.of(events)
+        )
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self.baseline.reshape(1, -1) + sums.excitation(
-            self.kernel._exponentials(), Timeline.of(events), t
+        terms = self.kernel._terms()
+        return self.baseline.reshape(1, -1) + algorithm_for(terms).excitation(
+            terms, Timeline.of(events), t
         )
 
     def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        excited = sums.integrated_excitation(self.kernel._exponentials(), Timeline.of(events), t)
+        terms = self.kernel._terms()
+        excited = algorithm_for(terms).integrated_excitation(terms, Timeline.of(events), t)
         return jnp.outer(t - events.window._start, self.baseline) + excited
 
-    def _offspring(self) -> Float[Array, "types types"]:
-        return self.kernel._exponentials().branching.sum(-1)
+    def _immigrant_probabilities(
+        self, timeline: Timeline, events: Events
+    ) -> Float[Array, " slots"]:
+        terms, baseline = self.kernel._terms(), own_baseline(self.baseline.ravel(), timeline)
+        rate = baseline + algorithm_for(terms).at_events(terms, timeline)[0]
+        return baseline / jnp.where(timeline.is_scored(timeline.slots), rate, 1)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         start, end = window.to_numpy()
-        baseline, kernel = jax.device_get((self.baseline, self.kernel))
-        branching, decay = (np.asarray(x, float) for x in kernel._exponentials())
-        # Discount the children that the window is too short for. An explosive model is sized as a
-        # critical one, and the buffer grows from there.
-        radius = np.abs(np.linalg.eigvals(branching.sum(-1))).max()
-        reach = np.minimum(decay * (end - start), 1e9)
-        offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
-        descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)
-        counts = descendants @ np.ravel(baseline) * (end - start)
-        return counts.sum(), counts @ descendants.sum(0) ** 2
+        return self._rough_families(
+            np.asarray(self.baseline, float).ravel() * (end - start), 1, window
+        )
 
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        kernel = self.kernel._exponentials()
-        if kernel.branching.size == 1 and on_cpu():
+        terms = self.kernel._terms()
+        if not isinstance(terms, Exponentials):
+            return AutomaticObjective(free, costly=True)
+        if self._single and on_cpu():
             return single.SingleObjective()
-        return NetworkObjective(kernel.types, kernel.shares_decay, "kernel.decay" in free)
+        return NetworkObjective(terms.types, terms.shares_decay, "kernel.decay" in free)
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        kernel = self.kernel._exponentials()
-        types, _, terms = kernel.branching.shape
-        counts = data.counts_by_type(types)
-        rates, mix = counts / data.length()[:, None], counts / counts.sum(1, keepdims=True)
-        # Every type that occurs has children in the mix of types that was observed.
-        pattern = mix[:, :, None, None] * (counts > 0)[:, None, :, None] * np.ones(terms) / terms
-        # Terms keep the order of speed that the user gave them.
-        rank = np.argsort(np.argsort(np.mean(kernel.decay, axis=(0, 1))))
-
-        if "kernel.decay" in free:
-            surveyed_exactly = kernel.branching.size == 1 and len(free) == 3
-            guesses = starts.guesses(data, terms, thorough and not surveyed_exactly)
-        else:
-            guesses = [
-                starts.Guess(
-                    np.ones((data.count, terms)),
-                    np.full(data.count, 0.5),
-                    np.ones(data.count, bool),
-                )
-            ]
-
-        def as_start(guess: starts.Guess) -> Start:
-            decay = np.broadcast_to(
-                guess.decay[:, None, None, rank], (data.count, *kernel.decay.shape)
+        rates = data.counts_by_type(self.baseline.size) / data.length()[:, None]
+        surveyed_exactly = self._single is not None and len(free) == 3
+        return [
+            Start({"baseline": (1 - scales.share[:, None]) * rates, **kernel}, scales.wanted)
+            for kernel, scales in kernel_starts(
+                self.kernel, data, free, thorough and not surveyed_exactly
             )
-            values = {
-                "baseline": (1 - guess.share[:, None]) * rates,
-                "kernel.branching": guess.share[:, None, None, None] * pattern,
-                "kernel.decay": decay,
-            }
-            return Start(values, guess.wanted)
-
-        return [as_start(guess) for guess in guesses]
+        ]

@@ -22,9 +22,9 @@ from ..._numerics.newton import Expansion
 from ..._numerics.special import log
 from ..._numerics.threads import map_rows
 from ..._parts.kernels import Exponentials
+from ..excitation.sums import Lookup, Sources, Sums
+from ..excitation.timeline import Timeline
 from ..objective import AbstractObjective, Layout, Share
-from .sums import Lookup, Sources, Sums
-from .timeline import Timeline
 
 _TILE_ENTRIES = 2**15
 
@@ -85,7 +85,7 @@ class NetworkObjective(AbstractObjective):
         return np.hstack([numbers[name].reshape(self.types, -1) for name in names]), shared
 
     def prepare(self, model: Any, events: Events) -> Prepared:
-        kernel, timeline = model.kernel._exponentials(), Timeline.of(events)
+        kernel, timeline = model.kernel._terms(), Timeline.of(events)
         sources = Sources.of(timeline, self.types)
         tiles, slots = _tile(sources, kernel.branching[0].size)
         before = sources.strictly_before()[sources.order]
@@ -106,7 +106,7 @@ class NetworkObjective(AbstractObjective):
         return tiles, length, FixedDecay(excitation, _spent(sources, kernel, 0)[0])
 
     def expand(self, model: Any, prepared: Prepared, share: Share) -> Expansion:
-        baseline, kernel = model.baseline.ravel(), model.kernel._exponentials()
+        baseline, kernel = model.baseline.ravel(), model.kernel._terms()
         tiles, length, past = prepared
         if isinstance(past, FixedDecay):
             sums, spent = [], [past.spent]

@@ -17,9 +17,9 @@ from ..._numerics.derivatives import elementwise_derivatives, with_cpu_shortcut
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
 from ..._parts.kernels import Exponentials
+from ..excitation.timeline import LANES, Block, Timeline
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
-from . import sums
-from .timeline import LANES, Block, Timeline
+from .general import general_log_likelihood
 
 Parameters = Float[Array, "3"]
 
@@ -120,7 +120,7 @@ def _sum_each(terms: list[Array]) -> Array:
 
 
 def _plain(parameters: Parameters, timeline: Timeline) -> Array:
-    return sums.log_likelihood(
+    return general_log_likelihood(
         parameters[:1], Exponentials(*parameters[1:].reshape(2, 1, 1, 1)), timeline
     )
 
@@ -139,6 +139,6 @@ class SingleObjective(AbstractObjective):
         )
 
     def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
-        parameters = pack(model.baseline, model.kernel._exponentials())
+        parameters = pack(model.baseline, model.kernel._terms())
         value, gradient, curvature = expansion(parameters, Timeline.of(prepared), 2)
         return Expansion(value, gradient, dense_curvature(curvature))

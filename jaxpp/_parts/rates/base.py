@@ -4,13 +4,13 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.variates import Seed
+from ..parameters import Guess
 
 
 class Arrivals(eqx.Module):
@@ -40,6 +40,6 @@ class AbstractRate(eqx.Module):
     def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
         return jnp.sum(jnp.log(jnp.where(mask, self._at(t), 1)))
 
-    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+    def _guess(self, data: Datasets) -> Guess:
         """Rough values for any of the fields, from each dataset."""
         return {}

@@ -23,6 +23,6 @@ class Constant(AbstractRate):
         return self.value * (t - start)
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        steps = homogeneous_walk(seed, self.value, window._end + -window._start, capacity)
+        steps = homogeneous_walk(seed, self.value, window._span, capacity)
         status = first_failure((steps.overflowed, Status.OVERFLOW))
         return Arrivals(window._start + steps.positions, steps.count, status)

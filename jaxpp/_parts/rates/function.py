@@ -17,7 +17,7 @@ from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter
+from ..parameters import Domain, as_scalar
 from .base import AbstractRate, Arrivals
 from .thinning import thinning
 from .time_change import time_change
@@ -62,9 +62,7 @@ class Function(AbstractRate):
             lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
         )
         self._fn_static = tuple(jax.tree.leaves(rest, is_leaf=_is_none))
-        self.bound = None if bound is None else as_parameter(bound, "bound", Domain.NON_NEGATIVE)
-        if self.bound is not None and self.bound.shape:
-            raise ValueError(f"`bound` must be a single number; got shape {self.bound.shape}.")
+        self.bound = None if bound is None else as_scalar(bound, "bound", Domain.NON_NEGATIVE)
         self.panels = panels
 
     @property
@@ -117,8 +115,9 @@ class Function(AbstractRate):
             left, width = cuts[cell], widths[cell]
             return increasing_root(
                 lambda offset: integrate_panel(self._values, left, offset) - mass,
-                lambda offset: self._values(left + offset),
                 width * mass / jnp.where(masses > 0, masses, 1)[cell],
+                jnp.zeros_like(width),
+                width,
                 width,
             )
 

@@ -10,7 +10,7 @@ from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter, as_times
+from ..parameters import Domain, Guess, as_scalar, as_times
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
@@ -30,14 +30,11 @@ class LogLinear(AbstractRate):
     _origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
 
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
-        self.intercept = as_parameter(intercept, "intercept", Domain.REAL)
-        self.slope = as_parameter(slope, "slope", Domain.REAL)
+        self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
+        self.slope = as_scalar(slope, "slope", Domain.REAL)
         self._origin = as_times(origin, "origin")
-        if self.intercept.shape or self.slope.shape or self._origin.shape:
-            raise ValueError(
-                "`intercept`, `slope` and `origin` must be single numbers. For a batch of rates, "
-                "build them under `jax.vmap`."
-            )
+        if self._origin.shape:
+            raise ValueError(f"`origin` must be a single number; got shape {self._origin.shape}.")
 
     @property
     def origin(self) -> Float[Array, ""]:
@@ -75,6 +72,6 @@ class LogLinear(AbstractRate):
 
         return time_change(seed, edges, masses, invert, capacity)
 
-    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+    def _guess(self, data: Datasets) -> Guess:
         mean_rate = data.counts_by_type(1)[:, 0] / data.length()
         return {"intercept": np.log(mean_rate), "slope": np.zeros(data.count)}

@@ -11,7 +11,7 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
-from ..parameters import Domain, as_parameter, as_times
+from ..parameters import Domain, Guess, as_parameter, as_times
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
@@ -80,7 +80,7 @@ class PiecewiseConstant(AbstractRate):
             seed, edges, rates * jnp.maximum(edges[1:] - edges[:-1], 0), invert, capacity
         )
 
-    def _estimates(self, data: Datasets) -> dict[str, Float[np.ndarray, "datasets ..."]]:
+    def _guess(self, data: Datasets) -> Guess:
         counts, exposure = data.total(_counts_and_exposure, self, (), np.arange(data.count))
         observed = exposure > 0
         return {"values": np.where(observed, counts / np.where(observed, exposure, 1), self.values)}

@@ -2,6 +2,7 @@
 
 A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
 it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
+Weights that sum to 1 are searched by their logarithms with the first held still, as only ratios count.
 """
 
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ class Coordinates:
     order: Int[np.ndarray, " size"]
     domains: np.ndarray
     free: Bool[np.ndarray, " size"]
+    simplices: list[Int[np.ndarray, " weights"]]
 
     @classmethod
     def of(cls, model: Any, free_names: tuple[str, ...], objective: AbstractObjective) -> Self:
@@ -42,7 +44,13 @@ class Coordinates:
         given = np.concatenate([np.ravel(leaf.value) for leaf in leaves])
         domains = np.repeat([leaf.domain.name for leaf in leaves], sizes)[order]
         free = np.repeat([leaf.name in free_names for leaf in leaves], sizes)[order]
-        return cls(numbers, free_names, given, order, domains, free)
+        simplices = [
+            np.flatnonzero(np.isin(order, numbers[leaf.name]))
+            for leaf in leaves
+            if leaf.domain is Domain.SIMPLEX and leaf.name in free_names
+        ]
+        free[[columns[0] for columns in simplices]] = False
+        return cls(numbers, free_names, given, order, domains, free, simplices)
 
     def _is(self, *domains: Domain) -> Bool[np.ndarray, " size"]:
         """A fixed parameter is left as it is, whatever its domain."""
@@ -51,11 +59,11 @@ class Coordinates:
     @property
     def limits(self) -> Limits:
         lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
-        reach = np.where(self._is(Domain.POSITIVE, Domain.RATIO), _REACH, np.inf)
+        reach = np.where(self._is(Domain.POSITIVE, Domain.SIMPLEX, Domain.RATIO), _REACH, np.inf)
         return Limits(lower, np.where(self.free, reach, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
-        return self._is(Domain.POSITIVE) | (self._is(Domain.RATIO) & (position > 1))
+        return self._is(Domain.POSITIVE, Domain.SIMPLEX) | (self._is(Domain.RATIO) & (position > 1))
 
     def position(self, values: dict[str, np.ndarray], batch: int) -> Vectors:
         """From natural values. Parameters that are fixed or left out keep the model's."""
@@ -74,6 +82,12 @@ class Coordinates:
         return np.where(
             logged, np.exp(np.where(logged, position - self._is(Domain.RATIO), 0)), position
         )
+
+    def normalised(self, natural: Vectors) -> Vectors:
+        natural = natural.copy()
+        for columns in self.simplices:
+            natural[:, columns] /= natural[:, columns].sum(1, keepdims=True)
+        return natural
 
     def stretch(self, position: Vectors) -> Vectors:
         """The derivative of each natural value in its coordinate."""

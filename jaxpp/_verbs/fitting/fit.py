@@ -16,7 +16,7 @@ from ..._numerics.arrays import float_dtype, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, with_values
-from ..inputs import model_and_batch
+from ..inputs import is_accurate_on, model_and_batch
 from .optax_search import search_by_optax
 from .result import Details, FitResult, FitWarning
 from .search import Problem, search_by_newton
@@ -87,16 +87,10 @@ def _fit(
         free = free_names(model, fixed)
         _check_there_is_work(batch, free, pooled)
         occupied = np.ones(1, bool) if pooled else np.asarray(batch.count) > 0
-        problem = Problem(
-            model,
-            Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled),
-            free,
-        )
-        summit = (
-            search_by_newton(problem, max_steps)
-            if optimizer is None
-            else search_by_optax(problem, optimizer, max_steps)
-        )
+        model._check_past(batch)
+        model._check_likelihood(batch, free)
+        data = Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled)
+        problem, summit = _search(Problem(model, data, free), optimizer, max_steps)
         _check_finite(summit, np.flatnonzero(occupied), pooled)
 
     result = _result(problem, summit, max_steps, batch.labels)
@@ -108,6 +102,24 @@ def _fit(
     if not np.all(result.converged & result.stationary):
         warnings.warn(result.message, FitWarning, stacklevel=3)
     return result
+
+
+def _search(given: Problem, optimizer: Any, max_steps: int) -> tuple[Problem, Summit]:
+    """Search at ever finer settings of the model, until one is accurate at its own maximum."""
+    coarser = given.model._coarser(given.data.slots)
+    *rough, finest = *coarser, given.model, *given.model._finer(given.data.slots, in_verb=True)
+
+    def search(model: AbstractIntensityProcess) -> tuple[Problem, Summit]:
+        problem = replace(given, model=model)
+        if optimizer is None:
+            return problem, search_by_newton(problem, max_steps)
+        return problem, search_by_optax(problem, optimizer, max_steps)
+
+    for level, model in enumerate(rough):
+        problem, summit = search(model)
+        if is_accurate_on(model, given.data, problem.values(summit.position)):
+            return given if level < len(coarser) else problem, summit
+    return search(finest)
 
 
 def _check_there_is_work(batch: Events, free: tuple[str, ...], pooled: bool) -> None:
@@ -147,7 +159,7 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
         blank = jax.tree.map(lambda x: np.zeros(x.shape, vectors.dtype), repeated)
         return with_values(blank, coordinates.by_name(vectors))
 
-    fitted = with_values(repeated, coordinates.by_name(coordinates.natural(summit.position)))
+    fitted = with_values(repeated, problem.values(summit.position))
     ratio = np.abs(np.linalg.eigvals(np.asarray(_offspring_of_each(fitted)))).max(-1)
     return FitResult(
         model=fitted,
@@ -164,6 +176,7 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
             name: x[0]
             for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()
         },
+        _parameter_count=int(coordinates.free.sum()),
         _labels=labels,
     )
 

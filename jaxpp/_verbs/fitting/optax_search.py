@@ -35,9 +35,7 @@ def search_by_optax(problem: Problem, optimizer: Any, max_steps: int) -> Summit:
     coordinates, data = problem.coordinates, problem.data
     everyone, position = np.arange(data.count), _best_start(problem)
     sequences = jax.tree.map(data.grouped, data.sequences)
-    free, state = _begin(
-        optimizer, problem.model, coordinates.by_name(coordinates.natural(position))
-    )
+    free, state = _begin(optimizer, problem.model, problem.values(position))
     steps, near = np.zeros(data.count, int), np.zeros(data.count, bool)
     going = ~near
 

@@ -57,6 +57,7 @@ class FitResult(Generic[Model]):
     _details: Details
     # For each free parameter, where its entries stand in the uncertainty's vectors.
     _columns: dict[str, np.ndarray] = field(metadata={"shared": True})
+    _parameter_count: int = field(metadata={"shared": True})
     _labels: tuple[Any, ...] | None = field(metadata={"shared": True})
 
     @property
@@ -89,10 +90,6 @@ class FitResult(Generic[Model]):
     def message(self) -> str:
         """Whether the fit converged, and anything else that you should know about it."""
         return summary.batch_message(self) if self._is_batch else summary.message(self)
-
-    @property
-    def _parameter_count(self) -> int:
-        return sum(columns.size for columns in self._columns.values())
 
     @property
     def _is_batch(self) -> bool:

@@ -1,6 +1,6 @@
 """Find each dataset's maximum: choose starting points, climb, and keep the best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,13 @@ from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Expansion, Summit, maximise
 from ..._numerics.threads import core_count, on_cpu
-from ..._parts.parameters import with_values
+from ..._parts.parameters import Guess, with_values
 from .coordinates import Coordinates
 
 # Below this many events × parameters, every starting point is worth a climb.
 _THOROUGH_WORK = 300_000
+# A costly model chooses among its starts on so many events of each sequence.
+_PILOT_EVENTS = 2048
 # A later start must win by this much, so that rounding never picks between equal maxima.
 _CLEAR_WIN = 1e-6
 
@@ -55,7 +57,14 @@ class Problem:
 
     @cached_property
     def is_small(self) -> bool:
-        return self.counts.sum() * self.coordinates.order.size <= _THOROUGH_WORK
+        return (
+            self.counts.sum() * self.coordinates.order.size <= _THOROUGH_WORK
+            and not self.needs_pilot
+        )
+
+    @property
+    def needs_pilot(self) -> bool:
+        return self.objective.is_costly and self.data.slots > 2 * _PILOT_EVENTS
 
     def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
         coordinates = self.coordinates
@@ -83,6 +92,12 @@ class Problem:
                 )
         return coordinates.pull_back(natural, position)
 
+    def values(self, position: Vectors) -> Guess:
+        """The free parameters by name, as a model holds them."""
+        return self.coordinates.by_name(
+            self.coordinates.normalised(self.coordinates.natural(position))
+        )
+
     def given_start(self) -> Vectors:
         return self.coordinates.position({}, self.data.count)
 
@@ -107,7 +122,11 @@ def search_by_newton(problem: Problem, max_steps: int) -> Summit:
         )
 
     everyone, given = np.arange(problem.data.count), problem.given_start()
-    starts, datasets = problem.data_starts()
+    if problem.needs_pilot:
+        pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS))
+        starts, datasets = search_by_newton(pilot, max_steps).position, everyone
+    else:
+        starts, datasets = problem.data_starts()
     if problem.is_small or not datasets.size:
         datasets = np.concatenate([datasets, everyone])
         return _best_of(climb(np.concatenate([starts, given]), datasets), datasets)

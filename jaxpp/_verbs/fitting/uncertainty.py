@@ -85,6 +85,16 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
     )
     unidentified = inside & (flat | runaway)
     scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.stretch(position))
+    for columns in coordinates.simplices:
+        # Only dense objectives have weights. Go from their ratios to the weights themselves.
+        weights = coordinates.normalised(coordinates.natural(position))[:, columns]
+        jacobian = np.tile(np.eye(size), (batch, 1, 1))
+        jacobian[:, columns[:, None], columns] = (np.eye(len(columns)) - weights[:, None]) * unit[
+            :, None, columns
+        ]
+        inverse = inverse._replace(blocks=jacobian[:, None] @ inverse.blocks @ jacobian.mT[:, None])
+        unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
+        scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
     return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
 
 

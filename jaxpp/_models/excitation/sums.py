@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import linear_recurrence, running_counts, running_max
-from ..._numerics.special import log
+from ..._numerics.variates import categorical_by_row
 from ..._parts.kernels import Exponentials
-from .timeline import Timeline
+from .timeline import Owed, Timeline
 
 Sums = Float[Array, "slots #types terms"]
 
@@ -41,10 +41,9 @@ class Sources(eqx.Module):
 
     @classmethod
     def of(cls, timeline: Timeline, types: int) -> Self:
-        slots = jnp.arange(timeline.size, dtype=jnp.int32)
+        timeline = timeline.cleaned()
+        slots, times = timeline.slots, timeline.times
         live = slots < timeline.count
-        times = timeline.times.where(live, timeline.end)
-        timeline = eqx.tree_at(lambda x: x.times, timeline, times)
         if types == 1 or timeline.types is None:
             seen = jnp.minimum(jnp.arange(timeline.size + 1, dtype=jnp.int32), timeline.count)
             return cls(timeline, times, jnp.zeros_like(slots), live, slots, seen[:, None])
@@ -60,6 +59,11 @@ class Sources(eqx.Module):
     def offsets(self) -> Int[Array, " types"]:
         """Where each type's group begins."""
         return _offsets(self.seen)
+
+    def in_time_order(self, values: Array) -> Array:
+        if self.seen.shape[1] == 1:
+            return values
+        return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
 
     def per_source(self, table: Float[Array, "#types #types terms"]) -> Sums:
         """The column of a table over pairs that belongs to each event."""
@@ -112,10 +116,10 @@ def faded(
     return jnp.where(lookup.slot[..., None] >= 0, jnp.exp(-decay * lookup.lag[..., None]), 0)
 
 
-def log_likelihood(
-    baseline: Float[Array, " types"], kernel: Exponentials, timeline: Timeline
-) -> Float[Array, ""]:
-    sources = Sources.of(timeline, kernel.types)
+def _own_type_terms(
+    sources: Sources, kernel: Exponentials
+) -> tuple[Float[Array, "slots types terms"], Lookup, Sums]:
+    """What each type and term adds to the intensity of each event's own type, in the sources' order."""
     (sums,) = sources.moments(kernel.decay, 0)
     lookup = sources.look_up(sources.times, sources.strictly_before()[sources.order])
 
@@ -123,20 +127,55 @@ def log_likelihood(
         return table if len(table) == 1 else table[sources.types]
 
     column = 0 if kernel.shares_decay else sources.types[:, None]
-    excitation = sums[lookup.slot, column] * faded(lookup, own_row(kernel.decay))
-    rates = own_row(baseline) + jnp.sum(
-        own_row(kernel.branching * kernel.decay) * excitation, (1, 2)
-    )
-    logs = log(jnp.where(timeline.is_scored(sources.order), rates, 1))
+    left = sums[lookup.slot, column] * faded(lookup, own_row(kernel.decay))
+    return own_row(kernel.branching * kernel.decay) * left, lookup, sums
 
+
+def at_events(
+    kernel: Exponentials, timeline: Timeline
+) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
+    """The excitation of each event's own type at its time, and all types' integral over the window."""
+    sources = Sources.of(timeline, kernel.types)
+    own = jnp.sum(_own_type_terms(sources, kernel)[0], (1, 2))
     children = (
         jnp.sum(kernel.branching, 0, keepdims=True) if kernel.shares_decay else kernel.branching
     )
     spent = sources.per_source(children) * timeline.spent(
         sources.times, sources.per_source(kernel.decay)
     )
-    spent = jnp.where(sources.live[:, None, None], spent, 0)
-    return jnp.sum(logs) - jnp.sum(spent) - jnp.sum(baseline) * (timeline.end - timeline.start)
+    return sources.in_time_order(own), jnp.sum(jnp.where(sources.live[:, None, None], spent, 0))
+
+
+def parents(
+    kernel: Exponentials, timeline: Timeline, uniforms: Float[Array, "2 slots"]
+) -> Int[Array, " slots"]:
+    """For each event, the slot of an earlier one, with odds that are its share of the excitation."""
+    sources = Sources.of(timeline, kernel.types)
+    terms, lookup, sums = _own_type_terms(sources, kernel)
+    rows, uniforms = timeline.slots, uniforms[:, sources.order]
+    chosen = categorical_by_row(uniforms[0], terms.reshape(timeline.size, -1), rows)
+    source, term = jnp.divmod(chosen, terms.shape[-1])
+    last, first = lookup.slot[rows, source], sources.offsets[source]
+    target = 0 if kernel.shares_decay else sources.types
+    decay = kernel.decay[target, 0 if kernel.shares_decay else source, term]
+
+    # The sum at any earlier event of that type, once decayed, is the share of those up to it.
+    found, threshold = last, uniforms[1] * sums[last, target, term]
+    for power in reversed(range(timeline.size.bit_length())):
+        trial = jnp.maximum(found - (1 << power), first)
+        share = sums[trial, target, term] * jnp.exp(
+            -decay * (sources.times[last] - sources.times[trial])
+        )
+        found = jnp.where(share >= threshold, trial, found)
+    return sources.in_time_order(sources.order[found])
+
+
+def owed(kernel: Exponentials, timeline: Timeline) -> Owed:
+    """The children still to come at the window's end. Their delays have no memory."""
+    sources = Sources.of(timeline, kernel.types)
+    left = _left_at(sources, kernel, sources.look_up(timeline.end[None], timeline.count[None]))
+    mass = (kernel.branching * left[0]).ravel()
+    return Owed(mass, jnp.arange(mass.size, dtype=jnp.int32), jnp.zeros_like(mass))
 
 
 def excitation(

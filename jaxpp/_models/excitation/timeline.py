@@ -1,6 +1,7 @@
 """A sequence laid end to end with its history, as the Hawkes algorithms read it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -30,6 +31,14 @@ class Block(NamedTuple):
     scored: Bool[Array, " block"]
 
 
+class Owed(NamedTuple):
+    """The expected number of children still to come through a term, from parents of some age."""
+
+    mass: Float[Array, " debts"]
+    term: Int[Array, " debts"]
+    age: Float[Array, " debts"]
+
+
 class Timeline(eqx.Module):
     """The first `count` slots excite. Those from `first_scored` on are in the window."""
 
@@ -47,6 +56,26 @@ class Timeline(eqx.Module):
         return cls(
             joined._times, joined._types, joined.count, first_scored, window._start, window._end
         )
+
+    def cleaned(self) -> Self:
+        """With the padding at the window's end, and of type 0."""
+        live = self.slots < self.count
+        types = None if self.types is None else jnp.where(live, self.types, 0)
+        return replace(self, times=self.times.where(live, self.end), types=types)
+
+    @property
+    def slots(self) -> Int[Array, " slots"]:
+        return jnp.arange(self.size, dtype=jnp.int32)
+
+    @property
+    def counts_at_ends(self) -> Int[Array, "2"]:
+        """How many events there have been when the window opens, and when it closes."""
+        first = jnp.zeros_like(self.count) if self.first_scored is None else self.first_scored
+        return jnp.stack([first, self.count])
+
+    @property
+    def codes(self) -> Int[Array, " slots"]:
+        return jnp.zeros(self.size, jnp.int32) if self.types is None else self.types
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""Starting points for a Hawkes fit, from a survey of the likelihood over every time scale.
+"""Starting points for a kernel, from a survey of the likelihood over every time scale.
 
 The likelihood is concave except in the decay, where it can have several peaks. One pass over the
 events, with their types pooled, scores a grid of decays against a grid of endogenous shares.
@@ -15,6 +15,8 @@ from jaxtyping import Array, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.special import log
+from ..._parts.kernels import AbstractKernel
+from ..._parts.parameters import Guess, prefixed
 from .timeline import LANES, Block, Timeline
 
 _DECAYS = 16
@@ -24,7 +26,7 @@ _BLOCK = 4096
 _LARGEST_FACTOR = 1e9
 
 
-class Guess(NamedTuple):
+class Scales(NamedTuple):
     """For each dataset: decays, and the share of events that are children."""
 
     decay: Float[np.ndarray, "datasets terms"]
@@ -40,7 +42,34 @@ class Survey(NamedTuple):
     gain: Float[np.ndarray, "datasets decays"]
 
 
-def guesses(data: Datasets, terms: int, exhaustive: bool) -> list[Guess]:
+def kernel_starts(
+    kernel: AbstractKernel, data: Datasets, free: tuple[str, ...], exhaustive: bool
+) -> list[tuple[Guess, Scales]]:
+    """Values for a model's `kernel`, each with the scales that they came from."""
+    types, _, terms = kernel._terms().branching.shape
+    counts = data.counts_by_type(types)
+    # Every type that occurs has children in the mix of types that was observed.
+    mix = counts / counts.sum(1, keepdims=True)
+    pattern = mix[:, :, None, None] * (counts > 0)[:, None, :, None] * np.ones(terms) / terms
+
+    if any(name.startswith("kernel.") and name != "kernel.branching" for name in free):
+        found = _time_scales(data, terms, exhaustive)
+    else:
+        half = np.full(data.count, 0.5)
+        found = [Scales(np.ones((data.count, terms)), half, half > 0)]
+    return [
+        (
+            prefixed(
+                "kernel",
+                {"branching": x.share[:, None, None, None] * pattern, **kernel._guess(x.decay)},
+            ),
+            x,
+        )
+        for x in found
+    ]
+
+
+def _time_scales(data: Datasets, terms: int, exhaustive: bool) -> list[Scales]:
     """The survey's peaks. `exhaustive` adds more, for models that the survey only resembles."""
     survey = _survey(data)
     found = _peaks(survey)
@@ -48,7 +77,7 @@ def guesses(data: Datasets, terms: int, exhaustive: bool) -> list[Guess]:
     if exhaustive and terms == 1:
         share = np.maximum(survey.share, 0.1)
         return found + [
-            Guess(np.exp(survey.log_decay[:, [k]]), share[:, k], everywhere)
+            Scales(np.exp(survey.log_decay[:, [k]]), share[:, k], everywhere)
             for k in range(1, _DECAYS - 2, 2)
         ]
     if terms == 1:
@@ -61,15 +90,12 @@ def guesses(data: Datasets, terms: int, exhaustive: bool) -> list[Guess]:
     if exhaustive:
         fans += [(3.0, 0.5), (100.0, 0.5), (1000.0, 0.0), (1000.0, 1.0)]
     decays = [best * ratio ** ((ladder - centre) * (terms - 1)) for ratio, centre in fans]
-    telling = (
-        survey.gain
-        >= np.minimum(survey.gain.max(1, keepdims=True), 0)
-        + np.maximum(survey.gain.max(1, keepdims=True), 0) / 4
-    )
+    top = survey.gain.max(1, keepdims=True)
+    telling = survey.gain >= np.minimum(top, top / 4)
     slowest = np.min(survey.log_decay, 1, where=telling, initial=np.inf, keepdims=True) - 0.5
     fastest = np.max(survey.log_decay, 1, where=telling, initial=-np.inf, keepdims=True) + 0.5
     decays.append(np.exp(slowest + (fastest - slowest) * ladder))
-    return [Guess(decay, share, everywhere) for decay in decays]
+    return [Scales(decay, share, everywhere) for decay in decays]
 
 
 def _survey(data: Datasets) -> Survey:
@@ -94,7 +120,7 @@ def _survey(data: Datasets) -> Survey:
     return Survey(log_decay, odds / (1 + odds), gain)
 
 
-def _peaks(survey: Survey) -> list[Guess]:
+def _peaks(survey: Survey) -> list[Scales]:
     """The highest local maxima, as long as a finer grid might have ranked them first."""
     walled = np.pad(survey.gain, ((0, 0), (1, 1)), constant_values=-np.inf)
     heights = np.where(
@@ -114,7 +140,7 @@ def _peaks(survey: Survey) -> list[Guess]:
         log_decay = survey.log_decay[rows, column] + shift * (
             survey.log_decay[:, 1] - survey.log_decay[:, 0]
         )
-        found.append(Guess(np.exp(log_decay)[:, None], survey.share[rows, column], wanted))
+        found.append(Scales(np.exp(log_decay)[:, None], survey.share[rows, column], wanted))
     return found
 
 

@@ -1,0 +1,36 @@
+"""A realisation together with its family trees."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Int
+
+from .._numerics.arrays import take
+from .events import Events
+
+# What stands for a parent that is not among the events.
+IMMIGRANT, BEFORE_WINDOW = -1, -2
+# What stands for NaN among parents.
+UNKNOWN = -3
+
+
+class Families(eqx.Module):
+    """Events with their descent. The arrays have a slot for each of the events' own.
+
+    Attributes:
+        parent: the parent's slot, −1 for an immigrant or for padding, or −2 if the parent came
+            before the window.
+        generation: 0 for an immigrant, 1 for its children, and so on.
+        family: the slot of the family's first event in the window, or −1 for padding.
+    """
+
+    events: Events
+    parent: Int[Array, "*batch capacity"]
+    generation: Int[Array, "*batch capacity"]
+    family: Int[Array, "*batch capacity"]
+
+    def __getitem__(self, index: Any) -> "Families":
+        """One realisation of a batch, or a smaller batch."""
+        return Families(
+            self.events[index], *take((self.parent, self.generation, self.family), index)
+        )

@@ -1,0 +1,160 @@
+"""What the models made of immigrants and their descendants have in common."""
+
+import abc
+from dataclasses import replace
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._data.events import Events
+from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
+from .._data.interval import Interval, as_interval
+from .._data.records import as_capacity
+from .._data.status import Status
+from .._numerics.arrays import is_traced, nan_unless
+from .._numerics.extended import to_working_precision
+from .._numerics.variates import Seed, require_key, seed_from, uniform
+from .._parts.kernels import AbstractKernel
+from .base import AbstractIntensityProcess, finished, is_usable
+from .excitation.algorithms import algorithm_for
+from .excitation.timeline import Timeline
+
+_PARENT_STREAMS = (1, 2)
+
+
+class AbstractBranchingProcess(AbstractIntensityProcess):
+    """Each event is an immigrant or the child of an earlier one, and has children at the kernel's rate."""
+
+    kernel: eqx.AbstractVar[AbstractKernel]
+    start: eqx.AbstractVar[str]
+
+    @final
+    def sample_families(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Families:
+        """A realisation with each event's parent, generation and family.
+
+        It has the law of `sample`, though not always the same events for the same key.
+        """
+        model, window = to_working_precision((self, as_interval(window)))
+        return _sample_families(model, require_key(key), window, as_capacity(capacity))
+
+    @final
+    def immigrant_probability(self, events: Events) -> Float[Array, " capacity"]:
+        """The probability that each event is an immigrant, given all the events. 0 for padding."""
+        return self._compute(_immigrant_probability, events)
+
+    @final
+    def sample_parents(self, key: PRNGKeyArray, events: Events) -> Int[Array, " capacity"]:
+        """Every event's parent, drawn jointly given all the events.
+
+        Each is the parent's slot, −1 for an immigrant or padding, or −2 for a parent that is not
+        among the window's events. All are −3 where the likelihood would be NaN.
+        """
+        return self._compute(_sample_parents, events, require_key(key))
+
+    @abc.abstractmethod
+    def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families: ...
+
+    @abc.abstractmethod
+    def _immigrant_probabilities(
+        self, timeline: Timeline, events: Events
+    ) -> Float[Array, " slots"]: ...
+
+    def _draw_immigrants(
+        self, seed: Seed, timeline: Timeline, events: Events
+    ) -> Bool[Array, " slots"]:
+        """Independently, unless the immigrants depend on each other."""
+        return uniform(seed, 0, timeline.slots) < self._immigrant_probabilities(timeline, events)
+
+    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
+        """Everything that excites, and the slot there of the window's first event."""
+        return Timeline.of(events), 0 if events.history is None else events.history.count
+
+    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        return self._draw_families(seed, window, capacity).events
+
+    def _offspring(self) -> Float[Array, "types types"]:
+        return self.kernel._terms().branching.sum(-1)
+
+    def _check_past(self, events: Events) -> None:
+        if self.start == "stationary" and events.history is None:
+            raise ValueError(
+                "With `start='stationary'`, the intensity depends on unseen events before the "
+                "window. Use `past, future = events.split(t)` and score `future`, so that the "
+                "events before `t` stand in for them."
+            )
+
+    def _check_stationary(self) -> None:
+        if self.start == "stationary" and not is_traced(
+            branching := self.kernel._terms().branching
+        ):
+            radius = np.abs(np.linalg.eigvals(np.asarray(branching).sum(-1))).max()
+            if radius >= 1:
+                raise ValueError(
+                    f"`branching` has spectral radius {radius:.4g}. {Status.NOT_STATIONARY.message}"
+                )
+
+    def _rough_families(
+        self, immigrants: np.ndarray, dispersion: float, window: Interval
+    ) -> tuple[float, float]:
+        """The count's mean and variance, from the immigrants' means and their variance over mean."""
+        start, end = window.to_numpy()
+        terms = jax.device_get(self.kernel)._terms()
+        branching = np.asarray(terms.branching, float)
+        # Discount the children that the window is too short for. An explosive model is sized as a
+        # critical one, and the buffer grows from there.
+        radius = np.abs(np.linalg.eigvals(branching.sum(-1))).max()
+        reach = np.minimum(terms.rough_decay() * (end - start), 1e9)
+        offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
+        descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)
+        counts = descendants @ immigrants
+        if self.start == "stationary" and radius < 1:
+            counts = np.linalg.solve(np.eye(len(offspring)) - branching.sum(-1), immigrants)
+        return counts.sum(), counts @ descendants.sum(0) ** 2 * max(dispersion, 1)
+
+
+def check_start(start: Any, allowed: tuple[str, ...]) -> str:
+    if not isinstance(start, str) or start not in allowed:
+        raise ValueError(f"`start` must be one of {allowed}; got {start!r}.")
+    return start
+
+
+def stationary_slots(capacity: int) -> int:
+    """Room for the events before the window too."""
+    return 4 * capacity + 1024
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _sample_families(
+    model: AbstractBranchingProcess, key: PRNGKeyArray, window: Interval, capacity: int
+) -> Families:
+    families = model._draw_families(seed_from(key), window, capacity)
+    return replace(families, events=finished(model, families.events))
+
+
+def _in_window(values: Array, first: Any, events: Events) -> Array:
+    return values[first + jnp.arange(events.capacity, dtype=jnp.int32)]
+
+
+@jax.jit
+def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> Array:
+    timeline, first = model._timeline(events)
+    probability = _in_window(model._immigrant_probabilities(timeline, events), first, events)
+    return nan_unless(is_usable(model, events), jnp.where(events.mask, probability, 0))
+
+
+@jax.jit
+def _sample_parents(model: AbstractBranchingProcess, events: Events, key: PRNGKeyArray) -> Array:
+    (timeline, first), terms, seed = model._timeline(events), model.kernel._terms(), seed_from(key)
+    is_immigrant = model._draw_immigrants(seed, timeline, events)
+    uniforms = jnp.stack([uniform(seed, stream, timeline.slots) for stream in _PARENT_STREAMS])
+    parent = algorithm_for(terms).parents(terms, timeline, uniforms) - first
+    parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
+    parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
+    return jnp.where(
+        is_usable(model, events) & jnp.isfinite(model._log_likelihood(events)), parent, UNKNOWN
+    )

@@ -1,0 +1,74 @@
+"""Checks on the arguments of a model's methods."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._data.events import Events, is_rounded
+from .._data.status import PrecisionWarning
+from .._numerics.arrays import is_traced
+from .._numerics.extended import Extended
+
+
+def require_events(events: Any) -> Events:
+    if not isinstance(events, Events):
+        raise TypeError(
+            f"Expected `Events`, but got {type(events).__name__}. Build them with "
+            "`Events.from_times(times, window)`, and join several with `stack`."
+        )
+    return events
+
+
+def require_sequence(events: Any) -> Events:
+    if require_events(events).count.ndim:
+        raise ValueError(
+            "This takes one sequence, but got a batch. Take one with `batch[i]`, or map over all, "
+            "as in `jax.vmap(model.log_likelihood)(batch)`."
+        )
+    return events
+
+
+def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:
+    known = jnp.array(True)
+    for part in (events, events.history):
+        if part is not None and part._types is not None:
+            known &= jnp.all((part._types < int(np.prod(model._type_shape))) | ~part.mask)
+    return known
+
+
+def check_types(model: Any, events: Events) -> None:
+    """Raise if the events, where they are concrete, have a type that the model lacks."""
+    known = int(np.prod(model._type_shape))
+    if events._types is None:
+        if known > 1:
+            raise ValueError(
+                f"The model has {known} types, but the events have none. Build them with `types`."
+            )
+    elif not is_traced(events):
+        types = np.asarray(events._types)
+        live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
+        if (highest := types.max(where=live, initial=0)) >= known:
+            label = f" ({events.labels[highest]!r})" if events.labels else ""
+            raise ValueError(
+                f"Unknown type {highest}{label}: the model has {known} type(s), numbered from 0. "
+                "Give the model one entry for each type, or renumber the events with `labels`."
+            )
+    if events.history is not None:
+        check_types(model, events.history)
+
+
+def as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
+    if is_rounded(t) and require_sequence(events)._times.low and not is_traced((t, events)):
+        exact = np.unique(events._times.to_numpy()[: int(events.count)])
+        rounded, sharing = np.unique(exact.astype(np.float32), return_counts=True)
+        if np.isin(t, rounded[sharing > 1]).any():
+            warnings.warn(
+                "`t` has lost precision: in float32 it cannot tell some events apart, and is read "
+                "as the first of them. Pass float64 times, such as `events.to_numpy()`.",
+                PrecisionWarning,
+                stacklevel=3,
+            )
+    return Extended.of(t), is_rounded(t)

@@ -1,0 +1,1 @@
+"""What events add to the intensity of later ones, for every model that has a kernel."""

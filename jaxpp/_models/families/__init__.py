@@ -1,0 +1,1 @@
+"""Cluster sampling: immigrants, their descendants, and who descends from whom."""

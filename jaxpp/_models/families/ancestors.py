@@ -1,0 +1,112 @@
+"""The families from before the window, drawn backwards from where they enter it.
+
+Call an event an *entry* if it is in the window and its parent is before it. However heavy the delays'
+tail, the mean number of entries is finite. So draw candidate entries as a Poisson process of that mean
+and give each a line of ancestors; with their other descendants, that is a family as seen from one of its
+entries. Keeping it only if the candidate is its first entry counts each family once. What remains is
+exactly the Poisson process of the families that reach the window.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._numerics.arrays import any_in_batch, take
+from ..._numerics.extended import Extended
+from ..._numerics.variates import Seed, categorical, categorical_by_row, uniform
+from ..._parts.rates.time_change import homogeneous_walk
+from .descendants import Reproduction
+from .forest import Forest, Nodes, put
+
+_TYPES, _PARENTS, _DELAYS = range(1, 4)
+_SQUARINGS = 40
+
+
+class Past(NamedTuple):
+    """Poisson immigrants at these rates, from the infinite past until `before` the window."""
+
+    rates: Float[Array, " types"]
+    before: Float[Array, ""]
+
+
+def stationary_rates(
+    branching: Float[Array, "types types terms"], immigration: Float[Array, " types"]
+) -> tuple[Float[Array, " types"], Bool[Array, ""]]:
+    """(I − A)⁻¹ immigration, as the product of I + A^(2^k), and whether that converges."""
+
+    def square(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rates, power = state
+        rates += jnp.matmul(power, rates, precision="highest")
+        return (rates, jnp.matmul(power, power, precision="highest")), None
+
+    (rates, power), _ = lax.scan(square, (immigration, branching.sum(-1)), length=_SQUARINGS)
+    stationary = jnp.all(power < 1e-9) & jnp.all(jnp.isfinite(rates))
+    return jnp.where(stationary, rates, 0), stationary
+
+
+class Lineage(NamedTuple):
+    """Draws the parent, if any, of an event of the stationary process."""
+
+    seed: Seed
+    reproduction: Reproduction
+    immigration: Float[Array, " types"]
+    rates: Float[Array, " types"]
+
+    def parent_of(
+        self, children: Nodes, slots: Int[Array, " n"], tickets: Int[Array, " n"]
+    ) -> tuple[Nodes, Bool[Array, " n"]]:
+        branching = self.reproduction.terms.branching
+        causes = (branching * self.rates[None, :, None]).reshape(len(branching), -1)
+        causes = jnp.hstack([self.immigration[:, None], causes])
+        cause = categorical_by_row(uniform(self.seed, _PARENTS, tickets), causes, children.types)
+        source, layer = jnp.divmod(jnp.maximum(cause - 1, 0), branching.shape[-1])
+        term, chance = (
+            self.reproduction.term_of(children.types, source, layer),
+            uniform(self.seed, _DELAYS, tickets),
+        )
+        times = children.times + Extended.of(-self.reproduction.delay(term, chance))
+        return Nodes(times, source, jnp.full_like(slots, -1), slots, term, chance), cause > 0
+
+
+def with_entries(
+    lineage: Lineage, forest: Forest, horizon: Extended
+) -> tuple[Forest, Int[Array, " slots"]]:
+    """Append the candidates: those events of a Poisson process whose parent is before the window.
+
+    Each node has a ticket that addresses its random numbers: even for a candidate, odd for an ancestor.
+    """
+    slots = forest.slots
+    steps = homogeneous_walk(lineage.seed, jnp.sum(lineage.rates), horizon, len(slots))
+    nodes = Nodes.planted(
+        steps.positions, categorical(uniform(lineage.seed, _TYPES, slots), lineage.rates)
+    )
+    parents, has_parent = lineage.parent_of(nodes, slots, 2 * slots)
+    forest, places = forest.extended(
+        nodes, (slots < steps.count) & has_parent & (parents.times.high < 0)
+    )
+    return forest.spoiled_if(steps.overflowed), put(2 * slots + 1, places, 2 * slots)
+
+
+def with_ancestors(
+    lineage: Lineage, forest: Forest, tickets: Int[Array, " slots"], first: Int[Array, ""]
+) -> Forest:
+    """Trace every node from `first` on back to an immigrant."""
+
+    def trace(state: tuple[Forest, Array]) -> tuple[Forest, Array]:
+        forest, head = state
+        slots = head + jnp.arange(forest.block, dtype=jnp.int32)
+        waiting = (slots < forest.size) & ~forest.overflowed
+        parents, has_parent = lineage.parent_of(take(forest.nodes, slots), slots, tickets[slots])
+        forest, places = forest.extended(parents, waiting & has_parent)
+        links = put(
+            forest.nodes.parent, jnp.where(waiting & has_parent, slots, len(tickets)), places
+        )
+        return forest._replace(nodes=forest.nodes._replace(parent=links)), head + jnp.sum(
+            waiting, dtype=jnp.int32
+        )
+
+    return lax.while_loop(
+        lambda x: any_in_batch((x[1] < x[0].size) & ~x[0].overflowed), trace, (forest, first)
+    )[0]

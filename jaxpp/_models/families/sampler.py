@@ -1,0 +1,194 @@
+"""One cluster sampler, for any immigrants, any kernel and any number of types."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ..._data.events import Events
+from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
+from ..._data.interval import Interval
+from ..._data.records import as_capacity
+from ..._data.status import Status, first_failure
+from ..._numerics.arrays import take
+from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import Extended, search_sorted, to_working_precision
+from ..._numerics.recurrence import extended_running_sum, running_sum
+from ..._numerics.sorting import argsort
+from ..._numerics.special import log1p
+from ..._numerics.trees import climb, path_sums
+from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
+from ..._parts.kernels import AbstractKernel, Terms, require_kernel
+from ..._parts.parameters import is_in_domain
+from ..._parts.rates.time_change import homogeneous_walk
+from ..checks import check_types, has_known_types, require_sequence
+from ..excitation.timeline import Owed
+from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
+from .descendants import Reproduction, with_descendants
+from .forest import Forest, Nodes, put
+
+_DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN = range(4)
+
+
+def grow_families(
+    key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, *, capacity: int
+) -> Families:
+    """The immigrants and all of their descendants within the window, with their family trees.
+
+    A pure function. The immigrants may come from any process or from data; their marks and history
+    are not used. `capacity` counts them too.
+    """
+    check_types(require_kernel(kernel), require_sequence(immigrants))
+    immigrants, kernel = to_working_precision((immigrants, kernel))
+    return _grow_families(require_key(key), immigrants, kernel, as_capacity(capacity))
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _grow_families(
+    key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, capacity: int
+) -> Families:
+    # The same key may have drawn the immigrants.
+    seed, window = child_seed(seed_from(key), _GIVEN), immigrants.window
+    families = cluster(
+        seed, kernel, with_events(Forest.empty(capacity), immigrants), window, capacity
+    )
+    valid = is_in_domain(kernel) & has_known_types(kernel, immigrants)
+    status = first_failure(
+        (~valid, Status.INVALID_PARAMETERS),
+        (~immigrants.ok, immigrants.status),
+        (~families.events.ok, families.events.status),
+    )
+    return replace(
+        families, events=replace(families.events, status=status, labels=immigrants.labels)
+    )
+
+
+def with_events(forest: Forest, events: Events) -> Forest:
+    """Plant events as immigrants."""
+    events = events._with_clean_padding()
+    nodes = Nodes.planted(events._times + -events.window._start, events.types)
+    return forest.with_first(nodes, events.count, events.status == int(Status.OVERFLOW))
+
+
+def with_orphans(seed: Seed, forest: Forest, terms: Terms, owed: Owed, window: Interval) -> Forest:
+    """Plant the children that events before the window have in it."""
+    seed, length = child_seed(seed, _ORPHANS), window.measure
+    spent = terms.hazard(owed.term, owed.age)
+    spent = jnp.where(owed.mass > 0, spent, 0)
+    reach = -jnp.expm1(spent - terms.hazard(owed.term, owed.age + length))
+    ends = extended_running_sum(owed.mass * reach)
+    steps = homogeneous_walk(seed, jnp.ones_like(length), ends[-1], len(forest.slots))
+
+    debt = search_sorted(ends[:-1], steps.positions)
+    term, hazard = (
+        owed.term[debt],
+        spent[debt] - log1p(-uniform(seed, 1, forest.slots) * reach[debt]),
+    )
+    waits = jnp.clip(terms.age(term, hazard) - owed.age[debt], window._resolution, length)
+    nodes = Nodes.planted(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
+    return forest.with_first(nodes, steps.count, steps.overflowed)
+
+
+def cluster(
+    seed: Seed,
+    kernel: AbstractKernel,
+    planted: Forest,
+    window: Interval,
+    capacity: int,
+    past: Past | None = None,
+) -> Families:
+    """Grow what is planted, and add the families that a stationary `past` sends into the window."""
+    terms, horizon = kernel._terms(), window._span
+    reproduction = Reproduction.of(
+        terms, window.measure if past is None else None, window._resolution
+    )
+
+    def descend(forest: Forest, fertile: Array) -> Forest:
+        return with_descendants(
+            child_seed(seed, _DESCENDANTS), reproduction, forest, fertile, horizon
+        )
+
+    if past is None:
+        forest = without_derivatives(lambda: descend(planted, planted.live))
+        shown, stationary = forest.live, jnp.array(True)
+    else:
+        rates, stationary = stationary_rates(terms.branching, past.rates)
+        lineage = Lineage(child_seed(seed, _ANCESTORS), reproduction, past.rates, rates)
+        first = planted.size
+        planted, tickets = with_entries(lineage, planted, horizon)
+
+        def from_the_past() -> tuple[Forest, Array]:
+            traced = with_ancestors(lineage, planted, tickets, first)
+            _, founder = climb(traced.nodes.parent, traced.slots)
+            fertile = (traced.slots < first) | (traced.nodes.times.high[founder] < -past.before)
+            forest = descend(traced, fertile & stationary)
+            return forest, _in_kept_families(forest, fertile, first, planted.size)
+
+        forest, shown = without_derivatives(from_the_past)
+
+    families = _harvest(_with_derivatives(forest, planted, reproduction), shown, window, capacity)
+    overflowed = forest.overflowed | (jnp.sum(shown) > capacity)
+    status = first_failure((~stationary, Status.NOT_STATIONARY), (overflowed, Status.OVERFLOW))
+    types = families.events._types if kernel._type_shape else None
+    return replace(families, events=replace(families.events, status=status, _types=types))
+
+
+def _in_kept_families(
+    forest: Forest, fertile: Bool[Array, " slots"], first: Int[Array, ""], last: Int[Array, ""]
+) -> Bool[Array, " slots"]:
+    """The nodes in the window, less the families whose candidate (`first` to `last`) is not their first entry."""
+    slots, times, parent = forest.slots, forest.nodes.times.high, forest.nodes.parent
+    _, founder = climb(parent, slots)
+    inside = forest.live & (times >= 0)
+    entry = jnp.where(inside & (parent >= 0) & (times[parent] < 0), times, jnp.inf)
+    is_first = entry == jnp.full_like(times, jnp.inf).at[founder].min(entry)[founder]
+    accepted = (slots >= first) & (slots < last) & fertile & is_first
+    return inside & (slots < first).at[founder].max(accepted)[founder]
+
+
+def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproduction) -> Forest:
+    """Let each time move with the parameters, as the sum of a planted time and the delays from it."""
+    nodes = forest.nodes
+    traced_back = nodes.anchor != nodes.parent
+    delays = reproduction.delay(nodes.term, nodes.chance)
+    steps = jnp.where(
+        nodes.anchor < 0, planted.nodes.times.high, jnp.where(traced_back, -delays, delays)
+    )
+    motion = path_sums(nodes.anchor, steps - lax.stop_gradient(steps))
+    return forest._replace(
+        nodes=nodes._replace(times=Extended(nodes.times.high + motion, nodes.times.low))
+    )
+
+
+def _harvest(
+    forest: Forest, shown: Bool[Array, " slots"], window: Interval, capacity: int
+) -> Families:
+    """Sort the nodes that are shown, and renumber their parents."""
+    nodes, slots = forest.nodes, jnp.arange(capacity, dtype=jnp.int32)
+    rank = running_sum(shown.astype(jnp.int32))
+    count = jnp.minimum(rank[-1], capacity)
+    live = slots < count
+    order = put(jnp.zeros_like(slots), jnp.where(shown, rank - 1, capacity), forest.slots)
+    order = order[argsort(lax.stop_gradient(nodes.times[order]), count)]
+
+    chosen = take(nodes, order)
+    place = put(
+        jnp.full_like(forest.slots, BEFORE_WINDOW), jnp.where(live, order, len(shown)), slots
+    )
+    parent = jnp.where(chosen.parent < 0, chosen.parent, place[chosen.parent])
+    depth, founder = climb(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))
+    eldest = (
+        jnp.full_like(forest.slots, capacity)
+        .at[founder[order]]
+        .min(jnp.where(live, slots, capacity))
+    )
+    events = Events(window._start + chosen.times, count, window, first_failure(), chosen.types)
+    return Families(
+        events._with_clean_padding(),
+        jnp.where(live, parent, IMMIGRANT),
+        jnp.where(live, depth[order], 0),
+        jnp.where(live, eldest[founder[order]], -1),
+    )

@@ -1,0 +1,1 @@
+"""Renewal processes, with and without offspring."""

@@ -1,0 +1,181 @@
+"""The renewal clock: its first gap, its samples, and what the data must be like for it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.status import Status
+from ..._numerics.arrays import is_traced
+from ..._numerics.extended import Extended
+from ..._numerics.variates import Seed, exponential
+from ..._numerics.walk import Walk, walk
+from ..._parts.laws.base import (
+    AbstractLaw,
+    invert,
+    log_survival,
+    mean_of,
+    mean_over_hazards,
+    typical_value,
+)
+from ..._parts.laws.excess import Excess
+from ..._parts.parameters import with_values
+from ..excitation.timeline import Timeline
+
+StartName = Literal["fresh", "event", "delayed", "stationary"]
+STARTS = get_args(StartName)
+
+_GAPS, _FIRST = range(2)
+
+
+class Clock(NamedTuple):
+    gaps: AbstractLaw
+    start: str
+
+    @property
+    def is_delayed(self) -> bool:
+        return self.start in ("delayed", "stationary")
+
+    def is_possible(self) -> Bool[Array, ""]:
+        return jnp.isfinite(mean_of(self.gaps)) if self.is_delayed else jnp.array(True)
+
+    def of_gap(
+        self, function: Callable[[AbstractLaw, Array], Array], x: Array, is_first: Array
+    ) -> Array:
+        """`function(law, x)` with the law of the first gap where `is_first`, and else the others'."""
+        if not self.is_delayed:
+            return function(self.gaps, x)
+        first = function(Excess(self.gaps), jnp.where(is_first, x, typical_value(self.gaps)))
+        return jnp.where(is_first, first, function(self.gaps, x))
+
+    def renewals(self, seed: Seed, window: Interval, capacity: int) -> Walk:
+        """From a clock that starts with the window."""
+        if self.start == "event":
+            return self._walk(seed, jnp.zeros_like(window.start), window, capacity)
+        law = Excess(self.gaps) if self.is_delayed else self.gaps
+        first = invert(law, exponential(seed, _FIRST, jnp.zeros((), jnp.int32)))
+        return self._walk(seed, jnp.maximum(first, window._resolution), window, capacity)
+
+    def resumed(
+        self,
+        seed: Seed,
+        age: Float[Array, ""],
+        is_first: Bool[Array, ""],
+        window: Interval,
+        capacity: int,
+    ) -> Walk:
+        """From a clock that has run for `age` without a renewal when the window opens."""
+        hazard = exponential(seed, _FIRST, jnp.zeros((), jnp.int32)) - self.of_gap(
+            log_survival, age, is_first
+        )
+        first = self.of_gap(invert, hazard, is_first) - age
+        return self._walk(seed, jnp.maximum(first, window._resolution), window, capacity)
+
+    def _walk(self, seed: Seed, first: Array, window: Interval, capacity: int) -> Walk:
+        def draw(state: None, indices: Array) -> tuple[None, Array, None]:
+            # A density that is infinite at zero would otherwise make ties by rounding.
+            gaps = jnp.maximum(
+                invert(self.gaps, exponential(seed, _GAPS, indices)), window._resolution
+            )
+            return state, jnp.where(indices == 0, first, gaps), None
+
+        return walk(draw, None, window._span, capacity)
+
+    def rough_count(self, window: Interval) -> tuple[float, float]:
+        """The mean number of renewals, and their variance over their mean."""
+        length = float(np.subtract(*window.to_numpy()[::-1]))
+        first, second = map(float, _capped_moments(self.gaps, length)) if length else (1, 1)
+        return 1 + 1 / first, second / first**2 - 1
+
+    def timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
+        """The events from the clock's start, and the slot there of the window's first event.
+
+        With `start="event"`, slot 0 is the founder, whether or not the data lists it.
+        """
+        timeline = Timeline.of(events).cleaned()
+        first = 0 if events.history is None else events.history.count
+        if self.start != "event":
+            return timeline, first
+        origin = origin_of(events)
+        added = ((timeline.count == 0) | (timeline.times[0] - origin > 0)).astype(jnp.int32)
+        longer = origin.map(jnp.append, timeline.times).map(jnp.append, timeline.end)
+        times = longer[jnp.arange(timeline.size + 1, dtype=jnp.int32) + 1 - added]
+        count, first_scored = timeline.count + added, jnp.maximum(first + added, 1)
+        return Timeline(
+            times, None, count, first_scored, timeline.start, timeline.end
+        ), first + added
+
+    def after_founder(self, timeline: Timeline) -> Timeline:
+        """The events that the clock has to explain."""
+        if self.start != "event" or timeline.first_scored is None:
+            return timeline
+        return replace(
+            timeline,
+            times=timeline.times[1:],
+            count=timeline.count - 1,
+            first_scored=timeline.first_scored - 1,
+        )
+
+    def scored(self, events: Events) -> Bool[Array, " capacity"]:
+        timeline, first = self.timeline(events)
+        return timeline.is_scored(first + jnp.arange(events.capacity, dtype=jnp.int32))
+
+    def check(self) -> None:
+        if (
+            self.is_delayed
+            and not is_traced(self.gaps)
+            and not is_traced(mean := self.gaps.mean)
+            and not np.isfinite(mean)
+        ):
+            raise ValueError(f"`gaps` has no finite mean. {Status.NOT_STATIONARY.message}")
+
+    def check_ties(self, events: Events, free: tuple[str, ...], *, zero_is_fatal: bool) -> None:
+        """Raise if a gap of zero has infinite density, or could have for some values of `free`."""
+        if is_traced((self.gaps, events)) or not self._has_zero_gap(events):
+            return
+        spiky = self.gaps._guess(np.ones(1), np.full(1, 3.0))
+        spiky = {name: value[0] for name, value in spiky.items() if f"gaps.{name}" in free}
+        levels = [law.log_density(0.0) for law in (self.gaps, with_values(self.gaps, spiky))]
+        if not is_traced(levels) and (np.inf in levels or (zero_is_fatal and levels[0] == -np.inf)):
+            effect = "infinite" if np.inf in levels else "zero"
+            raise ValueError(
+                f"A gap of zero makes the likelihood {effect} under {type(self.gaps).__name__} gaps. "
+                "Separate tied events with `events.spread_ties(resolution)`. If an event is at the "
+                "window's start, use `start='event'`."
+            )
+
+    def _has_zero_gap(self, events: Events) -> bool:
+        for part in filter(None, (events, events.history)):
+            times, count = part._times.to_numpy(), np.asarray(part.count)[..., None]
+            origin = (
+                origin_of(events).to_numpy()[..., None]
+                if self.start == "fresh"
+                else np.full(count.shape, -np.inf)
+            )
+            if np.any((np.diff(times, prepend=origin) == 0) & (np.arange(part.capacity) < count)):
+                return True
+        return False
+
+
+def origin_of(events: Events) -> Extended:
+    """When the clock started."""
+    return (events.history or events).window._start
+
+
+@jax.jit
+def _capped_moments(gaps: AbstractLaw, length: float) -> list[Array]:
+    """Of min(gap / length, 1), which has them however heavy the tail."""
+    return [
+        mean_over_hazards(
+            lambda hazard, order=order: (
+                order * jnp.log(jnp.minimum(gaps._invert(hazard) / length, 1))
+            )
+        )
+        for order in (1, 2)
+    ]

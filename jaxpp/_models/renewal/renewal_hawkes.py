@@ -1,0 +1,286 @@
+"""The renewal Hawkes process."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.families import Families
+from ..._data.interval import Interval
+from ..._data.status import Status
+from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.extended import Extended
+from ..._numerics.recurrence import running_max
+from ..._numerics.variates import Seed, categorical, uniform
+from ..._numerics.walk import Walk
+from ..._parts.kernels import AbstractKernel, require_kernel
+from ..._parts.laws.base import (
+    AbstractLaw,
+    log_density,
+    log_survival,
+    mean_of,
+    require_law,
+    typical_value,
+)
+from ..._parts.parameters import prefixed
+from ..base import Start, is_usable
+from ..branching import AbstractBranchingProcess, check_start, stationary_slots
+from ..excitation.algorithms import algorithm_for
+from ..excitation.survey import kernel_starts
+from ..excitation.timeline import Timeline
+from ..families.ancestors import Past
+from ..families.forest import Forest, Nodes
+from ..families.sampler import cluster, with_orphans
+from ..objective import AbstractObjective, AutomaticObjective
+from . import posterior
+from .clock import STARTS, Clock, StartName, origin_of
+from .filtering import Filter
+from .renewal import gap_moments
+
+_CANDIDATES = 256
+_WIDENING = 4
+# A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
+_GAPS_BEFORE = 64
+_CANDIDATE_STREAM = 2
+
+
+class RenewalHawkes(AbstractBranchingProcess):
+    """Immigrants arrive as a renewal process, and every event has children at the rate h.
+
+    λ(t) = hazard(t − the time of the last immigrant) + Σ h(t − tₙ). Which events are immigrants is
+    hidden, so every method averages over that, given the observed times.
+
+    Args:
+        gaps: the law of the gaps between immigrants, from `laws`.
+        kernel: h, from `kernels`, for one type.
+        start: as for `Renewal`. The event of `"event"` has children too. `"delayed"` makes the
+            immigrants stationary, and `"stationary"` adds the families from before the window.
+        candidates: how many of the latest events may be the last immigrant. Results are NaN if
+            older ones matter. By default it is 256 under `jit` or `grad`, and otherwise enough.
+    """
+
+    gaps: AbstractLaw
+    kernel: AbstractKernel
+    start: str = eqx.field(static=True)
+    candidates: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gaps: AbstractLaw,
+        kernel: AbstractKernel,
+        start: StartName = "fresh",
+        *,
+        candidates: int | None = None,
+    ) -> None:
+        self.gaps, self.kernel = require_law(gaps, "gaps"), require_kernel(kernel)
+        self.start, self.candidates = check_start(start, STARTS), candidates
+        if kernel._type_shape:
+            raise ValueError(
+                "`RenewalHawkes` has one type, so its kernel's `branching` cannot be a matrix."
+            )
+        if candidates is not None and (not isinstance(candidates, int) or candidates < 2):
+            raise ValueError(
+                f"`candidates` must be a whole number of at least 2; got {candidates!r}."
+            )
+        Clock(gaps, start).check()
+
+    def __check_init__(self) -> None:
+        self._check_stationary()
+
+    def labelled_log_likelihood(self, events: Events, is_immigrant: ArrayLike) -> Float[Array, ""]:
+        """The log-likelihood of the times together with which of them are immigrants.
+
+        `is_immigrant` has a flag for each event, in time order, and may have them for padding too.
+        """
+        flags = jnp.asarray(is_immigrant)
+        if flags.dtype != bool and flags.size:
+            raise TypeError(
+                f"`is_immigrant` must be boolean, as `parent == -1` is; got {flags.dtype}."
+            )
+        if events.history is not None:
+            raise ValueError(
+                "The labels do not cover the events' history. Score the whole sequence."
+            )
+        short = not is_traced(events) and flags.size < np.min(events.count)
+        if flags.ndim != 1 or flags.size > events.capacity or short:
+            raise ValueError(
+                f"Mismatched lengths: `is_immigrant` has shape {flags.shape}. Give one flag for each event."
+            )
+        return self._compute(_labelled_log_likelihood, events, flags.astype(bool))
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.gaps, self.start)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
+        if self.start != "stationary":
+            forest, past = _planted(self._clock.renewals(seed, window, capacity), capacity), None
+        else:
+            # Older families are drawn as if their founders were Poisson, so none is missed.
+            mean, slots = mean_of(self.gaps), stationary_slots(capacity)
+            past = Past(1 / mean[None], jnp.maximum(_GAPS_BEFORE * mean, window.measure))
+            earlier = Extended.of(-past.before)
+            steps = self._clock.renewals(
+                seed, Interval(window._start + earlier, window._end), slots
+            )
+            forest = _planted(replace(steps, positions=earlier + steps.positions), slots)
+        families = cluster(seed, self.kernel, forest, window, capacity, past)
+        status = jnp.where(
+            self._clock.is_possible(), families.events.status, int(Status.NOT_STATIONARY)
+        )
+        return replace(families, events=replace(families.events, status=status))
+
+    def _outlook(self, events: Events) -> Any:
+        terms = self.kernel._terms()
+        owed = algorithm_for(terms).owed(terms, self._timeline(events)[0])
+        return owed, posterior.last_immigrant(self._filter(events)[0])
+
+    def _draw_next(self, seed: Seed, outlook: Any, window: Interval, capacity: int) -> Events:
+        owed, (odds, ages, is_start) = outlook
+        last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
+        forest = _planted(
+            self._clock.resumed(seed, ages[last], is_start[last], window, capacity), capacity
+        )
+        forest = with_orphans(seed, forest, self.kernel._terms(), owed, window)
+        return cluster(seed, self.kernel, forest, window, capacity).events
+
+    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
+        return self._clock.timeline(events)
+
+    def _filter(self, events: Events) -> tuple[Filter, Float[Array, ""]]:
+        """The filter over these events, and the kernel's integral."""
+        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
+        excitation, spent = algorithm_for(terms).at_events(terms, timeline)
+        explained = self._clock.after_founder(timeline)
+        width = min(self.candidates or _CANDIDATES, explained.size + 1)
+        return Filter(
+            self._clock, explained, origin_of(events), excitation[-explained.size :], width
+        ), spent
+
+    def _truncated_log_likelihood(self, events: Events) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """A lower bound, and whether it is as good as exact."""
+        hidden, spent = self._filter(events)
+        value, accurate = hidden.log_likelihood(hidden.run()[0])
+        return nan_unless(self._clock.is_possible(), value - spent), accurate
+
+    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+        value, accurate = self._truncated_log_likelihood(events)
+        return nan_unless(accurate, value)
+
+    def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
+        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
+        excitation = algorithm_for(terms).excitation(terms, timeline, t)
+        return posterior.immigration_rate(self._filter(events)[0], t) + excitation[:, 0]
+
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, " times"]:
+        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
+        excited = algorithm_for(terms).integrated_excitation(terms, timeline, t)
+        return posterior.integrated_immigration(self._filter(events)[0], t) + excited[:, 0]
+
+    def _immigrant_probabilities(
+        self, timeline: Timeline, events: Events
+    ) -> Float[Array, " slots"]:
+        return _with_founder(posterior.immigrant_probabilities(self._filter(events)[0]), timeline)
+
+    def _draw_immigrants(
+        self, seed: Seed, timeline: Timeline, events: Events
+    ) -> Bool[Array, " slots"]:
+        hidden, _ = self._filter(events)
+        uniforms = uniform(seed, 0, jnp.append(hidden.timeline.slots + 1, 0))
+        return _with_founder(posterior.draw_immigrants(hidden, uniforms), timeline)
+
+    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
+        return self._clock.scored(events)
+
+    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        self._clock.check_ties(events, free, zero_is_fatal=False)
+
+    def _check_past(self, events: Events) -> None:
+        super()._check_past(events)
+        self._check_likelihood(events)
+
+    def _is_accurate(self, events: Events) -> Bool[Array, ""]:
+        return self._truncated_log_likelihood(events)[1]
+
+    def _coarser(self, slots: int) -> list[Self]:
+        return [self._with_candidates(64)] if self.candidates is None and slots > 2048 else []
+
+    def _finer(self, slots: int, *, in_verb: bool) -> list[Self]:
+        models, width = [], self.candidates or _CANDIDATES
+        while width <= slots and (in_verb or self.candidates is None):
+            width *= _WIDENING
+            models.append(self._with_candidates(width))
+        return models
+
+    def _with_candidates(self, candidates: int) -> Self:
+        model = copy.copy(self)
+        object.__setattr__(model, "candidates", candidates)
+        return model
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        mean, dispersion = self._clock.rough_count(window)
+        return self._rough_families(np.array([mean]), dispersion, window)
+
+    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return AutomaticObjective(free, costly=True, function=_lower_bound)
+
+    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""
+        mean, variation = gap_moments(data)
+        starts = []
+        for index, (kernel, scales) in enumerate(kernel_starts(self.kernel, data, free, thorough)):
+            spreads = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
+            for spread in spreads:
+                gaps = self.gaps._guess(mean / (1 - scales.share), spread * np.ones_like(mean))
+                starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
+        return starts
+
+
+def _lower_bound(model: RenewalHawkes, events: Events) -> Array:
+    return model._truncated_log_likelihood(events)[0]
+
+
+def _planted(steps: Walk, slots: int) -> Forest:
+    return Forest.empty(slots).with_first(
+        Nodes.planted(steps.positions), steps.count, steps.overflowed
+    )
+
+
+def _with_founder(values: Array, timeline: Timeline) -> Array:
+    """The founder of `start="event"` is certainly an immigrant."""
+    return jnp.append(jnp.ones(timeline.size - len(values), values.dtype), values)
+
+
+@jax.jit
+def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
+    (hidden, spent), (whole, first) = model._filter(events), model._timeline(events)
+    clock, timeline, slots = hidden.clock, hidden.timeline, hidden.timeline.slots
+    labelled = jnp.append(flags, False)[slots + (whole.size - timeline.size) - first]
+    immigrant, child = ((slots < timeline.count) & x for x in (labelled, ~labelled))
+
+    # Reset k is the clock's start for k = 0, and else event k − 1.
+    last = jnp.pad(running_max(jnp.where(immigrant, slots + 1, 0)), (1, 0))
+    resets = hidden.origin.map(jnp.append, timeline.times)[last]
+    gaps = jnp.where(immigrant, timeline.times - resets[:-1], typical_value(model.gaps))
+    logs = jnp.where(
+        immigrant,
+        clock.of_gap(log_density, gaps, last[:-1] == 0),
+        jnp.log(jnp.where(child, hidden.excitation, 1)),
+    )
+    value = (
+        jnp.sum(logs) + clock.of_gap(log_survival, timeline.end - resets[-1], last[-1] == 0) - spent
+    )
+    return nan_unless(
+        is_usable(model, events) & clock.is_possible() & (events.count <= len(flags)), value
+    )

@@ -1,0 +1,57 @@
+"""The renewal function and density, from a survival function."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arrays import float_dtype
+
+Pair = Float[Array, "2"]
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_HALVINGS = 40
+
+
+def solve_renewal(
+    distribution: Callable[[Array], Array], t: Float[Array, ""], cells: int
+) -> tuple[Pair, Pair]:
+    """Σₙ P(n gaps ≤ t) over n ≥ 1 and its derivative in t > 0, and estimates of their errors.
+
+    Sharing each gap between its two nearest points of a lattice keeps its mean, even where the
+    density is infinite, and leaves an error in the square of the spacing. Extrapolation removes it.
+    """
+    means = _cell_means(distribution, t / cells, cells + 4)
+    fine, middle, coarse = (
+        _on_lattice(means.reshape(-1, merged).mean(1)[: cells // merged + 1], t * merged / cells)
+        for merged in (1, 2, 4)
+    )
+    best, second = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
+    return best, jnp.abs(best - second)
+
+
+def _cell_means(
+    distribution: Callable[[Array], Array], step: Array, cells: int
+) -> Float[Array, " cells"]:
+    # The first cell is halved towards zero, where the distribution function may have a cusp.
+    edges = np.concatenate([[0], 2.0 ** np.arange(-_HALVINGS, 0), np.arange(1, cells + 1)])
+    widths = np.diff(edges)[:, None]
+    nodes = (edges[:-1, None] + widths * (_NODES + 1) / 2).astype(float_dtype())
+    pieces = jnp.sum(
+        distribution(step * nodes) * (widths * _WEIGHTS / 2).astype(nodes.dtype), axis=1
+    )
+    return jnp.append(jnp.sum(pieces[: _HALVINGS + 1]), pieces[_HALVINGS + 1 :])
+
+
+def _on_lattice(means: Float[Array, " points"], step: Array) -> Pair:
+    """`means` is the lattice law's distribution function. With F(z) = Σ means zⁿ and
+    S(z) = Σ (1 − means) zⁿ, the renewals have the generating function F / S. Read its coefficients
+    off a circle just inside the unit one, small enough that later ones do not wrap around.
+    """
+    points, size = len(means), 4 * (len(means) - 1)
+    damping = np.finfo(means.dtype).eps ** (np.arange(points) / (5 * points))
+    damping = damping.astype(means.dtype)
+    ratio = jnp.fft.rfft(means * damping, size) / jnp.fft.rfft((1 - means) * damping, size)
+    masses = jnp.fft.irfft(ratio, size)[:points] / damping
+    return jnp.stack([jnp.sum(masses) - masses[-1] / 2, masses[-1] / step])

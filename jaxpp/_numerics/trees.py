@@ -1,0 +1,43 @@
+"""Sums along the branches of a forest, in rounds that each double the distance covered."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+# Each node's next node towards its root, or −1 at a root.
+Links = Int[Array, " nodes"]
+
+
+def climb(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"]]:
+    """The sum of `values` from each node up to its root, and that root."""
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        links, sums, top = state
+        linked = links >= 0
+        return (
+            jnp.where(linked, links[links], -1),
+            sums + jnp.where(linked, sums[links], 0),
+            jnp.where(linked, top[links], top),
+        )
+
+    start = (links, values, jnp.arange(len(links), dtype=jnp.int32))
+    return lax.while_loop(lambda state: jnp.any(state[0] >= 0), double, start)[1:]
+
+
+def path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    """The sums of `climb`, differentiable in both modes."""
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        links, sums = state
+        linked = links >= 0
+        return jnp.where(linked, links[links], -1), sums.at[links].add(jnp.where(linked, sums, 0))
+
+    def subtree_sums(values: Array) -> Array:
+        return lax.while_loop(lambda state: jnp.any(state[0] >= 0), double, (links, values))[1]
+
+    return lax.custom_linear_solve(
+        lambda x: x - jnp.where(links >= 0, x[links], 0),
+        values,
+        solve=lambda _, b: climb(links, b)[0],
+        transpose_solve=lambda _, b: subtree_sums(b),
+    )

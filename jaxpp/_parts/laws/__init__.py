@@ -1,0 +1,1 @@
+"""Laws of positive numbers, one to a file."""

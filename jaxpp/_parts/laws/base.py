@@ -1,0 +1,238 @@
+"""What every law offers, all of which follows from its log survival function."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.extended import to_working_precision
+from ..._numerics.roots import increasing_root
+from ..._numerics.variates import exponential, require_key, seed_from
+from ..parameters import Guess, check_domains, is_in_domain
+
+Values = Float[Array, "*shape"]
+
+
+class AbstractLaw(eqx.Module):
+    """The law of a positive number with a density: a gap, a delay or a mark.
+
+    To add one, subclass this, declare each parameter with `parameter`, and define
+    `_log_survival(t)` elementwise for t > 0. The rest follows by differentiation, root finding and
+    quadrature. Define `_log_density(t)`, `_invert(hazard)` or `_moment(order)` too, for speed.
+    """
+
+    def __check_init__(self) -> None:
+        if not is_traced(self):
+            check_domains(self)
+
+    @final
+    def log_survival(self, t: ArrayLike) -> Values:
+        """log P(X > t)."""
+        return _evaluate(log_survival, self, t)
+
+    @final
+    def log_density(self, t: ArrayLike) -> Values:
+        """log f(t). At zero it is the limit from above, which may be infinite."""
+        return _evaluate(log_density, self, t)
+
+    @final
+    def density(self, t: ArrayLike) -> Values:
+        return jnp.exp(self.log_density(t))
+
+    @final
+    def survival(self, t: ArrayLike) -> Values:
+        return jnp.exp(self.log_survival(t))
+
+    @final
+    def cdf(self, t: ArrayLike) -> Values:
+        return -jnp.expm1(self.log_survival(t))
+
+    @final
+    def hazard(self, t: ArrayLike) -> Values:
+        """f(t) / P(X > t)."""
+        return jnp.exp(_evaluate(log_hazard, self, t))
+
+    @final
+    def cumulative_hazard(self, t: ArrayLike) -> Values:
+        return -self.log_survival(t)
+
+    @final
+    def inverse_cumulative_hazard(self, hazard: ArrayLike) -> Values:
+        """The t with P(X > t) = exp(−hazard), which reaches further out than `quantile` can."""
+        return _evaluate(invert, self, hazard)
+
+    @final
+    def quantile(self, probability: ArrayLike) -> Values:
+        return self.inverse_cumulative_hazard(-jnp.log1p(-jnp.asarray(probability, float_dtype())))
+
+    @final
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
+        """Draws by inversion, so they are differentiable in the parameters."""
+        positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        return self.inverse_cumulative_hazard(_hazards(require_key(key), positions))
+
+    @final
+    def moment(self, order: ArrayLike) -> Float[Array, ""]:
+        """E Xᵒʳᵈᵉʳ for one positive order. It may be infinite."""
+        return _evaluate(type(self)._moment, self, order)
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        return self.moment(1)
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        return _evaluate(_variance, self, 0)
+
+    @abc.abstractmethod
+    def _log_survival(self, t: Values) -> Values: ...
+
+    def _log_density(self, t: Values) -> Values:
+        value, slope = jax.jvp(self._log_survival, (t,), (jnp.ones_like(t),))
+        return jnp.where(slope < 0, value + jnp.log(jnp.where(slope < 0, -slope, 1)), -jnp.inf)
+
+    def _log_hazard(self, t: Values) -> Values:
+        return self._log_density(t) - self._log_survival(t)
+
+    def _invert(self, hazard: Values) -> Values:
+        # On logarithmic axes, most cumulative hazards are nearly straight.
+        limit = jnp.full_like(hazard, -0.98 * np.log(np.finfo(hazard.dtype).tiny))
+        guess = jnp.broadcast_to(jnp.log(typical_value(self)), hazard.shape)
+        target = jnp.log(hazard)
+        return jnp.exp(
+            increasing_root(
+                lambda x: jnp.log(-self._log_survival(jnp.exp(x))) - target,
+                guess,
+                -limit,
+                limit,
+                1.0,
+            )
+        )
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return mean_over_hazards(lambda hazard: order * jnp.log(self._invert(hazard)))
+
+    def _variance(self) -> Float[Array, ""]:
+        one = jnp.ones((), float_dtype())
+        second = self._moment(2 * one)
+        return jnp.where(jnp.isinf(second), second, second - self._moment(one) ** 2)
+
+    def _log_overshoot(self, t: Values) -> Values:
+        """log E max(X − t, 0), which is the logarithm of the survival function's integral from t."""
+
+        def at(t: Array) -> Array:
+            spent = -self._log_survival(t)
+
+            def log_excess(hazard: Array) -> Array:
+                return jnp.log(
+                    jnp.maximum(self._invert(spent + hazard) - t, t * jnp.finfo(t.dtype).eps)
+                )
+
+            return jnp.log(mean_over_hazards(log_excess)) - spent
+
+        return lax.map(at, t.ravel(), batch_size=256).reshape(t.shape)
+
+    def _typical(self) -> Float[Array, ""]:
+        """Any value at which the formulas are well behaved."""
+        return jnp.ones((), float_dtype())
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        """Parameters that roughly give each mean and coefficient of variation."""
+        return {}
+
+
+def require_law(law: Any, name: str) -> AbstractLaw:
+    if not isinstance(law, AbstractLaw):
+        raise TypeError(f"`{name}` must be a law, such as `laws.Gamma(2.0, 1.0)`; got {law!r}.")
+    return law
+
+
+def typical_value(law: AbstractLaw) -> Float[Array, ""]:
+    return lax.stop_gradient(law._typical())
+
+
+def _on_positives(
+    law: AbstractLaw, formula: Callable[[Values], Values], t: Values, at_infinity: float
+) -> Values:
+    ordinary = (t > 0) & (t < jnp.inf)
+    values = formula(jnp.where(ordinary, t, typical_value(law)))
+    return jnp.where(ordinary, values, jnp.where(t > 0, at_infinity, jnp.nan))
+
+
+def log_survival(law: AbstractLaw, t: Values) -> Values:
+    return jnp.where(t <= 0, 0, _on_positives(law, law._log_survival, t, -np.inf))
+
+
+def log_density(law: AbstractLaw, t: Values) -> Values:
+    return _down_to_zero(law, t, _on_positives(law, law._log_density, t, -np.inf))
+
+
+def log_hazard(law: AbstractLaw, t: Values) -> Values:
+    return _down_to_zero(law, t, _on_positives(law, law._log_hazard, t, np.nan))
+
+
+def _down_to_zero(law: AbstractLaw, t: Values, values: Values) -> Values:
+    """The density at zero is finite and positive only if it is flat just above."""
+    near = typical_value(law) * np.array([1e-20, 1e-17], t.dtype) ** (
+        1 if t.dtype == np.float32 else 5
+    )
+    nearest, further = lax.stop_gradient(law._log_density(near))
+    flat = jnp.abs(nearest - further) < 1e-4
+    level = law._log_density(jnp.where(flat, near[0], typical_value(law)))
+    at_zero = jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
+    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, at_zero, values))
+
+
+def invert(law: AbstractLaw, hazard: Values) -> Values:
+    ordinary = (hazard > 0) & (hazard < jnp.inf)
+    return jnp.where(
+        ordinary,
+        law._invert(jnp.where(ordinary, hazard, 1)),
+        jnp.where(hazard >= 0, hazard, jnp.nan),
+    )
+
+
+def mean_of(law: AbstractLaw) -> Float[Array, ""]:
+    return law._moment(jnp.ones((), float_dtype()))
+
+
+def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:
+    """E exp(log_value(E)) for a unit exponential E, by double-exponential quadrature.
+
+    It is infinite if the integrand has not died away by the end of the range of floats.
+    """
+    step = 1 / 16
+    grid = np.arange(-3.5, 6.2 if float_dtype() == np.float64 else 3.9, step)
+    hazards = np.exp(grid - np.exp(-grid))
+    log_weights = np.log(step * hazards * (1 + np.exp(-grid))) - hazards
+    terms = jnp.exp(
+        log_value(jnp.asarray(hazards, float_dtype())) + log_weights.astype(float_dtype())
+    )
+    total = jnp.sum(terms)
+    return jnp.where(terms[-1] > total * np.finfo(float_dtype()).eps ** 0.5, jnp.inf, total)
+
+
+def _variance(law: AbstractLaw, _: Array) -> Array:
+    return law._variance()
+
+
+@jax.jit
+def _hazards(key: PRNGKeyArray, positions: Array) -> Array:
+    return exponential(seed_from(key), 0, positions)
+
+
+def _evaluate(function: Callable[[Any, Array], Array], law: AbstractLaw, x: ArrayLike) -> Array:
+    return _compiled(function, to_working_precision(law), jnp.asarray(x, float_dtype()))
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable[[Any, Array], Array], law: AbstractLaw, x: Array) -> Array:
+    return nan_unless(is_in_domain(law), function(law, x))

@@ -1,0 +1,43 @@
+"""The law of a family's size."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..parameters import Domain, as_scalar, is_in_domain
+
+
+class Borel(eqx.Module):
+    """P(n) = exp(−branching · n) · (branching · n)ⁿ⁻¹ / n! for n = 1, 2, ...
+
+    The size of a family, founder included, in which each member has a Poisson number of children
+    with mean `branching`. Above 1 the probabilities sum to less than 1, since it may never end.
+    """
+
+    branching: Float[Array, ""] = eqx.field(metadata=Domain.RATIO.tag)
+
+    def __init__(self, branching: ArrayLike) -> None:
+        self.branching = as_scalar(branching, "branching", Domain.RATIO)
+
+    def log_pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
+        n = jnp.asarray(n, float_dtype())
+        possible = (n >= 1) & (n == jnp.floor(n))
+        n = jnp.where(possible, n, 1)
+        children = self.branching * n
+        value = (n - 1) * jnp.log(jnp.where(n > 1, children, 1)) - children - gammaln(n + 1)
+        return nan_unless(is_in_domain(self), jnp.where(possible, value, -jnp.inf))
+
+    def pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
+        return jnp.exp(self.log_pmf(n))
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """1 / (1 − branching), or infinity."""
+        return 1 / jnp.maximum(1 - self.branching, 0)
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        """branching / (1 − branching)³, or infinity."""
+        return self.branching * self.mean**3

@@ -1,0 +1,23 @@
+"""The wait for the next event of a stationary renewal process."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .base import AbstractLaw, Values, mean_of
+
+
+class Excess(AbstractLaw):
+    """f(t) = P(gap > t) / E gap."""
+
+    gaps: AbstractLaw
+
+    def _log_survival(self, t: Values) -> Values:
+        # Rounding can leave the overshoot a hair above the mean.
+        logs = self.gaps._log_overshoot(t) - jnp.log(mean_of(self.gaps))
+        return jnp.where(logs < 0, logs, 0)
+
+    def _log_density(self, t: Values) -> Values:
+        return self.gaps._log_survival(t) - jnp.log(mean_of(self.gaps))
+
+    def _typical(self) -> Float[Array, ""]:
+        return self.gaps._typical()

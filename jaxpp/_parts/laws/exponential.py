@@ -1,0 +1,43 @@
+"""The exponential law."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from ..parameters import Domain, Guess, as_scalar
+from .base import AbstractLaw, Values
+
+
+class Exponential(AbstractLaw):
+    """f(t) = rate · exp(−rate · t)."""
+
+    rate: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, rate: ArrayLike) -> None:
+        self.rate = as_scalar(rate, "rate", Domain.POSITIVE)
+
+    def _log_survival(self, t: Values) -> Values:
+        return -self.rate * t
+
+    def _log_density(self, t: Values) -> Values:
+        return jnp.log(self.rate) - self.rate * t
+
+    def _log_hazard(self, t: Values) -> Values:
+        return jnp.broadcast_to(jnp.log(self.rate), t.shape)
+
+    def _invert(self, hazard: Values) -> Values:
+        return hazard / self.rate
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.exp(gammaln(1 + order)) / self.rate**order
+
+    def _log_overshoot(self, t: Values) -> Values:
+        return -self.rate * t - jnp.log(self.rate)
+
+    def _typical(self) -> Float[Array, ""]:
+        return 1 / self.rate
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        return {"rate": 1 / mean}

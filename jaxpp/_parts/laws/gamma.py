@@ -1,0 +1,58 @@
+"""The gamma law."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.special import log
+from ..._numerics.tails import (
+    gamma_log_tail,
+)
+from ..parameters import Domain, Guess, as_scalar
+from .base import AbstractLaw, Values
+
+
+class Gamma(AbstractLaw):
+    """f(t) = rate^shape · t^(shape − 1) · exp(−rate · t) / Γ(shape)."""
+
+    shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    rate: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
+        self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
+        self.rate = as_scalar(rate, "rate", Domain.POSITIVE)
+
+    def _log_survival(self, t: Values) -> Values:
+        return gamma_log_tail(self.shape, self.rate * t)[0]
+
+    def _log_density(self, t: Values) -> Values:
+        x = self.rate * t
+        return (self.shape - 1) * log(x) - x + (jnp.log(self.rate) - gammaln(self.shape))
+
+    def _log_hazard(self, t: Values) -> Values:
+        return -gamma_log_tail(self.shape, self.rate * t)[1] - jnp.log(t)
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        general = jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
+        return jnp.where(order == 1, self.shape, general) / self.rate**order
+
+    def _variance(self) -> Float[Array, ""]:
+        return self.shape / self.rate**2
+
+    def _log_overshoot(self, t: Values) -> Values:
+        x = self.rate * t
+        tail, ratio = gamma_log_tail(self.shape, x)
+        # Far out this is a difference of large numbers that tends to 1.
+        remaining = self.shape - x + jnp.exp(-ratio)
+        far = x > (self.shape + 1) * jnp.finfo(x.dtype).eps ** -0.25
+        return tail + jnp.log(
+            jnp.where(far, 1 + (self.shape - 1) / jnp.maximum(x, 1), remaining) / self.rate
+        )
+
+    def _typical(self) -> Float[Array, ""]:
+        return self.shape / self.rate
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        return {"shape": variation**-2, "rate": variation**-2 / mean}

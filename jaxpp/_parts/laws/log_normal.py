@@ -1,0 +1,55 @@
+"""The log-normal law."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.special import log
+from ..._numerics.tails import (
+    log_difference,
+    normal_log_density,
+    normal_log_tail,
+)
+from ..parameters import Domain, Guess, as_scalar
+from .base import AbstractLaw, Values
+
+
+class LogNormal(AbstractLaw):
+    """log X is normal with mean `mu` and standard deviation `sigma`."""
+
+    mu: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    sigma: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        self.mu = as_scalar(mu, "mu", Domain.REAL)
+        self.sigma = as_scalar(sigma, "sigma", Domain.POSITIVE)
+
+    def _score(self, t: Values) -> Values:
+        return (log(t) - self.mu) / self.sigma
+
+    def _log_survival(self, t: Values) -> Values:
+        return normal_log_tail(self._score(t))[0]
+
+    def _log_density(self, t: Values) -> Values:
+        return normal_log_density(self._score(t)) - log(t) - jnp.log(self.sigma)
+
+    def _log_hazard(self, t: Values) -> Values:
+        return -normal_log_tail(self._score(t))[1] - log(t) - jnp.log(self.sigma)
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
+
+    def _variance(self) -> Float[Array, ""]:
+        return jnp.expm1(self.sigma**2) * jnp.exp(2 * self.mu + self.sigma**2)
+
+    def _log_overshoot(self, t: Values) -> Values:
+        beyond = self.mu + self.sigma**2 / 2 + normal_log_tail(self._score(t) - self.sigma)[0]
+        return log_difference(beyond, log(t) + self._log_survival(t))
+
+    def _typical(self) -> Float[Array, ""]:
+        return jnp.exp(self.mu)
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        variance = np.log1p(variation**2)
+        return {"mu": np.log(mean) - variance / 2, "sigma": np.sqrt(variance)}

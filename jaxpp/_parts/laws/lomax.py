@@ -1,0 +1,55 @@
+"""The Lomax law, whose tail is a power."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.special import log1p
+from ..parameters import Domain, Guess, as_scalar
+from .base import AbstractLaw, Values
+
+
+class Lomax(AbstractLaw):
+    """P(X > t) = (1 + t / scale)^−shape. Only moments of order below `shape` are finite."""
+
+    shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
+        self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
+
+    def _log_survival(self, t: Values) -> Values:
+        return -self.shape * log1p(t / self.scale)
+
+    def _log_density(self, t: Values) -> Values:
+        return self._log_hazard(t) + self._log_survival(t)
+
+    def _log_hazard(self, t: Values) -> Values:
+        return jnp.log(self.shape / self.scale) - log1p(t / self.scale)
+
+    def _invert(self, hazard: Values) -> Values:
+        largest = 0.9 * float(np.log(np.finfo(hazard.dtype).max))
+        exponent = hazard / self.shape
+        return jnp.where(
+            exponent > largest, jnp.inf, self.scale * jnp.expm1(jnp.minimum(exponent, largest))
+        )
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        spare = jnp.where(order < self.shape, self.shape - order, 1)
+        value = self.scale**order * jnp.exp(
+            gammaln(1 + order) + gammaln(spare) - gammaln(self.shape)
+        )
+        return jnp.where(order < self.shape, value, jnp.inf)
+
+    def _log_overshoot(self, t: Values) -> Values:
+        return jnp.log(self.scale / (self.shape - 1)) - (self.shape - 1) * log1p(t / self.scale)
+
+    def _typical(self) -> Float[Array, ""]:
+        return self.scale / self.shape
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        shape = 1.2 + 4 / variation**2
+        return {"shape": shape, "scale": mean * (shape - 1)}

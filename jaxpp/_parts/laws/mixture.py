@@ -1,0 +1,83 @@
+"""A finite mixture of laws."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..parameters import Domain, Guess, as_parameter, prefixed
+from .base import AbstractLaw, Values, typical_value
+
+
+class Mixture(AbstractLaw):
+    """f(t) = Σ weights[k] · components[k].density(t), with positive weights that sum to 1."""
+
+    weights: Float[Array, " components"] = eqx.field(metadata=Domain.SIMPLEX.tag)
+    components: tuple[AbstractLaw, ...] = eqx.field(metadata=Domain.REAL.tag)
+
+    def __init__(self, weights: ArrayLike, components: Sequence[AbstractLaw]) -> None:
+        if not isinstance(components, Sequence) or not all(
+            isinstance(x, AbstractLaw) for x in components
+        ):
+            raise TypeError(f"`components` must be a list of laws; got {components!r}.")
+        self.weights = as_parameter(weights, "weights", Domain.SIMPLEX)
+        self.components = tuple(components)
+        if self.weights.shape != (len(components),):
+            raise ValueError(
+                f"Mismatched lengths: `weights` has shape {self.weights.shape}, but there are "
+                f"{len(components)} components."
+            )
+
+    def _each(self, function: Callable[[AbstractLaw], Array]) -> tuple[Array, Array]:
+        """The weights, and `function` of each component, along a first axis."""
+        values = jnp.stack([function(law) for law in self.components])
+        return (self.weights / jnp.sum(self.weights)).reshape(-1, *(1,) * (values.ndim - 1)), values
+
+    def _log_mean(self, function: Callable[[AbstractLaw], Array]) -> Array:
+        weights, logs = self._each(function)
+        top = lax.stop_gradient(jnp.max(logs, axis=0))
+        finite = jnp.isfinite(top)
+        total = jnp.sum(weights * jnp.exp(jnp.where(finite[None], logs - top[None], 0)), axis=0)
+        return top + jnp.log(total)
+
+    def _log_survival(self, t: Values) -> Values:
+        weights, logs = self._each(lambda law: law._log_survival(t))
+        gone = jnp.sum(weights * -jnp.expm1(logs), axis=0)
+        early = gone < 0.5
+        return jnp.where(
+            early,
+            jnp.log1p(-jnp.where(early, gone, 0)),
+            self._log_mean(lambda law: law._log_survival(t)),
+        )
+
+    def _log_density(self, t: Values) -> Values:
+        return self._log_mean(lambda law: law._log_density(t))
+
+    def _log_hazard(self, t: Values) -> Values:
+        survival = self._log_survival(t)
+        return self._log_mean(
+            lambda law: (law._log_survival(t) - survival) + law._log_hazard(t)
+        ) - self._log_mean(lambda law: law._log_survival(t) - survival)
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.vdot(*self._each(lambda law: law._moment(order)))
+
+    def _log_overshoot(self, t: Values) -> Values:
+        return self._log_mean(lambda law: law._log_overshoot(t))
+
+    def _typical(self) -> Float[Array, ""]:
+        return jnp.exp(jnp.vdot(*self._each(lambda law: jnp.log(typical_value(law)))))
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        # The components keep the order of size that the user gave them.
+        rank = np.argsort(np.argsort([float(law._typical()) for law in self.components]))
+        sizes = (2 + 3 * variation[:, None] ** 2) ** rank
+        means = mean[:, None] * sizes / sizes.mean(1, keepdims=True)
+        guess = {"weights": np.full(sizes.shape, 1 / len(rank))}
+        for index, law in enumerate(self.components):
+            own = law._guess(means[:, index], np.clip(variation, 0.3, 1.2))
+            guess |= prefixed(f"components.{index}", own)
+        return guess

@@ -1,0 +1,63 @@
+"""The Weibull law."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.special import log
+from ..._numerics.tails import (
+    gamma_log_tail,
+)
+from ..parameters import Domain, Guess, as_scalar
+from .base import AbstractLaw, Values
+
+
+class Weibull(AbstractLaw):
+    """P(X > t) = exp(−(t / scale)^shape)."""
+
+    shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
+        self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
+
+    def _log_survival(self, t: Values) -> Values:
+        # Overflow a little early, so that the derivatives do not overflow first.
+        exponent = self.shape * log(t * (1 / self.scale))
+        largest = 0.9 * float(np.log(np.finfo(t.dtype).max))
+        return jnp.where(exponent > largest, -jnp.inf, -jnp.exp(jnp.minimum(exponent, largest)))
+
+    def _log_density(self, t: Values) -> Values:
+        return self._log_hazard(t) + self._log_survival(t)
+
+    def _log_hazard(self, t: Values) -> Values:
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log(t * (1 / self.scale))
+
+    def _invert(self, hazard: Values) -> Values:
+        return self.scale * jnp.exp(log(hazard) / self.shape)
+
+    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
+
+    def _log_overshoot(self, t: Values) -> Values:
+        spent, limits = -self._log_survival(t), np.finfo(t.dtype)
+        mean = jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
+        # Until any mass has gone, the overshoot is the mean less t.
+        early = spent < limits.eps**2
+        tail, _ = gamma_log_tail(
+            1 / self.shape, jnp.where(early, 1, jnp.minimum(spent, limits.max**0.25))
+        )
+        return mean + jnp.where(early, jnp.log1p(-jnp.where(early, t, 0) * jnp.exp(-mean)), tail)
+
+    def _typical(self) -> Float[Array, ""]:
+        return self.scale
+
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+        # Justus's approximation.
+        shape = variation**-1.086
+        return {"shape": shape, "scale": mean / np.vectorize(math.gamma)(1 + 1 / shape)}

@@ -1,0 +1,23 @@
+"""Laws of positive numbers, for renewal gaps and offspring delays, and the law of family sizes."""
+
+from ._parts.laws.base import AbstractLaw
+from ._parts.laws.borel import Borel
+from ._parts.laws.exponential import Exponential
+from ._parts.laws.gamma import Gamma
+from ._parts.laws.inverse_gaussian import InverseGaussian
+from ._parts.laws.log_normal import LogNormal
+from ._parts.laws.lomax import Lomax
+from ._parts.laws.mixture import Mixture
+from ._parts.laws.weibull import Weibull
+
+__all__ = [
+    "AbstractLaw",
+    "Borel",
+    "Exponential",
+    "Gamma",
+    "InverseGaussian",
+    "LogNormal",
+    "Lomax",
+    "Mixture",
+    "Weibull",
+]
