@@ -19,8 +19,7 @@ import jax
 
 from .workloads import WORKLOADS
 
-SECONDS_EACH = 4.0
-MOST_ROUNDS = 15
+TURNS, SECONDS_A_TURN = 3, 0.5
 # A fit counts only if its log-likelihood is no worse than the peer's, to this much.
 SLACK = 1e-6
 
@@ -31,36 +30,45 @@ def timed(call):
     return time.perf_counter() - wall, time.process_time() - cpu, result
 
 
-def measure(contender):
-    """The first call, then the median of as many warm ones as fit in a few seconds."""
-    first, cpu, result = timed(contender.call)
+def first_call(contender):
+    wall, _, result = timed(contender.call)
     score = contender.log_likelihood and float(contender.log_likelihood(result))
-    del result
-    # A peer compiles little or nothing, so one call that takes this long is measure enough.
-    rounds = [(first, cpu)] if first > 20 else []
-    while first <= 20 and (len(rounds) < 3 or sum(x[0] for x in rounds) < SECONDS_EACH):
-        rounds.append(timed(contender.call)[:2])
-        if len(rounds) == MOST_ROUNDS:
-            break
-    wall, cpu = (statistics.median(column) for column in zip(*rounds, strict=True))
-    return {"first": first, "wall": wall, "cpu": cpu, "log_likelihood": score}
+    return {"first": wall, "log_likelihood": score}
+
+
+def warm_calls(contenders):
+    """Median wall and CPU times. The contenders take turns, so that a noisy spell hits them all."""
+    rounds = [[] for _ in contenders]
+    for _ in range(TURNS):
+        for contender, times in zip(contenders, rounds, strict=True):
+            turn = time.perf_counter()
+            times.append(timed(contender.call)[:2])
+            while time.perf_counter() - turn < SECONDS_A_TURN:
+                times.append(timed(contender.call)[:2])
+    return [
+        dict(zip(("wall", "cpu"), map(statistics.median, zip(*times, strict=True)), strict=True))
+        for times in rounds
+    ]
 
 
 def run_here(name):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     ours, peers = WORKLOADS[name].prepare()
-    row = {"ours": measure(ours), "peers": {}, "absent": []}
-    row["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+    contenders, results, absent = {"jaxpp": ours}, {"jaxpp": first_call(ours)}, []
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
     for peer, prepare in peers.items():
         try:
-            contender = prepare()
+            contenders[peer] = prepare()
         except ImportError:
-            row["absent"].append(peer)
+            absent.append(peer)
         else:
-            row["peers"][peer] = measure(contender)
+            results[peer] = first_call(contenders[peer])
+    for result, warm in zip(results.values(), warm_calls(list(contenders.values())), strict=True):
+        result.update(warm)
+    row = {"ours": results.pop("jaxpp"), "peers": results, "absent": absent, "peak": peak}
     print(json.dumps(row))
 
 

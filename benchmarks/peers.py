@@ -116,3 +116,41 @@ def intensify_fit_network(streams, end, decay, fit_decay):
         return model.fit(streams, T=end, fit_decay=fit_decay)
 
     return Contender(fit, lambda result: result.log_likelihood)
+
+
+def hawkes_rs_simulate_network(baseline, branching, end):
+    from hawkes import multivariate
+
+    model = multivariate.Parameters(baseline, branching, 2.0)
+    return Contender(lambda: multivariate.simulate(model, end, 0))
+
+
+def intensify_simulate_network(baseline, branching, end):
+    import intensify
+
+    kernels = [[intensify.ExponentialKernel(max(x, 1e-12), 2.0) for x in row] for row in branching]
+    model = intensify.MultivariateHawkes(n_dims=len(baseline), mu=list(baseline), kernel=kernels)
+    return Contender(lambda: model.simulate(T=end, seed=0))
+
+
+def quadratic_filter(times, end, shape, scale, branching, decay):
+    """The renewal Hawkes likelihood for Weibull gaps, keeping every candidate, in plain NumPy."""
+
+    def log_likelihood():
+        resets = np.append(0.0, times)
+        chances, spent = np.zeros(len(resets)), np.zeros(len(resets))
+        chances[0], total, sums = 1.0, 0.0, 0.0
+        for seen, t in enumerate(times, 1):
+            sums = (sums + (seen > 1)) * np.exp(-decay * (t - resets[seen - 1]))
+            ages = t - resets[:seen]
+            now = (ages / scale) ** shape
+            chances[:seen] *= np.exp(spent[:seen] - now)
+            chances[seen], spent[:seen] = chances[:seen] @ (shape * now / ages), now
+            chances[:seen] *= branching * decay * sums
+            size = chances[: seen + 1].sum()
+            chances[: seen + 1] /= size
+            total += np.log(size)
+        total += np.log(chances @ np.exp(spent - ((end - resets) / scale) ** shape))
+        return total + branching * np.expm1(-decay * (end - times)).sum()
+
+    return Contender(log_likelihood, float)

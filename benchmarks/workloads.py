@@ -93,9 +93,40 @@ def fit_network(types, decay):
     }
 
 
+def simulate_network(types):
+    model, end = network(types, 2e5)
+    arguments = (np.asarray(model.baseline), np.asarray(model.kernel.branching), end)
+    rivals = {
+        "hawkes-rs": peers.hawkes_rs_simulate_network,
+        "intensify": peers.intensify_simulate_network,
+    }
+    return Contender(partial(draw, model, end)), {
+        name: partial(x, *arguments) for name, x in rivals.items()
+    }
+
+
+def renewal_hawkes(shape=0.5, scale=0.5, branching=0.5, decay=2.0):
+    return pp.RenewalHawkes(pp.laws.Weibull(shape, scale), pp.kernels.Exponential(branching, decay))
+
+
+def renewal_likelihood(end):
+    model = renewal_hawkes()
+    events = draw(model, end)
+    compiled = jax.jit(lambda model, events: model.log_likelihood(events))
+    plain = partial(peers.quadratic_filter, events.to_numpy(), end, 0.5, 0.5, 0.5, 2.0)
+    return Contender(partial(compiled, model, events), float), {"NumPy filter": plain}
+
+
+def renewal_fit(end):
+    return fitting(
+        partial(pp.fit, renewal_hawkes(1.0, 1.0, 0.3, 1.0), draw(renewal_hawkes(), end))
+    ), {}
+
+
 WORKLOADS = {
     "S1": Workload("simulate 4096 paths of H on [0, 500]", partial(simulate, 500.0, 4096)),
     "S2": Workload("simulate one path of H, 1e6 events", partial(simulate, 5e5, None)),
+    "S3": Workload("simulate 100 types, 2e5 events", partial(simulate_network, 100)),
     "L1": Workload("log-likelihood and gradient of H, 1e6 events", partial(gradient, 5e5)),
     "F1": Workload("fit H, 1e6 events, with standard errors", partial(fit, 5e5)),
     "F1x10": Workload("the same, 1e7 events", partial(fit, 5e6, against=())),
@@ -104,4 +135,6 @@ WORKLOADS = {
     "F3p": Workload("the same, a free decay for each pair", partial(fit_network, 10, "per pair")),
     "F4a": Workload("fit 10 types, 2e5 events, decay fixed", partial(fit_network, 10, "fixed")),
     "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
+    "R1": Workload("log-likelihood of R, 2e4 events", partial(renewal_likelihood, 1e4)),
+    "R2": Workload("fit R, 1e5 events, with standard errors", partial(renewal_fit, 5e4)),
 }

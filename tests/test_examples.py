@@ -57,3 +57,22 @@ def test_the_code_in_the_docs_runs(float32, page):
 def test_importing_changes_no_jax_setting():
     steps = "import jax; before = dict(jax.config.values); import jaxpp"
     run("-c", f"{steps}; assert before.items() <= jax.config.values.items()")
+
+
+@pytest.mark.slow
+def test_compare_models_on_the_japanese_earthquakes(public_data):
+    output = run(
+        ROOT / "examples/compare_models.py",
+        public_data / "ogata1988_quake.csv",
+        "--window",
+        0,
+        35064,
+        "--resolution",
+        80 / 86400,
+    )
+    assert re.search(r"renewal Hawkes +4 +-2252\.62 +4513\.2 +0\.0 ", output)
+
+
+@pytest.mark.slow
+def test_compare_models_on_simulated_data():
+    assert "Lowest AIC: renewal Hawkes" in run(ROOT / "examples/compare_models.py")

@@ -56,8 +56,8 @@ _MESSAGES = {
         "use `rates.PiecewiseConstant` for a rate that jumps. In float32, keep the times small."
     ),
     Status.NOT_STATIONARY: (
-        "This `start` needs a stationary regime, so a branching ratio (spectral radius) below 1 and "
-        "gaps with a finite mean. Use `start='fresh'`."
+        "This `start` needs a stationary regime, so a branching ratio (spectral radius) below 1 "
+        "and gaps with a finite mean. Use `start='fresh'`."
     ),
 }
 

@@ -5,7 +5,7 @@ every kind of failure into a status or a NaN, so that a model supplies only its 
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self, final
@@ -133,11 +133,7 @@ class AbstractIntensityProcess(AbstractProcess):
     def _is_accurate(self, events: Events) -> Bool[Array, ""]:
         return jnp.array(True)
 
-    def _coarser(self, slots: int) -> list[Self]:
-        """Cheaper settings for a fit to try first, on sequences of so many slots."""
-        return []
-
-    def _finer(self, slots: int, *, in_verb: bool) -> list[Self]:
+    def _finer(self, slots: int, *, in_verb: bool) -> Sequence[Self]:
         """Ever dearer settings, of which the last is exact."""
         return []
 

@@ -28,7 +28,7 @@ _PARENT_STREAMS = (1, 2)
 
 
 class AbstractBranchingProcess(AbstractIntensityProcess):
-    """Each event is an immigrant or the child of an earlier one, and has children at the kernel's rate."""
+    """Each event is an immigrant or an earlier one's child, and has children by the kernel."""
 
     kernel: eqx.AbstractVar[AbstractKernel]
     start: eqx.AbstractVar[str]
@@ -101,7 +101,7 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
     def _rough_families(
         self, immigrants: np.ndarray, dispersion: float, window: Interval
     ) -> tuple[float, float]:
-        """The count's mean and variance, from the immigrants' means and their variance over mean."""
+        """The count's mean and variance, from the immigrants' means and variance over mean."""
         start, end = window.to_numpy()
         terms = jax.device_get(self.kernel)._terms()
         branching = np.asarray(terms.branching, float)

@@ -45,13 +45,18 @@ def _cell_means(
 
 
 def _on_lattice(means: Float[Array, " points"], step: Array) -> Pair:
-    """`means` is the lattice law's distribution function. With F(z) = Σ means zⁿ and
-    S(z) = Σ (1 − means) zⁿ, the renewals have the generating function F / S. Read its coefficients
-    off a circle just inside the unit one, small enough that later ones do not wrap around.
+    """`means` is the lattice law's distribution function.
+
+    With P(z) = Σ diff(means) zⁿ and S(z) = Σ (1 − means) zⁿ, the renewals have the generating
+    function P / ((1 − z) S), in which nothing cancels. Read its coefficients off a circle just
+    inside the unit one, small enough that later ones do not wrap around.
     """
     points, size = len(means), 4 * (len(means) - 1)
-    damping = np.finfo(means.dtype).eps ** (np.arange(points) / (5 * points))
-    damping = damping.astype(means.dtype)
-    ratio = jnp.fft.rfft(means * damping, size) / jnp.fft.rfft((1 - means) * damping, size)
+    radius = float(np.finfo(means.dtype).eps) ** (1 / (5 * points))
+    damping = (radius ** np.arange(points)).astype(means.dtype)
+    gaps, tails = (
+        jnp.fft.rfft(x * damping, size) for x in (jnp.diff(means, prepend=0.0), 1 - means)
+    )
+    ratio = gaps / (tails * np.fft.rfft([1, -radius], size).astype(tails.dtype))
     masses = jnp.fft.irfft(ratio, size)[:points] / damping
     return jnp.stack([jnp.sum(masses) - masses[-1] / 2, masses[-1] / step])

@@ -33,29 +33,49 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
-def _rational_log(x: Array, x_less_one: Array) -> Array:
-    """Write x = 2^e m with m near 1, and take log m = 2 artanh(u / v) for u = m − 1 and v = m + 1.
+@jax.custom_jvp
+def log_of_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Faster still, for numbers known to be positive and finite."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
 
-    The one division comes last, because XLA ends a fused loop at any division that is used twice.
-    """
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    def rational(x: Array) -> Array:
+        exponent = jnp.minimum(_exponent(x), _EXPONENT_BIAS)
+        return jnp.divide(*_pade(x * _power_of_two(1 - exponent) / 2 - 1, exponent))
+
+    return lax.platform_dependent(x, cpu=rational, default=jnp.log)
+
+
+log_of_positive.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def _rational_log(x: Array, x_less_one: Array) -> Array:
+    exponent = _exponent(x)
     # Scaling by multiplication keeps this differentiable, which matters because JAX drops a custom
     # rule when it takes a second derivative through a loop. Two factors reach every exponent.
     mantissa = x * _power_of_two(-(exponent >> 1)) * _power_of_two((exponent >> 1) - exponent)
-    u = jnp.where(exponent == 0, x_less_one, mantissa - 1)
-    v = u + 2
+    upper, lower = _pade(jnp.where(exponent == 0, x_less_one, mantissa - 1), exponent)
+    exceptional = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
+    ordinary = (x > 0) & (x < jnp.inf)
+    return jnp.where(ordinary, upper, exceptional) / jnp.where(ordinary, lower, 1)
 
-    # The Padé approximant of artanh, which is 8-point Gauss-Legendre quadrature of 1 / (1 + s).
+
+def _exponent(x: Array) -> Array:
+    """The e for which x / 2ᵉ is within a factor of √2 of 1."""
+    return (lax.bitcast_convert_type(x, jnp.int64) - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+
+
+def _pade(u: Array, exponent: Array) -> tuple[Array, Array]:
+    """log(2ᵉ (1 + u)) as a fraction, from the Padé approximant of 2 artanh(u / (u + 2)).
+
+    The one division is left until last, because XLA ends a fused loop at any that is used twice.
+    """
+    v = u + 2
     a, b = u * u, v * v
     aa, ab, bb = a * a, a * b, b * b
     upper = 2 * u * v * (bb * (225225 * b - 345345 * a) + aa * (147455 * b - 15159 * a))
     lower = bb * (225225 * bb - 420420 * ab) + aa * (242550 * bb - 44100 * ab + 1225 * aa)
-    upper += exponent.astype(jnp.float64) * math.log(2) * lower
-
-    exceptional = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
-    ordinary = (x > 0) & (x < jnp.inf)
-    return jnp.where(ordinary, upper, exceptional) / jnp.where(ordinary, lower, 1)
+    return upper + exponent.astype(jnp.float64) * math.log(2) * lower, lower
 
 
 def _power_of_two(exponent: Array) -> Array:

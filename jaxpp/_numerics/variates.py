@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_dtype
 from .recurrence import running_sum
-from .special import log
+from .special import log_of_positive
 
 Seed = UInt32[Array, "2"]
 
@@ -21,7 +21,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 def require_key(key: Any) -> PRNGKeyArray:
     """One key, new style or old."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == np.uint32 and np.ndim(key) == 1):
         raise TypeError(
             f"`key` must be a single key, such as `jax.random.key(0)`; got {key!r:.60}. For many "
@@ -53,18 +53,15 @@ def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Ar
 
 def exponential(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Unit exponential, never zero or infinite."""
-    return -log(uniform(seed, stream, position))
+    return -log_of_positive(uniform(seed, stream, position))
 
 
 def categorical(
     uniforms: Float[Array, "*shape"], weights: Float[Array, " options"]
 ) -> Int[Array, "*shape"]:
     """Turn uniforms into indices with odds `weights`. A weight of zero is never picked."""
-    weights = weights.reshape((1,) * uniforms.ndim + weights.shape)
-    cumulative = jnp.cumsum(weights, axis=-1)
-    # Summing in another order can move a partial sum, so zero weights are passed over by name.
-    reached = (cumulative >= uniforms[..., None] * cumulative[..., -1:]) & (weights > 0)
-    return jnp.argmax(reached, axis=-1).astype(jnp.int32)
+    rows = jnp.zeros(uniforms.size, jnp.int32)
+    return categorical_by_row(uniforms.ravel(), weights[None], rows).reshape(uniforms.shape)
 
 
 def categorical_by_row(

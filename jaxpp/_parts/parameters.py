@@ -75,7 +75,7 @@ def as_scalar(value: Any, name: str, domain: Domain) -> Float[Array, ""]:
 
 
 def parameter(domain: Literal["real", "positive", "non-negative"] = "real") -> Any:
-    """Declare a field of your own law or rate module as a parameter that `fit` keeps in `domain`."""
+    """Declare a field of your own law or rate as a parameter that `fit` keeps in `domain`."""
     domains = {
         "real": Domain.REAL,
         "positive": Domain.POSITIVE,

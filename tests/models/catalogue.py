@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 
 import jaxpp as pp
+from jaxpp import laws
+from jaxpp.kernels import Delay
 
 
 class Wave(eqx.Module):
@@ -39,7 +41,38 @@ MODELS = {
             [[[0.2, 0.1], [0.05, 0.1]], [[0.05, 0.2], [0.1, 0.05]]], [0.6, 4.0]
         ),
     ),
+    "hawkes-delay": lambda: pp.Hawkes([0.7, 0.5], Delay(BRANCHING, laws.Lomax(2.5, 1.0))),
+    "renewal": lambda: pp.Renewal(laws.Gamma(2.0, 4.0)),
+    "renewal-event": lambda: pp.Renewal(laws.LogNormal(-1.0, 0.7), "event"),
+    "renewal-delayed": lambda: pp.Renewal(
+        laws.Mixture([0.7, 0.3], [laws.Exponential(6.0), laws.Weibull(3.0, 1.4)]), "delayed"
+    ),
+    "renewal-hawkes": lambda: pp.RenewalHawkes(
+        laws.Weibull(0.8, 0.9), pp.kernels.Exponential(0.5, 2.0)
+    ),
+    "renewal-hawkes-event": lambda: pp.RenewalHawkes(
+        laws.InverseGaussian(1.0, 4.0), Delay(0.5, laws.Weibull(2.0, 0.3)), "event"
+    ),
+    "renewal-hawkes-delayed": lambda: pp.RenewalHawkes(
+        laws.Weibull(3.0, 1.1), pp.kernels.Exponential(0.5, 2.0), "delayed"
+    ),
+    "hawkes-stationary": lambda: pp.Hawkes(
+        [0.7, 0.5], pp.kernels.Exponential(BRANCHING, 0.3), start="stationary"
+    ),
+    "renewal-hawkes-stationary": lambda: pp.RenewalHawkes(
+        laws.Weibull(2.0, 1.1), Delay(0.5, laws.Lomax(0.8, 1.0)), "stationary"
+    ),
 }
 
-# These take the costly tests in a quick run too.
-PRINCIPAL = {"hawkes", "hawkes-types"}
+# These have no likelihood without a history, so they take only the tests of sampling.
+STATIONARY = {"hawkes-stationary", "renewal-hawkes-stationary"}
+# A quick run gives the first every test, and the others all but the costly ones.
+PRINCIPAL = {"hawkes"}
+QUICK = PRINCIPAL | {
+    "poisson",
+    "poisson-log-linear",
+    "poisson-function",
+    "hawkes-types",
+    "renewal",
+    "renewal-hawkes",
+}

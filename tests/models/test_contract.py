@@ -1,7 +1,6 @@
 """What every model promises.
 
-Compilation dominates the cost. So every model takes the tests that share a few programs, and the
-tests marked `costly` are `slow` except for the catalogue's principal models.
+Compilation dominates the cost, so a quick run takes a selection, and `-m slow` takes the rest.
 """
 
 import dataclasses
@@ -21,24 +20,23 @@ import jaxpp as pp
 from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, counting_compilations
-from .catalogue import MODELS, PRINCIPAL
+from .catalogue import MODELS, PRINCIPAL, QUICK, STATIONARY
 
 START, END, CAPACITY = 2.0, 22.0, 192
-TIMES = np.array([2.0, 3.3, 9.0, 15.0, 22.0])
+TIMES = np.array([2.1, 3.3, 9.0, 15.0, 22.0])
 
 
 def pytest_generate_tests(metafunc):
     if "make" in metafunc.fixturenames:
-        costly = metafunc.definition.get_closest_marker("costly")
+        marked = metafunc.definition.get_closest_marker
+        quick = PRINCIPAL if marked("costly") else QUICK
         rows = [
             pytest.param(
                 name,
-                marks=[
-                    pytest.mark.xdist_group(name),
-                    *[pytest.mark.slow] * bool(costly and name not in PRINCIPAL),
-                ],
+                marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in quick)],
             )
             for name in MODELS
+            if marked("sampling") or name not in STATIONARY
         ]
         metafunc.parametrize("make", rows, indirect=True, scope="module")
 
@@ -91,6 +89,8 @@ def nudged(model, by):
 @jax.jit
 def everything(model, events):
     """Every method that reads events, and the gradient."""
+    if getattr(model, "start", None) == "stationary":
+        _, events = events.split(START + 0.05)
     value, gradient = jax.value_and_grad(lambda m: m.log_likelihood(events))(model)
     return value, gradient, model.intensity(TIMES, events), model.compensator(TIMES, events)
 
@@ -99,7 +99,7 @@ def central_differences(f, x, step):
     return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)
 
 
-def test_every_public_model_kernel_and_rate_is_in_the_catalogue():
+def test_every_public_model_and_part_is_in_the_catalogue():
     def classes_in(node):
         children = jax.tree.leaves(
             node, is_leaf=lambda x: x is not node and isinstance(x, eqx.Module)
@@ -107,25 +107,33 @@ def test_every_public_model_kernel_and_rate_is_in_the_catalogue():
         return {type(node)}.union(*(classes_in(x) for x in children if isinstance(x, eqx.Module)))
 
     covered = set().union(*(classes_in(make()) for make in MODELS.values()))
-    public = [getattr(module, name) for module in (pp.kernels, pp.rates) for name in module.__all__]
+    public = [
+        getattr(module, name)
+        for module in (pp.kernels, pp.rates, pp.laws)
+        for name in module.__all__
+    ]
     public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "sample")]
-    assert set(public) <= covered
+    assert set(public) - covered == {pp.laws.AbstractLaw, pp.laws.Borel}
 
 
+@pytest.mark.sampling
 def test_is_a_pytree_of_arrays_that_pickles(model, events):
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
     assert eqx.tree_equal(pickle.loads(pickle.dumps((model, events))), (model, events))
 
 
+@pytest.mark.sampling
 def test_sample_is_sorted_inside_its_window_and_finitely_padded(events):
     times = events.to_numpy()
     assert events.ok
     assert 10 < len(times) == int(events.count) == int(events.mask.sum())
-    assert np.all(np.diff([START, *times, END]) > 0)
+    assert times[0] >= START
+    assert np.all(np.diff([*times, END]) > 0)
     assert np.isfinite(events.times).all()
 
 
 @pytest.mark.costly
+@pytest.mark.sampling
 def test_more_capacity_gives_the_same_realisation(model, events):
     roomy = draw(model, jax.random.key(1), capacity=1100)
     np.testing.assert_allclose(roomy.to_numpy(), events.to_numpy(), rtol=1e-14)
@@ -144,6 +152,7 @@ def test_overflow_is_reported_exactly_when_it_happens(make, model):
 
 
 @pytest.mark.costly
+@pytest.mark.sampling
 def test_vmap_over_keys_parameters_and_windows_matches_a_loop(model):
     def run(model, key, end):
         events = draw(model, key, end)
@@ -198,13 +207,16 @@ def test_likelihood_is_the_log_intensities_less_the_compensator(model, events):
         range(len(times)), types
     ]
     value, _, _, compensator = everything(model, events)
+    own = own[np.asarray(model._scored(events))[: len(own)]]
     assert value == approx(np.log(own).sum() - compensator[-1].sum(), rel=1e-11)
 
 
 def test_compensator_is_the_integral_of_the_intensity(model, events):
-    # Gauss-Legendre panels that end at every event, and at every half unit for rates that jump.
-    edges = np.unique([*events.to_numpy(), *np.arange(START, END + 0.1, 0.5), *TIMES])
-    nodes, weights = np.polynomial.legendre.leggauss(16)
+    # Gauss-Legendre panels that end at every half unit, for rates that jump, and that shrink
+    # towards every event, for intensities that are infinite there.
+    graded = np.add.outer([START, *events.to_numpy()], [0, *0.25 ** np.arange(1, 22)]).ravel()
+    edges = np.unique([*graded[graded < END], *np.arange(START, END + 0.1, 0.5), *TIMES])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(edges)[:, None] / 2
     values = model.intensity(edges[:-1, None] + half * (nodes + 1), events)
     panels = np.einsum("pn,pn...->p...", half * weights, values)
@@ -247,6 +259,7 @@ def test_derivatives_to_second_order_in_both_modes(model, events):
 
 
 @pytest.mark.costly
+@pytest.mark.sampling
 def test_sampled_times_differentiate_with_their_count_held(model):
     vector, rebuild = free_vector(model)
 
@@ -263,10 +276,24 @@ def test_sampled_times_differentiate_with_their_count_held(model):
 def test_rescaled_samples_are_unit_poisson_and_a_wrong_model_is_not(make, model):
     paths = many_paths(make)
     assert np.min(pp.goodness_of_fit(model, paths).p_value) > SIGNIFICANCE
-    assert np.min(pp.goodness_of_fit(nudged(model, 0.04), paths).p_value) < 1e-6
+    wrong = nudged(model, np.resize([0.1, 0.02], free_vector(model)[0].size))
+    assert np.min(pp.goodness_of_fit(wrong, paths).p_value) < 1e-6
     gaps = pp.residuals(model, paths)
     for stream in gaps if isinstance(gaps, list) else [gaps]:
         assert stats.pearsonr(stream[1:], stream[:-1]).pvalue > SIGNIFICANCE
+
+
+@pytest.mark.costly
+def test_a_forecast_continues_the_path_in_the_models_own_law(make, model):
+    past, _ = many_paths(make)[0].split(12.0)
+    paths = pp.forecast(jax.random.key(3), model, past, 10.0, 1500)
+    assert paths[0].window.to_numpy() == (12, END)
+    # Given its past, each continuation must rescale to a unit Poisson process.
+    history = jax.tree.map(lambda x: np.broadcast_to(x, (1500, *x.shape)), past)
+    continued = dataclasses.replace(paths, history=history)
+    assert np.min(pp.goodness_of_fit(model, continued).p_value) > SIGNIFICANCE
+    surprise = jax.vmap(lambda x: model.compensator(13.0, x).sum())(continued)
+    assert_mean(np.asarray(paths.count_in(pp.Interval(12, 13))) - np.asarray(surprise), 0.0)
 
 
 def test_mean_score_is_zero(make, model):
@@ -290,6 +317,7 @@ def test_float32_gives_the_same_path_and_the_same_numbers(make, events):
         np.testing.assert_allclose(slopes[name], exact[name], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.sampling
 def test_new_parameter_values_do_not_recompile(model):
     def use(model, key):
         return everything(model, draw(model, key))
@@ -302,6 +330,7 @@ def test_new_parameter_values_do_not_recompile(model):
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.sampling
 def test_exports_for_accelerators_without_callbacks(make):
     def program(model, key):
         return everything(model, draw(model, key))

@@ -136,7 +136,6 @@ def test_mean_counts_solve_the_moment_equations(make):
     helpers.assert_mean(counts, linalg.expm(system * length)[terms:-1, -1])
 
 
-@pytest.mark.slow
 def test_both_samplers_agree_in_law():
     window, one_term = pp.Interval(0, 5), pp.Hawkes(1.0, Exponential(1.1, 2.0))
     halves = pp.Hawkes(1.0, SumExponential([0.55, 0.55], [2.0, 2.0]))
@@ -147,7 +146,13 @@ def test_both_samplers_agree_in_law():
     assert stats.ks_2samp(*counts, method="asymp").pvalue > helpers.SIGNIFICANCE
 
 
-@pytest.mark.parametrize("kernel", [Exponential(0.5, 1.0), SumExponential([0.2, 0.2], [1.0, 2.0])])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Exponential(0.5, 1.0),
+        pytest.param(SumExponential([0.2, 0.2], [1.0, 2.0]), marks=pytest.mark.slow),
+    ],
+)
 def test_no_immigrants_means_no_events_and_finite_gradients(kernel):
     def draw(baseline):
         return pp.Hawkes(baseline, kernel).sample(KEY, pp.Interval(0, 5), capacity=8)

@@ -15,6 +15,7 @@ from ..helpers import SIGNIFICANCE
 def test_logarithms_are_within_five_units_in_the_last_place():
     x = np.exp(np.random.default_rng(0).normal(size=(4, 50_000)) * [[1e-9], [0.3], [3], [100]])
     np.testing.assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=5 * 2.0**-52)
+    np.testing.assert_allclose(jax.jit(special.log_of_positive)(x), np.log(x), rtol=5 * 2.0**-52)
     x = np.append(x[:3] - 1, [1e-300, -1e-20])
     np.testing.assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=5 * 2.0**-52)
 

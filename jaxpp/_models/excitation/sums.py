@@ -119,7 +119,7 @@ def faded(
 def _own_type_terms(
     sources: Sources, kernel: Exponentials
 ) -> tuple[Float[Array, "slots types terms"], Lookup, Sums]:
-    """What each type and term adds to the intensity of each event's own type, in the sources' order."""
+    """What each type and term adds to each event's own intensity, in the sources' order."""
     (sums,) = sources.moments(kernel.decay, 0)
     lookup = sources.look_up(sources.times, sources.strictly_before()[sources.order])
 
@@ -134,7 +134,7 @@ def _own_type_terms(
 def at_events(
     kernel: Exponentials, timeline: Timeline
 ) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
-    """The excitation of each event's own type at its time, and all types' integral over the window."""
+    """Each event's own excitation, and the integral of every type's over the window."""
     sources = Sources.of(timeline, kernel.types)
     own = jnp.sum(_own_type_terms(sources, kernel)[0], (1, 2))
     children = (
@@ -149,7 +149,7 @@ def at_events(
 def parents(
     kernel: Exponentials, timeline: Timeline, uniforms: Float[Array, "2 slots"]
 ) -> Int[Array, " slots"]:
-    """For each event, the slot of an earlier one, with odds that are its share of the excitation."""
+    """For each event, the slot of an earlier one, drawn by its share of the excitation."""
     sources = Sources.of(timeline, kernel.types)
     terms, lookup, sums = _own_type_terms(sources, kernel)
     rows, uniforms = timeline.slots, uniforms[:, sources.order]

@@ -1,10 +1,10 @@
 """The families from before the window, drawn backwards from where they enter it.
 
-Call an event an *entry* if it is in the window and its parent is before it. However heavy the delays'
-tail, the mean number of entries is finite. So draw candidate entries as a Poisson process of that mean
-and give each a line of ancestors; with their other descendants, that is a family as seen from one of its
-entries. Keeping it only if the candidate is its first entry counts each family once. What remains is
-exactly the Poisson process of the families that reach the window.
+Call an event an *entry* if it is in the window and its parent is before it. However heavy the
+delays' tail, the mean number of entries is finite. So draw candidate entries as a Poisson process
+of that mean, and give each a line of ancestors; with their other descendants, that is a family as
+seen from one of its entries. Keeping it only if the candidate is its first entry counts each family
+once. What remains is exactly the Poisson process of the families that reach the window.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,7 @@ def with_entries(
 ) -> tuple[Forest, Int[Array, " slots"]]:
     """Append the candidates: those events of a Poisson process whose parent is before the window.
 
-    Each node has a ticket that addresses its random numbers: even for a candidate, odd for an ancestor.
+    A node's ticket addresses its random numbers: even for a candidate, odd for an ancestor.
     """
     slots = forest.slots
     steps = homogeneous_walk(lineage.seed, jnp.sum(lineage.rates), horizon, len(slots))

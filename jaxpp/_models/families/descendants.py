@@ -1,8 +1,8 @@
 """Give every node its children, and those theirs, until none is left in the window.
 
-Lay the nodes' expected numbers of children end to end along a line, and run a unit Poisson process on
-it: each point is a child of the node whose stretch it falls in. Children lengthen the line, and the
-forest is complete when the process passes its end. No Poisson count is ever drawn.
+Lay the nodes' expected numbers of children end to end along a line, and run a unit Poisson process
+on it: each point is a child of the node whose stretch it falls in. Children lengthen the line, and
+the forest is complete when the process passes its end. No Poisson count is ever drawn.
 """
 
 from typing import NamedTuple

@@ -139,7 +139,10 @@ def cluster(
 def _in_kept_families(
     forest: Forest, fertile: Bool[Array, " slots"], first: Int[Array, ""], last: Int[Array, ""]
 ) -> Bool[Array, " slots"]:
-    """The nodes in the window, less the families whose candidate (`first` to `last`) is not their first entry."""
+    """The nodes in the window, but only where a candidate is its family's first entry.
+
+    The planted immigrants are before slot `first`, and the candidates from there to `last`.
+    """
     slots, times, parent = forest.slots, forest.nodes.times.high, forest.nodes.parent
     _, founder = climb(parent, slots)
     inside = forest.live & (times >= 0)
@@ -150,7 +153,7 @@ def _in_kept_families(
 
 
 def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproduction) -> Forest:
-    """Let each time move with the parameters, as the sum of a planted time and the delays from it."""
+    """Let each time move with the parameters, as a planted time plus the delays from it."""
     nodes = forest.nodes
     traced_back = nodes.anchor != nodes.parent
     delays = reproduction.delay(nodes.term, nodes.chance)

@@ -48,7 +48,7 @@ class Clock(NamedTuple):
     def of_gap(
         self, function: Callable[[AbstractLaw, Array], Array], x: Array, is_first: Array
     ) -> Array:
-        """`function(law, x)` with the law of the first gap where `is_first`, and else the others'."""
+        """`function(law, x)`, with the first gap's own law where `is_first`."""
         if not self.is_delayed:
             return function(self.gaps, x)
         first = function(Excess(self.gaps), jnp.where(is_first, x, typical_value(self.gaps)))
@@ -145,7 +145,7 @@ class Clock(NamedTuple):
         if not is_traced(levels) and (np.inf in levels or (zero_is_fatal and levels[0] == -np.inf)):
             effect = "infinite" if np.inf in levels else "zero"
             raise ValueError(
-                f"A gap of zero makes the likelihood {effect} under {type(self.gaps).__name__} gaps. "
+                f"A gap of zero makes the likelihood {effect} for {type(self.gaps).__name__} gaps. "
                 "Separate tied events with `events.spread_ties(resolution)`. If an event is at the "
                 "window's start, use `start='event'`."
             )

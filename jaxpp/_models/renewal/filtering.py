@@ -1,8 +1,8 @@
 """Which event was the last immigrant? A forward filter over the most recent candidates.
 
-Let wⱼ be the weight of the events so far with j as the last immigrant. At event i, the older weights
-are multiplied by its excitation, and it gets the weight Σ wⱼ f(tᵢ − tⱼ). Keeping only the last `width`
-candidates makes the cost linear. The clock's start is the first candidate.
+Let wⱼ be the weight of the events so far with j as the last immigrant. At event i, the older
+weights are multiplied by its excitation, and it gets the weight Σ wⱼ f(tᵢ − tⱼ). Keeping only the
+last `width` candidates makes the cost linear. The clock's start is the first candidate.
 """
 
 from typing import Any, NamedTuple
@@ -11,40 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
+from ..._numerics.recurrence import running_sum
+from ..._numerics.special import log
 from ..._parts.laws.base import log_density, log_survival, typical_value
 from ..._parts.laws.excess import Excess
 from ..excitation.timeline import Timeline
 from .clock import Clock
+from .weights import NEVER, Weights
 
-_ENTRIES_AT_ONCE = 2**14
-_NEVER = -1e30
-
-
-class Weights(NamedTuple):
-    """w = factor · exp(scale), oldest first.
-
-    Only `factor` carries derivatives. Logarithms alone would lose them where the excitation is zero,
-    which is where a fit has to decide whether there is any.
-    """
-
-    scale: Float[Array, "*batch width"]
-    factor: Float[Array, "*batch width"]
-
-    def times_exp(self, logs: Array) -> tuple[Float[Array, "*batch width"], Float[Array, "*batch"]]:
-        """w · exp(logs), as terms of ordinary size and the logarithm that was taken out."""
-        exponents = self.scale + logs
-        top = lax.stop_gradient(
-            jnp.max(jnp.where(self.factor > 0, exponents, _NEVER), -1, initial=_NEVER)
-        )
-        return self.factor * jnp.exp(jnp.minimum(exponents - top[..., None], 30)), top
-
-    def log_sum(self, logs: Array) -> Float[Array, "*batch"]:
-        terms, top = self.times_exp(logs)
-        return top + jnp.log(jnp.sum(terms, -1))
+_BLOCK = 64
+# Most blocks of a long sequence need only so many candidates from before them.
+_RECENT, _LONG = 64, 2048
+# For each event, the share of its weight that may go missing.
+_NEGLIGIBLE = {"float64": 1e-11, "float32": 1e-8}
 
 
 class Pass(NamedTuple):
@@ -67,15 +51,10 @@ class Filter(NamedTuple):
     def ages(
         self, seen: Int[Array, " n"], t: Extended
     ) -> tuple[Float[Array, "n width"], Int[Array, "n width"]]:
-        """After `seen` events, each candidate's age at `t`, and its slot: −1 for the clock's start."""
+        """After `seen` events, each candidate's age at `t`, and its slot: −1 for the origin."""
         slots = seen[:, None] + jnp.arange(-self.width, 0, dtype=jnp.int32)[None]
-        candidates = self.origin.map(
-            lambda x, times: jnp.append(jnp.full(self.width, x), times), self.timeline.times
-        )
-        rows = candidates.map(
-            lambda x: jax.vmap(lambda i: lax.dynamic_slice_in_dim(x, i, self.width))(seen)
-        )
-        return t[:, None] - rows, slots
+        candidates = self.timeline.times[jnp.maximum(slots, 0)].where(slots >= 0, self.origin)
+        return t[:, None] - candidates, slots
 
     def logs(
         self, function: Any, seen: Int[Array, " n"], t: Extended, wanted: Array | None = None
@@ -92,63 +71,33 @@ class Filter(NamedTuple):
         return jnp.where(slots == -1, function(Excess(gaps), age)[:, None], values)
 
     def run(self, *, keep: bool = False) -> tuple[Pass, Any]:
-        """With `keep`, also the weights after each number of events, which takes n × width memory."""
-        timeline, dtype = self.timeline, self.excitation.dtype
-        length = min(timeline.size, max(16, _ENTRIES_AT_ONCE // self.width))
-        blocks = jnp.arange(-(-timeline.size // length) * length, dtype=jnp.int32).reshape(
-            -1, length
+        """With `keep`, also the weights after each number of events, in events × width memory."""
+        size, dtype = self.timeline.size, self.excitation.dtype
+        length = min(size, _BLOCK)
+        blocks = jnp.arange(-(-size // length) * length, dtype=jnp.int32).reshape(-1, length)
+        tries_narrow = (
+            size > _LONG and self.width >= _RECENT + _BLOCK and dtype == np.float64 and not keep
         )
-        least = (1e-100 if dtype == np.float64 else 1e-15) / typical_value(self.clock.gaps)
-
-        def step(state: Pass, row: tuple[Array, ...]) -> tuple[Pass, Any]:
-            slot, logs, ratio, log_excitation = row
-            terms, top = state.closing.times_exp(logs)
-            total = jnp.sum(terms)
-            size = lax.stop_gradient(jnp.where(total > 0, total, 1))
-            scale = jnp.append(state.closing.scale[1:] + log_excitation, top + jnp.log(size))
-            factor = jnp.append(state.closing.factor[1:] * ratio, total / size)
-            shift = jnp.max(jnp.where(factor > 0, scale, _NEVER))
-            live = slot < timeline.count
-            weights = _choose(
-                live, Weights(jnp.clip(scale - shift, _NEVER, -_NEVER), factor), state.closing
-            )
-            opening = state.opening
-            if timeline.first_scored is not None:
-                opening = _choose(slot < timeline.first_scored, weights, opening)
-            outputs = (
-                jnp.where(timeline.is_scored(slot), shift, 0),
-                jnp.where(live, terms[0] / size, 0),
-            )
-            return state._replace(opening=opening, closing=weights), (
-                outputs,
-                weights if keep else None,
-            )
 
         # Reverse mode computes each block again instead of keeping it.
         @jax.checkpoint
         def visit(state: Pass, slots: Array) -> tuple[Pass, Any]:
-            within = jnp.minimum(slots, timeline.size - 1)
-            logs = self.logs(log_density, within, timeline.times[within], slots < timeline.count)
-            excitation = self.excitation[within]
-            size = lax.stop_gradient(jnp.maximum(excitation, least))
-            state, ((shifts, dropped), kept) = lax.scan(
-                step, state, (slots, logs, excitation / size, jnp.log(size))
+            if not tries_narrow:
+                return self._in_logs(state, slots, keep)
+            quick, enough = self._by_solving(state, slots)
+            return lax.cond(
+                any_in_batch(~enough),
+                lambda: self._in_logs(state, slots, keep),
+                lambda: (quick, None),
             )
-            # An infinite density makes the likelihood infinite.
-            shifts = jnp.where(jnp.any(logs == jnp.inf), jnp.nan, jnp.sum(shifts))
-            return state._replace(
-                log_scale=state.log_scale + shifts, dropped=state.dropped + jnp.sum(dropped)
-            ), kept
 
         def visit_if_needed(state: Pass, slots: Array) -> tuple[Pass, Any]:
-            if keep or len(blocks) == 1:
+            if keep or size <= _LONG:
                 return visit(state, slots)
-            return lax.cond(
-                any_in_batch(slots[0] < timeline.count), visit, lambda x, _: (x, None), state, slots
-            )
+            needed = any_in_batch(slots[0] < self.timeline.count)
+            return lax.cond(needed, visit, lambda state, _: (state, None), state, slots)
 
-        newest = np.arange(self.width) == self.width - 1
-        first = Weights(jnp.where(newest, 0, _NEVER).astype(dtype), jnp.asarray(newest, dtype))
+        first = Weights.of_newest(self.width)
         final, kept = lax.scan(visit_if_needed, Pass(first, first, *jnp.zeros(2, dtype)), blocks)
         if keep:
             kept = jax.tree.map(
@@ -165,15 +114,79 @@ class Filter(NamedTuple):
         value = final.log_scale + final.closing.log_sum(logs[1]) - final.opening.log_sum(logs[0])
 
         terms, _ = final.closing.times_exp(logs[1])
-        dropped = final.dropped + terms[0] / jnp.sum(terms)
-        tolerance = 1e-12 if value.dtype == np.float64 else 1e-8
-        negligible = (dropped <= tolerance * (100 + timeline.count.astype(value.dtype))) & (
-            value > _NEVER / 2
-        )
-        return jnp.where(value <= _NEVER / 2, -jnp.inf, value), negligible | (
+        allowed = 2 * _NEGLIGIBLE[value.dtype.name] * (100 + timeline.count.astype(value.dtype))
+        negligible = (final.dropped + terms[0] / jnp.sum(terms) <= allowed) & (value > NEVER / 2)
+        return jnp.where(value <= NEVER / 2, -jnp.inf, value), negligible | (
             timeline.count < self.width
         )
 
+    def _rows(self, slots: Int[Array, " n"]) -> tuple[Float[Array, "n width"], Float[Array, " n"]]:
+        """Each event's log densities from its candidates, and its excitation."""
+        within = jnp.minimum(slots, self.timeline.size - 1)
+        live = slots < self.timeline.count
+        return self.logs(log_density, within, self.timeline.times[within], live), self.excitation[
+            within
+        ]
 
-def _choose(condition: Array, if_true: Weights, if_false: Weights) -> Weights:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    def _in_logs(self, state: Pass, slots: Int[Array, " block"], keep: bool) -> tuple[Pass, Any]:
+        timeline, (logs, excitation) = self.timeline, self._rows(slots)
+        least = (1e-100 if logs.dtype == np.float64 else 1e-15) / typical_value(self.clock.gaps)
+        sizes = lax.stop_gradient(jnp.maximum(excitation, least))
+
+        def step(carry: tuple[Weights, Weights], row: tuple[Array, ...]) -> tuple[Any, Any]:
+            (opening, closing), (slot, *event) = carry, row
+            weights, shift, dropped = closing.after(*event)
+            weights = weights.where(slot < timeline.count, closing)
+            if timeline.first_scored is not None:
+                opening = weights.where(slot < timeline.first_scored, opening)
+            return (opening, weights), (shift, dropped, weights if keep else None)
+
+        rows = (slots, logs, excitation / sizes, jnp.log(sizes))
+        (opening, closing), (shifts, dropped, kept) = lax.scan(
+            step, (state.opening, state.closing), rows
+        )
+        gain = jnp.sum(jnp.where(timeline.is_scored(slots), shifts, 0))
+        # An infinite density leaves no weights to go on with.
+        gain = jnp.where(jnp.any(logs == jnp.inf), jnp.nan, gain)
+        dropped = jnp.sum(jnp.where(slots < timeline.count, dropped, 0))
+        return Pass(opening, closing, state.log_scale + gain, state.dropped + dropped), kept
+
+    def _by_solving(self, state: Pass, slots: Int[Array, " block"]) -> tuple[Pass, Bool[Array, ""]]:
+        """The same as one triangular system, and whether nothing was lost by that.
+
+        The candidates are the block's own events and the few before it.
+        """
+        timeline, gaps = self.timeline, self.clock.gaps
+        times = timeline.times[slots[0] + jnp.arange(-_RECENT, _BLOCK, dtype=jnp.int32)]
+        scored = timeline.is_scored(slots)
+        suitable = (slots[0] >= _RECENT) & (slots[-1] < timeline.count) & (scored[0] == scored[-1])
+        earlier = np.arange(-_RECENT, _BLOCK) < np.arange(_BLOCK)[:, None]
+        ages = times[_RECENT:, None] - times[None]
+        suitable &= jnp.all(times[1:] - times[:-1] > 0)
+        logs = gaps._log_density(jnp.where(earlier & suitable, ages, typical_value(gaps)))
+
+        # Each row is divided by its own size, so that no weight can overflow. `products` is the
+        # logarithm of the product of the excitations since the block began.
+        faded = log(jnp.maximum(self.excitation[slots], 1e-300))
+        sizes = lax.stop_gradient(jnp.maximum(faded, jnp.max(logs, axis=1)))
+        products = jnp.pad(running_sum(faded - sizes), (_RECENT, 0))
+        exponents = logs + (products[_RECENT - 1 : -1] - sizes)[:, None] - products[None]
+        matrix = jnp.exp(jnp.where(earlier, exponents, -jnp.inf))
+
+        old, top = state.closing.newest(_RECENT).times_exp(jnp.zeros(_RECENT))
+        new = solve_triangular(
+            -matrix[:, _RECENT:], matrix[:, :_RECENT] @ old, lower=True, unit_diagonal=True
+        )
+        closing, shift = Weights.of(
+            jnp.append(old, new) * jnp.exp(products[-1] - products), self.width
+        )
+
+        terms, _ = lax.stop_gradient(state.closing.times_exp(self._rows(slots[:1])[0][0]))
+        dropped = jnp.sum(terms[:-_RECENT]) / jnp.sum(terms)
+        enough = suitable & (dropped <= _NEGLIGIBLE["float64"] * _BLOCK)
+        enough &= jnp.min(new) > 1e-120
+        # Logarithms cannot give the derivative at a branching of zero.
+        enough &= jnp.max(faded - sizes) > -10
+        gain = jnp.where(scored[0], top + shift + jnp.sum(sizes), 0)
+        opening = state.opening.where(scored[0], closing)
+        return Pass(opening, closing, state.log_scale + gain, state.dropped + dropped), enough

@@ -55,15 +55,20 @@ class Renewal(AbstractIntensityProcess):
         self.start = check_start(start, STARTS)
         Clock(gaps, start).check()
 
-    def renewal_function(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
+    def renewal_function(
+        self, t: ArrayLike, *, resolution: int | None = None
+    ) -> Float[Array, "*times"]:
         """The mean number of events within `t` of the start, counting the one of `start="event"`.
 
         NaN where the estimated error is over 1e-6 of it (1e-3 in float32), as happens when `t` is
-        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`.
+        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`, which is
+        by default 4096 (1024 in float32).
         """
         return _renewal_pair(self, t, resolution)[0]
 
-    def renewal_density(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
+    def renewal_density(
+        self, t: ArrayLike, *, resolution: int | None = None
+    ) -> Float[Array, "*times"]:
         """Its derivative: the mean rate of events `t` after the start, with the same accuracy."""
         return _renewal_pair(self, t, resolution)[1]
 
@@ -165,7 +170,9 @@ def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
     return jnp.sum(events.gaps), jnp.sum(events.gaps**2)
 
 
-def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
+def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int | None) -> Float[Array, "2 *times"]:
+    if resolution is None:
+        resolution = 4096 if float_dtype() == np.float64 else 1024
     if not isinstance(resolution, int) or resolution < 16 or resolution % 4:
         raise ValueError(
             f"`resolution` must be a multiple of 4, and at least 16; got {resolution!r}."

@@ -111,7 +111,8 @@ class RenewalHawkes(AbstractBranchingProcess):
         short = not is_traced(events) and flags.size < np.min(events.count)
         if flags.ndim != 1 or flags.size > events.capacity or short:
             raise ValueError(
-                f"Mismatched lengths: `is_immigrant` has shape {flags.shape}. Give one flag for each event."
+                f"Mismatched lengths: `is_immigrant` has shape {flags.shape}. Give one flag for "
+                "each event."
             )
         return self._compute(_labelled_log_likelihood, events, flags.astype(bool))
 
@@ -212,9 +213,6 @@ class RenewalHawkes(AbstractBranchingProcess):
 
     def _is_accurate(self, events: Events) -> Bool[Array, ""]:
         return self._truncated_log_likelihood(events)[1]
-
-    def _coarser(self, slots: int) -> list[Self]:
-        return [self._with_candidates(64)] if self.candidates is None and slots > 2048 else []
 
     def _finer(self, slots: int, *, in_verb: bool) -> list[Self]:
         models, width = [], self.candidates or _CANDIDATES

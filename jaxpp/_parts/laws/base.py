@@ -126,7 +126,7 @@ class AbstractLaw(eqx.Module):
         return jnp.where(jnp.isinf(second), second, second - self._moment(one) ** 2)
 
     def _log_overshoot(self, t: Values) -> Values:
-        """log E max(X − t, 0), which is the logarithm of the survival function's integral from t."""
+        """log E max(X − t, 0): the logarithm of the survival function's integral from t."""
 
         def at(t: Array) -> Array:
             spent = -self._log_survival(t)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import log
+from ..._numerics.special import log_of_positive
 from ..._numerics.tails import (
     gamma_log_tail,
 )
@@ -26,9 +26,14 @@ class Weibull(AbstractLaw):
         self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
 
+    def _log_ratio(self, t: Values) -> Values:
+        if t.dtype == np.float32:
+            return jnp.log(t / self.scale)
+        return log_of_positive(t) - jnp.log(self.scale)
+
     def _log_survival(self, t: Values) -> Values:
         # Overflow a little early, so that the derivatives do not overflow first.
-        exponent = self.shape * log(t * (1 / self.scale))
+        exponent = self.shape * self._log_ratio(t)
         largest = 0.9 * float(np.log(np.finfo(t.dtype).max))
         return jnp.where(exponent > largest, -jnp.inf, -jnp.exp(jnp.minimum(exponent, largest)))
 
@@ -36,10 +41,10 @@ class Weibull(AbstractLaw):
         return self._log_hazard(t) + self._log_survival(t)
 
     def _log_hazard(self, t: Values) -> Values:
-        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log(t * (1 / self.scale))
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * self._log_ratio(t)
 
     def _invert(self, hazard: Values) -> Values:
-        return self.scale * jnp.exp(log(hazard) / self.shape)
+        return self.scale * jnp.exp(log_of_positive(hazard) / self.shape)
 
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))

@@ -2,7 +2,7 @@
 
 A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
 it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
-Weights that sum to 1 are searched by their logarithms with the first held still, as only ratios count.
+Weights that sum to 1 are searched by their logarithms with the first held still.
 """
 
 from dataclasses import dataclass

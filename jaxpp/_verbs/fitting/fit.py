@@ -104,22 +104,19 @@ def _fit(
     return result
 
 
-def _search(given: Problem, optimizer: Any, max_steps: int) -> tuple[Problem, Summit]:
+def _search(problem: Problem, optimizer: Any, max_steps: int) -> tuple[Problem, Summit]:
     """Search at ever finer settings of the model, until one is accurate at its own maximum."""
-    coarser = given.model._coarser(given.data.slots)
-    *rough, finest = *coarser, given.model, *given.model._finer(given.data.slots, in_verb=True)
-
-    def search(model: AbstractIntensityProcess) -> tuple[Problem, Summit]:
-        problem = replace(given, model=model)
+    finer = list(problem.model._finer(problem.data.slots, in_verb=True))
+    while True:
         if optimizer is None:
-            return problem, search_by_newton(problem, max_steps)
-        return problem, search_by_optax(problem, optimizer, max_steps)
-
-    for level, model in enumerate(rough):
-        problem, summit = search(model)
-        if is_accurate_on(model, given.data, problem.values(summit.position)):
-            return given if level < len(coarser) else problem, summit
-    return search(finest)
+            summit = search_by_newton(problem, max_steps)
+        else:
+            summit = search_by_optax(problem, optimizer, max_steps)
+        if not finer or is_accurate_on(
+            problem.model, problem.data, problem.values(summit.position)
+        ):
+            return problem, summit
+        problem = replace(problem, model=finer.pop(0))
 
 
 def _check_there_is_work(batch: Events, free: tuple[str, ...], pooled: bool) -> None:
