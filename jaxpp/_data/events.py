@@ -15,8 +15,9 @@ from .._numerics.extended import Extended, to_working_precision
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
+from .queries import count_within, gaps_of, is_rounded, split_at
 from .records import Record
-from .status import Status, first_failure
+from .status import Status
 
 
 class Events(eqx.Module):
@@ -105,7 +106,7 @@ class Events(eqx.Module):
 
     @property
     def gaps(self) -> Float[Array, "*batch capacity"]:
-        return _gaps(to_working_precision(self))
+        return gaps_of(to_working_precision(self))
 
     @property
     def types(self) -> Int[Array, "*batch capacity"]:
@@ -159,7 +160,7 @@ class Events(eqx.Module):
 
     def count_in(self, region: Interval) -> Int[Array, "*batch"]:
         """The number of events in a closed region."""
-        return _count_in(*to_working_precision((self, as_interval(region, "region"))))
+        return count_within(*to_working_precision((self, as_interval(region, "region"))))
 
     def time_to_next(self) -> Float[Array, "*batch"]:
         """The wait from the window's start to the first event, or infinity if there is none."""
@@ -188,7 +189,7 @@ class Events(eqx.Module):
             raise ValueError(
                 f"`t` has shape {np.shape(t)}. Give one time, or one for each sequence."
             )
-        past, future = _split(events, Extended.of(t), is_rounded(t))
+        past, future = split_at(events, Extended.of(t), is_rounded(t))
         if not is_traced(past) and np.any((past.status != self.status) & self.ok):
             raise ValueError(f"Cannot split at {t}, which is outside the window, {self.window}.")
         return past, future
@@ -272,62 +273,4 @@ class Events(eqx.Module):
             raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
 
 
-def is_rounded(t: Any) -> bool:
-    """Whether `t` is float32, so that it may stand for any time which rounds to it."""
-    return getattr(t, "dtype", None) == np.float32
-
-
 _take = jax.jit(take)
-
-
-@jax.jit
-def _gaps(events: Events) -> Array:
-    previous = events.window._start.map(
-        lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
-        events._times,
-    )
-    return jnp.where(events.mask, events._times - previous, 0)
-
-
-@jax.jit
-def _count_in(events: Events, region: Interval) -> Array:
-    inside = (events._times - region._start >= 0) & (region._end - events._times >= 0)
-    return jnp.sum(inside & events.mask, axis=-1, dtype=jnp.int32)
-
-
-@eqx.filter_jit
-def _split(events: Events, t: Extended, rounded: bool) -> tuple[Events, Events]:
-    if events.count.ndim:
-        t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))
-        return jax.vmap(lambda events, t: _split(events, t, rounded))(events, t)
-    start, end = events.window._start, events.window._end
-    if rounded:
-        t = restore_digits(t, events, side="right")
-    outside = ~((t - start >= 0) & (end - t >= 0))
-    status = first_failure((~events.ok, events.status), (outside, Status.INVALID_WINDOW))
-    earlier = jnp.sum((t - events._times >= 0) & events.mask, dtype=jnp.int32)
-
-    past = replace(events, count=earlier, window=Interval(start, t), status=status)
-    future = events._with_columns(
-        jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), events._columns()),
-        count=events.count - earlier,
-        window=Interval(t, end),
-        status=status,
-        history=past._joined_to_history()._with_clean_padding(),
-    )
-    return past._with_clean_padding(), future._with_clean_padding()
-
-
-def restore_digits(t: Extended, events: Events, side: str = "left") -> Extended:
-    """Read a float32 time as the event, or end of the window, that rounds to it.
-
-    Otherwise `events.times[i]` would fall just after its own event half of the time.
-    """
-    if not t.low:
-        return t
-    times = events._times.where(events.mask, events.window._end)
-    below = jnp.searchsorted(times.high, t.high, side=side, method="scan_unrolled")
-    nearest = times[jnp.clip(below - int(side == "right"), 0, events.capacity - 1)]
-    for known in (events.window._start, events.window._end, nearest):
-        t = known.where(known.high == t.high, t)
-    return t

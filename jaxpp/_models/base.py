@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._data.datasets import Datasets
-from .._data.events import Events, restore_digits
+from .._data.events import Events
 from .._data.families import UNKNOWN
 from .._data.interval import Interval, as_interval
+from .._data.queries import restore_digits
 from .._data.records import as_capacity
 from .._data.status import Status, first_failure
 from .._numerics.arrays import is_traced, nan_unless

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._data.events import Events, is_rounded
+from .._data.events import Events
+from .._data.queries import is_rounded
 from .._data.status import PrecisionWarning
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import float_dtype
+from .arrays import float_dtype, nan_unless
 
 Pair = Float[Array, "2"]
 
@@ -14,21 +14,25 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _HALVINGS = 40
 
 
-def solve_renewal(
-    distribution: Callable[[Array], Array], t: Float[Array, ""], cells: int
-) -> tuple[Pair, Pair]:
-    """Σₙ P(n gaps ≤ t) over n ≥ 1 and its derivative in t > 0, and estimates of their errors.
+def solve_renewal(distribution: Callable[[Array], Array], t: Float[Array, ""], cells: int) -> Pair:
+    """Σₙ P(n gaps ≤ t) over n ≥ 1 and its derivative in t > 0, or NaN where not within tolerance.
 
     Sharing each gap between its two nearest points of a lattice keeps its mean, even where the
-    density is infinite, and leaves an error in the square of the spacing. Extrapolation removes it.
+    density is infinite, and leaves an error in the square of the spacing. Extrapolating from two
+    lattices removes that, and doing so again from coarser ones estimates what is left.
     """
-    means = _cell_means(distribution, t / cells, cells + 4)
-    fine, middle, coarse = (
-        _on_lattice(means.reshape(-1, merged).mean(1)[: cells // merged + 1], t * merged / cells)
-        for merged in (1, 2, 4)
+    # In float32 a fine lattice loses digits to rounding, so take the coarsest that will do.
+    tolerance, merges = (1e-6, (1, 2, 4)) if t.dtype == np.float64 else (1e-3, (1, 2, 4, 8, 16))
+    means = _cell_means(distribution, t / cells, cells + merges[-1])
+    values = jnp.stack(
+        [_on_lattice(means.reshape(-1, x).mean(1)[: cells // x + 1], t * x / cells) for x in merges]
     )
-    best, second = (4 * fine - middle) / 3, (4 * middle - coarse) / 3
-    return best, jnp.abs(best - second)
+    values = (4 * values[:-1] - values[1:]) / 3
+    # Between the peaks of very regular gaps, the density is judged against its average.
+    sizes = jnp.maximum(values, jnp.pad(values[:, :1] / t, ((0, 0), (1, 0))))
+    good = jnp.abs(values[:-1] - values[1:]) <= tolerance * sizes[:-1]
+    coarsest = len(good) - 1 - jnp.argmax(good[::-1], axis=0)
+    return nan_unless(jnp.any(good, axis=0), jnp.take_along_axis(values, coarsest[None], axis=0)[0])
 
 
 def _cell_means(

@@ -14,6 +14,7 @@ _TERMS = 40
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_TERMS)
 # The integrands below are cut where they have fallen to exp(-_DEPTH).
 _DEPTH = 38.0
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
 def log_one_minus_exp(x: Values) -> Values:
@@ -86,6 +87,18 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
     )
 
     ratio = jnp.where(by_series, series, quadrature)
-    front = a * jnp.log(x) - x - gammaln(a)
+    front = _log_front(a, x)
     from_lower = log_one_minus_exp(jnp.where(upper, -1, front + ratio))
     return jnp.where(upper, front + ratio, from_lower), jnp.where(upper, ratio, from_lower - front)
+
+
+def _log_front(a: Float[Array, ""], x: Values) -> Values:
+    """log(xᵃ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
+    near = jnp.abs(x - a) < a / 2
+    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, x - a, 0) / a), jnp.log(x) - jnp.log(a))
+    large = jnp.maximum(a, 10)
+    series = sum(c / large ** (2 * k + 1) for k, c in enumerate(_STIRLING))
+    at_mode = jnp.where(
+        a > 15, jnp.log(large / (2 * math.pi)) / 2 - series, a * jnp.log(a) - a - gammaln(a)
+    )
+    return a * log_ratio - (x - a) + at_mode

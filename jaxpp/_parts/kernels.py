@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .laws.base import AbstractLaw, invert, log_survival, require_law
+from .laws.base import AbstractLaw, require_law
+from .laws.evaluation import invert, log_survival
 from .parameters import Domain, Guess, as_parameter, prefixed
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.extended import Extended
 from ..._numerics.variates import categorical
 from ..._parts.kernels import Delays
-from ..._parts.laws.base import log_survival, typical_value
+from ..._parts.laws.evaluation import log_survival, typical_value
 from .timeline import Owed, Timeline
 
 _PAIRS_AT_ONCE = 2**16

@@ -16,8 +16,8 @@ from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Walk, walk
-from ..._parts.laws.base import (
-    AbstractLaw,
+from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.evaluation import (
     invert,
     log_survival,
     mean_of,

@@ -18,7 +18,7 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
 from ..._numerics.recurrence import running_sum
 from ..._numerics.special import log
-from ..._parts.laws.base import log_density, log_survival, typical_value
+from ..._parts.laws.evaluation import log_density, log_survival, typical_value
 from ..._parts.laws.excess import Excess
 from ..excitation.timeline import Timeline
 from .clock import Clock

@@ -9,7 +9,7 @@ from ..._numerics.arrays import nan_unless, take
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import categorical
-from ..._parts.laws.base import log_density, log_survival
+from ..._parts.laws.evaluation import log_density, log_survival
 from .filtering import Filter, Pass
 
 

@@ -19,15 +19,8 @@ from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
 from ..._numerics.variates import Seed
 from ..._numerics.walk import Walk
-from ..._parts.laws.base import (
-    AbstractLaw,
-    log_density,
-    log_hazard,
-    log_survival,
-    mean_of,
-    require_law,
-    typical_value,
-)
+from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.evaluation import log_density, log_hazard, log_survival, mean_of, typical_value
 from ..._parts.parameters import is_in_domain, prefixed
 from ..base import AbstractIntensityProcess, Start
 from ..branching import check_start
@@ -55,20 +48,15 @@ class Renewal(AbstractIntensityProcess):
         self.start = check_start(start, STARTS)
         Clock(gaps, start).check()
 
-    def renewal_function(
-        self, t: ArrayLike, *, resolution: int | None = None
-    ) -> Float[Array, "*times"]:
+    def renewal_function(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
         """The mean number of events within `t` of the start, counting the one of `start="event"`.
 
         NaN where the estimated error is over 1e-6 of it (1e-3 in float32), as happens when `t` is
-        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`, which is
-        by default 4096 (1024 in float32).
+        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`.
         """
         return _renewal_pair(self, t, resolution)[0]
 
-    def renewal_density(
-        self, t: ArrayLike, *, resolution: int | None = None
-    ) -> Float[Array, "*times"]:
+    def renewal_density(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
         """Its derivative: the mean rate of events `t` after the start, with the same accuracy."""
         return _renewal_pair(self, t, resolution)[1]
 
@@ -170,13 +158,9 @@ def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
     return jnp.sum(events.gaps), jnp.sum(events.gaps**2)
 
 
-def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int | None) -> Float[Array, "2 *times"]:
-    if resolution is None:
-        resolution = 4096 if float_dtype() == np.float64 else 1024
-    if not isinstance(resolution, int) or resolution < 16 or resolution % 4:
-        raise ValueError(
-            f"`resolution` must be a multiple of 4, and at least 16; got {resolution!r}."
-        )
+def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
+    if not isinstance(resolution, int) or resolution < 16 or resolution % 16:
+        raise ValueError(f"`resolution` must be a positive multiple of 16; got {resolution!r}.")
     return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
 
 
@@ -187,15 +171,10 @@ def _solve(model: Renewal, t: Array, resolution: int) -> Array:
         return nan_unless(
             valid, jnp.stack([jnp.maximum(t, 0), (t >= 0).astype(t.dtype)]) / mean_of(gaps)
         )
-    tolerance = 1e-6 if t.dtype == np.float64 else 1e-3
 
     def at(t: Array) -> Array:
         safe = jnp.where(t > 0, t, typical_value(gaps))
-        pair, error = solve_renewal(lambda x: -jnp.expm1(log_survival(gaps, x)), safe, resolution)
-        # Between the peaks of very regular gaps, the density is judged against its average.
-        pair = nan_unless(
-            error <= tolerance * jnp.maximum(pair, jnp.pad(pair[:1] / safe, (1, 0))), pair
-        )
+        pair = solve_renewal(lambda x: -jnp.expm1(log_survival(gaps, x)), safe, resolution)
         pair = jnp.where(
             t > 0, pair, jnp.stack([0 * t, jnp.exp(log_density(gaps, jnp.minimum(t, 0)))])
         )

@@ -17,18 +17,11 @@ from ..._data.interval import Interval
 from ..._data.status import Status
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import running_max
 from ..._numerics.variates import Seed, categorical, uniform
 from ..._numerics.walk import Walk
 from ..._parts.kernels import AbstractKernel, require_kernel
-from ..._parts.laws.base import (
-    AbstractLaw,
-    log_density,
-    log_survival,
-    mean_of,
-    require_law,
-    typical_value,
-)
+from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.evaluation import mean_of
 from ..._parts.parameters import prefixed
 from ..base import Start, is_usable
 from ..branching import AbstractBranchingProcess, check_start, stationary_slots
@@ -42,6 +35,7 @@ from ..objective import AbstractObjective, AutomaticObjective
 from . import posterior
 from .clock import STARTS, Clock, StartName, origin_of
 from .filtering import Filter
+from .labelled import labelled_log_likelihood
 from .renewal import gap_moments
 
 _CANDIDATES = 256
@@ -263,22 +257,8 @@ def _with_founder(values: Array, timeline: Timeline) -> Array:
 @jax.jit
 def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
     (hidden, spent), (whole, first) = model._filter(events), model._timeline(events)
-    clock, timeline, slots = hidden.clock, hidden.timeline, hidden.timeline.slots
-    labelled = jnp.append(flags, False)[slots + (whole.size - timeline.size) - first]
-    immigrant, child = ((slots < timeline.count) & x for x in (labelled, ~labelled))
-
-    # Reset k is the clock's start for k = 0, and else event k − 1.
-    last = jnp.pad(running_max(jnp.where(immigrant, slots + 1, 0)), (1, 0))
-    resets = hidden.origin.map(jnp.append, timeline.times)[last]
-    gaps = jnp.where(immigrant, timeline.times - resets[:-1], typical_value(model.gaps))
-    logs = jnp.where(
-        immigrant,
-        clock.of_gap(log_density, gaps, last[:-1] == 0),
-        jnp.log(jnp.where(child, hidden.excitation, 1)),
-    )
-    value = (
-        jnp.sum(logs) + clock.of_gap(log_survival, timeline.end - resets[-1], last[-1] == 0) - spent
-    )
+    offset = whole.size - hidden.timeline.size - first
+    value = labelled_log_likelihood(hidden, flags, offset) - spent
     return nan_unless(
-        is_usable(model, events) & clock.is_possible() & (events.count <= len(flags)), value
+        is_usable(model, events) & hidden.clock.is_possible() & (events.count <= len(flags)), value
     )

@@ -17,8 +17,15 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import exponential, require_key, seed_from
 from ..parameters import Guess, check_domains, is_in_domain
-
-Values = Float[Array, "*shape"]
+from .evaluation import (
+    Values,
+    invert,
+    log_density,
+    log_hazard,
+    log_survival,
+    mean_over_hazards,
+    typical_value,
+)
 
 
 class AbstractLaw(eqx.Module):
@@ -153,71 +160,6 @@ def require_law(law: Any, name: str) -> AbstractLaw:
     if not isinstance(law, AbstractLaw):
         raise TypeError(f"`{name}` must be a law, such as `laws.Gamma(2.0, 1.0)`; got {law!r}.")
     return law
-
-
-def typical_value(law: AbstractLaw) -> Float[Array, ""]:
-    return lax.stop_gradient(law._typical())
-
-
-def _on_positives(
-    law: AbstractLaw, formula: Callable[[Values], Values], t: Values, at_infinity: float
-) -> Values:
-    ordinary = (t > 0) & (t < jnp.inf)
-    values = formula(jnp.where(ordinary, t, typical_value(law)))
-    return jnp.where(ordinary, values, jnp.where(t > 0, at_infinity, jnp.nan))
-
-
-def log_survival(law: AbstractLaw, t: Values) -> Values:
-    return jnp.where(t <= 0, 0, _on_positives(law, law._log_survival, t, -np.inf))
-
-
-def log_density(law: AbstractLaw, t: Values) -> Values:
-    return _down_to_zero(law, t, _on_positives(law, law._log_density, t, -np.inf))
-
-
-def log_hazard(law: AbstractLaw, t: Values) -> Values:
-    return _down_to_zero(law, t, _on_positives(law, law._log_hazard, t, np.nan))
-
-
-def _down_to_zero(law: AbstractLaw, t: Values, values: Values) -> Values:
-    """The density at zero is finite and positive only if it is flat just above."""
-    near = typical_value(law) * np.array([1e-20, 1e-17], t.dtype) ** (
-        1 if t.dtype == np.float32 else 5
-    )
-    nearest, further = lax.stop_gradient(law._log_density(near))
-    flat = jnp.abs(nearest - further) < 1e-4
-    level = law._log_density(jnp.where(flat, near[0], typical_value(law)))
-    at_zero = jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
-    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, at_zero, values))
-
-
-def invert(law: AbstractLaw, hazard: Values) -> Values:
-    ordinary = (hazard > 0) & (hazard < jnp.inf)
-    return jnp.where(
-        ordinary,
-        law._invert(jnp.where(ordinary, hazard, 1)),
-        jnp.where(hazard >= 0, hazard, jnp.nan),
-    )
-
-
-def mean_of(law: AbstractLaw) -> Float[Array, ""]:
-    return law._moment(jnp.ones((), float_dtype()))
-
-
-def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:
-    """E exp(log_value(E)) for a unit exponential E, by double-exponential quadrature.
-
-    It is infinite if the integrand has not died away by the end of the range of floats.
-    """
-    step = 1 / 16
-    grid = np.arange(-3.5, 6.2 if float_dtype() == np.float64 else 3.9, step)
-    hazards = np.exp(grid - np.exp(-grid))
-    log_weights = np.log(step * hazards * (1 + np.exp(-grid))) - hazards
-    terms = jnp.exp(
-        log_value(jnp.asarray(hazards, float_dtype())) + log_weights.astype(float_dtype())
-    )
-    total = jnp.sum(terms)
-    return jnp.where(terms[-1] > total * np.finfo(float_dtype()).eps ** 0.5, jnp.inf, total)
 
 
 def _variance(law: AbstractLaw, _: Array) -> Array:

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .base import AbstractLaw, Values, mean_of
+from .base import AbstractLaw
+from .evaluation import Values, mean_of
 
 
 class Excess(AbstractLaw):

@@ -7,7 +7,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ..parameters import Domain, Guess, as_scalar
-from .base import AbstractLaw, Values
+from .base import AbstractLaw
+from .evaluation import Values
 
 
 class Exponential(AbstractLaw):

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log1p
 from ..parameters import Domain, Guess, as_scalar
-from .base import AbstractLaw, Values
+from .base import AbstractLaw
+from .evaluation import Values
 
 
 class Lomax(AbstractLaw):

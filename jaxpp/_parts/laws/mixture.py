@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..parameters import Domain, Guess, as_parameter, prefixed
-from .base import AbstractLaw, Values, typical_value
+from .base import AbstractLaw
+from .evaluation import Values, typical_value
 
 
 class Mixture(AbstractLaw):

@@ -13,7 +13,8 @@ from ..._numerics.tails import (
     gamma_log_tail,
 )
 from ..parameters import Domain, Guess, as_scalar
-from .base import AbstractLaw, Values
+from .base import AbstractLaw
+from .evaluation import Values
 
 
 class Weibull(AbstractLaw):

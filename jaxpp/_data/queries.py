@@ -1,0 +1,75 @@
+"""The compiled work behind the methods of `Events`, with every digit of the times."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.extended import Extended
+from .interval import Interval
+from .status import Status, first_failure
+
+if TYPE_CHECKING:
+    from .events import Events
+
+
+def is_rounded(t: Any) -> bool:
+    """Whether `t` is float32, so that it may stand for any time which rounds to it."""
+    return getattr(t, "dtype", None) == np.float32
+
+
+@jax.jit
+def gaps_of(events: "Events") -> Array:
+    previous = events.window._start.map(
+        lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
+        events._times,
+    )
+    return jnp.where(events.mask, events._times - previous, 0)
+
+
+@jax.jit
+def count_within(events: "Events", region: Interval) -> Array:
+    inside = (events._times - region._start >= 0) & (region._end - events._times >= 0)
+    return jnp.sum(inside & events.mask, axis=-1, dtype=jnp.int32)
+
+
+@eqx.filter_jit
+def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "Events"]:
+    if events.count.ndim:
+        t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))
+        return jax.vmap(lambda events, t: split_at(events, t, rounded))(events, t)
+    start, end = events.window._start, events.window._end
+    if rounded:
+        t = restore_digits(t, events, side="right")
+    outside = ~((t - start >= 0) & (end - t >= 0))
+    status = first_failure((~events.ok, events.status), (outside, Status.INVALID_WINDOW))
+    earlier = jnp.sum((t - events._times >= 0) & events.mask, dtype=jnp.int32)
+
+    past = replace(events, count=earlier, window=Interval(start, t), status=status)
+    future = events._with_columns(
+        jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), events._columns()),
+        count=events.count - earlier,
+        window=Interval(t, end),
+        status=status,
+        history=past._joined_to_history()._with_clean_padding(),
+    )
+    return past._with_clean_padding(), future._with_clean_padding()
+
+
+def restore_digits(t: Extended, events: "Events", side: str = "left") -> Extended:
+    """Read a float32 time as the event, or end of the window, that rounds to it.
+
+    Otherwise `events.times[i]` would fall just after its own event half of the time.
+    """
+    if not t.low:
+        return t
+    times = events._times.where(events.mask, events.window._end)
+    below = jnp.searchsorted(times.high, t.high, side=side, method="scan_unrolled")
+    nearest = times[jnp.clip(below - int(side == "right"), 0, events.capacity - 1)]
+    for known in (events.window._start, events.window._end, nearest):
+        t = known.where(known.high == t.high, t)
+    return t
