@@ -37,8 +37,8 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             pass
     raise TypeError(
-        f"{name} must be numeric; got values such as {array.ravel()[:1].tolist()}. For dates, use "
-        "`Events.from_frame`."
+        f"{name} must be numeric; got values such as {array.ravel()[:1].tolist()}. Convert them, "
+        "or give `Events.from_frame` a column of dates and a window of dates."
     )
 
 

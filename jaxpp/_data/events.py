@@ -15,7 +15,7 @@ from .._numerics.extended import Extended, to_working_precision
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
-from .queries import count_within, gaps_of, is_rounded, split_at
+from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .records import Record
 from .status import Status
 
@@ -189,6 +189,7 @@ class Events(eqx.Module):
             raise ValueError(
                 f"`t` has shape {np.shape(t)}. Give one time, or one for each sequence."
             )
+        warn_if_ambiguous(t, events)
         past, future = split_at(events, Extended.of(t), is_rounded(t))
         if not is_traced(past) and np.any((past.status != self.status) & self.ok):
             raise ValueError(f"Cannot split at {t}, which is outside the window, {self.window}.")
@@ -262,9 +263,8 @@ class Events(eqx.Module):
             lambda *parts: jnp.concatenate(parts)[source], history._columns(), self._columns()
         )
         window = Interval(history.window._start, self.window._end)
-        return self._with_columns(
-            columns, count=history.count + self.count, window=window, history=None
-        )
+        count, status = history.count + self.count, jnp.where(self.ok, history.status, self.status)
+        return self._with_columns(columns, count=count, window=window, status=status, history=None)
 
     def _require_ok(self) -> None:
         status = np.asarray(self.status).ravel()

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._numerics.arrays import take
@@ -29,8 +30,15 @@ class Families(eqx.Module):
     generation: Int[Array, "*batch capacity"]
     family: Int[Array, "*batch capacity"]
 
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def __bool__(self) -> bool:
+        return True
+
     def __getitem__(self, index: Any) -> "Families":
         """One realisation of a batch, or a smaller batch."""
+        rows = np.asarray(index) if isinstance(index, list) else index
         return Families(
-            self.events[index], *take((self.parent, self.generation, self.family), index)
+            self.events[index], *take((self.parent, self.generation, self.family), rows)
         )

@@ -1,7 +1,7 @@
 """Read events from a data frame."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -52,11 +52,13 @@ def read_frame(
 
     if marks is None:
         mark_values = None
-    elif isinstance(marks, str):
+    elif isinstance(marks, str | int):
         mark_values = _column(frame, marks)[0]
     else:
         mark_values = {name: _column(frame, name)[0] for name in marks}
     type_values = None if types is None else _column(frame, types)[0]
+    if labels is None and types is not None:
+        labels = _declared_labels(frame[types])
     return Record.from_columns(times, window, type_values, mark_values, labels, names)
 
 
@@ -82,6 +84,17 @@ def _column(frame: Any, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:
         absent | missing(values), values, f"Column {name!r}", "missing (null or NaN)", remedy
     )
     return values, zone
+
+
+def _declared_labels(column: Any) -> Sequence[Any] | None:
+    """The categories of an enum or of pandas. Those of polars may belong to other columns."""
+    if not isinstance(column, nw.Series):
+        return None
+    if isinstance(column.dtype, nw.Enum):
+        return column.dtype.categories
+    if isinstance(column.dtype, nw.Categorical) and column.implementation.is_pandas_like():
+        return column.cat.get_categories().to_list()
+    return None
 
 
 def _zone(name: str) -> dt.tzinfo | None:
@@ -123,17 +136,17 @@ def _since_start(
         instants = Instants.from_ticks(
             stamps.astype(f"datetime64[{tick}]").astype(np.int64), seconds_in(tick)
         )
-        zones = {zone}
+        zones = [zone]
     elif _holds_dates(stamps):
         dates = [_parse(value, f"{name} at row {row}") for row, value in enumerate(stamps)]
         has_zone = np.array([date.moment.tzinfo is not None for date in dates])
         problem = "with a time zone in some rows and without in others, first differing"
         reject_rows(has_zone != has_zone[0], stamps, name, problem, "Give every row one, or none.")
-        instants, zones = Instants.from_dates(dates), {date.moment.tzinfo for date in dates}
+        instants, zones = Instants.from_dates(dates), _distinct_zones(dates)
     else:
         numbers = as_numbers(stamps, name)
         reject_rows(np.isinf(numbers), numbers, name, "infinite", "Drop those rows.")
-        instants, zones = Instants.from_ticks(numbers, unit_seconds), {dt.UTC}
+        instants, zones = Instants.from_ticks(numbers, unit_seconds), [dt.UTC]
 
     ends = [_parse(value, "`window`") for value in window]
     bounds = Instants.from_dates(ends, _zone_for(ends, zones, name))
@@ -146,6 +159,12 @@ def _since_start(
     return seconds / unit_seconds, Interval(0.0, length / unit_seconds)
 
 
+def _distinct_zones(dates: list[Date]) -> list[dt.tzinfo | None]:
+    """The first, and one more if there is any. Some kinds of zone cannot go in a set."""
+    first = dates[0].moment.tzinfo
+    return [first, *[date.moment.tzinfo for date in dates if date.moment.tzinfo != first][:1]]
+
+
 def _parse(value: Any, where: str) -> Date:
     try:
         return Date.parse(value)
@@ -156,9 +175,9 @@ def _parse(value: Any, where: str) -> Date:
         ) from error
 
 
-def _zone_for(ends: list[Date], zones: Set[dt.tzinfo | None], name: str) -> dt.tzinfo:
+def _zone_for(ends: list[Date], zones: Sequence[dt.tzinfo | None], name: str) -> dt.tzinfo:
     """The time zone in which to read the window, where it gives none."""
-    if zones == {None}:
+    if zones[0] is None:
         if any(end.moment.utcoffset() for end in ends):
             raise ValueError(
                 f"`window` has a time zone, but {name} has none. Give both one, or neither."
@@ -168,4 +187,4 @@ def _zone_for(ends: list[Date], zones: Set[dt.tzinfo | None], name: str) -> dt.t
         raise ValueError(
             f"{name} has several UTC offsets, so the dates in `window` need theirs too."
         )
-    return next(iter(zones)) or dt.UTC
+    return zones[0]

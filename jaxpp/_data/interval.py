@@ -1,5 +1,6 @@
 """The window of a process in time."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended, to_working_precision
 from .columns import as_numbers
+from .status import PrecisionWarning
 
 
 class Interval(eqx.Module):
@@ -32,6 +34,8 @@ class Interval(eqx.Module):
         )
         if not is_traced(ends):
             self._check()
+            if any(getattr(x, "dtype", None) == np.float32 for x in (start, end)):
+                self._warn_if_coarse()
 
     @property
     def start(self) -> Float[Array, "*batch"]:
@@ -73,6 +77,17 @@ class Interval(eqx.Module):
             raise ValueError(f"A window's start and end must be finite; got [{start}, {end}].")
         if (end < start).any():
             raise ValueError(f"The window [{start}, {end}] ends before it starts. Swap its ends.")
+
+    def _warn_if_coarse(self) -> None:
+        start, end = self.to_numpy()
+        resolution = np.spacing(np.maximum(abs(start), abs(end)).astype(np.float32))
+        if np.any(np.where(end > start, end - start, 1000) < 1000 * resolution):
+            warnings.warn(
+                f"The window has lost precision: float32 ends resolve only {resolution.max():.3g}. "
+                "Pass float64 numbers, such as those of `window.to_numpy()`.",
+                PrecisionWarning,
+                stacklevel=4,
+            )
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.start):

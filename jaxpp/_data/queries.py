@@ -1,5 +1,6 @@
 """The compiled work behind the methods of `Events`, with every digit of the times."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
 from .interval import Interval
-from .status import Status, first_failure
+from .status import PrecisionWarning, Status, first_failure
 
 if TYPE_CHECKING:
     from .events import Events
@@ -20,6 +22,20 @@ if TYPE_CHECKING:
 def is_rounded(t: Any) -> bool:
     """Whether `t` is float32, so that it may stand for any time which rounds to it."""
     return getattr(t, "dtype", None) == np.float32
+
+
+def warn_if_ambiguous(t: Any, events: "Events") -> None:
+    if not is_rounded(t) or not events._times.low or events.count.ndim or is_traced((t, events)):
+        return
+    exact = np.unique(events._times.to_numpy()[: int(events.count)])
+    rounded, sharing = np.unique(exact.astype(np.float32), return_counts=True)
+    if np.isin(t, rounded[sharing > 1]).any():
+        warnings.warn(
+            "`t` has lost precision: in float32 it cannot tell some events apart. Pass float64 "
+            "times, such as those of `events.to_numpy()`.",
+            PrecisionWarning,
+            stacklevel=4,
+        )
 
 
 @jax.jit

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     BOUND_TOO_LOOSE = 6
     INTEGRAL_UNRESOLVED = 7
     NOT_STATIONARY = 8
+    HISTORY_OMITTED = 9
 
     @property
     def message(self) -> str:
@@ -58,6 +59,10 @@ _MESSAGES = {
     Status.NOT_STATIONARY: (
         "This `start` needs a stationary regime, so a branching ratio (spectral radius) below 1 "
         "and gaps with a finite mean. Use `start='fresh'`."
+    ),
+    Status.HISTORY_OMITTED: (
+        "These paths were forecast without a copy of their history, so they cannot be scored or "
+        "continued. Pass `history=True` to `forecast`."
     ),
 }
 

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._data.datasets import Datasets
 from .._data.events import Events
@@ -123,6 +123,10 @@ class AbstractIntensityProcess(AbstractProcess):
         """The events that the model explains, as against those that it takes as given."""
         return events.mask
 
+    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        """How many of them there are, on the host."""
+        return np.asarray(events.count)
+
     def _check_past(self, events: Events) -> None:
         """Raise if the intensity is not defined given these events, which may be a batch."""
 
@@ -163,7 +167,12 @@ def _has_failed(value: Array) -> bool:
 
 @jax.jit
 def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
-    return is_in_domain(model) & events.ok & has_known_types(model, events)
+    return (
+        is_in_domain(model)
+        & events.ok
+        & (events.history or events).ok
+        & has_known_types(model, events)
+    )
 
 
 @jax.jit

@@ -81,7 +81,10 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
         return self.kernel._terms().branching.sum(-1)
 
     def _check_past(self, events: Events) -> None:
-        if self.start == "stationary" and events.history is None:
+        if self.start != "stationary":
+            return
+        past = events.history.window if events.history else None
+        if past is None or (not is_traced(past) and np.any(np.equal(*past.to_numpy()))):
             raise ValueError(
                 "With `start='stationary'`, the intensity depends on unseen events before the "
                 "window. Use `past, future = events.split(t)` and score `future`, so that the "

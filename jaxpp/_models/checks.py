@@ -1,6 +1,5 @@
 """Checks on the arguments of a model's methods."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._data.events import Events
-from .._data.queries import is_rounded
-from .._data.status import PrecisionWarning
+from .._data.queries import is_rounded, warn_if_ambiguous
+from .._data.status import Status
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
 
@@ -57,19 +56,19 @@ def check_types(model: Any, events: Events) -> None:
                 f"Unknown type {highest}{label}: the model has {known} type(s), numbered from 0. "
                 "Give the model one entry for each type, or renumber the events with `labels`."
             )
+    if events.labels is not None and len(events.labels) < known:
+        raise ValueError(
+            f"The model has {known} types, but the events name only {events.labels}, so they could "
+            "be matched wrongly. Build them with `labels` that list every type, in order."
+        )
     if events.history is not None:
+        if not is_traced(events) and np.any(
+            np.asarray(events.history.status) == Status.HISTORY_OMITTED
+        ):
+            raise ValueError(Status.HISTORY_OMITTED.message)
         check_types(model, events.history)
 
 
 def as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
-    if is_rounded(t) and require_sequence(events)._times.low and not is_traced((t, events)):
-        exact = np.unique(events._times.to_numpy()[: int(events.count)])
-        rounded, sharing = np.unique(exact.astype(np.float32), return_counts=True)
-        if np.isin(t, rounded[sharing > 1]).any():
-            warnings.warn(
-                "`t` has lost precision: in float32 it cannot tell some events apart, and is read "
-                "as the first of them. Pass float64 times, such as `events.to_numpy()`.",
-                PrecisionWarning,
-                stacklevel=3,
-            )
+    warn_if_ambiguous(t, require_sequence(events))
     return Extended.of(t), is_rounded(t)

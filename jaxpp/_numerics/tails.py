@@ -8,6 +8,8 @@ from jax import lax
 from jax.scipy.special import erfc, erfcx, gammaln
 from jaxtyping import Array, Float
 
+from .special import log, log1p
+
 Values = Float[Array, "*shape"]
 
 _TERMS = 40
@@ -87,18 +89,28 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
     )
 
     ratio = jnp.where(by_series, series, quadrature)
-    front = _log_front(a, x)
+    front = gamma_log_front(a, x)
     from_lower = log_one_minus_exp(jnp.where(upper, -1, front + ratio))
     return jnp.where(upper, front + ratio, from_lower), jnp.where(upper, ratio, from_lower - front)
 
 
-def _log_front(a: Float[Array, ""], x: Values) -> Values:
+def gamma_log_front(a: Float[Array, ""], x: Values) -> Values:
     """log(xᵃ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
     near = jnp.abs(x - a) < a / 2
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, x - a, 0) / a), jnp.log(x) - jnp.log(a))
-    large = jnp.maximum(a, 10)
-    series = sum(c / large ** (2 * k + 1) for k, c in enumerate(_STIRLING))
-    at_mode = jnp.where(
-        a > 15, jnp.log(large / (2 * math.pi)) / 2 - series, a * jnp.log(a) - a - gammaln(a)
+    log_ratio = jnp.where(near, log1p(jnp.where(near, x - a, 0) / a), log(x) - jnp.log(a))
+    return a * log_ratio - (x - a) + jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a)
+
+
+def log_gamma_ratio(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, ""]:
+    """log(Γ(a + k) / Γ(a)), likewise."""
+    leading = (a - 0.5) * jnp.log1p(k / a) + k * jnp.log(a + k) - k
+    return leading + _stirling_error(a + k) - _stirling_error(a)
+
+
+def _stirling_error(a: Float[Array, ""]) -> Float[Array, ""]:
+    """log Γ(a) less Stirling's formula for it."""
+    small, inverse = jnp.where(a > 15, 1, a), 1 / jnp.where(a > 15, a, 15)
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(
+        a > 15, sum(c * inverse ** (2 * k + 1) for k, c in enumerate(_STIRLING)), direct
     )
-    return a * log_ratio - (x - a) + at_mode

@@ -1,7 +1,7 @@
 """Excitation kernels."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -67,10 +67,17 @@ Terms = Exponentials | Delays
 class AbstractKernel(eqx.Module):
     """The rate h(t) at which an event has children, t after it."""
 
+    branching: eqx.AbstractVar[Float[Array, "..."]]
+    # How many of its last axes are over terms, and not over pairs of types.
+    _term_axes: ClassVar[int] = 0
+
     @property
-    @abc.abstractmethod
     def _type_shape(self) -> tuple[int, ...]:
         """() for one type, or (types,)."""
+        return self.branching.shape[: self.branching.ndim - self._term_axes][:1]
+
+    def _is_batch(self) -> bool:
+        return self.branching.ndim - self._term_axes not in (0, 2)
 
     @abc.abstractmethod
     def _terms(self) -> Terms: ...
@@ -97,10 +104,6 @@ class Exponential(AbstractKernel):
         self.decay = as_parameter(decay, "decay", Domain.POSITIVE)
         _check_shapes(self.branching.shape, self.decay.shape, term_axes=0)
 
-    @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.branching.shape[:1]
-
     def _terms(self) -> Exponentials:
         return _with_pair_axes(self.branching[..., None], self.decay[..., None])
 
@@ -119,15 +122,12 @@ class SumExponential(AbstractKernel):
 
     branching: Float[Array, "*pairs terms"] = eqx.field(metadata=Domain.RATIO.tag)
     decay: Float[Array, "*#pairs terms"] = eqx.field(metadata=Domain.POSITIVE.tag)
+    _term_axes: ClassVar[int] = 1
 
     def __init__(self, branching: ArrayLike, decay: ArrayLike) -> None:
         self.branching = as_parameter(branching, "branching", Domain.RATIO)
         self.decay = as_parameter(decay, "decay", Domain.POSITIVE)
         _check_shapes(self.branching.shape, self.decay.shape, term_axes=1)
-
-    @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.branching.shape[:-1][:1]
 
     def _terms(self) -> Exponentials:
         return _with_pair_axes(self.branching, self.decay)
@@ -153,10 +153,6 @@ class Delay(AbstractKernel):
         self.branching = as_parameter(branching, "branching", Domain.RATIO)
         self.law = require_law(law, "law")
         _check_shapes(self.branching.shape, (), term_axes=0)
-
-    @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.branching.shape[:1]
 
     def _terms(self) -> Delays:
         return Delays(self.branching.reshape(*(self.branching.shape or (1, 1)), 1), self.law)

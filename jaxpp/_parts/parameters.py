@@ -129,6 +129,12 @@ def leaves_of(model: Any) -> list[Leaf]:
     return found
 
 
+def parts_of(model: Any, kind: type) -> list[Any]:
+    """The outermost modules of a kind within a model."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def _is_float(value: Any) -> bool:
     return isinstance(value, float) or eqx.is_inexact_array(value)
 

@@ -86,7 +86,8 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     if not np.isfinite(totals).all():
         raise ValueError(
             "The model's compensator is not finite on this window. Check that its rate is finite "
-            "and not negative there, and that a `rates.Function` has enough `panels`."
+            "and not negative there, that a `rates.Function` has enough `panels`, and "
+            "whether tied events need `spread_ties`."
         )
     earlier = np.cumsum(totals, axis=0) - totals
     sequence = np.nonzero(live)[0]

@@ -11,11 +11,15 @@ from jaxtyping import PRNGKeyArray
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
+from .._data.stacking import resized
+from .._data.status import Status
 from .._models.base import AbstractIntensityProcess, finished
-from .._numerics.arrays import take
+from .._numerics.arrays import standard_size, take
 from .._numerics.variates import seed_from
 from .inputs import accurate_enough, model_and_batch
 from .simulate import MAX_BYTES, MAX_EVENTS, draw_paths
+
+_HISTORY_BYTES = 2**27
 
 
 def forecast(
@@ -25,6 +29,7 @@ def forecast(
     horizon: float,
     n: int,
     *,
+    history: bool | None = None,
     max_events: int = MAX_EVENTS,
     max_bytes: int = MAX_BYTES,
 ) -> Events:
@@ -33,12 +38,18 @@ def forecast(
     Whatever the events leave hidden, such as the last immigrant, is drawn afresh for each path. The
     parameters are taken as known. The result is a batch, with `count_quantiles` and `time_to_next`.
     The limits are those of `simulate`.
+
+    Args:
+        history: whether each path gets a copy of the events as its history, without which it cannot
+            be scored or continued. By default it does if the copies take under 128 MiB.
     """
     model, batch = model_and_batch("forecast", model, events, instead="`model.sample`")
     if not isinstance(events, Events) or events.count.ndim:
         raise ValueError(
             "`forecast` continues one sequence. Take one from a batch with `batch[i]`."
         )
+    if n is None:
+        raise ValueError("`n` must be a positive whole number; got None.")
     if np.ndim(horizon) or np.asarray(horizon).dtype.kind not in "iuf" or not 0 < horizon < np.inf:
         raise ValueError(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
@@ -56,7 +67,27 @@ def forecast(
     paths = draw_paths(
         key, Partial(_continue, model, outlook, window), model, window, n, max_events, max_bytes
     )
-    return replace(paths, labels=events.labels)
+    return replace(paths, labels=events.labels, history=_histories(take(batch, 0), paths, history))
+
+
+def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
+    past = jax.device_get(_joined(events))
+    # The paths have no marks, and have types only if the model does.
+    past = replace(
+        past, marks=None, _types=None if paths._types is None else np.asarray(past.types)
+    )
+    past = resized(past, standard_size(int(past.count) + paths.capacity))
+    size = len(paths) * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
+    if not (size < _HISTORY_BYTES if wanted is None else wanted):
+        past = replace(resized(past, 1), count=np.int32(0), status=np.int32(Status.HISTORY_OMITTED))
+    return jax.device_put(
+        jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *np.shape(x))), past)
+    )
+
+
+@jax.jit
+def _joined(events: Events) -> Events:
+    return events._joined_to_history()._with_clean_padding()
 
 
 def _continue(

@@ -12,7 +12,9 @@ from .._models.base import AbstractIntensityProcess, AbstractProcess
 from .._models.checks import check_types, require_events
 from .._numerics.arrays import is_traced, take
 from .._numerics.extended import to_working_precision
-from .._parts.parameters import Guess, check_domains, with_values
+from .._parts.kernels import AbstractKernel
+from .._parts.laws.base import AbstractLaw
+from .._parts.parameters import Guess, check_domains, parts_of, with_values
 
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
@@ -24,6 +26,13 @@ def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
         )
     if is_traced((model, others)):
         raise TypeError(f"`{verb}` cannot run under jit, vmap or grad. There, use {instead}.")
+    if any(
+        part._is_batch() for kind in (AbstractKernel, AbstractLaw) for part in parts_of(model, kind)
+    ):
+        raise ValueError(
+            f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
+            "map the model's own methods with `jax.vmap`."
+        )
     check_domains(model)
 
 

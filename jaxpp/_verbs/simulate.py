@@ -1,6 +1,7 @@
 """Draw paths without choosing a capacity."""
 
 import numbers
+import warnings
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -15,17 +16,20 @@ from jaxtyping import PRNGKeyArray
 from .._data.events import Events
 from .._data.families import Families
 from .._data.interval import Interval, as_interval
-from .._data.status import Status
+from .._data.status import PrecisionWarning, Status
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, standard_size, take
 from .._numerics.extended import to_working_precision
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, on_cpu
 from .._numerics.variates import require_key
+from .._parts.laws.base import AbstractLaw
+from .._parts.parameters import parts_of
 from .inputs import check_model
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 _GROWTH = 4
+_HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
 # On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
 _LANES = 8
@@ -87,6 +91,7 @@ def draw_paths(
     paths = 1 if n is None else _positive_integer(n, "n")
     max_events = _positive_integer(max_events, "max_events")
 
+    _warn_if_unresolved(model, window)
     mean, variance = model._rough_count(window)
     # A rate that cannot be integrated gives NaN here; the sampler then says what is wrong.
     wanted = np.nan_to_num(mean + _STANDARD_DEVIATIONS * np.sqrt(max(variance, 0)) + 8, nan=1024)
@@ -101,6 +106,18 @@ def draw_paths(
         if capacity == max_events:
             raise _limit_error(model, f"max_events={max_events}", "a path has more events")
         capacity *= _GROWTH
+
+
+def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
+    for law in parts_of(model, AbstractLaw):
+        if (share := float(law.cdf(window._resolution))) > _HARMLESS_SHARE:
+            warnings.warn(
+                f"{share:.1%} of the draws from {type(law).__name__} are shorter than this window "
+                f"can resolve ({window._resolution:.2g}), and are lengthened to that. A shorter "
+                "window, nearer to zero, resolves more, and so may JAX's 64-bit mode.",
+                PrecisionWarning,
+                stacklevel=4,
+            )
 
 
 def _draw_all(

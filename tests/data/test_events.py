@@ -107,6 +107,11 @@ def test_digits_lost_before_they_arrive_are_reported(float32):
         pp.Events.from_times(jnp.asarray(times), pp.Interval(UNIX, UNIX + 5000))
     with pytest.warns(pp.PrecisionWarning, match="int64"):
         pp.Events.from_times(2**60 + 300 * np.arange(9), pp.Interval(2**60, 2**61))
+    with pytest.warns(pp.PrecisionWarning, match="window has lost"):
+        pp.Interval(jnp.asarray(UNIX + 10), jnp.asarray(UNIX + 60))
+    crowded = pp.Events.from_times(times, pp.Interval(UNIX, UNIX + 5000))
+    with pytest.warns(pp.PrecisionWarning, match="tell some events apart"):
+        crowded.split(crowded.times[50])
     with pytest.raises(ValueError, match="too large for int32"):
         pp.Events.from_times([1], WINDOW, marks=[2**40])
     assert pp.Events.from_times(jnp.array([0.05, 0.1]), pp.Interval(0, 0.1)).count == 2

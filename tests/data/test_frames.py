@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
@@ -116,3 +117,17 @@ def test_lazy_frames_categories_durations_and_empty_frames():
 def test_bad_frames_name_the_column_and_the_row(frame, column, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         read(frame({"t": column}), **options)
+
+
+def test_declared_categories_are_the_labels():
+    order, values = ["low", "mid", "high"], ["high", "low"]
+    columns = [pd.Categorical(values, order), pd.Categorical(values, order, ordered=True)]
+    frames = [pd.DataFrame({"t": [1, 2], "k": column}) for column in columns]
+    frames.append(pl.DataFrame({"t": [1, 2], "k": pl.Series(values, dtype=pl.Enum(order))}))
+    assert {read(frame, (0, 3), types="k").labels for frame in frames} == {tuple(order)}
+
+
+def test_dateutil_zones_and_numbered_columns():
+    tokyo = pd.to_datetime(["2021-03-28", "2021-03-29"]).tz_localize(tz.gettz("Asia/Tokyo"))
+    events = read(pd.DataFrame({"t": tokyo, 1: [5.0, 6.0]}), unit="days", marks=1)
+    assert_array_equal(events.to_numpy(), [1, 2])

@@ -289,10 +289,8 @@ def test_a_forecast_continues_the_path_in_the_models_own_law(make, model):
     paths = pp.forecast(jax.random.key(3), model, past, 10.0, 1500)
     assert paths[0].window.to_numpy() == (12, END)
     # Given its past, each continuation must rescale to a unit Poisson process.
-    history = jax.tree.map(lambda x: np.broadcast_to(x, (1500, *x.shape)), past)
-    continued = dataclasses.replace(paths, history=history)
-    assert np.min(pp.goodness_of_fit(model, continued).p_value) > SIGNIFICANCE
-    surprise = jax.vmap(lambda x: model.compensator(13.0, x).sum())(continued)
+    assert np.min(pp.goodness_of_fit(model, paths).p_value) > SIGNIFICANCE
+    surprise = jax.vmap(lambda x: model.compensator(13.0, x).sum())(paths)
     assert_mean(np.asarray(paths.count_in(pp.Interval(12, 13))) - np.asarray(surprise), 0.0)
 
 

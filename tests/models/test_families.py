@@ -107,7 +107,7 @@ def test_a_stationary_hawkes_sample_has_the_exact_mean_and_variance():
 @pytest.mark.parametrize(
     ("make", "rates"),
     [
-        (lambda: pp.Hawkes(1.0, Delay(0.5, laws.Lomax(0.3, 1.0)), start="stationary"), [2.0]),
+        (lambda: pp.Hawkes(1.0, Delay(0.5, laws.Lomax(0.005, 1.0)), start="stationary"), [2.0]),
         (
             lambda: pp.Hawkes(
                 [1.0, 0.0], Exponential([[0.2, 0.6], [0.5, 0.0]], 0.1), start="stationary"

@@ -202,6 +202,10 @@ def test_unknown_and_missing_types_are_errors_or_nan():
     assert np.isnan(jax.jit(lambda events: model.log_likelihood(events))(events))
     with pytest.raises(ValueError, match="events have none"):
         model.log_likelihood(pp.Events.from_times([1], window))
+    with pytest.raises(ValueError, match="name only"):
+        model.log_likelihood(pp.Events.from_times([1], window, types=["sell"]))
+    with pytest.raises(ValueError, match="one model"):
+        pp.residuals(jax.vmap(lambda x: pp.Hawkes(x, Exponential(x, x)))(jnp.ones(3)), events)
     with pytest.raises(ValueError, match="vmap"):
         model.log_likelihood(pp.stack([events, events]))
     with pytest.raises(TypeError, match="from_times"):

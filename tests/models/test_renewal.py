@@ -66,7 +66,8 @@ def test_a_stationary_sample_has_its_mean_from_the_first_instant():
 
 
 def test_gaps_below_the_resolution_of_time_make_no_ties(precision):
-    events = pp.simulate(KEY, pp.Renewal(laws.Weibull(0.15, 1e-3)), pp.Interval(1e9, 1e9 + 1e4))
+    with pytest.warns(pp.PrecisionWarning, match="lengthened"):
+        events = pp.simulate(KEY, pp.Renewal(laws.Weibull(0.15, 1e-3)), pp.Interval(1e9, 1e9 + 1e4))
     assert 0 < np.diff(events.to_numpy()).min() < 1e-5
 
 
@@ -116,6 +117,7 @@ def test_ties_and_impossible_starts_are_explained():
     for call in (
         lambda: pp.Renewal(laws.Weibull(0.5, 1.0)).log_likelihood(tied),
         lambda: pp.fit(pp.Renewal(laws.Gamma(1.0, 1.0)), tied),
+        lambda: pp.fit(pp.Renewal(LogLogistic(1.0, 2.0)), tied),
         lambda: pp.fit(pp.Renewal(laws.LogNormal(0.0, 1.0)), tied),
         lambda: pp.fit(pp.Renewal(laws.Gamma(1.0, 1.0)), pp.Events.from_times([0, 1], WINDOW)),
     ):
@@ -126,3 +128,17 @@ def test_ties_and_impossible_starts_are_explained():
         pp.Renewal(laws.Lomax(0.5, 1.0), "delayed")
     with pytest.raises(ValueError, match="`start` must be one of"):
         pp.Renewal(laws.Exponential(1.0), "equilibrium")
+
+
+def test_the_renewal_density_is_never_lost_to_float32_rounding(float32):
+    t = np.linspace(0.05, 5, 100)
+    assert_allclose(
+        pp.Renewal(laws.Gamma(2.0, 2.0)).renewal_density(t), -np.expm1(-4 * t), rtol=1e-3
+    )
+
+
+def test_a_founder_is_not_counted_as_scored():
+    model = pp.Renewal(laws.Exponential(1.0), "event")
+    assert pp.fit(model, pp.Events.from_times([0, 1, 2], WINDOW)).count == 2
+    with pytest.raises(ValueError, match="no events"):
+        pp.fit(model, pp.Events.from_times([0], WINDOW))

@@ -250,6 +250,11 @@ def test_bad_input_names_the_cause():
         (lambda: weibull_hawkes().log_likelihood(events), "spread_ties"),
         (lambda: pp.fit(weibull_hawkes(2.0), events), "spread_ties"),
         (lambda: pp.residuals(weibull_hawkes(), events), "spread_ties"),
+        (
+            lambda: weibull_hawkes(2.0).log_likelihood(pp.Events.from_times([1, 1], WINDOW)),
+            "zero.*spread_ties",
+        ),
+        (lambda: pp.simulate(KEY, jax.vmap(weibull_hawkes)(jnp.ones(2)), WINDOW), "one model"),
         (lambda: weibull_hawkes(2.0).labelled_log_likelihood(events, [True]), "one flag for each"),
         (lambda: weibull_hawkes(2.0).labelled_log_likelihood(events, [-1, 0, 0, 1]), "boolean"),
         (lambda: weibull_hawkes(branching=1.0, start="stationary"), "spectral radius 1"),

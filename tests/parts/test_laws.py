@@ -87,6 +87,11 @@ def test_edges_of_the_support(make, tail):
 def test_the_density_at_zero_is_its_limit(precision):
     levels = [laws.Weibull(shape, 4.0).density([0.0, -1.0]) for shape in (0.9, 1.0, 1.1)]
     assert_allclose(levels, [[np.inf, 0], [0.25, 0], [0, 0]], rtol=1e-6)
+    mixture = laws.Mixture([0.5, 0.5], [laws.Exponential(1.0), laws.Gamma(1.2, 1.0)])
+    levels = [
+        law.density(0.0) for law in (laws.LogNormal(0.0, 8.0), mixture, LogLogistic(0.5, 1.0))
+    ]
+    assert_allclose(levels, [0, 0.5, np.inf], rtol=1e-6)
     assert jax.grad(lambda rate: laws.Exponential(rate).density(0.0))(3.0) == approx(1)
 
 
@@ -183,3 +188,20 @@ def test_borel_moments_and_extinction():
     assert ends == approx(np.exp(2 * (ends - 1)))
     assert ends < 0.5
     assert_array_equal(laws.Borel(0.0).pmf([1, 2]), [1, 0])
+
+
+def test_nothing_cancels_at_large_shapes(precision):
+    moments = [
+        laws.Lomax(1e8, 1e8 - 1).mean,
+        laws.Gamma(1e6, 1e6).moment(2),
+        laws.Weibull(5000.0, 1.0).variance,
+    ]
+    assert_allclose(moments, [1, 1 + 1e-6, 6.5763e-8], rtol=1e-4)
+    law, times = laws.Gamma(2.0**20, 2.0**20), 1 + np.array([-2, 0, 1]) / 1024
+    exact = stats.gamma(2**20, scale=2.0**-20)
+    assert_allclose(
+        [law.log_density(times), law.log_survival(times)],
+        [exact.logpdf(times), exact.logsf(times)],
+        atol=1e-3,
+    )
+    assert laws.Exponential(1.0).quantile(1 - 1e-9) == approx(9 * np.log(10))

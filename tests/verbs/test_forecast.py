@@ -7,7 +7,7 @@ from scipy import stats
 import jaxpp as pp
 from jaxpp.kernels import Exponential
 
-from ..helpers import SIGNIFICANCE, assert_mean
+from ..helpers import SIGNIFICANCE, approx, assert_mean
 
 KEY = jax.random.key(0)
 
@@ -56,3 +56,24 @@ def test_misuse_is_explained():
         pp.forecast(
             KEY, pp.RenewalHawkes(pp.laws.Weibull(0.5, 1.0), Exponential(0.5, 1.0)), events, 1.0, 10
         )
+
+
+def test_paths_are_scored_with_their_history_or_not_at_all(float32):
+    model = pp.Hawkes(1.0, Exponential(0.5, 1.0))
+    events = pp.Events.from_times([0.2, 0.9], pp.Interval(0, 1), marks=[3, 4]).split(0.5)[1]
+    path = pp.forecast(KEY, model, events, 2.0, 16)[3]
+    whole = pp.Events.from_times([0.2, 0.9, *path.to_numpy()], pp.Interval(0, 3))
+    assert model.log_likelihood(path) == approx(model.log_likelihood(whole.split(1.0)[1]))
+    bare = pp.forecast(KEY, model, events, 2.0, 16, history=False)[3]
+    assert_array_equal(bare.to_numpy(), path.to_numpy())
+    assert np.isnan(jax.jit(lambda x: model.log_likelihood(x.split(2.0)[1]))(bare))
+    with pytest.raises(ValueError, match="history=True"):
+        model.log_likelihood(bare)
+
+
+def test_a_long_wait_does_not_round_the_next_one_away(float32):
+    events = pp.Events.from_times([1.0], pp.Interval(0, 3e6))
+    waits = pp.forecast(
+        KEY, pp.Renewal(pp.laws.Weibull(1.0, 0.5)), events, 20.0, 2000
+    ).time_to_next()
+    assert_mean(waits, 0.5)

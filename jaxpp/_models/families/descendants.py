@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch
+from ..._numerics.arrays import any_in_batch, float_dtype
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.special import log1p
@@ -42,11 +42,15 @@ class Reproduction(NamedTuple):
 
     def delay(self, term: Int[Array, " n"], chance: Float[Array, " n"]) -> Float[Array, " n"]:
         delay = self.terms.age(term, -log1p(-chance * self.reach.ravel()[term]))
-        return jnp.clip(delay, self.shortest, float(jnp.finfo(delay.dtype).max) ** 0.5)
+        return jnp.clip(delay, self.shortest, _longest_delay())
 
     def term_of(self, target: Array, source: Array, layer: Array) -> Int[Array, " n"]:
         types, _, layers = self.reach.shape
         return (target * types + source) * layers + layer
+
+
+def _longest_delay() -> float:
+    return float(jnp.finfo(float_dtype()).max) ** 0.5
 
 
 class _Growth(NamedTuple):
@@ -83,8 +87,10 @@ def with_descendants(
             categorical_by_row(uniform(seed, _TERMS, births), by_source, source), layers
         )
         term, chance = reproduction.term_of(kind, source, layer), uniform(seed, _DELAYS, births)
-        times = nodes.times[parent] + Extended.of(reproduction.delay(term, chance))
-        kept = born & (horizon - times >= 0)
+        delay = reproduction.delay(term, chance)
+        times = nodes.times[parent] + Extended.of(delay)
+        # A capped delay forwards would cancel a capped one backwards, and land in the window.
+        kept = born & (horizon - times >= 0) & (delay < _longest_delay())
 
         forest, places = forest.extended(Nodes(times, kind, parent, parent, term, chance), kept)
         ends = state.total + extended_running_sum(jnp.where(kept, mass[kind], 0))

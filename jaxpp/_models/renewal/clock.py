@@ -19,13 +19,13 @@ from ..._numerics.walk import Walk, walk
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import (
     invert,
+    log_hazard,
     log_survival,
     mean_of,
     mean_over_hazards,
     typical_value,
 )
 from ..._parts.laws.excess import Excess
-from ..._parts.parameters import with_values
 from ..excitation.timeline import Timeline
 
 StartName = Literal["fresh", "event", "delayed", "stationary"]
@@ -71,10 +71,15 @@ class Clock(NamedTuple):
         capacity: int,
     ) -> Walk:
         """From a clock that has run for `age` without a renewal when the window opens."""
-        hazard = exponential(seed, _FIRST, jnp.zeros((), jnp.int32)) - self.of_gap(
-            log_survival, age, is_first
+        unit = exponential(seed, _FIRST, jnp.zeros((), jnp.int32))
+        spent = -self.of_gap(log_survival, age, is_first)
+        # Far in the tail the wait is lost in the age's rounding, but the hazard is steady over it.
+        steady = spent * jnp.finfo(age.dtype).eps ** 0.5 > 1
+        first = jnp.where(
+            steady,
+            unit * jnp.exp(-self.of_gap(log_hazard, age, is_first)),
+            self.of_gap(invert, spent + unit, is_first) - age,
         )
-        first = self.of_gap(invert, hazard, is_first) - age
         return self._walk(seed, jnp.maximum(first, window._resolution), window, capacity)
 
     def _walk(self, seed: Seed, first: Array, window: Interval, capacity: int) -> Walk:
@@ -135,32 +140,12 @@ class Clock(NamedTuple):
         ):
             raise ValueError(f"`gaps` has no finite mean. {Status.NOT_STATIONARY.message}")
 
-    def check_ties(self, events: Events, free: tuple[str, ...], *, zero_is_fatal: bool) -> None:
-        """Raise if a gap of zero has infinite density, or could have for some values of `free`."""
-        if is_traced((self.gaps, events)) or not self._has_zero_gap(events):
-            return
-        spiky = self.gaps._guess(np.ones(1), np.full(1, 3.0))
-        spiky = {name: value[0] for name, value in spiky.items() if f"gaps.{name}" in free}
-        levels = [law.log_density(0.0) for law in (self.gaps, with_values(self.gaps, spiky))]
-        if not is_traced(levels) and (np.inf in levels or (zero_is_fatal and levels[0] == -np.inf)):
-            effect = "infinite" if np.inf in levels else "zero"
-            raise ValueError(
-                f"A gap of zero makes the likelihood {effect} for {type(self.gaps).__name__} gaps. "
-                "Separate tied events with `events.spread_ties(resolution)`. If an event is at the "
-                "window's start, use `start='event'`."
-            )
-
-    def _has_zero_gap(self, events: Events) -> bool:
-        for part in filter(None, (events, events.history)):
-            times, count = part._times.to_numpy(), np.asarray(part.count)[..., None]
-            origin = (
-                origin_of(events).to_numpy()[..., None]
-                if self.start == "fresh"
-                else np.full(count.shape, -np.inf)
-            )
-            if np.any((np.diff(times, prepend=origin) == 0) & (np.arange(part.capacity) < count)):
-                return True
-        return False
+    def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        count = np.asarray(events.count)
+        if self.start != "event":
+            return count
+        listed = events._times.to_numpy()[..., 0] == origin_of(events).to_numpy()
+        return count - (listed & (count > 0))
 
 
 def origin_of(events: Events) -> Extended:

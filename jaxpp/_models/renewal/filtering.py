@@ -59,7 +59,7 @@ class Filter(NamedTuple):
     def logs(
         self, function: Any, seen: Int[Array, " n"], t: Extended, wanted: Array | None = None
     ) -> Float[Array, "n width"]:
-        """`log_density` or `log_survival` of each candidate's age."""
+        """A function of the gaps' law, such as `log_density`, at each candidate's age."""
         (ages, slots), gaps = self.ages(seen, t), self.clock.gaps
         wanted = jnp.ones(seen.shape, bool) if wanted is None else wanted
         values = function(

@@ -9,7 +9,7 @@ from ..._numerics.arrays import nan_unless, take
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import categorical
-from ..._parts.laws.evaluation import log_density, log_survival
+from ..._parts.laws.evaluation import log_density, log_hazard, log_survival
 from .filtering import Filter, Pass
 
 
@@ -17,10 +17,10 @@ def immigration_rate(hidden: Filter, t: Extended) -> Float[Array, " times"]:
     """The hazard, averaged over the candidates for the last immigrant."""
     final, kept = hidden.run(keep=True)
     seen = search_sorted(hidden.timeline.times, t, count=hidden.timeline.count)
-    weights, densities = take(kept, seen), hidden.logs(log_density, seen, t)
-    terms, top = weights.times_exp(jnp.where(densities == jnp.inf, 0, densities))
-    rate = jnp.sum(terms, -1) * jnp.exp(top - weights.log_sum(hidden.logs(log_survival, seen, t)))
-    rate = jnp.where(jnp.any(densities == jnp.inf, -1), jnp.inf, rate)
+    odds, _ = take(kept, seen).times_exp(hidden.logs(log_survival, seen, t))
+    hazards = jnp.exp(hidden.logs(log_hazard, seen, t))
+    hazards = jnp.where((odds > 0) | jnp.isfinite(hazards), hazards, 0)
+    rate = jnp.sum(odds * hazards, -1) / jnp.sum(odds, -1)
     return nan_unless(_is_sound(hidden, final), rate)
 
 

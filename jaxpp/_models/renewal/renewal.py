@@ -26,6 +26,7 @@ from ..base import AbstractIntensityProcess, Start
 from ..branching import check_start
 from ..excitation.timeline import Timeline
 from .clock import STARTS, Clock, StartName, origin_of
+from .ties import check_ties
 
 Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
 
@@ -131,8 +132,11 @@ class Renewal(AbstractIntensityProcess):
     def _scored(self, events: Events) -> Bool[Array, " capacity"]:
         return self._clock.scored(events)
 
+    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        return self._clock.count_scored(events)
+
     def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        self._clock.check_ties(events, free, zero_is_fatal=True)
+        check_ties(self._clock, events, free, has_children=False)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         mean, dispersion = self._clock.rough_count(window)

@@ -37,6 +37,7 @@ from .clock import STARTS, Clock, StartName, origin_of
 from .filtering import Filter
 from .labelled import labelled_log_likelihood
 from .renewal import gap_moments
+from .ties import check_ties
 
 _CANDIDATES = 256
 _WIDENING = 4
@@ -198,8 +199,11 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _scored(self, events: Events) -> Bool[Array, " capacity"]:
         return self._clock.scored(events)
 
+    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        return self._clock.count_scored(events)
+
     def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        self._clock.check_ties(events, free, zero_is_fatal=False)
+        check_ties(self._clock, events, free, has_children=True)
 
     def _check_past(self, events: Events) -> None:
         super()._check_past(events)

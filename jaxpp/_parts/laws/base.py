@@ -78,7 +78,11 @@ class AbstractLaw(eqx.Module):
 
     @final
     def quantile(self, probability: ArrayLike) -> Values:
-        return self.inverse_cumulative_hazard(-jnp.log1p(-jnp.asarray(probability, float_dtype())))
+        if is_traced(probability):
+            return self.inverse_cumulative_hazard(-jnp.log1p(-jnp.asarray(probability)))
+        # Before float32 can round a probability near 1.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.inverse_cumulative_hazard(-np.log1p(-np.asarray(probability, np.float64)))
 
     @final
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
@@ -105,6 +109,15 @@ class AbstractLaw(eqx.Module):
     def _log_density(self, t: Values) -> Values:
         value, slope = jax.jvp(self._log_survival, (t,), (jnp.ones_like(t),))
         return jnp.where(slope < 0, value + jnp.log(jnp.where(slope < 0, -slope, 1)), -jnp.inf)
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        """It is finite and positive only if the density is flat just above."""
+        exponents = (-100, -85) if float_dtype() == np.float64 else (-20, -17)
+        near = typical_value(self) * np.power(10.0, exponents).astype(float_dtype())
+        nearest, further = lax.stop_gradient(self._log_density(near))
+        flat = jnp.abs(nearest - further) < 1e-4
+        level = self._log_density(jnp.where(flat, near[0], typical_value(self)))
+        return jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
 
     def _log_hazard(self, t: Values) -> Values:
         return self._log_density(t) - self._log_survival(t)
@@ -146,6 +159,10 @@ class AbstractLaw(eqx.Module):
             return jnp.log(mean_over_hazards(log_excess)) - spent
 
         return lax.map(at, t.ravel(), batch_size=256).reshape(t.shape)
+
+    def _is_batch(self) -> bool:
+        """Whether the parameters have a leading axis too many, as from `fit_each`."""
+        return np.ndim(self._typical()) > 0
 
     def _typical(self) -> Float[Array, ""]:
         """Any value at which the formulas are well behaved."""

@@ -41,15 +41,12 @@ def log_hazard(law: "AbstractLaw", t: Values) -> Values:
 
 
 def _down_to_zero(law: "AbstractLaw", t: Values, values: Values) -> Values:
-    """The density at zero is finite and positive only if it is flat just above."""
-    near = typical_value(law) * np.array([1e-20, 1e-17], t.dtype) ** (
-        1 if t.dtype == np.float32 else 5
-    )
-    nearest, further = lax.stop_gradient(law._log_density(near))
-    flat = jnp.abs(nearest - further) < 1e-4
-    level = law._log_density(jnp.where(flat, near[0], typical_value(law)))
-    at_zero = jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
-    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, at_zero, values))
+    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, law._log_density_at_zero(), values))
+
+
+def power_at_zero(shape: Float[Array, ""], level: Float[Array, ""]) -> Float[Array, ""]:
+    """The logarithm at zero of a density that is like t^(shape − 1) there."""
+    return jnp.where(shape == 1, level, jnp.where(shape < 1, jnp.inf, -jnp.inf))
 
 
 def invert(law: "AbstractLaw", hazard: Values) -> Values:

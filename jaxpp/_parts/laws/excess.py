@@ -20,5 +20,8 @@ class Excess(AbstractLaw):
     def _log_density(self, t: Values) -> Values:
         return self.gaps._log_survival(t) - jnp.log(mean_of(self.gaps))
 
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return -jnp.log(mean_of(self.gaps))
+
     def _typical(self) -> Float[Array, ""]:
         return self.gaps._typical()

@@ -3,16 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log
-from ..._numerics.tails import (
-    gamma_log_tail,
-)
+from ..._numerics.tails import gamma_log_front, gamma_log_tail, log_gamma_ratio
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
-from .evaluation import Values
+from .evaluation import Values, power_at_zero
 
 
 class Gamma(AbstractLaw):
@@ -29,15 +26,14 @@ class Gamma(AbstractLaw):
         return gamma_log_tail(self.shape, self.rate * t)[0]
 
     def _log_density(self, t: Values) -> Values:
-        x = self.rate * t
-        return (self.shape - 1) * log(x) - x + (jnp.log(self.rate) - gammaln(self.shape))
+        return gamma_log_front(self.shape, self.rate * t) - log(t)
 
     def _log_hazard(self, t: Values) -> Values:
         return -gamma_log_tail(self.shape, self.rate * t)[1] - jnp.log(t)
 
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        general = jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
-        return jnp.where(order == 1, self.shape, general) / self.rate**order
+        general = jnp.exp(log_gamma_ratio(self.shape, order) - order * jnp.log(self.rate))
+        return jnp.where(order == 1, self.shape / self.rate, general)
 
     def _variance(self) -> Float[Array, ""]:
         return self.shape / self.rate**2
@@ -51,6 +47,9 @@ class Gamma(AbstractLaw):
         return tail + jnp.log(
             jnp.where(far, 1 + (self.shape - 1) / jnp.maximum(x, 1), remaining) / self.rate
         )
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return power_at_zero(self.shape, jnp.log(self.rate))
 
     def _typical(self) -> Float[Array, ""]:
         return self.shape / self.rate

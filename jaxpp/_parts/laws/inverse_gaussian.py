@@ -6,12 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log
-from ..._numerics.tails import (
-    log_difference,
-    mills_ratio,
-    normal_log_density,
-    normal_log_tail,
-)
+from ..._numerics.tails import log_difference, mills_ratio, normal_log_density, normal_log_tail
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
@@ -78,6 +73,9 @@ class InverseGaussian(AbstractLaw):
         reflected = normal_log_density(u) + jnp.log(mills_ratio(v))
         beyond = jnp.log(self._mean) + jnp.logaddexp(normal_log_tail(u)[0], reflected)
         return log_difference(beyond, log(t) + self._log_survival(t))
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return jnp.full_like(self._typical(), -jnp.inf)
 
     def _typical(self) -> Float[Array, ""]:
         return self._mean

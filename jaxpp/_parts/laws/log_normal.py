@@ -6,11 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log
-from ..._numerics.tails import (
-    log_difference,
-    normal_log_density,
-    normal_log_tail,
-)
+from ..._numerics.tails import log_difference, normal_log_density, normal_log_tail
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
@@ -47,6 +43,9 @@ class LogNormal(AbstractLaw):
     def _log_overshoot(self, t: Values) -> Values:
         beyond = self.mu + self.sigma**2 / 2 + normal_log_tail(self._score(t) - self.sigma)[0]
         return log_difference(beyond, log(t) + self._log_survival(t))
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return jnp.full_like(self._typical(), -jnp.inf)
 
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(self.mu)

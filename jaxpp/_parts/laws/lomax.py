@@ -7,6 +7,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log1p
+from ..._numerics.tails import log_gamma_ratio
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
@@ -40,10 +41,8 @@ class Lomax(AbstractLaw):
 
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         spare = jnp.where(order < self.shape, self.shape - order, 1)
-        value = self.scale**order * jnp.exp(
-            gammaln(1 + order) + gammaln(spare) - gammaln(self.shape)
-        )
-        return jnp.where(order < self.shape, value, jnp.inf)
+        logs = order * jnp.log(self.scale) + gammaln(1 + order) - log_gamma_ratio(spare, order)
+        return jnp.where(order < self.shape, jnp.exp(logs), jnp.inf)
 
     def _log_overshoot(self, t: Values) -> Values:
         return jnp.log(self.scale / (self.shape - 1)) - (self.shape - 1) * log1p(t / self.scale)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..parameters import Domain, Guess, as_parameter, prefixed
 from .base import AbstractLaw
-from .evaluation import Values, typical_value
+from .evaluation import Values, mean_of, typical_value
 
 
 class Mixture(AbstractLaw):
@@ -65,6 +65,15 @@ class Mixture(AbstractLaw):
 
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.vdot(*self._each(lambda law: law._moment(order)))
+
+    def _variance(self) -> Float[Array, ""]:
+        weights, means = self._each(mean_of)
+        _, within = self._each(lambda law: law._variance())
+        between = (means - jnp.vdot(weights, means)) ** 2
+        return jnp.vdot(weights, within + jnp.where(jnp.all(jnp.isfinite(means)), between, 0))
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return self._log_mean(lambda law: law._log_density_at_zero())
 
     def _log_overshoot(self, t: Values) -> Values:
         return self._log_mean(lambda law: law._log_overshoot(t))

@@ -1,20 +1,17 @@
 """The Weibull law."""
 
-import math
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log_of_positive
-from ..._numerics.tails import (
-    gamma_log_tail,
-)
+from ..._numerics.tails import gamma_log_tail
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
-from .evaluation import Values
+from .evaluation import Values, mean_of, power_at_zero
 
 
 class Weibull(AbstractLaw):
@@ -50,6 +47,17 @@ class Weibull(AbstractLaw):
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
 
+    def _variance(self) -> Float[Array, ""]:
+        # log Γ(1 + 2x) − 2 log Γ(1 + x), by its power series where the two nearly cancel.
+        x, n = 1 / self.shape, np.arange(2, 18)
+        coefficients = ((-1.0) ** n * scipy.special.zeta(n) * (2.0**n - 2) / n).astype(x.dtype)
+        series = x**2 * jnp.polyval(coefficients[::-1], jnp.minimum(x, 0.1))
+        excess = jnp.where(x < 0.05, series, gammaln(1 + 2 * x) - 2 * gammaln(1 + x))
+        return mean_of(self) ** 2 * jnp.expm1(excess)
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return power_at_zero(self.shape, -jnp.log(self.scale))
+
     def _log_overshoot(self, t: Values) -> Values:
         spent, limits = -self._log_survival(t), np.finfo(t.dtype)
         mean = jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
@@ -66,4 +74,4 @@ class Weibull(AbstractLaw):
     def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
         # Justus's approximation.
         shape = variation**-1.086
-        return {"shape": shape, "scale": mean / np.vectorize(math.gamma)(1 + 1 / shape)}
+        return {"shape": shape, "scale": mean / scipy.special.gamma(1 + 1 / shape)}

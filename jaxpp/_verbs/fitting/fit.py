@@ -85,8 +85,9 @@ def _fit(
             verb, model, data, instead="`unconstrain` and your own optimiser"
         )
         free = free_names(model, fixed)
-        _check_there_is_work(batch, free, pooled)
-        occupied = np.ones(1, bool) if pooled else np.asarray(batch.count) > 0
+        counts = model._count_scored(batch)
+        _check_there_is_work(batch, counts, free, pooled)
+        occupied = np.ones(1, bool) if pooled else counts > 0
         model._check_past(batch)
         model._check_likelihood(batch, free)
         data = Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled)
@@ -119,8 +120,10 @@ def _search(problem: Problem, optimizer: Any, max_steps: int) -> tuple[Problem, 
         problem = replace(problem, model=finer.pop(0))
 
 
-def _check_there_is_work(batch: Events, free: tuple[str, ...], pooled: bool) -> None:
-    if not batch.count.any():
+def _check_there_is_work(
+    batch: Events, counts: np.ndarray, free: tuple[str, ...], pooled: bool
+) -> None:
+    if not counts.any():
         raise ValueError(
             "Cannot fit to no events: the data is empty. Check the window and any filters."
         )
@@ -130,7 +133,7 @@ def _check_there_is_work(batch: Events, free: tuple[str, ...], pooled: bool) -> 
             "has parameters only if it wraps an Equinox module."
         )
     start, end = batch.window.to_numpy()
-    if (start == end).all() if pooled else ((start == end) & (batch.count > 0)).any():
+    if (start == end).all() if pooled else ((start == end) & (counts > 0)).any():
         raise ValueError(
             "Cannot fit to a window of zero length. Give the whole time of observation."
         )
@@ -142,7 +145,8 @@ def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
         raise ValueError(
             f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
             "Give the model values at which the intensity is positive at every event and has a "
-            "finite integral; a `rates.Function` may need more `panels`."
+            "finite integral. Tied events may need `spread_ties`, and a `rates.Function` more "
+            "`panels`."
         )
 
 

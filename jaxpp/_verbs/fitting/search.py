@@ -48,7 +48,7 @@ class Problem:
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " datasets"]:
-        return self.data.counts_by_type(1)[:, 0]
+        return self.data.grouped(self.model._count_scored(self.data.sequences)).sum(1)
 
     @property
     def tolerance(self) -> Float[np.ndarray, " datasets"]:
