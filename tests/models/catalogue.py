@@ -45,7 +45,7 @@ MODELS = {
     "renewal": lambda: pp.Renewal(laws.Gamma(2.0, 4.0)),
     "renewal-event": lambda: pp.Renewal(laws.LogNormal(-1.0, 0.7), "event"),
     "renewal-delayed": lambda: pp.Renewal(
-        laws.Mixture([0.7, 0.3], [laws.Exponential(6.0), laws.Weibull(3.0, 1.4)]), "delayed"
+        laws.Mixture([0.7, 0.3], [laws.Exponential(6.0), laws.Lomax(4.0, 3.5)]), "delayed"
     ),
     "renewal-hawkes": lambda: pp.RenewalHawkes(
         laws.Weibull(0.8, 0.9), pp.kernels.Exponential(0.5, 2.0)
@@ -54,7 +54,7 @@ MODELS = {
         laws.InverseGaussian(1.0, 4.0), Delay(0.5, laws.Weibull(2.0, 0.3)), "event"
     ),
     "renewal-hawkes-delayed": lambda: pp.RenewalHawkes(
-        laws.Weibull(3.0, 1.1), pp.kernels.Exponential(0.5, 2.0), "delayed"
+        laws.Lomax(4.0, 3.0), pp.kernels.Exponential(0.5, 2.0), "delayed"
     ),
     "hawkes-stationary": lambda: pp.Hawkes(
         [0.7, 0.5], pp.kernels.Exponential(BRANCHING, 0.3), start="stationary"
