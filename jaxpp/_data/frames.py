@@ -58,7 +58,7 @@ def read_frame(
         mark_values = {name: _column(frame, name)[0] for name in marks}
     type_values = None if types is None else _column(frame, types)[0]
     if labels is None and types is not None:
-        labels = _declared_labels(frame[types])
+        labels = _declared_labels(_series(frame, types))
     return Record.from_columns(times, window, type_values, mark_values, labels, names)
 
 
@@ -67,7 +67,7 @@ def _column(frame: Any, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:
     available = list(frame if isinstance(frame, Mapping) else frame.columns)
     if name not in available:
         raise ValueError(f"The frame has no column {name!r}. Its columns are {available}.")
-    column, zone = frame[name], None
+    column, zone = _series(frame, name), None
     if isinstance(column, nw.Series):
         if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
             zone = _zone(column.dtype.time_zone)
@@ -84,6 +84,10 @@ def _column(frame: Any, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:
         absent | missing(values), values, f"Column {name!r}", "missing (null or NaN)", remedy
     )
     return values, zone
+
+
+def _series(frame: Any, name: str) -> Any:
+    return frame[name] if isinstance(frame, Mapping) else frame.get_column(name)
 
 
 def _declared_labels(column: Any) -> Sequence[Any] | None:

@@ -70,9 +70,7 @@ STATIONARY = {"hawkes-stationary", "renewal-hawkes-stationary"}
 PRINCIPAL = {"hawkes"}
 QUICK = PRINCIPAL | {
     "poisson",
-    "poisson-log-linear",
     "poisson-function",
     "hawkes-types",
-    "renewal",
     "renewal-hawkes",
 }

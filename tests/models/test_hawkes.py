@@ -28,11 +28,11 @@ def three_types():
 EVERY_SHAPE = pytest.mark.parametrize(
     "make",
     [
-        *(pytest.param(MODELS[name], id=name) for name in ("hawkes", "hawkes-sum-types")),
+        pytest.param(MODELS["hawkes"], id="hawkes"),
         pytest.param(three_types, id="three-types-per-pair"),
         *(
             pytest.param(MODELS[name], id=name, marks=pytest.mark.slow)
-            for name in ("hawkes-types", "hawkes-per-pair", "hawkes-sum")
+            for name in ("hawkes-types", "hawkes-per-pair", "hawkes-sum", "hawkes-sum-types")
         ),
     ],
 )
@@ -136,6 +136,7 @@ def test_mean_counts_solve_the_moment_equations(make):
     helpers.assert_mean(counts, linalg.expm(system * length)[terms:-1, -1])
 
 
+@pytest.mark.slow
 def test_both_samplers_agree_in_law():
     window, one_term = pp.Interval(0, 5), pp.Hawkes(1.0, Exponential(1.1, 2.0))
     halves = pp.Hawkes(1.0, SumExponential([0.55, 0.55], [2.0, 2.0]))

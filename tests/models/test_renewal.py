@@ -82,6 +82,7 @@ def test_gamma_gaps_fit_with_the_standard_errors_of_theory():
     assert abs(shape - 0.6) < 3 * result.standard_errors.gaps.shape
 
 
+@pytest.mark.slow
 def test_mixture_weights_fit_on_their_simplex():
     def model(weight, fast, slow):
         return pp.Renewal(

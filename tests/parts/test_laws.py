@@ -54,7 +54,7 @@ EVERY_LAW = pytest.mark.parametrize(("make", "tail"), LAWS.values(), ids=LAWS)
 SLOWLY_EVERY_LAW = pytest.mark.parametrize(
     ("make", "tail"),
     [
-        pytest.param(*x, id=name, marks=[pytest.mark.slow] * (name not in ("gamma", "users-own")))
+        pytest.param(*x, id=name, marks=[pytest.mark.slow] * (name != "users-own"))
         for name, x in LAWS.items()
     ],
 )

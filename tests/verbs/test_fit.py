@@ -37,7 +37,7 @@ def flat(tree):
 
 @pytest.mark.parametrize(
     "name",
-    ["hawkes-types", *(pytest.param(x, marks=pytest.mark.slow) for x in ("hawkes", "hawkes-sum"))],
+    ["hawkes", *(pytest.param(x, marks=pytest.mark.slow) for x in ("hawkes-types", "hawkes-sum"))],
 )
 def test_estimates_and_covariance_match_a_general_optimiser(name):
     model = MODELS[name]()
@@ -80,7 +80,7 @@ def test_the_answer_is_the_same_in_any_unit_and_mode(paths, unit):
     )
 
 
-@pytest.mark.parametrize("fast", [0.04, 0.15])
+@pytest.mark.parametrize("fast", [0.04, pytest.param(0.15, marks=pytest.mark.slow)])
 def test_the_higher_of_two_distant_peaks_is_found(fast):
     source = pp.Hawkes(0.3, SumExponential([0.75, fast], [0.05, 100.0]))
     events = pp.simulate(KEY, source, pp.Interval(0, 1500))

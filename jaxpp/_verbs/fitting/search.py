@@ -69,11 +69,8 @@ class Problem:
     def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
         coordinates = self.coordinates
         # A lone, long sequence is shared out among the cores.
-        parts = (
-            core_count()
-            if self.objective.divisible and self.data.is_lone and not self.is_small and on_cpu()
-            else 1
-        )
+        is_shared = self.objective.divisible and self.data.is_lone and not self.is_small
+        parts = core_count() if is_shared and on_cpu() else 1
         values = coordinates.by_name(coordinates.natural(position).repeat(parts, 0))
         part = np.arange(parts * len(datasets), dtype=np.int32) % parts
         shares = Share(part, np.full_like(part, parts))
