@@ -20,6 +20,8 @@ import jax
 from .workloads import WORKLOADS
 
 TURNS, SECONDS_A_TURN = 3, 0.5
+# A call of more seconds than this is timed once.
+LONG_CALL = 3.0
 # A fit counts only if its log-likelihood is no worse than the peer's, to this much.
 SLACK = 1e-6
 
@@ -41,6 +43,8 @@ def warm_calls(contenders):
     rounds = [[] for _ in contenders]
     for _ in range(TURNS):
         for contender, times in zip(contenders, rounds, strict=True):
+            if times and times[0][0] > LONG_CALL:
+                continue
             turn = time.perf_counter()
             times.append(timed(contender.call)[:2])
             while time.perf_counter() - turn < SECONDS_A_TURN:

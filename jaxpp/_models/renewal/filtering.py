@@ -120,6 +120,11 @@ class Filter(NamedTuple):
             timeline.count < self.width
         )
 
+    def _least_excitation(self) -> Float[Array, ""]:
+        """Negligible, but with a reciprocal that second derivatives can square."""
+        share = 1e-100 if self.excitation.dtype == np.float64 else 1e-15
+        return share / typical_value(self.clock.gaps)
+
     def _rows(self, slots: Int[Array, " n"]) -> tuple[Float[Array, "n width"], Float[Array, " n"]]:
         """Each event's log densities from its candidates, and its excitation."""
         within = jnp.minimum(slots, self.timeline.size - 1)
@@ -130,8 +135,7 @@ class Filter(NamedTuple):
 
     def _in_logs(self, state: Pass, slots: Int[Array, " block"], keep: bool) -> tuple[Pass, Any]:
         timeline, (logs, excitation) = self.timeline, self._rows(slots)
-        least = (1e-100 if logs.dtype == np.float64 else 1e-15) / typical_value(self.clock.gaps)
-        sizes = lax.stop_gradient(jnp.maximum(excitation, least))
+        sizes = lax.stop_gradient(jnp.maximum(excitation, self._least_excitation()))
 
         def step(carry: tuple[Weights, Weights], row: tuple[Array, ...]) -> tuple[Any, Any]:
             (opening, closing), (slot, *event) = carry, row
@@ -167,7 +171,7 @@ class Filter(NamedTuple):
 
         # Each row is divided by its own size, so that no weight can overflow. `products` is the
         # logarithm of the product of the excitations since the block began.
-        faded = log(jnp.maximum(self.excitation[slots], 1e-300))
+        faded = log(jnp.maximum(self.excitation[slots], self._least_excitation()))
         sizes = lax.stop_gradient(jnp.maximum(faded, jnp.max(logs, axis=1)))
         products = jnp.pad(running_sum(faded - sizes), (_RECENT, 0))
         exponents = logs + (products[_RECENT - 1 : -1] - sizes)[:, None] - products[None]
@@ -184,7 +188,7 @@ class Filter(NamedTuple):
         terms, _ = lax.stop_gradient(state.closing.times_exp(self._rows(slots[:1])[0][0]))
         dropped = jnp.sum(terms[:-_RECENT]) / jnp.sum(terms)
         enough = suitable & (dropped <= _NEGLIGIBLE["float64"] * _BLOCK)
-        enough &= jnp.min(new) > 1e-120
+        enough &= jnp.min(new) > 1e-80
         # Logarithms cannot give the derivative at a branching of zero.
         enough &= jnp.max(faded - sizes) > -10
         gain = jnp.where(scored[0], top + shift + jnp.sum(sizes), 0)
