@@ -84,9 +84,16 @@ class AutomaticObjective(AbstractObjective):
             function = self.function or type(model)._log_likelihood
             return function(with_values(model, values), prepared)
 
-        (value, gradient), along = jax.linearize(jax.value_and_grad(log_likelihood), flat)
+        # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
+        def along(direction: Array) -> tuple[Array, Array, Array]:
+            (value, gradient), (_, column) = jax.jvp(
+                jax.value_and_grad(log_likelihood), (flat,), (direction,)
+            )
+            return value, gradient, column
+
         directions = jnp.eye(flat.size, dtype=flat.dtype)
-        hessian = lax.map(lambda x: along(x)[1], directions, batch_size=_HESSIAN_COLUMNS_AT_ONCE)
+        values, gradients, hessian = lax.map(along, directions, batch_size=_HESSIAN_COLUMNS_AT_ONCE)
+        value, gradient = values[0], gradients[0]
         return Expansion(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
 
 

@@ -129,7 +129,7 @@ def _draw_all(
     max_bytes: int,
 ) -> Any:
     """Every path on the host, or `None` as soon as one overflows."""
-    chunk = 1 if paths == 1 else min(chunk_size(capacity), standard_size(paths))
+    chunk = 1 if paths == 1 else min(chunk_size(capacity // 2 + 1), standard_size(paths))
     draw = partial(_draw_chunk, key, path, size=chunk, capacity=capacity)
     shapes = _draw_chunk.eval_shape(key, path, np.uint32(0), size=chunk, capacity=capacity)
     size = paths * sum(x.size // chunk * x.dtype.itemsize for x in jax.tree.leaves(shapes))

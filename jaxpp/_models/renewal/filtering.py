@@ -41,6 +41,11 @@ class Pass(NamedTuple):
     dropped: Float[Array, ""]
 
 
+class _Block(NamedTuple):
+    slots: Int[Array, " block"]
+    excitation: Float[Array, " block"]
+
+
 class Filter(NamedTuple):
     clock: Clock
     timeline: Timeline
@@ -74,30 +79,32 @@ class Filter(NamedTuple):
         """With `keep`, also the weights after each number of events, in events × width memory."""
         size, dtype = self.timeline.size, self.excitation.dtype
         length = min(size, _BLOCK)
-        blocks = jnp.arange(-(-size // length) * length, dtype=jnp.int32).reshape(-1, length)
+        slots = jnp.arange(-(-size // length) * length, dtype=jnp.int32).reshape(-1, length)
         tries_narrow = (
             size > _LONG and self.width >= _RECENT + _BLOCK and dtype == np.float64 and not keep
         )
 
-        # Reverse mode computes each block again instead of keeping it.
-        @jax.checkpoint
-        def visit(state: Pass, slots: Array) -> tuple[Pass, Any]:
+        def visit(state: Pass, block: _Block) -> tuple[Pass, Any]:
             if not tries_narrow:
-                return self._in_logs(state, slots, keep)
-            quick, enough = self._by_solving(state, slots)
+                return self._in_logs(state, block, keep)
+            quick, enough = self._by_solving(state, block)
             return lax.cond(
                 any_in_batch(~enough),
-                lambda: self._in_logs(state, slots, keep),
+                lambda: self._in_logs(state, block, keep),
                 lambda: (quick, None),
             )
 
-        def visit_if_needed(state: Pass, slots: Array) -> tuple[Pass, Any]:
+        # Reverse mode computes each block again. This has to enclose the `cond`, which would
+        # otherwise keep a copy of the whole sequence for every block.
+        @jax.checkpoint
+        def visit_if_needed(state: Pass, block: _Block) -> tuple[Pass, Any]:
             if keep or size <= _LONG:
-                return visit(state, slots)
-            needed = any_in_batch(slots[0] < self.timeline.count)
-            return lax.cond(needed, visit, lambda state, _: (state, None), state, slots)
+                return visit(state, block)
+            needed = any_in_batch(block.slots[0] < self.timeline.count)
+            return lax.cond(needed, visit, lambda state, _: (state, None), state, block)
 
         first = Weights.of_newest(self.width)
+        blocks = _Block(slots, self.excitation[jnp.minimum(slots, size - 1)])
         final, kept = lax.scan(visit_if_needed, Pass(first, first, *jnp.zeros(2, dtype)), blocks)
         if keep:
             kept = jax.tree.map(
@@ -125,16 +132,15 @@ class Filter(NamedTuple):
         share = 1e-100 if self.excitation.dtype == np.float64 else 1e-15
         return share / typical_value(self.clock.gaps)
 
-    def _rows(self, slots: Int[Array, " n"]) -> tuple[Float[Array, "n width"], Float[Array, " n"]]:
-        """Each event's log densities from its candidates, and its excitation."""
+    def _log_densities(self, slots: Int[Array, " n"]) -> Float[Array, "n width"]:
+        """Of the gap from each candidate to each event."""
         within = jnp.minimum(slots, self.timeline.size - 1)
-        live = slots < self.timeline.count
-        return self.logs(log_density, within, self.timeline.times[within], live), self.excitation[
-            within
-        ]
+        return self.logs(
+            log_density, within, self.timeline.times[within], slots < self.timeline.count
+        )
 
-    def _in_logs(self, state: Pass, slots: Int[Array, " block"], keep: bool) -> tuple[Pass, Any]:
-        timeline, (logs, excitation) = self.timeline, self._rows(slots)
+    def _in_logs(self, state: Pass, block: _Block, keep: bool) -> tuple[Pass, Any]:
+        timeline, (slots, excitation), logs = self.timeline, block, self._log_densities(block.slots)
         sizes = lax.stop_gradient(jnp.maximum(excitation, self._least_excitation()))
 
         def step(carry: tuple[Weights, Weights], row: tuple[Array, ...]) -> tuple[Any, Any]:
@@ -155,12 +161,12 @@ class Filter(NamedTuple):
         dropped = jnp.sum(jnp.where(slots < timeline.count, dropped, 0))
         return Pass(opening, closing, state.log_scale + gain, state.dropped + dropped), kept
 
-    def _by_solving(self, state: Pass, slots: Int[Array, " block"]) -> tuple[Pass, Bool[Array, ""]]:
+    def _by_solving(self, state: Pass, block: _Block) -> tuple[Pass, Bool[Array, ""]]:
         """The same as one triangular system, and whether nothing was lost by that.
 
         The candidates are the block's own events and the few before it.
         """
-        timeline, gaps = self.timeline, self.clock.gaps
+        timeline, gaps, slots = self.timeline, self.clock.gaps, block.slots
         times = timeline.times[slots[0] + jnp.arange(-_RECENT, _BLOCK, dtype=jnp.int32)]
         scored = timeline.is_scored(slots)
         suitable = (slots[0] >= _RECENT) & (slots[-1] < timeline.count) & (scored[0] == scored[-1])
@@ -171,7 +177,7 @@ class Filter(NamedTuple):
 
         # Each row is divided by its own size, so that no weight can overflow. `products` is the
         # logarithm of the product of the excitations since the block began.
-        faded = log(jnp.maximum(self.excitation[slots], self._least_excitation()))
+        faded = log(jnp.maximum(block.excitation, self._least_excitation()))
         sizes = lax.stop_gradient(jnp.maximum(faded, jnp.max(logs, axis=1)))
         products = jnp.pad(running_sum(faded - sizes), (_RECENT, 0))
         exponents = logs + (products[_RECENT - 1 : -1] - sizes)[:, None] - products[None]
@@ -185,7 +191,7 @@ class Filter(NamedTuple):
             jnp.append(old, new) * jnp.exp(products[-1] - products), self.width
         )
 
-        terms, _ = lax.stop_gradient(state.closing.times_exp(self._rows(slots[:1])[0][0]))
+        terms, _ = lax.stop_gradient(state.closing.times_exp(self._log_densities(slots[:1])[0]))
         dropped = jnp.sum(terms[:-_RECENT]) / jnp.sum(terms)
         enough = suitable & (dropped <= _NEGLIGIBLE["float64"] * _BLOCK)
         enough &= jnp.min(new) > 1e-80
