@@ -65,10 +65,11 @@ def mean_of(law: "AbstractLaw") -> Float[Array, ""]:
 def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:
     """E exp(log_value(E)) for a unit exponential E, by double-exponential quadrature.
 
-    It is infinite if the integrand has not died away by the end of the range of floats.
+    It is infinite if the integrand has not died away by E = 200 (50 in float32). Further out,
+    second derivatives overflow.
     """
     step = 1 / 16
-    grid = np.arange(-3.5, 6.2 if float_dtype() == np.float64 else 3.9, step)
+    grid = np.arange(-3.5, 5.35 if float_dtype() == np.float64 else 3.9, step)
     hazards = np.exp(grid - np.exp(-grid))
     log_weights = np.log(step * hazards * (1 + np.exp(-grid))) - hazards
     terms = jnp.exp(
