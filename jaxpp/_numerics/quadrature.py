@@ -67,7 +67,7 @@ def partition(
         samples = _samples(f, left, width)
         size = jnp.sum(_weigh(jnp.abs(samples), _WEIGHTS) * width)
         # Rounding the nodes makes a noise that no finer panel removes.
-        variation = jnp.sum(jnp.abs(jnp.diff(samples)), axis=-1)
+        variation = jnp.where(width > 0, jnp.sum(jnp.abs(jnp.diff(samples)), axis=-1), 0)
         noise = variation * jnp.abs(left) * jnp.finfo(left.dtype).eps / 2
         errors = jnp.maximum(jnp.abs(_weigh(samples, _ERROR_WEIGHTS)) * width - noise, 0)
         allowed = tolerance * size

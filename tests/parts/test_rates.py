@@ -84,6 +84,10 @@ def test_quadrature_meets_its_stated_error(precision, fn, end, exact):
     assert integral(Function(fn), 0.0, end) == pytest.approx(exact, rel=tolerance)
 
 
+def test_a_window_of_no_length_has_no_integral():
+    assert integral(Function(lambda t: jnp.exp(jnp.sin(t))), 2.0, 2.0) == 0
+
+
 def test_an_unresolved_integral_is_nan_and_an_error_in_verbs():
     model = pp.Poisson(Function(lambda t: 1 + jnp.sin(50 * t), panels=16))
     window = pp.Interval(0, 100)
