@@ -16,7 +16,7 @@ from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
 from .._data.records import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import is_traced, nan_unless
+from .._numerics.arrays import is_traced, nan_unless, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels import AbstractKernel
@@ -95,7 +95,7 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
         if self.start == "stationary" and not is_traced(
             branching := self.kernel._terms().branching
         ):
-            radius = np.abs(np.linalg.eigvals(np.asarray(branching).sum(-1))).max()
+            radius = spectral_radius(np.asarray(branching).sum(-1))
             if radius >= 1:
                 raise ValueError(
                     f"`branching` has spectral radius {radius:.4g}. {Status.NOT_STATIONARY.message}"
@@ -110,7 +110,7 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
         branching = np.asarray(terms.branching, float)
         # Discount the children that the window is too short for. An explosive model is sized as a
         # critical one, and the buffer grows from there.
-        radius = np.abs(np.linalg.eigvals(branching.sum(-1))).max()
+        radius = spectral_radius(branching.sum(-1))
         reach = np.minimum(terms.rough_decay() * (end - start), 1e9)
         offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
         descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)

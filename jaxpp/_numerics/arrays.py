@@ -43,6 +43,11 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     )
 
 
+def spectral_radius(matrices: Any) -> Any:
+    """Of one matrix or of each in a batch, on the host."""
+    return np.abs(np.linalg.eigvals(np.asarray(matrices))).max(-1)
+
+
 def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:
     """Spoil an invalid value, and its derivatives with it."""
     return value * jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)

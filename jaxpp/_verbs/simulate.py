@@ -18,7 +18,7 @@ from .._data.families import Families
 from .._data.interval import Interval, as_interval
 from .._data.status import PrecisionWarning, Status
 from .._models.base import AbstractProcess
-from .._numerics.arrays import aligned_empty, standard_size, take
+from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
 from .._numerics.extended import to_working_precision
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, on_cpu
 from .._numerics.variates import require_key
@@ -189,7 +189,7 @@ def _positive_integer(value: Any, name: str) -> int:
 
 
 def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeError:
-    radius = np.abs(np.linalg.eigvals(np.asarray(model._offspring()))).max()
+    radius = spectral_radius(model._offspring())
     remedy = "Shorten the window, draw fewer paths at a time, or raise the limit."
     if radius >= 1:
         remedy = (

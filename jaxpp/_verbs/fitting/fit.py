@@ -12,7 +12,7 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractIntensityProcess
-from ..._numerics.arrays import float_dtype, take
+from ..._numerics.arrays import float_dtype, spectral_radius, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, with_values
@@ -161,7 +161,7 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
         return with_values(blank, coordinates.by_name(vectors))
 
     fitted = with_values(repeated, problem.values(summit.position))
-    ratio = np.abs(np.linalg.eigvals(np.asarray(_offspring_of_each(fitted)))).max(-1)
+    ratio = spectral_radius(_offspring_of_each(fitted))
     return FitResult(
         model=fitted,
         standard_errors=like_model(uncertainty.standard_errors()),
