@@ -6,19 +6,36 @@ from ._data.families import Families
 from ._data.interval import Interval
 from ._data.stacking import stack
 from ._data.status import PrecisionWarning, Status
+from ._models.combinators.cluster import Cluster, add_satellites
+from ._models.combinators.mapped import Mapped, map_times
+from ._models.combinators.marked import Marked, mark
+from ._models.combinators.superposed import Superposed, superpose
+from ._models.combinators.thinned import Thinned, thin
 from ._models.families.sampler import grow_families
 from ._models.hawkes.model import Hawkes
 from ._models.poisson import Poisson
 from ._models.renewal.renewal import Renewal
 from ._models.renewal.renewal_hawkes import RenewalHawkes
+from ._models.single_family import SingleFamily
 from ._parts.parameters import parameter, unconstrain
 from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
+from ._verbs.expectation.expectation import Estimate, expectation
 from ._verbs.fitting.fit import fit, fit_each
 from ._verbs.fitting.result import FitResult, FitWarning
 from ._verbs.forecast import forecast
+from ._verbs.functionals.counts import (
+    count_covariance,
+    count_moments,
+    count_pmf,
+    factorial_moments,
+    void_probability,
+)
+from ._verbs.functionals.transforms import laplace_functional, pgfl
 from ._verbs.simulate import simulate
 
 __all__ = [
+    "Cluster",
+    "Estimate",
     "Events",
     "Families",
     "FitResult",
@@ -26,22 +43,40 @@ __all__ = [
     "GoodnessOfFit",
     "Hawkes",
     "Interval",
+    "Mapped",
+    "Marked",
     "Poisson",
     "PrecisionWarning",
     "Renewal",
     "RenewalHawkes",
+    "SingleFamily",
     "Status",
+    "Superposed",
+    "Thinned",
+    "add_satellites",
+    "count_covariance",
+    "count_moments",
+    "count_pmf",
+    "expectation",
+    "factorial_moments",
     "fit",
     "fit_each",
     "forecast",
     "goodness_of_fit",
     "grow_families",
     "kernels",
+    "laplace_functional",
     "laws",
+    "map_times",
+    "mark",
     "parameter",
+    "pgfl",
     "rates",
     "residuals",
     "simulate",
     "stack",
+    "superpose",
+    "thin",
     "unconstrain",
+    "void_probability",
 ]

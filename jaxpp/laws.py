@@ -1,4 +1,4 @@
-"""Laws of positive numbers, for renewal gaps and offspring delays, and the law of family sizes."""
+"""Laws of positive numbers, for gaps, offspring delays and marks, and the law of family sizes."""
 
 from ._parts.laws.base import AbstractLaw
 from ._parts.laws.borel import Borel
@@ -8,6 +8,7 @@ from ._parts.laws.inverse_gaussian import InverseGaussian
 from ._parts.laws.log_normal import LogNormal
 from ._parts.laws.lomax import Lomax
 from ._parts.laws.mixture import Mixture
+from ._parts.laws.uniform import Uniform
 from ._parts.laws.weibull import Weibull
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "LogNormal",
     "Lomax",
     "Mixture",
+    "Uniform",
     "Weibull",
 ]

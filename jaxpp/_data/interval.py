@@ -68,6 +68,9 @@ class Interval(eqx.Module):
             jnp.maximum(jnp.abs(self.start), jnp.abs(self.end)) * 2.0**-50 + within
         )
 
+    def _contains(self, t: Extended) -> Bool[Array, "*times"]:
+        return (t - self._start >= 0) & (self._end - t >= 0)
+
     def _is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.measure) & (self.measure >= 0)
 

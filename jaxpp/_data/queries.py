@@ -49,8 +49,7 @@ def gaps_of(events: "Events") -> Array:
 
 @jax.jit
 def count_within(events: "Events", region: Interval) -> Array:
-    inside = (events._times - region._start >= 0) & (region._end - events._times >= 0)
-    return jnp.sum(inside & events.mask, axis=-1, dtype=jnp.int32)
+    return jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
 
 
 @eqx.filter_jit

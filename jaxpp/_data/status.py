@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     INTEGRAL_UNRESOLVED = 7
     NOT_STATIONARY = 8
     HISTORY_OMITTED = 9
+    INVALID_PROBABILITY = 10
+    INVALID_MAP = 11
 
     @property
     def message(self) -> str:
@@ -64,6 +66,11 @@ _MESSAGES = {
         "These paths were forecast without a copy of their history, so they cannot be scored or "
         "continued. Pass `history=True` to `forecast`."
     ),
+    Status.INVALID_PROBABILITY: "`keep` is NaN or outside [0, 1] at an event. Give a probability.",
+    Status.INVALID_MAP: (
+        "The map is not finite and strictly increasing, or does not reach the window's ends. "
+        "Change the map or the window."
+    ),
 }
 
 
@@ -73,3 +80,9 @@ def first_failure(*checks: tuple[Bool[Array, ""], Status | Int[Array, ""]]) -> I
     for failed, code in reversed(checks):
         status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
     return status
+
+
+def first_of(*statuses: Int[Array, ""]) -> Int[Array, ""]:
+    """The first that is not OK, with an overflow last, since more room would not cure the rest."""
+    serious = [((x != int(Status.OK)) & (x != int(Status.OVERFLOW)), x) for x in statuses]
+    return first_failure(*serious, *((x != int(Status.OK), x) for x in statuses))

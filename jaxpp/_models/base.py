@@ -25,9 +25,11 @@ from .._data.records import as_capacity
 from .._data.status import Status, first_failure
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, require_key, seed_from
-from .._parts.parameters import Guess, is_in_domain
+from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of
 from .checks import as_query, check_types, has_known_types, require_sequence
+from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
 
 
@@ -63,9 +65,47 @@ class AbstractProcess(eqx.Module):
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         """A guess at the mean and variance of the count, on the host, to size a buffer."""
 
+    @property
+    def _has_marks(self) -> bool:
+        return False
+
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+        """The events of `_draw`, and every random choice that `_score` needs."""
+        events = self._draw(seed, window, capacity)
+        return events, events._with_clean_padding()
+
+    @abc.abstractmethod
+    def _score(self, latent: PyTree) -> Float[Array, ""]:
+        """The log density of those choices, whose gradient `expectation` uses."""
+
+    def _biased(self) -> Self:
+        """Flags, shaped like the model, for the parameters that change what is possible."""
+
+        def flags(leaf: Leaf) -> Any:
+            if leaf.domain is Domain.PROBABILITY:
+                return (leaf.value == 0) | (leaf.value == 1)
+            if leaf.domain.includes_zero_as_bound:
+                return leaf.value == 0
+            return leaf.domain is Domain.EDGE
+
+        own = jax.tree.unflatten(jax.tree.structure(self), map(flags, leaves_of(self)))
+        return jax.tree.map(
+            lambda part, flags: part._biased() if isinstance(part, AbstractProcess) else flags,
+            self,
+            own,
+            is_leaf=lambda node: node is not self and isinstance(node, AbstractProcess),
+        )
+
     def _offspring(self) -> Float[Array, "types types"]:
         """The mean number of children of each type (row) of an event of each type (column)."""
         return jnp.zeros((1, 1))
+
+
+class AbstractGeneratingProcess(AbstractProcess):
+    """A process whose p.g.fl. G[z] = E Π z(t) can be computed, and so every functional."""
+
+    @abc.abstractmethod
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled: ...
 
 
 class AbstractIntensityProcess(AbstractProcess):
@@ -119,6 +159,9 @@ class AbstractIntensityProcess(AbstractProcess):
     def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
         """Like `_draw`, in a window that begins where the events' one ends."""
 
+    def _score(self, latent: Events) -> Float[Array, ""]:
+        return self._log_likelihood(latent)
+
     def _scored(self, events: Events) -> Bool[Array, " capacity"]:
         """The events that the model explains, as against those that it takes as given."""
         return events.mask
@@ -158,6 +201,14 @@ class AbstractIntensityProcess(AbstractProcess):
                     break
                 model, value = finer, function(finer, events, *arguments)
         return value
+
+
+class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
+    """One with both, whose p.g.fl. is known given the past too."""
+
+    @abc.abstractmethod
+    def _log_pgfl_next(self, z: Weighting, outlook: PyTree, window: Interval, grid: Grid) -> Scaled:
+        """Like `_log_pgfl`, in a window that begins where the events' one ends."""
 
 
 def _has_failed(value: Array) -> bool:

@@ -3,7 +3,7 @@
 import abc
 from dataclasses import replace
 from functools import partial
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -20,14 +20,14 @@ from .._numerics.arrays import is_traced, nan_unless, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels import AbstractKernel
-from .base import AbstractIntensityProcess, finished, is_usable
+from .base import AbstractForecastingProcess, finished, is_usable
 from .excitation.algorithms import algorithm_for
 from .excitation.timeline import Timeline
 
 _PARENT_STREAMS = (1, 2)
 
 
-class AbstractBranchingProcess(AbstractIntensityProcess):
+class AbstractBranchingProcess(AbstractForecastingProcess):
     """Each event is an immigrant or an earlier one's child, and has children by the kernel."""
 
     kernel: eqx.AbstractVar[AbstractKernel]
@@ -77,6 +77,12 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._draw_families(seed, window, capacity).events
 
+    def _biased(self) -> Self:
+        # The families from before the window have no density here.
+        if self.start == "stationary":
+            return jax.tree.map(lambda _: True, self)
+        return super()._biased()
+
     def _offspring(self) -> Float[Array, "types types"]:
         return self.kernel._terms().branching.sum(-1)
 
@@ -92,32 +98,45 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
             )
 
     def _check_stationary(self) -> None:
-        if self.start == "stationary" and not is_traced(
-            branching := self.kernel._terms().branching
-        ):
-            radius = spectral_radius(np.asarray(branching).sum(-1))
-            if radius >= 1:
-                raise ValueError(
-                    f"`branching` has spectral radius {radius:.4g}. {Status.NOT_STATIONARY.message}"
-                )
+        if self.start == "stationary":
+            require_subcritical(self._offspring(), Status.NOT_STATIONARY.message)
 
     def _rough_families(
         self, immigrants: np.ndarray, dispersion: float, window: Interval
     ) -> tuple[float, float]:
-        """The count's mean and variance, from the immigrants' means and variance over mean."""
-        start, end = window.to_numpy()
-        terms = jax.device_get(self.kernel)._terms()
-        branching = np.asarray(terms.branching, float)
-        # Discount the children that the window is too short for. An explosive model is sized as a
-        # critical one, and the buffer grows from there.
-        radius = spectral_radius(branching.sum(-1))
-        reach = np.minimum(terms.rough_decay() * (end - start), 1e9)
-        offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
-        descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)
-        counts = descendants @ immigrants
-        if self.start == "stationary" and radius < 1:
-            counts = np.linalg.solve(np.eye(len(offspring)) - branching.sum(-1), immigrants)
-        return counts.sum(), counts @ descendants.sum(0) ** 2 * max(dispersion, 1)
+        return rough_families(
+            self.kernel, immigrants, dispersion, window, self.start == "stationary"
+        )
+
+
+def rough_families(
+    kernel: AbstractKernel,
+    immigrants: np.ndarray,
+    dispersion: float,
+    window: Interval,
+    stationary: bool = False,
+) -> tuple[float, float]:
+    """The count's mean and variance, from the immigrants' means and variance over mean."""
+    start, end = window.to_numpy()
+    terms = jax.device_get(kernel)._terms()
+    branching = np.asarray(terms.branching, float)
+    # Discount the children that the window is too short for. An explosive model is sized as a
+    # critical one, and the buffer grows from there.
+    radius = spectral_radius(branching.sum(-1))
+    reach = np.minimum(terms.rough_decay() * (end - start), 1e9)
+    offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
+    descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)
+    counts = descendants @ immigrants
+    if stationary and radius < 1:
+        counts = np.linalg.solve(np.eye(len(offspring)) - branching.sum(-1), immigrants)
+    return counts.sum(), counts @ descendants.sum(0) ** 2 * max(dispersion, 1)
+
+
+def require_subcritical(offspring: Float[Array, "types types"], remedy: str) -> None:
+    if not is_traced(offspring) and (radius := spectral_radius(offspring)) >= 1:
+        raise ValueError(
+            f"`branching` has spectral radius {radius:.4g}, so no stationary regime. {remedy}"
+        )
 
 
 def check_start(start: Any, allowed: tuple[str, ...]) -> str:

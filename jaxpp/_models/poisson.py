@@ -1,96 +1,185 @@
 """The Poisson process in time."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
+from .._data.rearranging import merged, selected
 from .._numerics.extended import Extended
-from .._numerics.variates import Seed, categorical, uniform
-from .._parts.parameters import Domain, as_parameter, prefixed
+from .._numerics.scaled import Scaled
+from .._numerics.variates import Seed, categorical, child_seed, uniform
+from .._parts.parameters import Domain, Guess, as_parameter, prefixed
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
-from .base import AbstractIntensityProcess, Start
+from .base import AbstractForecastingProcess, Start
+from .generating.mesh import Mesh
+from .generating.weighting import Grid, Weighting
+
+Rates = Float[Array, "*types"] | AbstractRate | tuple[AbstractRate, ...]
 
 _TYPE_STREAM = 2
 
 
-class Poisson(AbstractIntensityProcess):
+class Poisson(AbstractForecastingProcess):
     """Events that do not depend on each other: λ(t) = rate(t).
 
     Args:
-        rate: a number, a `rates` object, or a vector with a constant rate for each type.
+        rate: a number or a `rates` object, or a list of either kind with one for each type.
     """
 
-    rate: Float[Array, "*types"] | AbstractRate = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    rate: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
-    def __init__(self, rate: ArrayLike | AbstractRate) -> None:
-        if isinstance(rate, AbstractRate):
-            self.rate = rate
-            return
-        if callable(rate):
-            raise TypeError("Wrap a function of time as `rate=rates.Function(fn)`.")
-        self.rate = as_parameter(rate, "rate", Domain.NON_NEGATIVE)
-        if self.rate.ndim > 1 or not self.rate.size:
-            raise ValueError(
-                f"`rate` must be a number or one for each type; got shape {self.rate.shape}."
-            )
+    def __init__(self, rate: ArrayLike | AbstractRate | Sequence[AbstractRate]) -> None:
+        self.rate = as_rates(rate, "rate")
+
+    @classmethod
+    def _unchecked(cls, rate: Rates) -> Self:
+        model = object.__new__(cls)
+        object.__setattr__(model, "rate", rate)
+        return model
 
     @property
     def _type_shape(self) -> tuple[int, ...]:
+        if isinstance(self.rate, tuple):
+            return (len(self.rate),)
         return () if isinstance(self.rate, AbstractRate) else self.rate.shape
 
     @property
-    def _total_rate(self) -> AbstractRate:
-        return self.rate if isinstance(self.rate, AbstractRate) else Constant(jnp.sum(self.rate))
+    def _varying(self) -> tuple[AbstractRate, ...]:
+        """Each type's rate, or none if they are constant."""
+        if isinstance(self.rate, AbstractRate):
+            return (self.rate,)
+        return self.rate if isinstance(self.rate, tuple) else ()
+
+    @property
+    def _constant(self) -> Float[Array, " types"]:
+        assert not isinstance(self.rate, AbstractRate | tuple)
+        return self.rate.ravel()
 
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        arrivals = self._total_rate._arrivals(seed, window, capacity)
+        def draw(rate: AbstractRate, seed: Seed, types: Array | None) -> Events:
+            arrivals = rate._arrivals(seed, window, capacity)
+            return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
+
+        if isinstance(self.rate, AbstractRate):
+            return draw(self.rate, seed, None)
+        if isinstance(self.rate, tuple):
+            streams = [
+                draw(rate, child_seed(seed, kind), jnp.full(capacity, kind, jnp.int32))
+                for kind, rate in enumerate(self.rate)
+            ]
+            return merged(streams, capacity)
         types = None
-        if not isinstance(self.rate, AbstractRate) and self.rate.ndim:
+        if self.rate.ndim:
             types = categorical(uniform(seed, _TYPE_STREAM, jnp.arange(capacity)), self.rate)
-        return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
+        return draw(Constant(jnp.sum(self.rate)), seed, types)
 
     def _draw_next(self, seed: Seed, outlook: None, window: Interval, capacity: int) -> Events:
         return self._draw(seed, window, capacity)
 
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
-        if isinstance(self.rate, AbstractRate):
+        if self._varying:
             # Padding takes a time at which the rate is known to be finite.
             times = events._times.where(events.mask, events.window._end)
-            logs = self.rate._sum_of_logs(times, events.mask)
+            logs = sum(
+                rate._sum_of_logs(times, events.mask & (events.types == kind))
+                for kind, rate in enumerate(self._varying)
+            )
         else:
-            counts = events._counts_by_type(self.rate.size).astype(self.rate.dtype)
-            logs = jnp.sum(counts * jnp.log(jnp.where(counts > 0, self.rate.ravel(), 1)))
-        return logs - self._total_rate._integral(events.window._start, events.window._end)
+            counts = events._counts_by_type(self._constant.size).astype(self._constant.dtype)
+            logs = jnp.sum(counts * jnp.log(jnp.where(counts > 0, self._constant, 1)))
+        return logs - jnp.sum(self._means(events.window))
 
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]:
-        if isinstance(self.rate, AbstractRate):
-            return self.rate._at(t)
-        return jnp.broadcast_to(self.rate, (*t.shape, *self.rate.shape))
+    def _intensity(self, t: Extended, events: Any = None) -> Float[Array, "times types"]:
+        if self._varying:
+            return jnp.stack([rate._at(t) for rate in self._varying], axis=-1)
+        return jnp.broadcast_to(self._constant, (*t.shape, self._constant.size))
 
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times *types"]:
-        if isinstance(self.rate, AbstractRate):
-            return self.rate._integral(events.window._start, t)
-        return jnp.outer(t - events.window._start, self.rate)
+    def _own_rates(self, t: Extended, types: Int[Array, " n"]) -> Float[Array, " #n"]:
+        """The rate of each event's own type."""
+        if self._varying:
+            return jnp.take_along_axis(self._intensity(t), types[:, None], axis=1)[:, 0]
+        return self._constant if self._constant.size == 1 else self._constant[types]
+
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._integrals(events.window._start, t)
+
+    def _integrals(self, start: Extended, t: Extended) -> Float[Array, "times types"]:
+        if self._varying:
+            return jnp.stack([rate._integral(start, t) for rate in self._varying], axis=-1)
+        return jnp.outer(t - start, self._constant)
+
+    def _means(self, window: Interval) -> Float[Array, " types"]:
+        return self._integrals(window._start, window._end[None])[0]
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        mesh = Mesh.of(z, window, grid)
+        return self._of_excess(mesh, mesh.sample(z, int(np.prod(self._type_shape))).excess)
+
+    def _log_pgfl_next(self, z: Weighting, outlook: None, window: Interval, grid: Grid) -> Scaled:
+        return self._log_pgfl(z, window, grid)
+
+    def _of_excess(self, mesh: Mesh, excess: Inexact[Array, "panels nodes types"]) -> Scaled:
+        """exp ∫ rate · (z − 1)."""
+        if not self._varying:
+            return Scaled.exp(jnp.sum(self._constant.astype(excess.dtype) * mesh.integral(excess)))
+        each = [mesh.integral_against(x, excess[..., kind]) for kind, x in enumerate(self._varying)]
+        return Scaled.exp(jnp.sum(jnp.stack(each)))
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
-        mean = float(_mean_count(self, window))
+        mean = float(np.sum(mean_counts(self, window)))
         return mean, mean
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        if isinstance(self.rate, AbstractRate):
-            values = prefixed("rate", self.rate._guess(data))
-        else:
-            counts, length = data.counts_by_type(self.rate.size), data.length()
-            values = {"rate": (counts / length[:, None]).reshape(-1, *self.rate.shape)}
+        values = self._guess("rate", data, np.ones(data.count))
         return [Start(values, np.ones(data.count, bool))] if values else []
+
+    def _guess(self, name: str, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        """Values, under this name, that would account for a `share` of each dataset's events."""
+        if isinstance(self.rate, AbstractRate):
+            return prefixed(name, self.rate._guess(data, share))
+        if not isinstance(self.rate, tuple):
+            rates = data.counts_by_type(self.rate.size) * (share / data.length())[:, None]
+            return {name: rates.reshape(-1, *self.rate.shape)}
+        guess = {}
+        for kind, rate in enumerate(self.rate):
+            own = data.transformed(_of_type, np.int32(kind))
+            guess |= prefixed(f"{name}.{kind}", rate._guess(own, share))
+        return guess
+
+
+def as_rates(value: Any, name: str) -> Rates:
+    if isinstance(value, AbstractRate):
+        return value
+    items = value if isinstance(value, list | tuple) else [value]
+    if items and all(isinstance(item, AbstractRate) for item in items):
+        return tuple(items)
+    if any(map(callable, items)):
+        raise TypeError(
+            f"`{name}` must be all numbers or all `rates` objects. Wrap a function of time as "
+            "`rates.Function(fn)`, and a constant among rates as `rates.LogLinear(log(c), 0.0)`."
+        )
+    rates = as_parameter(value, name, Domain.NON_NEGATIVE)
+    if rates.ndim > 1 or not rates.size:
+        raise ValueError(
+            f"`{name}` must be a number or one for each type; got shape {rates.shape}."
+        )
+    return rates
 
 
 @jax.jit
-def _mean_count(model: Poisson, window: Interval) -> Array:
-    return model._total_rate._integral(window._start, window._end)
+def mean_counts(model: Poisson, window: Interval) -> Float[Array, " types"]:
+    return model._means(window)
+
+
+def _of_type(kind: Array, events: Events) -> Events:
+    return selected(replace(events, history=None), events.types == kind)

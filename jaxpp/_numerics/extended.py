@@ -58,6 +58,10 @@ class Extended(eqx.Module):
     def where(self, condition: Bool[Array, "..."], otherwise: "Extended") -> Self:
         return self.map(lambda kept, other: jnp.where(condition, kept, other), otherwise)
 
+    def clip(self, lower: "Extended", upper: "Extended") -> "Extended":
+        raised = lower.where(lower - self > 0, self)
+        return upper.where(raised - upper > 0, raised)
+
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda word: word[index])
 

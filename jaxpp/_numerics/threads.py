@@ -14,6 +14,8 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+# On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
+LANES = 8
 # For the outermost `jit` of a verb. XLA otherwise leaves half of a 512-bit register unused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -37,6 +39,12 @@ def chunk_size(numbers_each: int) -> int:
 def map_rows(function: Callable[[Any], Result], rows: Any) -> Result:
     """`vmap`, but one row after another on the CPU, where each then stays in cache."""
     return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+
+
+def map_in_lanes(function: Callable[[Any], Result], rows: Any) -> Result:
+    """`vmap`, but a few rows at a time on the CPU."""
+    size = min(len(rows), LANES) if on_cpu() else len(rows)
+    return jax.lax.map(function, rows, batch_size=size)
 
 
 def in_parallel(

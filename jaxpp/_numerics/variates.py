@@ -34,9 +34,9 @@ def seed_from(key: PRNGKeyArray) -> Seed:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def child_seed(seed: Seed, tag: int) -> Seed:
+def child_seed(seed: Seed, tag: int | Array) -> Seed:
     """An independent seed, for a part of a sampler that numbers its own streams."""
-    return jnp.stack(threefry(seed, jnp.uint32(2**32 - 1), jnp.uint32(tag)))
+    return jnp.stack(threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32)))
 
 
 def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -33,13 +33,24 @@ class Domain(enum.Enum):
     # Has no unit, so that 1 is a natural size: a branching ratio, say.
     RATIO = "a non-negative, finite ratio"
     SIMPLEX = "positive, with a sum of 1"
+    PROBABILITY = "between 0 and 1"
     # Part of the model's definition, and never estimated.
     CONSTANT = "a finite constant"
+    # A constant at which a density or a rate jumps, so that its score is biased.
+    EDGE = "a finite position"
+
+    @property
+    def is_estimated(self) -> bool:
+        return self not in (Domain.CONSTANT, Domain.EDGE)
 
     @property
     def tag(self) -> dict[str, "Domain"]:
         """A field's metadata. It covers every array inside the field that declares nothing."""
         return {"domain": self}
+
+    def named(self, name: str) -> dict[str, Any]:
+        """The same, for a field that goes by another name in paths."""
+        return {**self.tag, "name": name}
 
     @property
     def includes_zero_as_bound(self) -> bool:
@@ -49,6 +60,8 @@ class Domain(enum.Enum):
         finite = abs(values) < np.inf
         if self is Domain.SIMPLEX:
             return (values > 0) & (abs(values.sum() - 1) < _SIMPLEX_SLACK)
+        if self is Domain.PROBABILITY:
+            return (values >= 0) & (values <= 1)
         if self is Domain.POSITIVE:
             return finite & (values > 0)
         return finite & (values >= 0) if self.includes_zero_as_bound else finite
@@ -115,15 +128,22 @@ def leaves_of(model: Any) -> list[Leaf]:
 
     def visit(node: Any, path: tuple[str, ...], domain: Domain) -> None:
         if eqx.is_array_like(node):
-            found.append(Leaf(".".join(path), node, domain if _is_float(node) else Domain.CONSTANT))
+            found.append(
+                Leaf(
+                    ".".join(filter(None, path)),
+                    node,
+                    domain if _is_float(node) else Domain.CONSTANT,
+                )
+            )
             return
         fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
         declared = {x.name: x.metadata.get("domain", domain) for x in fields}
+        renamed = {x.name: x.metadata["name"] for x in fields if "name" in x.metadata}
         children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
         for (key,), child in children:
             name = jax.tree_util.keystr((key,), simple=True)
             inner = declared.get(name, domain) if isinstance(key, GetAttrKey) else domain
-            visit(child, (*path, name.lstrip("_")), inner)
+            visit(child, (*path, renamed.get(name, name.lstrip("_"))), inner)
 
     visit(model, (), Domain.REAL)
     return found
@@ -156,7 +176,7 @@ def check_domains(model: Any) -> None:
 
 def free_names(model: Any, fixed: str | Iterable[str]) -> tuple[str, ...]:
     """The parameters left to estimate. A path in `fixed` covers everything beneath it."""
-    names = [leaf.name for leaf in leaves_of(model) if leaf.domain is not Domain.CONSTANT]
+    names = [leaf.name for leaf in leaves_of(model) if leaf.domain.is_estimated]
     held = set()
     for path in [fixed] if isinstance(fixed, str) else fixed:
         covered = [name for name in names if name == path or name.startswith(f"{path}.")]
@@ -181,24 +201,31 @@ def unconstrain(
 ) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Model]]:
     """Free parameters, and the function that rebuilds a valid model from any values of them.
 
-    The free parameters are a dictionary from dotted paths to arrays, and hold the logarithm of
-    whatever must not be negative. A zero becomes a number so small that gradient steps will not
-    move it, so start a parameter above zero if it is to be learned.
+    The free parameters are a dictionary from dotted paths to arrays. They hold the logarithm of
+    whatever must not be negative, and the log odds of a probability. A zero becomes a number so
+    small that gradient steps will not move it, so start a parameter above zero to learn it.
     """
     names = free_names(model, fixed)
     leaves = [leaf for leaf in leaves_of(model) if leaf.name in names]
-    logged = {leaf.name for leaf in leaves if leaf.domain is not Domain.REAL}
-    floor = np.sqrt(np.finfo(float_dtype()).tiny)
-
-    def constrain(leaf: Leaf, value: Array) -> Array:
-        if leaf.domain is Domain.SIMPLEX:
-            return jax.nn.softmax(value)
-        return jnp.exp(value) if leaf.name in logged else value
 
     def rebuild(free: dict[str, Array]) -> Model:
-        return with_values(model, {leaf.name: constrain(leaf, free[leaf.name]) for leaf in leaves})
+        return with_values(model, {x.name: _constrained(free[x.name], x.domain) for x in leaves})
 
-    return {
-        name: jnp.log(jnp.where(value == 0, floor, value)) if name in logged else jnp.asarray(value)
-        for name, value, _ in leaves
-    }, rebuild
+    return {x.name: _freed(jnp.asarray(x.value), x.domain) for x in leaves}, rebuild
+
+
+def _freed(value: Array, domain: Domain) -> Array:
+    def log(x: Array) -> Array:
+        return jnp.log(jnp.where(x == 0, np.sqrt(np.finfo(float_dtype()).tiny), x))
+
+    if domain is Domain.PROBABILITY:
+        return log(value) - log(1 - value)
+    return value if domain is Domain.REAL else log(value)
+
+
+def _constrained(value: Array, domain: Domain) -> Array:
+    if domain is Domain.SIMPLEX:
+        return jax.nn.softmax(value)
+    if domain is Domain.PROBABILITY:
+        return jax.nn.sigmoid(value)
+    return value if domain is Domain.REAL else jnp.exp(value)

@@ -1,5 +1,6 @@
 """The checks and conversions with which verbs begin."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -19,13 +20,18 @@ from .._parts.parameters import Guess, check_domains, parts_of, with_values
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
     """Verbs raise exceptions and choose shapes, so they need concrete values."""
+    if isinstance(model, AbstractProcess) and is_traced((model, others)):
+        raise TypeError(f"`{verb}` cannot run under jit, vmap or grad. There, use {instead}.")
+    require_model(verb, model)
+    check_domains(model)
+
+
+def require_model(verb: str, model: Any) -> None:
     if not isinstance(model, AbstractProcess):
         hint = " Pass the fit's `.model`." if hasattr(model, "standard_errors") else ""
         raise TypeError(
             f"`{verb}` needs a model, such as `Poisson(1.0)`; got {type(model).__name__}.{hint}"
         )
-    if is_traced((model, others)):
-        raise TypeError(f"`{verb}` cannot run under jit, vmap or grad. There, use {instead}.")
     if any(
         part._is_batch() for kind in (AbstractKernel, AbstractLaw) for part in parts_of(model, kind)
     ):
@@ -33,7 +39,19 @@ def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
             f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
             "map the model's own methods with `jax.vmap`."
         )
-    check_domains(model)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if (
+        is_traced(value)
+        or not isinstance(value, numbers.Real | np.ndarray | jax.Array)
+        or not float(value).is_integer()
+        or value < least
+    ):
+        wanted = "a positive whole number" if least == 1 else f"a whole number from {least} up"
+        static = ", and static under `jit`" * is_traced(value)
+        raise ValueError(f"`{name}` must be {wanted}{static}; got {value!r}.")
+    return int(float(value))
 
 
 def model_and_batch(
@@ -41,6 +59,11 @@ def model_and_batch(
 ) -> tuple[AbstractIntensityProcess, Events]:
     """Both on the host in the working precision, with the data as a batch."""
     check_model(verb, model, data, instead=instead)
+    if not isinstance(model, AbstractIntensityProcess):
+        raise TypeError(
+            f"`{verb}` needs a conditional intensity, which {type(model).__name__} lacks. It can be "
+            "simulated, and matched to data through its functionals or `expectation`."
+        )
     if isinstance(data, list | tuple) and all(isinstance(item, Events) for item in data):
         data = stack(data)
     data = require_events(data)

@@ -1,6 +1,5 @@
 """Draw paths without choosing a capacity."""
 
-import numbers
 import warnings
 from contextlib import closing
 from functools import partial
@@ -9,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
@@ -20,19 +18,17 @@ from .._data.status import PrecisionWarning, Status
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
 from .._numerics.extended import to_working_precision
-from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, on_cpu
+from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_in_lanes
 from .._numerics.variates import require_key
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import parts_of
-from .inputs import check_model
+from .inputs import check_model, whole_number
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
-_GROWTH = 4
+GROWTH = 4
 _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
-# On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
-_LANES = 8
 
 
 def simulate(
@@ -88,24 +84,28 @@ def draw_paths(
 ) -> Any:
     """Call `path(key, capacity)` for each path, with a capacity that holds them all."""
     require_key(key)
-    paths = 1 if n is None else _positive_integer(n, "n")
-    max_events = _positive_integer(max_events, "max_events")
+    paths = 1 if n is None else whole_number(n, "n")
+    max_events = whole_number(max_events, "max_events")
 
     _warn_if_unresolved(model, window)
-    mean, variance = model._rough_count(window)
-    # A rate that cannot be integrated gives NaN here; the sampler then says what is wrong.
-    wanted = np.nan_to_num(mean + _STANDARD_DEVIATIONS * np.sqrt(max(variance, 0)) + 8, nan=1024)
-    capacity = standard_size(min(wanted, max_events))
-    if mean > 2 * max_events + 100:
-        finding = f"about {mean:.3g} events are expected in a path"
-        raise _limit_error(model, f"max_events={max_events}", finding)
+    capacity = first_capacity(model, window, max_events)
     while True:
         capacity = min(capacity, max_events)
         if (batch := _draw_all(key, path, model, paths, capacity, max_bytes)) is not None:
             return jax.device_put(take(batch, 0) if n is None else batch, may_alias=True)
         if capacity == max_events:
             raise _limit_error(model, f"max_events={max_events}", "a path has more events")
-        capacity *= _GROWTH
+        capacity *= GROWTH
+
+
+def first_capacity(model: AbstractProcess, window: Interval, max_events: int) -> int:
+    mean, variance = model._rough_count(window)
+    if mean > 2 * max_events + 100:
+        finding = f"about {mean:.3g} events are expected in a path"
+        raise _limit_error(model, f"max_events={max_events}", finding)
+    # A rate that cannot be integrated gives NaN here; the sampler then says what is wrong.
+    wanted = np.nan_to_num(mean + _STANDARD_DEVIATIONS * np.sqrt(max(variance, 0)) + 8, nan=1024)
+    return standard_size(min(wanted, max_events))
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
@@ -161,7 +161,7 @@ def _draw_chunk(key: PRNGKeyArray, path: Partial, first: Any, *, size: int, capa
     if size == 1:
         return take(draw(first), None)
     indices = first + jnp.arange(size, dtype=jnp.uint32)
-    return lax.map(draw, indices, batch_size=min(size, _LANES) if on_cpu() else size)
+    return map_in_lanes(draw, indices)
 
 
 def _status(batch: Events | Families) -> Any:
@@ -176,16 +176,6 @@ def _all_fit(status: Any, first: int) -> bool:
             f"Path {first + failed[0]} cannot be drawn. {Status(status[failed[0]]).message}"
         )
     return not status.any()
-
-
-def _positive_integer(value: Any, name: str) -> int:
-    if (
-        not isinstance(value, numbers.Real | np.ndarray | jax.Array)
-        or not float(value).is_integer()
-        or value < 1
-    ):
-        raise ValueError(f"`{name}` must be a positive whole number; got {value!r}.")
-    return int(float(value))
 
 
 def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeError:

@@ -7,16 +7,21 @@ from ..._numerics.special import log
 from ..._parts.kernels import Terms
 from ..excitation.algorithms import algorithm_for
 from ..excitation.timeline import Timeline
+from ..poisson import Poisson
 
 
 def general_log_likelihood(
-    baseline: Float[Array, " types"], terms: Terms, timeline: Timeline
+    immigrants: Poisson, terms: Terms, timeline: Timeline
 ) -> Float[Array, ""]:
     excitation, spent = algorithm_for(terms).at_events(terms, timeline)
-    rates = own_baseline(baseline, timeline) + excitation
+    rates = own_baseline(immigrants, timeline) + excitation
     logs = log(jnp.where(timeline.is_scored(timeline.slots), rates, 1))
-    return jnp.sum(logs) - spent - jnp.sum(baseline) * (timeline.end - timeline.start)
+    return (
+        jnp.sum(logs) - spent - jnp.sum(immigrants._integrals(timeline.start, timeline.end[None]))
+    )
 
 
-def own_baseline(baseline: Float[Array, " types"], timeline: Timeline) -> Float[Array, "#slots"]:
-    return baseline if len(baseline) == 1 else baseline[timeline.cleaned().codes]
+def own_baseline(immigrants: Poisson, timeline: Timeline) -> Float[Array, "#slots"]:
+    # A rate need not be defined before the window.
+    times = timeline.times.where(timeline.is_scored(timeline.slots), timeline.end)
+    return immigrants._own_rates(times, timeline.cleaned().codes)

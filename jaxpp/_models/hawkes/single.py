@@ -19,6 +19,7 @@ from ..._numerics.special import log
 from ..._parts.kernels import Exponentials
 from ..excitation.timeline import LANES, Block, Timeline
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
+from ..poisson import Poisson
 from .general import general_log_likelihood
 
 Parameters = Float[Array, "3"]
@@ -121,7 +122,9 @@ def _sum_each(terms: list[Array]) -> Array:
 
 def _plain(parameters: Parameters, timeline: Timeline) -> Array:
     return general_log_likelihood(
-        parameters[:1], Exponentials(*parameters[1:].reshape(2, 1, 1, 1)), timeline
+        Poisson._unchecked(parameters[:1]),
+        Exponentials(*parameters[1:].reshape(2, 1, 1, 1)),
+        timeline,
     )
 
 

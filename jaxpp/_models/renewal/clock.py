@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import Extended
+from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Walk, walk
 from ..._parts.laws.base import AbstractLaw
@@ -27,6 +28,9 @@ from ..._parts.laws.evaluation import (
 )
 from ..._parts.laws.excess import Excess
 from ..excitation.timeline import Timeline
+from ..generating.mesh import Mesh
+from ..generating.renewals import FirstGap, renewal_pgfl
+from ..generating.weighting import Factor, Grid
 
 StartName = Literal["fresh", "event", "delayed", "stationary"]
 STARTS = get_args(StartName)
@@ -91,6 +95,16 @@ class Clock(NamedTuple):
             return state, jnp.where(indices == 0, first, gaps), None
 
         return walk(draw, None, window._span, capacity)
+
+    def first_gap(self, odds: Any = 1.0, age: Any = 0.0, is_first: Any = True) -> FirstGap:
+        """By default, that of a clock which has just started."""
+        odds, age = (jnp.atleast_1d(jnp.asarray(x, float_dtype())) for x in (odds, age))
+        return FirstGap(odds, age, jnp.atleast_1d(is_first) if self.is_delayed else None)
+
+    def pgfl(self, first: FirstGap, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
+        """Of the renewals on a mesh, if one at s contributes g(s)."""
+        factor, exponent = renewal_pgfl(self.gaps, first, mesh, g, grid)
+        return Scaled(nan_unless(self.is_possible(), factor), exponent)
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
         """The mean number of renewals, and their variance over their mean."""

@@ -17,21 +17,25 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
+from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed
 from ..._numerics.walk import Walk
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import log_density, log_hazard, log_survival, mean_of, typical_value
 from ..._parts.parameters import is_in_domain, prefixed
-from ..base import AbstractIntensityProcess, Start
+from ..base import AbstractForecastingProcess, Start
 from ..branching import check_start
 from ..excitation.timeline import Timeline
+from ..generating.mesh import Mesh
+from ..generating.renewals import shortest_gap
+from ..generating.weighting import Grid, Weighting
 from .clock import STARTS, Clock, StartName, origin_of
 from .ties import check_ties
 
 Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
 
 
-class Renewal(AbstractIntensityProcess):
+class Renewal(AbstractForecastingProcess):
     """Independent gaps: λ(t) = hazard(t − the time of the last event).
 
     Args:
@@ -84,6 +88,18 @@ class Renewal(AbstractIntensityProcess):
 
     def _draw_next(self, seed: Seed, outlook: Outlook, window: Interval, capacity: int) -> Events:
         return self._as_events(self._clock.resumed(seed, *outlook, window, capacity), window)
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        later = self._log_pgfl_next(z, (jnp.zeros(()), jnp.array(True)), window, grid)
+        if self.start != "event":
+            return later
+        return later._replace(factor=later.factor * z.at_instant(window._start).value[0])
+
+    def _log_pgfl_next(
+        self, z: Weighting, outlook: Outlook, window: Interval, grid: Grid
+    ) -> Scaled:
+        mesh, clock = Mesh.of(z, window, grid, shortest_gap(self.gaps)), self._clock
+        return clock.pgfl(clock.first_gap(1.0, *outlook), mesh, mesh.sample(z, 1), grid)
 
     def _resets(self, events: Events) -> tuple[Timeline, Extended]:
         """The events to explain, and when the clock was last reset after each number of them."""

@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
-from ..._data.families import Families
+from ..._data.families import IMMIGRANT, Families
 from ..._data.interval import Interval
 from ..._data.status import Status
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.extended import Extended
+from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, categorical, uniform
 from ..._numerics.walk import Walk
 from ..._parts.kernels import AbstractKernel, require_kernel
@@ -31,6 +32,9 @@ from ..excitation.timeline import Timeline
 from ..families.ancestors import Past
 from ..families.forest import Forest, Nodes
 from ..families.sampler import cluster, with_orphans
+from ..generating.family import FamilyPgfl
+from ..generating.renewals import shortest_gap
+from ..generating.weighting import Grid, Weighting
 from ..objective import AbstractObjective, AutomaticObjective
 from . import posterior
 from .clock import STARTS, Clock, StartName, origin_of
@@ -150,6 +154,33 @@ class RenewalHawkes(AbstractBranchingProcess):
         )
         forest = with_orphans(seed, forest, self.kernel._terms(), owed, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
+
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
+        families = self._draw_families(seed, window, capacity)
+        return families.events, families
+
+    def _score(self, latent: Any) -> Float[Array, ""]:
+        if self.start == "stationary":
+            return jnp.zeros(())
+        return _labelled_log_likelihood(self, latent.events, latent.parent == IMMIGRANT)
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        clock, terms, stationary = self._clock, self.kernel._terms(), self.start == "stationary"
+        finest = shortest_gap(self.gaps)
+        family = FamilyPgfl.solve(terms, z, window, grid, stationary=stationary, finest=finest)
+        founded = clock.pgfl(clock.first_gap(), family.mesh, family.g, grid)
+        if not stationary:
+            return founded.times(family.of_founder(z)) if self.start == "event" else founded
+        # Families older than the mesh are so unlikely to arrive that their founders act as Poisson.
+        rate = 1 / mean_of(self.gaps)
+        on_mesh = rate.astype(family.y.dtype) * family.mesh.integral(family.g.excess)[0]
+        return founded.times(Scaled.exp(family.of_poisson_founders(terms, rate[None]) - on_mesh))
+
+    def _log_pgfl_next(self, z: Weighting, outlook: Any, window: Interval, grid: Grid) -> Scaled:
+        (owed, last), clock, finest = outlook, self._clock, shortest_gap(self.gaps)
+        family = FamilyPgfl.solve(self.kernel._terms(), z, window, grid, owed=owed, finest=finest)
+        founded = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
+        return founded.times(Scaled.exp(family.orphans))
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         return self._clock.timeline(events)

@@ -160,6 +160,10 @@ class AbstractLaw(eqx.Module):
 
         return lax.map(at, t.ravel(), batch_size=256).reshape(t.shape)
 
+    def _jumps(self) -> Float[Array, " jumps"]:
+        """Where the density is known to jump."""
+        return jnp.zeros(0, float_dtype())
+
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
         return np.ndim(self._typical()) > 0

@@ -78,6 +78,9 @@ class Mixture(AbstractLaw):
     def _log_overshoot(self, t: Values) -> Values:
         return self._log_mean(lambda law: law._log_overshoot(t))
 
+    def _jumps(self) -> Float[Array, " jumps"]:
+        return jnp.concatenate([law._jumps() for law in self.components])
+
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(jnp.vdot(*self._each(lambda law: jnp.log(typical_value(law)))))
 

@@ -4,11 +4,13 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.panels import weights_for
 from ..._numerics.variates import Seed
 from ..parameters import Guess
 
@@ -40,6 +42,19 @@ class AbstractRate(eqx.Module):
     def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
         return jnp.sum(jnp.log(jnp.where(mask, self._at(t), 1)))
 
-    def _guess(self, data: Datasets) -> Guess:
-        """Rough values for any of the fields, from each dataset."""
+    def _jumps(self) -> Extended:
+        """The times at which it is known to jump."""
+        return Extended.of(np.zeros(0))
+
+    def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
+        """∫ rate · each node's polynomial, on panels measured from the window's start."""
+        return self._weights_between(window, edges, self._jumps() - window._start)
+
+    def _weights_between(
+        self, window: Interval, edges: Extended, knots: Float[Array, " knots"]
+    ) -> Float[Array, "panels nodes"]:
+        return weights_for(lambda x: self._at(window._start + Extended.of(x)), edges.high, knots)
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        """Rough values for any of the fields, to account for a `share` of each dataset's events."""
         return {}

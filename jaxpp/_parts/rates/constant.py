@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
 from ..._numerics.extended import Extended
+from ..._numerics.panels import node_weights
 from ..._numerics.variates import Seed
 from .base import AbstractRate, Arrivals
 from .time_change import homogeneous_walk
@@ -21,6 +22,9 @@ class Constant(AbstractRate):
 
     def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         return self.value * (t - start)
+
+    def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
+        return self.value * jnp.outer(edges[1:] - edges[:-1], node_weights())
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         steps = homogeneous_walk(seed, self.value, window._span, capacity)

@@ -5,18 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.interval import Interval
 from ..._data.status import Status
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
+from ..functions import UserFunction
 from ..parameters import Domain, as_scalar
 from .base import AbstractRate, Arrivals
 from .thinning import thinning
@@ -40,11 +40,9 @@ class Function(AbstractRate):
             under about 1 / (5 · panels) of the window wide can go unseen. Each jump uses about 30.
     """
 
-    _fn: PyTree = eqx.field(metadata=Domain.REAL.tag)
+    _fn: UserFunction = eqx.field(metadata=Domain.REAL.tag)
     bound: Float[Array, ""] | None = eqx.field(metadata=Domain.CONSTANT.tag)
     panels: int = eqx.field(static=True)
-    # Whatever in `fn` is not an array stays out of the pytree, so that plain `jax.jit` takes it.
-    _fn_static: tuple[Any, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -53,27 +51,21 @@ class Function(AbstractRate):
         *,
         panels: int = 2048,
     ) -> None:
-        if not callable(fn):
-            raise TypeError(f"`fn` must be a function of time; got {fn!r}.")
         if not isinstance(panels, int) or panels < 2:
             raise ValueError(f"`panels` must be a whole number of at least 2; got {panels!r}.")
-        arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
-        self._fn = jax.tree.map(
-            lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
-        )
-        self._fn_static = tuple(jax.tree.leaves(rest, is_leaf=_is_none))
+        self._fn = UserFunction(fn, "fn")
+        if self._fn.reads_marks:
+            raise TypeError("`fn` must take one argument, the time.")
         self.bound = None if bound is None else as_scalar(bound, "bound", Domain.NON_NEGATIVE)
         self.panels = panels
 
     @property
     def fn(self) -> Any:
-        slots = jax.tree.structure(self._fn, is_leaf=_is_none)
-        return eqx.combine(self._fn, jax.tree.unflatten(slots, self._fn_static))
+        return self._fn.original
 
     def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """NaN stands for a negative rate, so that it spoils whatever uses it."""
-        fn = self.fn
-        values = jax.vmap(lambda time: jnp.asarray(fn(time), t.dtype))(t.ravel())
+        values = self._fn.each(t.ravel())
         if values.size != t.size:
             raise ValueError(
                 f"`fn` must return one number for one time; got shape {values.shape[1:]}."
@@ -101,6 +93,11 @@ class Function(AbstractRate):
         integral = (totals[panel[:-1]] - totals[panel[-1]]) + (rest[:-1] - rest[-1])
         return nan_unless(converged, integral.reshape(t.shape))
 
+    def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
+        cuts, converged = self._partition(window.start, window.end)
+        knots = cuts - lax.stop_gradient(window.start)
+        return nan_unless(converged, self._weights_between(window, edges, knots))
+
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         if self.bound is not None:
             return thinning(seed, self._at, self.bound, window, capacity)
@@ -126,7 +123,3 @@ class Function(AbstractRate):
         return replace(
             arrivals, status=jnp.where(unresolved, int(Status.INTEGRAL_UNRESOLVED), arrivals.status)
         )
-
-
-def _is_none(node: Any) -> bool:
-    return node is None

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.datasets import Datasets
@@ -56,6 +57,14 @@ class LogLinear(AbstractRate):
         fall = jnp.where(rising, -self.slope * length, self.slope * length)
         return self._at(t.where(rising, start)) * length * expm1_ratio(fall)
 
+    def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
+        # A knot for every few e-folds from the higher end, until nothing is left.
+        length, slope = lax.stop_gradient((window.measure, self.slope))
+        steps = jnp.minimum(3 * jnp.arange(1.0, 16) / jnp.abs(slope), length)
+        return self._weights_between(
+            window, edges, jnp.where(slope > 0, length - steps[::-1], steps)
+        )
+
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         edges = subdivided(window._start.map(lambda *ends: jnp.stack(ends), window._end))
         masses, widths = self._integral(edges[:-1], edges[1:]), edges[1:] - edges[:-1]
@@ -72,6 +81,6 @@ class LogLinear(AbstractRate):
 
         return time_change(seed, edges, masses, invert, capacity)
 
-    def _guess(self, data: Datasets) -> Guess:
-        mean_rate = data.counts_by_type(1)[:, 0] / data.length()
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        mean_rate = share * np.maximum(data.counts_by_type(1)[:, 0], 0.5) / data.length()
         return {"intercept": np.log(mean_rate), "slope": np.zeros(data.count)}

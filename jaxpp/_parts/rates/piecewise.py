@@ -24,7 +24,7 @@ class PiecewiseConstant(AbstractRate):
         values: one more than there are breaks. The first and the last hold for ever.
     """
 
-    _breaks: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+    _breaks: Extended = eqx.field(metadata=Domain.EDGE.tag)
     values: Float[Array, " pieces"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
     def __init__(self, breaks: ArrayLike, values: ArrayLike) -> None:
@@ -53,9 +53,10 @@ class PiecewiseConstant(AbstractRate):
 
     def _edges(self, start: Extended, end: Extended) -> Extended:
         """The pieces cut to [start, end]. Those outside it have no width."""
-        inner = start.where(start - self._breaks > 0, self._breaks)
-        inner = end.where(inner - end > 0, inner)
-        return start.map(lambda *parts: jnp.hstack(parts), inner, end)
+        return start.map(lambda *parts: jnp.hstack(parts), self._breaks.clip(start, end), end)
+
+    def _jumps(self) -> Extended:
+        return self._breaks
 
     def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         # Sum outwards from the piece that holds `start`, so that distant pieces cost no digits.
@@ -80,10 +81,11 @@ class PiecewiseConstant(AbstractRate):
             seed, edges, rates * jnp.maximum(edges[1:] - edges[:-1], 0), invert, capacity
         )
 
-    def _guess(self, data: Datasets) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         counts, exposure = data.total(_counts_and_exposure, self, (), np.arange(data.count))
         observed = exposure > 0
-        return {"values": np.where(observed, counts / np.where(observed, exposure, 1), self.values)}
+        rates = share[:, None] * counts / np.where(observed, exposure, 1)
+        return {"values": np.where(observed, rates, self.values)}
 
 
 def _counts_and_exposure(

@@ -34,7 +34,7 @@ class Coordinates:
 
     @classmethod
     def of(cls, model: Any, free_names: tuple[str, ...], objective: AbstractObjective) -> Self:
-        leaves = [leaf for leaf in leaves_of(model) if leaf.domain is not Domain.CONSTANT]
+        leaves = [leaf for leaf in leaves_of(model) if leaf.domain.is_estimated]
         sizes = [np.size(leaf.value) for leaf in leaves]
         numbers = {
             leaf.name: np.arange(end - size, end).reshape(np.shape(leaf.value))

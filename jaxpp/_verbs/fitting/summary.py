@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._parts.parameters import Domain, leaves_of
+from ..._parts.parameters import leaves_of
 from ..tables import format_table
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def _entries(result: "FitResult") -> Iterator[tuple[str, bool, list[Any]]]:
     trees = (result.model, result.standard_errors, result.on_boundary, result.unidentified)
     batch_axes = np.ndim(result.log_likelihood)
     for leaf, *others in zip(*map(leaves_of, trees), strict=True):
-        if leaf.domain is not Domain.CONSTANT:
+        if leaf.domain.is_estimated:
             arrays = [np.asarray(x.value) for x in (leaf, *others)]
             for index in np.ndindex(arrays[0].shape[batch_axes:]):
                 yield (

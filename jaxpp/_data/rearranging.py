@@ -1,0 +1,47 @@
+"""Merge and select the events of single sequences, keeping their columns aligned."""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._numerics.extended import search_sorted
+from .._numerics.recurrence import running_sum
+from .events import Events
+from .status import Status, first_failure, first_of
+
+
+def selected(events: Events, wanted: Bool[Array, " capacity"]) -> Events:
+    wanted &= events.mask
+    rank = running_sum(wanted.astype(jnp.int32))
+    places = jnp.where(wanted, rank - 1, events.capacity)
+    columns = jax.tree.map(lambda x: x.at[places].set(x, mode="drop"), events._columns())
+    return events._with_columns(columns, count=rank[-1])
+
+
+def merged(parts: list[Events], capacity: int) -> Events:
+    """In the first one's window. Tied events keep the order of the parts."""
+
+    def merge(first: Events, second: Events) -> Events:
+        def places(own: Events, other: Events, inclusive: bool) -> Array:
+            before = search_sorted(other._times, own._times, inclusive=inclusive, count=other.count)
+            return jnp.where(own.mask, jnp.arange(own.capacity, dtype=jnp.int32) + before, capacity)
+
+        where = jnp.append(places(first, second, False), places(second, first, True))
+
+        def join(a: Array, b: Array) -> Array:
+            both = jnp.concatenate([a, b])
+            return jnp.zeros((capacity, *a.shape[1:]), both.dtype).at[where].set(both, mode="drop")
+
+        count = first.count + second.count
+        overflow = first_failure((count > capacity, Status.OVERFLOW))
+        return first._with_columns(
+            jax.tree.map(join, first._columns(), second._columns()),
+            count=jnp.minimum(count, capacity),
+            status=first_of(first.status, second.status, overflow),
+        )
+
+    if len(parts) == 1 and parts[0].capacity != capacity:
+        parts = [*parts, selected(parts[0], jnp.zeros(parts[0].capacity, bool))]
+    return reduce(merge, parts)

@@ -1,0 +1,1 @@
+"""Models made of models, each beside the matching operation on samples."""

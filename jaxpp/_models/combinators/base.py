@@ -1,0 +1,67 @@
+"""What the models made of models share."""
+
+import abc
+from typing import Any, final
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._numerics.extended import to_working_precision
+from ..._numerics.variates import Seed
+from ..base import AbstractGeneratingProcess, AbstractProcess
+from ..checks import require_sequence
+
+# Tags for seeds, far from those that the samplers use, since one key may draw events and then
+# thin or mark them.
+THINNING, MARKING, CLUSTERING, PART = range(2**20, 2**20 + 4)
+
+
+class AbstractCombinator(AbstractGeneratingProcess):
+    """It is sampled by sampling its parts, and has no likelihood, since they are not observed."""
+
+    @abc.abstractmethod
+    def _draw_latent(
+        self, seed: Seed, window: Interval, capacity: int
+    ) -> tuple[Events, PyTree]: ...
+
+    @final
+    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        return self._draw_latent(seed, window, capacity)[0]
+
+
+class AbstractWrapper(AbstractCombinator):
+    """One made from a single model, whose types it keeps."""
+
+    model: eqx.AbstractVar[Any]
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self.model._type_shape
+
+    @property
+    def _has_marks(self) -> bool:
+        return self.model._has_marks
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        return self.model._rough_count(window)
+
+    def _offspring(self) -> Float[Array, "types types"]:
+        return self.model._offspring()
+
+
+def require_part(model: Any, name: str) -> Any:
+    if not isinstance(model, AbstractProcess):
+        raise TypeError(f"`{name}` must be a model, such as `Poisson(1.0)`; got {model!r:.80}.")
+    return model
+
+
+def operand(events: Any, verb: str) -> Events:
+    """One sequence with clean padding, in the working precision."""
+    if require_sequence(events).history is not None:
+        raise ValueError(
+            f"`{verb}` would leave the events' history as it was. Apply it before `split`, or drop "
+            "the history with `dataclasses.replace(events, history=None)`."
+        )
+    return to_working_precision(events)._with_clean_padding()

@@ -1,0 +1,79 @@
+"""Give each event a mark, independently of everything else."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure, first_of
+from ..._numerics.extended import to_working_precision
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
+from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.evaluation import invert, log_density, typical_value
+from ..._parts.parameters import is_in_domain
+from ..base import AbstractProcess
+from ..generating.marks import MarkRule
+from ..generating.weighting import Grid, Weighting
+from .base import MARKING, PART, AbstractWrapper, operand, require_part
+
+
+class Marked(AbstractWrapper):
+    """Each event of a model has an independent mark: G[z] = G_model[t ↦ E z(t, mark)].
+
+    Args:
+        law: of the marks, from `laws`.
+    """
+
+    model: Any
+    law: AbstractLaw
+
+    def __init__(self, model: AbstractProcess, law: AbstractLaw) -> None:
+        self.model, self.law = require_part(model, "model"), require_law(law, "law")
+        if model._has_marks:
+            raise ValueError("The model already has marks, and an event has only one.")
+
+    @property
+    def _has_marks(self) -> bool:
+        return True
+
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+        events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)
+        events = _with_marks(seed, events, self.law)
+        return events, (latent, events)
+
+    def _score(self, latent: PyTree) -> Float[Array, ""]:
+        inner, events = latent
+        logs = log_density(self.law, jnp.where(events.mask, events.marks, typical_value(self.law)))
+        return self.model._score(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        z = MarkRule.of(self.law, grid).averaged(z) if z.reads_marks else z
+        return self.model._log_pgfl(z, window, grid)
+
+
+def mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
+    """The events with independent marks from `law`. A pure function."""
+    events = operand(events, "mark")
+    if events.marks is not None:
+        raise ValueError(
+            "The events already have marks. To replace them, first drop them with "
+            "`dataclasses.replace(events, marks=None)`."
+        )
+    return _mark(require_key(key), events, to_working_precision(require_law(law, "law")))
+
+
+@jax.jit
+def _mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
+    invalid = first_failure((~is_in_domain(law), Status.INVALID_PARAMETERS))
+    events = replace(events, status=first_of(events.status, invalid))
+    return _with_marks(seed_from(key), events, law)._with_clean_padding()
+
+
+def _with_marks(seed: Seed, events: Events, law: AbstractLaw) -> Events:
+    hazards = exponential(child_seed(seed, MARKING), 0, jnp.arange(events.capacity))
+    return replace(events, marks=invert(law, hazards))

@@ -1,0 +1,125 @@
+"""Draw a cluster for each centre, a few at a time, into one buffer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.rearranging import merged, selected
+from ..._data.status import Status, first_failure, first_of
+from ..._numerics.arrays import any_in_batch, take
+from ..._numerics.extended import Extended
+from ..._numerics.recurrence import running_sum
+from ..._numerics.sorting import argsort
+from ..._numerics.variates import Seed, child_seed
+
+State = TypeVar("State")
+
+_BLOCK = 8
+# A cluster gets this much room first, and the whole capacity only if it needs more.
+_SMALL_ROOM = 128
+
+
+class _Block(NamedTuple):
+    """Clusters, in times since their centres."""
+
+    centres: Extended
+    live: Bool[Array, " block"]
+    events: Events
+    latent: PyTree
+
+
+class Satellites(NamedTuple):
+    model: Any
+    span: Interval | None
+    seed: Seed
+    centres: Events
+    window: Interval
+
+    def draw(self, capacity: int, keep_centres: bool) -> Events:
+        window = self.window
+
+        def append(state: tuple[PyTree, Array, Array], block: _Block) -> Any:
+            columns, count, status = state
+            times = block.centres[:, None] + block.events._times
+            wanted = (block.live[:, None] & block.events.mask & window._contains(times)).ravel()
+            after = count + running_sum(wanted.astype(jnp.int32))
+            places = jnp.where(wanted, after - 1, capacity)
+            columns = jax.tree.map(
+                lambda old, new: old.at[places].set(new.ravel(), mode="drop"),
+                columns,
+                (times + -window._start, block.events._types, block.events.marks),
+            )
+            statuses = jnp.where(block.live, block.events.status, 0)
+            return columns, after[-1], first_of(status, jnp.max(statuses))
+
+        like = jax.eval_shape(lambda: self.model._draw(self.seed, window, 1))._columns()
+        empty = jax.tree.map(lambda x: jnp.zeros(capacity, x.dtype), like)
+        start = (empty, jnp.zeros((), jnp.int32), self.centres.status)
+        columns, count, status = self._fold(self.model, append, start, capacity)
+        status = first_of(status, first_failure((count > capacity, Status.OVERFLOW)))
+        count = jnp.minimum(count, capacity)
+        times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
+        events = Events(window._start + times, count, window, status, types, marks)
+        if not keep_centres:
+            return events
+        inside = selected(self.centres, window._contains(self.centres._times))
+        return merged([replace(inside, window=window), events], capacity)
+
+    def score(self) -> Float[Array, ""]:
+        """The clusters are drawn again, since keeping them all would take quadratic memory."""
+
+        def add(total: Array, block: _Block) -> Array:
+            return total + jnp.sum(
+                jnp.where(block.live, jax.vmap(self.model._score)(block.latent), 0)
+            )
+
+        held = self._replace(span=lax.stop_gradient(self.span))
+        return held._fold(lax.stop_gradient(self.model), add, jnp.zeros(()), self.centres.capacity)
+
+    def _fold(
+        self, model: Any, visit: Callable[[State, _Block], State], state: State, capacity: int
+    ) -> State:
+        centres = self.centres._with_clean_padding()
+
+        def draw(slots: Int[Array, " block"], room: int) -> _Block:
+            def one(slot: Array, centre: Extended) -> tuple[Events, PyTree]:
+                reach = offsets_within(self.span, centre, self.window)
+                return model._draw_latent(child_seed(self.seed, slot), reach, room)
+
+            times = centres._times[slots]
+            return _Block(times, slots < centres.count, *jax.vmap(one)(slots, times))
+
+        def advance(state: State, slots: Array) -> State:
+            if capacity <= 4 * _SMALL_ROOM:
+                return visit(state, draw(slots, capacity))
+            small = draw(slots, _SMALL_ROOM)
+            cramped = jnp.any(small.live & (small.events.status == int(Status.OVERFLOW)))
+            return lax.cond(
+                any_in_batch(cramped),
+                lambda: visit(state, draw(slots, capacity)),
+                lambda: visit(state, small),
+            )
+
+        @jax.checkpoint
+        def step(state: State, first: Array) -> tuple[State, None]:
+            slots = first + jnp.arange(_BLOCK, dtype=jnp.int32)
+            needed = any_in_batch(first < centres.count)
+            return lax.cond(needed, advance, lambda state, _: state, state, slots), None
+
+        return lax.scan(step, state, jnp.arange(0, centres.capacity, _BLOCK, dtype=jnp.int32))[0]
+
+
+def offsets_within(span: Interval | None, centre: Extended, window: Interval) -> Interval:
+    """The times since a centre at which its satellites run: no later than the window's end."""
+    room = window._end + -centre
+    if span is None:
+        zero = Extended.of(0.0)
+        return Interval(zero, room.where(room.high > 0, zero))
+    return Interval(span._start, room.clip(span._start, span._end))

@@ -1,0 +1,93 @@
+"""Independent processes seen as one."""
+
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, PyTree
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.rearranging import merged
+from ..._data.records import as_capacity
+from ..._data.status import Status, first_failure, first_of
+from ..._numerics.arrays import is_traced
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, child_seed
+from ..base import AbstractProcess
+from ..generating.weighting import Grid, Weighting
+from .base import PART, AbstractCombinator, operand, require_part
+
+
+class Superposed(AbstractCombinator):
+    """The events of independent models together: G[z] = Π Gₖ[z].
+
+    The models must have the same types, which the events keep, and all have marks or none.
+    """
+
+    models: tuple[Any, ...]
+
+    def __init__(self, *models: AbstractProcess) -> None:
+        self.models = tuple(require_part(model, "models") for model in models)
+        if len({(model._type_shape, model._has_marks) for model in models}) != 1:
+            raise ValueError(
+                "`Superposed` needs one or more models with the same number of types, and with "
+                "marks on all or none."
+            )
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self.models[0]._type_shape
+
+    @property
+    def _has_marks(self) -> bool:
+        return self.models[0]._has_marks
+
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+        drawn = [
+            model._draw_latent(child_seed(seed, PART + index), window, capacity)
+            for index, model in enumerate(self.models)
+        ]
+        return merged([events for events, _ in drawn], capacity), [latent for _, latent in drawn]
+
+    def _score(self, latent: PyTree) -> Float[Array, ""]:
+        return jnp.sum(jnp.stack([x._score(y) for x, y in zip(self.models, latent, strict=True)]))
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        return reduce(Scaled.times, [model._log_pgfl(z, window, grid) for model in self.models])
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        mean, variance = np.sum([model._rough_count(window) for model in self.models], axis=0)
+        return mean, variance
+
+    def _offspring(self) -> Float[Array, "types types"]:
+        return block_diag(*(model._offspring() for model in self.models))
+
+
+def superpose(*sequences: Events, capacity: int | None = None) -> Events:
+    """Merge sequences that share a window and have the same columns. A pure function.
+
+    By default `capacity` is the sum of theirs, so nothing can overflow.
+    """
+    if not sequences:
+        raise ValueError("`superpose` needs at least one sequence.")
+    parts = [operand(events, "superpose") for events in sequences]
+    if len({(jax.tree.structure(x._columns()), x.labels) for x in parts}) > 1:
+        raise ValueError("The sequences must have the same columns: types, labels and marks.")
+    windows = [events.window for events in parts]
+    if not is_traced(windows) and len({tuple(map(float, x.to_numpy())) for x in windows}) > 1:
+        raise ValueError(f"The sequences must share one window; got {windows}.")
+    capacity = sum(x.capacity for x in parts) if capacity is None else as_capacity(capacity)
+    return _superpose(parts, capacity)
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _superpose(parts: list[Events], capacity: int) -> Events:
+    events, window = merged(parts, capacity), parts[0].window
+    shifts = [[x.window._start - window._start, x.window._end - window._end] for x in parts]
+    differing = first_failure((jnp.any(jnp.array(shifts) != 0), Status.INVALID_WINDOW))
+    return replace(events, status=first_of(differing, events.status))._with_clean_padding()

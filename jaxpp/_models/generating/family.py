@@ -1,0 +1,208 @@
+"""The p.g.fl. g(s) of a family founded at s, for every s on a mesh.
+
+    gⱼ(s) = zⱼ(s) · exp yⱼ(s),    yⱼ(s) = Σᵢ ∫ hᵢⱼ(u − s) (gᵢ(u) − 1) du over u > s.
+
+Panels are solved from the last to the first. What the later ones add to y is known by then: from a
+running sum for each exponential, or else from all of their nodes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ..._data.interval import Interval
+from ..._numerics import panels
+from ..._numerics.arrays import nan_unless
+from ..._numerics.fixed_point import fixed_point
+from ..._numerics.scaled import Scaled
+from ..._parts.kernels import Delays, Exponentials, Terms
+from ..._parts.laws.evaluation import log_survival
+from ..._parts.laws.quadrature import rough_quantiles
+from ..excitation.timeline import Owed
+from ..families.ancestors import stationary_rates
+from .lags import Lags
+from .mesh import Mesh
+from .weighting import Factor, Grid, Weighting
+
+Nodal = Inexact[Array, "nodes types"]
+
+# exp(-36) is lost in the rounding of 1.
+_FULLY_DECAYED = 36.0
+_DECAY_POINTS = 32
+# Families older than this many windows matter only through their mean, which is added exactly.
+_WINDOWS_BEFORE = 1e6
+_DEBTS_AT_ONCE = 64
+
+
+class FamilyPgfl(NamedTuple):
+    """The solution on its mesh.
+
+    Attributes:
+        g, y: at `[panels, nodes, types]`.
+        orphans: the log p.g.fl. of the children that were owed, and of their descendants.
+    """
+
+    mesh: Mesh
+    g: Factor
+    y: Inexact[Array, "panels nodes types"]
+    orphans: Inexact[Array, ""]
+
+    @classmethod
+    def solve(
+        cls,
+        terms: Terms,
+        z: Weighting,
+        window: Interval,
+        grid: Grid,
+        *,
+        stationary: bool = False,
+        owed: Owed | None = None,
+        finest: Array | float = jnp.inf,
+    ) -> Self:
+        shortest, usual, longest = _time_scales(terms)
+        before = None
+        if stationary:
+            generations, _ = stationary_rates(
+                jnp.swapaxes(terms.branching, 0, 1), jnp.ones_like(terms.branching[0, :, 0])
+            )
+            reach = jnp.minimum(longest, _WINDOWS_BEFORE * jnp.maximum(window.measure, usual))
+            before = reach * jnp.max(generations, initial=1)
+        mesh = Mesh.of(z, window, grid, jnp.minimum(finest, shortest), before)
+        factor = mesh.sample(z, len(terms.branching))
+        if isinstance(terms, Exponentials):
+            y, orphans = _by_running_sums(terms, mesh, factor, owed)
+        else:
+            y, orphans = _by_every_panel(terms, mesh, factor, owed, grid)
+        return cls(mesh, factor.times(Factor(jnp.exp(y), jnp.expm1(y))), y, orphans)
+
+    def of_founder(self, z: Weighting, kind: int = 0) -> Scaled:
+        """For an event of this type at the window's very start."""
+        own = z.at_instant(self.mesh.window._start).value
+        return Scaled(own[kind % len(own)], self.y[self.mesh.past, 0, kind])
+
+    def of_poisson_founders(self, terms: Terms, rates: Float[Array, " types"]) -> Array:
+        """Σ rates · ∫ (g − 1) from the infinite past, or NaN if the families are not stationary.
+
+        Since ∫ y = branchingᵀ ∫ (g − 1), this needs only ∫ (g − 1 − y), whose tail is far lighter.
+        """
+        total, stationary = stationary_rates(terms.branching, rates)
+        integral = self.mesh.integral(self.g.excess - self.y)
+        return nan_unless(stationary, jnp.sum(total.astype(integral.dtype) * integral))
+
+
+def _time_scales(terms: Terms) -> tuple[Array, Array, Array]:
+    """Of the delays: short, usual, and so long that none is longer."""
+    if isinstance(terms, Delays):
+        shortest, usual, longest = rough_quantiles(terms.law, [0.01, 1.0, _FULLY_DECAYED])
+        return shortest, usual, longest
+    slowest = 1 / jnp.min(terms.decay)
+    return 0.25 / jnp.max(terms.decay), slowest, _FULLY_DECAYED * slowest
+
+
+def _contract(subscripts: str, weights: Array, values: Array) -> Array:
+    return jnp.einsum(subscripts, weights.astype(values.dtype), values, precision="highest")
+
+
+def _solve_panel(known: Nodal, within: Callable[[Nodal], Nodal], z: Factor) -> tuple[Nodal, Nodal]:
+    """y and g − 1, if y = known + within(g − 1). The last node sees only later panels."""
+
+    def excess(y: Nodal) -> Nodal:
+        return z.excess + z.value * jnp.expm1(y)
+
+    y = fixed_point(lambda y: known + within(excess(y)), jnp.broadcast_to(known[-1:], known.shape))
+    return y, excess(y)
+
+
+def _by_running_sums(
+    terms: Exponentials, mesh: Mesh, z: Factor, owed: Owed | None
+) -> tuple[Array, Array]:
+    """sums[i, j, k] = ∫ decay · exp(−decay · (u − s)) (gᵢ(u) − 1) du, at a panel's right end."""
+    branching, decay = terms
+
+    def step(sums: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
+        width, z = panel
+        left, weights = _decay_weights(decay * width)
+        if terms.shares_decay and terms.types > 1:
+            known = _contract(
+                "kn,jk->nj", left[0, 0], _contract("ijk,ik->jk", branching, sums[:, 0])
+            )
+
+            def within(v: Nodal) -> Nodal:
+                return _contract(
+                    "ijk,nik->nj", branching, _contract("knm,mi->nik", weights[0, 0], v)
+                )
+        else:
+            known = _contract("ijkn,ijk->nj", branching[..., None] * left, sums)
+            matrix = _contract("ijk,ijknm->njmi", branching, weights)
+
+            def within(v: Nodal) -> Nodal:
+                return _contract("njmi,mi->nj", matrix, v)
+
+        y, v = _solve_panel(known, within, z)
+        arrived = jnp.sum(weights[..., 0, :].astype(v.dtype) * v.T[:, None, None], axis=-1)
+        return left[..., 0].astype(v.dtype) * sums + arrived, y
+
+    empty = jnp.zeros((terms.types, *decay.shape[1:]), z.value.dtype)
+    sums, y = lax.scan(step, empty, (mesh.widths, z), reverse=True)
+    if owed is None:
+        return y, jnp.zeros((), y.dtype)
+    sums = jnp.broadcast_to(sums, branching.shape).ravel()
+    return y, jnp.sum(owed.mass.astype(y.dtype) * sums[owed.term])
+
+
+def _decay_weights(
+    decay: Float[Array, "*terms"],
+) -> tuple[Float[Array, "*terms nodes"], Float[Array, "*terms nodes nodes"]]:
+    """On a panel of width 1: the mass beyond it from each node, and the weights within it."""
+    points, spacing = panels.gauss(_DECAY_POINTS)
+    rate, room = decay.reshape(-1, 1, 1), (1 - panels.nodes())[None, :, None]
+    cut: Bool[Array, "..."] = rate * room > _FULLY_DECAYED
+    reach = jnp.where(cut, _FULLY_DECAYED / jnp.where(cut, rate, 1), room)
+    x = reach * points[None, None]
+    density = rate * jnp.exp(-rate * x) * reach * spacing[None, None]
+    polynomials = panels.lagrange(jnp.asarray(panels.nodes())[None, :, None], x)
+    weights = jnp.stack([jnp.sum(density * y, axis=-1) for y in polynomials], axis=-1)
+    return (
+        jnp.exp(-rate * room).reshape(*decay.shape, -1),
+        weights.reshape(*decay.shape, *weights.shape[1:]),
+    )
+
+
+def _by_every_panel(
+    terms: Delays, mesh: Mesh, z: Factor, owed: Owed | None, grid: Grid
+) -> tuple[Array, Array]:
+    branching = terms.branching[..., 0]
+    lags = Lags.of(terms.law, mesh, grid, 0.0 if owed is None else jnp.max(owed.age))
+
+    @jax.checkpoint
+    def step(solved: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
+        index, z = panel
+        weights = lags.from_nodes(index)[0].plain()
+        own = weights[:, index]
+        known = _contract("ij,ni->nj", branching, _contract("npm,pmi->ni", weights, solved))
+        y, v = _solve_panel(
+            known, lambda v: _contract("ij,ni->nj", branching, _contract("nm,mi->ni", own, v)), z
+        )
+        return solved.at[index].set(v), y
+
+    solved, y = lax.scan(step, jnp.zeros_like(z.excess), (np.arange(mesh.size), z), reverse=True)
+    if owed is None:
+        return y, jnp.zeros((), y.dtype)
+
+    def add(total: Array, debts: Owed) -> tuple[Array, None]:
+        rows = jax.vmap(lags.from_before)(debts.age)
+        survival = jnp.where(debts.mass > 0, log_survival(terms.law, debts.age), 0)
+        weights = rows._replace(log_scale=rows.log_scale - survival[:, None]).plain()
+        kinds = debts.term // len(branching)
+        return total.at[kinds].add(debts.mass[:, None, None] * weights), None
+
+    blocks = jax.tree.map(
+        lambda x: jnp.pad(x, (0, -len(x) % _DEBTS_AT_ONCE)).reshape(-1, _DEBTS_AT_ONCE), owed
+    )
+    empty = jnp.zeros((len(branching), *solved.shape[:2]), branching.dtype)
+    return y, _contract("ipm,pmi->", lax.scan(jax.checkpoint(add), empty, blocks)[0], solved)

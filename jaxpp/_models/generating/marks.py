@@ -1,0 +1,86 @@
+"""Average over an event's mark, for a z that may jump at a different mark at every time."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cuts import find_cuts
+from ..._numerics.extended import Extended
+from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.quadrature import LawRule, log_rule
+from .weighting import Factor, Grid, Marks, Weighting
+
+_SCAN = 48
+
+
+class MarkRule(NamedTuple):
+    """Marks that stay still, with weights that move with the law, so jumps in z do no harm."""
+
+    law: AbstractLaw
+    rule: LawRule
+    grid: Grid
+
+    @classmethod
+    def of(cls, law: AbstractLaw, grid: Grid) -> Self:
+        return cls(law, LawRule.whole(law, 12, 8 + grid.resolution // 16), grid)
+
+    def plain(self) -> tuple[Float[Array, " marks"], Float[Array, " marks"]]:
+        """Marks and weights for a smooth integrand."""
+        return self._between(self.rule.knots)
+
+    def fitted(self, z: Weighting, t: Extended) -> tuple[Float[Array, "times marks"], ...]:
+        """The same for each time, with more knots where z needs them."""
+
+        def at(t: Extended) -> tuple[Array, Array]:
+            def features(logs: Array) -> Array:
+                marks = jnp.exp(logs)
+                values = z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
+                return values * jnp.exp(logs + self.law._log_density(marks))[:, None]
+
+            knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
+            cuts = self.grid.resolution // 16 + 2
+            found = find_cuts(features, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
+            inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
+            return self._between(jnp.sort(jnp.append(knots, inner)))
+
+        return jax.vmap(at)(t)
+
+    def averaged(self, z: Weighting) -> Weighting:
+        """E z(t, mark)."""
+
+        def at(t: Extended, _: Marks) -> Factor:
+            marks, weights = self.fitted(z, t)
+            return with_each(z.at, t, marks).map(lambda x: _mean(weights, x))
+
+        def probe(t: Extended, _: Marks) -> Array:
+            marks, weights = self._between(self.rule.knots, halved=False)
+            marks = jnp.broadcast_to(marks, (*t.shape, len(marks)))
+            return _mean(weights[None], with_each(z.probe, t, marks))
+
+        return z._replace(at=at, probes=(probe,), reads_marks=False)
+
+    def _between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
+        if halved:
+            middle = jnp.where(
+                self.grid.fine, jnp.sqrt(knots[:-1]) * jnp.sqrt(knots[1:]), knots[:-1]
+            )
+            knots = jnp.append(jnp.stack([knots[:-1], middle], axis=1), knots[-1])
+        marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
+        weights = (spacing * jnp.exp(self.law._log_density(marks))).at[0].add(self.rule.head)
+        return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
+
+
+def with_each(function: Any, t: Extended, marks: Float[Array, "times marks"]) -> Any:
+    """`function(times, marks)` at `[times, marks, ...]`."""
+    values = function(t.map(lambda x: jnp.repeat(x, marks.shape[1])), marks.ravel())
+    return jax.tree.map(lambda x: x.reshape(*marks.shape, -1), values)
+
+
+def _mean(weights: Float[Array, "#times marks"], values: Array) -> Array:
+    weights = weights[..., None]
+    return jnp.sum(weights.astype(values.dtype) * jnp.where(weights == 0, 0, values), axis=1)

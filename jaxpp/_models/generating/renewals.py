@@ -1,0 +1,120 @@
+"""The p.g.fl. of a renewal process whose event at s contributes g(s).
+
+    R(s) = S(T − s) + ∫ f(u − s) g(u) R(u) du over s < u < T
+
+is the p.g.fl. of the renewals after one at s. Panels are solved from the last to the first, and each
+keeps its own scale, since R can fall below any floating-point number.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ..._numerics import panels
+from ..._numerics.scaled import Scaled
+from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.evaluation import log_survival
+from ..._parts.laws.excess import Excess
+from ..._parts.laws.quadrature import rough_quantiles
+from .lags import NOTHING, Lags, Row
+from .mesh import Mesh
+from .weighting import Factor, Grid
+
+_LARGEST_BOOST = 60.0
+
+
+class FirstGap(NamedTuple):
+    """A mixture over how long the clock has run where the mesh begins."""
+
+    odds: Float[Array, " cases"]
+    age: Float[Array, " cases"]
+    # Whether that is a delayed clock's first gap, or `None` if it never is.
+    is_delayed: Bool[Array, " cases"] | None
+
+
+class _Solved(NamedTuple):
+    """g · R = values · exp(log_scale), on the panels solved so far."""
+
+    values: Inexact[Array, "panels nodes"]
+    log_scale: Float[Array, " panels"]
+    log_largest: Float[Array, " panels"]
+
+
+def shortest_gap(gaps: AbstractLaw) -> Float[Array, ""]:
+    return rough_quantiles(gaps, [0.01])[0]
+
+
+def renewal_pgfl(gaps: AbstractLaw, first: FirstGap, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
+    lags, g = Lags.of(gaps, mesh, grid, jnp.max(first.age)), g.map(lambda x: x[..., 0])
+    dtype, diagonal = g.value.dtype, np.eye(panels.DEGREE + 1, dtype=bool)
+
+    @jax.checkpoint
+    def step(solved: _Solved, panel: tuple[Array, Factor]) -> tuple[_Solved, None]:
+        index, g = panel
+        rows, remaining = lags.from_nodes(index)
+        survival, weights = log_survival(gaps, remaining), rows.plain()
+        known, scale = _from_later_panels(rows, survival, solved)
+        # One less a node's weight on itself would cancel on a wide panel, so add up the rest.
+        own, later = weights[:, index], (jnp.arange(mesh.size) > index)[None, :, None]
+        leaving = jnp.exp(survival) + jnp.sum(jnp.where(later, weights, 0), axis=(1, 2))
+        leaving += jnp.sum(jnp.where(diagonal, 0, own), axis=1)
+        own = own.astype(dtype)
+        matrix = jnp.where(
+            diagonal, leaving.astype(dtype)[:, None] - own * g.excess[None], -own * g.value[None]
+        )
+        renewals = jnp.linalg.solve(matrix, known)
+        size = lax.stop_gradient(panels.nonzero(jnp.max(jnp.abs(renewals))))
+        values, scale = g.value * renewals / size.astype(dtype), scale + jnp.log(size)
+        largest = jnp.maximum(scale + jnp.log(lax.stop_gradient(jnp.max(jnp.abs(values)))), NOTHING)
+        new = _Solved(values, scale, largest)
+        return jax.tree.map(lambda old, new: old.at[index].set(new), solved, new), None
+
+    nothing = jnp.full(mesh.size, NOTHING, mesh.widths.dtype)
+    start = _Solved(jnp.zeros_like(g.value), nothing, nothing)
+    solved, _ = lax.scan(step, start, (np.arange(mesh.size), g), reverse=True)
+    row, survival = _first_row(lags, first)
+    value, scale = _from_later_panels(jax.tree.map(lambda x: x[None], row), survival[None], solved)
+    return Scaled(value[0], scale.astype(dtype))
+
+
+def _from_later_panels(
+    rows: Row, survival: Float[Array, " rows"], solved: _Solved
+) -> tuple[Inexact[Array, " rows"], Float[Array, ""]]:
+    """S + ∫ f g R over the solved panels, as values and their log scale."""
+    dtype, reach = solved.values.dtype, jnp.max(rows.log_scale, axis=0)
+    scale = lax.stop_gradient(jnp.maximum(jnp.max(survival), jnp.max(reach + solved.log_largest)))
+    scale = jnp.where(scale > NOTHING / 2, scale, 0)
+    weights = rows.weights * jnp.exp(rows.log_scale - reach[None])[..., None]
+    # Only a panel on which g is zero can be boosted past the limit.
+    boost = jnp.exp(jnp.minimum(reach + solved.log_scale - scale, _LARGEST_BOOST))
+    values = solved.values * boost[:, None].astype(dtype)
+    later = jnp.einsum("npm,pm->n", weights.astype(dtype), values, precision="highest")
+    return jnp.exp(survival - scale).astype(dtype) + later, scale
+
+
+def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
+    """The weights of the first renewal, and the log probability that there is none."""
+
+    def case(age: Array, is_delayed: Array | None) -> tuple[Row, Array]:
+        ages = jnp.stack([age, age + lags.mesh.span])
+        row, logs = lags.from_before(age), log_survival(lags.law, ages)
+        if is_delayed is not None:
+            law = Excess(lags.law)
+            delayed = (lags.from_before(age, law._log_density), log_survival(law, ages))
+            row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
+        spent = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
+        level = lax.stop_gradient(spent)
+        return Row(row.weights * jnp.exp(level - spent), row.log_scale - level), logs[1] - spent
+
+    rows, survival = jax.vmap(case)(first.age, first.is_delayed)
+    odds = first.odds / jnp.sum(first.odds)
+    scales = jnp.where(odds[:, None] > 0, rows.log_scale, NOTHING)
+    top = jnp.max(scales, axis=0)
+    weights = jnp.sum((odds[:, None] * jnp.exp(scales - top[None]))[..., None] * rows.weights, 0)
+    survival = jnp.where(odds > 0, jnp.maximum(survival, NOTHING), NOTHING)
+    level = lax.stop_gradient(jnp.max(survival))
+    return Row(weights, top), level + jnp.log(jnp.sum(odds * jnp.exp(survival - level)))

@@ -1,0 +1,96 @@
+"""The first two moments of a Hawkes process that has run for ever."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Complex, Float
+
+from ..._numerics.arrays import nan_unless
+from ..._parts.kernels import Exponentials, Terms
+from ..._parts.laws.quadrature import fourier_transform
+from ..families.ancestors import stationary_rates
+
+_DOUBLINGS = 48
+
+
+def spectral_radius(offspring: Float[Array, "types types"]) -> Float[Array, ""]:
+    if offspring.size == 1:
+        return offspring.reshape(())
+    return jnp.max(jnp.linalg.eigvals(offspring).real)
+
+
+class Regime(NamedTuple):
+    """Every result is NaN if the process is not stationary."""
+
+    baseline: Float[Array, " types"]
+    terms: Terms
+
+    @jax.jit
+    def rates(self) -> Float[Array, " types"]:
+        rates, stationary = stationary_rates(self.terms.branching, self.baseline)
+        return nan_unless(stationary, rates)
+
+    @jax.jit
+    def spectrum(self, frequency: Float[Array, " n"]) -> Complex[Array, "n types types"]:
+        terms, rates = self.terms, self.rates()
+
+        def at(frequency: Array) -> Array:
+            if isinstance(terms, Exponentials):
+                delays = 1 / lax.complex(jnp.ones_like(terms.decay), frequency / terms.decay)
+            else:
+                delays = fourier_transform(terms.law, frequency)
+            kernel = jnp.sum(terms.branching.astype(delays.dtype) * delays, axis=-1)
+            gain = jnp.linalg.inv(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
+            return (gain * rates[None].astype(gain.dtype)) @ gain.conj().T
+
+        with jax.default_matmul_precision("highest"):
+            return lax.map(at, frequency, batch_size=64)
+
+    @jax.jit
+    def covariance_density(self, lag: Float[Array, " n"]) -> Float[Array, "n types types"]:
+        """With λ = baseline + C x and dx = −decay · x dt + E dN, the mean of x follows a drift."""
+        if not isinstance(self.terms, Exponentials):
+            raise TypeError(
+                "Only exponential kernels have a covariance density in closed form. Use "
+                "`spectrum`, or `count_covariance` with `start='stationary'`."
+            )
+        with jax.default_matmul_precision("highest"):
+            decay, readout, jumps = _state_space(self.terms)
+            drift, kicks = jumps @ readout - jnp.diag(decay), jumps * self.rates()[None]
+            covariance = _lyapunov(drift, kicks @ jumps.T, jnp.exp(jnp.mean(jnp.log(decay))))
+            after_event = covariance @ readout.T + kicks
+
+            def at(lag: Array) -> Array:
+                values = readout @ expm(drift * jnp.abs(lag), max_squarings=64) @ after_event
+                return jnp.where(lag >= 0, values, values.T)
+
+            return lax.map(at, lag, batch_size=64)
+
+
+def _state_space(terms: Exponentials) -> tuple[Array, Array, Array]:
+    """The decay of each running sum, C and E. Targets that share a decay share a sum."""
+    types, _, layers = terms.branching.shape
+    shape = (1 if terms.shares_decay else types, types, layers)
+    target, source, _ = np.indices(shape).reshape(3, -1)
+    heights = (terms.branching * terms.decay).reshape(types, -1)
+    if not terms.shares_decay:
+        heights = jnp.where(np.arange(types)[:, None] == target, heights.reshape(1, -1), 0)
+    jumps = jnp.asarray(source[:, None] == np.arange(types), heights.dtype)
+    return jnp.broadcast_to(terms.decay, shape).ravel(), heights, jumps
+
+
+def _lyapunov(drift: Array, noise: Array, shift: Array) -> Array:
+    """Solve drift · X + X · driftᵀ + noise = 0, by Smith's doubling of its Cayley transform."""
+    identity = shift * jnp.eye(len(drift), dtype=drift.dtype)
+    resolvent = jnp.linalg.inv(identity - drift)
+
+    def double(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        total, power = state
+        return (total + power @ total @ power.T, power @ power), None
+
+    start = (2 * shift * resolvent @ noise @ resolvent.T, resolvent @ (identity + drift))
+    return lax.scan(double, start, length=_DOUBLINGS)[0][0]

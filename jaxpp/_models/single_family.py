@@ -1,0 +1,71 @@
+"""One event and its descendants."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data.events import Events
+from .._data.interval import Interval
+from .._numerics.extended import Extended
+from .._numerics.scaled import Scaled
+from .._numerics.variates import Seed
+from .._parts.kernels import AbstractKernel, require_kernel
+from .base import AbstractGeneratingProcess
+from .branching import rough_families
+from .excitation.timeline import Timeline
+from .families.forest import Forest, Nodes
+from .families.sampler import cluster
+from .generating.family import FamilyPgfl
+from .generating.weighting import Grid, Weighting
+from .hawkes.general import general_log_likelihood
+from .poisson import Poisson
+
+
+class SingleFamily(AbstractGeneratingProcess):
+    """A founder at the window's start, with all its descendants: G[z] = z · exp ∫ h (g − 1).
+
+    Args:
+        kernel: h, the rate at which each member has children.
+        founder: its type.
+    """
+
+    kernel: AbstractKernel
+    founder: int = eqx.field(static=True)
+
+    def __init__(self, kernel: AbstractKernel, *, founder: int = 0) -> None:
+        self.kernel = require_kernel(kernel)
+        if founder not in range(self._types):
+            raise ValueError(
+                f"`founder` must be a type from 0 to {self._types - 1}; got {founder!r}."
+            )
+        self.founder = int(founder)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self.kernel._type_shape
+
+    @property
+    def _types(self) -> int:
+        return int(np.prod(self._type_shape))
+
+    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
+        forest, _ = Forest.empty(capacity).extended(founder, jnp.ones(1, bool))
+        return cluster(seed, self.kernel, forest, window, capacity).events
+
+    def _score(self, latent: Events) -> Float[Array, ""]:
+        timeline = replace(Timeline.of(latent), first_scored=jnp.ones((), jnp.int32))
+        nobody = Poisson._unchecked(jnp.zeros(self._types))
+        return general_log_likelihood(nobody, self.kernel._terms(), timeline)
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        return FamilyPgfl.solve(self.kernel._terms(), z, window, grid).of_founder(z, self.founder)
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        return rough_families(self.kernel, np.eye(self._types)[self.founder], 1, window)
+
+    def _offspring(self) -> Float[Array, "types types"]:
+        return self.kernel._terms().branching.sum(-1)

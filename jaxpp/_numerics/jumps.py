@@ -1,0 +1,116 @@
+"""Refuse a derivative that would miss the motion of a jump.
+
+An integral or a mean of f(x; θ) is smooth in θ even if f jumps where x crosses θ, but
+differentiating under the integral sign then gives a wrong answer.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .arrays import float_dtype, is_traced
+from .cuts import zoom
+
+_STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+_STEPS |= {"sort", "top_k"}
+# Each parameter is moved by up to this share of itself in the search for a jump.
+_REACH = 0.25
+
+
+def zero_unless_jumping(
+    function: Any, example: tuple[Any, ...], draw_points: Callable[[], Any], message: str
+) -> Float[Array, ""]:
+    """Zero. Differentiating it raises if `function` jumps with its leaves, or under `jit` is NaN.
+
+    `function` and `draw_points` are pytrees. The latter gives a batch of arguments to try.
+    """
+    if not is_traced(function) or not _may_jump(function, example):
+        return jnp.zeros((), float_dtype())
+    return _guard(message, function, draw_points)
+
+
+def is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def nan_along(tangents: list[Any], flags: list[Any]) -> Float[Array, ""]:
+    """A tangent of zero, unless a flagged entry is differentiated."""
+    zero = jnp.zeros((), float_dtype())
+    terms = [
+        jnp.sum(tangent.real * jnp.where(flag, jnp.nan, 0.0)).astype(zero.dtype)
+        for tangent, flag in zip(tangents, flags, strict=True)
+        if is_moving(tangent) and flag is not False
+    ]
+    return sum(terms, zero)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(message: str, function: Any, draw_points: Any) -> Array:
+    return jnp.zeros((), float_dtype())
+
+
+@partial(_guard.defjvp, symbolic_zeros=True)
+def _guard_rule(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moves = jax.tree.leaves(tangents[0])
+    moving = tuple(map(is_moving, moves))
+    jumps = any(moving) and _has_jump(*jax.lax.stop_gradient(primals), moving)
+    if not is_traced(jumps) and jumps:
+        raise ValueError(message)
+    return _guard(message, *primals), nan_along(moves, [jumps] * len(moves))
+
+
+@partial(jax.jit, static_argnames="moving")
+def _has_jump(function: Any, draw_points: Any, moving: tuple[bool, ...]) -> Bool[Array, ""]:
+    leaves, structure = jax.tree.flatten(function)
+    dtype, random = float_dtype(), np.random.default_rng(0)
+    directions = [random.uniform(0.3, 1, np.shape(leaf)).astype(dtype) for leaf in leaves]
+
+    def jumps_at(point: Any) -> Array:
+        def values(step: Array) -> Array:
+            moved = [
+                x + (step * direction * jnp.where(x == 0, 1, jnp.abs(x))).astype(x.dtype)
+                if on
+                else x
+                for x, direction, on in zip(leaves, directions, moving, strict=True)
+            ]
+            outputs = jax.tree.leaves(jax.tree.unflatten(structure, moved)(*point))
+            return jnp.concatenate([jnp.real(x).astype(dtype).ravel() for x in outputs])
+
+        reach = jnp.asarray(_REACH, dtype)
+        sizes = jnp.nanmax(jnp.abs(jax.vmap(values)(reach * jnp.linspace(-1, 1, 3))), axis=0)
+        sizes = jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)[None]
+        halvings = 28 if dtype == np.float64 else 16
+        _, bends = zoom(lambda x: jax.vmap(values)(x) / sizes, -reach, 2 * reach, halvings)
+        # At a jump the bend stays as the bracket closes. Anywhere else it at least halves.
+        return (bends[-1] > bends[-5] / 2) & (bends[-1] > np.finfo(dtype).eps ** 0.5)
+
+    return jnp.any(jax.vmap(jumps_at)(draw_points()))
+
+
+def _may_jump(function: PyTree, example: tuple[Any, ...]) -> bool:
+    """Whether anything computed from its traced leaves is compared or rounded."""
+    traced, rest = eqx.partition(function, is_traced)
+    jaxpr = jax.make_jaxpr(lambda x, *y: eqx.combine(x, rest)(*y))(traced, *example).jaxpr
+    moved = set(jaxpr.invars[: len(jax.tree.leaves(traced))])
+    for equation in jaxpr.eqns:
+        if any(x in moved for x in equation.invars if not isinstance(x, Literal)):
+            if _has_step(equation):
+                return True
+            moved.update(equation.outvars)
+    return False
+
+
+def _has_step(equation: Any) -> bool:
+    if equation.primitive.name == "convert_element_type":
+        source, target = equation.invars[0].aval.dtype, equation.params["new_dtype"]
+        return jnp.issubdtype(source, jnp.inexact) and not jnp.issubdtype(target, jnp.inexact)
+    inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
+    return equation.primitive.name in _STEPS or any(map(_has_step, inner))

@@ -1,0 +1,125 @@
+"""Functions that are polynomials on each of a row of panels, held by their values at nodes.
+
+The nodes are Radau's, which include a panel's left end, and its right end too. An equation that is
+solved from right to left at such nodes stays stable however wide the panels are.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+from numpy.polynomial import legendre
+
+from .arrays import float_dtype
+
+DEGREE = 8
+
+
+def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the Gauss-Legendre rule on [0, 1]."""
+    nodes, weights = legendre.leggauss(points)
+    return ((nodes + 1) / 2).astype(float_dtype()), (weights / 2).astype(float_dtype())
+
+
+def _vandermonde(x: np.ndarray) -> np.ndarray:
+    return legendre.legvander(2 * x - 1, DEGREE)
+
+
+_NODES = np.array([0, *(legendre.legroots([0] * (DEGREE - 1) + [1, 1])[1:] + 1) / 2, 1])
+_TO_COEFFICIENTS = np.linalg.inv(_vandermonde(_NODES))
+_FROM_GAUSS = _vandermonde(_NODES) @ np.linalg.inv(
+    _vandermonde((legendre.leggauss(DEGREE + 1)[0] + 1) / 2)
+)
+_SCALES = 1 / np.prod(_NODES[:, None] - _NODES + np.eye(DEGREE + 1), axis=1)
+
+
+def nodes() -> Float[np.ndarray, " nodes"]:
+    return _NODES.astype(float_dtype())
+
+
+def node_weights() -> Float[np.ndarray, " nodes"]:
+    """The integral over [0, 1] of each node's polynomial."""
+    return _TO_COEFFICIENTS[0].astype(float_dtype())
+
+
+def lagrange(base: Float[Array, "*#shape"], step: Float[Array, "*shape"]) -> list[Array]:
+    """Each node's polynomial at `base + step`, right to its last digit if `base` is a node."""
+    distances = [(base - node) + step for node in nodes()]
+    return [
+        float(scale) * math.prod(distances[:k] + distances[k + 1 :], start=jnp.ones_like(step))
+        for k, scale in enumerate(_SCALES)
+    ]
+
+
+def from_gauss_points(
+    values: Inexact[Array, "panels nodes columns"],
+) -> Inexact[Array, "panels nodes columns"]:
+    """Values at the nodes, from values strictly inside a panel, which a jump at its ends misses."""
+    level = values[:, :1]
+    matrix = _FROM_GAUSS.astype(values.dtype)
+    return level + jnp.einsum("nm,pmc->pnc", matrix, values - level, precision="highest")
+
+
+class Cells(NamedTuple):
+    """The panels, cut again wherever a weight function needs it."""
+
+    left: Float[Array, " cells"]
+    right: Float[Array, " cells"]
+    panel: Int[Array, " cells"]
+
+    @classmethod
+    def of(cls, edges: Float[Array, " panels+1"], knots: Float[Array, " knots"]) -> "Cells":
+        """Merge two sorted arrays, over the range of `edges`."""
+        knots = jnp.where(
+            knots < edges[0], edges[0], jnp.where(knots > edges[-1], edges[-1], knots)
+        )
+        own, other = (jnp.arange(len(x), dtype=jnp.int32) for x in (edges, knots))
+        after = _search(edges, knots, "right")
+        places = jnp.concatenate([own + _search(knots, edges, "left"), other + after])
+
+        def merged(*parts: Array) -> Array:
+            values = jnp.concatenate(parts)
+            return jnp.zeros_like(values).at[places].set(values)
+
+        points, panel = merged(edges, knots), merged(own, after - 1)
+        return cls(points[:-1], points[1:], jnp.clip(panel[:-1], 0, len(edges) - 2))
+
+    def onto_nodes(
+        self,
+        weights: Float[Array, "cells points"],
+        base: Float[Array, " panels"],
+        step: Float[Array, "cells points"],
+    ) -> Float[Array, "panels nodes"]:
+        """Turn a rule whose points are at `base + step` in their panels into one on the nodes."""
+        polynomials = lagrange(base[self.panel][:, None], jnp.clip(step, -0.01, 1.01))
+        moments = jnp.stack([jnp.sum(weights * x, axis=1) for x in polynomials], axis=1)
+        return jax.ops.segment_sum(moments, self.panel, len(base))
+
+
+def weights_for(
+    density: Callable[[Array], Array], edges: Float[Array, " panels+1"], knots: Array
+) -> Float[Array, "panels nodes"]:
+    """∫ density · each node's polynomial, for a density that is smooth between sorted `knots`."""
+    cells, (points, weights) = Cells.of(edges, knots), gauss(DEGREE + 2)
+    width = (cells.right - cells.left)[:, None]
+    x = cells.left[:, None] + width * points[None]
+    step = (x - edges[cells.panel][:, None]) / nonzero(jnp.diff(edges))[cells.panel][:, None]
+    # A cell of no width may sit on a point at which the density is infinite.
+    values = density(jnp.where(width > 0, x, (edges[0] + edges[-1]) / 2))
+    return cells.onto_nodes(values * width * weights[None], jnp.zeros_like(edges[1:]), step)
+
+
+def nonzero(widths: Array) -> Array:
+    """Safe to divide by."""
+    return jnp.where(widths > 0, widths, 1)
+
+
+def _search(table: Array, queries: Array, side: str) -> Array:
+    if not table.size:
+        return jnp.zeros(queries.shape, jnp.int32)
+    method = "compare_all" if len(table) <= 128 else "scan"
+    return jnp.searchsorted(table, queries, side=side, method=method).astype(jnp.int32)

@@ -1,0 +1,32 @@
+"""Numbers of any sign or phase that do not underflow."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+
+class Scaled(NamedTuple):
+    """factor · exp(exponent): a logarithm that can also be zero or negative, and stay smooth."""
+
+    factor: Inexact[Array, "*shape"]
+    exponent: Inexact[Array, "*shape"]
+
+    @classmethod
+    def exp(cls, exponent: Inexact[Array, "*shape"]) -> "Scaled":
+        return cls(jnp.ones_like(exponent), exponent)
+
+    def times(self, other: "Scaled") -> "Scaled":
+        return Scaled(self.factor * other.factor, self.exponent + other.exponent)
+
+    def value(self) -> Inexact[Array, "*shape"]:
+        return self.factor * jnp.exp(self.exponent)
+
+    def less_one(self) -> Inexact[Array, "*shape"]:
+        return (self.factor - 1) + self.factor * jnp.expm1(self.exponent)
+
+    def log(self) -> Inexact[Array, "*shape"]:
+        return jnp.log(self.factor) + self.exponent
+
+    def log_size(self) -> Array:
+        return jnp.log(jnp.abs(self.factor)) + self.exponent.real

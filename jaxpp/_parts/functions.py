@@ -1,0 +1,98 @@
+"""A user's function of a time, or of a time and a mark, held in a pytree of arrays."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from .._data.interval import Interval
+from .._numerics.arrays import float_dtype, is_traced
+from .._numerics.closures import Closure
+from .._numerics.jumps import zero_unless_jumping
+from .parameters import parts_of
+
+
+class UserFunction(eqx.Module):
+    """Its leaves are a module's arrays and floats, or whatever traced values it closes over."""
+
+    arrays: PyTree = eqx.field(metadata={"name": ""})
+    # Whatever is not an array stays out of the pytree, so that plain `jax.jit` takes it.
+    _static: tuple[Any, ...] = eqx.field(static=True, repr=False)
+    reads_marks: bool = eqx.field(static=True, repr=False)
+
+    def __init__(self, fn: Callable[..., Any], name: str, *, frozen: bool = False) -> None:
+        """If `frozen`, it is traced once and for all, in the present precision."""
+        if not callable(fn):
+            raise TypeError(f"`{name}` must be a function of time; got {fn!r}.")
+        self.reads_marks = takes_marks(fn)
+        if frozen or _closes_over_tracers(fn, self.example):
+            fn = Closure(fn, *self.example)
+        arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+        self.arrays = jax.tree.map(
+            lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
+        )
+        self._static = tuple(jax.tree.leaves(rest, is_leaf=_is_none))
+
+    @property
+    def example(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return (jax.ShapeDtypeStruct((), float_dtype()),) * (1 + self.reads_marks)
+
+    @property
+    def original(self) -> Any:
+        slots = jax.tree.structure(self.arrays, is_leaf=_is_none)
+        return eqx.combine(self.arrays, jax.tree.unflatten(slots, self._static))
+
+    def __call__(self, t: Float[Array, ""], mark: Any = None) -> Array:
+        """Whole numbers and truth values become floats."""
+        value = jnp.asarray(self.original(t, mark) if self.reads_marks else self.original(t))
+        return value if jnp.iscomplexobj(value) else value.astype(t.dtype)
+
+    def each(self, t: Float[Array, " times"], marks: Any = None) -> Array:
+        return jax.vmap(lambda *x: self(*x))(t, marks if self.reads_marks else None)
+
+
+def takes_marks(fn: Callable[..., Any]) -> bool:
+    """Whether it needs a second argument."""
+    try:
+        parameters = inspect.signature(fn).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(x.kind in positional and x.default is x.empty for x in parameters) > 1
+
+
+def _closes_over_tracers(fn: Callable[..., Any], example: tuple[Any, ...]) -> bool:
+    try:
+        traced, _, _ = eqx.filter_make_jaxpr(lambda fn, *x: fn(*x))(fn, *example)
+    except Exception:
+        # Its marks may not be plain numbers. Any real fault comes up again when it is called.
+        return False
+    return is_traced(traced.consts)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def zero_unless_any_jumps(tree: PyTree, window: Interval, remedy: str) -> Float[Array, ""]:
+    """`zero_unless_jumping` for every user's function in a tree, at times in the window."""
+    message = (
+        "A function jumps at a place that moves with the parameters being differentiated, so the "
+        f"gradient would be biased. {remedy}"
+    )
+    points = Partial(_scattered_points, window)
+    zeros = [
+        zero_unless_jumping(x, x.example, points, message) for x in parts_of(tree, UserFunction)
+    ]
+    return sum(zeros, jnp.zeros((), float_dtype()))
+
+
+def _scattered_points(window: Interval) -> tuple[Array, Array]:
+    times, marks = np.random.default_rng(0).random((2, 2048)).astype(float_dtype())
+    return window.start + window.measure * times, jnp.asarray(10.0 ** (10 * marks - 4))

@@ -1,0 +1,86 @@
+"""Quadrature against a law's density, however singular, peaked or heavy-tailed it is."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cuts import find_cuts
+from ..._numerics.oscillatory import oscillatory_integral
+from ..._numerics.panels import DEGREE, gauss
+from .base import AbstractLaw
+from .evaluation import log_survival
+
+
+class LawRule(NamedTuple):
+    """Knots between which `log_rule` integrates the density well.
+
+    Attributes:
+        head: the probability below the first knot.
+        accurate: whether the rule finds the probability that the distribution function gives.
+    """
+
+    knots: Float[Array, " knots"]
+    head: Float[Array, ""]
+    accurate: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, law: AbstractLaw, lower: Array, upper: Array, pieces: int, cuts: int) -> Self:
+        """Start from `pieces` of equal ratio, and add `cuts` where they are most needed."""
+        lower, upper = lax.stop_gradient((lower, upper))
+        jumps = jnp.clip(law._jumps(), lower, upper)
+        even = jnp.linspace(jnp.log(lower), jnp.log(upper), pieces + 1)
+        eps = np.finfo(float_dtype()).eps
+        found = find_cuts(
+            lambda t: jnp.exp(t + law._log_density(jnp.exp(t)))[:, None],
+            jnp.sort(jnp.append(even, jnp.log(jumps))),
+            64 * eps,
+            cuts=cuts,
+            scan=256,
+        )
+        inner = jnp.clip(jnp.exp(jnp.append(even[1:-1], found.places)), lower, upper)
+        knots = jnp.sort(jnp.hstack([lower, inner, jumps, upper]))
+        x, spacing = log_rule(knots[:-1], knots[1:])
+        below = -jnp.expm1(log_survival(law, jnp.stack([lower, upper])))
+        missed = jnp.sum(spacing * jnp.exp(law._log_density(x))) - (below[1] - below[0])
+        tolerance = 1e-8 if float_dtype() == np.float64 else 1e-4
+        return cls(knots, below[0], jnp.abs(missed) <= tolerance * below[1] + eps**2)
+
+    @classmethod
+    def whole(cls, law: AbstractLaw, pieces: int, cuts: int) -> Self:
+        """Over all but a negligible share of the probability."""
+        lower, upper = rough_quantiles(law, [1e-16, 40.0])
+        return cls.of(law, lower / 2, upper, pieces, cuts)
+
+
+def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[Array, ""]:
+    """E exp(−i · frequency · X), to about 1e-8."""
+    rule = LawRule.whole(law, 48, 32)
+    shares = np.arange(8, dtype=float_dtype()) / 8
+    left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** shares[None]
+    edges = jnp.append(left.ravel(), rule.knots[-1])
+    integral = oscillatory_integral(lambda x: jnp.exp(law._log_density(x)), edges, frequency)
+    return nan_unless(rule.accurate, integral + rule.head.astype(integral.dtype))
+
+
+def log_rule(
+    left: Float[Array, " cells"], right: Float[Array, " cells"]
+) -> tuple[Float[Array, "cells points"], Float[Array, "cells points"]]:
+    """Points and weights of Gauss's rule in log x, in which a power of x is smooth."""
+    points, weights = gauss(DEGREE)
+    growth = jnp.log1p((right - left) / left)[:, None]
+    x = left[:, None] * jnp.exp(growth * points[None])
+    return x, x * growth * weights[None]
+
+
+def rough_quantiles(law: AbstractLaw, hazards: list[float]) -> Float[Array, " levels"]:
+    """The powers of two just past these cumulative hazards."""
+    reach = 200 if float_dtype() == np.float64 else 50
+    ladder = jnp.asarray(2.0 ** np.arange(-reach, reach + 1), float_dtype())
+    spent = -log_survival(lax.stop_gradient(law), ladder)
+    # Far from a law's bulk its formulas may give NaN, so look for the last value that is short.
+    short = spent[None] < np.array(hazards, float_dtype())[:, None]
+    return 2 * jnp.max(jnp.where(short, ladder[None], ladder[0]), axis=1)

@@ -1,0 +1,1 @@
+"""Monte Carlo means whose gradients are unbiased."""

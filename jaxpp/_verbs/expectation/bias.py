@@ -1,0 +1,68 @@
+"""Refuse the derivatives that the score function would get wrong."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.jumps import is_moving, nan_along, zero_unless_jumping
+from ..._parts.functions import zero_unless_any_jumps
+from ..._parts.parameters import leaves_of
+from .estimator import Task
+
+_PILOT_PATHS = 64
+_SMOOTH = "Smooth the jump, for instance with `jax.nn.sigmoid`."
+
+
+def zero_unless_biased(task: Task, capacity: int, example: Events) -> Float[Array, ""]:
+    """Zero, whose derivative raises or is NaN wherever that of the mean would be biased."""
+    zero = zero_unless_jumping(
+        task.statistic,
+        (example,),
+        Partial(partial(_pilot, capacity=capacity), task),
+        "`statistic` jumps as its own parameters move, as a hard threshold does, so its gradient "
+        f"would be biased. {_SMOOTH}",
+    )
+    if not is_traced((task.model, task.window)):
+        return zero
+    zero += zero_unless_any_jumps(task.model, task.window, _SMOOTH)
+    return zero + _support_guard(task.model, task.window)
+
+
+def _pilot(task: Task, capacity: int) -> tuple[Events]:
+    indices = jnp.arange(_PILOT_PATHS, dtype=jnp.uint32)
+    return (jax.vmap(lambda index: task.draw(index, capacity)[0])(indices),)
+
+
+@jax.custom_jvp
+def _support_guard(model: Any, window: Interval) -> Array:
+    return jnp.zeros((), float_dtype())
+
+
+@partial(_support_guard.defjvp, symbolic_zeros=True)
+def _support_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if any(map(is_moving, jax.tree.leaves(tangents[1]))):
+        raise ValueError(
+            "The gradient of `expectation` in the window's ends would be biased. Use an exact "
+            "functional, or a longer window with a smooth cut-off in `statistic`."
+        )
+    model, moves = lax.stop_gradient(primals[0]), jax.tree.leaves(tangents[0])
+    flags = jax.tree.leaves(model._biased())
+    asked = {
+        x.name: y for x, y, z in zip(leaves_of(model), flags, moves, strict=True) if is_moving(z)
+    }
+    if asked and not is_traced(asked) and all(map(np.all, asked.values())):
+        raise ValueError(
+            f"The gradient of `expectation` in {list(asked)} would be biased. It is so for a "
+            "parameter on the edge of its domain, for the position of a jump, for the map of "
+            "`Mapped`, and with `start='stationary'`. The exact functionals have all of these."
+        )
+    return _support_guard(*primals), nan_along(moves, flags)

@@ -1,0 +1,1 @@
+"""Exact expectations, all from the one thing that a model supplies: its p.g.fl."""

@@ -1,0 +1,157 @@
+"""What a functional is asked about, and the loop that answers to a known accuracy."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.interval import Interval, as_interval
+from ..._data.status import PrecisionWarning
+from ..._models.base import AbstractForecastingProcess, AbstractGeneratingProcess, is_usable
+from ..._models.checks import check_types, require_sequence
+from ..._models.generating.weighting import Grid, Weighting
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.extended import to_working_precision
+from ..._numerics.scaled import Scaled
+from ..._parts.functions import zero_unless_any_jumps
+from ..._parts.parameters import check_domains, is_in_domain
+from ..inputs import accurate_enough, model_and_batch, require_model, whole_number
+
+_RESOLUTIONS = (64, 256, 1024)
+
+
+class Answer(NamedTuple):
+    value: PyTree
+    error: PyTree
+    accurate: Bool[Array, "..."]
+
+
+class Question(NamedTuple):
+    model: Any
+    window: Interval
+    given: Events | None
+
+    @classmethod
+    def of(cls, verb: str, model: Any, window: Any, given: Events | None) -> Self:
+        require_model(verb, model)
+        if not isinstance(model, AbstractGeneratingProcess):
+            raise TypeError(
+                f"{type(model).__name__} has no exact functionals. Estimate one with `expectation`."
+            )
+        window = as_interval(window)
+        if not is_traced(model):
+            check_domains(model)
+        if given is not None:
+            model = _ready_to_continue(verb, model, given, window)
+        return cls(*to_working_precision((model, window, given)))
+
+    def solve(self, z: Weighting, grid: Grid) -> Scaled:
+        model, window, given = self
+        valid = is_in_domain(model) & window._is_valid()
+        if given is None:
+            result = model._log_pgfl(z, window, grid)
+        else:
+            now = given.window._end
+            valid &= is_usable(model, given) & (window._start - now >= -_slack(window))
+            ahead = Interval(now, window._end)
+            result = model._log_pgfl_next(z.within(window), model._outlook(given), ahead, grid)
+        return result._replace(factor=nan_unless(valid, result.factor))
+
+
+def fine_and_coarse(compute: Callable[[Grid], PyTree], resolution: int) -> PyTree:
+    """Both results along a first axis, from one compiled program."""
+    return lax.map(lambda fine: compute(Grid(resolution, fine)), jnp.array([True, False]))
+
+
+def tolerance() -> float:
+    """For the difference between the two, which is nearly all the coarse one's error."""
+    return 1e-5 if float_dtype() == np.float64 else 1e-3
+
+
+def answer(
+    verb: str,
+    ask: Callable[[], tuple[Question, PyTree]],
+    compute: Callable[..., Answer],
+    resolution: int | None,
+    return_error: bool,
+) -> Any:
+    """`compute(*ask(), resolution)`, in float64 and at ever higher resolutions if values allow."""
+    resolutions = _RESOLUTIONS
+    if resolution is not None:
+        resolutions = (8 * max(2, -(-whole_number(resolution, "resolution") // 8)),)
+    asked = ask()
+    # Under `jit` even constants give a traced result, which must keep the working precision.
+    widen = float_dtype() != np.float64 and not is_traced((asked, jnp.zeros(())))
+    with jax.enable_x64(widen or float_dtype() == np.float64):
+        if widen:
+            with jax.numpy_dtype_promotion("standard"):
+                asked = ask()
+        result = _refine(lambda x: compute(*asked, resolution=x), resolutions)
+    if widen:
+        result = jax.device_put(jax.tree.map(_narrowed, result))
+    if is_traced(asked):
+        remedy = "Give its position in `breaks` or `region`, or smooth the jump."
+        declared = is_traced(getattr(asked[1], "breaks", None))
+        zero = zero_unless_any_jumps(asked[0] if declared else asked, asked[0].window, remedy)
+        result = result._replace(
+            value=jax.tree.map(lambda x: x + zero.astype(x.dtype), result.value)
+        )
+    if return_error:
+        return result.value, result.error
+    if not is_traced(result.accurate) and np.all(result.accurate):
+        return result.value
+    if not is_traced(result.accurate):
+        warnings.warn(
+            f"`{verb}` is NaN where it did not reach its tolerance at a resolution of "
+            f"{resolutions[-1]}. Raise `resolution`, name any jumps in `breaks`, or see the error "
+            "with `return_error=True`. If it is NaN even then, it may be infinite, or a rate, map "
+            "or probability is invalid in the window.",
+            PrecisionWarning,
+            stacklevel=3,
+        )
+    return jax.tree.map(lambda x: nan_unless(result.accurate, x), result.value)
+
+
+def _refine(compute: Callable[[int], Answer], resolutions: tuple[int, ...]) -> Answer:
+    result = compute(resolutions[0])
+    for resolution in resolutions[1:]:
+        if is_traced(result.accurate) or np.all(result.accurate):
+            break
+        result = compute(resolution)
+    return result
+
+
+def _narrowed(x: Array) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(x.dtype))
+
+
+def _slack(window: Interval) -> Any:
+    """A window made from `events.window.end` may have been rounded to float32."""
+    return np.finfo(np.float32).eps * abs(window.start)
+
+
+def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:
+    if not isinstance(model, AbstractForecastingProcess):
+        raise TypeError(
+            f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
+        )
+    check_types(model, require_sequence(given))
+    if is_traced((given, window, jnp.zeros(()))):
+        return model
+    if window.to_numpy()[0] < given.window.to_numpy()[1] - _slack(window):
+        raise ValueError(
+            f"`window`, {window}, must not start before the end of the events given, "
+            f"{given.window}. Use `events.split(t)[0]` to condition on fewer."
+        )
+    if is_traced(model):
+        return model
+    model, batch = model_and_batch(verb, model, given, instead="")
+    return accurate_enough(model, Datasets.of(batch, pooled=True))
