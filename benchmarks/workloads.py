@@ -123,6 +123,24 @@ def renewal_fit(end):
     ), {}
 
 
+def tail_probability():
+    model, window, key = hawkes(), pp.Interval(0.0, 10.0), jax.random.key(0)
+    # A standard error of 1% takes (1 − p) / (p · 0.01²) paths.
+    paths, block = 22_600_000, 200_000
+
+    def by_expectation():
+        return pp.expectation(key, model, lambda x: x.count >= 60, window, paths).value
+
+    def by_simulate():
+        keys = jax.random.split(key, paths // block)
+        return np.mean([np.mean(pp.simulate(x, model, window, block).count >= 60) for x in keys])
+
+    return Contender(lambda: 1 - pp.count_pmf(model, window, 59).sum()), {
+        "our `expectation`": lambda: Contender(by_expectation),
+        "our `simulate`": lambda: Contender(by_simulate),
+    }
+
+
 WORKLOADS = {
     "S1": Workload("simulate 4096 paths of H on [0, 500]", partial(simulate, 500.0, 4096)),
     "S2": Workload("simulate one path of H, 1e6 events", partial(simulate, 5e5, None)),
@@ -137,4 +155,5 @@ WORKLOADS = {
     "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
     "R1": Workload("log-likelihood of R, 2e4 events", partial(renewal_likelihood, 1e4)),
     "R2": Workload("fit R, 1e5 events, with standard errors", partial(renewal_fit, 5e4)),
+    "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability),
 }

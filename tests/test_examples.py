@@ -76,3 +76,14 @@ def test_compare_models_on_the_japanese_earthquakes(public_data):
 @pytest.mark.slow
 def test_compare_models_on_simulated_data():
     assert "Lowest AIC: renewal Hawkes" in run(ROOT / "examples/compare_models.py")
+
+
+@pytest.mark.slow
+def test_tail_risk():
+    assert "P(N ≥ 60) = 4.43" in run(ROOT / "examples/tail_risk.py")
+
+
+@pytest.mark.slow
+def test_selling_comes_near_the_best_earnings():
+    earned = re.search(r"earns (\S+) ±", run(ROOT / "examples/selling.py"))
+    assert abs(float(earned[1]) - 1 / 3) < 1e-3

@@ -1,7 +1,7 @@
 """The coefficients of a power series that has no negative ones, from its values on circles.
 
-A Fourier transform over M points of radius r gives each cₖ rᵏ plus cₖ₊ⱼₘ rᵏ⁺ʲᴹ for all j ≥ 1. If the
-series G converges at some ρ, then cₙ ≤ G(ρ) / ρⁿ, so taking r a little below ρ bounds those
+A Fourier transform over M points of radius r gives each cₖ rᵏ plus cₖ₊ⱼₘ rᵏ⁺ʲᴹ for all j ≥ 1. If
+the series G converges at some ρ, then cₙ ≤ G(ρ) / ρⁿ, so taking r a little below ρ bounds those
 aliases wherever the mass lies. The error is least, relative to cₖ, if ρ is its saddle point.
 
 The series is given as two versions, a fine one and a coarse one, along a first axis.

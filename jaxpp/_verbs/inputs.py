@@ -61,8 +61,8 @@ def model_and_batch(
     check_model(verb, model, data, instead=instead)
     if not isinstance(model, AbstractIntensityProcess):
         raise TypeError(
-            f"`{verb}` needs a conditional intensity, which {type(model).__name__} lacks. It can be "
-            "simulated, and matched to data through its functionals or `expectation`."
+            f"`{verb}` needs a conditional intensity, which {type(model).__name__} lacks. It can "
+            "be simulated, and matched to data through its functionals or `expectation`."
         )
     if isinstance(data, list | tuple) and all(isinstance(item, Events) for item in data):
         data = stack(data)

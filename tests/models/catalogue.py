@@ -17,6 +17,18 @@ class Wave(eqx.Module):
         return jnp.exp(self.level + self.amplitude * jnp.sin(t))
 
 
+class Threshold(eqx.Module):
+    level: jax.Array
+    drift: jax.Array
+
+    def __call__(self, t, mark):
+        return jax.nn.sigmoid(3 * (mark - self.level - self.drift * t) + 1)
+
+
+def wobble(t):
+    return t + jnp.sin(t) / 2
+
+
 BRANCHING = [[0.3, 0.15], [0.25, 0.1]]
 
 # Each has about 40 events on the contract's window, [2, 22].
@@ -42,6 +54,10 @@ MODELS = {
         ),
     ),
     "hawkes-delay": lambda: pp.Hawkes([0.7, 0.5], Delay(BRANCHING, laws.Lomax(2.5, 1.0))),
+    "hawkes-varying": lambda: pp.Hawkes(
+        [pp.rates.PiecewiseConstant([9.5], [1.2, 0.4]), pp.rates.LogLinear(-1.0, 0.03)],
+        pp.kernels.Exponential(BRANCHING, 1.5),
+    ),
     "renewal": lambda: pp.Renewal(laws.Gamma(2.0, 4.0)),
     "renewal-event": lambda: pp.Renewal(laws.LogNormal(-1.0, 0.7), "event"),
     "renewal-delayed": lambda: pp.Renewal(
@@ -62,10 +78,37 @@ MODELS = {
     "renewal-hawkes-stationary": lambda: pp.RenewalHawkes(
         laws.Weibull(2.0, 1.1), Delay(0.5, laws.Lomax(0.8, 1.0)), "stationary"
     ),
+    "superposed": lambda: pp.Superposed(
+        pp.Hawkes(0.5, pp.kernels.Exponential(0.5, 2.0)), pp.Renewal(laws.Weibull(2.0, 1.0))
+    ),
+    "thinned": lambda: pp.Thinned(
+        pp.Hawkes([1.0, 0.7], pp.kernels.Exponential(BRANCHING, 1.5)), [0.8, 0.5]
+    ),
+    "marked": lambda: pp.Marked(pp.Poisson(2.0), laws.Uniform(0.5, 2.0)),
+    "thinned-by-mark": lambda: pp.Thinned(
+        pp.Marked(pp.Poisson(3.0), laws.Weibull(1.5, 1.0)), Threshold(0.5, 0.02)
+    ),
+    "mapped": lambda: pp.Mapped(pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0)), wobble),
+    "cluster": lambda: pp.Cluster(
+        pp.Poisson(0.8), pp.Poisson(pp.rates.LogLinear(0.0, -0.5)), span=pp.Interval(-1.0, 3.0)
+    ),
+    "cluster-of-families": lambda: pp.Cluster(
+        pp.Poisson(1.0), pp.SingleFamily(pp.kernels.Exponential(0.5, 2.0))
+    ),
 }
 
-# These have no likelihood without a history, so they take only the tests of sampling.
-STATIONARY = {"hawkes-stationary", "renewal-hawkes-stationary"}
+# These have no likelihood, or none without a history, so they take only the tests of sampling.
+UNSCORED = {
+    "hawkes-stationary",
+    "renewal-hawkes-stationary",
+    "superposed",
+    "thinned",
+    "marked",
+    "thinned-by-mark",
+    "mapped",
+    "cluster",
+    "cluster-of-families",
+}
 # A quick run gives the first every test, and the others all but the costly ones.
 PRINCIPAL = {"hawkes"}
 QUICK = PRINCIPAL | {

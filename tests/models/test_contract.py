@@ -20,9 +20,10 @@ import jaxpp as pp
 from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, counting_compilations
-from .catalogue import MODELS, PRINCIPAL, QUICK, STATIONARY
+from .catalogue import MODELS, PRINCIPAL, QUICK, UNSCORED
 
 START, END, CAPACITY = 2.0, 22.0, 192
+REGION = (5.0, 14.5)
 TIMES = np.array([2.1, 3.3, 9.0, 15.0, 22.0])
 
 
@@ -36,7 +37,7 @@ def pytest_generate_tests(metafunc):
                 marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in quick)],
             )
             for name in MODELS
-            if marked("sampling") or name not in STATIONARY
+            if marked("sampling") or name not in UNSCORED
         ]
         metafunc.parametrize("make", rows, indirect=True, scope="module")
 
@@ -89,6 +90,8 @@ def nudged(model, by):
 @jax.jit
 def everything(model, events):
     """Every method that reads events, and the gradient."""
+    if not hasattr(model, "log_likelihood"):
+        return events.gaps
     if getattr(model, "start", None) == "stationary":
         _, events = events.split(START + 0.05)
     value, gradient = jax.value_and_grad(lambda m: m.log_likelihood(events))(model)
@@ -351,3 +354,71 @@ def test_fit_finds_the_parameters_that_made_the_data(make, model):
         ravel_pytree(x)[0] for x in (result.model, model, result.standard_errors)
     )
     assert np.all(np.abs(estimate - truth) <= 4 * error)
+
+
+def discount(t):
+    return 0.04 + 0.03 * jnp.cos(t / 3)
+
+
+def discounted(events):
+    return jnp.exp(-jnp.sum(jnp.where(events.mask, discount(events.times), 0)))
+
+
+def assert_counts_follow(counts, pmf):
+    """A chi-squared test, in cells of about 5% each."""
+    cell = np.minimum(np.cumsum(pmf) // 0.05, 18).astype(int)
+    expected = np.bincount(cell, pmf)
+    expected[-1] += 1 - expected.sum()
+    observed = np.bincount(cell[np.minimum(counts, len(pmf) - 1)], minlength=len(expected))
+    used = expected > 0
+    assert stats.chisquare(observed[used], expected[used] * len(counts)).pvalue > SIGNIFICANCE
+
+
+@pytest.mark.sampling
+def test_laplace_functional_matches_the_sampler(make, model):
+    exact = pp.laplace_functional(model, discount, (START, END))
+    assert_mean(jax.vmap(discounted)(many_paths(make)), float(exact))
+
+
+@pytest.mark.costly
+@pytest.mark.sampling
+def test_count_distribution_matches_the_sampler_and_the_moments(make, model):
+    counts = np.asarray(many_paths(make).count_in(pp.Interval(*REGION)))
+    pmf = np.asarray(pp.count_pmf(model, (START, END), 15, region=REGION))
+    assert_counts_follow(counts, np.append(pmf, 1 - pmf.sum()))
+    mean, variance = map(float, pp.count_moments(model, (START, END), region=REGION))
+    assert_mean(np.c_[counts, (counts - mean) ** 2], [mean, variance])
+
+
+@pytest.mark.costly
+def test_functionals_given_the_past_match_a_forecast(make, model):
+    past, _ = many_paths(make)[0].split(12.0)
+    paths = pp.forecast(jax.random.key(3), model, past, 10.0, 1500)
+    exact = pp.laplace_functional(model, 0.3, (12.0, 14.0), given=past)
+    assert_mean(np.exp(-0.3 * np.asarray(paths.count_in(pp.Interval(12, 14)))), float(exact))
+
+
+@pytest.mark.costly
+@pytest.mark.sampling
+def test_gradient_of_expectation_matches_the_exact_one(model):
+    vector, rebuild = free_vector(model)
+
+    def exact(x):
+        return pp.laplace_functional(rebuild(x), discount, (START, END))
+
+    def estimate(x, key):
+        return pp.expectation(key, rebuild(x), discounted, (START, END), 400, capacity=CAPACITY)
+
+    slope = jax.jit(jax.grad(exact))(vector)
+    np.testing.assert_allclose(slope, central_differences(exact, vector, 1e-4), atol=1e-6)
+    keys, gradient = (
+        jax.random.split(jax.random.key(4), 40),
+        jax.grad(lambda *x: estimate(*x).value),
+    )
+    if getattr(model, "start", None) == "stationary":
+        with pytest.raises(ValueError, match="would be biased"):
+            gradient(vector, keys[0])
+        return
+    slopes = jax.lax.map(functools.partial(gradient, vector), keys)
+    assert_mean(slopes, slope)
+    assert np.linalg.norm(slopes.mean(0) - slope) < 0.2 * np.linalg.norm(slope)

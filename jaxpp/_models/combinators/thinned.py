@@ -118,9 +118,8 @@ def thin(key: PRNGKeyArray, events: Events, keep: Keep) -> tuple[Events, Events]
 @jax.jit
 def _thin(key: PRNGKeyArray, events: Events, profile: Profile) -> tuple[Events, Events]:
     events, kept = _choose(seed_from(key), events, profile)
-    return selected(events, kept)._with_clean_padding(), selected(
-        events, ~kept
-    )._with_clean_padding()
+    first, second = (selected(events, x)._with_clean_padding() for x in (kept, ~kept))
+    return first, second
 
 
 def _as_profile(keep: Keep) -> Profile:

@@ -41,8 +41,8 @@ class Lags(NamedTuple):
         """For waits that begin on the mesh, or up to `oldest` before it."""
         length = panels.nonzero(mesh.window.measure)
         longest = jnp.maximum(mesh.span, length) + oldest
-        pieces = 32 if mesh.past else 24
-        rule = LawRule.of(law, _SHORTEST_SHARE * length, longest, pieces, grid.resolution // 4)
+        pieces, cuts = 32 if mesh.past else 24, max(16, grid.resolution // 4)
+        rule = LawRule.of(law, _SHORTEST_SHARE * length, longest, pieces, cuts)
         return cls(mesh, law, rule)
 
     def from_nodes(self, panel: Array) -> tuple[Row, Float[Array, " nodes"]]:
@@ -51,9 +51,8 @@ class Lags(NamedTuple):
 
         def row(node: Array) -> tuple[Row, Array]:
             lags = (edges - edges[panel + 1]) + (1 - node) * width
-            return self._row(self.law._log_density, lags, jnp.where(own == panel, node, 0)), lags[
-                -1
-            ]
+            base = jnp.where(own == panel, node, 0)
+            return self._row(self.law._log_density, lags, base), lags[-1]
 
         return jax.vmap(row)(panels.nodes())
 

@@ -2,8 +2,8 @@
 
     R(s) = S(T − s) + ∫ f(u − s) g(u) R(u) du over s < u < T
 
-is the p.g.fl. of the renewals after one at s. Panels are solved from the last to the first, and each
-keeps its own scale, since R can fall below any floating-point number.
+is the p.g.fl. of the renewals after one at s. Panels are solved from the last to the first, and
+each keeps its own scale, since R can fall below any floating-point number.
 """
 
 from typing import NamedTuple

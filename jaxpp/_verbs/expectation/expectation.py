@@ -59,7 +59,7 @@ def expectation(
     *,
     capacity: int | None = None,
 ) -> Estimate:
-    """E statistic(events), from the `n` paths that `simulate` draws, in memory that `n` leaves alone.
+    """E statistic(events), over the `n` paths that `simulate` draws, in constant memory.
 
     The gradient of `value` is unbiased in the model's parameters and the statistic's own. Where it
     would not be, differentiating raises an error, or gives NaN for those parameters.

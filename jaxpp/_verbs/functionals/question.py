@@ -81,8 +81,12 @@ def answer(
     compute: Callable[..., Answer],
     resolution: int | None,
     return_error: bool,
+    breaks_move: bool = False,
 ) -> Any:
-    """`compute(*ask(), resolution)`, in float64 and at ever higher resolutions if values allow."""
+    """`compute(*ask(), resolution)`, in float64 and at ever higher resolutions if values allow.
+
+    If `breaks_move`, the user has said where the test function jumps, so it may.
+    """
     resolutions = _RESOLUTIONS
     if resolution is not None:
         resolutions = (8 * max(2, -(-whole_number(resolution, "resolution") // 8)),)
@@ -98,8 +102,7 @@ def answer(
         result = jax.device_put(jax.tree.map(_narrowed, result))
     if is_traced(asked):
         remedy = "Give its position in `breaks` or `region`, or smooth the jump."
-        declared = is_traced(getattr(asked[1], "breaks", None))
-        zero = zero_unless_any_jumps(asked[0] if declared else asked, asked[0].window, remedy)
+        zero = zero_unless_any_jumps(asked[0] if breaks_move else asked, asked[0].window, remedy)
         result = result._replace(
             value=jax.tree.map(lambda x: x + zero.astype(x.dtype), result.value)
         )
@@ -135,7 +138,7 @@ def _narrowed(x: Array) -> np.ndarray:
 
 def _slack(window: Interval) -> Any:
     """A window made from `events.window.end` may have been rounded to float32."""
-    return np.finfo(np.float32).eps * abs(window.start)
+    return float(np.finfo(np.float32).eps) * abs(window.start)
 
 
 def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:

@@ -55,7 +55,7 @@ def pgfl(
     """
     ask = partial(_ask, "pgfl", "z", model, z, window, region, breaks, given)
     compute = partial(_transform, is_laplace=False, log=log)
-    return answer("pgfl", ask, compute, resolution, return_error)
+    return answer("pgfl", ask, compute, resolution, return_error, is_traced(breaks))
 
 
 def laplace_functional(
@@ -73,7 +73,7 @@ def laplace_functional(
     """E exp(−Σ f(t)) over the events in the window. The arguments are those of `pgfl`."""
     ask = partial(_ask, "laplace_functional", "f", model, f, window, region, breaks, given)
     compute = partial(_transform, is_laplace=True, log=log)
-    return answer("laplace_functional", ask, compute, resolution, return_error)
+    return answer("laplace_functional", ask, compute, resolution, return_error, is_traced(breaks))
 
 
 class _Argument(NamedTuple):
