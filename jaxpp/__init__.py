@@ -1,6 +1,6 @@
 """Point processes in JAX: exact samplers, differentiable likelihoods and fast fits."""
 
-from . import kernels, laws, rates
+from . import kernels, laws, penalties, rates
 from ._data.events import Events
 from ._data.families import Families
 from ._data.interval import Interval
@@ -12,12 +12,16 @@ from ._models.combinators.marked import Marked, mark
 from ._models.combinators.superposed import Superposed, superpose
 from ._models.combinators.thinned import Thinned, thin
 from ._models.families.sampler import grow_families
+from ._models.hawkes.etas import ETAS
 from ._models.hawkes.model import Hawkes
 from ._models.poisson import Poisson
 from ._models.renewal.renewal import Renewal
 from ._models.renewal.renewal_hawkes import RenewalHawkes
 from ._models.single_family import SingleFamily
+from ._models.stateful.custom import Custom
+from ._models.stateful.nonlinear import NonlinearHawkes
 from ._parts.parameters import parameter, unconstrain
+from ._verbs.bootstrap import bootstrap_goodness_of_fit
 from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
 from ._verbs.expectation.expectation import Estimate, expectation
 from ._verbs.fitting.fit import fit, fit_each
@@ -34,7 +38,9 @@ from ._verbs.functionals.transforms import laplace_functional, pgfl
 from ._verbs.simulate import simulate
 
 __all__ = [
+    "ETAS",
     "Cluster",
+    "Custom",
     "Estimate",
     "Events",
     "Families",
@@ -45,6 +51,7 @@ __all__ = [
     "Interval",
     "Mapped",
     "Marked",
+    "NonlinearHawkes",
     "Poisson",
     "PrecisionWarning",
     "Renewal",
@@ -54,6 +61,7 @@ __all__ = [
     "Superposed",
     "Thinned",
     "add_satellites",
+    "bootstrap_goodness_of_fit",
     "count_covariance",
     "count_moments",
     "count_pmf",
@@ -70,6 +78,7 @@ __all__ = [
     "map_times",
     "mark",
     "parameter",
+    "penalties",
     "pgfl",
     "rates",
     "residuals",

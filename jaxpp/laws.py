@@ -4,6 +4,7 @@ from ._parts.laws.base import AbstractLaw
 from ._parts.laws.borel import Borel
 from ._parts.laws.exponential import Exponential
 from ._parts.laws.gamma import Gamma
+from ._parts.laws.gutenberg_richter import GutenbergRichter
 from ._parts.laws.inverse_gaussian import InverseGaussian
 from ._parts.laws.log_normal import LogNormal
 from ._parts.laws.lomax import Lomax
@@ -16,6 +17,7 @@ __all__ = [
     "Borel",
     "Exponential",
     "Gamma",
+    "GutenbergRichter",
     "InverseGaussian",
     "LogNormal",
     "Lomax",

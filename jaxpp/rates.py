@@ -1,7 +1,9 @@
 """Rates that vary in time. Call one with times to get its values."""
 
+from ._parts.rates.covariates import Covariates
 from ._parts.rates.function import Function
 from ._parts.rates.log_linear import LogLinear
+from ._parts.rates.periodic import Harmonic, Periodic
 from ._parts.rates.piecewise import PiecewiseConstant
 
-__all__ = ["Function", "LogLinear", "PiecewiseConstant"]
+__all__ = ["Covariates", "Function", "Harmonic", "LogLinear", "Periodic", "PiecewiseConstant"]

@@ -87,3 +87,24 @@ def test_tail_risk():
 def test_selling_comes_near_the_best_earnings():
     earned = re.search(r"earns (\S+) ±", run(ROOT / "examples/selling.py"))
     assert abs(float(earned[1]) - 1 / 3) < 1e-3
+
+
+@pytest.mark.slow
+def test_aftershocks_of_ridgecrest(public_data):
+    export = public_data / "ridgecrest2019_comcat_m2.5.csv"
+    output = run(ROOT / "examples/aftershocks.py", export, "2019-07-04", 5)
+    low, *_, high, observed = map(int, re.search(r"^ +12 (.*)$", output, re.MULTILINE)[1].split())
+    assert low <= observed <= high
+
+
+@pytest.mark.slow
+def test_the_network_is_recovered():
+    scores = re.search(r"precision (\S+), recall (\S+)$", run(ROOT / "examples/network.py"))
+    assert min(map(float, scores.groups())) > 0.9
+
+
+@pytest.mark.slow
+def test_the_neural_model_beats_hawkes():
+    rows = [line.split() for line in run(ROOT / "examples/neural.py").splitlines()[1:]]
+    hawkes, neural, truth = (float(row[1]) for row in rows)
+    assert hawkes + 0.3 < truth - 0.1 < neural

@@ -53,6 +53,13 @@ class Datasets:
         """The first so many events of each sequence, without its history."""
         return self.transformed(_opening, np.zeros(events))
 
+    def with_each(self, values: PyTree) -> Self:
+        """Pair each sequence with its dataset's row of `values`."""
+        rows = np.minimum(
+            np.arange(self.sequences.count.size) // self.sequences_each, self.count - 1
+        )
+        return replace(self, sequences=(take(values, 0 if self.is_lone else rows), self.sequences))
+
     def transformed(self, function: Callable[[Any, Any], PyTree], argument: PyTree) -> Self:
         """Replace each sequence with `function(argument, sequence)`."""
         return replace(self, sequences=_transform(function, argument, self.sequences, self.is_lone))
@@ -67,6 +74,10 @@ class Datasets:
         """The total length of each dataset's windows."""
         start, end = self.sequences.window.to_numpy()
         return self.grouped(end - start).sum(1)
+
+    def mean_rate(self) -> Float[np.ndarray, " datasets"]:
+        """Above zero even where there are no events."""
+        return np.maximum(self.counts_by_type(1)[:, 0], 0.5) / self.length()
 
     def counts_by_type(self, types: int) -> Int[np.ndarray, "datasets types"]:
         """Asking for one type pools them all."""

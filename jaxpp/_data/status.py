@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     HISTORY_OMITTED = 9
     INVALID_PROBABILITY = 10
     INVALID_MAP = 11
+    INVALID_EXCITATION = 12
 
     @property
     def message(self) -> str:
@@ -49,10 +50,12 @@ _MESSAGES = {
         "rate or shorten the window."
     ),
     Status.BOUND_EXCEEDED: (
-        "The rate exceeds its `bound` somewhere in the window. Raise `bound`, or leave it out."
+        "The rate exceeds its `bound` somewhere in the window. Raise `bound`; a `rates.Function` "
+        "can also do without one."
     ),
     Status.BOUND_TOO_LOOSE: (
-        "Thinning would need over 1e9 candidates. Lower the rate's `bound`, or leave it out."
+        "Thinning would need too many candidates. Lower `bound`, and let it hold for a positive "
+        "time; a `rates.Function` can also do without one."
     ),
     Status.INTEGRAL_UNRESOLVED: (
         "The rate's integral did not reach its tolerance. Give `rates.Function` more `panels`, or "
@@ -70,6 +73,10 @@ _MESSAGES = {
     Status.INVALID_MAP: (
         "The map is not finite and strictly increasing, or does not reach the window's ends. "
         "Change the map or the window."
+    ),
+    Status.INVALID_EXCITATION: (
+        "An event's `impact`, or the kernel's integral, is negative, NaN or infinite. Change that, "
+        "or limit the marks."
     ),
 }
 

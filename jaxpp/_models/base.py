@@ -27,7 +27,9 @@ from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, require_key, seed_from
-from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of
+from .._parts.kernels.base import AbstractKernel
+from .._parts.laws.base import AbstractLaw
+from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, parts_of
 from .checks import as_query, check_types, has_known_types, require_sequence
 from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
@@ -68,6 +70,10 @@ class AbstractProcess(eqx.Module):
     @property
     def _has_marks(self) -> bool:
         return False
+
+    def _is_batch(self) -> bool:
+        """Whether the parameters have a leading axis too many, as from `fit_each`."""
+        return any(part._is_batch() for part in parts_of(self, AbstractKernel | AbstractLaw))
 
     def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
         """The events of `_draw`, and every random choice that `_score` needs."""
@@ -151,6 +157,18 @@ class AbstractIntensityProcess(AbstractProcess):
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
         return AutomaticObjective(free)
 
+    @property
+    def _links(self) -> str | None:
+        """The path of the parameters that say how strongly each type drives each other."""
+        return None
+
+    def _observed_impact(self, data: Datasets, values: Guess) -> np.ndarray | None:
+        """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
+        return None
+
+    def _rough_count_next(self, outlook: PyTree, window: Interval) -> tuple[float, float]:
+        return self._rough_count(window)
+
     def _outlook(self, events: Events) -> PyTree:
         """All that the future needs to know of these events."""
         return None
@@ -170,6 +188,10 @@ class AbstractIntensityProcess(AbstractProcess):
         """How many of them there are, on the host."""
         return np.asarray(events.count)
 
+    def _check_columns(self, events: Events) -> None:
+        """Raise unless the events, which may be a batch, have the types and marks that it reads."""
+        check_types(self, events)
+
     def _check_past(self, events: Events) -> None:
         """Raise if the intensity is not defined given these events, which may be a batch."""
 
@@ -187,7 +209,7 @@ class AbstractIntensityProcess(AbstractProcess):
 
     def _compute(self, function: Callable[..., Array], events: Events, *arguments: Any) -> Array:
         """Check, convert and call. Outside `jit`, also raise the accuracy until it is enough."""
-        check_types(self, require_sequence(events))
+        self._check_columns(require_sequence(events))
         self._check_past(events)
         model, events = to_working_precision((self, events))
         value = function(model, events, *arguments)

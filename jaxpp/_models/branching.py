@@ -16,12 +16,14 @@ from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
 from .._data.records import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import is_traced, nan_unless, spectral_radius
+from .._numerics.arrays import float_dtype, is_traced, nan_unless, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.variates import Seed, require_key, seed_from, uniform
-from .._parts.kernels import AbstractKernel
+from .._parts.kernels.base import AbstractKernel
+from .._parts.kernels.exponential import AbstractExponentials
+from .._parts.kernels.terms import Terms, scaled
 from .base import AbstractForecastingProcess, finished, is_usable
-from .excitation.algorithms import algorithm_for
+from .excitation.algorithms import Excitation
 from .excitation.timeline import Timeline
 
 _PARENT_STREAMS = (1, 2)
@@ -74,6 +76,17 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         """Everything that excites, and the slot there of the window's first event."""
         return Timeline.of(events), 0 if events.history is None else events.history.count
 
+    def _excitation(self, events: Events) -> Excitation:
+        return Excitation.of(self.kernel, self._timeline(events)[0])
+
+    @property
+    def _links(self) -> str | None:
+        return self.kernel._strengths and f"kernel.{self.kernel._strengths}"
+
+    def _mean_impact(self) -> Any:
+        """How many times the kernel's children an event has on average."""
+        return 1.0
+
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._draw_families(seed, window, capacity).events
 
@@ -84,7 +97,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         return super()._biased()
 
     def _offspring(self) -> Float[Array, "types types"]:
-        return self.kernel._terms().branching.sum(-1)
+        return self.kernel._terms().branching.sum(-1) * self._mean_impact()
 
     def _check_past(self, events: Events) -> None:
         if self.start != "stationary":
@@ -104,9 +117,9 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _rough_families(
         self, immigrants: np.ndarray, dispersion: float, window: Interval
     ) -> tuple[float, float]:
-        return rough_families(
-            self.kernel, immigrants, dispersion, window, self.start == "stationary"
-        )
+        whole = np.asarray(self._offspring(), float) if self.start == "stationary" else None
+        impact = float(self._mean_impact())
+        return rough_families(self.kernel, immigrants, dispersion, window, whole, impact)
 
 
 def rough_families(
@@ -114,22 +127,29 @@ def rough_families(
     immigrants: np.ndarray,
     dispersion: float,
     window: Interval,
-    stationary: bool = False,
+    stationary_offspring: np.ndarray | None = None,
+    impact: float = 1.0,
 ) -> tuple[float, float]:
     """The count's mean and variance, from the immigrants' means and variance over mean."""
     start, end = window.to_numpy()
-    terms = jax.device_get(kernel)._terms()
-    branching = np.asarray(terms.branching, float)
-    # Discount the children that the window is too short for. An explosive model is sized as a
-    # critical one, and the buffer grows from there.
-    radius = spectral_radius(branching.sum(-1))
-    reach = np.minimum(terms.rough_decay() * (end - start), 1e9)
-    offspring = (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
-    descendants = np.linalg.inv(np.eye(len(offspring)) - offspring)
+    terms = scaled(_terms_on_host(kernel, float(end - start)), float(np.fmin(impact, 1e6)))
+    identity = np.eye(len(immigrants))
+    descendants = np.linalg.inv(identity - terms.rough_offspring(float(end - start)))
     counts = descendants @ immigrants
-    if stationary and radius < 1:
-        counts = np.linalg.solve(np.eye(len(offspring)) - branching.sum(-1), immigrants)
+    if stationary_offspring is not None and spectral_radius(stationary_offspring) < 1:
+        counts = np.linalg.solve(identity - stationary_offspring, immigrants)
     return counts.sum(), counts @ descendants.sum(0) ** 2 * max(dispersion, 1)
+
+
+def _terms_on_host(kernel: AbstractKernel, length: float) -> Terms:
+    if isinstance(kernel, AbstractExponentials):
+        return jax.device_get(kernel)._terms()
+    return jax.device_get(_terms_within(kernel, np.asarray(length, float_dtype())))
+
+
+@jax.jit
+def _terms_within(kernel: AbstractKernel, length: Array) -> Terms:
+    return kernel._terms(length)
 
 
 def require_subcritical(offspring: Float[Array, "types types"], remedy: str) -> None:
@@ -171,10 +191,10 @@ def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> A
 
 @jax.jit
 def _sample_parents(model: AbstractBranchingProcess, events: Events, key: PRNGKeyArray) -> Array:
-    (timeline, first), terms, seed = model._timeline(events), model.kernel._terms(), seed_from(key)
+    (timeline, first), seed = model._timeline(events), seed_from(key)
     is_immigrant = model._draw_immigrants(seed, timeline, events)
     uniforms = jnp.stack([uniform(seed, stream, timeline.slots) for stream in _PARENT_STREAMS])
-    parent = algorithm_for(terms).parents(terms, timeline, uniforms) - first
+    parent = Excitation.of(model.kernel, timeline).parents(uniforms) - first
     parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
     parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
     return jnp.where(

@@ -34,6 +34,13 @@ class AbstractObjective(eqx.Module):
 
     # Whether `expand` heeds its share. If not, it only ever gets the whole.
     divisible: ClassVar[bool] = False
+    # Whether it gives the Hessian. If not, a fit is by an optimiser and has no standard errors.
+    has_curvature: ClassVar[bool] = True
+
+    @property
+    def noise(self) -> float:
+        """A gain in log-likelihood that is too small to tell from the error in computing it."""
+        return 0.0
 
     @property
     def is_costly(self) -> bool:
@@ -65,6 +72,7 @@ class AutomaticObjective(AbstractObjective):
 
     free: tuple[str, ...] = eqx.field(static=True)
     costly: bool = eqx.field(static=True, default=False)
+    by_quadrature: bool = eqx.field(static=True, default=False)
     # In place of the model's own, which may refuse to be approximate even during a search.
     function: Callable[[Any, Events], Array] | None = eqx.field(static=True, default=None)
 
@@ -72,17 +80,16 @@ class AutomaticObjective(AbstractObjective):
     def is_costly(self) -> bool:
         return self.costly
 
+    @property
+    def noise(self) -> float:
+        return 1e-6 * self.by_quadrature
+
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.free])
 
     def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
-        current = {leaf.name: leaf.value for leaf in leaves_of(model)}
-        flat, unflatten = ravel_pytree([current[name] for name in self.free])
-
-        def log_likelihood(flat: Array) -> Array:
-            values = dict(zip(self.free, unflatten(flat), strict=True))
-            function = self.function or type(model)._log_likelihood
-            return function(with_values(model, values), prepared)
+        function = self.function or type(model)._log_likelihood
+        flat, log_likelihood = as_function_of(self.free, model, lambda x: function(x, prepared))
 
         # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
         def along(direction: Array) -> tuple[Array, Array, Array]:
@@ -95,6 +102,32 @@ class AutomaticObjective(AbstractObjective):
         values, gradients, hessian = lax.map(along, directions, batch_size=_HESSIAN_COLUMNS_AT_ONCE)
         value, gradient = values[0], gradients[0]
         return Expansion(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
+
+
+class GradientObjective(AbstractObjective):
+    """For a model with too many parameters for a Hessian."""
+
+    has_curvature: ClassVar[bool] = False
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        own, shared = dense_layout([numbers[name] for name in self.free])
+        return own.T, shared
+
+    def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
+        flat, function = as_function_of(self.free, model, lambda x: x._log_likelihood(prepared))
+        size = flat.size
+        nothing = Arrowhead(jnp.zeros((size, 1, 1)), jnp.zeros((size, 1, 0)), jnp.zeros((0, 0)))
+        return Expansion(*jax.value_and_grad(function)(flat), nothing)
+
+
+def as_function_of(
+    names: tuple[str, ...], model: Any, function: Callable[[Any], Array]
+) -> tuple[Array, Callable[[Array], Array]]:
+    """The named parameters as one vector, and `function(model)` as a function of that."""
+    current = {leaf.name: leaf.value for leaf in leaves_of(model)}
+    flat, unflatten = ravel_pytree([current[name] for name in names])
+    return flat, lambda x: function(with_values(model, dict(zip(names, unflatten(x), strict=True))))
 
 
 def dense_layout(numbers: list[np.ndarray]) -> Layout:

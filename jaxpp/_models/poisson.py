@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -40,12 +40,6 @@ class Poisson(AbstractForecastingProcess):
 
     def __init__(self, rate: ArrayLike | AbstractRate | Sequence[AbstractRate]) -> None:
         self.rate = as_rates(rate, "rate")
-
-    @classmethod
-    def _unchecked(cls, rate: Rates) -> Self:
-        model = object.__new__(cls)
-        object.__setattr__(model, "rate", rate)
-        return model
 
     @property
     def _type_shape(self) -> tuple[int, ...]:

@@ -12,7 +12,8 @@ from .._data.interval import Interval
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
-from .._parts.kernels import AbstractKernel, require_kernel
+from .._parts.kernels.base import AbstractKernel, require_kernel
+from .._parts.parameters import unchecked
 from .base import AbstractGeneratingProcess
 from .branching import rough_families
 from .excitation.timeline import Timeline
@@ -58,11 +59,11 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def _score(self, latent: Events) -> Float[Array, ""]:
         timeline = replace(Timeline.of(latent), first_scored=jnp.ones((), jnp.int32))
-        nobody = Poisson._unchecked(jnp.zeros(self._types))
-        return general_log_likelihood(nobody, self.kernel._terms(), timeline)
+        nobody = unchecked(Poisson, rate=jnp.zeros(self._types))
+        return general_log_likelihood(nobody, self.kernel, timeline)
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
-        return FamilyPgfl.solve(self.kernel._terms(), z, window, grid).of_founder(z, self.founder)
+        return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         return rough_families(self.kernel, np.eye(self._types)[self.founder], 1, window)

@@ -45,7 +45,10 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
 
 def spectral_radius(matrices: Any) -> Any:
     """Of one matrix or of each in a batch, on the host."""
-    return np.abs(np.linalg.eigvals(np.asarray(matrices))).max(-1)
+    matrices = np.asarray(matrices)
+    finite = np.isfinite(matrices)
+    radius = np.abs(np.linalg.eigvals(np.where(finite, matrices, 0))).max(-1)
+    return np.where(finite.all((-2, -1)), radius, np.inf)[()]
 
 
 def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:

@@ -1,5 +1,6 @@
 """Numbers that keep float64's digits when JAX computes in float32."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -62,6 +63,17 @@ class Extended(eqx.Module):
         raised = lower.where(lower - self > 0, self)
         return upper.where(raised - upper > 0, raised)
 
+    def times_whole(self, whole: Float[Array, "..."]) -> "Extended":
+        """The product with whole numbers below 2²⁴, with every digit."""
+        if not self.low:
+            return Extended(self.high * whole, ())
+        zero = jnp.zeros_like(whole * self.high)
+        total = Extended(self.low[1] * whole, (zero, zero))
+        for word in (self.low[0], self.high):
+            for a, b in itertools.product(_halves(word), _halves(whole)):
+                total += Extended(a * b, (zero, zero))
+        return total
+
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda word: word[index])
 
@@ -85,6 +97,12 @@ class Extended(eqx.Module):
         last = (middle_error + carried_error) + (self.low[1] + other.low[1])
         high, middle = two_sum(high, middle)
         return Extended(high, two_sum(middle, last))
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Two float32 numbers of 12 bits each, whose products are exact."""
+    upper = jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=11)
+    return upper, x - upper
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -42,6 +42,8 @@ class Limits(NamedTuple):
     reach: Float[np.ndarray, " size"]
     # Where the function may be infinite at the bound, which is then not jumped to from afar.
     wary: Bool[np.ndarray, " size"]
+    # Where the function has a corner at zero, at which a step stops.
+    kinked: Bool[np.ndarray, " size"] | bool = False
 
 
 class Summit(NamedTuple):
@@ -115,8 +117,11 @@ def newton_step(
     retreat = np.minimum(
         np.where(limits.wary & (room > unit), _WARY_SHARE * room, room), limits.reach
     )
-    low = -retreat / unit
-    high = np.broadcast_to(limits.reach, position.shape) / unit
+    side = limits.kinked * np.sign(np.where(position == 0, here.gradient, position))
+    retreat = np.where(side > 0, position, retreat)
+    advance = np.where(side < 0, -position, limits.reach)
+    movable &= ~(limits.kinked & (side == 0))
+    low, high = -retreat / unit, advance / unit
     slope = here.gradient * unit
     matrix = here.curvature.rescaled(unit, np.broadcast_to(damping[:, None], position.shape))
 
@@ -131,7 +136,7 @@ def newton_step(
     # A clipped step can be short far from the top, so the slope itself must be small as well.
     steepest = np.clip(slope, low, high)
     shortfall = np.maximum(np.abs(np.vecdot(slope, step)), np.max(slope * steepest, axis=1)) / 2
-    return np.where(step == low, -retreat, step * unit), shortfall
+    return np.select([step == low, step == high], [-retreat, advance], step * unit), shortfall
 
 
 def _solve_within(

@@ -28,10 +28,10 @@ def _clenshaw_curtis(intervals: int) -> tuple[np.ndarray, np.ndarray]:
 
 # A rule with nodes at its ends sees a jump anywhere in a panel, which Gauss's rules do not. The
 # ends are set in by a hair, for integrands that are infinite at zero.
-_NODES, _WEIGHTS = _clenshaw_curtis(16)
-_NODES = np.clip(_NODES, _INSET, 1 - _INSET)
-_ERROR_WEIGHTS = _WEIGHTS.copy()
-_ERROR_WEIGHTS[::2] -= _clenshaw_curtis(8)[1]
+NODES, WEIGHTS = _clenshaw_curtis(16)
+NODES = np.clip(NODES, _INSET, 1 - _INSET)
+ERROR_WEIGHTS = WEIGHTS.copy()
+ERROR_WEIGHTS[::2] -= _clenshaw_curtis(8)[1]
 
 
 class Partition(NamedTuple):
@@ -45,7 +45,7 @@ def integrate_panel(
     f: Integrand, left: Float[Array, "*shape"], width: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """∫ f from `left` to `left + width`, by one 17-point Clenshaw-Curtis rule."""
-    return _weigh(_samples(f, left, width), _WEIGHTS) * width
+    return _weigh(_samples(f, left, width), WEIGHTS) * width
 
 
 def partition(
@@ -65,11 +65,11 @@ def partition(
         edges, _, _, rounds = state
         left, width = edges[:-1], jnp.diff(edges)
         samples = _samples(f, left, width)
-        size = jnp.sum(_weigh(jnp.abs(samples), _WEIGHTS) * width)
+        size = jnp.sum(_weigh(jnp.abs(samples), WEIGHTS) * width)
         # Rounding the nodes makes a noise that no finer panel removes.
         variation = jnp.where(width > 0, jnp.sum(jnp.abs(jnp.diff(samples)), axis=-1), 0)
         noise = variation * jnp.abs(left) * jnp.finfo(left.dtype).eps / 2
-        errors = jnp.maximum(jnp.abs(_weigh(samples, _ERROR_WEIGHTS)) * width - noise, 0)
+        errors = jnp.maximum(jnp.abs(_weigh(samples, ERROR_WEIGHTS)) * width - noise, 0)
         allowed = tolerance * size
         converged = jnp.isfinite(size) & (jnp.sum(errors) <= allowed)
         converged &= jnp.sum(noise) <= noise_tolerance * size
@@ -93,7 +93,7 @@ def partition(
 
 def _samples(f: Integrand, left: Array, width: Array) -> Array:
     width += jnp.where(width == 0, _INSET, 0)
-    return f(left[..., None] + width[..., None] * _along_last_axis(_NODES, width.ndim + 1))
+    return f(left[..., None] + width[..., None] * _along_last_axis(NODES, width.ndim + 1))
 
 
 def _weigh(samples: Array, weights: np.ndarray) -> Array:

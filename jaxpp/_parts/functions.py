@@ -1,5 +1,6 @@
-"""A user's function of a time, or of a time and a mark, held in a pytree of arrays."""
+"""A user's functions and modules, held in pytrees of arrays."""
 
+import abc
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -15,46 +16,71 @@ from .._data.interval import Interval
 from .._numerics.arrays import float_dtype, is_traced
 from .._numerics.closures import Closure
 from .._numerics.jumps import zero_unless_jumping
+from .kernels.base import AbstractKernel
 from .parameters import parts_of
 
 
-class UserFunction(eqx.Module):
-    """Its leaves are a module's arrays and floats, or whatever traced values it closes over."""
+class AbstractUserModule(eqx.Module):
+    """Its leaves are a module's arrays and floats."""
 
     arrays: PyTree = eqx.field(metadata={"name": ""})
     # Whatever is not an array stays out of the pytree, so that plain `jax.jit` takes it.
     _static: tuple[Any, ...] = eqx.field(static=True, repr=False)
-    reads_marks: bool = eqx.field(static=True, repr=False)
-
-    def __init__(self, fn: Callable[..., Any], name: str, *, frozen: bool = False) -> None:
-        """If `frozen`, it is traced once and for all, in the present precision."""
-        if not callable(fn):
-            raise TypeError(f"`{name}` must be a function of time; got {fn!r}.")
-        self.reads_marks = takes_marks(fn)
-        if frozen or _closes_over_tracers(fn, self.example):
-            fn = Closure(fn, *self.example)
-        arrays, rest = eqx.partition(fn, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
-        self.arrays = jax.tree.map(
-            lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
-        )
-        self._static = tuple(jax.tree.leaves(rest, is_leaf=_is_none))
-
-    @property
-    def example(self) -> tuple[jax.ShapeDtypeStruct, ...]:
-        return (jax.ShapeDtypeStruct((), float_dtype()),) * (1 + self.reads_marks)
 
     @property
     def original(self) -> Any:
         slots = jax.tree.structure(self.arrays, is_leaf=_is_none)
         return eqx.combine(self.arrays, jax.tree.unflatten(slots, self._static))
 
+    @abc.abstractmethod
+    def _probe(self) -> Partial:
+        """A function of a time and a positive number that has all of the module's jumps."""
+
+
+def arrays_and_rest(module: Any) -> tuple[PyTree, tuple[Any, ...]]:
+    arrays, rest = eqx.partition(module, lambda x: eqx.is_array(x) or isinstance(x, float))
+    arrays = jax.tree.map(
+        lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
+    )
+    return arrays, tuple(jax.tree.leaves(rest, is_leaf=_is_none))
+
+
+class UserFunction(AbstractUserModule):
+    """Of a time, of a time and a mark, or `of_marks` alone. Traced values in it become leaves."""
+
+    reads_marks: bool = eqx.field(static=True, repr=False)
+    of_marks: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, fn: Callable[..., Any], name: str, *, frozen: bool = False, of_marks: bool = False
+    ) -> None:
+        """If `frozen`, it is traced once and for all, in the present precision."""
+        if not callable(fn):
+            argument = "a mark" if of_marks else "time"
+            raise TypeError(f"`{name}` must be a function of {argument}; got {fn!r}.")
+        self.reads_marks, self.of_marks = takes_marks(fn), of_marks
+        if frozen or _closes_over_tracers(fn, self.example):
+            fn = Closure(fn, *self.example)
+        self.arrays, self._static = arrays_and_rest(fn)
+
+    @property
+    def example(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return (jax.ShapeDtypeStruct((), float_dtype()),) * (1 + self.reads_marks)
+
+    def _probe(self) -> Partial:
+        return Partial(_probe_function, self)
+
     def __call__(self, t: Float[Array, ""], mark: Any = None) -> Array:
         """Whole numbers and truth values become floats."""
         value = jnp.asarray(self.original(t, mark) if self.reads_marks else self.original(t))
-        return value if jnp.iscomplexobj(value) else value.astype(t.dtype)
+        return value if jnp.iscomplexobj(value) else value.astype(float_dtype())
 
     def each(self, t: Float[Array, " times"], marks: Any = None) -> Array:
         return jax.vmap(lambda *x: self(*x))(t, marks if self.reads_marks else None)
+
+
+def _probe_function(function: UserFunction, t: Array, mark: Array) -> Array:
+    return function(mark) if function.of_marks else function(t, mark)
 
 
 def takes_marks(fn: Callable[..., Any]) -> bool:
@@ -87,9 +113,9 @@ def zero_unless_any_jumps(tree: PyTree, window: Interval, remedy: str) -> Float[
         f"gradient would be biased. {remedy}"
     )
     points = Partial(_scattered_points, window)
-    zeros = [
-        zero_unless_jumping(x, x.example, points, message) for x in parts_of(tree, UserFunction)
-    ]
+    example = (jax.ShapeDtypeStruct((), float_dtype()),) * 2
+    probes = [x._probe() for x in parts_of(tree, AbstractUserModule | AbstractKernel)]
+    zeros = [zero_unless_jumping(x, example, points, message) for x in probes if x is not None]
     return sum(zeros, jnp.zeros((), float_dtype()))
 
 

@@ -88,7 +88,7 @@ def as_scalar(value: Any, name: str, domain: Domain) -> Float[Array, ""]:
 
 
 def parameter(domain: Literal["real", "positive", "non-negative"] = "real") -> Any:
-    """Declare a field of your own law or rate as a parameter that `fit` keeps in `domain`."""
+    """Declare a field of a module of your own as a parameter that `fit` keeps in `domain`."""
     domains = {
         "real": Domain.REAL,
         "positive": Domain.POSITIVE,
@@ -99,6 +99,14 @@ def parameter(domain: Literal["real", "positive", "non-negative"] = "real") -> A
     return eqx.field(
         converter=lambda x: jnp.asarray(x, float_dtype()), metadata=domains[domain].tag
     )
+
+
+def unchecked(kind: type[Model], **fields: Any) -> Model:
+    """A module made from parts of another, whose constructor has checked them."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def as_times(value: Any, name: str) -> Extended:
@@ -149,7 +157,7 @@ def leaves_of(model: Any) -> list[Leaf]:
     return found
 
 
-def parts_of(model: Any, kind: type) -> list[Any]:
+def parts_of(model: Any, kind: Any) -> list[Any]:
     """The outermost modules of a kind within a model."""
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
@@ -174,16 +182,24 @@ def check_domains(model: Any) -> None:
             _check(np.asarray(leaf.value), leaf.name, leaf.domain)
 
 
-def free_names(model: Any, fixed: str | Iterable[str]) -> tuple[str, ...]:
-    """The parameters left to estimate. A path in `fixed` covers everything beneath it."""
+def names_under(model: Any, paths: str | Iterable[str] | None, argument: str) -> tuple[str, ...]:
+    """The parameters at or beneath these paths, or all of them."""
     names = [leaf.name for leaf in leaves_of(model) if leaf.domain.is_estimated]
-    held = set()
-    for path in [fixed] if isinstance(fixed, str) else fixed:
+    found = set()
+    for path in names if paths is None else [paths] if isinstance(paths, str) else paths:
         covered = [name for name in names if name == path or name.startswith(f"{path}.")]
         if not covered:
-            raise ValueError(f"`fixed` names {path!r}, but the model's parameters are {names}.")
-        held.update(covered)
-    return tuple(name for name in names if name not in held)
+            raise ValueError(
+                f"`{argument}` names {path!r}, but the model's parameters are {names}."
+            )
+        found.update(covered)
+    return tuple(name for name in names if name in found)
+
+
+def free_names(model: Any, fixed: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The parameters left to estimate."""
+    held = names_under(model, () if fixed is None else fixed, "fixed")
+    return tuple(name for name in names_under(model, None, "fixed") if name not in held)
 
 
 def prefixed(path: str, guess: Guess) -> Guess:

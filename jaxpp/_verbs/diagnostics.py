@@ -15,6 +15,8 @@ from .._numerics.arrays import take
 from .inputs import accurate_enough, model_and_batch
 from .tables import format_table
 
+_MOST_LAGS = 10
+
 
 def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
     """The gaps between events on the compensator's scale: unit exponentials if the model is right.
@@ -29,51 +31,98 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit:
-    """Kolmogorov-Smirnov tests of the residuals against the unit exponential law.
+    """Tests that the residuals are unit exponentials, and that they are independent.
 
-    `statistic`, `p_value` and `count` are numbers, or arrays with an entry for each type. A type
-    with no events has NaN for the first two.
+    Each attribute is a number, or an array with an entry for each type, and is NaN for a type with
+    too few events.
+
+    Attributes:
+        statistic, p_value: of the Kolmogorov-Smirnov test.
+        independence_statistic, independence_p_value: of the Ljung-Box test on the residuals' ranks,
+            over 10 lags, or a fifth of their number if that is less.
+        count: the number of residuals.
+        replicates: how many refitted simulations the p-values rest on, or 0 if they take the
+            parameters as known.
     """
 
     statistic: Any
     p_value: Any
+    independence_statistic: Any
+    independence_p_value: Any
     count: Any
     labels: tuple[Any, ...] | None = None
+    replicates: int = 0
 
     def __repr__(self) -> str:
-        columns = np.atleast_1d(self.count, self.statistic, self.p_value)
+        tests = (
+            self.statistic,
+            self.p_value,
+            self.independence_statistic,
+            self.independence_p_value,
+        )
+        counts, *columns = np.atleast_1d(self.count, *tests)
         names = ["all"] if np.ndim(self.count) == 0 else list(self.labels or ())
-        names += [str(code) for code in range(len(names), len(columns[0]))]
-        rows = [
-            (
-                str(name),
-                str(count),
-                *((f"{statistic:.4f}", f"{p_value:.3g}") if count else ("-", "-")),
-            )
-            for name, count, statistic, p_value in zip(names, *columns, strict=False)
+        names += [str(code) for code in range(len(names), len(counts))]
+        cells = [
+            ["-" if np.isnan(x) else format(x, style) for x in column]
+            for column, style in zip(columns, (".4f", ".3g", ".2f", ".3g"), strict=True)
         ]
-        table = format_table(("type", "events", "KS statistic", "p-value"), rows, "<>>>")
-        return f"Goodness of fit by time rescaling\n{table}"
+        header = ("type", "events", "KS statistic", "p-value", "Ljung-Box", "p-value")
+        rows = list(zip(map(str, names), map(str, counts), *cells, strict=False))
+        method = f", with p-values from {self.replicates} refitted simulations" * (
+            self.replicates > 0
+        )
+        return f"Goodness of fit by time rescaling{method}\n{format_table(header, rows, '<>>>>>')}"
 
 
 def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> GoodnessOfFit:
     """Test each type's `residuals`. A small p-value is evidence against the model.
 
     The p-values take the parameters as known. For a model fitted to the same events they are too
-    large; test on held-out events from `split` to avoid that.
+    large; use `bootstrap_goodness_of_fit`, or test on held-out events from `split`.
     """
     from scipy import stats  # Takes longer to import than all the rest.
 
     streams = _residuals_by_type("goodness_of_fit", model, events)
     if not any(map(len, streams)):
         raise ValueError("There are no events, so no residuals to test.")
-    tests = [
-        stats.ks_1samp(-np.expm1(-gaps), lambda x: x) if len(gaps) else (np.nan, np.nan)
-        for gaps in streams
-    ]
-    columns = (*np.array(tests, float).T, np.array([len(gaps) for gaps in streams]))
-    statistic, p_value, count = (x if model._type_shape else x.item() for x in columns)
-    return GoodnessOfFit(statistic, p_value, count, getattr(events, "labels", None))
+    counts, (distance, serial) = np.array(list(map(len, streams))), statistics_of(streams)
+    columns = (
+        distance,
+        stats.kstwo.sf(distance, np.maximum(counts, 1)),
+        serial,
+        stats.chi2.sf(serial, np.maximum(_lags(counts), 1)),
+        counts,
+    )
+    shaped = [x if model._type_shape else x.item() for x in columns]
+    return GoodnessOfFit(*shaped, labels=getattr(events, "labels", None))
+
+
+def statistics_of(streams: list[np.ndarray]) -> Float[np.ndarray, "2 types"]:
+    return np.array([[test(gaps) for gaps in streams] for test in (_distance, _ljung_box)])
+
+
+def _distance(gaps: Float[np.ndarray, " events"]) -> float:
+    if not len(gaps):
+        return np.nan
+    excess = -np.expm1(-np.sort(gaps)) - np.arange(len(gaps)) / len(gaps)
+    return max(excess.max(), 1 / len(gaps) - excess.min())
+
+
+def _lags(count: Any) -> Any:
+    return np.minimum(count // 5, _MOST_LAGS)
+
+
+def _ljung_box(gaps: Float[np.ndarray, " events"]) -> float:
+    """On ranks, so that neither a wrong marginal law nor one huge gap can sway it."""
+    from scipy import stats
+
+    size, lags = len(gaps), np.arange(1, _lags(len(gaps)) + 1)
+    ranks = stats.rankdata(gaps) - (size + 1) / 2
+    if not lags.size or not ranks.any():
+        return np.nan
+    correlations = np.array([ranks[lag:] @ ranks[:-lag] for lag in lags]) / (ranks @ ranks)
+    return size * (size + 2) * np.sum(correlations**2 / (size - lags))
 
 
 def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndarray, " events"]]:
@@ -82,7 +131,12 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
         model._check_past(batch)
         data = Datasets.of(batch, pooled=True)
-        at_events, totals, types, live = take(data.each(_rescale, accurate_enough(model, data)), 0)
+        return streams_from(take(data.each(rescale, accurate_enough(model, data)), 0))
+
+
+def streams_from(rescaled: tuple[np.ndarray, ...]) -> list[Float[np.ndarray, " events"]]:
+    """Each type's residuals, from `rescale` of each sequence."""
+    at_events, totals, types, live = rescaled
     if not np.isfinite(totals).all():
         raise ValueError(
             "The model's compensator is not finite on this window. Check that its rate is finite "
@@ -98,7 +152,7 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     ]
 
 
-def _rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...]:
+def rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...]:
     """Each event's own compensator, every one at the end, the types, and which are scored."""
     events = events._with_clean_padding()
     times = events._times.map(jnp.append, events.window._end)

@@ -64,18 +64,20 @@ def forecast(
         )
     end = take(batch.window.to_numpy(), 0)[1]
     window = Interval(end, end + float(horizon))
-    paths = draw_paths(
-        key, Partial(_continue, model, outlook, window), model, window, n, max_events, max_bytes
+    path, rough = (
+        Partial(_continue, model, outlook, window),
+        model._rough_count_next(outlook, window),
     )
+    paths = draw_paths(key, path, model, window, n, max_events, max_bytes, rough)
     return replace(paths, labels=events.labels, history=_histories(take(batch, 0), paths, history))
 
 
 def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
     past = jax.device_get(_joined(events))
-    # The paths have no marks, and have types only if the model does.
-    past = replace(
-        past, marks=None, _types=None if paths._types is None else np.asarray(past.types)
-    )
+    # The paths have types and marks only if the model does.
+    types = None if paths._types is None else np.asarray(past.types)
+    marks = None if paths.marks is None else np.asarray(past.marks, paths.marks.dtype)
+    past = replace(past, marks=marks, _types=types)
     past = resized(past, standard_size(int(past.count) + paths.capacity))
     size = len(paths) * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
     if not (size < _HISTORY_BYTES if wanted is None else wanted):

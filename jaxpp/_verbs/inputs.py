@@ -10,12 +10,10 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractProcess
-from .._models.checks import check_types, require_events
+from .._models.checks import require_events
 from .._numerics.arrays import is_traced, take
 from .._numerics.extended import to_working_precision
-from .._parts.kernels import AbstractKernel
-from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import Guess, check_domains, parts_of, with_values
+from .._parts.parameters import Guess, check_domains, with_values
 
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
@@ -32,9 +30,7 @@ def require_model(verb: str, model: Any) -> None:
         raise TypeError(
             f"`{verb}` needs a model, such as `Poisson(1.0)`; got {type(model).__name__}.{hint}"
         )
-    if any(
-        part._is_batch() for kind in (AbstractKernel, AbstractLaw) for part in parts_of(model, kind)
-    ):
+    if model._is_batch():
         raise ValueError(
             f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
             "map the model's own methods with `jax.vmap`."
@@ -73,7 +69,7 @@ def model_and_batch(
             f"of shape {data.count.shape}."
         )
     data._require_ok()
-    check_types(model, data)
+    model._check_columns(data)
     model, data = jax.device_get(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)
 

@@ -62,7 +62,9 @@ def simulate(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
     path = Partial(_sample_families if families else _sample, model, window)
-    return draw_paths(key, path, model, window, n, max_events, max_bytes)
+    return draw_paths(
+        key, path, model, window, n, max_events, max_bytes, model._rough_count(window)
+    )
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:
@@ -81,6 +83,7 @@ def draw_paths(
     n: int | None,
     max_events: int,
     max_bytes: int,
+    rough_count: tuple[float, float],
 ) -> Any:
     """Call `path(key, capacity)` for each path, with a capacity that holds them all."""
     require_key(key)
@@ -88,7 +91,7 @@ def draw_paths(
     max_events = whole_number(max_events, "max_events")
 
     _warn_if_unresolved(model, window)
-    capacity = first_capacity(model, window, max_events)
+    capacity = first_capacity(model, rough_count, max_events)
     while True:
         capacity = min(capacity, max_events)
         if (batch := _draw_all(key, path, model, paths, capacity, max_bytes)) is not None:
@@ -98,8 +101,10 @@ def draw_paths(
         capacity *= GROWTH
 
 
-def first_capacity(model: AbstractProcess, window: Interval, max_events: int) -> int:
-    mean, variance = model._rough_count(window)
+def first_capacity(
+    model: AbstractProcess, rough_count: tuple[float, float], max_events: int
+) -> int:
+    mean, variance = rough_count
     if mean > 2 * max_events + 100:
         finding = f"about {mean:.3g} events are expected in a path"
         raise _limit_error(model, f"max_events={max_events}", finding)

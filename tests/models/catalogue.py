@@ -25,6 +25,50 @@ class Threshold(eqx.Module):
         return jax.nn.sigmoid(3 * (mark - self.level - self.drift * t) + 1)
 
 
+class Rayleigh(pp.kernels.AbstractKernel):
+    branching: jax.Array = pp.parameter("non-negative")
+    scale: jax.Array = pp.parameter("positive")
+
+    def _integral(self, t):
+        return self.branching * -jnp.expm1(-((t / self.scale) ** 2) / 2)
+
+
+class Bump(pp.kernels.AbstractKernel):
+    branching: jax.Array = pp.parameter("non-negative")
+
+    def _integral(self, t):
+        return self.branching * (t / 3) ** 2 * (3 - 2 * t / 3)
+
+    def _support(self):
+        return 3.0
+
+
+class Power(eqx.Module):
+    exponent: jax.Array
+
+    def __call__(self, mark):
+        return mark**self.exponent
+
+
+class SelfCorrecting(eqx.Module):
+    """λ = exp(growth · t − relief · the count so far)."""
+
+    growth: jax.Array = pp.parameter("positive")
+    relief: jax.Array = pp.parameter("positive")
+
+    def initial_state(self, start):
+        return 0.0
+
+    def update(self, state, elapsed, kind):
+        return state + self.growth * elapsed - self.relief
+
+    def intensity(self, state, elapsed):
+        return jnp.exp(state + self.growth * elapsed)
+
+    def bound(self, state, elapsed):
+        return self.intensity(state, elapsed + 0.5), 0.5
+
+
 def wobble(t):
     return t + jnp.sin(t) / 2
 
@@ -41,6 +85,11 @@ MODELS = {
     "poisson-log-linear": lambda: pp.Poisson(pp.rates.LogLinear(0.5, 0.08, origin=10.0)),
     "poisson-function": lambda: pp.Poisson(pp.rates.Function(Wave(0.5, 0.8), panels=64)),
     "poisson-thinned": lambda: pp.Poisson(pp.rates.Function(Wave(0.5, 0.8), bound=6.0, panels=64)),
+    "poisson-periodic": lambda: pp.Poisson(pp.rates.Periodic(4.5, [3.0, 0.5, 2.5], origin=0.5)),
+    "poisson-harmonic": lambda: pp.Poisson(pp.rates.Harmonic(7.0, 0.5, [0.6, 0.2], [-0.4, 0.3])),
+    "poisson-covariates": lambda: pp.Poisson(
+        pp.rates.Covariates([6, 11, 15.5], [[1, 0], [-1, 1], [0, -1], [2, 1]], 0.5, [0.4, -0.3])
+    ),
     "hawkes": lambda: pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0)),
     "hawkes-types": lambda: pp.Hawkes([0.7, 0.5], pp.kernels.Exponential(BRANCHING, 1.5)),
     "hawkes-per-pair": lambda: pp.Hawkes(
@@ -58,6 +107,31 @@ MODELS = {
         [pp.rates.PiecewiseConstant([9.5], [1.2, 0.4]), pp.rates.LogLinear(-1.0, 0.03)],
         pp.kernels.Exponential(BRANCHING, 1.5),
     ),
+    "hawkes-power": lambda: pp.Hawkes(1.0, pp.kernels.PowerLaw(0.5, 0.3, 1.2)),
+    "hawkes-omori": lambda: pp.Hawkes(
+        [0.7, 0.5], pp.kernels.Omori(jnp.array(BRANCHING) / 5, 0.1, 0.9)
+    ),
+    "hawkes-histogram": lambda: pp.Hawkes(
+        1.0, pp.kernels.Histogram([0.3, 0.05, 0.15], [0.0, 0.5, 1.0, 2.5])
+    ),
+    "hawkes-own-kernel": lambda: pp.Hawkes(1.0, Rayleigh(0.5, 0.4)),
+    "hawkes-marked": lambda: pp.Hawkes(
+        [0.7, 0.5],
+        pp.kernels.Exponential(BRANCHING, 1.5),
+        marks=laws.Weibull(2.0, 1.0),
+        impact=Power(1.2),
+    ),
+    "etas": lambda: pp.ETAS(1.0, 0.06, 1.0, 0.1, 1.3, 3.0, laws.GutenbergRichter(1.0, 2.5)),
+    "nonlinear": lambda: pp.NonlinearHawkes(
+        [1.0, 0.4], pp.kernels.SignedExponential([[-0.8, 0.5], [0.4, -0.3]], 2.0)
+    ),
+    "nonlinear-relu": lambda: pp.NonlinearHawkes(
+        4.0, pp.kernels.SignedExponential(-0.9, 3.0), "relu"
+    ),
+    "nonlinear-exp": lambda: pp.NonlinearHawkes(
+        1.2, pp.kernels.SignedExponential([-0.5, 0.1], [1.0, 6.0]), "exp"
+    ),
+    "custom": lambda: pp.Custom(SelfCorrecting(0.6, 0.3)),
     "renewal": lambda: pp.Renewal(laws.Gamma(2.0, 4.0)),
     "renewal-event": lambda: pp.Renewal(laws.LogNormal(-1.0, 0.7), "event"),
     "renewal-delayed": lambda: pp.Renewal(
@@ -109,6 +183,9 @@ UNSCORED = {
     "cluster",
     "cluster-of-families",
 }
+# These are drawn by thinning from a moving bound, and have no exact functionals.
+STATEFUL = {"nonlinear", "nonlinear-relu", "nonlinear-exp", "custom"}
+
 # A quick run gives the first every test, and the others all but the costly ones.
 PRINCIPAL = {"hawkes"}
 QUICK = PRINCIPAL | {

@@ -20,7 +20,7 @@ import jaxpp as pp
 from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, counting_compilations
-from .catalogue import MODELS, PRINCIPAL, QUICK, UNSCORED
+from .catalogue import MODELS, PRINCIPAL, QUICK, STATEFUL, UNSCORED
 
 START, END, CAPACITY = 2.0, 22.0, 192
 REGION = (5.0, 14.5)
@@ -37,7 +37,8 @@ def pytest_generate_tests(metafunc):
                 marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in quick)],
             )
             for name in MODELS
-            if marked("sampling") or name not in UNSCORED
+            if (marked("sampling") or name not in UNSCORED)
+            and not (marked("explicit") and name in STATEFUL)
         ]
         metafunc.parametrize("make", rows, indirect=True, scope="module")
 
@@ -71,6 +72,8 @@ def rebuilt(events, **changes):
     """The same events as a user would bring them."""
     types = np.asarray(events.types)[np.asarray(events.mask)]
     arguments = {"times": events.to_numpy(), "window": events.window, "types": types, **changes}
+    if events.marks is not None:
+        arguments["marks"] = np.asarray(events.marks)[: len(arguments["times"])]
     if events._types is None:
         del arguments["types"]
     return pp.Events.from_times(**arguments)
@@ -98,6 +101,12 @@ def everything(model, events):
     return value, gradient, model.intensity(TIMES, events), model.compensator(TIMES, events)
 
 
+def accuracy(model, exact):
+    """Power laws and quadrature have a stated error. All else is `exact` but for rounding."""
+    by_sum = isinstance(getattr(model, "kernel", None), pp.kernels.PowerLaw | pp.kernels.Omori)
+    return max(exact, 1e-8) if by_sum or not getattr(model, "_has_integral", True) else exact
+
+
 def central_differences(f, x, step):
     return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)
 
@@ -116,7 +125,7 @@ def test_every_public_model_and_part_is_in_the_catalogue():
         for name in module.__all__
     ]
     public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "sample")]
-    assert set(public) - covered == {pp.laws.AbstractLaw, pp.laws.Borel}
+    assert set(public) - covered == {pp.kernels.AbstractKernel, pp.laws.AbstractLaw, pp.laws.Borel}
 
 
 @pytest.mark.sampling
@@ -175,6 +184,9 @@ def test_padding_changes_nothing(model, events):
         )
         if events._types is not None:
             spoiled = dataclasses.replace(spoiled, _types=jnp.where(events.mask, events.types, 99))
+        if events.marks is not None:
+            marks = jnp.where(events.mask, events.marks, filler)
+            spoiled = dataclasses.replace(spoiled, marks=marks)
         assert_trees_close(everything(model, spoiled), expected, rtol=1e-14)
 
 
@@ -187,7 +199,7 @@ def test_capacity_changes_nothing(model, events):
 def test_no_events_score_minus_the_compensator(model, events):
     empty = rebuilt(events, times=[], types=[], capacity=CAPACITY)
     value, gradient, _, compensator = everything(model, empty)
-    assert value == approx(-compensator[-1].sum(), rel=1e-12)
+    assert value == approx(-compensator[-1].sum(), rel=accuracy(model, 1e-12))
     assert np.isfinite(ravel_pytree(gradient)[0]).all()
 
 
@@ -211,20 +223,27 @@ def test_likelihood_is_the_log_intensities_less_the_compensator(model, events):
     ]
     value, _, _, compensator = everything(model, events)
     own = own[np.asarray(model._scored(events))[: len(own)]]
-    assert value == approx(np.log(own).sum() - compensator[-1].sum(), rel=1e-11)
+    if events.marks is not None:
+        value -= model._marking.log_density_of(events)
+    assert value == approx(np.log(own).sum() - compensator[-1].sum(), rel=accuracy(model, 1e-11))
 
 
 def test_compensator_is_the_integral_of_the_intensity(model, events):
     # Gauss-Legendre panels that end at every half unit, for rates that jump, and that shrink
     # towards every event, for intensities that are infinite there.
-    graded = np.add.outer([START, *events.to_numpy()], [0, *0.25 ** np.arange(1, 22)]).ravel()
+    kinks = getattr(getattr(model, "kernel", None), "edges", [])
+    graded = np.add.outer(
+        [START, *events.to_numpy()], [0, *0.25 ** np.arange(1, 22), *kinks]
+    ).ravel()
     edges = np.unique([*graded[graded < END], *np.arange(START, END + 0.1, 0.5), *TIMES])
     nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(edges)[:, None] / 2
     values = model.intensity(edges[:-1, None] + half * (nodes + 1), events)
     panels = np.einsum("pn,pn...->p...", half * weights, values)
     expected = [panels[edges[1:] <= t].sum(0) for t in TIMES]
-    np.testing.assert_allclose(everything(model, events)[3], expected, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        everything(model, events)[3], expected, rtol=accuracy(model, 1e-9), atol=1e-12
+    )
 
 
 @pytest.mark.costly
@@ -234,12 +253,14 @@ def test_split_scores_add_up_and_the_intensity_carries_on(model, events):
         past, future = events.split(t)
         later, _, later_intensity, later_compensator = everything(model, future)
         earlier, *_ = everything(model, past)
-        assert earlier + later == approx(whole, rel=1e-10)
+        assert earlier + later == approx(whole, rel=accuracy(model, 1e-10))
         after = np.flatnonzero(t < TIMES)
-        np.testing.assert_allclose(later_intensity[after], intensity[after], rtol=1e-10)
+        np.testing.assert_allclose(
+            later_intensity[after], intensity[after], rtol=accuracy(model, 1e-10)
+        )
         if t == TIMES[2]:
             np.testing.assert_allclose(
-                later_compensator[3], compensator[3] - compensator[2], rtol=1e-9
+                later_compensator[3], compensator[3] - compensator[2], rtol=accuracy(model, 1e-9)
             )
 
 
@@ -263,6 +284,7 @@ def test_derivatives_to_second_order_in_both_modes(model, events):
 
 @pytest.mark.costly
 @pytest.mark.sampling
+@pytest.mark.explicit
 def test_sampled_times_differentiate_with_their_count_held(model):
     vector, rebuild = free_vector(model)
 
@@ -375,6 +397,7 @@ def assert_counts_follow(counts, pmf):
 
 
 @pytest.mark.sampling
+@pytest.mark.explicit
 def test_laplace_functional_matches_the_sampler(make, model):
     exact = pp.laplace_functional(model, discount, (START, END))
     assert_mean(jax.vmap(discounted)(many_paths(make)), float(exact))
@@ -382,6 +405,7 @@ def test_laplace_functional_matches_the_sampler(make, model):
 
 @pytest.mark.costly
 @pytest.mark.sampling
+@pytest.mark.explicit
 def test_count_distribution_matches_the_sampler_and_the_moments(make, model):
     counts = np.asarray(many_paths(make).count_in(pp.Interval(*REGION)))
     pmf = np.asarray(pp.count_pmf(model, (START, END), 15, region=REGION))
@@ -391,6 +415,7 @@ def test_count_distribution_matches_the_sampler_and_the_moments(make, model):
 
 
 @pytest.mark.costly
+@pytest.mark.explicit
 def test_functionals_given_the_past_match_a_forecast(make, model):
     past, _ = many_paths(make)[0].split(12.0)
     paths = pp.forecast(jax.random.key(3), model, past, 10.0, 1500)
@@ -400,6 +425,7 @@ def test_functionals_given_the_past_match_a_forecast(make, model):
 
 @pytest.mark.costly
 @pytest.mark.sampling
+@pytest.mark.explicit
 def test_gradient_of_expectation_matches_the_exact_one(model):
     vector, rebuild = free_vector(model)
 

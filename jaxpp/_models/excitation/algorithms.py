@@ -1,34 +1,57 @@
 """The kernel's type picks the algorithm."""
 
-from typing import Any, Protocol
+from types import ModuleType
+from typing import Any, NamedTuple, Self
 
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.extended import Extended
-from ..._parts.kernels import Exponentials, Terms
-from . import pairs, sums
+from ..._parts.kernels.base import AbstractKernel
+from ..._parts.kernels.exponential import AbstractExponentials
+from ..._parts.kernels.power import AbstractPowerKernel
+from . import band, pairs, powers, sums
 from .timeline import Owed, Timeline
 
 
-class Algorithm(Protocol):
-    def at_events(
-        self, kernel: Any, timeline: Timeline
-    ) -> tuple[Float[Array, " slots"], Float[Array, ""]]: ...
+class Excitation(NamedTuple):
+    """What the events of a timeline add to the intensity."""
 
-    def excitation(
-        self, kernel: Any, timeline: Timeline, t: Extended
-    ) -> Float[Array, "times types"]: ...
+    algorithm: ModuleType
+    kernel: Any
+    timeline: Timeline
 
-    def integrated_excitation(
-        self, kernel: Any, timeline: Timeline, t: Extended
-    ) -> Float[Array, "times types"]: ...
+    @classmethod
+    def of(cls, kernel: AbstractKernel, timeline: Timeline) -> Self:
+        algorithm = _algorithm_for(kernel)
+        return cls(algorithm, kernel._terms() if algorithm is sums else kernel, timeline)
 
-    def parents(
-        self, kernel: Any, timeline: Timeline, uniforms: Float[Array, "2 slots"]
-    ) -> Int[Array, " slots"]: ...
+    def at_events(self) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
+        """Each event's own excitation, and the integral of every type's over the window."""
+        return self.algorithm.at_events(self.kernel, self.timeline)
 
-    def owed(self, kernel: Any, timeline: Timeline) -> Owed: ...
+    def at(self, t: Extended) -> Float[Array, "times types"]:
+        return self.algorithm.excitation(self.kernel, self.timeline, t)
+
+    def integral(self, t: Extended) -> Float[Array, "times types"]:
+        """From the window's start."""
+        return self.algorithm.integrated_excitation(self.kernel, self.timeline, t)
+
+    def parents(self, uniforms: Float[Array, "2 slots"]) -> Int[Array, " slots"]:
+        """For each event, the slot of an earlier one, drawn by its share of the excitation."""
+        return self.algorithm.parents(self.kernel, self.timeline, uniforms)
+
+    def owed(self) -> Owed:
+        """The children still to come at the window's end."""
+        return self.algorithm.owed(self.kernel, self.timeline)
 
 
-def algorithm_for(terms: Terms) -> Algorithm:
-    return sums if isinstance(terms, Exponentials) else pairs
+def is_quadratic(kernel: AbstractKernel) -> bool:
+    return _algorithm_for(kernel) is pairs
+
+
+def _algorithm_for(kernel: AbstractKernel) -> ModuleType:
+    if isinstance(kernel, AbstractExponentials):
+        return sums
+    if isinstance(kernel, AbstractPowerKernel):
+        return powers
+    return pairs if kernel._support() is None else band

@@ -13,59 +13,58 @@ from jaxtyping import Array, Float, Int
 
 from ..._numerics.extended import Extended
 from ..._numerics.variates import categorical
-from ..._parts.kernels import Delays
-from ..._parts.laws.evaluation import log_survival, typical_value
+from ..._parts.kernels.base import AbstractKernel
 from .timeline import Owed, Timeline
 
 _PAIRS_AT_ONCE = 2**16
 
 
 def at_events(
-    kernel: Delays, timeline: Timeline
+    kernel: AbstractKernel, timeline: Timeline
 ) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
     timeline = timeline.cleaned()
-    own = _for_each(
-        lambda x: jnp.sum(_own_terms(kernel, timeline, *x)),
-        (timeline.times, timeline.codes),
-        timeline,
-    )
-    return own, jnp.sum(_weigh(kernel, timeline, _gone_since_start(kernel, timeline, timeline.end)))
+    rows = (timeline.times, timeline.codes)
+    own = _for_each(lambda x: jnp.sum(_terms(kernel, timeline, x[0], x[1][None])), rows, timeline)
+    return own, total_spent(kernel, timeline)
 
 
-def excitation(kernel: Delays, timeline: Timeline, t: Extended) -> Float[Array, "times types"]:
-    timeline = timeline.cleaned()
-    return _for_each(
-        lambda t: _weigh(kernel, timeline, _densities(kernel, timeline, t)), t, timeline
-    )
+def total_spent(kernel: AbstractKernel, timeline: Timeline) -> Float[Array, ""]:
+    """The integral over the window of every type's excitation, in closed form."""
+    return jnp.sum(_spent(kernel, timeline.cleaned(), timeline.end))
+
+
+def excitation(
+    kernel: AbstractKernel, timeline: Timeline, t: Extended
+) -> Float[Array, "times types"]:
+    timeline, targets = timeline.cleaned(), jnp.arange(kernel._types, dtype=jnp.int32)
+    return _for_each(lambda t: jnp.sum(_terms(kernel, timeline, t, targets), axis=1), t, timeline)
 
 
 def integrated_excitation(
-    kernel: Delays, timeline: Timeline, t: Extended
+    kernel: AbstractKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
     timeline = timeline.cleaned()
-    return _for_each(
-        lambda t: _weigh(kernel, timeline, _gone_since_start(kernel, timeline, t)), t, timeline
-    )
+    return _for_each(lambda t: _spent(kernel, timeline, t), t, timeline)
 
 
 def parents(
-    kernel: Delays, timeline: Timeline, uniforms: Float[Array, "2 slots"]
+    kernel: AbstractKernel, timeline: Timeline, uniforms: Float[Array, "2 slots"]
 ) -> Int[Array, " slots"]:
     timeline = timeline.cleaned()
-    rows = (uniforms[0], timeline.times, timeline.codes)
-    return _for_each(
-        lambda x: categorical(x[0], _own_terms(kernel, timeline, *x[1:])), rows, timeline
-    )
+
+    def draw(row: tuple[Array, Extended, Array]) -> Array:
+        chance, t, kind = row
+        return categorical(chance, _terms(kernel, timeline, t, kind[None])[0])
+
+    return _for_each(draw, (uniforms[0], timeline.times, timeline.codes), timeline)
 
 
-def owed(kernel: Delays, timeline: Timeline) -> Owed:
+def owed(kernel: AbstractKernel, timeline: Timeline) -> Owed:
     timeline = timeline.cleaned()
-    types, age = len(kernel.branching), timeline.end - timeline.times
-    left = jnp.where(timeline.slots < timeline.count, jnp.exp(log_survival(kernel.law, age)), 0)
-    term = jnp.arange(types, dtype=jnp.int32)[:, None] * types + timeline.codes[None]
-    return Owed(
-        (kernel.branching.ravel()[term] * left[None]).ravel(), term.ravel(), jnp.tile(age, types)
-    )
+    types, _, layers = jax.eval_shape(lambda x: x._terms(), kernel).branching.shape
+    target, layer, slot = jnp.indices((types, layers, timeline.size), jnp.int32).reshape(3, -1)
+    term = (target * types + timeline.codes[slot]) * layers + layer
+    return Owed(timeline.weights[slot], term, (timeline.end - timeline.times)[slot])
 
 
 def _for_each(row: Callable[[Any], Array], queries: Any, timeline: Timeline) -> Array:
@@ -73,33 +72,17 @@ def _for_each(row: Callable[[Any], Array], queries: Any, timeline: Timeline) -> 
     return lax.map(jax.checkpoint(row), queries, batch_size=max(1, _PAIRS_AT_ONCE // timeline.size))
 
 
-def _densities(kernel: Delays, timeline: Timeline, t: Extended) -> Float[Array, " slots"]:
-    lags = t - timeline.times
-    earlier = (lags > 0) & (timeline.slots < timeline.count)
-    logs = kernel.law._log_density(jnp.where(earlier, lags, typical_value(kernel.law)))
-    return jnp.where(earlier, jnp.exp(logs), 0)
+def _terms(
+    kernel: AbstractKernel, timeline: Timeline, t: Extended, targets: Int[Array, " targets"]
+) -> Float[Array, "targets slots"]:
+    lags = jnp.where(timeline.slots < timeline.count, t - timeline.times, 0)
+    return timeline.weights[None] * kernel._at(lags[None], targets[:, None], timeline.codes[None])
 
 
-def _own_terms(
-    kernel: Delays, timeline: Timeline, t: Extended, kind: Array
-) -> Float[Array, " slots"]:
-    row = kernel.branching[kind, :, 0]
-    return (row if len(row) == 1 else row[timeline.codes]) * _densities(kernel, timeline, t)
-
-
-def _gone_since_start(kernel: Delays, timeline: Timeline, t: Extended) -> Float[Array, " slots"]:
-    gone = -jnp.expm1(log_survival(kernel.law, t - timeline.times))
-    if timeline.first_scored is not None:
-        gone += jnp.expm1(log_survival(kernel.law, timeline.start - timeline.times))
-    return jnp.where(timeline.slots < timeline.count, gone, 0)
-
-
-def _weigh(
-    kernel: Delays, timeline: Timeline, values: Float[Array, " slots"]
-) -> Float[Array, " types"]:
-    table = kernel.branching[..., 0]
-    if len(table) == 1:
-        return table[0] * jnp.sum(values)
-    return jnp.matmul(
-        table, jax.ops.segment_sum(values, timeline.codes, len(table)), precision="highest"
-    )
+def _spent(kernel: AbstractKernel, timeline: Timeline, t: Extended) -> Float[Array, " types"]:
+    upper = (t - timeline.times)[None]
+    has_history = timeline.first_scored is not None
+    lower = (timeline.start - timeline.times)[None] if has_history else jnp.zeros_like(upper)
+    targets = jnp.arange(kernel._types, dtype=jnp.int32)[:, None]
+    areas = kernel._between(lower, upper, targets, timeline.codes[None])
+    return jnp.sum(timeline.weights[None] * areas, axis=1)

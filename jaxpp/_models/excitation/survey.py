@@ -5,7 +5,7 @@ events, with their types pooled, scores a grid of decays against a grid of endog
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.special import log
-from ..._parts.kernels import AbstractKernel
+from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
 from .timeline import LANES, Block, Timeline
 
@@ -27,9 +27,9 @@ _LARGEST_FACTOR = 1e9
 
 
 class Scales(NamedTuple):
-    """For each dataset: decays, and the share of events that are children."""
+    """For each dataset: decays, unless fixed, and the share of events that are children."""
 
-    decay: Float[np.ndarray, "datasets terms"]
+    decay: Any
     share: Float[np.ndarray, " datasets"]
     wanted: Bool[np.ndarray, " datasets"]
 
@@ -46,25 +46,18 @@ def kernel_starts(
     kernel: AbstractKernel, data: Datasets, free: tuple[str, ...], exhaustive: bool
 ) -> list[tuple[Guess, Scales]]:
     """Values for a model's `kernel`, each with the scales that they came from."""
-    types, _, terms = kernel._terms().branching.shape
-    counts = data.counts_by_type(types)
+    counts = data.counts_by_type(kernel._types)
     # Every type that occurs has children in the mix of types that was observed.
     mix = counts / counts.sum(1, keepdims=True)
-    pattern = mix[:, :, None, None] * (counts > 0)[:, None, :, None] * np.ones(terms) / terms
-
-    if any(name.startswith("kernel.") and name != "kernel.branching" for name in free):
-        found = _time_scales(data, terms, exhaustive)
+    pattern = mix[:, :, None] * (counts > 0)[:, None, :]
+    shaped = any(x.startswith("kernel.") and x != f"kernel.{kernel._strengths}" for x in free)
+    if shaped and kernel._strengths:
+        found = _time_scales(data, kernel._scales, exhaustive)
     else:
         half = np.full(data.count, 0.5)
-        found = [Scales(np.ones((data.count, terms)), half, half > 0)]
+        found = [Scales(None, half, half > 0)]
     return [
-        (
-            prefixed(
-                "kernel",
-                {"branching": x.share[:, None, None, None] * pattern, **kernel._guess(x.decay)},
-            ),
-            x,
-        )
+        (prefixed("kernel", kernel._guess(x.share[:, None, None] * pattern, x.decay)), x)
         for x in found
     ]
 

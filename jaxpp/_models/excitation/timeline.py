@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.events import Events
+from ..._data.interval import Interval
 from ..._numerics.arrays import any_in_batch
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import running_max
 
 State = TypeVar("State")
@@ -32,11 +33,14 @@ class Block(NamedTuple):
 
 
 class Owed(NamedTuple):
-    """The expected number of children still to come through a term, from parents of some age."""
+    """Parents of some age, who together have `weight` times a term's usual children."""
 
-    mass: Float[Array, " debts"]
+    weight: Float[Array, " debts"]
     term: Int[Array, " debts"]
     age: Float[Array, " debts"]
+
+    def longest_lag(self, window: Interval) -> Float[Array, ""]:
+        return jnp.max(self.age) + window.measure
 
 
 class Timeline(eqx.Module):
@@ -48,14 +52,15 @@ class Timeline(eqx.Module):
     first_scored: Int[Array, ""] | None
     start: Extended
     end: Extended
+    # How many times the usual children each event has, if they differ.
+    impacts: Float[Array, " slots"] | None = None
 
     @classmethod
-    def of(cls, events: Events) -> Self:
+    def of(cls, events: Events, impacts_of: Callable[[Events], Any] = lambda _: None) -> Self:
         joined, window = events._joined_to_history(), events.window
         first_scored = None if events.history is None else events.history.count
-        return cls(
-            joined._times, joined._types, joined.count, first_scored, window._start, window._end
-        )
+        ends, impacts = (window._start, window._end), impacts_of(joined)
+        return cls(joined._times, joined._types, joined.count, first_scored, *ends, impacts)
 
     def cleaned(self) -> Self:
         """With the padding at the window's end, and of type 0."""
@@ -76,6 +81,15 @@ class Timeline(eqx.Module):
     @property
     def codes(self) -> Int[Array, " slots"]:
         return jnp.zeros(self.size, jnp.int32) if self.types is None else self.types
+
+    @property
+    def weights(self) -> Float[Array, " slots"]:
+        """The impacts, and zero for padding."""
+        impacts = jnp.ones_like(self.times.high) if self.impacts is None else self.impacts
+        return jnp.where(self.slots < self.count, impacts, 0)
+
+    def count_before(self, t: Extended) -> Int[Array, " queries"]:
+        return search_sorted(self.times, t, count=self.count)
 
     @property
     def size(self) -> int:

@@ -16,7 +16,7 @@ from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.special import log1p
 from ..._numerics.variates import Seed, categorical_by_row, exponential, uniform
-from ..._parts.kernels import Terms
+from ..._parts.kernels.terms import Terms
 from .forest import Forest, Nodes, put
 
 _BIRTHS, _TERMS, _DELAYS = range(3)
@@ -67,10 +67,13 @@ def with_descendants(
     seed: Seed,
     reproduction: Reproduction,
     forest: Forest,
-    fertile: Bool[Array, " slots"],
+    fertility: Float[Array, " slots"],
     horizon: Extended,
 ) -> Forest:
-    """The random numbers are addressed by order of birth, which no buffer's size affects."""
+    """`fertility` scales the children of whichever node is, or comes to be, in each slot.
+
+    The random numbers are addressed by order of birth, which no buffer's size affects.
+    """
     expected = reproduction.terms.branching * reproduction.reach
     types, _, layers = expected.shape
     by_source, mass = jnp.swapaxes(expected, 0, 1).reshape(types, -1), expected.sum((0, 2))
@@ -93,7 +96,8 @@ def with_descendants(
         kept = born & (horizon - times >= 0) & (delay < _longest_delay())
 
         forest, places = forest.extended(Nodes(times, kind, parent, parent, term, chance), kept)
-        ends = state.total + extended_running_sum(jnp.where(kept, mass[kind], 0))
+        stretches = jnp.where(kept, mass[kind] * fertility[places], 0)
+        ends = state.total + extended_running_sum(stretches)
         count = jnp.sum(born, dtype=jnp.int32)
         position = points[count - 1].where(count > 0, state.position)
         return _Growth(
@@ -105,7 +109,7 @@ def with_descendants(
             count > 0,
         )
 
-    ends = extended_running_sum(jnp.where(fertile & forest.live, mass[forest.nodes.types], 0))
+    ends = extended_running_sum(jnp.where(forest.live, mass[forest.nodes.types] * fertility, 0))
     start = _Growth(
         forest, ends, ends[-1], Extended.of(0.0), jnp.zeros((), jnp.int32), jnp.array(True)
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +21,19 @@ from ..._numerics.recurrence import extended_running_sum, running_sum
 from ..._numerics.sorting import argsort
 from ..._numerics.special import log1p
 from ..._numerics.trees import climb, path_sums
-from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
-from ..._parts.kernels import AbstractKernel, Terms, require_kernel
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
+from ..._parts.kernels.base import AbstractKernel, require_kernel
+from ..._parts.kernels.terms import Terms, scaled
 from ..._parts.parameters import is_in_domain
 from ..._parts.rates.time_change import homogeneous_walk
 from ..checks import check_types, has_known_types, require_sequence
 from ..excitation.timeline import Owed
+from ..marking import Marking
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
 from .descendants import Reproduction, with_descendants
 from .forest import Forest, Nodes, put
 
-_DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN = range(4)
+_DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN, _MARKS = range(5)
 
 
 def grow_families(
@@ -73,13 +76,24 @@ def with_events(forest: Forest, events: Events) -> Forest:
     return forest.with_first(nodes, events.count, events.status == int(Status.OVERFLOW))
 
 
-def with_orphans(seed: Seed, forest: Forest, terms: Terms, owed: Owed, window: Interval) -> Forest:
+def orphan_means(terms: Terms, owed: Owed, length: Array) -> tuple[Array, Array, Array]:
+    """For each debt: its mean children in a window, its hazard so far, and the share due there."""
+    spent = terms.hazard(owed.term, owed.age)
+    alive = spent < jnp.inf
+    spent = jnp.where(alive, spent, 0)
+    reach = jnp.where(alive, -jnp.expm1(spent - terms.hazard(owed.term, owed.age + length)), 0)
+    mass = owed.weight * terms.branching.ravel()[owed.term] * jnp.exp(-spent)
+    return mass * jnp.maximum(reach, 0), spent, reach
+
+
+def with_orphans(
+    seed: Seed, forest: Forest, kernel: AbstractKernel, owed: Owed, window: Interval
+) -> Forest:
     """Plant the children that events before the window have in it."""
     seed, length = child_seed(seed, _ORPHANS), window.measure
-    spent = terms.hazard(owed.term, owed.age)
-    spent = jnp.where(owed.mass > 0, spent, 0)
-    reach = -jnp.expm1(spent - terms.hazard(owed.term, owed.age + length))
-    ends = extended_running_sum(owed.mass * reach)
+    terms = kernel._terms(owed.longest_lag(window))
+    means, spent, reach = orphan_means(terms, owed, length)
+    ends = extended_running_sum(means)
     steps = homogeneous_walk(seed, jnp.ones_like(length), ends[-1], len(forest.slots))
 
     debt = search_sorted(ends[:-1], steps.positions)
@@ -99,20 +113,25 @@ def cluster(
     window: Interval,
     capacity: int,
     past: Past | None = None,
+    marking: Marking | None = None,
 ) -> Families:
     """Grow what is planted, and add the families that a stationary `past` sends into the window."""
-    terms, horizon = kernel._terms(), window._span
-    reproduction = Reproduction.of(
-        terms, window.measure if past is None else None, window._resolution
-    )
+    longest, horizon = window.measure if past is None else None, window._span
+    terms, marks, fertility = kernel._terms(longest), None, jnp.ones_like(planted.nodes.chance)
+    if marking is not None:
+        # A mark belongs to a slot, and nodes fill the slots in an order that capacity leaves alone.
+        marks = marking.marks_at(exponential(child_seed(seed, _MARKS), 0, planted.slots))
+        fertility = marking.impacts(marks)
+        if past is not None:
+            terms, fertility = scaled(terms, marking.moment()), fertility / marking.moment()
+    reproduction = Reproduction.of(terms, longest, window._resolution)
 
-    def descend(forest: Forest, fertile: Array) -> Forest:
-        return with_descendants(
-            child_seed(seed, _DESCENDANTS), reproduction, forest, fertile, horizon
-        )
+    def descend(forest: Forest, fertility: Array) -> Forest:
+        own_seed = child_seed(seed, _DESCENDANTS)
+        return with_descendants(own_seed, reproduction, forest, fertility, horizon)
 
     if past is None:
-        forest = without_derivatives(lambda: descend(planted, planted.live))
+        forest = without_derivatives(lambda: descend(planted, fertility))
         shown, stationary = forest.live, jnp.array(True)
     else:
         rates, stationary = stationary_rates(terms.branching, past.rates)
@@ -121,17 +140,25 @@ def cluster(
         planted, tickets = with_entries(lineage, planted, horizon)
 
         def from_the_past() -> tuple[Forest, Array]:
-            traced = with_ancestors(lineage, planted, tickets, first)
+            traced, own = with_ancestors(lineage, planted, tickets, first), fertility
             _, founder = climb(traced.nodes.parent, traced.slots)
             fertile = (traced.slots < first) | (traced.nodes.times.high[founder] < -past.before)
-            forest = descend(traced, fertile & stationary)
+            if marking is not None and marking.impact is not None:
+                biased = marking.size_biased(uniform(child_seed(seed, _MARKS), 1, traced.slots))
+                own = jnp.where(traced.live & ~planted.live, biased / marking.moment(), own)
+            forest = descend(traced, jnp.where((fertile | ~traced.live) & stationary, own, 0))
             return forest, _in_kept_families(forest, fertile, first, planted.size)
 
         forest, shown = without_derivatives(from_the_past)
 
-    families = _harvest(_with_derivatives(forest, planted, reproduction), shown, window, capacity)
-    overflowed = forest.overflowed | (jnp.sum(shown) > capacity)
-    status = first_failure((~stationary, Status.NOT_STATIONARY), (overflowed, Status.OVERFLOW))
+    moving = _with_derivatives(forest, planted, reproduction)
+    families = _harvest(moving, marks, shown, window, capacity)
+    valid = jnp.all(jnp.isfinite(fertility) | ~forest.live) & jnp.isfinite(terms.branching.sum())
+    status = first_failure(
+        (~stationary, Status.NOT_STATIONARY),
+        (~valid, Status.INVALID_EXCITATION),
+        (forest.overflowed | (jnp.sum(shown) > capacity), Status.OVERFLOW),
+    )
     types = families.events._types if kernel._type_shape else None
     return replace(families, events=replace(families.events, status=status, _types=types))
 
@@ -167,7 +194,7 @@ def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproductio
 
 
 def _harvest(
-    forest: Forest, shown: Bool[Array, " slots"], window: Interval, capacity: int
+    forest: Forest, marks: Any, shown: Bool[Array, " slots"], window: Interval, capacity: int
 ) -> Families:
     """Sort the nodes that are shown, and renumber their parents."""
     nodes, slots = forest.nodes, jnp.arange(capacity, dtype=jnp.int32)
@@ -188,7 +215,8 @@ def _harvest(
         .at[founder[order]]
         .min(jnp.where(live, slots, capacity))
     )
-    events = Events(window._start + chosen.times, count, window, first_failure(), chosen.types)
+    times, marks = window._start + chosen.times, take(marks, order)
+    events = Events(times, count, window, first_failure(), chosen.types, marks)
     return Families(
         events._with_clean_padding(),
         jnp.where(live, parent, IMMIGRANT),

@@ -2,6 +2,8 @@
 
     gⱼ(s) = zⱼ(s) · exp yⱼ(s),    yⱼ(s) = Σᵢ ∫ hᵢⱼ(u − s) (gᵢ(u) − 1) du over u > s.
 
+With marks, g is the mean over them of z · exp(impact · y).
+
 Panels are solved from the last to the first. What the later ones add to y is known by then: from a
 running sum for each exponential, or else from all of their nodes.
 """
@@ -17,14 +19,17 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._data.interval import Interval
 from ..._numerics import panels
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import any_in_batch, nan_unless, take
+from ..._numerics.extended import Extended
 from ..._numerics.fixed_point import fixed_point
 from ..._numerics.scaled import Scaled
-from ..._parts.kernels import Delays, Exponentials, Terms
-from ..._parts.laws.evaluation import log_survival
+from ..._parts.kernels.base import AbstractKernel
+from ..._parts.kernels.terms import Delays, Exponentials, Terms
 from ..._parts.laws.quadrature import rough_quantiles
 from ..excitation.timeline import Owed
 from ..families.ancestors import stationary_rates
+from ..marking import Marking
+from .brood import Brood
 from .lags import Lags
 from .mesh import Mesh
 from .weighting import Factor, Grid, Weighting
@@ -45,81 +50,99 @@ class FamilyPgfl(NamedTuple):
     Attributes:
         g, y: at `[panels, nodes, types]`.
         orphans: the log p.g.fl. of the children that were owed, and of their descendants.
+        branching, impact: the kernel's weights, and the mean impact that multiplies them.
     """
 
     mesh: Mesh
     g: Factor
     y: Inexact[Array, "panels nodes types"]
     orphans: Inexact[Array, ""]
+    branching: Float[Array, "types types layers"]
+    impact: Float[Array, ""]
 
     @classmethod
     def solve(
         cls,
-        terms: Terms,
+        kernel: AbstractKernel,
         z: Weighting,
         window: Interval,
         grid: Grid,
         *,
+        marking: Marking | None = None,
         stationary: bool = False,
         owed: Owed | None = None,
         finest: Array | float = jnp.inf,
     ) -> Self:
+        longest_lag = window.measure if owed is None else owed.longest_lag(window)
+        terms = kernel._terms(None if stationary else longest_lag)
+        brood, z = Brood.of(marking, z, window, grid, kernel._types)
         shortest, usual, longest = _time_scales(terms)
         before = None
         if stationary:
-            generations, _ = stationary_rates(
-                jnp.swapaxes(terms.branching, 0, 1), jnp.ones_like(terms.branching[0, :, 0])
-            )
+            offspring = jnp.swapaxes(terms.branching, 0, 1) * brood.mean_impact
+            generations, _ = stationary_rates(offspring, jnp.ones_like(offspring[0, :, 0]))
             reach = jnp.minimum(longest, _WINDOWS_BEFORE * jnp.maximum(window.measure, usual))
             before = reach * jnp.max(generations, initial=1)
+        z = _with_echoes(z, window, kernel._kinks())
         mesh = Mesh.of(z, window, grid, jnp.minimum(finest, shortest), before)
-        factor = mesh.sample(z, len(terms.branching))
+        factor = mesh.sample(z, brood.columns)
         if isinstance(terms, Exponentials):
-            y, orphans = _by_running_sums(terms, mesh, factor, owed)
+            y, orphans = _by_running_sums(terms, mesh, brood, factor, owed)
         else:
-            y, orphans = _by_every_panel(terms, mesh, factor, owed, grid)
-        return cls(mesh, factor.times(Factor(jnp.exp(y), jnp.expm1(y))), y, orphans)
+            y, orphans = _by_every_panel(terms, mesh, brood, factor, owed, grid)
+        return cls(mesh, brood.founded(factor, y), y, orphans, terms.branching, brood.mean_impact)
 
     def of_founder(self, z: Weighting, kind: int = 0) -> Scaled:
         """For an event of this type at the window's very start."""
         own = z.at_instant(self.mesh.window._start).value
         return Scaled(own[kind % len(own)], self.y[self.mesh.past, 0, kind])
 
-    def of_poisson_founders(self, terms: Terms, rates: Float[Array, " types"]) -> Array:
+    def of_poisson_founders(self, rates: Float[Array, " types"]) -> Array:
         """Σ rates · ∫ (g − 1) from the infinite past, or NaN if the families are not stationary.
 
         Since ∫ y = branchingᵀ ∫ (g − 1), this needs only ∫ (g − 1 − y), whose tail is far lighter.
         """
-        total, stationary = stationary_rates(terms.branching, rates)
-        integral = self.mesh.integral(self.g.excess - self.y)
+        total, stationary = stationary_rates(self.branching * self.impact, rates)
+        integral = self.mesh.integral(self.g.excess - self.impact.astype(self.y.dtype) * self.y)
         return nan_unless(stationary, jnp.sum(total.astype(integral.dtype) * integral))
 
 
 def _time_scales(terms: Terms) -> tuple[Array, Array, Array]:
     """Of the delays: short, usual, and so long that none is longer."""
     if isinstance(terms, Delays):
-        shortest, usual, longest = rough_quantiles(terms.law, [0.01, 1.0, _FULLY_DECAYED])
-        return shortest, usual, longest
+        scales = terms.for_each_layer(lambda x: rough_quantiles(x, [0.01, 1.0, _FULLY_DECAYED]))
+        return jnp.min(scales[:, 0]), jnp.max(scales[:, 1]), jnp.max(scales[:, 2])
     slowest = 1 / jnp.min(terms.decay)
     return 0.25 / jnp.max(terms.decay), slowest, _FULLY_DECAYED * slowest
+
+
+def _with_echoes(z: Weighting, window: Interval, kinks: Float[Array, " kinks"]) -> Weighting:
+    """A jump of the kernel at some lag bends the solution that long before each break."""
+    if not kinks.size:
+        return z
+    lags = Extended.of(-jnp.append(kinks, kinks + kinks.max()))
+    breaks = z.with_breaks(window._end).breaks
+    return z.with_breaks((breaks[:, None] + lags[None]).map(jnp.ravel))
 
 
 def _contract(subscripts: str, weights: Array, values: Array) -> Array:
     return jnp.einsum(subscripts, weights.astype(values.dtype), values, precision="highest")
 
 
-def _solve_panel(known: Nodal, within: Callable[[Nodal], Nodal], z: Factor) -> tuple[Nodal, Nodal]:
+def _solve_panel(
+    known: Nodal, within: Callable[[Nodal], Nodal], brood: Brood, z: Factor
+) -> tuple[Nodal, Nodal]:
     """y and g − 1, if y = known + within(g − 1). The last node sees only later panels."""
 
     def excess(y: Nodal) -> Nodal:
-        return z.excess + z.value * jnp.expm1(y)
+        return brood.founded(z, y).excess
 
     y = fixed_point(lambda y: known + within(excess(y)), jnp.broadcast_to(known[-1:], known.shape))
     return y, excess(y)
 
 
 def _by_running_sums(
-    terms: Exponentials, mesh: Mesh, z: Factor, owed: Owed | None
+    terms: Exponentials, mesh: Mesh, brood: Brood, z: Factor, owed: Owed | None
 ) -> tuple[Array, Array]:
     """sums[i, j, k] = ∫ decay · exp(−decay · (u − s)) (gᵢ(u) − 1) du, at a panel's right end."""
     branching, decay = terms
@@ -143,7 +166,7 @@ def _by_running_sums(
             def within(v: Nodal) -> Nodal:
                 return _contract("njmi,mi->nj", matrix, v)
 
-        y, v = _solve_panel(known, within, z)
+        y, v = _solve_panel(known, within, brood, z)
         arrived = jnp.sum(weights[..., 0, :].astype(v.dtype) * v.T[:, None, None], axis=-1)
         return left[..., 0].astype(v.dtype) * sums + arrived, y
 
@@ -151,8 +174,8 @@ def _by_running_sums(
     sums, y = lax.scan(step, empty, (mesh.widths, z), reverse=True)
     if owed is None:
         return y, jnp.zeros((), y.dtype)
-    sums = jnp.broadcast_to(sums, branching.shape).ravel()
-    return y, jnp.sum(owed.mass.astype(y.dtype) * sums[owed.term])
+    sums = (branching.astype(y.dtype) * sums).ravel()
+    return y, jnp.sum(owed.weight.astype(y.dtype) * sums[owed.term])
 
 
 def _decay_weights(
@@ -174,35 +197,48 @@ def _decay_weights(
 
 
 def _by_every_panel(
-    terms: Delays, mesh: Mesh, z: Factor, owed: Owed | None, grid: Grid
+    terms: Delays, mesh: Mesh, brood: Brood, z: Factor, owed: Owed | None, grid: Grid
 ) -> tuple[Array, Array]:
-    branching = terms.branching[..., 0]
-    lags = Lags.of(terms.law, mesh, grid, 0.0 if owed is None else jnp.max(owed.age))
+    branching, oldest = terms.branching, 0.0 if owed is None else jnp.max(owed.age)
+    types, _, layers = branching.shape
+    rules = terms.for_each_layer(lambda law: Lags.of(law, mesh, grid, oldest).rule)
 
     @jax.checkpoint
     def step(solved: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
         index, z = panel
-        weights = lags.from_nodes(index)[0].plain()
-        own = weights[:, index]
-        known = _contract("ij,ni->nj", branching, _contract("npm,pmi->ni", weights, solved))
-        y, v = _solve_panel(
-            known, lambda v: _contract("ij,ni->nj", branching, _contract("nm,mi->ni", own, v)), z
+        weights = terms.for_each_layer(
+            lambda law, rule: Lags(mesh, law, rule).from_nodes(index)[0].plain(), rules
         )
+
+        def within(v: Nodal) -> Nodal:
+            return _contract(
+                "ijk,kni->nj", branching, _contract("knm,mi->kni", weights[:, :, index], v)
+            )
+
+        known = _contract("ijk,kni->nj", branching, _contract("knpm,pmi->kni", weights, solved))
+        y, v = _solve_panel(known, within, brood, z)
         return solved.at[index].set(v), y
 
-    solved, y = lax.scan(step, jnp.zeros_like(z.excess), (np.arange(mesh.size), z), reverse=True)
+    start = jnp.zeros((*z.excess.shape[:2], types), z.excess.dtype)
+    solved, y = lax.scan(step, start, (np.arange(mesh.size), z), reverse=True)
     if owed is None:
         return y, jnp.zeros((), y.dtype)
 
-    def add(total: Array, debts: Owed) -> tuple[Array, None]:
-        rows = jax.vmap(lags.from_before)(debts.age)
-        survival = jnp.where(debts.mass > 0, log_survival(terms.law, debts.age), 0)
-        weights = rows._replace(log_scale=rows.log_scale - survival[:, None]).plain()
-        kinds = debts.term // len(branching)
-        return total.at[kinds].add(debts.mass[:, None, None] * weights), None
+    def add(total: Array, debts: Owed) -> Array:
+        def row(layer: Array, age: Array) -> Array:
+            return Lags(mesh, terms.law_of(layer), take(rules, layer)).from_before(age).plain()
+
+        weights = jax.vmap(row)(debts.term % layers, debts.age)
+        children = debts.weight * branching.ravel()[debts.term]
+        return total.at[debts.term // (types * layers)].add(children[:, None, None] * weights)
+
+    @jax.checkpoint
+    def add_if_due(total: Array, debts: Owed) -> tuple[Array, None]:
+        due = jnp.any((debts.weight != 0) & (terms.hazard(debts.term, debts.age) < jnp.inf))
+        return lax.cond(any_in_batch(due), add, lambda total, _: total, total, debts), None
 
     blocks = jax.tree.map(
         lambda x: jnp.pad(x, (0, -len(x) % _DEBTS_AT_ONCE)).reshape(-1, _DEBTS_AT_ONCE), owed
     )
-    empty = jnp.zeros((len(branching), *solved.shape[:2]), branching.dtype)
-    return y, _contract("ipm,pmi->", lax.scan(jax.checkpoint(add), empty, blocks)[0], solved)
+    empty = jnp.zeros((types, *solved.shape[:2]), branching.dtype)
+    return y, _contract("ipm,pmi->", lax.scan(add_if_due, empty, blocks)[0], solved)

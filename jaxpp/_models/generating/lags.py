@@ -54,7 +54,7 @@ class Lags(NamedTuple):
             base = jnp.where(own == panel, node, 0)
             return self._row(self.law._log_density, lags, base), lags[-1]
 
-        return jax.vmap(row)(panels.nodes())
+        return jax.vmap(row)(jnp.asarray(panels.nodes()))
 
     def from_before(
         self, age: Float[Array, ""], log_density: Callable[[Array], Array] | None = None

@@ -1,5 +1,6 @@
 """Average over an event's mark, for a z that may jump at a different mark at every time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,7 +13,7 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
 from ..._parts.laws.base import AbstractLaw
-from ..._parts.laws.quadrature import LawRule, log_rule
+from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
 from .weighting import Factor, Grid, Marks, Weighting
 
 _SCAN = 48
@@ -29,26 +30,42 @@ class MarkRule(NamedTuple):
     def of(cls, law: AbstractLaw, grid: Grid) -> Self:
         return cls(law, LawRule.whole(law, 12, 8 + grid.resolution // 16), grid)
 
-    def plain(self) -> tuple[Float[Array, " marks"], Float[Array, " marks"]]:
-        """Marks and weights for a smooth integrand."""
-        return self._between(self.rule.knots)
+    @classmethod
+    def far_reaching(cls, law: AbstractLaw, grid: Grid) -> Self:
+        """For an integrand that grows nearly as fast as the density falls."""
+        lower, upper = rough_quantiles(law, [1e-10, 2 * _far_hazard()])
+        return cls(law, LawRule.of(law, lower, upper, 8, 4 + grid.resolution // 8), grid)
+
+    def shared(self, features: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Marks and weights, with more knots where these functions of the mark need them.
+
+        The coarse rule stops short of the fine one, so that a sum that diverges is seen to.
+        """
+        marks, weights = self._between(self._knots_for(features))
+        far = marks > rough_quantiles(self.law, [0.9 * _far_hazard()])[0]
+        return marks, jnp.where(far & ~self.grid.fine, 0, weights)
 
     def fitted(self, z: Weighting, t: Extended) -> tuple[Float[Array, "times marks"], ...]:
-        """The same for each time, with more knots where z needs them."""
+        """Marks and weights for each time, with more knots where z needs them."""
 
         def at(t: Extended) -> tuple[Array, Array]:
-            def features(logs: Array) -> Array:
-                marks = jnp.exp(logs)
-                values = z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
-                return values * jnp.exp(logs + self.law._log_density(marks))[:, None]
+            def features(marks: Array) -> Array:
+                return z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
 
-            knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
-            cuts = self.grid.resolution // 16 + 2
-            found = find_cuts(features, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
-            inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
-            return self._between(jnp.sort(jnp.append(knots, inner)))
+            return self._between(self._knots_for(features))
 
         return jax.vmap(at)(t)
+
+    def _knots_for(self, features: Callable[[Array], Array]) -> Array:
+        def weighed(logs: Array) -> Array:
+            marks = jnp.exp(logs)
+            return features(marks) * jnp.exp(logs + self.law._log_density(marks))[:, None]
+
+        knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
+        cuts = self.grid.resolution // 16 + 2
+        found = find_cuts(weighed, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
+        inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
+        return jnp.sort(jnp.append(knots, inner))
 
     def averaged(self, z: Weighting) -> Weighting:
         """E z(t, mark)."""
@@ -73,6 +90,10 @@ class MarkRule(NamedTuple):
         marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
         weights = (spacing * jnp.exp(self.law._log_density(marks))).at[0].add(self.rule.head)
         return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
+
+
+def _far_hazard() -> float:
+    return 100.0 if float_dtype() == np.float64 else 30.0
 
 
 def with_each(function: Any, t: Extended, marks: Float[Array, "times marks"]) -> Any:

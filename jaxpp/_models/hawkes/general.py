@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numerics.special import log
-from ..._parts.kernels import Terms
-from ..excitation.algorithms import algorithm_for
+from ..._parts.kernels.base import AbstractKernel
+from ..excitation.algorithms import Excitation
 from ..excitation.timeline import Timeline
 from ..poisson import Poisson
 
 
 def general_log_likelihood(
-    immigrants: Poisson, terms: Terms, timeline: Timeline
+    immigrants: Poisson, kernel: AbstractKernel, timeline: Timeline
 ) -> Float[Array, ""]:
-    excitation, spent = algorithm_for(terms).at_events(terms, timeline)
+    excitation, spent = Excitation.of(kernel, timeline).at_events()
     rates = own_baseline(immigrants, timeline) + excitation
     logs = log(jnp.where(timeline.is_scored(timeline.slots), rates, 1))
     return (

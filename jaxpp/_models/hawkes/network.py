@@ -21,8 +21,10 @@ from ..._numerics.derivatives import elementwise_derivatives
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
 from ..._numerics.threads import map_rows
-from ..._parts.kernels import Exponentials
-from ..excitation.sums import Lookup, Sources, Sums
+from ..._parts.kernels.histogram import Histogram
+from ..._parts.kernels.terms import Exponentials
+from ..excitation.band import by_bin
+from ..excitation.sources import Lookup, Sources, Sums
 from ..excitation.timeline import Timeline
 from ..objective import AbstractObjective, Layout, Share
 
@@ -85,7 +87,7 @@ class NetworkObjective(AbstractObjective):
         return np.hstack([numbers[name].reshape(self.types, -1) for name in names]), shared
 
     def prepare(self, model: Any, events: Events) -> Prepared:
-        kernel, timeline = model.kernel._terms(), Timeline.of(events)
+        kernel, timeline = _terms_of(model.kernel), Timeline.of(events)
         sources = Sources.of(timeline, self.types)
         tiles, slots = _tile(sources, kernel.branching[0].size)
         before = sources.strictly_before()[sources.order]
@@ -95,6 +97,10 @@ class NetworkObjective(AbstractObjective):
             # Rows go last, where the products over them vectorise.
             return jax.tree.map(jnp.transpose, sources.look_up(sources.times[slots], before[slots]))
 
+        if isinstance(model.kernel, Histogram):
+            rates, spent = by_bin(model.kernel, timeline)
+            excitation = jnp.moveaxis(rates[sources.order[slots]], 1, -1)
+            return tiles, length, FixedDecay(excitation, spent[None])
         if self.decay_is_free:
             lookup = map_rows(look_up, slots)
             return tiles, length, FreeDecay(eqx.tree_at(lambda x: x.seen, sources, None), lookup)
@@ -106,7 +112,7 @@ class NetworkObjective(AbstractObjective):
         return tiles, length, FixedDecay(excitation, _spent(sources, kernel, 0)[0])
 
     def expand(self, model: Any, prepared: Prepared, share: Share) -> Expansion:
-        baseline, kernel = model.baseline.ravel(), model.kernel._terms()
+        baseline, kernel = model.baseline.ravel(), _terms_of(model.kernel)
         tiles, length, past = prepared
         if isinstance(past, FixedDecay):
             sums, spent = [], [past.spent]
@@ -133,6 +139,13 @@ class NetworkObjective(AbstractObjective):
         # The first part pays for the compensator.
         length, spent = jax.tree.map(lambda x: jnp.where(share.part == 0, x, 0), (length, spent))
         return _assemble(baseline, kernel, totals, length, spent)
+
+
+def _terms_of(kernel: Any) -> Exponentials:
+    """A histogram's bins stand in for terms with a fixed decay of 1."""
+    if isinstance(kernel, Histogram):
+        return Exponentials(kernel._table, jnp.ones_like(kernel._table[:1, :1]))
+    return kernel._terms()
 
 
 def _tile(sources: Sources, width: int) -> tuple[Tiles, Int[Array, "tiles rows"]]:

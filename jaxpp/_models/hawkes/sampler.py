@@ -14,7 +14,7 @@ from ..._data.status import Status, first_failure
 from ..._numerics.special import log1p
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
-from ..._parts.kernels import Exponentials
+from ..._parts.kernels.terms import Exponentials
 from ..._parts.rates.time_change import waiting_time
 
 _IMMIGRANTS, _CHILDREN = range(2)

@@ -16,7 +16,7 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.derivatives import elementwise_derivatives, with_cpu_shortcut
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
-from ..._parts.kernels import Exponentials
+from ..._parts.kernels.terms import Exponentials
 from ..excitation.timeline import LANES, Block, Timeline
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
 from ..poisson import Poisson

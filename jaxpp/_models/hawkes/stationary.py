@@ -10,7 +10,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays import nan_unless
-from ..._parts.kernels import Exponentials, Terms
+from ..._parts.kernels.terms import Exponentials, Terms
 from ..._parts.laws.quadrature import fourier_transform
 from ..families.ancestors import stationary_rates
 
@@ -20,7 +20,9 @@ _DOUBLINGS = 48
 def spectral_radius(offspring: Float[Array, "types types"]) -> Float[Array, ""]:
     if offspring.size == 1:
         return offspring.reshape(())
-    return jnp.max(jnp.linalg.eigvals(offspring).real)
+    finite = jnp.all(offspring != jnp.inf)
+    radius = jnp.max(jnp.linalg.eigvals(jnp.where(finite, offspring, 0)).real)
+    return jnp.where(finite, radius, jnp.inf)
 
 
 class Regime(NamedTuple):
@@ -28,6 +30,8 @@ class Regime(NamedTuple):
 
     baseline: Float[Array, " types"]
     terms: Terms
+    # The variance of an impact, scaled to a mean of 1.
+    spread: Float[Array, ""]
 
     @jax.jit
     def rates(self) -> Float[Array, " types"]:
@@ -42,10 +46,12 @@ class Regime(NamedTuple):
             if isinstance(terms, Exponentials):
                 delays = 1 / lax.complex(jnp.ones_like(terms.decay), frequency / terms.decay)
             else:
-                delays = fourier_transform(terms.law, frequency)
+                delays = terms.for_each_layer(lambda x: fourier_transform(x, frequency))[None, None]
             kernel = jnp.sum(terms.branching.astype(delays.dtype) * delays, axis=-1)
             gain = jnp.linalg.inv(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
-            return (gain * rates[None].astype(gain.dtype)) @ gain.conj().T
+            noise = jnp.diag(rates).astype(gain.dtype)
+            noise += self.spread.astype(gain.dtype) * kernel @ noise @ kernel.conj().T
+            return gain @ noise @ gain.conj().T
 
         with jax.default_matmul_precision("highest"):
             return lax.map(at, frequency, batch_size=64)
@@ -61,7 +67,8 @@ class Regime(NamedTuple):
         with jax.default_matmul_precision("highest"):
             decay, readout, jumps = _state_space(self.terms)
             drift, kicks = jumps @ readout - jnp.diag(decay), jumps * self.rates()[None]
-            covariance = _lyapunov(drift, kicks @ jumps.T, jnp.exp(jnp.mean(jnp.log(decay))))
+            noise = (1 + self.spread) * kicks @ jumps.T
+            covariance = _lyapunov(drift, noise, jnp.exp(jnp.mean(jnp.log(decay))))
             after_event = covariance @ readout.T + kicks
 
             def at(lag: Array) -> Array:

@@ -20,13 +20,12 @@ from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, categorical, uniform
 from ..._numerics.walk import Walk
-from ..._parts.kernels import AbstractKernel, require_kernel
+from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import mean_of
 from ..._parts.parameters import prefixed
 from ..base import Start, is_usable
 from ..branching import AbstractBranchingProcess, check_start, stationary_slots
-from ..excitation.algorithms import algorithm_for
 from ..excitation.survey import kernel_starts
 from ..excitation.timeline import Timeline
 from ..families.ancestors import Past
@@ -142,8 +141,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         return replace(families, events=replace(families.events, status=status))
 
     def _outlook(self, events: Events) -> Any:
-        terms = self.kernel._terms()
-        owed = algorithm_for(terms).owed(terms, self._timeline(events)[0])
+        owed = self._excitation(events).owed()
         return owed, posterior.last_immigrant(self._filter(events)[0])
 
     def _draw_next(self, seed: Seed, outlook: Any, window: Interval, capacity: int) -> Events:
@@ -152,7 +150,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         forest = _planted(
             self._clock.resumed(seed, ages[last], is_start[last], window, capacity), capacity
         )
-        forest = with_orphans(seed, forest, self.kernel._terms(), owed, window)
+        forest = with_orphans(seed, forest, self.kernel, owed, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
 
     def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
@@ -165,20 +163,20 @@ class RenewalHawkes(AbstractBranchingProcess):
         return _labelled_log_likelihood(self, latent.events, latent.parent == IMMIGRANT)
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
-        clock, terms, stationary = self._clock, self.kernel._terms(), self.start == "stationary"
+        clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
         finest = shortest_gap(self.gaps)
-        family = FamilyPgfl.solve(terms, z, window, grid, stationary=stationary, finest=finest)
+        family = FamilyPgfl.solve(kernel, z, window, grid, stationary=stationary, finest=finest)
         founded = clock.pgfl(clock.first_gap(), family.mesh, family.g, grid)
         if not stationary:
             return founded.times(family.of_founder(z)) if self.start == "event" else founded
         # Families older than the mesh are so unlikely to arrive that their founders act as Poisson.
         rate = 1 / mean_of(self.gaps)
         on_mesh = rate.astype(family.y.dtype) * family.mesh.integral(family.g.excess)[0]
-        return founded.times(Scaled.exp(family.of_poisson_founders(terms, rate[None]) - on_mesh))
+        return founded.times(Scaled.exp(family.of_poisson_founders(rate[None]) - on_mesh))
 
     def _log_pgfl_next(self, z: Weighting, outlook: Any, window: Interval, grid: Grid) -> Scaled:
         (owed, last), clock, finest = outlook, self._clock, shortest_gap(self.gaps)
-        family = FamilyPgfl.solve(self.kernel._terms(), z, window, grid, owed=owed, finest=finest)
+        family = FamilyPgfl.solve(self.kernel, z, window, grid, owed=owed, finest=finest)
         founded = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
         return founded.times(Scaled.exp(family.orphans))
 
@@ -187,9 +185,9 @@ class RenewalHawkes(AbstractBranchingProcess):
 
     def _filter(self, events: Events) -> tuple[Filter, Float[Array, ""]]:
         """The filter over these events, and the kernel's integral."""
-        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
-        excitation, spent = algorithm_for(terms).at_events(terms, timeline)
-        explained = self._clock.after_founder(timeline)
+        added = self._excitation(events)
+        excitation, spent = added.at_events()
+        explained = self._clock.after_founder(added.timeline)
         width = min(self.candidates or _CANDIDATES, explained.size + 1)
         return Filter(
             self._clock, explained, origin_of(events), excitation[-explained.size :], width
@@ -206,13 +204,11 @@ class RenewalHawkes(AbstractBranchingProcess):
         return nan_unless(accurate, value)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
-        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
-        excitation = algorithm_for(terms).excitation(terms, timeline, t)
+        excitation = self._excitation(events).at(t)
         return posterior.immigration_rate(self._filter(events)[0], t) + excitation[:, 0]
 
     def _compensator(self, t: Extended, events: Events) -> Float[Array, " times"]:
-        terms, (timeline, _) = self.kernel._terms(), self._timeline(events)
-        excited = algorithm_for(terms).integrated_excitation(terms, timeline, t)
+        excited = self._excitation(events).integral(t)
         return posterior.integrated_immigration(self._filter(events)[0], t) + excited[:, 0]
 
     def _immigrant_probabilities(

@@ -160,6 +160,10 @@ class AbstractLaw(eqx.Module):
 
         return lax.map(at, t.ravel(), batch_size=256).reshape(t.shape)
 
+    def _support(self) -> Float[Array, ""] | None:
+        """The largest possible value, if there is one."""
+        return None
+
     def _jumps(self) -> Float[Array, " jumps"]:
         """Where the density is known to jump."""
         return jnp.zeros(0, float_dtype())

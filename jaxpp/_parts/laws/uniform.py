@@ -54,6 +54,9 @@ class Uniform(AbstractLaw):
         overshoot = jnp.where(t < self.low, mean_of(self) - t, left**2 / (2 * self._width))
         return jnp.where(t < self.high, jnp.log(overshoot), -jnp.inf)
 
+    def _support(self) -> Float[Array, ""]:
+        return self.high
+
     def _jumps(self) -> Float[Array, " jumps"]:
         return jnp.stack([self.low, self.high])
 

@@ -24,7 +24,7 @@ class Constant(AbstractRate):
         return self.value * (t - start)
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
-        return self.value * jnp.outer(edges[1:] - edges[:-1], node_weights())
+        return self.value * jnp.outer(edges[1:] - edges[:-1], jnp.asarray(node_weights()))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         steps = homogeneous_walk(seed, self.value, window._span, capacity)

@@ -82,5 +82,4 @@ class LogLinear(AbstractRate):
         return time_change(seed, edges, masses, invert, capacity)
 
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
-        mean_rate = share * np.maximum(data.counts_by_type(1)[:, 0], 0.5) / data.length()
-        return {"intercept": np.log(mean_rate), "slope": np.zeros(data.count)}
+        return {"intercept": np.log(share * data.mean_rate()), "slope": np.zeros(data.count)}

@@ -28,18 +28,8 @@ class PiecewiseConstant(AbstractRate):
     values: Float[Array, " pieces"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
     def __init__(self, breaks: ArrayLike, values: ArrayLike) -> None:
-        self._breaks = as_times(breaks, "breaks")
         self.values = as_parameter(values, "values", Domain.NON_NEGATIVE)
-        if self.values.ndim != 1 or self._breaks.shape != (self.values.size - 1,):
-            raise ValueError(
-                f"Mismatched lengths: `breaks` has shape {self._breaks.shape} and `values` has "
-                f"{self.values.shape}. Give one more value than breaks; the window's ends are not "
-                "breaks."
-            )
-        if not is_traced(self._breaks) and np.any(np.diff(self._breaks.to_numpy()) <= 0):
-            raise ValueError(
-                f"`breaks` must be strictly increasing; got {self._breaks.to_numpy()}."
-            )
+        self._breaks = as_breaks(breaks, self.values.shape)
 
     @property
     def breaks(self) -> Float[Array, " pieces-1"]:
@@ -86,6 +76,18 @@ class PiecewiseConstant(AbstractRate):
         observed = exposure > 0
         rates = share[:, None] * counts / np.where(observed, exposure, 1)
         return {"values": np.where(observed, rates, self.values)}
+
+
+def as_breaks(breaks: ArrayLike, pieces: tuple[int, ...]) -> Extended:
+    times = as_times(breaks, "breaks")
+    if len(pieces) != 1 or times.shape != (pieces[0] - 1,):
+        raise ValueError(
+            f"Mismatched lengths: `breaks` has shape {times.shape} and `values` has {pieces}. Give "
+            "one more value than breaks; the window's ends are not breaks."
+        )
+    if not is_traced(times) and np.any(np.diff(times.to_numpy()) <= 0):
+        raise ValueError(f"`breaks` must be strictly increasing; got {times.to_numpy()}.")
+    return times
 
 
 def _counts_and_exposure(

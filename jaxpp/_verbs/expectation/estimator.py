@@ -73,7 +73,7 @@ def _moments_rule(
         return _surrogate(plan, scored, moved, lax.stop_gradient(result))
 
     _, slopes = jax.jvp(surrogate, ({index: leaves[index] for index in moving},), (moving,))
-    return result, Moments(*slopes, zero_from_primal(result.status))
+    return result, Moments(slopes[0], slopes[1], zero_from_primal(result.status))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -100,7 +100,7 @@ def _first_capacity(model: AbstractProcess, window: Interval) -> int:
                 "Under `jit` or `vmap`, `expectation` cannot see the model to size its paths. Give "
                 "a `capacity`, such as that of `simulate(key, model, window, n)`."
             )
-        return first_capacity(model, window, MAX_EVENTS)
+        return first_capacity(model, model._rough_count(window), MAX_EVENTS)
 
 
 def _standard_error(n: int, variance: Array) -> Array:

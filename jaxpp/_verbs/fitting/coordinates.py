@@ -16,6 +16,9 @@ from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Expansion, Limits
 from ..._parts.parameters import Domain, leaves_of
 
+# Which entries of some parameters may be other than zero.
+Mask = dict[str, Bool[np.ndarray, "..."]]
+
 # The most that a logarithm may change in one step.
 _REACH = 1.5
 
@@ -31,9 +34,13 @@ class Coordinates:
     domains: np.ndarray
     free: Bool[np.ndarray, " size"]
     simplices: list[Int[np.ndarray, " weights"]]
+    # The entries that a mask holds at zero, in pytree order.
+    masked: Bool[np.ndarray, " parameters"]
 
     @classmethod
-    def of(cls, model: Any, free_names: tuple[str, ...], objective: AbstractObjective) -> Self:
+    def of(
+        cls, model: Any, free_names: tuple[str, ...], objective: AbstractObjective, mask: Mask
+    ) -> Self:
         leaves = [leaf for leaf in leaves_of(model) if leaf.domain.is_estimated]
         sizes = [np.size(leaf.value) for leaf in leaves]
         numbers = {
@@ -43,18 +50,25 @@ class Coordinates:
         order = np.concatenate([part.ravel() for part in objective.layout(numbers)])
         given = np.concatenate([np.ravel(leaf.value) for leaf in leaves])
         domains = np.repeat([leaf.domain.name for leaf in leaves], sizes)[order]
-        free = np.repeat([leaf.name in free_names for leaf in leaves], sizes)[order]
+        masked = np.zeros(given.size, bool)
+        for name, allowed in mask.items():
+            masked[numbers[name]] = ~allowed
+        free = (np.repeat([leaf.name in free_names for leaf in leaves], sizes) & ~masked)[order]
         simplices = [
             np.flatnonzero(np.isin(order, numbers[leaf.name]))
             for leaf in leaves
             if leaf.domain is Domain.SIMPLEX and leaf.name in free_names
         ]
         free[[columns[0] for columns in simplices]] = False
-        return cls(numbers, free_names, given, order, domains, free, simplices)
+        return cls(numbers, free_names, given, order, domains, free, simplices, masked)
 
     def _is(self, *domains: Domain) -> Bool[np.ndarray, " size"]:
         """A fixed parameter is left as it is, whatever its domain."""
         return np.isin(self.domains, [domain.name for domain in domains]) & self.free
+
+    @property
+    def is_signed(self) -> Bool[np.ndarray, " size"]:
+        return self._is(Domain.REAL)
 
     @property
     def limits(self) -> Limits:
@@ -70,7 +84,7 @@ class Coordinates:
         flat = np.tile(self.given, (batch, 1))
         for name in values.keys() & self.free_names:
             flat[:, self.numbers[name].ravel()] = values[name].reshape(batch, -1)
-        natural = flat[:, self.order]
+        natural = np.where(self.masked, 0, flat)[:, self.order]
         logged = self.is_logarithmic(natural)
         with np.errstate(divide="ignore"):
             return np.where(
@@ -108,3 +122,31 @@ class Coordinates:
                 stretch, -gradient * self.is_logarithmic(position)
             )
         return Expansion(natural.value, gradient, curvature)
+
+
+def as_mask(mask: Any, model: Any) -> Mask:
+    if mask is None:
+        return {}
+    if not isinstance(mask, dict):
+        if model._links is None:
+            raise ValueError(
+                f"This {type(model).__name__} has no `branching` for `mask` to cover. Give a "
+                "dictionary from dotted paths to masks."
+            )
+        mask = {model._links: mask}
+    leaves = {leaf.name: leaf for leaf in leaves_of(model) if leaf.domain.is_estimated}
+    checked = {}
+    for name, given in mask.items():
+        leaf, allowed = leaves.get(name), np.asarray(given)
+        if leaf is None or not leaf.domain.contains(np.zeros(1)).all():
+            usable = [x.name for x in leaves.values() if x.domain.contains(np.zeros(1)).all()]
+            raise ValueError(f"`mask` names {name!r}, but only {usable} can be held at zero.")
+        shape = np.shape(leaf.value)
+        if allowed.shape not in (shape, shape[:2]) or not np.isin(allowed, (0, 1)).all():
+            raise ValueError(
+                f"`mask` must be true or false for each entry of {name!r}, of shape {shape}; got "
+                f"{allowed.dtype} of shape {allowed.shape}."
+            )
+        # A mask over pairs of types covers all of a pair's terms.
+        checked[name] = np.broadcast_to(allowed.astype(bool).T, shape[::-1]).T
+    return checked

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,12 +15,14 @@ from ..._models.base import AbstractIntensityProcess
 from ..._numerics.arrays import float_dtype, spectral_radius, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
-from ..._parts.parameters import free_names, with_values
-from ..inputs import is_accurate_on, model_and_batch
-from .optax_search import search_by_optax
+from ..._parts.parameters import free_names, leaves_of, with_values
+from ..inputs import is_accurate_on, model_and_batch, whole_number
+from .coordinates import as_mask
+from .optax_search import Schedule, default_optimizer, search_by_optax
+from .penalty import Penalty
 from .result import Details, FitResult, FitWarning
 from .search import Problem, search_by_newton
-from .uncertainty import uncertainty_at
+from .uncertainty import uncertainty_at, unknown_uncertainty
 
 Model = TypeVar("Model", bound=AbstractIntensityProcess)
 
@@ -34,8 +36,12 @@ def fit(
     data: Events,
     *,
     fixed: str | Iterable[str] = (),
+    mask: Any = None,
+    penalty: Any = None,
     optimizer: Any = None,
     max_steps: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
 ) -> FitResult[Model]:
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
 
@@ -45,10 +51,19 @@ def fit(
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
         fixed: dotted paths, such as `"kernel.decay"`, of parameters that keep the model's values.
+        mask: shaped like the kernel's `branching`, and false where that is held at zero. Or a
+            dictionary from dotted paths to such arrays.
+        penalty: subtracted from the log-likelihood. One of `penalties`, a JAX function of the
+            model, or a list of these.
         optimizer: any optax optimiser, in place of Newton's method.
         max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
+        batch_size: how many sequences each step of the optimiser sees. By default, all of them.
+        progress: whether an optimiser shows a progress bar. By default it does in a terminal.
     """
-    return _fit("fit", model, data, fixed, optimizer, max_steps)
+    size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    return _fit(
+        "fit", model, data, Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
+    )
 
 
 def fit_each(
@@ -56,8 +71,11 @@ def fit_each(
     batch: Events,
     *,
     fixed: str | Iterable[str] = (),
+    mask: Any = None,
+    penalty: Any = None,
     optimizer: Any = None,
     max_steps: int | None = None,
+    progress: bool | None = None,
 ) -> FitResult[Model]:
     """Fit every sequence of a batch separately, with one compiled program for them all.
 
@@ -68,56 +86,95 @@ def fit_each(
         raise ValueError(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
-    return _fit("fit_each", model, batch, fixed, optimizer, max_steps)
+    form = Form(fixed, mask, penalty)
+    return _fit("fit_each", model, batch, form, (optimizer, max_steps, None, progress))
 
 
-def _fit(
-    verb: str, model: Any, data: Any, fixed: Any, optimizer: Any, max_steps: int | None
-) -> FitResult:
+class Form(NamedTuple):
+    """What is estimated and how, as the user gave it."""
+
+    fixed: Any
+    mask: Any
+    penalty: Any
+
+    def problem(self, model: AbstractIntensityProcess, data: Datasets) -> Problem:
+        mask, values = as_mask(self.mask, model), {x.name: x.value for x in leaves_of(model)}
+        model = with_values(model, {name: np.where(x, values[name], 0) for name, x in mask.items()})
+        free = free_names(model, self.fixed)
+        return Problem(model, data, free, mask, Penalty.of(self.penalty, model))
+
+
+def _fit(verb: str, model: Any, data: Any, form: Form, options: tuple[Any, ...]) -> FitResult:
     pooled = verb == "fit"
-    if max_steps is None:
-        max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
-    elif max_steps < 1:
-        raise ValueError(f"`max_steps` must be at least 1; got {max_steps}.")
-
+    if not isinstance(form.fixed, str | None):
+        form = form._replace(fixed=tuple(form.fixed))
     with jax.enable_x64(True):
         model, batch = model_and_batch(
             verb, model, data, instead="`unconstrain` and your own optimiser"
         )
-        free = free_names(model, fixed)
+        free = free_names(model, form.fixed)
         counts = model._count_scored(batch)
         _check_there_is_work(batch, counts, free, pooled)
         occupied = np.ones(1, bool) if pooled else counts > 0
         model._check_past(batch)
         model._check_likelihood(batch, free)
         data = Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled)
-        problem, summit = _search(Problem(model, data, free), optimizer, max_steps)
+        problem = form.problem(model, data)
+        schedule = schedule_for(problem, *options)
+        problem, summit = search(problem, schedule)
         _check_finite(summit, np.flatnonzero(occupied), pooled)
+        penalty = _penalty_at(problem, summit)
+        impact = problem.model._observed_impact(data, problem.values(summit.position))
 
-    result = _result(problem, summit, max_steps, batch.labels)
+    result = _result(problem, summit, schedule.max_steps, batch.labels, penalty, impact)
     if float_dtype() == np.float32:
         _warn_if_rounding_matters(problem, summit)
     result = result[0] if pooled else _with_blanks(result, occupied)
     trees = {name: getattr(result, name) for name in ("model", "standard_errors")}
     result = replace(result, **jax.device_put(to_working_precision(trees)))
-    if not np.all(result.converged & result.stationary):
+    # One large mark can put the observed ratio over 1, and such a model is never simulated.
+    if not np.all(result.converged & (result.stationary | (impact is not None))):
         warnings.warn(result.message, FitWarning, stacklevel=3)
     return result
 
 
-def _search(problem: Problem, optimizer: Any, max_steps: int) -> tuple[Problem, Summit]:
+def schedule_for(
+    problem: Problem,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Schedule:
+    if optimizer is None and (batch_size or not problem.objective.has_curvature):
+        optimizer = default_optimizer(batch_size is not None)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` must come from optax, such as `optax.adam(0.05)`; got {optimizer!r}."
+        )
+    if max_steps is None:
+        max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
+    return Schedule(optimizer, whole_number(max_steps, "max_steps"), batch_size, progress)
+
+
+def search(problem: Problem, schedule: Schedule) -> tuple[Problem, Summit]:
     """Search at ever finer settings of the model, until one is accurate at its own maximum."""
     finer = list(problem.model._finer(problem.data.slots, in_verb=True))
     while True:
-        if optimizer is None:
-            summit = search_by_newton(problem, max_steps)
+        if schedule.optimizer is None:
+            summit = search_by_newton(problem, schedule.max_steps)
         else:
-            summit = search_by_optax(problem, optimizer, max_steps)
+            summit = search_by_optax(problem, schedule)
         if not finer or is_accurate_on(
             problem.model, problem.data, problem.values(summit.position)
         ):
             return problem, summit
         problem = replace(problem, model=finer.pop(0))
+
+
+def _penalty_at(problem: Problem, summit: Summit) -> np.ndarray:
+    if problem.penalised is None:
+        return np.zeros(problem.data.count)
+    return problem.penalised.expand(problem.coordinates.natural(summit.position)).value
 
 
 def _check_there_is_work(
@@ -150,9 +207,20 @@ def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
         )
 
 
-def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> FitResult:
+def _result(
+    problem: Problem,
+    summit: Summit,
+    max_steps: int,
+    labels: Any,
+    penalty: np.ndarray,
+    impact: np.ndarray | None,
+) -> FitResult:
     coordinates, count = problem.coordinates, problem.data.count
-    uncertainty = uncertainty_at(summit, coordinates)
+    if problem.objective.has_curvature:
+        uncertainty = uncertainty_at(summit, coordinates, problem.limits)
+    else:
+        uncertainty = unknown_uncertainty(summit, coordinates)
+    zeroed = uncertainty.on_boundary & (problem.penalised is not None and problem.penalised.l1 > 0)
     model = to_working_precision(problem.model)
     repeated = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), model)
 
@@ -161,13 +229,14 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
         return with_values(blank, coordinates.by_name(vectors))
 
     fitted = with_values(repeated, problem.values(summit.position))
-    ratio = spectral_radius(_offspring_of_each(fitted))
+    ratio = spectral_radius(_offspring_of_each(fitted)) * (1 if impact is None else impact)
     return FitResult(
         model=fitted,
         standard_errors=like_model(uncertainty.standard_errors()),
         on_boundary=like_model(uncertainty.on_boundary),
         unidentified=like_model(uncertainty.unidentified),
-        log_likelihood=summit.expansion.value,
+        log_likelihood=summit.expansion.value + penalty,
+        penalty=penalty,
         converged=summit.converged & ~uncertainty.at_saddle,
         stationary=ratio < 1,
         steps=summit.steps,
@@ -177,7 +246,9 @@ def _result(problem: Problem, summit: Summit, max_steps: int, labels: Any) -> Fi
             name: x[0]
             for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()
         },
-        _parameter_count=int(coordinates.free.sum()),
+        _parameter_count=coordinates.free.sum() - zeroed.sum(1),
+        _has_curvature=problem.objective.has_curvature,
+        _ratio_is_observed=impact is not None,
         _labels=labels,
     )
 

@@ -1,77 +1,160 @@
-"""Search with the user's optax optimiser, and judge convergence as Newton's method does."""
+"""Search with an optax optimiser, and judge convergence on all the data."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._data.events import Events
 from ..._numerics.arrays import take
 from ..._numerics.arrowhead import Vectors
-from ..._numerics.newton import Summit, maximise, newton_step
+from ..._numerics.newton import Expansion, Summit, maximise, newton_step
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from .coordinates import Mask
+from .penalty import Penalty
 from .search import Problem
 
 # Close enough: within 0.05 standard errors of the maximum.
 _NEAR = 1e-3
 _STEPS_BETWEEN_CHECKS = 50
-_FINISHING_STEPS = 30
+_FINISHING_STEPS = 100
+# Level: so many checks in a row gain less than this much log-likelihood for each event.
+_PATIENCE, _LEVEL = 3, 1e-4
+# A search that never gained anything has arrived only if no slope for each event is above this.
+_GENTLE = 1e-2
 
 
-def search_by_optax(problem: Problem, optimizer: Any, max_steps: int) -> Summit:
-    """Minimise minus the log-likelihood per event over `unconstrain`'s parameters.
+class Schedule(NamedTuple):
+    optimizer: Any
+    max_steps: int
+    batch_size: int | None = None
+    progress: bool | None = None
 
-    Once that is near a maximum, Newton steps finish it: they put estimates on their boundary,
-    which a logarithm never reaches, and make the standard errors those of the maximum.
+
+class _Loss(NamedTuple):
+    model: Any
+    mask: Mask
+    penalty: Penalty | None
+
+
+@cache
+def default_optimizer(in_batches: bool) -> Any:
+    import optax  # Slow to import, and needed only here.
+
+    return optax.adam(0.02) if in_batches else optax.lbfgs()
+
+
+def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
+    """Minimise minus the objective per event over `unconstrain`'s parameters.
+
+    Where there is a Hessian, Newton steps then finish the fit: they put estimates on their
+    boundary, which a logarithm never reaches, and make the standard errors those of the maximum.
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must come from optax, such as `optax.adam(0.05)`; got {optimizer!r}."
-        )
-    coordinates, data = problem.coordinates, problem.data
-    everyone, position = np.arange(data.count), _best_start(problem)
-    sequences = jax.tree.map(data.grouped, data.sequences)
-    free, state = _begin(optimizer, problem.model, problem.values(position))
-    steps, near = np.zeros(data.count, int), np.zeros(data.count, bool)
-    going = ~near
+    from tqdm.auto import tqdm
 
-    while going.any():
-        length = min(_STEPS_BETWEEN_CHECKS, max_steps - steps.max())
-        free, state, values = _advance(optimizer, problem.model, free, state, sequences, length)
-        reached = coordinates.position(jax.device_get(values), data.count)
-        going &= np.isfinite(reached).all(1)
-        here = problem.expand(np.where(going[:, None], reached, position), everyone)
-        going &= here.is_finite()
-        position[going], steps[going] = reached[going], steps[going] + length
-        if going.any():
-            near[going] = (
-                newton_step(
-                    take(here, going), position[going], coordinates.limits, np.zeros(going.sum())
-                )[1]
-                < _NEAR
+    coordinates, data, optimizer = problem.coordinates, problem.data, schedule.optimizer
+    everyone, record = np.arange(data.count), _Record(problem, _best_start(problem))
+    loss = _Loss(problem.model, problem.mask, problem.penalty)
+    sequences, batches = jax.tree.map(data.grouped, data.sequences), _batches(data, schedule)
+    free, state = _begin(optimizer, problem.model, problem.values(record.position))
+    steps, going = np.zeros(data.count, int), np.isfinite(record.here.value)
+    hidden = None if schedule.progress is None else not schedule.progress
+    with tqdm(total=schedule.max_steps, desc="fit", unit="step", disable=hidden) as bar:
+        while going.any():
+            length = min(_STEPS_BETWEEN_CHECKS, schedule.max_steps - steps.max())
+            free, state, values = _advance(
+                optimizer, loss, free, state, sequences, next(batches), length
             )
-        going &= ~near & (steps < max_steps)
+            reached = coordinates.position(jax.device_get(values), data.count)
+            going &= np.isfinite(reached).all(1)
+            here = problem.expand(np.where(going[:, None], reached, record.position), everyone)
+            going &= here.is_finite()
+            record.update(reached, here, going)
+            steps[going] += length
+            bar.set_postfix(per_event=f"{np.mean(here.value / problem.counts):.5f}", refresh=False)
+            bar.update(length)
+            going &= ~record.has_arrived(schedule) & (steps < schedule.max_steps)
 
+    arrived = record.has_arrived(schedule)
+    if not problem.objective.has_curvature:
+        return Summit(record.position, record.here, arrived, steps)
     summit = maximise(
         problem.expand,
-        position,
-        coordinates.limits,
+        record.position,
+        problem.limits,
         tolerance=problem.tolerance,
-        max_steps=near * _FINISHING_STEPS,
+        max_steps=arrived * _FINISHING_STEPS,
     )
     return summit._replace(steps=steps + summit.steps)
 
 
+class _Record:
+    """The best point that each search has been seen at."""
+
+    def __init__(self, problem: Problem, start: Vectors) -> None:
+        self.problem, self.position = problem, start
+        self.here = problem.expand(start, np.arange(len(start)))
+        self.first, self.last = self.here.value, self.here.value
+        self.idle_checks = np.zeros(len(start), int)
+
+    def update(self, position: Vectors, here: Expansion, going: Bool[np.ndarray, " batch"]) -> None:
+        gain = np.where(going, here.value, -np.inf) - self.here.value
+        self.idle_checks = np.where(
+            gain > _LEVEL * self.problem.counts, 0, self.idle_checks + going
+        )
+        self.last = np.where(going, here.value, self.last)
+        self.position, self.here = jax.tree.map(
+            lambda new, old: np.where(gain > 0, new.T, old.T).T,
+            (position, here),
+            (self.position, self.here),
+        )
+
+    def has_arrived(self, schedule: Schedule) -> Bool[np.ndarray, " batch"]:
+        problem = self.problem
+        if not problem.objective.has_curvature:
+            return self._is_level()
+        near = self.here.is_finite()
+        if near.any():
+            here, position = take((self.here, self.position), near)
+            near[near] = (
+                newton_step(here, position, problem.limits, np.zeros(near.sum()))[1] < _NEAR
+            )
+        # Noise, or a logarithm that is on its way to zero, keeps a search from ever getting near.
+        return near | (self._is_level() & bool(schedule.batch_size or problem.penalty))
+
+    def _is_level(self) -> Bool[np.ndarray, " batch"]:
+        counts, best = self.problem.counts, self.here.value
+        has_climbed = best - self.first > _LEVEL * counts
+        is_gentle = np.abs(self.here.gradient).max(1) < _GENTLE * counts
+        is_steady = best - self.last < 100 * _LEVEL * counts
+        return (self.idle_checks >= _PATIENCE) & is_steady & (has_climbed | is_gentle)
+
+
 def _best_start(problem: Problem) -> Vectors:
     starts, datasets = problem.data_starts()
+    if not datasets.size:
+        return problem.given_start()
     starts = np.concatenate([problem.given_start(), starts])
     datasets = np.concatenate([np.arange(problem.data.count), datasets])
     ranked = np.lexsort((-problem.expand(starts, datasets).value, datasets))
     return starts[ranked[np.unique(datasets[ranked], return_index=True)[1]]]
+
+
+def _batches(data: Any, schedule: Schedule) -> Iterator[Int[np.ndarray, "steps batch"] | None]:
+    """The sequences for each step between two checks, from one shuffle after another."""
+    size, random, order = schedule.batch_size, np.random.default_rng(0), np.zeros(0, int)
+    while size is None or size >= data.sequences_each:
+        yield None
+    while True:
+        while len(order) < _STEPS_BETWEEN_CHECKS * size:
+            order = np.append(order, random.permutation(data.sequences_each))
+        taken, order = np.split(order, [_STEPS_BETWEEN_CHECKS * size])
+        yield taken.reshape(-1, size)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -86,29 +169,42 @@ def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree
 
 @partial(jax.jit, static_argnums=0)
 def _advance(
-    optimizer: Any, model: Any, free: PyTree, state: PyTree, sequences: Events, steps: Any
+    optimizer: Any,
+    loss: _Loss,
+    free: PyTree,
+    state: PyTree,
+    sequences: Events,
+    batches: Int[Array, "steps batch"] | None,
+    steps: Any,
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-    import optax  # Slow to import, and needed only here.
+    import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
-    _, rebuild = unconstrain(model, fixed=set(free_names(model, ())) - set(free))
+    _, rebuild = unconstrain(loss.model, fixed=set(free_names(loss.model, ())) - set(free))
 
-    def advance(
-        free: PyTree, state: PyTree, batch: Events
-    ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-        def loss(free: PyTree) -> Array:
-            total = jnp.sum(jax.vmap(rebuild(free).log_likelihood)(batch))
-            return -total / jnp.sum(batch.count).astype(total.dtype)
+    def values_at(free: PyTree) -> dict[str, Array]:
+        values = {x.name: x.value for x in leaves_of(rebuild(free)) if x.name in free}
+        return {name: jnp.where(loss.mask.get(name, True), x, 0) for name, x in values.items()}
 
-        def step(_: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    def advance(free: PyTree, state: PyTree, data: Events) -> tuple[PyTree, PyTree, PyTree]:
+        def loss_on(batch: Events, free: PyTree) -> Float[Array, ""]:
+            model = with_values(loss.model, values_at(free))
+            total = len(data) * jnp.mean(jax.vmap(model.log_likelihood)(batch))
+            total -= loss.penalty(model) if loss.penalty else 0
+            return -total / jnp.sum(data.count).astype(total.dtype)
+
+        def step(index: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             free, state = carry
-            value, grad = jax.value_and_grad(loss)(free)
+            function = partial(loss_on, data if batches is None else take(data, batches[index]))
+            value, grad = jax.value_and_grad(function)(free)
             updates, state = optimizer.update(
-                grad, state, free, value=value, grad=grad, value_fn=loss
+                grad, state, free, value=value, grad=grad, value_fn=function
             )
             return optax.apply_updates(free, updates), state
 
         free, state = lax.fori_loop(0, steps, step, (free, state))
-        return free, state, {x.name: x.value for x in leaves_of(rebuild(free)) if x.name in free}
+        return free, state, values_at(free)
 
+    if len(sequences) == 1:
+        return take(advance(*take((free, state, sequences), 0)), None)
     return jax.vmap(advance)(free, state, sequences)

@@ -38,9 +38,12 @@ class FitResult(Generic[Model]):
         standard_errors: shaped like the model. 0 for what was not estimated, and NaN for an
             estimate that is on its boundary or unidentified.
         on_boundary, unidentified: shaped like the model, and true for those estimates.
-        log_likelihood, aic, bic: in float64. The criteria count every parameter that was not fixed.
+        log_likelihood, aic, bic: in float64, and without any penalty. The criteria count every
+            parameter that was not fixed, masked, or set to zero by `L1`.
+        penalty: its value at the estimates.
         converged: whether the estimates are a maximum.
-        stationary: whether the fitted branching ratio (spectral radius) is below 1.
+        stationary: whether the fitted branching ratio (spectral radius) is below 1. If marks have
+            an impact but no law, that is at the marks observed.
         steps: how many steps the search took from the winning start.
         count: the number of events scored.
     """
@@ -50,14 +53,17 @@ class FitResult(Generic[Model]):
     on_boundary: Model
     unidentified: Model
     log_likelihood: Any
+    penalty: Any
     converged: Any
     stationary: Any
     steps: Any
     count: Any
     _details: Details
+    _parameter_count: Any
     # For each free parameter, where its entries stand in the uncertainty's vectors.
     _columns: dict[str, np.ndarray] = field(metadata={"shared": True})
-    _parameter_count: int = field(metadata={"shared": True})
+    _has_curvature: bool = field(metadata={"shared": True})
+    _ratio_is_observed: bool = field(metadata={"shared": True})
     _labels: tuple[Any, ...] | None = field(metadata={"shared": True})
 
     @property

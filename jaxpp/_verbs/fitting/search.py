@@ -13,10 +13,11 @@ from ..._models.base import AbstractIntensityProcess
 from ..._models.objective import AbstractObjective, Share
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
-from ..._numerics.newton import Expansion, Summit, maximise
+from ..._numerics.newton import Expansion, Limits, Summit, maximise
 from ..._numerics.threads import core_count, on_cpu
 from ..._parts.parameters import Guess, with_values
-from .coordinates import Coordinates
+from .coordinates import Coordinates, Mask
+from .penalty import Penalised, Penalty
 
 # Below this many events × parameters, every starting point is worth a climb.
 _THOROUGH_WORK = 300_000
@@ -31,6 +32,8 @@ class Problem:
     model: AbstractIntensityProcess
     data: Datasets
     free: tuple[str, ...]
+    mask: Mask
+    penalty: Penalty | None
 
     @cached_property
     def objective(self) -> AbstractObjective:
@@ -38,7 +41,17 @@ class Problem:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return Coordinates.of(self.model, self.free, self.objective)
+        return Coordinates.of(self.model, self.free, self.objective, self.mask)
+
+    @cached_property
+    def penalised(self) -> Penalised | None:
+        layout = self.objective.layout(self.coordinates.numbers)
+        return self.penalty and Penalised.of(self.penalty, self.model, self.coordinates, layout)
+
+    @cached_property
+    def limits(self) -> Limits:
+        limits = self.coordinates.limits
+        return limits._replace(kinked=self.penalised.kinked) if self.penalised else limits
 
     @cached_property
     def _prepared(self) -> Datasets:
@@ -53,7 +66,8 @@ class Problem:
     @property
     def tolerance(self) -> Float[np.ndarray, " datasets"]:
         """Converged: a full Newton step would add less than this to the log-likelihood."""
-        return np.maximum(1e-10 * self.coordinates.free.sum(), 1e-12 * self.counts)
+        floor = max(1e-10 * self.coordinates.free.sum(), self.objective.noise)
+        return np.maximum(floor, 1e-12 * self.counts)
 
     @cached_property
     def is_small(self) -> bool:
@@ -87,6 +101,8 @@ class Problem:
                 natural = jax.tree.map(
                     lambda x: x.reshape(len(datasets), parts, *x.shape[1:]).sum(1), natural
                 )
+        if self.penalised:
+            natural = self.penalised.subtracted_from(natural, coordinates.natural(position))
         return coordinates.pull_back(natural, position)
 
     def values(self, position: Vectors) -> Guess:
@@ -113,14 +129,14 @@ def search_by_newton(problem: Problem, max_steps: int) -> Summit:
         return maximise(
             lambda position, rows: problem.expand(position, datasets[rows]),
             starts,
-            problem.coordinates.limits,
+            problem.limits,
             tolerance=problem.tolerance[datasets],
             max_steps=max_steps,
         )
 
     everyone, given = np.arange(problem.data.count), problem.given_start()
     if problem.needs_pilot:
-        pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS))
+        pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS), penalty=None)
         starts, datasets = search_by_newton(pilot, max_steps).position, everyone
     else:
         starts, datasets = problem.data_starts()

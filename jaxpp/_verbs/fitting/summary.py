@@ -24,7 +24,12 @@ def message(result: "FitResult") -> str:
     steps = f"{result.steps} step{'s' * (result.steps != 1)}"
     if not result.count:
         return "Not fitted: the sequence has no events."
-    if result.converged:
+    if result.converged and not result._has_curvature:
+        sentences = [
+            f"Levelled off after {steps}. There are too many parameters for a Hessian, so this is "
+            "not known to be a maximum, and there are no standard errors."
+        ]
+    elif result.converged:
         sentences = [f"Converged in {steps}."]
     elif details.uncertainty.at_saddle and not details.at_step_limit:
         sentences = ["Not converged: the search ended at a saddle point. Start from other values."]
@@ -38,7 +43,12 @@ def message(result: "FitResult") -> str:
             f"Not converged: after {steps}, no step raised the log-likelihood. Start from other "
             "values, hold some parameters with `fixed`, or lower an optimiser's learning rate."
         ]
-    if not result.stationary:
+    if not result.stationary and result._ratio_is_observed:
+        sentences.append(
+            f"At the marks observed, the branching ratio is {details.branching_ratio:.4g}, so the "
+            "model would not be stationary if they were typical."
+        )
+    elif not result.stationary:
         sentences.append(
             f"The model is not stationary: its branching ratio (spectral radius) is "
             f"{details.branching_ratio:.4g}. A trend in the data can cause this."
@@ -71,22 +81,24 @@ def batch_message(result: "FitResult") -> str:
 def table(result: "FitResult") -> str:
     rows = []
     for name, is_free, (value, error, on_boundary, unidentified) in _entries(result):
-        note = (
-            "on boundary"
-            if on_boundary
-            else "unidentified"
-            if unidentified
-            else ""
-            if is_free
-            else "fixed"
+        notes = {
+            "on boundary": on_boundary,
+            "unidentified": unidentified,
+            "fixed": not is_free,
+            "masked": error == 0 and value == 0,
+        }
+        note = next((text for text, applies in notes.items() if applies), "")
+        rows.append(
+            (name, f"{value:.6g}", "-" if note or np.isnan(error) else f"{error:.4g}", note)
         )
-        rows.append((name, f"{value:.6g}", "-" if note else f"{error:.4g}", note))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to {result.count} events",
             _format(result, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
             f"log-likelihood {result.log_likelihood:.4f}   "
-            f"AIC {result.aic:.4f}   BIC {result.bic:.4f}",
+            f"AIC {result.aic:.4f}   BIC {result.bic:.4f}"
+            + f"   penalty {result.penalty:.4f}"
+            * bool(result.penalty),
             result.message,
         ]
     )

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._numerics.arrowhead import EIGENVALUE_FLOOR, Vectors, cholesky_if_clear, join
-from ..._numerics.newton import Summit
+from ..._numerics.newton import Limits, Summit
 from .coordinates import Coordinates
 
 Flags = Bool[np.ndarray, "batch size"]
@@ -57,11 +57,12 @@ class Uncertainty(NamedTuple):
         return self.inverse.dense() * self.scale[:, :, None] * self.scale[:, None, :]
 
 
-def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
+def uncertainty_at(summit: Summit, coordinates: Coordinates, limits: Limits) -> Uncertainty:
     """Invert the information of the estimates inside their domains, holding the others still."""
     position, here = summit.position, summit.expansion
     diagonal = here.curvature.diagonal()
-    on_boundary = (position == coordinates.limits.lower) & (here.gradient != 0)
+    on_boundary = (position == limits.lower) & (here.gradient != 0)
+    on_boundary |= limits.kinked & (position == 0)
     inside = coordinates.free & ~on_boundary
     unit = inside / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1))
     matrix = here.curvature.rescaled(unit, (~inside).astype(float))
@@ -96,6 +97,19 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates) -> Uncertainty:
         unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
         scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
     return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
+
+
+def unknown_uncertainty(summit: Summit, coordinates: Coordinates) -> Uncertainty:
+    """For a fit that had no Hessian."""
+    batch, size = summit.position.shape
+    ones = Factored(
+        np.ones((batch, size, 1, 1)), np.zeros((batch, size, 0)), np.zeros((batch, 0, 0))
+    )
+    scale, no = (
+        np.where(coordinates.free, np.nan, 0 * summit.position),
+        np.zeros((batch, size), bool),
+    )
+    return Uncertainty(ones, scale, no, no, no[:, 0])
 
 
 def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractForecastingProcess, AbstractGeneratingProcess, is_usable
-from ..._models.checks import check_types, require_sequence
+from ..._models.checks import require_sequence
 from ..._models.generating.weighting import Grid, Weighting
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
@@ -146,7 +146,7 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
         raise TypeError(
             f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
         )
-    check_types(model, require_sequence(given))
+    model._check_columns(require_sequence(given))
     if is_traced((given, window, jnp.zeros(()))):
         return model
     if window.to_numpy()[0] < given.window.to_numpy()[1] - _slack(window):

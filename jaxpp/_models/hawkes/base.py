@@ -1,0 +1,203 @@
+"""Poisson immigrants whose events, marked or not, have children by a kernel."""
+
+import abc
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.families import Families
+from ..._data.interval import Interval
+from ..._data.status import first_of
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, child_seed
+from ..._parts.kernels.base import AbstractKernel
+from ..._parts.parameters import Guess, leaves_of, unchecked, with_values
+from ..branching import AbstractBranchingProcess, stationary_slots
+from ..excitation.algorithms import Excitation
+from ..excitation.timeline import Owed, Timeline
+from ..families.ancestors import Past
+from ..families.forest import Forest
+from ..families.sampler import cluster, orphan_means, with_events, with_orphans
+from ..generating.family import FamilyPgfl
+from ..generating.weighting import Grid, Weighting
+from ..marking import Marking
+from ..poisson import Poisson, Rates, mean_counts
+from . import stationary
+from .general import general_log_likelihood, own_baseline
+
+# Beyond the tags that the cluster sampler uses.
+_IMMIGRANTS = 16
+
+
+class AbstractHawkes(AbstractBranchingProcess):
+    baseline: eqx.AbstractVar[Rates]
+
+    def __check_init__(self) -> None:
+        if self._immigrants._varying and self.start == "stationary":
+            raise ValueError(
+                "A baseline that varies has no stationary regime. Use `start='fresh'`."
+            )
+        self._check_stationary()
+
+    @property
+    def spectral_radius(self) -> Float[Array, ""]:
+        """Of the matrix A of mean numbers of children. Below 1 there is a stationary regime."""
+        self._drawn_marking()
+        return stationary.spectral_radius(to_working_precision(self)._offspring())
+
+    @property
+    @abc.abstractmethod
+    def _marking(self) -> Marking | None: ...
+
+    @property
+    @abc.abstractmethod
+    def _law_argument(self) -> str:
+        """How to give the marks a law, for an error."""
+
+    def _drawn_marking(self) -> Marking | None:
+        """The marking, for a use that needs the marks' law."""
+        if self._marking is not None and self._marking.law is None:
+            raise ValueError(
+                f"This {type(self).__name__} has no law for its marks, so it can only score events "
+                f"that have them. Build it with {self._law_argument}."
+            )
+        return self._marking
+
+    @property
+    def _immigrants(self) -> Poisson:
+        return unchecked(Poisson, rate=self.baseline)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self._immigrants._type_shape
+
+    @property
+    def _has_marks(self) -> bool:
+        return self._marking is not None
+
+    def _mean_impact(self) -> Any:
+        return 1.0 if self._marking is None else self._marking.moment()
+
+    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
+        timeline, first = super()._timeline(events)
+        if self._marking is not None:
+            timeline = Timeline.of(events, self._marking.impacts_of)
+        return timeline, first
+
+    def _check_columns(self, events: Events) -> None:
+        super()._check_columns(events)
+        if self._marking is not None:
+            self._marking.check(events, type(self).__name__)
+
+    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        if self._marking is not None:
+            self._marking.check_support(events)
+
+    def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
+        return self._grow(seed, None, window, capacity)
+
+    def _outlook(self, events: Events) -> Owed:
+        return self._excitation(events).owed()
+
+    def _draw_next(self, seed: Seed, outlook: Owed, window: Interval, capacity: int) -> Events:
+        return self._grow(seed, outlook, window, capacity).events
+
+    def _grow(self, seed: Seed, owed: Owed | None, window: Interval, capacity: int) -> Families:
+        slots, past = capacity, None
+        if self.start == "stationary" and owed is None:
+            slots = stationary_slots(capacity)
+            past = Past(self._immigrants._constant, jnp.zeros_like(window.start))
+        immigrants = self._immigrants._draw(child_seed(seed, _IMMIGRANTS), window, capacity)
+        forest = with_events(Forest.empty(slots), immigrants)
+        if owed is not None:
+            forest = with_orphans(seed, forest, self.kernel, owed, window)
+        families = cluster(seed, self.kernel, forest, window, capacity, past, self._drawn_marking())
+        status = first_of(immigrants.status, families.events.status)
+        return replace(families, events=replace(families.events, status=status))
+
+    def _biased(self) -> Self:
+        flags = super()._biased()
+        if self.start == "stationary" or self._immigrants._varying:
+            return flags
+        # Where every type can immigrate, no change of the kernel makes a new path possible.
+        barren = jnp.any(self._immigrants._constant == 0)
+        links = {x.name: x.value & barren for x in leaves_of(flags) if x.name == self._links}
+        return with_values(flags, links)
+
+    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+        if self.start == "fresh":
+            return self._log_pgfl_next(z, None, window, grid)
+        marking = self._drawn_marking()
+        family = FamilyPgfl.solve(self.kernel, z, window, grid, marking=marking, stationary=True)
+        return Scaled.exp(family.of_poisson_founders(self._immigrants._constant))
+
+    def _log_pgfl_next(
+        self, z: Weighting, outlook: Owed | None, window: Interval, grid: Grid
+    ) -> Scaled:
+        marking = self._drawn_marking()
+        family = FamilyPgfl.solve(self.kernel, z, window, grid, marking=marking, owed=outlook)
+        founded = self._immigrants._of_excess(family.mesh, family.g.excess)
+        return founded.times(Scaled.exp(family.orphans))
+
+    def _general_log_likelihood(self, events: Events) -> Float[Array, ""]:
+        value = general_log_likelihood(self._immigrants, self.kernel, self._timeline(events)[0])
+        return value if self._marking is None else value + self._marking.log_density_of(events)
+
+    def _score(self, latent: Events) -> Float[Array, ""]:
+        return jnp.zeros(()) if self.start == "stationary" else self._log_likelihood(latent)
+
+    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._immigrants._intensity(t) + self._excitation(events).at(t)
+
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._immigrants._compensator(t, events) + self._excitation(events).integral(t)
+
+    def _immigrant_probabilities(
+        self, timeline: Timeline, events: Events
+    ) -> Float[Array, " slots"]:
+        baseline = own_baseline(self._immigrants, timeline)
+        rate = baseline + Excitation.of(self.kernel, timeline).at_events()[0]
+        return baseline / jnp.where(timeline.is_scored(timeline.slots), rate, 1)
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        return self._rough_families(self._rough_immigrants(window), 1, window)
+
+    def _rough_count_next(self, outlook: Owed, window: Interval) -> tuple[float, float]:
+        orphans = np.asarray(_mean_orphans(self.kernel, outlook, window), float)
+        return self._rough_families(self._rough_immigrants(window) + orphans, 1, window)
+
+    def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
+        if self._immigrants._varying:
+            return np.asarray(mean_counts(self._immigrants, window), float)
+        start, end = window.to_numpy()
+        return np.asarray(self.baseline, float).ravel() * (end - start)
+
+    def _mean_impacts_in(self, data: Datasets, values: Guess) -> Float[np.ndarray, " datasets"]:
+        if self._marking is None or self._marking.impact is None:
+            return np.ones(data.count)
+        total, count = data.total(_impact_and_count, self, values, np.arange(data.count))
+        return total / count
+
+    def _observed_impact(self, data: Datasets, values: Guess) -> np.ndarray | None:
+        lacks_law = self._marking is not None and self._marking.law is None
+        return self._mean_impacts_in(data, values) if lacks_law else None
+
+
+@jax.jit
+def _mean_orphans(kernel: AbstractKernel, owed: Owed, window: Interval) -> Float[Array, " types"]:
+    terms = kernel._terms(owed.longest_lag(window))
+    means, _, _ = orphan_means(terms, owed, window.measure)
+    return jax.ops.segment_sum(means, owed.term // terms.branching[0].size, kernel._types)
+
+
+def _impact_and_count(model: AbstractHawkes, values: Guess, events: Events) -> tuple[Array, Array]:
+    timeline, _ = with_values(model, values)._timeline(events)
+    return jnp.sum(timeline.weights), timeline.count

@@ -1,0 +1,124 @@
+"""The epidemic-type aftershock sequence model of Ogata (1988)."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._parts.kernels.power import Omori
+from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.parameters import Domain, as_scalar, unchecked
+from ..._parts.rates.base import AbstractRate
+from ..base import Start
+from ..branching import check_start
+from ..excitation.survey import kernel_starts
+from ..marking import Marking
+from ..poisson import Rates, as_rates
+from .base import AbstractHawkes
+
+_STARTING_ALPHAS = (1.0, 2.0)
+
+
+class ETAS(AbstractHawkes):
+    """λ(t) = mu + Σ K · exp(alpha · (mₙ − m0)) · (t − tₙ + c)^−p, over the earlier events.
+
+    The magnitudes mₙ are the events' `marks`.
+
+    Args:
+        mu: the background rate, a number or a `rates` object.
+        K, alpha, c, p: as above. `p` may be 1 or less.
+        m0: the reference magnitude, usually the catalogue's least. It is never estimated.
+        magnitudes: the law of m − m0, such as `laws.GutenbergRichter(1.0, limit=5.0)`. Simulation,
+            forecasts and functionals need it. The log-likelihood then includes the magnitudes' log
+            densities; without it, it is that of the times alone.
+        start: as for `Hawkes`.
+    """
+
+    mu: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    K: Float[Array, ""] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    alpha: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    c: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    p: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    m0: Float[Array, ""] = eqx.field(metadata=Domain.EDGE.tag)
+    magnitudes: AbstractLaw | None
+    start: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        mu: ArrayLike | AbstractRate,
+        K: ArrayLike,
+        alpha: ArrayLike,
+        c: ArrayLike,
+        p: ArrayLike,
+        m0: ArrayLike,
+        magnitudes: AbstractLaw | None = None,
+        *,
+        start: Literal["fresh", "stationary"] = "fresh",
+    ) -> None:
+        self.mu = as_rates(mu, "mu")
+        self.K = as_scalar(K, "K", Domain.NON_NEGATIVE)
+        self.alpha = as_scalar(alpha, "alpha", Domain.REAL)
+        self.c = as_scalar(c, "c", Domain.POSITIVE)
+        self.p = as_scalar(p, "p", Domain.POSITIVE)
+        self.m0 = as_scalar(m0, "m0", Domain.REAL)
+        self.magnitudes = None if magnitudes is None else require_law(magnitudes, "magnitudes")
+        self.start = check_start(start, ("fresh", "stationary"))
+        if self._type_shape:
+            raise ValueError("`mu` must be one rate. For several types, use `Hawkes` with `Omori`.")
+
+    @property
+    def baseline(self) -> Rates:  # pyright: ignore
+        return self.mu
+
+    @property
+    def kernel(self) -> Omori:  # pyright: ignore
+        """That of an event of magnitude `m0`."""
+        return unchecked(Omori, K=self.K, c=self.c, p=self.p)
+
+    @property
+    def _marking(self) -> Marking:
+        return Marking(self.magnitudes, Partial(_productivity, self.alpha, self.m0), self.m0)
+
+    @property
+    def _law_argument(self) -> str:
+        return "`magnitudes=laws.GutenbergRichter(b, limit)`"
+
+    @property
+    def _links(self) -> str:
+        return "K"
+
+    def _is_batch(self) -> bool:
+        return np.ndim(self.K) > 0
+
+    def _check_columns(self, events: Events) -> None:
+        super()._check_columns(events)
+        if getattr(events.marks, "shape", None) != events.times.shape:
+            raise ValueError(
+                "ETAS needs one magnitude as each event's mark. Give `marks` one column's name, "
+                "and not a list."
+            )
+
+    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+        return self._general_log_likelihood(events)
+
+    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        shaping = tuple(f"kernel.{name}" for name in free if name in ("c", "p"))
+        alphas = _STARTING_ALPHAS[: 1 + thorough] if "alpha" in free else (float(self.alpha),)
+        found, starts = kernel_starts(self.kernel, data, shaping, False), []
+        for alpha in (np.full(data.count, x) for x in alphas):
+            impact = self._mean_impacts_in(data, {"alpha": alpha})
+            for kernel, scales in found:
+                values = {name.removeprefix("kernel."): x for name, x in kernel.items()}
+                values |= {"K": values["K"].ravel() / impact, "alpha": alpha}
+                mu = self._immigrants._guess("mu", data, 1 - scales.share)
+                starts.append(Start(mu | values, scales.wanted))
+        return starts
+
+
+def _productivity(alpha: Array, m0: Array, magnitude: Array) -> Array:
+    return jnp.exp(alpha * (magnitude - m0))

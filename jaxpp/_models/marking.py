@@ -1,0 +1,141 @@
+"""Marks that are drawn independently, and that scale their event's number of children."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from .._data.events import Events
+from .._numerics.arrays import float_dtype, is_traced, nan_unless
+from .._numerics.panels import nonzero
+from .._numerics.quadrature import integrate_panel, partition
+from .._numerics.roots import increasing_root
+from .._parts.laws.base import AbstractLaw
+from .._parts.laws.evaluation import invert, log_density, typical_value
+
+_PANELS = 256
+
+
+class Marking(NamedTuple):
+    """A mark is `origin` plus a draw from `law`. Either the law or the impact may be absent."""
+
+    law: AbstractLaw | None
+    impact: Partial | None
+    origin: Any = 0.0
+
+    def marks_at(self, hazards: Float[Array, " n"]) -> Float[Array, " n"]:
+        assert self.law is not None
+        return self.origin + invert(self.law, hazards)
+
+    def impacts(self, marks: PyTree) -> Float[Array, " n"]:
+        """NaN stands for a negative one."""
+        size = len(jax.tree.leaves(marks)[0])
+        if self.impact is None:
+            return jnp.ones(size, float_dtype())
+        values = jax.vmap(self.impact)(jax.tree.map(_as_float, marks))
+        if values.size != size:
+            raise ValueError(
+                f"`impact` must return one number for one mark; got shape {values.shape[1:]}."
+            )
+        return nan_unless(values >= 0, values).reshape(size)
+
+    def impacts_of(self, events: Events) -> Float[Array, " capacity"] | None:
+        if self.impact is None:
+            return None
+
+        # Padding copies the first event, at which the function is known to be defined.
+        def padded(column: Array) -> Array:
+            filler = jnp.where(events.count > 0, column[:1], jnp.ones_like(column[:1]))
+            return jnp.where(events.mask.reshape(-1, *(1,) * (column.ndim - 1)), column, filler)
+
+        return self.impacts(jax.tree.map(padded, events.marks))
+
+    def log_density_of(self, events: Events) -> Float[Array, ""]:
+        if self.law is None:
+            return jnp.zeros((), float_dtype())
+        excess = _as_float(events.marks) - self.origin
+        logs = log_density(self.law, jnp.where(events.mask, excess, typical_value(self.law)))
+        return jnp.sum(jnp.where(events.mask, logs, 0))
+
+    def moment(self, order: int = 1) -> Float[Array, ""]:
+        """E impactᵒʳᵈᵉʳ, which may be infinite. It is taken as 1 if the marks have no law."""
+        if self.law is None or self.impact is None:
+            return jnp.ones((), float_dtype())
+        return _moment(self, order)
+
+    def size_biased(self, uniforms: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The impacts of marks that are drawn in proportion to them, as an ancestor's is."""
+        edges, masses = _cells(self, 1)
+        ends, widths = jnp.cumsum(masses), jnp.diff(edges)
+        wanted = uniforms * ends[-1]
+        cell = jnp.minimum(jnp.searchsorted(ends, wanted), _PANELS - 1)
+        left, width, rest = edges[cell], widths[cell], wanted - (ends - masses)[cell]
+        offsets = increasing_root(
+            lambda x: integrate_panel(Partial(_weighed, self, 1), left, x) - rest,
+            width / 2,
+            jnp.zeros_like(width),
+            width,
+            width,
+        )
+        return self.impacts(self.marks_at(left + offsets))
+
+    def check(self, events: Events, name: str) -> None:
+        """Raise unless the events, which may be a batch, have the marks that this reads."""
+        if events.marks is None:
+            raise ValueError(
+                f"This {name} reads marks, but the events have none. Build them with `marks`."
+            )
+        if self.law is not None and getattr(events.marks, "shape", None) != events.times.shape:
+            raise ValueError(
+                f"This {name} needs one number as each event's mark. Give `marks` one column."
+            )
+
+    def check_support(self, events: Events) -> None:
+        if self.law is None or is_traced((events, self.origin)):
+            return
+        live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
+        marks, support = np.asarray(events.marks, float)[live], self.law._support()
+        lowest = float(self.origin)
+        highest = np.inf if support is None or is_traced(support) else lowest + float(support)
+        if (outside := marks[(marks < lowest) | (marks > highest + 1e-6)]).size:
+            raise ValueError(
+                f"An event has the mark {outside[0]:.6g}, but the law of the marks runs from "
+                f"{lowest:.6g} to {highest:.6g}. Drop such events, or change the law."
+            )
+
+
+def _as_float(column: Any) -> Array:
+    return column.astype(float_dtype())
+
+
+def _weighed(marking: Marking, order: int, hazards: Array) -> Array:
+    impacts = marking.impacts(marking.marks_at(hazards.ravel())).reshape(hazards.shape)
+    return (impacts * jnp.exp(-hazards / order)) ** order
+
+
+def _reach() -> float:
+    return 200.0 if float_dtype() == np.float64 else 40.0
+
+
+def _cells(marking: Marking, order: int) -> tuple[Array, Array]:
+    """Edges on the scale of the marks' cumulative hazard, and each cell's part of the moment."""
+    integrand, zero = Partial(_weighed, marking, order), jnp.zeros((), float_dtype())
+    edges, converged = partition(integrand, zero, zero + _reach(), _PANELS)
+    return edges, nan_unless(converged, integrate_panel(integrand, edges[:-1], jnp.diff(edges)))
+
+
+@jax.jit(static_argnums=1)
+def _moment(marking: Marking, order: int) -> Array:
+    # Beyond the cells the integrand is taken to fall exponentially, as it does for ETAS.
+    hazards = jnp.array([_reach() / 2, _reach()], float_dtype())
+    middle, last = _weighed(marking, order, hazards)
+    matters = lax.stop_gradient(last) > np.finfo(float_dtype()).eps ** 2
+    ratio = jnp.where(matters, middle, 2) / jnp.where(matters, last, 1)
+    tail = jnp.where(matters, last, 0) * (_reach() / 2) / nonzero(jnp.log(ratio))
+    return jnp.where(
+        (ratio > 1) | jnp.isnan(middle), _cells(marking, order)[1].sum() + tail, jnp.inf
+    )

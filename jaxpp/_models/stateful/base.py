@@ -1,0 +1,147 @@
+"""Sampling and scoring, from a state, its update at an event, an intensity and a bound on that."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._numerics.arrays import float_dtype, take
+from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import Extended
+from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.segments import integrate_segments
+from ..._numerics.variates import Seed
+from ..base import AbstractIntensityProcess
+from ..excitation.timeline import Timeline
+from .thinning import thin
+
+Scalar = Float[Array, ""]
+
+# A first guess at a count is no larger than this, since an intensity may begin at a peak.
+_LARGEST_GUESS = 1e6
+
+
+class _Trajectory(NamedTuple):
+    """Row k is the state after k events, and the time at which it took effect."""
+
+    timeline: Timeline
+    states: PyTree
+    since: Extended
+
+
+class AbstractStatefulProcess(AbstractIntensityProcess):
+    """`elapsed` is always the time since the state's last update."""
+
+    @abc.abstractmethod
+    def _initial_state(self, start: Scalar) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _updated(self, state: PyTree, elapsed: Scalar, kind: Int[Array, ""]) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _rates(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]: ...
+
+    @abc.abstractmethod
+    def _bound(self, state: PyTree, elapsed: Scalar) -> tuple[Scalar, Scalar]:
+        """On the total rate from now on, and how long it holds."""
+
+    @property
+    @abc.abstractmethod
+    def _has_integral(self) -> bool: ...
+
+    @abc.abstractmethod
+    def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
+        """∫ rates from the update, if the model has that in closed form."""
+
+    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        outlook = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
+        return self._draw_next(seed, outlook, window, capacity)
+
+    def _outlook(self, events: Events) -> tuple[PyTree, Scalar]:
+        timeline, states, since = self._trajectory(events)
+        return take(states, timeline.count), timeline.end - since[timeline.count]
+
+    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
+        return without_derivatives(lambda: thin(self, seed, *outlook, window, capacity))
+
+    def _trajectory(self, events: Events) -> _Trajectory:
+        timeline, origin = Timeline.of(events).cleaned(), (events.history or events).window._start
+        since, live = origin.map(jnp.append, timeline.times), timeline.slots < timeline.count
+
+        def step(state: PyTree, event: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
+            is_live, *arguments = event
+            updated = self._updated(state, *arguments)
+            state = jax.tree.map(lambda new, old: jnp.where(is_live, new, old), updated, state)
+            return state, state
+
+        first, gaps = self._initial_state(origin.high), jnp.where(live, since[1:] - since[:-1], 1)
+        _, later = lax.scan(step, first, (live, gaps, timeline.codes))
+        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
+        return _Trajectory(timeline, states, since)
+
+    def _rates_at(self, path: _Trajectory, t: Extended, wanted: Array | bool = True) -> Array:
+        row = path.timeline.count_before(t)
+        elapsed = jnp.where(wanted, t - path.since[row], 1)
+        return jax.vmap(self._rates)(take(path.states, row), elapsed)
+
+    def _integrals(
+        self, path: _Trajectory, t: Extended
+    ) -> tuple[Float[Array, "slots types"], Float[Array, "times types"]]:
+        """Over the gap before each event, and up to each time from the last event before it."""
+        timeline = path.timeline
+        rows = jnp.append(timeline.slots, timeline.count_before(t))
+        since = path.since[rows]
+        wanted = jnp.append(timeline.is_scored(timeline.slots), jnp.ones(t.shape, bool))
+        lower = jnp.where(timeline.start - since > 0, timeline.start - since, 0)
+        upper = jnp.where(wanted, timeline.times.map(jnp.append, t) - since, 0)
+        if self._has_integral:
+
+            def upto(x: Array) -> Array:
+                used = (upper > lower) & (x > 0)
+                values = jax.vmap(self._integral)(take(path.states, rows), jnp.where(used, x, 1))
+                return jnp.where(used[:, None], values, 0)
+
+            parts = upto(upper) if timeline.first_scored is None else upto(upper) - upto(lower)
+        else:
+            parts = integrate_segments(
+                lambda segment, x: self._rates(take(path.states, rows[segment]), x),
+                lower,
+                upper,
+                int(np.prod(self._type_shape)),
+            )
+        return parts[: timeline.size], parts[timeline.size :]
+
+    def _log_likelihood(self, events: Events) -> Scalar:
+        path = self._trajectory(events)
+        timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
+        own = self._rates_at(path, timeline.times, scored)[timeline.slots, timeline.codes]
+        gaps, last = self._integrals(path, timeline.end[None])
+        return jnp.sum(jnp.log(jnp.where(scored, own, 1))) - jnp.sum(gaps) - jnp.sum(last)
+
+    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._rates_at(self._trajectory(events), t)
+
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        path = self._trajectory(events)
+        gaps, rest = self._integrals(path, t)
+        totals = jax.vmap(extended_running_sum, 1, 1)(jnp.pad(gaps, ((1, 0), (0, 0))))
+        return totals.high[path.timeline.count_before(t)] + rest
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        mean = float(np.fmin(_count_at_first_rate(self, window), _LARGEST_GUESS))
+        return 2 * max(mean, 0), 8 * max(mean, 0)
+
+
+@jax.jit
+def _count_at_first_rate(model: AbstractStatefulProcess, window: Interval) -> Scalar:
+    """From the first wait over which the intensity has time to give about one event."""
+    waits = window.measure * 2.0 ** jnp.arange(-24.0, 1.0)
+    rates = jax.vmap(model._rates, (None, 0))(model._initial_state(window.start), waits).sum(1)
+    enough = rates * waits >= 1
+    return jnp.where(enough.any(), window.measure / waits[jnp.argmax(enough)], 1)

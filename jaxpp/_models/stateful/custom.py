@@ -1,0 +1,135 @@
+"""A user's own model, from a module with four methods."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.extended import to_working_precision
+from ..._parts.functions import AbstractUserModule, arrays_and_rest
+from ..._parts.parameters import check_domains, leaves_of
+from ..objective import AbstractObjective, AutomaticObjective, GradientObjective
+from .base import AbstractStatefulProcess, Scalar
+
+_METHODS = ("initial_state", "update", "intensity", "bound")
+# A Hessian costs a gradient for each parameter.
+_MOST_FOR_NEWTON = 64
+
+
+class _Module(AbstractUserModule):
+    def __init__(self, module: Any) -> None:
+        self.arrays, self._static = arrays_and_rest(module)
+
+    def _probe(self) -> Partial:
+        return Partial(_after_one_event, self)
+
+
+class Custom(AbstractStatefulProcess):
+    """A process in time that an Equinox module of yours defines. Its floats are the parameters.
+
+    The module has these methods, in JAX. A state is any pytree of arrays, and `elapsed` is the time
+    since it was last updated.
+
+    - `initial_state(start)`, at the window's start.
+    - `update(state, elapsed, kind)`: the state just after an event of type `kind`.
+    - `intensity(state, elapsed)`: a number, or a vector with one for each type.
+    - `bound(state, elapsed)`: a number that the total intensity stays below from `elapsed` until
+      the next event, or a pair of such a number and how much longer it holds.
+    - optionally `compensator(state, elapsed)`: the integral of `intensity` from 0 to `elapsed`.
+      Otherwise that comes from adaptive quadrature, and is NaN if it does not converge.
+    """
+
+    _module: _Module = eqx.field(metadata={"name": ""})
+    _shape: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, module: Any) -> None:
+        missing = [name for name in _METHODS if not callable(getattr(module, name, None))]
+        if missing or isinstance(module, type):
+            raise TypeError(
+                f"`module` must be an instance with the methods {_METHODS}; {module!r:.60} "
+                + (f"lacks {missing}." if missing else "is a class.")
+            )
+        self._module = _Module(module)
+        self._shape = _checked_shape(to_working_precision(self._module))
+        if not is_traced(self._module):
+            check_domains(self._module)
+
+    @property
+    def module(self) -> Any:
+        return self._module.original
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    def _initial_state(self, start: Scalar) -> PyTree:
+        return _first_state(self.module, start)
+
+    def _updated(self, state: PyTree, elapsed: Scalar, kind: Int[Array, ""]) -> PyTree:
+        return _like(self.module.update(state, elapsed, kind), state)
+
+    def _rates(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
+        rates = _as_floats(self.module.intensity(state, elapsed))
+        return nan_unless(rates >= 0, rates)
+
+    def _bound(self, state: PyTree, elapsed: Scalar) -> tuple[Scalar, Scalar]:
+        bound = self.module.bound(state, elapsed)
+        level, lasts = bound if isinstance(bound, tuple | list) else (bound, jnp.inf)
+        return _as_floats(level).sum(), _as_floats(lasts).min()
+
+    @property
+    def _has_integral(self) -> bool:
+        return hasattr(self.module, "compensator")
+
+    def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
+        return _as_floats(self.module.compensator(state, elapsed))
+
+    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        if sum(x.value.size for x in leaves_of(self) if x.name in free) > _MOST_FOR_NEWTON:
+            return GradientObjective(free)
+        return AutomaticObjective(free, by_quadrature=not self._has_integral)
+
+
+def _as_floats(value: Any) -> Float[Array, " size"]:
+    return jnp.asarray(value, float_dtype()).ravel()
+
+
+def _like(state: PyTree, example: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, example)
+
+
+def _first_state(module: Any, start: Scalar) -> PyTree:
+    """In the types that an update gives it, so that a state may begin as a plain 0."""
+    state = jax.tree.map(jnp.asarray, module.initial_state(start))
+    updated = jax.eval_shape(lambda: module.update(state, start, jnp.zeros((), jnp.int32)))
+    before, after = (jax.tree.map(jnp.shape, x) for x in (state, updated))
+    if before != after:
+        raise ValueError(
+            f"`update` must keep the state's structure and shapes, {before}; it gave {after}."
+        )
+    return _like(state, updated)
+
+
+def _checked_shape(module: _Module) -> tuple[int, ...]:
+    def outputs(module: _Module) -> list[Array]:
+        one, original = jnp.ones((), float_dtype()), module.original
+        methods = [original.intensity, getattr(original, "compensator", original.intensity)]
+        return [jnp.asarray(method(_first_state(original, one), one)) for method in methods]
+
+    intensity, compensator = (x.shape for x in jax.eval_shape(outputs, module))
+    if len(intensity) > 1 or intensity != compensator:
+        raise ValueError(
+            "`intensity` must return a number or a vector, and any `compensator` the same; got "
+            f"shapes {intensity} and {compensator}."
+        )
+    return intensity
+
+
+def _after_one_event(module: _Module, t: Scalar, lag: Scalar) -> Array:
+    original = module.original
+    state = original.update(_first_state(original, t), lag, jnp.zeros((), jnp.int32))
+    return jnp.asarray(original.intensity(state, lag))

@@ -1,0 +1,127 @@
+"""The Hawkes process with inhibition."""
+
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._numerics.panels import nonzero
+from ..._parts.kernels.signed import SignedExponential
+from ..._parts.parameters import Domain, as_parameter
+from ..base import Start
+from ..objective import AbstractObjective, AutomaticObjective
+from .base import AbstractStatefulProcess, Scalar
+
+Link = Literal["softplus", "relu", "exp"]
+Drive = Float[Array, "types terms"]
+
+_LINKS = {"softplus": jax.nn.softplus, "relu": jax.nn.relu, "exp": jnp.exp}
+_INVERSES = {"softplus": lambda x: x + np.log(-np.expm1(-x)), "relu": lambda x: x, "exp": np.log}
+# Starting decays, as multiples of the mean rate.
+_STARTING_DECAYS = (0.3, 3.0, 30.0)
+
+
+class NonlinearHawkes(AbstractStatefulProcess):
+    """Events excite or inhibit later ones: λᵢ(t) = link(baselineᵢ + Σ hᵢⱼ(t − tₙ)).
+
+    Args:
+        baseline: a number of either sign, or one for each type.
+        kernel: h, a `kernels.SignedExponential`.
+        link: `"softplus"`, log(1 + eˣ); `"relu"`, max(x, 0), which is `Hawkes` if no weight is
+            negative; or `"exp"`, with which a positive weight can make the process explode.
+    """
+
+    baseline: Float[Array, "*types"] = eqx.field(metadata=Domain.REAL.tag)
+    kernel: SignedExponential
+    link: str = eqx.field(static=True)
+
+    def __init__(
+        self, baseline: ArrayLike, kernel: SignedExponential, link: Link = "softplus"
+    ) -> None:
+        if not isinstance(kernel, SignedExponential):
+            raise TypeError(
+                f"`kernel` must be a `kernels.SignedExponential`; got {type(kernel).__name__}."
+            )
+        if link not in get_args(Link):
+            raise ValueError(
+                f"`link` must be one of {get_args(Link)}; got {link!r}. For another, use `Custom`."
+            )
+        self.baseline = as_parameter(baseline, "baseline", Domain.REAL)
+        self.kernel, self.link = kernel, link
+        if self.baseline.shape != kernel._pair_shape[:1]:
+            raise ValueError(
+                f"Mismatched shapes: `baseline` has {self.baseline.shape}, but the kernel's "
+                f"`weights` call for {kernel._pair_shape[:1]}."
+            )
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return self.baseline.shape
+
+    def _is_batch(self) -> bool:
+        return self.baseline.shape != self.kernel._pair_shape[:1] or self.baseline.ndim > 1
+
+    @property
+    def _links(self) -> str:
+        return "kernel.weights"
+
+    def _initial_state(self, start: Scalar) -> Drive:
+        return jnp.zeros_like(self.kernel._terms().branching[:, 0])
+
+    def _faded(self, state: Drive, elapsed: Scalar) -> Drive:
+        return state * jnp.exp(-self.kernel._terms().decay[0] * elapsed)
+
+    def _linked(self, drive: Drive) -> Float[Array, " types"]:
+        return _LINKS[self.link](self.baseline.ravel() + drive.sum(1))
+
+    def _updated(self, state: Drive, elapsed: Scalar, kind: Int[Array, ""]) -> Drive:
+        weights, decay = self.kernel._terms()
+        return self._faded(state, elapsed) + weights[:, kind] * decay[0]
+
+    def _rates(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
+        return self._linked(self._faded(state, elapsed))
+
+    def _bound(self, state: Drive, elapsed: Scalar) -> tuple[Scalar, Scalar]:
+        # Each term is monotone, so it is largest at one end of any stretch.
+        lasts = jnp.maximum(1 / jnp.max(self.kernel.decay), elapsed)
+        largest = jnp.maximum(self._faded(state, elapsed), self._faded(state, elapsed + lasts))
+        rounding = 8 * jnp.finfo(lasts.dtype).eps * jnp.abs(largest)
+        return jnp.sum(self._linked(largest + rounding)), lasts
+
+    @property
+    def _has_integral(self) -> bool:
+        return self.link == "relu" and self.kernel.decay.size == 1
+
+    def _integral(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
+        """level + drive · exp(−decay · t) crosses zero at most once."""
+        level, drive, decay = self.baseline.ravel(), state[:, 0], self.kernel.decay.reshape(())
+        crosses = (level * drive < 0) & (jnp.abs(drive) > jnp.abs(level))
+        ratio = jnp.where(crosses, jnp.abs(drive) / nonzero(jnp.abs(level)), 1)
+        crossing = jnp.minimum(jnp.log(ratio) / decay, elapsed)
+
+        def upto(t: Array) -> Array:
+            return level * t - drive * jnp.expm1(-decay * t) / decay
+
+        before, after = upto(crossing), upto(elapsed) - upto(crossing)
+        return jnp.where(drive > 0, before, 0) + jnp.where(after > 0, after, 0)
+
+    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return AutomaticObjective(free, by_quadrature=not self._has_integral)
+
+    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        """A Poisson process, with the terms set to notice each of a few time scales."""
+        rates = np.maximum(data.counts_by_type(self.baseline.size), 0.5) / data.length()[:, None]
+        values = {
+            "baseline": _INVERSES[self.link](rates),
+            "kernel.weights": np.zeros((data.count, self.kernel.weights.size)),
+        }
+        ranks = np.argsort(np.argsort(np.ravel(self.kernel.decay)))
+        decays = rates.sum(1, keepdims=True) * 6.0 ** (ranks - ranks.mean())
+        return [
+            Start(values | {"kernel.decay": factor * decays}, np.ones(data.count, bool))
+            for factor in (_STARTING_DECAYS if "kernel.decay" in free else (1.0,))
+        ]

@@ -1,0 +1,1 @@
+"""Excitation kernels, one kind to a file."""

@@ -1,0 +1,88 @@
+"""A kernel that is constant in each of a row of bins."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._numerics.arrays import is_traced, nan_unless
+from ..laws.uniform import Uniform
+from ..parameters import Domain, Guess, as_parameter, unchecked
+from .base import Lags, Types
+from .terms import Delays
+from .weighted import AbstractWeightedKernel
+
+
+class Histogram(AbstractWeightedKernel):
+    """h(t) = branching[k] / (edges[k + 1] − edges[k]) for edges[k] < t ≤ edges[k + 1], or else 0.
+
+    Args:
+        branching: `[k]`, the mean number of children in each bin, or `[types, types, k]` with the
+            child's type first.
+        edges: k + 1 increasing lags, from 0 or later. They are never estimated.
+    """
+
+    branching: Float[Array, "*pairs bins"] = eqx.field(metadata=Domain.RATIO.tag)
+    edges: Float[Array, " bins+1"] = eqx.field(metadata=Domain.EDGE.tag)
+    _term_axes: ClassVar[int] = 1
+
+    def __init__(self, branching: ArrayLike, edges: ArrayLike) -> None:
+        self.branching = as_parameter(branching, "branching", Domain.RATIO)
+        self.edges = as_parameter(edges, "edges", Domain.NON_NEGATIVE)
+        self._check()
+        if self.edges.shape != (self.branching.shape[-1] + 1,):
+            raise ValueError(
+                f"Mismatched lengths: `branching` has {self.branching.shape[-1]} bins and `edges` "
+                f"has shape {self.edges.shape}. Give one more edge than bins."
+            )
+        if not is_traced(self.edges) and np.any(np.diff(self.edges) <= 0):
+            raise ValueError(f"`edges` must be strictly increasing; got {self.edges}.")
+
+    @property
+    def _table(self) -> Float[Array, "types types bins"]:
+        return self.branching.reshape(self._types, self._types, -1)
+
+    def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
+        """Each lag's bin, the density there of one child, and the share of it that has passed."""
+        edges, widths = self.edges, jnp.diff(self.edges)
+        method = "compare_all" if len(edges) <= 32 else "scan_unrolled"
+        index = jnp.searchsorted(edges[1:-1], lag, method=method).astype(jnp.int32)
+        density = nan_unless(jnp.all(widths > 0), 1 / widths)[index]
+        density = jnp.where(lag > edges[0], density, 0)
+        return index, density, (lag - edges[index]) * density
+
+    def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
+        index, density, _ = self._bin(lag)
+        return self._table[target, source, index] * density
+
+    def _pair_integral(self, lower: Lags, upper: Lags, target: Types, source: Types) -> Lags:
+        earlier = jnp.cumsum(self._table, axis=-1) - self._table
+
+        def upto(lag: Array) -> Array:
+            index, _, share = self._bin(lag)
+            return earlier[target, source, index] + self._table[target, source, index] * share
+
+        return upto(upper) - upto(lower)
+
+    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+        return self.integral(t)
+
+    def _support(self) -> Float[Array, ""]:
+        return self.edges[-1]
+
+    def _kinks(self) -> Float[Array, " kinks"]:
+        return self.edges
+
+    def _terms(self, longest: Any = None) -> Delays:
+        return Delays(self._table, Partial(_law_of_bin, jnp.asarray(self.edges)))
+
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+        bins = self.branching.shape[-1]
+        return {"branching": offspring[..., None] * np.ones(bins) / bins}
+
+
+def _law_of_bin(edges: Array, index: Array) -> Uniform:
+    return unchecked(Uniform, low=edges[index], high=edges[index + 1])

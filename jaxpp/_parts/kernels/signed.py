@@ -1,0 +1,39 @@
+"""A kernel that may inhibit."""
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from ..parameters import Domain, as_parameter
+from .terms import Exponentials
+from .weighted import check_weights
+
+
+class SignedExponential(eqx.Module):
+    """h(t) = Σ_k weights[k] · decay[k] · exp(−decay[k] · t), for `NonlinearHawkes`.
+
+    Args:
+        weights: of either sign. A number, or a matrix whose row is the type that is affected. If
+            `decay` has k entries, they have a last axis of k.
+        decay: a number or `[k]`, shared by all pairs of types.
+    """
+
+    weights: Float[Array, "..."] = eqx.field(metadata=Domain.REAL.tag)
+    decay: Float[Array, "*terms"] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, weights: ArrayLike, decay: ArrayLike) -> None:
+        self.weights = as_parameter(weights, "weights", Domain.REAL)
+        self.decay = as_parameter(decay, "decay", Domain.POSITIVE)
+        if self.decay.ndim > 1 or self.weights.shape[len(self._pair_shape) :] != self.decay.shape:
+            raise ValueError(
+                f"Mismatched shapes: `decay` has {self.decay.shape} and `weights` has "
+                f"{self.weights.shape}. Give one decay, or one for each entry of the last axis."
+            )
+        check_weights("weights", self.weights.shape, self.decay.ndim)
+
+    @property
+    def _pair_shape(self) -> tuple[int, ...]:
+        return self.weights.shape[: self.weights.ndim - self.decay.ndim]
+
+    def _terms(self) -> Exponentials:
+        pairs = self._pair_shape or (1, 1)
+        return Exponentials(self.weights.reshape(*pairs, -1), self.decay.reshape(1, 1, -1))

@@ -1,0 +1,103 @@
+"""A kernel as samplers see it: mean numbers of children, and the laws of their delays.
+
+A `term` is an index into the flattened `branching`, whose last axis is over layers.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int
+
+from ..._numerics.arrays import spectral_radius
+from ..laws.base import AbstractLaw
+from ..laws.evaluation import invert, log_survival
+
+# An explosive model is sized as one with this branching ratio, and the buffer grows from there.
+_NEARLY_CRITICAL = 0.98
+
+
+class Exponentials(NamedTuple):
+    """h[i, j](t) = Σ_k branching[i, j, k] · decay[i, j, k] · exp(−decay[i, j, k] t).
+
+    A decay that all pairs of types share has leading axes of length one.
+    """
+
+    branching: Float[Array, "types types terms"]
+    decay: Float[Array, "#types #types terms"]
+
+    @property
+    def types(self) -> int:
+        return self.branching.shape[0]
+
+    @property
+    def shares_decay(self) -> bool:
+        return self.decay.shape[0] == 1
+
+    def hazard(self, term: Int[Array, " n"], age: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The cumulative hazard of a term's delay."""
+        return age * self._decay_of(term)
+
+    def age(self, term: Int[Array, " n"], hazard: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Its inverse."""
+        return hazard / self._decay_of(term)
+
+    def rough_offspring(self, length: float) -> Float[np.ndarray, "types types"]:
+        """On the host: the children that fall within a window, brought below critical."""
+        branching = np.asarray(self.branching, float)
+        reach = np.minimum(np.asarray(self.decay, float) * length, 1e9)
+        radius = spectral_radius(branching.sum(-1))
+        return (branching * reach / (reach + 2)).sum(-1) / max(radius, 1)
+
+    def _decay_of(self, term: Int[Array, " n"]) -> Float[Array, " n"]:
+        return self.decay.ravel()[term % self.decay.size]
+
+
+class Delays(NamedTuple):
+    """h[i, j](t) = Σ_k branching[i, j, k] · law_of(k).density(t)."""
+
+    branching: Float[Array, "types types layers"]
+    law_of: Partial
+
+    @classmethod
+    def sharing(cls, branching: Float[Array, "*pairs"], law: AbstractLaw) -> Self:
+        return cls(branching.reshape(*(branching.shape or (1, 1)), 1), Partial(_same_law, law))
+
+    def for_each_layer(self, function: Callable[..., Any], *rows: Any) -> Any:
+        """`function(law, *row)`, stacked."""
+        layers = jnp.arange(self.branching.shape[-1], dtype=jnp.int32)
+        return jax.vmap(lambda layer, *row: function(self.law_of(layer), *row))(layers, *rows)
+
+    def hazard(self, term: Int[Array, " n"], age: Float[Array, " n"]) -> Float[Array, " n"]:
+        return -self._by_term(log_survival, term, age)
+
+    def age(self, term: Int[Array, " n"], hazard: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self._by_term(invert, term, hazard)
+
+    def rough_offspring(self, length: float) -> Float[np.ndarray, "types types"]:
+        offspring = np.minimum(np.asarray(_born_within(self, length / 3), float), 1e9)
+        return offspring / max(spectral_radius(offspring) / _NEARLY_CRITICAL, 1)
+
+    def _by_term(self, function: Callable[..., Array], term: Array, x: Array) -> Array:
+        layers = self.branching.shape[-1]
+        return jax.vmap(lambda term, x: function(self.law_of(term % layers), x))(term, x)
+
+
+Terms = Exponentials | Delays
+
+
+def scaled(terms: Terms, factor: Any) -> Terms:
+    return terms._replace(branching=terms.branching * factor)
+
+
+def _same_law(law: AbstractLaw, layer: Array) -> AbstractLaw:
+    return law
+
+
+@jax.jit
+def _born_within(terms: Delays, lag: Array) -> Float[Array, "types types"]:
+    shares = terms.for_each_layer(lambda law: -jnp.expm1(log_survival(law, lag)))
+    return jnp.sum(terms.branching * shares[None, None], axis=-1)

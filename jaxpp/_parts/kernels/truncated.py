@@ -1,0 +1,40 @@
+"""The law of a delay, for a kernel that has no law of its own or whose mass is infinite."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._numerics.panels import nonzero
+from ..laws.base import AbstractLaw
+from ..laws.evaluation import Values
+
+
+class Truncated(AbstractLaw):
+    """f(t) ∝ h(t) for t ≤ `longest`, where h is the kernel between one pair of types."""
+
+    kernel: Any
+    target: Int[Array, ""]
+    source: Int[Array, ""]
+    longest: Float[Array, ""]
+
+    @property
+    def mass(self) -> Float[Array, ""]:
+        return self.spent(self.longest)
+
+    def spent(self, t: Values) -> Values:
+        return self.kernel._between(jnp.zeros_like(t), t, self.target, self.source)
+
+    def _log_survival(self, t: Values) -> Values:
+        gone = self.spent(jnp.minimum(t, self.longest)) / nonzero(self.mass)
+        return jnp.where(gone < 1, jnp.log1p(-jnp.where(gone < 1, gone, 0)), -jnp.inf)
+
+    def _log_density(self, t: Values) -> Values:
+        density = self.kernel._at(t, self.target, self.source) / nonzero(self.mass)
+        return jnp.where((density > 0) & (t <= self.longest), jnp.log(nonzero(density)), -jnp.inf)
+
+    def _invert(self, hazard: Values) -> Values:
+        return self.kernel._lag_at(self, -jnp.expm1(-hazard) * self.mass)
+
+    def _typical(self) -> Float[Array, ""]:
+        return self.longest / 4

@@ -1,0 +1,71 @@
+"""The law of earthquake magnitudes."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..parameters import Domain, as_scalar
+from .base import AbstractLaw
+from .evaluation import Values
+
+
+class GutenbergRichter(AbstractLaw):
+    """f(x) ∝ 10^(−b · x), where x is a magnitude less the catalogue's least.
+
+    Args:
+        b: the b-value, usually near 1.
+        limit: the largest x, if there is one. It is never estimated.
+    """
+
+    b: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    limit: Float[Array, ""] | None = eqx.field(metadata=Domain.EDGE.tag)
+
+    def __init__(self, b: ArrayLike, limit: ArrayLike | None = None) -> None:
+        self.b = as_scalar(b, "b", Domain.POSITIVE)
+        self.limit = None if limit is None else as_scalar(limit, "limit", Domain.POSITIVE)
+
+    @property
+    def _rate(self) -> Float[Array, ""]:
+        return self.b * math.log(10)
+
+    @property
+    def _kept(self) -> Float[Array, ""]:
+        """The share of the unlimited law that is below the limit."""
+        return jnp.ones_like(self.b) if self.limit is None else -jnp.expm1(-self._rate * self.limit)
+
+    def _log_survival(self, t: Values) -> Values:
+        if self.limit is None:
+            return -self._rate * t
+        inside = jnp.where(t < self.limit, t, 0)
+        lost = jnp.expm1(self._rate * inside) / jnp.expm1(self._rate * self.limit)
+        return jnp.where(t < self.limit, jnp.log1p(-lost) - self._rate * inside, -jnp.inf)
+
+    def _log_density(self, t: Values) -> Values:
+        logs = self._log_density_at_zero() - self._rate * t
+        if self.limit is None:
+            return logs
+        # The largest magnitude less the least may round to just over the limit.
+        return jnp.where(t <= self.limit + 1e-6, logs, -jnp.inf)
+
+    def _log_density_at_zero(self) -> Float[Array, ""]:
+        return jnp.log(self._rate / self._kept)
+
+    def _invert(self, hazard: Values) -> Values:
+        if self.limit is None:
+            return hazard / self._rate
+        floor = -self._rate * self.limit
+        early = hazard < 1
+        near = jnp.log1p(jnp.expm1(-jnp.where(early, hazard, 0)) * self._kept)
+        far = jnp.logaddexp(jnp.log(self._kept) - hazard, floor)
+        return jnp.minimum(-jnp.where(early, near, far) / self._rate, self.limit)
+
+    def _support(self) -> Float[Array, ""] | None:
+        return self.limit
+
+    def _jumps(self) -> Float[Array, " jumps"]:
+        return super()._jumps() if self.limit is None else self.limit[None]
+
+    def _typical(self) -> Float[Array, ""]:
+        return self._kept / (2 * self._rate)

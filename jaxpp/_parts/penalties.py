@@ -1,0 +1,67 @@
+"""Penalties that treat each entry of a parameter separately."""
+
+import abc
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .parameters import Domain, as_parameter, leaves_of, names_under
+
+
+class AbstractPenalty(eqx.Module):
+    """Calling it with a model gives its value."""
+
+    strength: Float[Array, "..."]
+    on: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, strength: ArrayLike, on: str | Iterable[str] | None = None) -> None:
+        self.strength = as_parameter(strength, "strength", Domain.NON_NEGATIVE)
+        self.on = None if on is None else (on,) if isinstance(on, str) else tuple(on)
+
+    def __call__(self, model: Any) -> Float[Array, ""]:
+        values = {leaf.name: leaf.value for leaf in leaves_of(model)}
+        terms = [
+            jnp.sum(strength.astype(values[name].dtype) * self._size(values[name]))
+            for name, strength in self._strengths(model).items()
+        ]
+        return jnp.sum(jnp.stack(terms))
+
+    @abc.abstractmethod
+    def _size(self, values: Array) -> Array: ...
+
+    def _strengths(self, model: Any) -> dict[str, Array]:
+        """For each parameter that it acts on, in that one's shape."""
+        links = getattr(model, "_links", None)
+        names = names_under(model, self.on or links, "on")
+        shapes = {x.name: np.shape(x.value) for x in leaves_of(model) if x.name in names}
+        for name, shape in shapes.items():
+            if self.strength.shape not in ((), shape):
+                raise ValueError(
+                    f"`strength` must be a number or have the shape of {name!r}, {shape}; got "
+                    f"{self.strength.shape}."
+                )
+        return {name: jnp.broadcast_to(self.strength, shape) for name, shape in shapes.items()}
+
+
+class L1(AbstractPenalty):
+    """Σ strength · |x|, which sets weak entries to exactly zero.
+
+    Args:
+        strength: in units of the whole log-likelihood. A number, or one for each entry.
+        on: dotted paths of the parameters x. By default they are the kernel's `branching` or its
+            like, and all the parameters of a model that has none.
+    """
+
+    def _size(self, values: Array) -> Array:
+        return jnp.abs(values)
+
+
+class L2(AbstractPenalty):
+    """Σ strength · x², with no factor of a half. The arguments are those of `L1`."""
+
+    def _size(self, values: Array) -> Array:
+        return values**2

@@ -1,0 +1,74 @@
+"""A rate that is log-linear in observed covariates."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._data.datasets import Datasets
+from ..._data.interval import Interval
+from ..._numerics.extended import Extended
+from ..._numerics.variates import Seed
+from ..parameters import Domain, Guess, as_parameter, as_scalar, unchecked
+from .base import AbstractRate, Arrivals
+from .piecewise import PiecewiseConstant, as_breaks
+
+
+class Covariates(AbstractRate):
+    """rate(t) = exp(intercept + values[k] · coefficients) for breaks[k − 1] ≤ t < breaks[k].
+
+    Args:
+        breaks: the increasing times at which the covariates change.
+        values: a row for each stretch, so one more than there are breaks, and a column for each
+            covariate. The first and the last row hold for ever. They are never estimated.
+        coefficients: one for each column. By default all are zero.
+    """
+
+    _breaks: Extended = eqx.field(metadata=Domain.EDGE.tag)
+    values: Float[Array, "pieces covariates"] = eqx.field(metadata=Domain.CONSTANT.tag)
+    intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    coefficients: Float[Array, " covariates"] = eqx.field(metadata=Domain.REAL.tag)
+
+    def __init__(
+        self,
+        breaks: ArrayLike,
+        values: ArrayLike,
+        intercept: ArrayLike = 0.0,
+        coefficients: ArrayLike | None = None,
+    ) -> None:
+        table = as_parameter(values, "values", Domain.REAL)
+        self._breaks = as_breaks(breaks, table.shape[:1] if table.ndim < 3 else table.shape)
+        self.values = table.reshape(len(table), -1)
+        self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
+        given = np.zeros(self.values.shape[1]) if coefficients is None else coefficients
+        self.coefficients = as_parameter(given, "coefficients", Domain.REAL).ravel()
+        if self.coefficients.shape != self.values.shape[1:]:
+            raise ValueError(
+                f"Mismatched lengths: `values` has {self.values.shape[1]} column(s), but there are "
+                f"{self.coefficients.size} `coefficients`."
+            )
+
+    @property
+    def breaks(self) -> Float[Array, " pieces-1"]:
+        return self._breaks.high
+
+    @property
+    def _steps(self) -> PiecewiseConstant:
+        logs = self.intercept + jnp.sum(self.values * self.coefficients[None], axis=1)
+        return unchecked(PiecewiseConstant, _breaks=self._breaks, values=jnp.exp(logs))
+
+    def _at(self, t: Extended) -> Float[Array, "*times"]:
+        return self._steps._at(t)
+
+    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        return self._steps._integral(start, t)
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        return self._steps._arrivals(seed, window, capacity)
+
+    def _jumps(self) -> Extended:
+        return self._breaks
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        flat = np.zeros((data.count, self.coefficients.size))
+        return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}

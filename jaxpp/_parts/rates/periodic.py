@@ -1,0 +1,224 @@
+"""Rates that repeat."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._data.datasets import Datasets
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure
+from ..._numerics.arrays import nan_unless
+from ..._numerics.extended import Extended
+from ..._numerics.panels import nonzero
+from ..._numerics.quadrature import integrate_panel
+from ..._numerics.roots import increasing_root
+from ..._numerics.variates import Seed
+from ..parameters import Domain, Guess, as_parameter, as_scalar, as_times
+from .base import AbstractRate, Arrivals
+from .time_change import homogeneous_walk
+
+Values = Float[Array, "*times"]
+Cells = Int[Array, "*times"]
+
+# The functionals follow this many cells, and are NaN on a window that has more.
+_MOST_CELLS = 16384
+_CELLS_PER_HARMONIC = 16
+
+
+class AbstractPeriodic(AbstractRate):
+    """A period is cut into equal cells, in each of which the rate is smooth."""
+
+    _period: eqx.AbstractVar[Extended]
+    _origin: eqx.AbstractVar[Extended]
+
+    @property
+    def period(self) -> Float[Array, ""]:
+        return self._period.high
+
+    @property
+    def origin(self) -> Float[Array, ""]:
+        return self._origin.high
+
+    @property
+    @abc.abstractmethod
+    def _cells(self) -> int: ...
+
+    @abc.abstractmethod
+    def _in_cell(self, cell: Cells, offset: Values) -> Values: ...
+
+    @abc.abstractmethod
+    def _area(self, cell: Cells, offset: Values) -> Values:
+        """∫ rate over the first `offset` of a cell."""
+
+    @abc.abstractmethod
+    def _offset_at(self, cell: Cells, area: Values) -> Values: ...
+
+    @property
+    def _width(self) -> Float[Array, ""]:
+        return nan_unless(self.period > 0, self.period / self._cells)
+
+    def _locate(self, t: Extended) -> tuple[Values, Cells, Values]:
+        """The whole periods since the origin, the cell, and the offset into that."""
+        since = t + -self._origin
+        turns = lax.stop_gradient(jnp.floor(since.high / self.period))
+        phase = since - self._period.times_whole(turns)
+        # Rounding may have miscounted the periods by one.
+        slip = lax.stop_gradient(jnp.floor(phase / self.period))
+        phase -= slip * self.period
+        cell = jnp.clip(jnp.floor(phase / self._width), 0, self._cells - 1)
+        return turns + slip, cell.astype(jnp.int32), phase - cell * self._width
+
+    def _totals(self) -> Float[Array, " cells+1"]:
+        cells = jnp.arange(self._cells, dtype=jnp.int32)
+        return jnp.pad(jnp.cumsum(self._area(cells, jnp.full(self._cells, self._width))), (1, 0))
+
+    def _at(self, t: Extended) -> Values:
+        return self._in_cell(*self._locate(t)[1:])
+
+    def _integral(self, start: Extended, t: Extended) -> Values:
+        (first_turns, *first), (turns, *last), totals = (
+            self._locate(start),
+            self._locate(t),
+            self._totals(),
+        )
+        whole = (turns - first_turns) * totals[-1] + (totals[last[0]] - totals[first[0]])
+        return whole + (self._area(*last) - self._area(*first))
+
+    def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
+        counts = np.arange(1, _MOST_CELLS + 1, dtype=edges.high.dtype)
+        knots = counts * self._width - self._locate(window._start)[2]
+        return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
+
+    def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
+        totals, (first_turns, first_cell, first_offset) = (
+            self._totals(),
+            self._locate(window._start),
+        )
+        mass = self._integral(window._start, window._end)
+        valid = jnp.isfinite(mass) & jnp.isfinite(totals[-1])
+        horizon = Extended.of(jnp.where(valid, mass, 0))
+        unit = homogeneous_walk(seed, jnp.ones_like(mass), horizon, capacity)
+
+        spent = unit.positions + Extended.of(
+            totals[first_cell] + self._area(first_cell, first_offset)
+        )
+        each = Extended.of(nonzero(totals[-1]))
+        turns = lax.stop_gradient(jnp.floor(spent.high / each.high))
+        rest = jnp.clip(spent - each.times_whole(turns), jnp.finfo(mass.dtype).tiny, totals[-1])
+        cell = jnp.searchsorted(totals[1:-1], rest).astype(jnp.int32)
+        # Rounding must not push an event into the next cell, where the rate may be zero.
+        blur = 2 * jnp.finfo(mass.dtype).eps * self.period
+        offset = jnp.clip(self._offset_at(cell, rest - totals[cell]), blur, self._width - blur)
+        phase = Extended.of(cell.astype(mass.dtype) * self._width) + Extended.of(offset)
+        times = self._origin + self._period.times_whole(first_turns + turns) + phase
+        status = first_failure((~valid, Status.INVALID_RATE), (unit.overflowed, Status.OVERFLOW))
+        return Arrivals(times.clip(window._start, window._end), unit.count, status)
+
+
+class Periodic(AbstractPeriodic):
+    """A rate that takes each of `values` in turn, for an equal share of every period.
+
+    Args:
+        period: never estimated.
+        values: 24 of them, say, for the hours of a day.
+        origin: a time at which the first begins.
+    """
+
+    _period: Extended = eqx.field(metadata=Domain.EDGE.tag)
+    values: Float[Array, " cells"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    _origin: Extended = eqx.field(metadata=Domain.EDGE.tag)
+
+    def __init__(self, period: ArrayLike, values: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
+        self._period, self._origin = _period_and_origin(period, origin)
+        self.values = as_parameter(values, "values", Domain.NON_NEGATIVE)
+        if self.values.ndim != 1 or not self.values.size:
+            raise ValueError(f"`values` must be a list of rates; got shape {self.values.shape}.")
+
+    @property
+    def _cells(self) -> int:
+        return len(self.values)
+
+    def _in_cell(self, cell: Cells, offset: Values) -> Values:
+        return nan_unless(jnp.isfinite(offset), self.values[cell])
+
+    def _area(self, cell: Cells, offset: Values) -> Values:
+        return self.values[cell] * offset
+
+    def _offset_at(self, cell: Cells, area: Values) -> Values:
+        return area / nonzero(self.values)[cell]
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        return {"values": np.outer(share * data.mean_rate(), np.ones(self._cells))}
+
+
+class Harmonic(AbstractPeriodic):
+    """rate(t) = exp(intercept + Σ_k cosine[k] · cos((k + 1) θ) + sine[k] · sin((k + 1) θ)).
+
+    Here θ = 2π (t − origin) / period. The period and the origin are never estimated.
+
+    Args:
+        cosine, sine: a number each, or one for each harmonic.
+    """
+
+    _period: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+    intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    cosine: Float[Array, "*harmonics"] = eqx.field(metadata=Domain.REAL.tag)
+    sine: Float[Array, "*harmonics"] = eqx.field(metadata=Domain.REAL.tag)
+    _origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+
+    def __init__(
+        self,
+        period: ArrayLike,
+        intercept: ArrayLike,
+        cosine: ArrayLike,
+        sine: ArrayLike,
+        *,
+        origin: ArrayLike = 0.0,
+    ) -> None:
+        self._period, self._origin = _period_and_origin(period, origin)
+        self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
+        self.cosine = as_parameter(cosine, "cosine", Domain.REAL)
+        self.sine = as_parameter(sine, "sine", Domain.REAL)
+        if self.cosine.shape != self.sine.shape or self.sine.ndim > 1 or not self.sine.size:
+            raise ValueError(
+                "`cosine` and `sine` must each have one number for each harmonic; got shapes "
+                f"{self.cosine.shape} and {self.sine.shape}."
+            )
+
+    @property
+    def _cells(self) -> int:
+        return _CELLS_PER_HARMONIC * self.sine.size
+
+    def _wave(self, phase: Values) -> Values:
+        orders = np.arange(1, self.sine.size + 1, dtype=phase.dtype)
+        angles = jnp.outer(2 * np.pi * phase / self.period, jnp.asarray(orders))
+        waves = jnp.cos(angles) * self.cosine.reshape(1, -1) + jnp.sin(angles) * self.sine.reshape(
+            1, -1
+        )
+        return jnp.exp(self.intercept + waves.sum(1)).reshape(phase.shape)
+
+    def _in_cell(self, cell: Cells, offset: Values) -> Values:
+        return self._wave(cell.astype(offset.dtype) * self._width + offset)
+
+    def _area(self, cell: Cells, offset: Values) -> Values:
+        return integrate_panel(self._wave, cell.astype(offset.dtype) * self._width, offset)
+
+    def _offset_at(self, cell: Cells, area: Values) -> Values:
+        width = jnp.full_like(area, self._width)
+        return increasing_root(
+            lambda x: self._area(cell, x) - area, width / 2, 0 * width, width, width
+        )
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        flat = np.zeros((data.count, self.sine.size))
+        return {"intercept": np.log(share * data.mean_rate()), "cosine": flat, "sine": flat}
+
+
+def _period_and_origin(period: ArrayLike, origin: ArrayLike) -> tuple[Extended, Extended]:
+    as_scalar(period, "period", Domain.POSITIVE)
+    as_scalar(origin, "origin", Domain.REAL)
+    return as_times(period, "period"), as_times(origin, "origin")

@@ -1,0 +1,116 @@
+"""Goodness of fit that allows for the parameters having been fitted to the same events."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._data.datasets import Datasets
+from .._data.events import Events
+from .._data.stacking import resized
+from .._models.base import AbstractIntensityProcess
+from .._numerics.arrays import concatenate, take
+from .._numerics.variates import require_key
+from .._parts.parameters import Guess, with_values
+from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of, streams_from
+from .fitting.fit import Form, fit, schedule_for, search
+from .fitting.result import FitWarning
+from .forecast import forecast
+from .inputs import model_and_batch, whole_number
+from .simulate import simulate
+
+_EVENTS_AT_ONCE = 2**22
+
+
+def bootstrap_goodness_of_fit(
+    key: PRNGKeyArray,
+    model: AbstractIntensityProcess,
+    events: Events,
+    n: int = 199,
+    *,
+    fixed: str | Iterable[str] = (),
+    mask: Any = None,
+    penalty: Any = None,
+) -> GoodnessOfFit:
+    """The tests of `goodness_of_fit` for the fitted model, with p-values by a parametric bootstrap.
+
+    It fits the model, draws `n` datasets from that fit on the same windows and after the same
+    histories, and fits and tests each of those. A p-value is (1 + k) / (1 + n), where k of them do
+    at least as badly as the events did. `fixed`, `mask` and `penalty` are those of `fit`.
+    """
+    key, n = require_key(key), whole_number(n, "n")
+    form = Form(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
+    with jax.enable_x64(True):
+        model, batch = model_and_batch("bootstrap_goodness_of_fit", model, events, instead="`fit`")
+        fitted = fit(model, batch, fixed=form.fixed, mask=mask, penalty=penalty).model
+        observed = goodness_of_fit(fitted, batch)
+        size = max(1, _EVENTS_AT_ONCE // (len(batch) * (batch.history or batch).capacity))
+        rounds = [
+            _refit_and_test(form, fitted, _draw(x, fitted, batch, min(size, n - first)), len(batch))
+            for first, x in zip(
+                range(0, n, size), jax.random.split(key, -(-n // size)), strict=True
+            )
+        ]
+    simulated = np.concatenate(rounds)
+    if len(simulated) < n:
+        warnings.warn(
+            f"{n - len(simulated)} of the {n} simulations had no events or a fit that did not "
+            "converge, and are left out of the p-values. Hold weak parameters with `fixed`.",
+            FitWarning,
+            stacklevel=2,
+        )
+    actual = np.reshape([observed.statistic, observed.independence_statistic], (2, -1))
+    p_values = (1 + np.sum(simulated >= actual, 0)) / (1 + np.sum(np.isfinite(simulated), 0))
+    p_values = np.where(np.isnan(actual), np.nan, p_values)
+    first, second = (x if model._type_shape else x.item() for x in p_values)
+    return replace(observed, p_value=first, independence_p_value=second, replicates=len(simulated))
+
+
+def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: int) -> Events:
+    """`n` copies of the batch's design, one after another, on the host."""
+
+    def paths_like(events: Events, key: PRNGKeyArray) -> Events:
+        if events.history is None:
+            return jax.device_get(simulate(key, model, events.window, n))
+        start, end = events.window.to_numpy()
+        return jax.device_get(
+            forecast(key, model, events.history, float(end - start), n, history=True)
+        )
+
+    keys = jax.random.split(key, len(batch))
+    parts = [paths_like(take(batch, row), keys[row]) for row in range(len(batch))]
+    capacity = max(x.capacity for x in parts)
+    room = max((x.history or x).capacity for x in parts)
+    joined = concatenate(
+        [
+            replace(resized(x, capacity), history=x.history and resized(x.history, room))
+            for x in parts
+        ]
+    )
+    return take(joined, np.arange(len(joined)).reshape(-1, n).T.ravel())
+
+
+def _refit_and_test(
+    form: Form, model: AbstractIntensityProcess, paths: Events, each: int
+) -> Float[np.ndarray, "datasets 2 types"]:
+    """The statistics of those datasets, of `each` sequences, that can be fitted."""
+    occupied = model._count_scored(paths).reshape(-1, each).any(1)
+    shape = (-1, 2, int(np.prod(model._type_shape)))
+    if not occupied.any():
+        return np.zeros((0, *shape[1:]))
+    data = Datasets.of(take(paths, occupied.repeat(each)), pooled=False)
+    problem = form.problem(model, replace(data, count=int(occupied.sum()), sequences_each=each))
+    problem, summit = search(problem, schedule_for(problem, progress=False))
+    data = problem.data.with_each(problem.values(summit.position))
+    rescaled = data.each(_rescale_by_own_fit, problem.model)
+    rows = np.flatnonzero(summit.converged)
+    return np.reshape([statistics_of(streams_from(take(rescaled, row))) for row in rows], shape)
+
+
+def _rescale_by_own_fit(model: Any, row: tuple[Guess, Events]) -> tuple[Array, ...]:
+    values, events = row
+    return rescale(with_values(model, values), events)
