@@ -154,3 +154,29 @@ def quadratic_filter(times, end, shape, scale, branching, decay):
         return total + branching * np.expm1(-decay * (end - times)).sum()
 
     return Contender(log_likelihood, float)
+
+
+def hawkesbook_power_likelihood(times, end, baseline, branching, scale, exponent):
+    from hawkesbook import power_log_likelihood
+
+    model = np.array([baseline, branching * exponent * scale**exponent, scale, 1 + exponent])
+    return Contender(lambda: power_log_likelihood(times, end, model), float)
+
+
+def intensify_fit_power(times, end):
+    import intensify
+
+    def fit():
+        kernel = intensify.PowerLawKernel(alpha=0.3, beta=1.0, c=1.0)
+        return intensify.Hawkes(mu=0.5, kernel=kernel).fit(times, T=end)
+
+    return Contender(fit, lambda result: result.log_likelihood)
+
+
+def hawkesbook_fit_power(times, end):
+    from hawkesbook import power_log_likelihood, power_mle
+
+    return Contender(
+        lambda: power_mle(times, end, np.array([0.5, 0.3, 1.0, 2.0])),
+        lambda model: power_log_likelihood(times, end, model),
+    )

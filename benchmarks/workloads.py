@@ -123,6 +123,34 @@ def renewal_fit(end):
     ), {}
 
 
+POWER = (1.0, 0.5, 0.5, 1.5)
+
+
+def power_law(baseline, *kernel):
+    return pp.Hawkes(baseline, pp.kernels.PowerLaw(*kernel))
+
+
+def power_likelihood(end):
+    model = power_law(*POWER)
+    events = draw(model, end)
+    compiled = jax.jit(lambda model, events: model.log_likelihood(events))
+    rival = partial(peers.hawkesbook_power_likelihood, events.to_numpy(), end, *POWER)
+    return Contender(partial(compiled, model, events), float), {"hawkesbook": rival}
+
+
+def power_fit(end):
+    events = draw(power_law(*POWER), end)
+    rivals = {"hawkesbook": peers.hawkesbook_fit_power, "intensify": peers.intensify_fit_power}
+    return fitting(partial(pp.fit, power_law(0.5, 0.3, 1.0, 1.0), events)), {
+        name: partial(x, events.to_numpy(), end) for name, x in rivals.items()
+    }
+
+
+def etas_fit(end):
+    truth = pp.ETAS(2.0, 0.02, 1.5, 0.01, 1.2, 3.0, pp.laws.GutenbergRichter(1.0, 5.0))
+    return fitting(partial(pp.fit, pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 3.0), draw(truth, end))), {}
+
+
 def tail_probability():
     model, window, key = hawkes(), pp.Interval(0.0, 10.0), jax.random.key(0)
     # A standard error of 1% takes (1 − p) / (p · 0.01²) paths.
@@ -153,6 +181,9 @@ WORKLOADS = {
     "F3p": Workload("the same, a free decay for each pair", partial(fit_network, 10, "per pair")),
     "F4a": Workload("fit 10 types, 2e5 events, decay fixed", partial(fit_network, 10, "fixed")),
     "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
+    "P1": Workload("log-likelihood of P, 2e4 events", partial(power_likelihood, 1e4)),
+    "P2": Workload("fit P, 5000 events", partial(power_fit, 2500.0)),
+    "E1": Workload("fit ETAS, 1e5 events, with standard errors", partial(etas_fit, 1.9e4)),
     "R1": Workload("log-likelihood of R, 2e4 events", partial(renewal_likelihood, 1e4)),
     "R2": Workload("fit R, 1e5 events, with standard errors", partial(renewal_fit, 5e4)),
     "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability),

@@ -34,7 +34,8 @@ def simulated(days):
 
 now = float(sys.argv[3]) if len(sys.argv) > 1 else 5.0
 past, future = (read(*sys.argv[1:3], now) if len(sys.argv) > 1 else simulated(now)).split(now)
-result = pp.fit(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, LEAST, MAGNITUDES), past)
+# Small events go unrecorded just after a large one, which would bias a fitted b-value.
+result = pp.fit(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, LEAST, MAGNITUDES), past, fixed="magnitudes")
 print(result)
 print(f"Background events: {result.model.immigrant_probability(past).sum():.1f}\n")
 

@@ -10,13 +10,13 @@ random = np.random.default_rng(0)
 links = random.random((TYPES, TYPES)) < 0.05
 branching = links * random.uniform(0.1, 0.3, links.shape)
 truth = pp.Hawkes(np.full(TYPES, 0.1), pp.kernels.Exponential(branching, 2.0))
-events = pp.simulate(jax.random.key(0), truth, pp.Interval(0, 3000))
+events = pp.simulate(jax.random.key(0), truth, pp.Interval(0, 6000))
 print(f"{events.count} events, and {links.sum()} links among {links.size} pairs\n")
 
 model = pp.Hawkes(np.ones(TYPES), pp.kernels.Exponential(np.zeros(links.shape), 1.0))
 print("strength  links  precision  recall        BIC")
 found = {}
-for strength in (0, 100, 200, 400, 800, 1600):
+for strength in (0, 150, 300, 450, 600, 1200):
     chosen = pp.fit(model, events, penalty=pp.penalties.L1(strength)).model.kernel.branching > 0
     # The penalty shrinks the links that it keeps, so estimate those again without it.
     refit, hits = pp.fit(model, events, mask=chosen), np.sum(chosen & links)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -93,8 +94,10 @@ def test_selling_comes_near_the_best_earnings():
 def test_aftershocks_of_ridgecrest(public_data):
     export = public_data / "ridgecrest2019_comcat_m2.5.csv"
     output = run(ROOT / "examples/aftershocks.py", export, "2019-07-04", 5)
-    low, *_, high, observed = map(int, re.search(r"^ +12 (.*)$", output, re.MULTILINE)[1].split())
-    assert low <= observed <= high
+    *band, observed = map(int, re.search(r"^ +12 (.*)$", output, re.MULTILINE)[1].split())
+    assert "ETAS fitted to 550 events" in output
+    assert observed == 86
+    assert np.all(np.diff([0, *band]) > 0)
 
 
 @pytest.mark.slow

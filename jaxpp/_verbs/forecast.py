@@ -17,7 +17,7 @@ from .._models.base import AbstractIntensityProcess, finished
 from .._numerics.arrays import standard_size, take
 from .._numerics.variates import seed_from
 from .inputs import accurate_enough, model_and_batch
-from .simulate import MAX_BYTES, MAX_EVENTS, draw_paths
+from .paths import MAX_BYTES, MAX_EVENTS, draw_paths
 
 _HISTORY_BYTES = 2**27
 

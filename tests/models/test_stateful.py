@@ -154,7 +154,7 @@ def test_a_rectified_intensity_integrates_through_its_kinks(baseline, terms):
 
     def rate(t):
         drive = 3 * weights.sum(-1)[:, types] @ (np.exp(-3 * np.abs(t - times)) * (times < t))
-        return np.maximum([baseline, 1.0] + drive, 0)
+        return np.maximum(np.array([baseline, 1.0]) + drive, 0)
 
     expected = integrate.quad_vec(rate, 0, 5, points=times, epsabs=1e-11, epsrel=0)[0]
     events = pp.Events.from_times(times, (0, 5), types=types)

@@ -32,22 +32,22 @@ def slopes(model, data):
 
 
 def test_l1_gives_exact_zeros_at_the_penalised_maximum(data):
-    result = pp.fit(start(), data, penalty=L1(80.0))
+    result = pp.fit(start(), data, penalty=L1(150.0))
     branching, slope = result.model.kernel.branching, slopes(result.model, data)
     assert_array_equal(branching > 0, LINKS > 0)
-    assert_allclose(slope.kernel.branching[LINKS > 0], 80, atol=0.01)
-    assert np.all(slope.kernel.branching[LINKS == 0] < 80)
+    assert_allclose(slope.kernel.branching[LINKS > 0], 150, atol=0.01)
+    assert np.all(slope.kernel.branching[LINKS == 0] < 150)
     assert_allclose([*slope.baseline, slope.kernel.decay], 0, atol=0.01)
-    assert result.penalty == approx(80 * branching.sum())
+    assert result.penalty == approx(150 * branching.sum())
     assert result.log_likelihood == approx(jax.vmap(result.model.log_likelihood)(data).sum())
     assert result.aic == approx(2 * 8 - 2 * result.log_likelihood)
 
 
 def test_a_function_does_what_the_built_in_penalties_do(data):
     def by_hand(model):
-        return 80 * jnp.abs(model.kernel.branching).sum() + 3 * model.kernel.decay**2
+        return 150 * jnp.abs(model.kernel.branching).sum() + 3 * model.kernel.decay**2
 
-    built_in = pp.fit(start(), data, penalty=[L1(80.0), L2(3.0, "kernel.decay")])
+    built_in = pp.fit(start(), data, penalty=[L1(150.0), L2(3.0, "kernel.decay")])
     result = pp.fit(start(), data, penalty=by_hand)
     assert_trees_close(result.model, built_in.model, atol=1e-6)
     assert_allclose(result.covariance, built_in.covariance, atol=1e-7)
@@ -76,7 +76,7 @@ def test_a_mask_holds_entries_at_zero(data):
 
 @slow
 def test_minibatches_end_at_the_same_fit(data):
-    options = {"penalty": L1(80.0), "mask": ~np.eye(3, k=1, dtype=bool)}
+    options = {"penalty": L1(150.0), "mask": ~np.eye(3, k=1, dtype=bool)}
     result = pp.fit(start(), data, optimizer=optax.adam(0.05), batch_size=5, **options)
     assert_trees_close(result.model, pp.fit(start(), data, **options).model, atol=1e-5)
     assert_array_equal(result.model.kernel.branching > 0, LINKS > 0)

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxpp as pp
 from jaxpp.kernels import Exponential
 
-from ..helpers import SIGNIFICANCE, assert_mean, counting_compilations
+from ..helpers import SIGNIFICANCE, assert_mean, assert_trees_close, counting_compilations
 
 KEY, WINDOW = jax.random.key(3), pp.Interval(0.0, 30.0)
 MODEL = pp.Hawkes(1.0, Exponential(0.5, 2.0))
@@ -72,3 +72,14 @@ def test_misuse_is_explained():
         pp.simulate(KEY, MODEL, pp.Interval(0, [1, 2]))
     with pytest.raises(TypeError, match=r"`key`.*jax\.random\.key"):
         pp.simulate(0, MODEL, WINDOW)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("families", [False, True])
+def test_redrawing_only_the_paths_that_overflow_gives_the_same_batch(monkeypatch, families):
+    key, model = jax.random.key(0), pp.Hawkes(1.0, pp.kernels.Exponential(0.6, 2.0))
+    monkeypatch.setattr(pp.Hawkes, "_rough_count", lambda *_: (120.0, 0.0))
+    roomy = pp.simulate(key, model, (0, 10), 300, families=families)
+    monkeypatch.setattr(pp.Hawkes, "_rough_count", lambda *_: (24.0, 0.0))
+    patched = pp.simulate(key, model, (0, 10), 300, families=families)
+    assert_trees_close(patched, roomy, rtol=1e-13)

@@ -16,7 +16,9 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.derivatives import elementwise_derivatives, with_cpu_shortcut
 from ..._numerics.newton import Expansion
 from ..._numerics.special import log
+from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
+from ..._parts.parameters import unchecked
 from ..excitation.timeline import LANES, Block, Timeline
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
 from ..poisson import Poisson
@@ -120,12 +122,9 @@ def _sum_each(terms: list[Array]) -> Array:
     return jnp.stack(lanes).sum(1)
 
 
-def _plain(parameters: Parameters, timeline: Timeline) -> Array:
-    return general_log_likelihood(
-        Poisson._unchecked(parameters[:1]),
-        Exponentials(*parameters[1:].reshape(2, 1, 1, 1)),
-        timeline,
-    )
+def _plain(parameters: Parameters, timeline: Timeline) -> Float[Array, ""]:
+    kernel = unchecked(Exponential, branching=parameters[1], decay=parameters[2])
+    return general_log_likelihood(unchecked(Poisson, rate=parameters[:1]), kernel, timeline)
 
 
 log_likelihood = with_cpu_shortcut(

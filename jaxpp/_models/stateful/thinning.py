@@ -66,9 +66,9 @@ def thin(
         kept = is_candidate & (uniform(seed, 1, now.drawn) * bound < totals[2]) & ~now.done
         kind = categorical(uniform(seed, 2, now.drawn), rates[2])
         status = first_failure(
+            ((bound == jnp.inf) | ~(lasts > 0), Status.BOUND_TOO_LOOSE),
             (~jnp.all(jnp.isfinite(totals)), Status.INVALID_RATE),
             (~jnp.all(totals <= bound * (1 + _ROUNDING_SLACK * eps)), Status.BOUND_EXCEEDED),
-            (~(bound < jnp.inf) | ~(lasts > 0), Status.BOUND_TOO_LOOSE),
             (now.idle > _MOST_IDLE_STEPS, Status.BOUND_TOO_LOOSE),
             (kept & (now.count == capacity), Status.OVERFLOW),
         )

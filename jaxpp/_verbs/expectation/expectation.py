@@ -20,7 +20,7 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import require_key
 from ..._parts.parameters import check_domains
 from ..inputs import require_model, whole_number
-from ..simulate import GROWTH, MAX_EVENTS, first_capacity
+from ..paths import GROWTH, MAX_EVENTS, first_capacity
 from .bias import zero_unless_biased
 from .estimator import Plan, Task, moments
 

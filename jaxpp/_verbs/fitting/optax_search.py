@@ -197,9 +197,11 @@ def _advance(
             free, state = carry
             function = partial(loss_on, data if batches is None else take(data, batches[index]))
             value, grad = jax.value_and_grad(function)(free)
-            updates, state = optimizer.update(
-                grad, state, free, value=value, grad=grad, value_fn=function
-            )
+            # optax mixes integers with floats.
+            with jax.numpy_dtype_promotion("standard"):
+                updates, state = optimizer.update(
+                    grad, state, free, value=value, grad=grad, value_fn=function
+                )
             return optax.apply_updates(free, updates), state
 
         free, state = lax.fori_loop(0, steps, step, (free, state))
