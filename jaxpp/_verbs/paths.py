@@ -48,13 +48,14 @@ def draw_paths(
 
     _warn_if_unresolved(model, window)
     capacity = first_capacity(model, rough_count, max_events)
-    batch, rows = None, np.arange(paths)
+    batch = None
     while True:
         capacity = min(capacity, max_events)
         _check_bytes(key, path, model, paths, capacity, max_bytes)
+        rows = np.arange(paths) if batch is None else np.flatnonzero(_status(batch))
         if (drawn := _draw_all(key, path, rows, paths, capacity)) is not None:
             batch = drawn if batch is None else _patched(batch, rows, drawn, capacity)
-            if not (rows := np.flatnonzero(_status(batch))).size:
+            if not _status(batch).any():
                 return jax.device_put(take(batch, 0) if n is None else batch, may_alias=True)
         if capacity == max_events:
             raise _limit_error(model, f"max_events={max_events}", "a path has more events")
