@@ -1,13 +1,27 @@
 """Point processes in JAX: exact samplers, differentiable likelihoods and fast fits."""
 
-from . import kernels, laws, penalties, rates
+from . import (
+    constructions,
+    displacements,
+    fields,
+    kernels,
+    laws,
+    penalties,
+    rates,
+    sizes,
+    summaries,
+)
 from ._data.events import Events
 from ._data.families import Families
 from ._data.interval import Interval
+from ._data.points import Points
+from ._data.regions.ball import Ball
+from ._data.regions.box import Box
+from ._data.regions.polygon import Polygon
 from ._data.stacking import stack
 from ._data.status import PrecisionWarning, Status
 from ._models.combinators.cluster import Cluster, add_satellites
-from ._models.combinators.mapped import Mapped, map_times
+from ._models.combinators.mapped import Mapped, map_points, map_times
 from ._models.combinators.marked import Marked, mark
 from ._models.combinators.superposed import Superposed, superpose
 from ._models.combinators.thinned import Thinned, thin
@@ -18,12 +32,17 @@ from ._models.poisson import Poisson
 from ._models.renewal.renewal import Renewal
 from ._models.renewal.renewal_hawkes import RenewalHawkes
 from ._models.single_family import SingleFamily
+from ._models.spatial.binomial import Binomial
+from ._models.spatial.cox import Cox
+from ._models.spatial.mixed import MixedPoisson
+from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
 from ._models.stateful.custom import Custom
 from ._models.stateful.nonlinear import NonlinearHawkes
 from ._parts.parameters import parameter, unconstrain
 from ._verbs.bootstrap import bootstrap_goodness_of_fit
 from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
 from ._verbs.expectation.expectation import Estimate, expectation
+from ._verbs.fitting.contrast import Contrast, ContrastResult
 from ._verbs.fitting.fit import fit, fit_each
 from ._verbs.fitting.result import FitResult, FitWarning
 from ._verbs.forecast import forecast
@@ -34,12 +53,19 @@ from ._verbs.functionals.counts import (
     factorial_moments,
     void_probability,
 )
-from ._verbs.functionals.transforms import laplace_functional, pgfl
+from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
 from ._verbs.simulate import simulate
+from ._verbs.summaries.sums import expected_pair_sum
 
 __all__ = [
     "ETAS",
+    "Ball",
+    "Binomial",
+    "Box",
     "Cluster",
+    "Contrast",
+    "ContrastResult",
+    "Cox",
     "Custom",
     "Estimate",
     "Events",
@@ -51,22 +77,34 @@ __all__ = [
     "Interval",
     "Mapped",
     "Marked",
+    "MaternCluster",
+    "MixedPoisson",
+    "NeymanScott",
     "NonlinearHawkes",
+    "Points",
     "Poisson",
+    "Polygon",
     "PrecisionWarning",
     "Renewal",
     "RenewalHawkes",
+    "ShotNoiseCox",
     "SingleFamily",
     "Status",
     "Superposed",
     "Thinned",
+    "Thomas",
     "add_satellites",
     "bootstrap_goodness_of_fit",
+    "constructions",
     "count_covariance",
     "count_moments",
     "count_pmf",
+    "displacements",
     "expectation",
+    "expected_pair_sum",
+    "expected_sum",
     "factorial_moments",
+    "fields",
     "fit",
     "fit_each",
     "forecast",
@@ -75,6 +113,7 @@ __all__ = [
     "kernels",
     "laplace_functional",
     "laws",
+    "map_points",
     "map_times",
     "mark",
     "parameter",
@@ -83,7 +122,9 @@ __all__ = [
     "rates",
     "residuals",
     "simulate",
+    "sizes",
     "stack",
+    "summaries",
     "superpose",
     "thin",
     "unconstrain",

@@ -1,9 +1,19 @@
-"""Rates that vary in time. Call one with times to get its values."""
+"""Rates that vary in time or in space. Call one with times or coordinates to get its values."""
 
 from ._parts.rates.covariates import Covariates
 from ._parts.rates.function import Function
 from ._parts.rates.log_linear import LogLinear
 from ._parts.rates.periodic import Harmonic, Periodic
 from ._parts.rates.piecewise import PiecewiseConstant
+from ._parts.rates.raster import Raster, RasterCovariates
 
-__all__ = ["Covariates", "Function", "Harmonic", "LogLinear", "Periodic", "PiecewiseConstant"]
+__all__ = [
+    "Covariates",
+    "Function",
+    "Harmonic",
+    "LogLinear",
+    "Periodic",
+    "PiecewiseConstant",
+    "Raster",
+    "RasterCovariates",
+]

@@ -5,6 +5,8 @@ import contextlib
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from scipy import stats
 
 import jaxpp as pp
 
@@ -75,3 +77,23 @@ def counting_compilations():
         yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_counts_follow(counts, pmf):
+    """A chi-squared test, in cells of about 5% each."""
+    cell = np.minimum(np.cumsum(pmf) // 0.05, 18).astype(int)
+    expected = np.bincount(cell, pmf)
+    expected[-1] += 1 - expected.sum()
+    observed = np.bincount(cell[np.minimum(counts, len(pmf) - 1)], minlength=len(expected))
+    used = expected > 0
+    assert stats.chisquare(observed[used], expected[used] * len(counts)).pvalue > SIGNIFICANCE
+
+
+def free_vector(model):
+    free, rebuild = pp.unconstrain(model)
+    vector, unflatten = ravel_pytree(free)
+    return vector, lambda x: rebuild(unflatten(x))
+
+
+def central_differences(f, x, step):
+    return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)

@@ -67,7 +67,7 @@ def reject_rows(bad: np.ndarray, values: np.ndarray, name: str, problem: str, re
 def check_length(values: np.ndarray, length: int, name: str) -> None:
     if values.shape[:1] != (length,):
         raise ValueError(
-            f"Mismatched lengths: there are {length} times, but {name} has shape {values.shape}. "
+            f"Mismatched lengths: there are {length} events, but {name} has shape {values.shape}. "
             "Give one entry for each event."
         )
 

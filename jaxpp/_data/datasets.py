@@ -35,8 +35,9 @@ class Datasets:
         """From a batch on the host, cut to standard sizes."""
         size = len(batch)
         needed = batch.count + (batch.history.count if batch.history else 0)
-        history = batch.history and resized(batch.history, standard_size(needed.max()))
-        batch = replace(resized(batch, standard_size(batch.count.max())), history=history)
+        batch = resized(batch, standard_size(batch.count.max()))
+        if batch.history:
+            batch = replace(batch, history=resized(batch.history, standard_size(needed.max())))
         rows = 0 if size == 1 else np.minimum(np.arange(_round_rows(size)), size - 1)
         return cls(jax.device_put(take(batch, rows)), *((1, size) if pooled else (size, 1)))
 
@@ -71,9 +72,8 @@ class Datasets:
         )
 
     def length(self) -> Float[np.ndarray, " datasets"]:
-        """The total length of each dataset's windows."""
-        start, end = self.sequences.window.to_numpy()
-        return self.grouped(end - start).sum(1)
+        """The total measure of each dataset's windows."""
+        return self.grouped(self.sequences.window._host_measure()).sum(1)
 
     def mean_rate(self) -> Float[np.ndarray, " datasets"]:
         """Above zero even where there are no events."""

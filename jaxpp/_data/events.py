@@ -1,6 +1,6 @@
 """A realisation in time, padded to a fixed capacity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,19 +8,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._numerics.arrays import is_traced, take
+from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended, to_working_precision
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
+from .realisation import AbstractRealisation
 from .records import Record
 from .status import Status
 
 
-class Events(eqx.Module):
+class Events(AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
     Build one with `from_times`, `from_streams` or `from_frame`, or draw one from a model.
@@ -116,37 +117,6 @@ class Events(eqx.Module):
     def capacity(self) -> int:
         return self.times.shape[-1]
 
-    @property
-    def mask(self) -> Bool[Array, "*batch capacity"]:
-        slots = jnp.broadcast_to(jnp.arange(self.capacity, dtype=jnp.int32), self.times.shape)
-        return slots < self.count[..., None]
-
-    @property
-    def ok(self) -> Bool[Array, "*batch"]:
-        return self.status == int(Status.OK)
-
-    def __len__(self) -> int:
-        if not self.count.ndim:
-            raise TypeError("Only a batch has a length. The number of events is `events.count`.")
-        return self.count.shape[0]
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: Any) -> Self:
-        """One sequence of a batch, or a smaller batch."""
-        if not self.count.ndim:
-            raise TypeError("Only a batch can be indexed. For single events, use `to_numpy()`.")
-        if not is_traced(index):
-            # NumPy checks the bounds; JAX would clamp them.
-            index = np.unravel_index(
-                np.arange(self.count.size).reshape(self.count.shape)[index], self.count.shape
-            )
-        return _take(self, index)
-
-    def __iter__(self) -> Iterator[Self]:
-        return (self[index] for index in range(len(self)))
-
     def to_numpy(self) -> Any:
         """The times in float64 without padding or history: an array, or a list for a batch."""
         self._require_ok()
@@ -231,6 +201,10 @@ class Events(eqx.Module):
             jnp.zeros(types, jnp.int32).at[self.types].add(self.mask.astype(jnp.int32), mode="drop")
         )
 
+    @property
+    def _places(self) -> Extended:
+        return self._times
+
     def _columns(self) -> PyTree:
         """Everything that has a slot for each event."""
         return self._times, self._types, self.marks
@@ -241,14 +215,8 @@ class Events(eqx.Module):
 
     def _with_clean_padding(self) -> Self:
         """Put one sequence's unused slots at the window's end, with types and marks of zero."""
-        mask = self.mask
-
-        def blank(column: Array) -> Array:
-            rows = mask.reshape(-1, *(1,) * (column.ndim - 1))
-            return jnp.where(rows, column, jnp.zeros_like(column))
-
-        types, marks = jax.tree.map(blank, (self._types, self.marks))
-        return self._with_columns((self._times.where(mask, self.window._end), types, marks))
+        times = self._times.where(self.mask, self.window._end)
+        return self._with_columns((times, *self._filled((self._types, self.marks))))
 
     def _joined_to_history(self) -> Self:
         """One sequence over both windows."""
@@ -265,12 +233,3 @@ class Events(eqx.Module):
         window = Interval(history.window._start, self.window._end)
         count, status = history.count + self.count, jnp.where(self.ok, history.status, self.status)
         return self._with_columns(columns, count=count, window=window, status=status, history=None)
-
-    def _require_ok(self) -> None:
-        status = np.asarray(self.status).ravel()
-        if (failed := np.flatnonzero(status)).size:
-            which = f"Sequence {failed[0]} of the batch" if self.count.ndim else "The sequence"
-            raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
-
-
-_take = jax.jit(take)

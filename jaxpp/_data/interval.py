@@ -74,6 +74,10 @@ class Interval(eqx.Module):
     def _is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.measure) & (self.measure >= 0)
 
+    def _host_measure(self) -> Float[np.ndarray, "*batch"]:
+        start, end = self.to_numpy()
+        return end - start
+
     def _check(self) -> None:
         start, end = self.to_numpy()
         if not (np.isfinite(start).all() and np.isfinite(end).all()):

@@ -1,6 +1,7 @@
 """Merge and select the events of single sequences, keeping their columns aligned."""
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from .events import Events
 from .status import Status, first_failure, first_of
 
 
-def selected(events: Events, wanted: Bool[Array, " capacity"]) -> Events:
+def selected(events: Any, wanted: Bool[Array, " capacity"]) -> Any:
     wanted &= events.mask
     rank = running_sum(wanted.astype(jnp.int32))
     places = jnp.where(wanted, rank - 1, events.capacity)
@@ -20,12 +21,15 @@ def selected(events: Events, wanted: Bool[Array, " capacity"]) -> Events:
     return events._with_columns(columns, count=rank[-1])
 
 
-def merged(parts: list[Events], capacity: int) -> Events:
+def merged(parts: list[Any], capacity: int) -> Any:
     """In the first one's window. Tied events keep the order of the parts."""
 
-    def merge(first: Events, second: Events) -> Events:
-        def places(own: Events, other: Events, inclusive: bool) -> Array:
-            before = search_sorted(other._times, own._times, inclusive=inclusive, count=other.count)
+    def merge(first: Any, second: Any) -> Any:
+        def places(own: Any, other: Any, is_later: bool) -> Array:
+            before = other.count * int(is_later)
+            if isinstance(own, Events):
+                times = (other._times, own._times)
+                before = search_sorted(*times, inclusive=is_later, count=other.count)
             return jnp.where(own.mask, jnp.arange(own.capacity, dtype=jnp.int32) + before, capacity)
 
         where = jnp.append(places(first, second, False), places(second, first, True))

@@ -11,28 +11,32 @@ from .._numerics.extended import to_working_precision
 from .columns import Labels
 from .events import Events
 from .interval import Interval
+from .points import Points
 
 
-def stack(sequences: Iterable[Events]) -> Events:
-    """Batch sequences that may differ in length, capacity and window.
+def stack(sequences: Iterable[Any]) -> Any:
+    """Batch sequences or patterns that may differ in length, capacity and window.
 
     Types with labels are matched by label, so a sequence need not contain every type.
     """
     items = list(sequences)
     if not items:
         raise ValueError("`stack` needs at least one sequence.")
+    kind = Points if isinstance(items[0], Points) else Events
     for index, item in enumerate(items):
-        if not isinstance(item, Events) or item.count.ndim:
+        if not isinstance(item, kind) or item.count.ndim:
             raise TypeError(
-                f"Item {index} is not a single `Events`. Build each with `Events.from_times`, and "
-                "unpack a batch with `*batch`."
+                f"Item {index} is not a single `{kind.__name__}`. Build each with "
+                "`Events.from_times` or `Points.from_coords`, and unpack a batch with `*batch`."
             )
     items = jax.device_get(to_working_precision(items))
     _check_alike(items)
+    if kind is Points:
+        return jax.device_put(_stack_patterns(items))
     return jax.device_put(_stack(items, _common_labels(items)))
 
 
-def resized(events: Events, capacity: int) -> Events:
+def resized(events: Any, capacity: int) -> Any:
     """Cut or extend the padding of events on the host. Every event must fit."""
     axis = events.count.ndim
     spare = capacity - events.capacity
@@ -43,10 +47,23 @@ def resized(events: Events, capacity: int) -> Events:
         shape = (*column.shape[:axis], spare, *column.shape[axis + 1 :])
         return np.concatenate([column, np.full(shape, filler, column.dtype)], axis)
 
+    if isinstance(events, Points):
+        coords = resize(events.coords, events.coords[..., -1:, :])
+        return replace(events, coords=coords, marks=jax.tree.map(resize, events.marks))
     times = jax.tree.map(
         lambda word, end: resize(word, end[..., None]), events._times, events.window._end
     )
     return events._with_columns((times, *jax.tree.map(resize, (events._types, events.marks))))
+
+
+def _stack_patterns(items: list[Points]) -> Points:
+    if len({str(jax.tree.map(np.shape, item.window)) for item in items}) > 1:
+        raise ValueError(
+            "The patterns must have windows of one kind and dimension, and polygons as many "
+            "corners and pieces."
+        )
+    capacity = max(item.capacity for item in items)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(resized(x, capacity) for x in items))
 
 
 def _stack(items: list[Events], labels: Labels | None) -> Events:

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     INVALID_PROBABILITY = 10
     INVALID_MAP = 11
     INVALID_EXCITATION = 12
+    EMBEDDING_FAILED = 13
 
     @property
     def message(self) -> str:
@@ -47,7 +48,7 @@ _MESSAGES = {
     ),
     Status.INVALID_RATE: (
         "The rate is negative, NaN or too large to represent somewhere in the window. Change the "
-        "rate or shorten the window."
+        "rate or shorten the window. A raster must cover all of it."
     ),
     Status.BOUND_EXCEEDED: (
         "The rate exceeds its `bound` somewhere in the window. Raise `bound`; a `rates.Function` "
@@ -77,6 +78,10 @@ _MESSAGES = {
     Status.INVALID_EXCITATION: (
         "An event's `impact`, or the kernel's integral, is negative, NaN or infinite. Change that, "
         "or limit the marks."
+    ),
+    Status.EMBEDDING_FAILED: (
+        "The field's covariance has no circulant embedding on this grid, since its `scale` is long "
+        "for the window. Raise `padding`."
     ),
 }
 

@@ -19,10 +19,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.families import UNKNOWN
-from .._data.interval import Interval, as_interval
+from .._data.interval import Interval
 from .._data.queries import restore_digits
 from .._data.records import as_capacity
 from .._data.status import Status, first_failure
+from .._data.windows import Window, as_window
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.scaled import Scaled
@@ -30,7 +31,7 @@ from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, parts_of
-from .checks import as_query, check_types, has_known_types, require_sequence
+from .checks import as_query, check_types, has_known_types, require_single
 from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
 
@@ -46,12 +47,13 @@ class AbstractProcess(eqx.Module):
     """A point process that can be sampled."""
 
     @final
-    def sample(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Events:
-        """One exact realisation. If it outgrows `capacity`, it is not `ok`.
+    def sample(self, key: PRNGKeyArray, window: Window, *, capacity: int) -> Any:
+        """Exact `Events` or `Points`, which are not `ok` if they outgrow `capacity`.
 
         The same key with more capacity gives the same realisation.
         """
-        model, window = to_working_precision((self, as_interval(window)))
+        model, window = to_working_precision((self, as_window(window)))
+        model._check_window(window)
         return _sample(model, require_key(key), window, as_capacity(capacity))
 
     @property
@@ -60,22 +62,27 @@ class AbstractProcess(eqx.Module):
         """() for one type, or (types,)."""
 
     @abc.abstractmethod
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def _draw(self, seed: Seed, window: Any, capacity: int) -> Any:
         """A realisation whose padding may hold anything finite."""
 
     @abc.abstractmethod
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def _rough_count(self, window: Any) -> tuple[float, float]:
         """A guess at the mean and variance of the count, on the host, to size a buffer."""
 
     @property
     def _has_marks(self) -> bool:
         return False
 
+    def _check_window(self, window: Window) -> None:
+        """Raise unless the process can run there."""
+        if not isinstance(window, Interval):
+            raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
+
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
         return any(part._is_batch() for part in parts_of(self, AbstractKernel | AbstractLaw))
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _draw_latent(self, seed: Seed, window: Any, capacity: int) -> tuple[Any, PyTree]:
         """The events of `_draw`, and every random choice that `_score` needs."""
         events = self._draw(seed, window, capacity)
         return events, events._with_clean_padding()
@@ -111,14 +118,15 @@ class AbstractGeneratingProcess(AbstractProcess):
     """A process whose p.g.fl. G[z] = E Π z(t) can be computed, and so every functional."""
 
     @abc.abstractmethod
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled: ...
+    def _log_pgfl(self, z: Any, window: Any, grid: Grid) -> Scaled:
+        """`z` is a `Weighting` in time, and `Patches` in space."""
 
 
-class AbstractIntensityProcess(AbstractProcess):
-    """A process in time with a conditional intensity λ, and so with a likelihood."""
+class AbstractLikelihoodProcess(AbstractProcess):
+    """A process with a likelihood, which `fit` maximises."""
 
     @final
-    def log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def log_likelihood(self, events: Any) -> Float[Array, ""]:
         """Σ log λ(tᵢ) − ∫ λ over the window, with no added constant.
 
         NaN if the events are not `ok` or a parameter is outside its domain.
@@ -127,28 +135,8 @@ class AbstractIntensityProcess(AbstractProcess):
         self._check_likelihood(events)
         return value
 
-    @final
-    def intensity(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
-        """λ(t) given the events strictly before `t`. Several types add a last axis."""
-        return self._compute(
-            partial(_at_times, type(self)._intensity), events, *as_query(t, events)
-        )
-
-    @final
-    def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
-        """∫ λ from the window's start to `t`. Several types add a last axis."""
-        return self._compute(
-            partial(_at_times, type(self)._compensator), events, *as_query(t, events)
-        )
-
     @abc.abstractmethod
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]: ...
-
-    @abc.abstractmethod
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
-
-    @abc.abstractmethod
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
+    def _log_likelihood(self, events: Any) -> Float[Array, ""]: ...
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Starting points taken from the data: more of them if there is time to be `thorough`."""
@@ -166,50 +154,40 @@ class AbstractIntensityProcess(AbstractProcess):
         """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
         return None
 
-    def _rough_count_next(self, outlook: PyTree, window: Interval) -> tuple[float, float]:
-        return self._rough_count(window)
-
-    def _outlook(self, events: Events) -> PyTree:
-        """All that the future needs to know of these events."""
-        return None
-
-    @abc.abstractmethod
-    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
-        """Like `_draw`, in a window that begins where the events' one ends."""
-
-    def _score(self, latent: Events) -> Float[Array, ""]:
+    def _score(self, latent: Any) -> Float[Array, ""]:
         return self._log_likelihood(latent)
 
-    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
+    def _scored(self, events: Any) -> Bool[Array, " capacity"]:
         """The events that the model explains, as against those that it takes as given."""
         return events.mask
 
-    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+    def _count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
         """How many of them there are, on the host."""
         return np.asarray(events.count)
 
-    def _check_columns(self, events: Events) -> None:
+    def _check_columns(self, events: Any) -> None:
         """Raise unless the events, which may be a batch, have the types and marks that it reads."""
+        self._check_window(events.window)
         check_types(self, events)
 
-    def _check_past(self, events: Events) -> None:
+    def _check_past(self, events: Any) -> None:
         """Raise if the intensity is not defined given these events, which may be a batch."""
 
-    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
+    def _check_likelihood(self, events: Any, free: tuple[str, ...] = ()) -> None:
         """Raise if concrete events make the likelihood infinite, for any values of `free`."""
 
     # A model that trades accuracy for speed gives NaN where it is not accurate, and defines these.
 
-    def _is_accurate(self, events: Events) -> Bool[Array, ""]:
+    def _is_accurate(self, events: Any) -> Bool[Array, ""]:
         return jnp.array(True)
 
     def _finer(self, slots: int, *, in_verb: bool) -> Sequence[Self]:
         """Ever dearer settings, of which the last is exact."""
         return []
 
-    def _compute(self, function: Callable[..., Array], events: Events, *arguments: Any) -> Array:
+    def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
         """Check, convert and call. Outside `jit`, also raise the accuracy until it is enough."""
-        self._check_columns(require_sequence(events))
+        self._check_columns(require_single(events))
         self._check_past(events)
         model, events = to_working_precision((self, events))
         value = function(model, events, *arguments)
@@ -223,6 +201,41 @@ class AbstractIntensityProcess(AbstractProcess):
                     break
                 model, value = finer, function(finer, events, *arguments)
         return value
+
+
+class AbstractIntensityProcess(AbstractLikelihoodProcess):
+    """A process in time with a conditional intensity λ, and so with a likelihood."""
+
+    @final
+    def intensity(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
+        """λ(t) given the events strictly before `t`. Several types add a last axis."""
+        return self._compute(
+            partial(_at_times, type(self)._intensity), events, *as_query(t, events)
+        )
+
+    @final
+    def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
+        """∫ λ from the window's start to `t`. Several types add a last axis."""
+        return self._compute(
+            partial(_at_times, type(self)._compensator), events, *as_query(t, events)
+        )
+
+    @abc.abstractmethod
+    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
+
+    @abc.abstractmethod
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
+
+    def _rough_count_next(self, outlook: PyTree, window: Interval) -> tuple[float, float]:
+        return self._rough_count(window)
+
+    def _outlook(self, events: Events) -> PyTree:
+        """All that the future needs to know of these events."""
+        return None
+
+    @abc.abstractmethod
+    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
+        """Like `_draw`, in a window that begins where the events' one ends."""
 
 
 class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
@@ -249,11 +262,11 @@ def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
 
 
 @jax.jit
-def is_accurate(model: AbstractIntensityProcess, events: Events) -> Bool[Array, ""]:
+def is_accurate(model: AbstractLikelihoodProcess, events: Events) -> Bool[Array, ""]:
     return model._is_accurate(events)
 
 
-def finished(model: AbstractProcess, events: Events) -> Events:
+def finished(model: AbstractProcess, events: Any) -> Any:
     """A drawn realisation, with clean padding and with bad input reported."""
     valid_model, valid_window = is_in_domain(model), events.window._is_valid()
     status = first_failure(
@@ -266,12 +279,12 @@ def finished(model: AbstractProcess, events: Events) -> Events:
 
 
 @partial(jax.jit, static_argnames="capacity")
-def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Interval, capacity: int) -> Events:
+def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Any, capacity: int) -> Any:
     return finished(model, model._draw(seed_from(key), window, capacity))
 
 
 @jax.jit
-def _log_likelihood(model: AbstractIntensityProcess, events: Events) -> Array:
+def _log_likelihood(model: AbstractLikelihoodProcess, events: Events) -> Array:
     return nan_unless(is_usable(model, events), model._log_likelihood(events))
 
 

@@ -7,28 +7,40 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from .._data.events import Events
+from .._data.points import Points
 from .._data.queries import is_rounded, warn_if_ambiguous
 from .._data.status import Status
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
 
 
-def require_events(events: Any) -> Events:
-    if not isinstance(events, Events):
+def require_data(data: Any) -> Any:
+    if not isinstance(data, Events | Points):
         raise TypeError(
-            f"Expected `Events`, but got {type(events).__name__}. Build them with "
-            "`Events.from_times(times, window)`, and join several with `stack`."
+            f"Expected `Events` or `Points`, but got {type(data).__name__}. Build them with "
+            "`Events.from_times(times, window)` or `Points.from_coords(coords, window)`, and join "
+            "several with `stack`."
         )
+    return data
+
+
+def require_single(data: Any) -> Any:
+    if require_data(data).count.ndim:
+        raise ValueError(
+            "This takes one sequence or pattern, but got a batch. Take one with `batch[i]`, or map "
+            "over all, as in `jax.vmap(model.log_likelihood)(batch)`."
+        )
+    return data
+
+
+def require_events(events: Any) -> Events:
+    if isinstance(require_data(events), Points):
+        raise TypeError("This needs `Events` in time. For `Points`, see `summaries`.")
     return events
 
 
 def require_sequence(events: Any) -> Events:
-    if require_events(events).count.ndim:
-        raise ValueError(
-            "This takes one sequence, but got a batch. Take one with `batch[i]`, or map over all, "
-            "as in `jax.vmap(model.log_likelihood)(batch)`."
-        )
-    return events
+    return require_single(require_events(events))
 
 
 def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:

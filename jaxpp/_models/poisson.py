@@ -1,4 +1,4 @@
-"""The Poisson process in time."""
+"""The Poisson process."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,39 +13,46 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
+from .._data.points import Points
 from .._data.rearranging import merged, selected
+from .._data.regions.base import Coords
+from .._data.windows import Window
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, categorical, child_seed, uniform
+from .._parts.fields.base import AbstractField
 from .._parts.parameters import Domain, Guess, as_parameter, prefixed
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
+from .._parts.rates.spatial import AbstractSpatialRate, in_space, in_time
 from .base import AbstractForecastingProcess, Start
 from .generating.mesh import Mesh
+from .generating.profile import AnyRate
 from .generating.weighting import Grid, Weighting
+from .second_order import AbstractSecondOrderProcess, Distances
 
 Rates = Float[Array, "*types"] | AbstractRate | tuple[AbstractRate, ...]
 
 _TYPE_STREAM = 2
 
 
-class Poisson(AbstractForecastingProcess):
-    """Events that do not depend on each other: λ(t) = rate(t).
+class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
+    """Events that do not depend on each other: λ(t) = rate(t), in time or in space.
 
     Args:
-        rate: a number or a `rates` object, or a list of either kind with one for each type.
+        rate: a number or a `rates` object. In time, also a list with one for each type.
     """
 
-    rate: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
-    def __init__(self, rate: ArrayLike | AbstractRate | Sequence[AbstractRate]) -> None:
-        self.rate = as_rates(rate, "rate")
+    def __init__(self, rate: ArrayLike | AnyRate | Sequence[AbstractRate]) -> None:
+        self.rate = rate if isinstance(rate, AnyRate) else as_rates(rate, "rate")
 
     @property
     def _type_shape(self) -> tuple[int, ...]:
         if isinstance(self.rate, tuple):
             return (len(self.rate),)
-        return () if isinstance(self.rate, AbstractRate) else self.rate.shape
+        return () if isinstance(self.rate, AnyRate) else self.rate.shape
 
     @property
     def _varying(self) -> tuple[AbstractRate, ...]:
@@ -59,7 +66,26 @@ class Poisson(AbstractForecastingProcess):
         assert not isinstance(self.rate, AbstractRate | tuple)
         return self.rate.ravel()
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def _in_space(self, dimension: int) -> AbstractSpatialRate:
+        is_number = not isinstance(self.rate, AnyRate) and not self._type_shape
+        return in_space(Constant(self.rate) if is_number else self.rate, dimension)
+
+    def _check_window(self, window: Window) -> None:
+        if isinstance(window, Interval):
+            in_time(self.rate)
+        else:
+            self._in_space(window.dimension)
+
+    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+        return self._in_space(x.shape[1])._at_points(x)
+
+    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+        return jnp.zeros_like(r)
+
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        if not isinstance(window, Interval):
+            return self._in_space(window.dimension)._scatter(seed, window, capacity)
+
         def draw(rate: AbstractRate, seed: Seed, types: Array | None) -> Events:
             arrivals = rate._arrivals(seed, window, capacity)
             return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
@@ -80,7 +106,12 @@ class Poisson(AbstractForecastingProcess):
     def _draw_next(self, seed: Seed, outlook: None, window: Interval, capacity: int) -> Events:
         return self._draw(seed, window, capacity)
 
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def _log_likelihood(self, events: Events | Points) -> Float[Array, ""]:
+        if isinstance(events, Points):
+            rates = self._mean_rate(events._with_clean_padding().coords)
+            return (
+                jnp.sum(jnp.log(jnp.where(events.mask, rates, 1))) - self._means(events.window)[0]
+            )
         if self._varying:
             # Padding takes a time at which the rate is known to be finite.
             times = events._times.where(events.mask, events.window._end)
@@ -112,10 +143,14 @@ class Poisson(AbstractForecastingProcess):
             return jnp.stack([rate._integral(start, t) for rate in self._varying], axis=-1)
         return jnp.outer(t - start, self._constant)
 
-    def _means(self, window: Interval) -> Float[Array, " types"]:
+    def _means(self, window: Window) -> Float[Array, " types"]:
+        if not isinstance(window, Interval):
+            return self._in_space(window.dimension)._mass(window)[None]
         return self._integrals(window._start, window._end[None])[0]
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if not isinstance(window, Interval):
+            return Scaled.exp(z.integral(self._in_space(window.dimension), grid.resolution))
         mesh = Mesh.of(z, window, grid)
         return self._of_excess(mesh, mesh.sample(z, int(np.prod(self._type_shape))).excess)
 
@@ -129,7 +164,7 @@ class Poisson(AbstractForecastingProcess):
         each = [mesh.integral_against(x, excess[..., kind]) for kind, x in enumerate(self._varying)]
         return Scaled.exp(jnp.sum(jnp.stack(each)))
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def _rough_count(self, window: Window) -> tuple[float, float]:
         mean = float(np.sum(mean_counts(self, window)))
         return mean, mean
 
@@ -139,7 +174,7 @@ class Poisson(AbstractForecastingProcess):
 
     def _guess(self, name: str, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         """Values, under this name, that would account for a `share` of each dataset's events."""
-        if isinstance(self.rate, AbstractRate):
+        if isinstance(self.rate, AnyRate):
             return prefixed(name, self.rate._guess(data, share))
         if not isinstance(self.rate, tuple):
             rates = data.counts_by_type(self.rate.size) * (share / data.length())[:, None]
@@ -152,14 +187,16 @@ class Poisson(AbstractForecastingProcess):
 
 
 def as_rates(value: Any, name: str) -> Rates:
-    if isinstance(value, AbstractRate):
-        return value
+    if isinstance(value, AnyRate):
+        return in_time(value)
     items = value if isinstance(value, list | tuple) else [value]
     if items and all(isinstance(item, AbstractRate) for item in items):
-        return tuple(items)
+        return tuple(map(in_time, items))
+    if isinstance(value, AbstractField):
+        raise TypeError(f"`{name}` is a random field. Use `Cox(field)`.")
     if any(map(callable, items)):
         raise TypeError(
-            f"`{name}` must be all numbers or all `rates` objects. Wrap a function of time as "
+            f"`{name}` must be all numbers or all `rates` objects. Wrap a function as "
             "`rates.Function(fn)`, and a constant among rates as `rates.LogLinear(log(c), 0.0)`."
         )
     rates = as_parameter(value, name, Domain.NON_NEGATIVE)
@@ -171,7 +208,7 @@ def as_rates(value: Any, name: str) -> Rates:
 
 
 @jax.jit
-def mean_counts(model: Poisson, window: Interval) -> Float[Array, " types"]:
+def mean_counts(model: Poisson, window: Window) -> Float[Array, " types"]:
     return model._means(window)
 
 

@@ -1,6 +1,7 @@
 """Hand-written derivatives, joined to automatic ones so that every transformation still works."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -72,3 +73,19 @@ def without_derivatives(compute: Callable[[], Result]) -> Result:
 
 def _instantiate(primal: Array, tangent: Any) -> Any:
     return zero_from_primal(primal) if isinstance(tangent, SymbolicZero) else tangent
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_forward_mode(
+    function: Callable[[Parameters, Any], Array], x: Parameters, data: Any
+) -> Array:
+    """`function(x, data)`, which reverse mode can take in `x` even if it has a `while_loop`."""
+    return function(x, data)
+
+
+@by_forward_mode.defjvp
+def _by_forward_mode_rule(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    jacobian = by_forward_mode(jax.jacfwd(function), *primals)
+    return by_forward_mode(function, *primals), jnp.matmul(
+        jacobian, tangents[0], precision="highest"
+    )

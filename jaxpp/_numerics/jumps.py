@@ -52,6 +52,18 @@ def nan_along(tangents: list[Any], flags: list[Any]) -> Float[Array, ""]:
     return sum(terms, zero)
 
 
+@jax.custom_jvp
+def zero_with_no_derivative(tree: PyTree) -> Float[Array, ""]:
+    """Zero, whose derivative in any leaf is NaN."""
+    return jnp.zeros((), float_dtype())
+
+
+@partial(zero_with_no_derivative.defjvp, symbolic_zeros=True)
+def _no_derivative_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moves = jax.tree.leaves(tangents)
+    return zero_with_no_derivative(*primals), nan_along(moves, [True] * len(moves))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guard(message: str, function: Any, draw_points: Any) -> Array:
     return jnp.zeros((), float_dtype())

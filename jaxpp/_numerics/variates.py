@@ -56,6 +56,20 @@ def exponential(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Floa
     return -log_of_positive(uniform(seed, stream, position))
 
 
+def uniforms(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
+    """A vector for each position, from the first `each` streams."""
+    return jnp.stack([uniform(seed, stream, position) for stream in range(each)], axis=1)
+
+
+def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    limit = 1 - jnp.finfo(uniforms.dtype).epsneg
+    return 2**0.5 * lax.erf_inv(jnp.clip(2 * uniforms - 1, -limit, limit))
+
+
+def key_from(seed: Seed) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
 def categorical(
     uniforms: Float[Array, "*shape"], weights: Float[Array, " options"]
 ) -> Int[Array, "*shape"]:

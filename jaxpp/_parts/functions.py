@@ -13,11 +13,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from .._data.interval import Interval
+from .._data.windows import Window
 from .._numerics.arrays import float_dtype, is_traced
 from .._numerics.closures import Closure
 from .._numerics.jumps import zero_unless_jumping
 from .kernels.base import AbstractKernel
 from .parameters import parts_of
+
+_USUAL_SHAPES = ((), (1,), (2,), (3,))
 
 
 class AbstractUserModule(eqx.Module):
@@ -29,8 +32,7 @@ class AbstractUserModule(eqx.Module):
 
     @property
     def original(self) -> Any:
-        slots = jax.tree.structure(self.arrays, is_leaf=_is_none)
-        return eqx.combine(self.arrays, jax.tree.unflatten(slots, self._static))
+        return reassembled(self.arrays, self._static)
 
     @abc.abstractmethod
     def _probe(self) -> Partial:
@@ -45,6 +47,10 @@ def arrays_and_rest(module: Any) -> tuple[PyTree, tuple[Any, ...]]:
     return arrays, tuple(jax.tree.leaves(rest, is_leaf=_is_none))
 
 
+def reassembled(arrays: PyTree, rest: tuple[Any, ...]) -> Any:
+    return eqx.combine(arrays, jax.tree.unflatten(jax.tree.structure(arrays, _is_none), rest))
+
+
 class UserFunction(AbstractUserModule):
     """Of a time, of a time and a mark, or `of_marks` alone. Traced values in it become leaves."""
 
@@ -52,20 +58,22 @@ class UserFunction(AbstractUserModule):
     of_marks: bool = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, fn: Callable[..., Any], name: str, *, frozen: bool = False, of_marks: bool = False
+        self, fn: Callable[..., Any], name: str, *, frozen_for: Any = None, of_marks: bool = False
     ) -> None:
-        """If `frozen`, it is traced once and for all, in the present precision."""
+        """If `frozen_for` a window, it is traced once and for all, in the present precision."""
         if not callable(fn):
-            argument = "a mark" if of_marks else "time"
+            argument = "a mark" if of_marks else "time or position"
             raise TypeError(f"`{name}` must be a function of {argument}; got {fn!r}.")
         self.reads_marks, self.of_marks = takes_marks(fn), of_marks
-        if frozen or _closes_over_tracers(fn, self.example):
-            fn = Closure(fn, *self.example)
+        if frozen_for is not None:
+            fn = Closure(fn, *self.example(_place_shape(frozen_for)))
+        elif shapes := [x for x in _USUAL_SHAPES if _closes_over_tracers(fn, self.example(x))]:
+            fn = _ByShape({str(x): Closure(fn, *self.example(x)) for x in shapes})
         self.arrays, self._static = arrays_and_rest(fn)
 
-    @property
-    def example(self) -> tuple[jax.ShapeDtypeStruct, ...]:
-        return (jax.ShapeDtypeStruct((), float_dtype()),) * (1 + self.reads_marks)
+    def example(self, shape: tuple[int, ...] = ()) -> tuple[jax.ShapeDtypeStruct, ...]:
+        shapes = (shape, ())[: 1 + self.reads_marks]
+        return tuple(jax.ShapeDtypeStruct(x, float_dtype()) for x in shapes)
 
     def _probe(self) -> Partial:
         return Partial(_probe_function, self)
@@ -77,6 +85,24 @@ class UserFunction(AbstractUserModule):
 
     def each(self, t: Float[Array, " times"], marks: Any = None) -> Array:
         return jax.vmap(lambda *x: self(*x))(t, marks if self.reads_marks else None)
+
+
+class _ByShape(eqx.Module):
+    """A function that closes over traced values, before it is known whether it is of time."""
+
+    closures: dict[str, Closure]
+
+    def __call__(self, place: Array, *mark: Any) -> Any:
+        if str(place.shape) not in self.closures:
+            raise TypeError(
+                f"A function that closes over traced values cannot take shape {place.shape}. Make "
+                "it an Equinox module, with those values as fields."
+            )
+        return self.closures[str(place.shape)](place, *mark)
+
+
+def _place_shape(window: Window) -> tuple[int, ...]:
+    return () if isinstance(window, Interval) else (window.dimension,)
 
 
 def _probe_function(function: UserFunction, t: Array, mark: Array) -> Array:
@@ -106,19 +132,22 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def zero_unless_any_jumps(tree: PyTree, window: Interval, remedy: str) -> Float[Array, ""]:
+def zero_unless_any_jumps(tree: PyTree, window: Window, remedy: str) -> Float[Array, ""]:
     """`zero_unless_jumping` for every user's function in a tree, at times in the window."""
     message = (
         "A function jumps at a place that moves with the parameters being differentiated, so the "
         f"gradient would be biased. {remedy}"
     )
     points = Partial(_scattered_points, window)
-    example = (jax.ShapeDtypeStruct((), float_dtype()),) * 2
+    example = tuple(jax.ShapeDtypeStruct(x, float_dtype()) for x in (_place_shape(window), ()))
     probes = [x._probe() for x in parts_of(tree, AbstractUserModule | AbstractKernel)]
     zeros = [zero_unless_jumping(x, example, points, message) for x in probes if x is not None]
     return sum(zeros, jnp.zeros((), float_dtype()))
 
 
-def _scattered_points(window: Interval) -> tuple[Array, Array]:
+def _scattered_points(window: Window) -> tuple[Array, Array]:
     times, marks = np.random.default_rng(0).random((2, 2048)).astype(float_dtype())
-    return window.start + window.measure * times, jnp.asarray(10.0 ** (10 * marks - 4))
+    marks = jnp.asarray(10.0 ** (10 * marks - 4))
+    if isinstance(window, Interval):
+        return window.start + window.measure * times, marks
+    return window.sample(jax.random.key(0), len(marks)), marks

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._data.datasets import Datasets
 from .._data.events import Events
+from .._data.realisation import AbstractRealisation
 from .._data.stacking import stack
-from .._models.base import AbstractIntensityProcess, AbstractProcess
-from .._models.checks import require_events
+from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
+from .._models.checks import require_data, require_events
 from .._numerics.arrays import is_traced, take
 from .._numerics.extended import to_working_precision
 from .._parts.parameters import Guess, check_domains, with_values
@@ -51,31 +52,33 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
 
 
 def model_and_batch(
-    verb: str, model: Any, data: Any, *, instead: str
-) -> tuple[AbstractIntensityProcess, Events]:
+    verb: str, model: Any, data: Any, *, instead: str, needs: type = AbstractIntensityProcess
+) -> tuple[Any, Any]:
     """Both on the host in the working precision, with the data as a batch."""
     check_model(verb, model, data, instead=instead)
-    if not isinstance(model, AbstractIntensityProcess):
+    if not isinstance(model, needs):
+        wanted = "a conditional intensity" if needs is AbstractIntensityProcess else "a likelihood"
         raise TypeError(
-            f"`{verb}` needs a conditional intensity, which {type(model).__name__} lacks. It can "
-            "be simulated, and matched to data through its functionals or `expectation`."
+            f"`{verb}` needs {wanted}, which {type(model).__name__} lacks. It can be simulated, "
+            "and matched to data through its functionals, `summaries` or `expectation`."
         )
-    if isinstance(data, list | tuple) and all(isinstance(item, Events) for item in data):
+    if isinstance(data, list | tuple) and all(isinstance(x, AbstractRealisation) for x in data):
         data = stack(data)
-    data = require_events(data)
+    data = require_events(data) if needs is AbstractIntensityProcess else require_data(data)
     if data.count.ndim > 1 or not data.count.size:
         raise ValueError(
             f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "
             f"of shape {data.count.shape}."
         )
     data._require_ok()
-    model._check_columns(data)
+    if isinstance(model, AbstractLikelihoodProcess):
+        model._check_columns(data)
     model, data = jax.device_get(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)
 
 
 def is_accurate_on(
-    model: AbstractIntensityProcess, data: Datasets, values: Guess | None = None
+    model: AbstractLikelihoodProcess, data: Datasets, values: Guess | None = None
 ) -> bool:
     """`values` gives each dataset parameters of its own."""
     return not data.total(_is_inaccurate, model, values or {}, np.arange(data.count)).any()

@@ -16,6 +16,7 @@ from .._data.families import Families
 from .._data.interval import Interval
 from .._data.stacking import resized
 from .._data.status import PrecisionWarning, Status
+from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_in_lanes
@@ -35,7 +36,7 @@ def draw_paths(
     key: PRNGKeyArray,
     path: Partial,
     model: AbstractProcess,
-    window: Interval,
+    window: Window,
     n: int | None,
     max_events: int,
     max_bytes: int,
@@ -46,7 +47,8 @@ def draw_paths(
     paths = 1 if n is None else whole_number(n, "n")
     max_events = whole_number(max_events, "max_events")
 
-    _warn_if_unresolved(model, window)
+    if isinstance(window, Interval):
+        _warn_if_unresolved(model, window)
     capacity = first_capacity(model, rough_count, max_events)
     batch = None
     while True:

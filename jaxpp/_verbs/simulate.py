@@ -7,7 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.events import Events
 from .._data.families import Families
-from .._data.interval import Interval, as_interval
+from .._data.interval import Interval
+from .._data.windows import Window, as_window
 from .._models.base import AbstractProcess
 from .._numerics.extended import to_working_precision
 from .inputs import check_model
@@ -17,7 +18,7 @@ from .paths import MAX_BYTES, MAX_EVENTS, draw_paths
 def simulate(
     key: PRNGKeyArray,
     model: AbstractProcess,
-    window: Interval,
+    window: Window,
     n: int | None = None,
     *,
     max_events: int = MAX_EVENTS,
@@ -38,8 +39,10 @@ def simulate(
         RuntimeError: if a limit is reached, as it will be for an explosive model.
     """
     check_model("simulate", model, key, window, instead="`model.sample(key, window, capacity=...)`")
-    model, window = to_working_precision((model, as_interval(window)))
-    window._check()
+    model, window = to_working_precision((model, as_window(window)))
+    model._check_window(window)
+    if isinstance(window, Interval):
+        window._check()
     if families and not hasattr(model, "sample_families"):
         raise TypeError(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."

@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxpp as pp
-from jaxpp import laws
+from jaxpp import displacements, fields, laws, sizes
 from jaxpp.kernels import Delay
 
 
@@ -152,6 +153,9 @@ MODELS = {
     "renewal-hawkes-stationary": lambda: pp.RenewalHawkes(
         laws.Weibull(2.0, 1.1), Delay(0.5, laws.Lomax(0.8, 1.0)), "stationary"
     ),
+    "binomial": lambda: pp.Binomial(30, pp.rates.PiecewiseConstant([9.0], [1.0, 2.5])),
+    "mixed-poisson": lambda: pp.MixedPoisson(laws.Gamma(12.0, 6.0)),
+    "thomas": lambda: pp.Thomas(0.8, 2.5, 0.7),
     "superposed": lambda: pp.Superposed(
         pp.Hawkes(0.5, pp.kernels.Exponential(0.5, 2.0)), pp.Renewal(laws.Weibull(2.0, 1.0))
     ),
@@ -175,6 +179,9 @@ MODELS = {
 UNSCORED = {
     "hawkes-stationary",
     "renewal-hawkes-stationary",
+    "binomial",
+    "mixed-poisson",
+    "thomas",
     "superposed",
     "thinned",
     "marked",
@@ -193,4 +200,106 @@ QUICK = PRINCIPAL | {
     "poisson-function",
     "hawkes-types",
     "renewal-hawkes",
+}
+
+
+class Hill(eqx.Module):
+    height: jax.Array
+    width: jax.Array
+
+    def __call__(self, x):
+        return self.height * jnp.exp(-jnp.sum((x / self.width) ** 2))
+
+
+class Tilted(eqx.Module):
+    spread: jax.Array
+
+    def __call__(self, key):
+        return pp.rates.LogLinear(2.5, self.spread * jax.random.normal(key, (2,)), origin=[1, 0.5])
+
+
+def square():
+    return pp.Box([0, 0], [2, 1])
+
+
+def disc():
+    return pp.Ball([1, 0.5], 0.8)
+
+
+def notched():
+    hole = [(0.2, 0.7), (0.4, 0.7), (0.3, 0.9)]
+    return pp.Polygon([(0, 0), (2, 0), (2, 1), (1.3, 0.55), (1, 1), (0, 1)], [hole])
+
+
+def raster():
+    return np.cos(np.arange(24.0)).reshape(4, 3, 2), pp.Box([-1, -1], [3, 2])
+
+
+# Each model in space, with its window. All have about 30 points there.
+IN_SPACE = {
+    "poisson": lambda: (pp.Poisson(15.0), square()),
+    "poisson-log-linear": lambda: (pp.Poisson(pp.rates.LogLinear(2.5, [0.6, -0.5])), disc()),
+    "poisson-function": lambda: (pp.Poisson(pp.rates.Function(Hill(35.0, 1.2))), notched()),
+    "poisson-raster": lambda: (
+        pp.Poisson(pp.rates.Raster(15 + 9 * raster()[0][..., 0], raster()[1])),
+        disc(),
+    ),
+    "poisson-covariates": lambda: (
+        pp.Poisson(pp.rates.RasterCovariates(*raster(), 2.6, [0.5, -0.3])),
+        square(),
+    ),
+    "poisson-3d": lambda: (pp.Poisson(15.0), pp.Ball([1, 0.5, 0.5], 0.8)),
+    "binomial": lambda: (pp.Binomial(30, Hill(1.0, 1.2)), notched()),
+    "mixed-poisson": lambda: (pp.MixedPoisson(laws.LogNormal(2.6, 0.3)), disc()),
+    "log-gaussian": lambda: (
+        pp.Cox(fields.LogGaussian(2.4, 0.5, 0.2, "matern", cells=(24, 14))),
+        square(),
+    ),
+    "cox": lambda: (pp.Cox(fields.Random(Tilted(0.5))), disc()),
+    "thomas": lambda: (pp.Thomas(5.0, 3.0, 0.15), square()),
+    "matern": lambda: (pp.MaternCluster(pp.rates.LogLinear(1.4, [0.3, 0]), 3.0, 0.3), notched()),
+    "neyman-scott": lambda: (
+        pp.NeymanScott(
+            7.0, sizes.Table([0.1, 0.2, 0.3, 0.4]), displacements.Radial(laws.Lomax(1.2, 0.2))
+        ),
+        disc(),
+    ),
+    "shot-noise": lambda: (
+        pp.ShotNoiseCox(
+            5.0, laws.Weibull(2.0, 3.0), displacements.Gaussian(0.15), stretch=Hill(0.9, 2.0)
+        ),
+        square(),
+    ),
+    "gamma-process": lambda: (
+        pp.ShotNoiseCox(9.0, sizes.GammaProcess(0.5, 0.3), displacements.Gaussian(0.15)),
+        square(),
+    ),
+    "superposed": lambda: (pp.Superposed(pp.Poisson(8.0), pp.Binomial(12)), notched()),
+    "thinned-by-field": lambda: (
+        pp.Thinned(pp.Poisson(25.0), fields.LogitGaussian(0.5, 1.0, 0.15, "gaussian", cells=20)),
+        square(),
+    ),
+    "thinned-by-mark": lambda: (
+        pp.Thinned(
+            pp.Marked(pp.Poisson(25.0), laws.Exponential(1.0)), lambda x, m: jnp.tanh(m + x[0] / 4)
+        ),
+        square(),
+    ),
+    "mapped": lambda: (
+        pp.Mapped(
+            pp.Poisson(30.0),
+            lambda x: jnp.array([2 * x[0], x[1] ** 2]),
+            source=pp.Box([0, 0], [1, 1]),
+        ),
+        square(),
+    ),
+    "cluster": lambda: (
+        pp.Cluster(
+            pp.Poisson(4.0),
+            pp.Poisson(12.0),
+            span=pp.Box([-0.2, -0.1], [0.3, 0.4]),
+            keep_centres=True,
+        ),
+        square(),
+    ),
 }

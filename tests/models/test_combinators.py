@@ -118,5 +118,5 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    with pytest.raises(TypeError, match="conditional intensity"):
+    with pytest.raises(TypeError, match="needs a likelihood"):
         pp.fit(pp.Thinned(poisson, 0.5), events)

@@ -19,8 +19,17 @@ from scipy import stats
 import jaxpp as pp
 from jaxpp._parts.parameters import leaves_of
 
-from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, counting_compilations
-from .catalogue import MODELS, PRINCIPAL, QUICK, STATEFUL, UNSCORED
+from ..helpers import (
+    SIGNIFICANCE,
+    approx,
+    assert_counts_follow,
+    assert_mean,
+    assert_trees_close,
+    central_differences,
+    counting_compilations,
+    free_vector,
+)
+from .catalogue import IN_SPACE, MODELS, PRINCIPAL, QUICK, STATEFUL, UNSCORED
 
 START, END, CAPACITY = 2.0, 22.0, 192
 REGION = (5.0, 14.5)
@@ -79,12 +88,6 @@ def rebuilt(events, **changes):
     return pp.Events.from_times(**arguments)
 
 
-def free_vector(model):
-    free, rebuild = pp.unconstrain(model)
-    vector, unflatten = ravel_pytree(free)
-    return vector, lambda x: rebuild(unflatten(x))
-
-
 def nudged(model, by):
     vector, rebuild = free_vector(model)
     return rebuild(vector + by)
@@ -93,7 +96,7 @@ def nudged(model, by):
 @jax.jit
 def everything(model, events):
     """Every method that reads events, and the gradient."""
-    if not hasattr(model, "log_likelihood"):
+    if not hasattr(model, "intensity"):
         return events.gaps
     if getattr(model, "start", None) == "stationary":
         _, events = events.split(START + 0.05)
@@ -107,10 +110,6 @@ def accuracy(model, exact):
     return max(exact, 1e-8) if by_sum or not getattr(model, "_has_integral", True) else exact
 
 
-def central_differences(f, x, step):
-    return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)
-
-
 def test_every_public_model_and_part_is_in_the_catalogue():
     def classes_in(node):
         children = jax.tree.leaves(
@@ -119,12 +118,13 @@ def test_every_public_model_and_part_is_in_the_catalogue():
         return {type(node)}.union(*(classes_in(x) for x in children if isinstance(x, eqx.Module)))
 
     covered = set().union(*(classes_in(make()) for make in MODELS.values()))
+    covered = covered.union(*(classes_in(make()[0]) for make in IN_SPACE.values()))
     public = [
         getattr(module, name)
-        for module in (pp.kernels, pp.rates, pp.laws)
+        for module in (pp.kernels, pp.rates, pp.laws, pp.fields)
         for name in module.__all__
     ]
-    public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "sample")]
+    public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "_draw")]
     assert set(public) - covered == {pp.kernels.AbstractKernel, pp.laws.AbstractLaw, pp.laws.Borel}
 
 
@@ -384,16 +384,6 @@ def discount(t):
 
 def discounted(events):
     return jnp.exp(-jnp.sum(jnp.where(events.mask, discount(events.times), 0)))
-
-
-def assert_counts_follow(counts, pmf):
-    """A chi-squared test, in cells of about 5% each."""
-    cell = np.minimum(np.cumsum(pmf) // 0.05, 18).astype(int)
-    expected = np.bincount(cell, pmf)
-    expected[-1] += 1 - expected.sum()
-    observed = np.bincount(cell[np.minimum(counts, len(pmf) - 1)], minlength=len(expected))
-    used = expected > 0
-    assert stats.chisquare(observed[used], expected[used] * len(counts)).pvalue > SIGNIFICANCE
 
 
 @pytest.mark.sampling

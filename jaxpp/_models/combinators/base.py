@@ -6,28 +6,25 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import Seed
 from ..base import AbstractGeneratingProcess, AbstractProcess
-from ..checks import require_sequence
+from ..checks import require_single
 
 # Tags for seeds, far from those that the samplers use, since one key may draw events and then
 # thin or mark them.
-THINNING, MARKING, CLUSTERING, PART = range(2**20, 2**20 + 4)
+THINNING, MARKING, CLUSTERING, FIELD, PART = range(2**20, 2**20 + 5)
 
 
 class AbstractCombinator(AbstractGeneratingProcess):
     """It is sampled by sampling its parts, and has no likelihood, since they are not observed."""
 
     @abc.abstractmethod
-    def _draw_latent(
-        self, seed: Seed, window: Interval, capacity: int
-    ) -> tuple[Events, PyTree]: ...
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]: ...
 
     @final
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
         return self._draw_latent(seed, window, capacity)[0]
 
 
@@ -44,7 +41,10 @@ class AbstractWrapper(AbstractCombinator):
     def _has_marks(self) -> bool:
         return self.model._has_marks
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def _check_window(self, window: Window) -> None:
+        self.model._check_window(window)
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
         return self.model._rough_count(window)
 
     def _offspring(self) -> Float[Array, "types types"]:
@@ -57,9 +57,9 @@ def require_part(model: Any, name: str) -> Any:
     return model
 
 
-def operand(events: Any, verb: str) -> Events:
-    """One sequence with clean padding, in the working precision."""
-    if require_sequence(events).history is not None:
+def operand(events: Any, verb: str) -> Any:
+    """One sequence or pattern with clean padding, in the working precision."""
+    if require_single(events).history is not None:
         raise ValueError(
             f"`{verb}` would leave the events' history as it was. Apply it before `split`, or drop "
             "the history with `dataclasses.replace(events, history=None)`."

@@ -12,8 +12,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
-from ..._data.interval import Interval, as_interval
+from ..._data.interval import Interval
 from ..._data.records import as_capacity
+from ..._data.regions.base import AbstractArea
+from ..._data.regions.box import Box
+from ..._data.regions.overlap import overlap
+from ..._data.windows import Window, as_part_of, as_window
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
@@ -21,6 +25,7 @@ from ..._parts.parameters import Domain, parts_of
 from ..._parts.rates.base import AbstractRate
 from ..base import AbstractProcess, finished
 from ..checks import check_types
+from ..generating.patches import Patch, Patches
 from ..generating.weighting import Factor, Grid, Marks, Weighting
 from .base import CLUSTERING, PART, AbstractCombinator, operand, require_part
 from .satellites import Satellites, offsets_within
@@ -41,13 +46,14 @@ class Cluster(AbstractCombinator):
             or `SingleFamily(kernel)`. The result has its types and marks.
         span: the interval of such times, which may start below zero. The centres then run on a
             wider window, so that none that matters is missed. By default they run on the window
-            itself, and satellites from their centre to the window's end.
+            itself, and satellites from their centre to the window's end. In space it is a window
+            about the origin, and must be given.
         keep_centres: whether the centres are events too.
     """
 
     centres: Any
     satellites: Any
-    span: Interval | None = eqx.field(metadata=Domain.EDGE.tag)
+    span: Any = eqx.field(metadata=Domain.EDGE.tag)
     keep_centres: bool = eqx.field(static=True)
 
     def __init__(
@@ -55,12 +61,12 @@ class Cluster(AbstractCombinator):
         centres: AbstractProcess,
         satellites: AbstractProcess,
         *,
-        span: Interval | None = None,
+        span: Window | None = None,
         keep_centres: bool = False,
     ) -> None:
         self.centres = require_part(centres, "centres")
         self.satellites = require_part(satellites, "satellites")
-        self.span = None if span is None else as_interval(span, "span")
+        self.span = None if span is None else as_window(span, "span")
         self.keep_centres = bool(keep_centres)
         if keep_centres:
             _check_alike(
@@ -75,8 +81,15 @@ class Cluster(AbstractCombinator):
     def _has_marks(self) -> bool:
         return self.satellites._has_marks
 
-    def _wider(self, window: Interval) -> Interval:
+    def _check_window(self, window: Window) -> None:
+        _check_span(self.span, window)
+        self.centres._check_window(window)
+        self.satellites._check_window(self.span or window)
+
+    def _wider(self, window: Window) -> Any:
         """Where the centres run."""
+        if not isinstance(window, Interval):
+            return self._reaching(window)
         if self.span is None:
             return window
         zero = Extended.of(0.0)
@@ -84,7 +97,11 @@ class Cluster(AbstractCombinator):
         ahead = self.span._start.where(self.span.start < 0, zero)
         return Interval(window._start + -back, window._end + -ahead)
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _reaching(self, area: AbstractArea) -> Box:
+        (lower, upper), (back, ahead) = area.bounds, self.span.bounds
+        return Box(lower - jnp.maximum(ahead, 0), upper - jnp.minimum(back, 0))
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         wider, own = self._wider(window), child_seed(seed, CLUSTERING)
         centres, latent = self.centres._draw_latent(child_seed(seed, PART), wider, capacity)
         satellites = Satellites(self.satellites, self.span, own, centres, window)
@@ -94,7 +111,9 @@ class Cluster(AbstractCombinator):
         inner, *rest = latent
         return self.centres._score(inner) + Satellites(self.satellites, self.span, *rest).score()
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if not isinstance(window, Interval):
+            return self.centres._log_pgfl(self._around(z, grid), self._wider(window), grid)
         z = z.within(window)
 
         def around(centre: Extended) -> Factor:
@@ -124,10 +143,31 @@ class Cluster(AbstractCombinator):
         outer = Weighting(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
         return self.centres._log_pgfl(outer, self._wider(window), grid)
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
-        start, end = window.to_numpy()
+    def _around(self, z: Patches, grid: Grid) -> Patches:
+        """In space, what a centre contributes with its satellites."""
+
+        def excess(centre: Array) -> Array:
+            def seen(patch: Patch) -> Patch:
+                own = patch.shape
+                shape = own and (lambda x, marks: own(x + centre[None], marks))
+                return patch._replace(
+                    area=overlap(patch.area._shifted(-centre), self.span), shape=shape
+                )
+
+            inner = grid._replace(resolution=grid.resolution // 2)
+            return self.satellites._log_pgfl(z.map(seen), self.span, inner).less_one()
+
+        def shape(x: Array, _: Marks) -> Array:
+            return lax.map(jax.checkpoint(excess), x, batch_size=_CENTRES_AT_ONCE)
+
+        corners = jnp.vstack([jnp.stack(self._reaching(patch.area).bounds) for patch in z.parts])
+        whole = Patches((Patch(Box(corners.min(0), corners.max(0)), jnp.ones(()), shape),))
+        return whole.times(z) if self.keep_centres else whole
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
         centres, spread = self.centres._rough_count(self._wider(window))
-        size, variance = self.satellites._rough_count(self.span or Interval(0.0, end - start))
+        span = self.span or Interval(0.0, window._host_measure())
+        size, variance = self.satellites._rough_count(span)
         size += self.keep_centres
         return centres * max(size, 1), centres * variance + spread * max(size, 1) ** 2
 
@@ -137,20 +177,22 @@ class Cluster(AbstractCombinator):
 
 def add_satellites(
     key: PRNGKeyArray,
-    centres: Events,
+    centres: Any,
     satellites: AbstractProcess,
     *,
     capacity: int,
-    span: Interval | None = None,
+    span: Window | None = None,
     keep_centres: bool = False,
-) -> Events:
+) -> Any:
     """The satellites of given centres that fall in their window, as in `Cluster`. It is pure."""
     centres, satellites = operand(centres, "add_satellites"), require_part(satellites, "satellites")
     if keep_centres:
         alike = (centres._types is None) == (not satellites._type_shape)
         _check_alike(alike, centres.marks is not None, satellites)
         check_types(satellites, centres)
-    parts = to_working_precision((satellites, None if span is None else as_interval(span, "span")))
+    parts = to_working_precision((satellites, None if span is None else as_window(span, "span")))
+    _check_span(parts[1], centres.window)
+    satellites._check_window(parts[1] or centres.window)
     return _add(require_key(key), centres, *parts, as_capacity(capacity), bool(keep_centres))
 
 
@@ -162,6 +204,13 @@ def _add(
         model, span, child_seed(seed_from(key), CLUSTERING), centres, centres.window
     )
     return finished(model, satellites.draw(capacity, keep_centres))
+
+
+def _check_span(span: Window | None, window: Window) -> None:
+    if span is not None:
+        as_part_of(span, window, "span")
+    elif not isinstance(window, Interval):
+        raise TypeError("In space a cluster needs a `span`, such as `Ball([0, 0], radius)`.")
 
 
 def _check_alike(same_types: bool, marked_centres: bool, satellites: AbstractProcess) -> None:

@@ -1,4 +1,4 @@
-"""Move every event by an increasing function of its time."""
+"""Move every event by a function of its time or position."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,9 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.points import Points
+from ..._data.rearranging import selected
 from ..._data.status import Status, first_failure, first_of
+from ..._data.windows import Window, as_window
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.jumps import zero_with_no_derivative
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
 from ..._numerics.scaled import Scaled
@@ -23,7 +27,9 @@ from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain
 from ..base import AbstractProcess
-from ..generating.weighting import Grid, Weighting
+from ..checks import require_events
+from ..generating.patches import Patch
+from ..generating.weighting import Grid
 from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257
@@ -32,24 +38,42 @@ _CHECKED_POINTS = 257
 class Mapped(AbstractWrapper):
     """Each event t of a model is moved to φ(t): G[z] = G_model[z ∘ φ].
 
-    The model runs on the times that φ takes into the window, which are found by root finding.
+    In time, the model runs on the times that φ takes into the window, which root finding gives. In
+    space it runs on `source`, and the points that land outside the window are dropped.
 
     Args:
-        fn: φ, a continuous and strictly increasing JAX function of one time, or such a module. It
-            gets times in the working type, so in float32 keep them small.
+        fn: φ, a JAX function or such a module. In time it must be continuous and strictly
+            increasing, and in float32 the times should be small.
+        source: a window in space, whose dimension may differ from the result's.
     """
 
     model: Any
     _fn: UserFunction = eqx.field(metadata=Domain.REAL.tag)
+    source: Any = eqx.field(metadata=Domain.EDGE.tag)
 
-    def __init__(self, model: AbstractProcess, fn: Callable[[Array], ArrayLike]) -> None:
+    def __init__(
+        self, model: AbstractProcess, fn: Callable[[Array], ArrayLike], *, source: Any = None
+    ) -> None:
         self.model, self._fn = require_part(model, "model"), _as_map(fn)
+        self.source = None if source is None else as_window(source, "source")
+
+    def _check_window(self, window: Window) -> None:
+        if isinstance(self.source, Interval) or isinstance(window, Interval) != (
+            self.source is None
+        ):
+            raise TypeError(
+                "`Mapped` needs a `source` in space if its window is, and none in time."
+            )
+        self.model._check_window(self.source or window)
 
     @property
     def fn(self) -> Any:
         return self._fn.original
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        if not isinstance(window, Interval):
+            points, latent = self.model._draw_latent(seed, self.source, capacity)
+            return _moved_points(points._with_clean_padding(), self._fn, window), latent
         source, valid = _preimage(self._fn, window)
         events, latent = self.model._draw_latent(seed, source, capacity)
         return _moved(events._with_clean_padding(), self._fn, window, valid), latent
@@ -62,7 +86,12 @@ class Mapped(AbstractWrapper):
             lambda x: x._fn, super()._biased(), jax.tree.map(lambda _: True, self._fn)
         )
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if not isinstance(window, Interval):
+            result = self.model._log_pgfl(z.map(self._pulled_back), self.source, grid)
+            # A fixed rule cannot follow the edge of an area as the map moves it.
+            zero = zero_with_no_derivative((self._fn, [x.area for x in z.parts]))
+            return result._replace(factor=result.factor + zero.astype(result.factor.dtype))
         source, valid = _preimage(self._fn, window)
         breaks = z.breaks.clip(window._start, window._end).high
         ends = (
@@ -76,13 +105,48 @@ class Mapped(AbstractWrapper):
         result = self.model._log_pgfl(moved._replace(layer=z.layer * stretch), source, grid)
         return result._replace(factor=nan_unless(valid, result.factor))
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
-        return self.model._rough_count(_preimage(self._fn, window)[0])
+    def _pulled_back(self, patch: Patch) -> Patch:
+        def shape(x: Array, marks: Any) -> Array:
+            images = _images(self._fn, x, patch.area.dimension)
+            values = jnp.ones_like(x[:, 0]) if patch.shape is None else patch.shape(images, marks)
+            return jnp.where(patch.area._contains(images), values, 0)
+
+        return patch._replace(area=self.source, shape=shape)
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
+        return self.model._rough_count(self.source or _preimage(self._fn, window)[0])
+
+
+def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window) -> Points:
+    """The points that `fn` takes into a new window in space, as in `Mapped`. It is pure."""
+    points, (fn, window) = (
+        operand(points, "map_points"),
+        to_working_precision((_as_map(fn), as_window(window))),
+    )
+    if not isinstance(points, Points) or isinstance(window, Interval):
+        raise TypeError("`map_points` takes `Points` and a window in space. See `map_times`.")
+    return _moved_points(points, fn, window)
+
+
+@jax.jit
+def _moved_points(points: Points, fn: UserFunction, window: Any) -> Points:
+    images = _images(fn, points.coords, window.dimension)
+    invalid = first_failure((jnp.any(points.mask[:, None] & jnp.isnan(images)), Status.INVALID_MAP))
+    moved = replace(points, coords=images, window=window, status=first_of(points.status, invalid))
+    return selected(moved, window._contains(images))._with_clean_padding()
+
+
+def _images(fn: UserFunction, x: Array, dimension: int) -> Array:
+    if (images := fn.each(x)).size != len(x) * dimension:
+        raise ValueError(f"`fn` must return {dimension} coordinates; got {images.shape[1:]}.")
+    return images.reshape(-1, dimension)
 
 
 def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
     """The events and their window, moved by an increasing function as in `Mapped`. It is pure."""
-    moved = _map_times(operand(events, "map_times"), to_working_precision(_as_map(fn)))
+    moved = _map_times(
+        operand(require_events(events), "map_times"), to_working_precision(_as_map(fn))
+    )
     if not is_traced(moved) and moved.status == Status.INVALID_MAP != events.status:
         raise ValueError(Status.INVALID_MAP.message)
     return moved
@@ -97,7 +161,7 @@ def _map_times(events: Events, fn: UserFunction) -> Events:
 def _as_map(fn: Any) -> UserFunction:
     function = UserFunction(fn, "fn")
     if function.reads_marks:
-        raise TypeError("`fn` must take one argument, the time.")
+        raise TypeError("`fn` must take one argument, the time or the position.")
     return function
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
-from ..._data.interval import Interval
 from ..._data.status import Status, first_failure, first_of
+from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
@@ -18,7 +18,8 @@ from ..._parts.laws.evaluation import invert, log_density, typical_value
 from ..._parts.parameters import is_in_domain
 from ..base import AbstractProcess
 from ..generating.marks import MarkRule
-from ..generating.weighting import Grid, Weighting
+from ..generating.patches import Patches
+from ..generating.weighting import Grid
 from .base import MARKING, PART, AbstractWrapper, operand, require_part
 
 
@@ -41,7 +42,7 @@ class Marked(AbstractWrapper):
     def _has_marks(self) -> bool:
         return True
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)
         events = _with_marks(seed, events, self.law)
         return events, (latent, events)
@@ -51,12 +52,15 @@ class Marked(AbstractWrapper):
         logs = log_density(self.law, jnp.where(events.mask, events.marks, typical_value(self.law)))
         return self.model._score(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
-        z = MarkRule.of(self.law, grid).averaged(z) if z.reads_marks else z
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if isinstance(z, Patches):
+            z = z.map(lambda x: MarkRule.of(self.law, grid).over(x) if x.reads_marks else x)
+        elif z.reads_marks:
+            z = MarkRule.of(self.law, grid).averaged(z)
         return self.model._log_pgfl(z, window, grid)
 
 
-def mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
+def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
     """The events with independent marks from `law`. A pure function."""
     events = operand(events, "mark")
     if events.marks is not None:

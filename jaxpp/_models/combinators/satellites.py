@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.points import Points
 from ..._data.rearranging import merged, selected
 from ..._data.status import Status, first_failure, first_of
 from ..._numerics.arrays import any_in_batch, take
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import running_sum
 from ..._numerics.sorting import argsort
+from ..._numerics.streams import Buffer
 from ..._numerics.variates import Seed, child_seed
 
 State = TypeVar("State")
@@ -27,49 +28,48 @@ _SMALL_ROOM = 128
 
 
 class _Block(NamedTuple):
-    """Clusters, in times since their centres."""
+    """Clusters, measured from their centres."""
 
-    centres: Extended
+    centres: Any
     live: Bool[Array, " block"]
-    events: Events
+    events: Any
     latent: PyTree
 
 
 class Satellites(NamedTuple):
     model: Any
-    span: Interval | None
+    span: Any
     seed: Seed
-    centres: Events
-    window: Interval
+    centres: Any
+    window: Any
 
-    def draw(self, capacity: int, keep_centres: bool) -> Events:
-        window = self.window
+    def draw(self, capacity: int, keep_centres: bool) -> Any:
+        window, in_time = self.window, isinstance(self.window, Interval)
 
-        def append(state: tuple[PyTree, Array, Array], block: _Block) -> Any:
-            columns, count, status = state
-            times = block.centres[:, None] + block.events._times
-            wanted = (block.live[:, None] & block.events.mask & window._contains(times)).ravel()
-            after = count + running_sum(wanted.astype(jnp.int32))
-            places = jnp.where(wanted, after - 1, capacity)
-            columns = jax.tree.map(
-                lambda old, new: old.at[places].set(new.ravel(), mode="drop"),
-                columns,
-                (times + -window._start, block.events._types, block.events.marks),
-            )
+        def append(state: tuple[Buffer, Array], block: _Block) -> tuple[Buffer, Array]:
+            _, types, marks = block.events._columns()
+            rows = (block.centres[:, None] + block.events._places, types, marks)
+            places, *rest = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
+            wanted = (block.live[:, None] & block.events.mask).ravel() & window._contains(places)
             statuses = jnp.where(block.live, block.events.status, 0)
-            return columns, after[-1], first_of(status, jnp.max(statuses))
+            rows = (places + -window._start if in_time else places, *rest)
+            return state[0].extended(rows, wanted), first_of(state[1], jnp.max(statuses))
 
-        like = jax.eval_shape(lambda: self.model._draw(self.seed, window, 1))._columns()
-        empty = jax.tree.map(lambda x: jnp.zeros(capacity, x.dtype), like)
-        start = (empty, jnp.zeros((), jnp.int32), self.centres.status)
-        columns, count, status = self._fold(self.model, append, start, capacity)
+        row = jax.eval_shape(
+            lambda: take(self.model._draw(self.seed, self.span or window, 1)._columns(), 0)
+        )
+        start = (Buffer.empty(row, capacity), self.centres.status)
+        (columns, count), status = self._fold(self.model, append, start, capacity)
         status = first_of(status, first_failure((count > capacity, Status.OVERFLOW)))
         count = jnp.minimum(count, capacity)
-        times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
-        events = Events(window._start + times, count, window, status, types, marks)
+        if in_time:
+            times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
+            events = Events(window._start + times, count, window, status, types, marks)
+        else:
+            events = Points(columns[0], count, window, status, columns[2])
         if not keep_centres:
             return events
-        inside = selected(self.centres, window._contains(self.centres._times))
+        inside = selected(self.centres, window._contains(self.centres._places))
         return merged([replace(inside, window=window), events], capacity)
 
     def score(self) -> Float[Array, ""]:
@@ -89,11 +89,11 @@ class Satellites(NamedTuple):
         centres = self.centres._with_clean_padding()
 
         def draw(slots: Int[Array, " block"], room: int) -> _Block:
-            def one(slot: Array, centre: Extended) -> tuple[Events, PyTree]:
+            def one(slot: Array, centre: Any) -> tuple[Events, PyTree]:
                 reach = offsets_within(self.span, centre, self.window)
                 return model._draw_latent(child_seed(self.seed, slot), reach, room)
 
-            times = centres._times[slots]
+            times = centres._places[slots]
             return _Block(times, slots < centres.count, *jax.vmap(one)(slots, times))
 
         def advance(state: State, slots: Array) -> State:
@@ -116,8 +116,10 @@ class Satellites(NamedTuple):
         return lax.scan(step, state, jnp.arange(0, centres.capacity, _BLOCK, dtype=jnp.int32))[0]
 
 
-def offsets_within(span: Interval | None, centre: Extended, window: Interval) -> Interval:
-    """The times since a centre at which its satellites run: no later than the window's end."""
+def offsets_within(span: Any, centre: Any, window: Any) -> Any:
+    """Where a centre's satellites run, measured from it: in time, not past the window's end."""
+    if not isinstance(window, Interval):
+        return span
     room = window._end + -centre
     if span is None:
         zero = Extended.of(0.0)

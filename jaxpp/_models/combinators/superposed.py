@@ -10,16 +10,15 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from ..._data.events import Events
-from ..._data.interval import Interval
 from ..._data.rearranging import merged
 from ..._data.records import as_capacity
 from ..._data.status import Status, first_failure, first_of
+from ..._data.windows import Window
 from ..._numerics.arrays import is_traced
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..base import AbstractProcess
-from ..generating.weighting import Grid, Weighting
+from ..generating.weighting import Grid
 from .base import PART, AbstractCombinator, operand, require_part
 
 
@@ -47,7 +46,11 @@ class Superposed(AbstractCombinator):
     def _has_marks(self) -> bool:
         return self.models[0]._has_marks
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _check_window(self, window: Window) -> None:
+        for model in self.models:
+            model._check_window(window)
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         drawn = [
             model._draw_latent(child_seed(seed, PART + index), window, capacity)
             for index, model in enumerate(self.models)
@@ -57,10 +60,10 @@ class Superposed(AbstractCombinator):
     def _score(self, latent: PyTree) -> Float[Array, ""]:
         return jnp.sum(jnp.stack([x._score(y) for x, y in zip(self.models, latent, strict=True)]))
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         return reduce(Scaled.times, [model._log_pgfl(z, window, grid) for model in self.models])
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def _rough_count(self, window: Window) -> tuple[float, float]:
         mean, variance = np.sum([model._rough_count(window) for model in self.models], axis=0)
         return mean, variance
 
@@ -68,8 +71,8 @@ class Superposed(AbstractCombinator):
         return block_diag(*(model._offspring() for model in self.models))
 
 
-def superpose(*sequences: Events, capacity: int | None = None) -> Events:
-    """Merge sequences that share a window and have the same columns. A pure function.
+def superpose(*sequences: Any, capacity: int | None = None) -> Any:
+    """Merge sequences or patterns that share a window and have the same columns. A pure function.
 
     By default `capacity` is the sum of theirs, so nothing can overflow.
     """
@@ -79,15 +82,21 @@ def superpose(*sequences: Events, capacity: int | None = None) -> Events:
     if len({(jax.tree.structure(x._columns()), x.labels) for x in parts}) > 1:
         raise ValueError("The sequences must have the same columns: types, labels and marks.")
     windows = [events.window for events in parts]
-    if not is_traced(windows) and len({tuple(map(float, x.to_numpy())) for x in windows}) > 1:
+    shapes = {str(jax.tree.map(np.shape, x)) for x in windows}
+    if len(shapes) > 1 or not (is_traced(same := _are_same(windows)) or same):
         raise ValueError(f"The sequences must share one window; got {windows}.")
     capacity = sum(x.capacity for x in parts) if capacity is None else as_capacity(capacity)
     return _superpose(parts, capacity)
 
 
+@jax.jit
+def _are_same(windows: list[Window]) -> Array:
+    same = jax.tree.map(lambda *x: jnp.all(jnp.stack(x) == x[0][None]), *windows)
+    return jnp.all(jnp.stack(jax.tree.leaves(same)))
+
+
 @partial(jax.jit, static_argnames="capacity")
-def _superpose(parts: list[Events], capacity: int) -> Events:
-    events, window = merged(parts, capacity), parts[0].window
-    shifts = [[x.window._start - window._start, x.window._end - window._end] for x in parts]
-    differing = first_failure((jnp.any(jnp.array(shifts) != 0), Status.INVALID_WINDOW))
+def _superpose(parts: list[Any], capacity: int) -> Any:
+    events = merged(parts, capacity)
+    differing = first_failure((~_are_same([x.window for x in parts]), Status.INVALID_WINDOW))
     return replace(events, status=first_of(differing, events.status))._with_clean_padding()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,23 +11,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.points import Points
 from ..._data.rearranging import selected
 from ..._data.status import Status, first_failure, first_of
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._data.windows import Window
+from ..._numerics.arrays import is_traced, nan_unless, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
+from ..._parts.fields.base import AbstractField, realised
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain, as_parameter, leaves_of
-from ..._parts.rates.base import AbstractRate
 from ..base import AbstractProcess
-from ..generating.profile import Profile
-from ..generating.weighting import Factor, Grid, Marks, Weighting
-from .base import PART, THINNING, AbstractWrapper, operand, require_part
+from ..generating.averaging import over_field
+from ..generating.patches import Patch, Patches, multiply
+from ..generating.profile import AnyRate, Profile
+from ..generating.weighting import Factor, Grid, Marks
+from .base import FIELD, PART, THINNING, AbstractWrapper, operand, require_part
 
-Keep = ArrayLike | AbstractRate | Callable[..., ArrayLike]
+Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
 
 
 class Thinned(AbstractWrapper):
@@ -35,44 +38,49 @@ class Thinned(AbstractWrapper):
     A sample's `capacity` must hold the events before thinning.
 
     Args:
-        keep: p. A number, one for each type, a `rates` object, or a JAX function of one time, or
-            of a time and a mark, that returns either. A module's floats are parameters.
+        keep: p. A number, one for each type, a `rates` object, a random field, or a JAX
+            function of a time or position, and of a mark if it takes two arguments. A module's
+            floats are parameters.
     """
 
     model: Any
     _constant: Float[Array, "*types"] | None = eqx.field(metadata=Domain.PROBABILITY.named("keep"))
-    _varying: AbstractRate | UserFunction | None = eqx.field(metadata=Domain.REAL.named("keep"))
+    _varying: Any = eqx.field(metadata=Domain.REAL.named("keep"))
 
     def __init__(self, model: AbstractProcess, keep: Keep) -> None:
-        self.model, profile = require_part(model, "model"), _as_profile(keep)
-        profile.check("keep", model)
-        source: Any = profile.source
-        self._constant, self._varying = (None, source) if profile.varies else (source, None)
+        self.model, source = require_part(model, "model"), _as_source(keep)
+        if not isinstance(source, AbstractField):
+            Profile(source).check("keep", model)
+        self._constant, self._varying = (source, None) if eqx.is_array(source) else (None, source)
 
     @property
     def keep(self) -> Any:
-        source = self._profile.source
+        source = self._source
         return source.original if isinstance(source, UserFunction) else source
 
     @property
-    def _profile(self) -> Profile:
-        source: Any = self._constant if self._varying is None else self._varying
-        return Profile(source)
+    def _source(self) -> Any:
+        return self._constant if self._varying is None else self._varying
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, PyTree]:
+    def _check_window(self, window: Window) -> None:
+        self.model._check_window(window)
+        if not isinstance(self._source, AbstractField):
+            Profile(self._source).check("keep", self.model, window)
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)
-        events, kept = _choose(seed, events._with_clean_padding(), self._profile)
-        return selected(events, kept), (latent, events, kept)
+        events, kept = _choose(seed, events._with_clean_padding(), self._source)
+        return selected(events, kept), (latent, seed, events, kept)
 
     def _score(self, latent: PyTree) -> Float[Array, ""]:
-        inner, events, kept = latent
-        chance = _chances(events, self._profile)
+        inner, seed, events, kept = latent
+        chance, _ = _chances(seed, events, self._source)
         logs = jnp.log(jnp.where(events.mask, jnp.where(kept, chance, 1 - chance), 1))
         return self.model._score(inner) + jnp.sum(logs)
 
     def _biased(self) -> Self:
         flags = super()._biased()
-        if not isinstance(self._varying, AbstractRate):
+        if not isinstance(self._varying, AnyRate):
             return flags
         # The values of a rate have no upper bound of their own.
         certain = {
@@ -85,12 +93,22 @@ class Thinned(AbstractWrapper):
             jax.tree.structure(self), [certain.get(x.name, y) for x, y in leaves]
         )
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
-        profile = self._profile
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if not isinstance(self._source, AbstractField):
+            return self._log_pgfl_given(Profile(self._source), z, window, grid)
+
+        def given(rate: Any, grid: Grid) -> Scaled:
+            return self._log_pgfl_given(Profile(rate), z, window, grid)
+
+        return over_field(self._source, window, grid, given)
+
+    def _log_pgfl_given(self, profile: Profile, z: Any, window: Window, grid: Grid) -> Scaled:
+        if isinstance(z, Patches):
+            return self.model._log_pgfl(z.map(partial(_thinned_patch, profile)), window, grid)
 
         def at(t: Extended, marks: Marks) -> Factor:
             inner, chance = z.at(t, marks), profile.at(t, marks)
-            chance = nan_unless((chance >= 0) & (chance <= 1), chance).astype(inner.value.dtype)
+            chance = _checked(chance).astype(inner.value.dtype)
             return Factor((1 - chance) + chance * inner.value, chance * inner.excess)
 
         thinned = z._replace(
@@ -101,52 +119,66 @@ class Thinned(AbstractWrapper):
         return self.model._log_pgfl(thinned.with_breaks(profile.jumps), window, grid)
 
 
-def thin(key: PRNGKeyArray, events: Events, keep: Keep) -> tuple[Events, Events]:
-    """The events that are kept, and those that are dropped. A pure function.
+def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
+    """The events or points that are kept, and those that are dropped. A pure function.
 
     `keep` is as for `Thinned`. A function's second argument is the event's row of `marks`.
     """
-    events, profile = operand(events, "thin"), to_working_precision(_as_profile(keep))
-    if profile.reads_marks and events.marks is None:
-        raise TypeError("`keep` takes a time and a mark, but the events have no marks.")
-    parts = _thin(require_key(key), events, profile)
+    events, source = operand(events, "thin"), to_working_precision(_as_source(keep))
+    if Profile(source).reads_marks and events.marks is None:
+        raise TypeError("`keep` takes a place and a mark, but the events have no marks.")
+    parts = _thin(require_key(key), events, source)
     if not is_traced(parts) and parts[0].status == Status.INVALID_PROBABILITY != events.status:
         raise ValueError(f"{Status.INVALID_PROBABILITY.message} With types, give one for each.")
     return parts
 
 
 @jax.jit
-def _thin(key: PRNGKeyArray, events: Events, profile: Profile) -> tuple[Events, Events]:
-    events, kept = _choose(seed_from(key), events, profile)
+def _thin(key: PRNGKeyArray, events: Any, source: Any) -> tuple[Any, Any]:
+    events, kept = _choose(seed_from(key), events, source)
     first, second = (selected(events, x)._with_clean_padding() for x in (kept, ~kept))
     return first, second
 
 
-def _as_profile(keep: Keep) -> Profile:
-    if isinstance(keep, AbstractRate):
-        return Profile(keep)
+def _as_source(keep: Keep) -> Any:
+    if isinstance(keep, AnyRate | AbstractField):
+        return keep
     if callable(keep):
-        return Profile(UserFunction(keep, "keep"))
-    return Profile(as_parameter(keep, "keep", Domain.PROBABILITY))
+        return UserFunction(keep, "keep")
+    return as_parameter(keep, "keep", Domain.PROBABILITY)
 
 
-def _chances(events: Events, profile: Profile) -> Float[Array, " capacity"]:
+def _checked(chance: Array) -> Array:
+    return nan_unless((chance >= 0) & (chance <= 1), chance)
+
+
+def _thinned_patch(profile: Profile, patch: Patch) -> Patch:
+    if not profile.varies:
+        chance = profile.in_space(jnp.zeros((1, 1)), None)[0]
+        return patch._replace(coefficient=multiply(patch.coefficient, chance))
+    return patch.scaled_by(lambda *x: _checked(profile.in_space(*x)), profile.reads_marks)
+
+
+def _chances(seed: Seed, events: Any, source: Any) -> tuple[Float[Array, " capacity"], Array]:
+    """Each event's probability, and the status of any field that gave it."""
+    status = first_failure()
+    if isinstance(source, AbstractField):
+        source, status = realised(source, child_seed(seed, FIELD), events.window)
     # Padding copies the first event, at which the function is known to be defined.
     slots = jnp.where(events.mask, jnp.arange(events.capacity, dtype=jnp.int32), 0)
-    times, marks = jax.tree.map(lambda x: x[slots], (events._times, events.marks))
-    if marks is not None:
-        marks = jax.tree.map(lambda x: jnp.where(events.count > 0, x, jnp.ones_like(x)), marks)
-    table = profile.at(times, marks)
+    places, marks = take((events._places, events.marks), slots)
+    marks = jax.tree.map(lambda x: jnp.where(events.count > 0, x, jnp.ones_like(x)), marks)
+    if isinstance(events, Points):
+        return Profile(source).in_space(places, marks), status
+    table = Profile(source).at(places, marks)
     if table.shape[1] == 1:
-        return table[:, 0]
-    return jnp.take_along_axis(table, events.types[:, None], axis=1, mode="fill")[:, 0]
+        return table[:, 0], status
+    return jnp.take_along_axis(table, events.types[:, None], axis=1, mode="fill")[:, 0], status
 
 
-def _choose(
-    seed: Seed, events: Events, profile: Profile
-) -> tuple[Events, Bool[Array, " capacity"]]:
-    chance = lax.stop_gradient(_chances(events, profile))
+def _choose(seed: Seed, events: Any, source: Any) -> tuple[Any, Bool[Array, " capacity"]]:
+    chance, status = lax.stop_gradient(_chances(seed, events, source))
     kept = uniform(child_seed(seed, THINNING), 0, jnp.arange(events.capacity)) < chance
-    invalid = jnp.any(events.mask & ~((chance >= 0) & (chance <= 1)))
-    status = first_of(events.status, first_failure((invalid, Status.INVALID_PROBABILITY)))
+    invalid = jnp.any(events.mask & jnp.isnan(_checked(chance)))
+    status = first_of(events.status, status, first_failure((invalid, Status.INVALID_PROBABILITY)))
     return replace(events, status=status), kept

@@ -24,11 +24,11 @@ from ..._numerics.trees import climb, path_sums
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
 from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.kernels.terms import Terms, scaled
+from ..._parts.marking import Marking
 from ..._parts.parameters import is_in_domain
 from ..._parts.rates.time_change import homogeneous_walk
 from ..checks import check_types, has_known_types, require_sequence
 from ..excitation.timeline import Owed
-from ..marking import Marking
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
 from .descendants import Reproduction, with_descendants
 from .forest import Forest, Nodes, put

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
-from ..marking import Marking
+from ..._parts.marking import Marking
 from .marks import MarkRule, with_each
 from .weighting import Factor, Grid, Marks, Weighting
 

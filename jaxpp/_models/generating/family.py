@@ -26,9 +26,9 @@ from ..._numerics.scaled import Scaled
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.kernels.terms import Delays, Exponentials, Terms
 from ..._parts.laws.quadrature import rough_quantiles
+from ..._parts.marking import Marking
 from ..excitation.timeline import Owed
 from ..families.ancestors import stationary_rates
-from ..marking import Marking
 from .brood import Brood
 from .lags import Lags
 from .mesh import Mesh

@@ -14,9 +14,10 @@ from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
+from .patches import Patch
 from .weighting import Factor, Grid, Marks, Weighting
 
-_SCAN = 48
+_SCAN, _PROBED_PLACES = 48, 8
 
 
 class MarkRule(NamedTuple):
@@ -80,6 +81,20 @@ class MarkRule(NamedTuple):
             return _mean(weights[None], with_each(z.probe, t, marks))
 
         return z._replace(at=at, probes=(probe,), reads_marks=False)
+
+    def over(self, patch: Patch) -> Patch:
+        """The same in space, with one rule for every place."""
+        shape, (nodes, _) = patch.shape, patch.area._rule(4)
+        assert shape is not None
+        probed = nodes[:: -(-len(nodes) // _PROBED_PLACES)]
+
+        def at_each(x: Array, marks: Array) -> Array:
+            return jax.vmap(lambda mark: shape(x, jnp.full(len(x), mark)))(marks)
+
+        marks, weights = self._between(self._knots_for(lambda x: at_each(probed, x).real))
+        return patch._replace(
+            shape=lambda x, _: _mean(weights[None], at_each(x, marks)[None])[0], reads_marks=False
+        )
 
     def _between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
         if halved:

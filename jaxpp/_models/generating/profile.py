@@ -7,20 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from ..._data.interval import Interval
+from ..._data.regions.base import Coords
 from ..._numerics.extended import Extended
 from ..._parts.functions import UserFunction
 from ..._parts.rates.base import AbstractRate
+from ..._parts.rates.spatial import AbstractSpatialRate, in_space, in_time
 from ..base import AbstractProcess
+
+AnyRate = AbstractRate | AbstractSpatialRate
 
 
 class Profile(NamedTuple):
-    """A number, one for each type, a `rates` object, or a function of time or of time and mark."""
+    """A number, one for each type, a `rates` object, or a function of a place (and a mark)."""
 
-    source: Array | AbstractRate | UserFunction
+    source: Array | AnyRate | UserFunction
 
     @property
     def varies(self) -> bool:
-        return isinstance(self.source, AbstractRate | UserFunction)
+        return isinstance(self.source, AnyRate | UserFunction)
 
     @property
     def reads_marks(self) -> bool:
@@ -32,27 +37,34 @@ class Profile(NamedTuple):
             return self.source._jumps()
         return Extended.of(np.zeros(0))
 
-    def at(self, t: Extended, marks: Any) -> Inexact[Array, "times #types"]:
-        if isinstance(self.source, UserFunction):
-            return self.source.each(t.high, marks).reshape(*t.shape, -1)
-        if isinstance(self.source, AbstractRate):
-            return self.source._at(t)[:, None]
-        return jnp.broadcast_to(self.source.ravel(), (*t.shape, self.source.size))
+    def at(self, places: Extended | Coords, marks: Any) -> Inexact[Array, "places #types"]:
+        source, size = self.source, places.shape[0]
+        if isinstance(source, UserFunction):
+            plain = places.high if isinstance(places, Extended) else places
+            return source.each(plain, marks).reshape(size, -1)
+        if not isinstance(source, AnyRate):
+            return jnp.broadcast_to(source.ravel(), (size, source.size))
+        if isinstance(places, Extended):
+            return in_time(source)._at(places)[:, None]
+        return in_space(source, places.shape[1])._at_points(places)[:, None]
 
-    def check(self, name: str, model: AbstractProcess) -> None:
+    def in_space(self, x: Coords, marks: Any) -> Inexact[Array, " points"]:
+        if (values := self.at(x, marks)).shape[1] != 1:
+            raise ValueError(f"Expected one number for a point; got {values.shape[1]}.")
+        return values[:, 0]
+
+    def check(self, name: str, model: AbstractProcess, window: Any = None) -> None:
+        """A function's shape can be checked only once it is known to be of time."""
         if self.reads_marks and not model._has_marks:
             raise TypeError(
-                f"`{name}` takes a time and a mark, but the model has no marks. Give it one "
+                f"`{name}` takes a place and a mark, but the model has no marks. Give it one "
                 "argument, or use `Marked`."
             )
-        shape = () if isinstance(self.source, AbstractRate) else self._shape()
+        source, shape = self.source, () if self.varies else np.shape(self.source)  # pyright: ignore
+        if isinstance(source, UserFunction) and isinstance(window, Interval):
+            shape = jax.eval_shape(lambda f, *x: f(*x), source, *source.example()).shape
         if shape not in ((), (1,), model._type_shape):
             raise ValueError(
                 f"`{name}` must give one number for an event, or one for each of the model's "
                 f"{int(np.prod(model._type_shape))} type(s); got shape {shape}."
             )
-
-    def _shape(self) -> tuple[int, ...]:
-        if isinstance(self.source, UserFunction):
-            return jax.eval_shape(lambda f, *x: f(*x), self.source, *self.source.example).shape
-        return np.shape(self.source)  # pyright: ignore

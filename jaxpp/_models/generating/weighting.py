@@ -92,8 +92,20 @@ class Weighting(NamedTuple):
         )
 
 
+class Draws(NamedTuple):
+    """The realisations of a random field to average over, and a weight for each."""
+
+    seed: Array
+    weights: Float[Array, " draws"]
+
+
 class Grid(NamedTuple):
-    """About `resolution` panels if `fine`, and otherwise the same merged in pairs."""
+    """About `resolution` panels if `fine`, and otherwise the same merged in pairs.
+
+    In space it is always `fine`. Without `draws`, a model with a random field need only be right to
+    second order in z − 1.
+    """
 
     resolution: int
     fine: Bool[Array, ""]
+    draws: Draws | None = None

@@ -19,6 +19,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
+from ..._parts.marking import Marking
 from ..._parts.parameters import Guess, leaves_of, unchecked, with_values
 from ..branching import AbstractBranchingProcess, stationary_slots
 from ..excitation.algorithms import Excitation
@@ -28,7 +29,6 @@ from ..families.forest import Forest
 from ..families.sampler import cluster, orphan_means, with_events, with_orphans
 from ..generating.family import FamilyPgfl
 from ..generating.weighting import Grid, Weighting
-from ..marking import Marking
 from ..poisson import Poisson, Rates, mean_counts
 from . import stationary
 from .general import general_log_likelihood, own_baseline

@@ -12,12 +12,12 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._parts.kernels.power import Omori
 from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..base import Start
 from ..branching import check_start
 from ..excitation.survey import kernel_starts
-from ..marking import Marking
 from ..poisson import Rates, as_rates
 from .base import AbstractHawkes
 

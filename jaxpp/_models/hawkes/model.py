@@ -23,6 +23,7 @@ from ..._parts.kernels.histogram import Histogram
 from ..._parts.kernels.power import AbstractPowerKernel
 from ..._parts.kernels.terms import Exponentials, scaled
 from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain
 from ..._parts.rates.base import AbstractRate
 from ..base import Start
@@ -30,7 +31,6 @@ from ..branching import check_start, require_subcritical
 from ..excitation.algorithms import is_quadratic
 from ..excitation.survey import kernel_starts
 from ..excitation.timeline import Timeline
-from ..marking import Marking
 from ..objective import AbstractObjective, AutomaticObjective
 from ..poisson import Rates, as_rates
 from . import sampler, single, stationary

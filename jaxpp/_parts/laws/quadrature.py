@@ -12,7 +12,7 @@ from ..._numerics.cuts import find_cuts
 from ..._numerics.oscillatory import oscillatory_integral
 from ..._numerics.panels import DEGREE, gauss
 from .base import AbstractLaw
-from .evaluation import log_survival
+from .evaluation import invert, log_survival
 
 
 class LawRule(NamedTuple):
@@ -54,6 +54,22 @@ class LawRule(NamedTuple):
         """Over all but a negligible share of the probability."""
         lower, upper = rough_quantiles(law, [1e-16, 40.0])
         return cls.of(law, lower / 2, upper, pieces, cuts)
+
+
+def quantile_rule(
+    law: AbstractLaw, size: int
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """Values and weights for a smooth integrand, by the double-exponential rule in the hazard.
+
+    A larger rule reaches further into both tails, so that two sizes differ if the tails matter.
+    """
+    far = 1.0 if float_dtype() == np.float64 else 0.75
+    grid = np.linspace(-1, 1, size) * far * (5.5 - 12 / size**0.6)
+    hazards = np.exp(grid - np.exp(-grid))
+    weights = hazards * (1 + np.exp(-grid)) * np.exp(-hazards)
+    values = invert(law, jnp.asarray(hazards, float_dtype()))
+    largest = float(np.finfo(float_dtype()).max) ** 0.45
+    return jnp.minimum(values, largest), jnp.asarray(weights / weights.sum(), float_dtype())
 
 
 def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[Array, ""]:

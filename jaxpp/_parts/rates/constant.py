@@ -4,15 +4,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._data.interval import Interval
+from ..._data.points import Points
+from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.status import Status, first_failure
+from ..._numerics.counts import poisson
 from ..._numerics.extended import Extended
 from ..._numerics.panels import node_weights
-from ..._numerics.variates import Seed
+from ..._numerics.variates import Seed, child_seed
 from .base import AbstractRate, Arrivals
+from .spatial import AbstractSpatialRate, uniform_points
 from .time_change import homogeneous_walk
 
+_COUNT = 0
 
-class Constant(AbstractRate):
+
+class Constant(AbstractRate, AbstractSpatialRate):
     """What a plain number means wherever a rate is wanted."""
 
     value: Float[Array, ""]
@@ -30,3 +36,21 @@ class Constant(AbstractRate):
         steps = homogeneous_walk(seed, self.value, window._span, capacity)
         status = first_failure((steps.overflowed, Status.OVERFLOW))
         return Arrivals(window._start + steps.positions, steps.count, status)
+
+    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+        return jnp.broadcast_to(self.value, x.shape[:1])
+
+    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+        return self.value
+
+    def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
+        return self.value * area._volume(resolution)
+
+    def _scatter(
+        self, seed: Seed, region: AbstractRegion, capacity: int, count: Array | None = None
+    ) -> Points:
+        if count is None:
+            count = poisson(
+                child_seed(seed, _COUNT), jnp.zeros((), jnp.int32), self.value * region.measure
+            )
+        return uniform_points(seed, region, capacity, count)

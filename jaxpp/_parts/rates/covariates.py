@@ -40,13 +40,7 @@ class Covariates(AbstractRate):
         self._breaks = as_breaks(breaks, table.shape[:1] if table.ndim < 3 else table.shape)
         self.values = table.reshape(len(table), -1)
         self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
-        given = np.zeros(self.values.shape[1]) if coefficients is None else coefficients
-        self.coefficients = as_parameter(given, "coefficients", Domain.REAL).ravel()
-        if self.coefficients.shape != self.values.shape[1:]:
-            raise ValueError(
-                f"Mismatched lengths: `values` has {self.values.shape[1]} column(s), but there are "
-                f"{self.coefficients.size} `coefficients`."
-            )
+        self.coefficients = as_coefficients(coefficients, self.values.shape[1])
 
     @property
     def breaks(self) -> Float[Array, " pieces-1"]:
@@ -72,3 +66,14 @@ class Covariates(AbstractRate):
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         flat = np.zeros((data.count, self.coefficients.size))
         return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
+
+
+def as_coefficients(given: ArrayLike | None, covariates: int) -> Float[Array, " covariates"]:
+    given = np.zeros(covariates) if given is None else given
+    coefficients = as_parameter(given, "coefficients", Domain.REAL).ravel()
+    if coefficients.size != covariates:
+        raise ValueError(
+            f"Mismatched lengths: `values` has {covariates} covariate(s), but there are "
+            f"{coefficients.size} `coefficients`."
+        )
+    return coefficients

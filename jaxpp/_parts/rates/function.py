@@ -1,4 +1,4 @@
-"""Any function of time as a rate."""
+"""Any function of time or of position as a rate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.interval import Interval
+from ..._data.regions.base import AbstractRegion, Coords
 from ..._data.status import Status
 from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended, search_sorted
@@ -19,17 +20,22 @@ from ..._numerics.variates import Seed
 from ..functions import UserFunction
 from ..parameters import Domain, as_scalar
 from .base import AbstractRate, Arrivals
+from .spatial import AbstractSpatialRate
 from .thinning import thinning
 from .time_change import time_change
 
 
-class Function(AbstractRate):
+class Function(AbstractRate, AbstractSpatialRate):
     """rate(t) = fn(t), for a JAX function from one time to one non-negative number.
 
     The integral is by adaptive quadrature, to an estimated relative error of 1e-10 (1e-5 in
     float32), and is NaN where that is not reached. `fn` gets times in the working type. Rounding
     them adds an error of at most the rate's total variation times their resolution, and the
     integral is NaN if that exceeds 1e-7 of it (1e-3 in float32). So in float32, keep times small.
+
+    In space `fn` takes one point's coordinates. Its integral is by a rule of about 8 · `panels`
+    nodes, and is NaN if a coarser one differs by 1e-4 of it. Samples are always by thinning, from
+    1.5 times the largest value on that rule unless there is a `bound`.
 
     Args:
         fn: a function, or an Equinox module. A module's floats are parameters, with paths such as
@@ -55,7 +61,7 @@ class Function(AbstractRate):
             raise ValueError(f"`panels` must be a whole number of at least 2; got {panels!r}.")
         self._fn = UserFunction(fn, "fn")
         if self._fn.reads_marks:
-            raise TypeError("`fn` must take one argument, the time.")
+            raise TypeError("`fn` must take one argument, the time or the position.")
         self.bound = None if bound is None else as_scalar(bound, "bound", Domain.NON_NEGATIVE)
         self.panels = panels
 
@@ -74,6 +80,23 @@ class Function(AbstractRate):
 
     def _at(self, t: Extended) -> Float[Array, "*times"]:
         return self._values(t.high)
+
+    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+        values = self._fn.each(x)
+        if values.size != len(x):
+            raise ValueError(
+                f"`fn` must return one number for one point; got shape {values.shape[1:]}."
+            )
+        return nan_unless(values >= 0, values).ravel()
+
+    @property
+    def _resolution(self) -> int:
+        return max(8, round((8 * self.panels) ** 0.5))
+
+    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+        if self.bound is not None:
+            return self.bound
+        return 1.5 * jnp.max(self._at_points(region._rule(self._resolution)[0]))
 
     def _partition(self, lower: Array, upper: Array) -> Partition:
         return partition(self._values, lower, upper, self.panels)

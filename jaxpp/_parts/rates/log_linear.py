@@ -8,34 +8,61 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
-from ..._numerics.extended import Extended
+from ..._data.regions.base import AbstractRegion, Coords
+from ..._numerics.arrays import float_dtype
+from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_scalar, as_times
+from ..parameters import Domain, Guess, as_parameter, as_scalar, as_times
 from .base import AbstractRate, Arrivals
+from .spatial import AbstractSpatialRate
 from .time_change import subdivided, time_change
 
 
-class LogLinear(AbstractRate):
+class LogLinear(AbstractRate, AbstractSpatialRate):
     """rate(t) = exp(intercept + slope · (t − origin)).
 
     Args:
         intercept: the logarithm of the rate at `origin`.
-        slope: its change per unit of time.
+        slope: its change per unit of time. In space, it and `origin` have an entry for each axis.
         origin: never estimated. Put it near the data: an intercept at a distant origin is an
             extrapolation, and needs more digits than float32 has.
     """
 
     intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
-    slope: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    slope: Float[Array, "*axes"] = eqx.field(metadata=Domain.REAL.tag)
     _origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
 
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
         self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
-        self.slope = as_scalar(slope, "slope", Domain.REAL)
+        self.slope = as_parameter(slope, "slope", Domain.REAL)
         self._origin = as_times(origin, "origin")
-        if self._origin.shape:
-            raise ValueError(f"`origin` must be a single number; got shape {self._origin.shape}.")
+        if self.slope.ndim > 1 or self._origin.shape not in ((), self.slope.shape):
+            raise ValueError(
+                "`slope` must be a single number or have one for each axis, and `origin` must "
+                f"match; got shapes {self.slope.shape} and {self._origin.shape}."
+            )
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        if not self.slope.ndim:
+            return super().__call__(t)
+        x = jnp.asarray(t, float_dtype())
+        values = to_working_precision(self)._at_points(x.reshape(-1, len(self.slope)))
+        return values.reshape(x.shape[:-1])
+
+    def _check_dimension(self, dimension: int | None) -> None:
+        axes = self.slope.shape[self.intercept.ndim :]
+        if axes != ((dimension,) if dimension else ()) and (axes or dimension != 1):
+            wanted = f"have {dimension} entries" if dimension else "be one number in time"
+            raise ValueError(f"`slope` must {wanted}; it has shape {axes}.")
+
+    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+        offsets = x - self.origin.reshape(1, -1)
+        return jnp.exp(self.intercept + jnp.sum(offsets * self.slope.reshape(1, -1), axis=1))
+
+    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+        lower, upper = region.bounds
+        return self._at_points(jnp.where(self.slope.ravel() > 0, upper, lower)[None])[0] * 1.001
 
     @property
     def origin(self) -> Float[Array, ""]:
@@ -82,4 +109,7 @@ class LogLinear(AbstractRate):
         return time_change(seed, edges, masses, invert, capacity)
 
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
-        return {"intercept": np.log(share * data.mean_rate()), "slope": np.zeros(data.count)}
+        return {
+            "intercept": np.log(share * data.mean_rate()),
+            "slope": np.zeros((data.count, self.slope.size)),
+        }

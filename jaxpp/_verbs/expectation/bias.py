@@ -62,7 +62,8 @@ def _support_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if asked and not is_traced(asked) and all(map(np.all, asked.values())):
         raise ValueError(
             f"The gradient of `expectation` in {list(asked)} would be biased. It is so for a "
-            "parameter on the edge of its domain, for the position of a jump, for the map of "
-            "`Mapped`, and with `start='stationary'`. The exact functionals have all of these."
+            "parameter on the edge of its domain, for the position of a jump, for a cluster's "
+            "radius, for a map or a sampler of your own, and with `start='stationary'`. Try an "
+            "exact functional."
         )
     return _support_guard(*primals), nan_along(moves, flags)

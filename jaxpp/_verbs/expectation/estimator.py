@@ -16,7 +16,6 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
-from ..._data.interval import Interval
 from ..._data.status import first_of
 from ..._models.base import finished
 from ..._numerics.arrays import float_dtype, nan_unless
@@ -34,7 +33,7 @@ class Task(NamedTuple):
     key: PRNGKeyArray
     model: Any
     statistic: Any
-    window: Interval
+    window: Any
 
     def draw(self, index: Array, capacity: int) -> tuple[Events, PyTree]:
         """Path `index` of `simulate`, held still, and the choices behind it."""

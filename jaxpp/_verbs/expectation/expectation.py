@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,10 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from ..._data.events import Events
-from ..._data.interval import Interval, as_interval
 from ..._data.records import as_capacity
 from ..._data.status import Status
+from ..._data.windows import Window, as_window
 from ..._models.base import AbstractProcess
 from ..._numerics.arrays import is_traced
 from ..._numerics.closures import Closure
@@ -53,8 +53,8 @@ class Estimate(eqx.Module):
 def expectation(
     key: PRNGKeyArray,
     model: AbstractProcess,
-    statistic: Callable[[Events], PyTree],
-    window: Interval,
+    statistic: Callable[[Any], PyTree],
+    window: Window,
     n: int,
     *,
     capacity: int | None = None,
@@ -65,18 +65,19 @@ def expectation(
     would not be, differentiating raises an error, or gives NaN for those parameters.
 
     Args:
-        statistic: a JAX function of one sequence, returning any pytree of arrays. It must ignore
-            the padding, by using `events.mask`.
+        statistic: a JAX function of one sequence or pattern, returning any pytree of arrays. It
+            must ignore the padding, by using `events.mask`.
         capacity: of each path. If one overflows, the result is NaN and not `ok`. By default it is
             chosen and raised as needed, which `jit` and `vmap` over models do not allow.
     """
     require_model("expectation", model)
     if not callable(statistic):
-        raise TypeError(f"`statistic` must be a function of one `Events`; got {statistic!r}.")
+        raise TypeError(f"`statistic` must be a function of one sample; got {statistic!r}.")
     if not is_traced(model):
         check_domains(model)
     key, n = require_key(key), whole_number(n, "n", 2)
-    model, window = to_working_precision((model, as_interval(window)))
+    model, window = to_working_precision((model, as_window(window)))
+    model._check_window(window)
     room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
     while True:
         example = jax.eval_shape(partial(type(model).sample, capacity=room), model, key, window)
@@ -92,7 +93,7 @@ def expectation(
     return Estimate(mean, jax.tree.map(partial(_standard_error, n), variance), status)
 
 
-def _first_capacity(model: AbstractProcess, window: Interval) -> int:
+def _first_capacity(model: AbstractProcess, window: Window) -> int:
     with jax.ensure_compile_time_eval():
         model, window = jax.tree.map(lambda x: lax.stop_gradient(x), (model, window))
         if is_traced((model, window)):

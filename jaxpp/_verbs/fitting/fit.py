@@ -10,13 +10,16 @@ import numpy as np
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
+from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
-from ..._models.base import AbstractIntensityProcess
+from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
+from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics.arrays import float_dtype, spectral_radius, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
 from ..inputs import is_accurate_on, model_and_batch, whole_number
+from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
@@ -24,7 +27,7 @@ from .result import Details, FitResult, FitWarning
 from .search import Problem, search_by_newton
 from .uncertainty import uncertainty_at, unknown_uncertainty
 
-Model = TypeVar("Model", bound=AbstractIntensityProcess)
+Model = TypeVar("Model", bound=AbstractProcess)
 
 _NEWTON_STEPS, _OPTAX_STEPS = 300, 10_000
 # Rounding an estimate to float32 should move it by less than this many conditional standard errors.
@@ -33,7 +36,7 @@ _HARMLESS_ROUNDING = 0.05
 
 def fit(
     model: Model,
-    data: Events,
+    data: Any,
     *,
     fixed: str | Iterable[str] = (),
     mask: Any = None,
@@ -42,8 +45,11 @@ def fit(
     max_steps: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-) -> FitResult[Model]:
+    contrast: Contrast | None = None,
+) -> Any:
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
+
+    A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
 
     The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
     model which is not stationary, gives a `FitWarning`.
@@ -59,7 +65,18 @@ def fit(
         max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
         batch_size: how many sequences each step of the optimiser sees. By default, all of them.
         progress: whether an optimiser shows a progress bar. By default it does in a terminal.
+        contrast: the settings of a fit by minimum contrast.
     """
+    if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
+        model, AbstractLikelihoodProcess
+    ):
+        if any(x is not None for x in (mask, penalty, optimizer, batch_size)):
+            raise ValueError(
+                "A fit by minimum contrast takes only `fixed`, `max_steps` and `contrast`."
+            )
+        return fit_by_contrast(model, data, fixed, max_steps, contrast or Contrast())
+    if contrast is not None:
+        raise ValueError("`contrast` is for cluster and log-Gaussian models. Leave it out.")
     size = None if batch_size is None else whole_number(batch_size, "batch_size")
     return _fit(
         "fit", model, data, Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
@@ -68,7 +85,7 @@ def fit(
 
 def fit_each(
     model: Model,
-    batch: Events,
+    batch: Any,
     *,
     fixed: str | Iterable[str] = (),
     mask: Any = None,
@@ -82,7 +99,7 @@ def fit_each(
     The arguments are those of `fit`, and the result has a leading axis. A sequence with no events
     gets NaN estimates and a `FitWarning`, and does not stop the others.
     """
-    if isinstance(batch, Events) and not batch.count.ndim:
+    if isinstance(batch, AbstractRealisation) and not batch.count.ndim:
         raise ValueError(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
@@ -97,7 +114,7 @@ class Form(NamedTuple):
     mask: Any
     penalty: Any
 
-    def problem(self, model: AbstractIntensityProcess, data: Datasets) -> Problem:
+    def problem(self, model: AbstractLikelihoodProcess, data: Datasets) -> Problem:
         mask, values = as_mask(self.mask, model), {x.name: x.value for x in leaves_of(model)}
         model = with_values(model, {name: np.where(x, values[name], 0) for name, x in mask.items()})
         free = free_names(model, self.fixed)
@@ -110,7 +127,11 @@ def _fit(verb: str, model: Any, data: Any, form: Form, options: tuple[Any, ...])
         form = form._replace(fixed=tuple(form.fixed))
     with jax.enable_x64(True):
         model, batch = model_and_batch(
-            verb, model, data, instead="`unconstrain` and your own optimiser"
+            verb,
+            model,
+            data,
+            instead="`unconstrain` and your own optimiser",
+            needs=AbstractLikelihoodProcess,
         )
         free = free_names(model, form.fixed)
         counts = model._count_scored(batch)
@@ -189,8 +210,8 @@ def _check_there_is_work(
             "The model has no free parameter to fit. Hold fewer with `fixed`; a `rates.Function` "
             "has parameters only if it wraps an Equinox module."
         )
-    start, end = batch.window.to_numpy()
-    if (start == end).all() if pooled else ((start == end) & (counts > 0)).any():
+    empty = batch.window._host_measure() == 0
+    if empty.all() if pooled else (empty & (counts > 0)).any():
         raise ValueError(
             "Cannot fit to a window of zero length. Give the whole time of observation."
         )
@@ -254,7 +275,7 @@ def _result(
 
 
 @jax.jit
-def _offspring_of_each(models: AbstractIntensityProcess) -> Any:
+def _offspring_of_each(models: AbstractLikelihoodProcess) -> Any:
     return jax.vmap(lambda model: model._offspring())(models)
 
 

@@ -67,6 +67,10 @@ class FitResult(Generic[Model]):
     _labels: tuple[Any, ...] | None = field(metadata={"shared": True})
 
     @property
+    def method(self) -> str:
+        return "penalised maximum likelihood" if np.any(self.penalty > 0) else "maximum likelihood"
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
         """The estimated numbers, in the order of `covariance`."""
         return tuple(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._data.datasets import Datasets
-from ..._models.base import AbstractIntensityProcess
+from ..._models.base import AbstractLikelihoodProcess
 from ..._models.objective import AbstractObjective, Share
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
@@ -29,7 +29,7 @@ _CLEAR_WIN = 1e-6
 
 @dataclass(frozen=True)
 class Problem:
-    model: AbstractIntensityProcess
+    model: AbstractLikelihoodProcess
     data: Datasets
     free: tuple[str, ...]
     mask: Mask

@@ -93,7 +93,7 @@ def table(result: "FitResult") -> str:
         )
     return "\n".join(
         [
-            f"{type(result.model).__name__} fitted to {result.count} events",
+            f"{type(result.model).__name__} fitted to {result.count} events by {result.method}",
             _format(result, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
             f"log-likelihood {result.log_likelihood:.4f}   "
             f"AIC {result.aic:.4f}   BIC {result.bic:.4f}"

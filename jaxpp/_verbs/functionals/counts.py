@@ -12,15 +12,18 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
 from ..._data.events import Events
-from ..._data.interval import Interval, as_interval
+from ..._data.interval import Interval
+from ..._data.regions.overlap import overlap
+from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
+from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
 from ..inputs import whole_number
-from .question import Answer, Question, answer, fine_and_coarse, tolerance
+from .question import Answer, Effort, Question, answer
 from .transforms import judged
 
 Types = int | Sequence[int] | None
@@ -28,37 +31,43 @@ Types = int | Sequence[int] | None
 
 def void_probability(
     model: AbstractProcess,
-    window: Interval,
-    region: Interval | None = None,
+    window: Window,
+    region: Window | None = None,
     *,
     types: Types = None,
     given: Events | None = None,
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
+    key: Any = None,
+    n: int | None = None,
 ) -> Any:
     """P(N = 0), where N counts the events in `region` of a process run on `window`.
 
     Args:
         region: by default the whole window.
         types: the type or types that count. By default all do.
-        given, log, resolution, return_error: as for `pgfl`.
+        given, log, resolution, return_error, key, n: as for `pgfl`.
     """
     ask = partial(_ask, "void_probability", model, window, given, (region, types))
-    return answer("void_probability", ask, partial(_void, log=log), resolution, return_error)
+    return answer(
+        "void_probability", ask, partial(_void, log=log), Effort(resolution, return_error, key, n)
+    )
 
 
 def count_pmf(
     model: AbstractProcess,
-    window: Interval,
+    window: Window,
     max_count: int,
     *,
-    region: Interval | None = None,
+    region: Window | None = None,
     types: Types = None,
     given: Events | None = None,
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
+    key: Any = None,
+    n: int | None = None,
 ) -> Any:
     """P(N = k) for k = 0, ..., `max_count`. The other arguments are those of `void_probability`.
 
@@ -68,54 +77,73 @@ def count_pmf(
     """
     size = whole_number(max_count, "max_count", 0) + 1
     ask = partial(_ask, "count_pmf", model, window, given, (region, types))
-    return answer("count_pmf", ask, partial(_pmf, size=size, log=log), resolution, return_error)
+    return answer(
+        "count_pmf",
+        ask,
+        partial(_pmf, size=size, log=log),
+        Effort(resolution, return_error, key, n),
+    )
 
 
 def count_moments(
     model: AbstractProcess,
-    window: Interval,
+    window: Window,
     *,
-    region: Interval | None = None,
+    region: Window | None = None,
     types: Types = None,
     given: Events | None = None,
     resolution: int | None = None,
     return_error: bool = False,
+    key: Any = None,
+    n: int | None = None,
 ) -> Any:
     """The mean and the variance of N. The arguments are those of `void_probability`."""
     ask = partial(_ask, "count_moments", model, window, given, (region, types))
-    return answer("count_moments", ask, _moments, resolution, return_error)
+    return answer(
+        "count_moments", ask, _moments, Effort(resolution, return_error, key, n), second_order=True
+    )
 
 
 def count_covariance(
     model: AbstractProcess,
-    window: Interval,
-    first: Interval,
-    second: Interval,
+    window: Window,
+    first: Window,
+    second: Window,
     *,
     types: tuple[Types, Types] = (None, None),
     given: Events | None = None,
     resolution: int | None = None,
     return_error: bool = False,
+    key: Any = None,
+    n: int | None = None,
 ) -> Any:
     """Cov(N(first), N(second)), for regions that may overlap. `types` has an entry for each."""
     if not isinstance(types, tuple | list) or len(types) != 2:
         raise ValueError(f"`types` must be a pair, with an entry for each region; got {types!r}.")
     counts = zip((first, second), types, strict=True)
     ask = partial(_ask, "count_covariance", model, window, given, *counts)
-    return answer("count_covariance", ask, _covariance, resolution, return_error)
+    return answer(
+        "count_covariance",
+        ask,
+        _covariance,
+        Effort(resolution, return_error, key, n),
+        second_order=True,
+    )
 
 
 def factorial_moments(
     model: AbstractProcess,
-    window: Interval,
+    window: Window,
     order: int,
     *,
-    region: Interval | None = None,
+    region: Window | None = None,
     types: Types = None,
     given: Events | None = None,
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
+    key: Any = None,
+    n: int | None = None,
 ) -> Any:
     """E N (N − 1) ... (N − k + 1) for k = 0, ..., `order`, so that entry 1 is the mean.
 
@@ -123,23 +151,28 @@ def factorial_moments(
     """
     compute = partial(_factorial_moments, size=whole_number(order, "order", 1) + 1, log=log)
     ask = partial(_ask, "factorial_moments", model, window, given, (region, types))
-    return answer("factorial_moments", ask, compute, resolution, return_error)
+    return answer("factorial_moments", ask, compute, Effort(resolution, return_error, key, n))
 
 
 class _Count(NamedTuple):
-    region: Interval | None
+    region: Any
     types: Bool[Array, " #types"]
 
     @classmethod
-    def of(cls, model: AbstractProcess, region: Any, types: Types) -> Self:
-        region = None if region is None else to_working_precision(as_interval(region, "region"))
-        known = np.arange(int(np.prod(model._type_shape)))
+    def of(cls, question: Question, region: Any, types: Types) -> Self:
+        region = (
+            None if region is None else to_working_precision(as_part_of(region, question.window))
+        )
+        known = np.arange(int(np.prod(question.model._type_shape)))
         chosen = known if types is None else np.asarray(types)
         if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
             raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")
         return cls(region, jnp.asarray(np.isin(known, chosen)))
 
-    def weighting(self, s: Factor) -> Weighting:
+    def weighting(self, s: Factor, window: Window) -> Any:
+        if not isinstance(window, Interval):
+            return Patches((Patch(overlap(self.region or window, window), s.excess),))
+
         def at(t: Extended, marks: Marks) -> Factor:
             return s.only_where(jnp.broadcast_to(self.types, (*t.shape, len(self.types))))
 
@@ -148,24 +181,27 @@ class _Count(NamedTuple):
 
 
 def _ask(verb: str, model: Any, window: Any, given: Any, *counts: Any) -> tuple[Question, Any]:
-    return Question.of(verb, model, window, given), [_Count.of(model, *x) for x in counts]
+    question = Question.of(verb, model, window, given)
+    return question, [_Count.of(question, *x) for x in counts]
 
 
 @partial(jax.jit, static_argnames=("resolution", "log"))
 def _void(question: Question, counts: list[_Count], resolution: int, log: bool) -> Answer:
     zero = jnp.zeros((), float_dtype())
-    z = counts[0].weighting(Factor(zero, zero - 1))
-    return judged(fine_and_coarse(partial(question.solve, z), resolution), log)
+    z = counts[0].weighting(Factor(zero, zero - 1), question.window)
+    return judged(
+        question.fine_and_coarse(partial(question.solve, z), resolution), log, question.tolerance
+    )
 
 
 def _series(
     question: Question, count: _Count, resolution: int, factor: Callable[[Array], Factor]
 ) -> Callable[[Array], Scaled]:
     def series(points: Array) -> Scaled:
-        return fine_and_coarse(
-            lambda grid: jax.vmap(lambda x: question.solve(count.weighting(factor(x)), grid))(
-                points
-            ),
+        return question.fine_and_coarse(
+            lambda grid: jax.vmap(
+                lambda x: question.solve(count.weighting(factor(x), question.window), grid)
+            )(points),
             resolution,
         )
 
@@ -177,9 +213,9 @@ def _pmf(question: Question, counts: list[_Count], resolution: int, size: int, l
     series = _series(question, counts[0], resolution, lambda s: Factor(s, s - 1))
     scaled, error = coefficients(series, size, relative=log)
     if log:
-        return _relative(scaled, error, log)
+        return _relative(scaled, error, log, question.tolerance)
     value, error = scaled.value(), error * jnp.exp(lax.stop_gradient(scaled.exponent))
-    accurate = error <= tolerance() * (jnp.abs(value) + 1e-2)
+    accurate = error <= question.tolerance * (jnp.abs(value) + 1e-2)
     # Rounding can leave a probability just below zero.
     return Answer(value - lax.stop_gradient(jnp.minimum(value, 0)), error, accurate)
 
@@ -191,16 +227,16 @@ def _factorial_moments(
     series = _series(question, counts[0], resolution, lambda u: Factor(1 + u, u))
     scaled, error = coefficients(series, size, relative=True)
     factorials = gammaln(jnp.arange(1, size + 1, dtype=error.dtype))
-    return _relative(scaled.times(Scaled.exp(factorials)), error, log)
+    return _relative(scaled.times(Scaled.exp(factorials)), error, log, question.tolerance)
 
 
-def _relative(scaled: Scaled, error: Array, log: bool) -> Answer:
+def _relative(scaled: Scaled, error: Array, log: bool, tolerance: float) -> Answer:
     size, exponent = lax.stop_gradient((jnp.abs(scaled.factor), scaled.exponent))
     if log:
         error = jnp.where(error == 0, 0, error / size)
-        return Answer(scaled.log(), error, error <= 10 * tolerance())
+        return Answer(scaled.log(), error, error <= 10 * tolerance)
     error, size = error * jnp.exp(exponent), size * jnp.exp(exponent)
-    return Answer(scaled.value(), error, error <= tolerance() * size + 1e-12)
+    return Answer(scaled.value(), error, error <= tolerance * size + 1e-12)
 
 
 def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tuple[Array, Array]:
@@ -210,7 +246,7 @@ def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tup
     def generating(u: Array, v: Array, grid: Grid) -> Array:
         exponents = [u + v] if len(counts) == 1 else [u, v]
         first, *rest = (
-            count.weighting(Factor(jnp.exp(x), jnp.expm1(x)))
+            count.weighting(Factor(jnp.exp(x), jnp.expm1(x)), question.window)
             for count, x in zip(counts, exponents, strict=True)
         )
         return question.solve(first.times(*rest) if rest else first, grid).log()
@@ -221,24 +257,24 @@ def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tup
 
         return jax.jvp(mean, (zero,), (zero + 1,))
 
-    return fine_and_coarse(slopes, resolution)
+    return question.fine_and_coarse(slopes, resolution)
 
 
 @partial(jax.jit, static_argnames="resolution")
 def _moments(question: Question, counts: list[_Count], resolution: int) -> Answer:
     both = jnp.stack(_cumulants(question, counts, resolution), axis=1)
-    error, accurate = _difference(both, both[0, 0])
+    error, accurate = _difference(both, both[0, 0], question.tolerance)
     return Answer(tuple(both[0]), tuple(error), jnp.all(accurate))
 
 
 @partial(jax.jit, static_argnames="resolution")
 def _covariance(question: Question, counts: list[_Count], resolution: int) -> Answer:
     mean, both = _cumulants(question, counts, resolution)
-    return Answer(both[0], *_difference(both, mean[0]))
+    return Answer(both[0], *_difference(both, mean[0], question.tolerance))
 
 
-def _difference(both: Array, mean: Array) -> tuple[Array, Array]:
+def _difference(both: Array, mean: Array, tolerance: float) -> tuple[Array, Array]:
     """A covariance may be near zero, so it is judged against the mean too."""
     (fine, coarse), mean = lax.stop_gradient((both, mean))
     error = jnp.abs(fine - coarse) + 8 * jnp.finfo(fine.dtype).eps * jnp.abs(fine)
-    return error, error <= tolerance() * (jnp.abs(fine) + 0.01 * mean) + 1e-30
+    return error, error <= tolerance * (jnp.abs(fine) + 0.01 * mean) + 1e-30

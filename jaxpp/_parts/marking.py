@@ -14,8 +14,8 @@ from .._numerics.arrays import float_dtype, is_traced, nan_unless
 from .._numerics.panels import nonzero
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
-from .._parts.laws.base import AbstractLaw
-from .._parts.laws.evaluation import invert, log_density, typical_value
+from .laws.base import AbstractLaw
+from .laws.evaluation import invert, log_density, typical_value
 
 _PANELS = 256
 

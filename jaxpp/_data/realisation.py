@@ -1,0 +1,76 @@
+"""What realisations in time and in space have in common."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._numerics.arrays import is_traced, take
+from .status import Status
+
+
+class AbstractRealisation(eqx.Module):
+    """Columns of a fixed capacity, of which the first `count` rows are real."""
+
+    count: eqx.AbstractVar[Int[Array, "*batch"]]
+    status: eqx.AbstractVar[Int[Array, "*batch"]]
+
+    @property
+    @abc.abstractmethod
+    def capacity(self) -> int: ...
+
+    @property
+    def mask(self) -> Bool[Array, "*batch capacity"]:
+        slots = jnp.arange(self.capacity, dtype=jnp.int32)
+        return jnp.broadcast_to(slots, (*self.count.shape, self.capacity)) < self.count[..., None]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.status == int(Status.OK)
+
+    def __len__(self) -> int:
+        if not self.count.ndim:
+            raise TypeError(
+                "Only a batch has a length. The number of events or points is `.count`."
+            )
+        return self.count.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        """One sequence of a batch, or a smaller batch."""
+        if not self.count.ndim:
+            raise TypeError("Only a batch can be indexed. For single events, use `to_numpy()`.")
+        if not is_traced(index):
+            # NumPy checks the bounds; JAX would clamp them.
+            index = np.unravel_index(
+                np.arange(self.count.size).reshape(self.count.shape)[index], self.count.shape
+            )
+        return _take(self, index)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def _filled(self, columns: PyTree, filler: Any = 0) -> PyTree:
+        """One realisation's columns, with this in the padding."""
+
+        def fill(column: Array) -> Array:
+            rows = self.mask.reshape(-1, *(1,) * (column.ndim - 1))
+            return jnp.where(rows, column, jnp.asarray(filler, column.dtype))
+
+        return jax.tree.map(fill, columns)
+
+    def _require_ok(self) -> None:
+        status = np.asarray(self.status).ravel()
+        if (failed := np.flatnonzero(status)).size:
+            which = f"Sequence {failed[0]} of the batch" if self.count.ndim else "The sequence"
+            raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
+
+
+_take = jax.jit(take)

@@ -1,0 +1,1 @@
+"""Windows in space, one kind to a file."""

@@ -1,0 +1,191 @@
+"""What every window in space offers."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.cubature import Rule, composite, product
+from ..._numerics.extended import to_working_precision
+from ..._numerics.variates import Seed, require_key, seed_from, uniforms
+from ..columns import as_numbers
+
+Vector = Float[Array, " dimension"]
+Coords = Float[Array, "points dimension"]
+Chords = tuple[Float[Array, " chords"], Float[Array, " chords"]]
+
+# Above this dimension a product rule is too large, and Sobol's points take its place.
+_HIGHEST_PRODUCT = 6
+
+
+class AbstractArea(eqx.Module):
+    """A closed set that can be integrated over."""
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The corners of the smallest box that holds it."""
+
+    @property
+    def dimension(self) -> int:
+        return jax.eval_shape(lambda: self.bounds[0]).shape[-1]
+
+    @abc.abstractmethod
+    def _contains(self, x: Coords) -> Bool[Array, " points"]: ...
+
+    @abc.abstractmethod
+    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+        """The stretches of t for which origin + t · direction is inside. Empty ones end first."""
+
+    @abc.abstractmethod
+    def _rule(self, resolution: int) -> Rule: ...
+
+    @abc.abstractmethod
+    def _shifted(self, offset: Vector) -> Self: ...
+
+    def _volume(self, resolution: int) -> Float[Array, ""]:
+        return jnp.sum(self._rule(resolution)[1])
+
+    def _corners(self) -> Float[Array, " corners"]:
+        """First coordinates at which a section may change abruptly."""
+        return jnp.stack([end[0] for end in self.bounds])
+
+    def _upright_chords(self, feet: Float[Array, "lines dimension-1"]) -> Chords:
+        """Of the lines along the last axis, in that coordinate."""
+        up, floor = jnp.zeros_like(self.bounds[0]).at[-1].set(1), self.bounds[0][-1]
+        chords = lax.map(lambda x: self._chords(jnp.append(x, floor), up), feet, batch_size=256)
+        return floor + chords[0], floor + chords[1]
+
+    def _coverage(self, edges: list[Array]) -> Float[Array, "*cells"]:
+        """How much of each cell of a grid is inside, from a few lines through each."""
+        lines, shape = 8 if self.dimension < 3 else 3, [len(x) - 1 for x in edges]
+        feet, weights = product([composite(x, lines) for x in edges[:-1]])
+        enter, leave = (x[..., None] for x in self._upright_chords(feet))
+        below, above = edges[-1][None, None, :-1], edges[-1][None, None, 1:]
+        lengths = jnp.maximum(jnp.minimum(leave, above) - jnp.maximum(enter, below), 0).sum(1)
+        split = [size for cells in shape[:-1] for size in (cells, lines)]
+        volumes = (weights[:, None] * lengths).reshape(*split, shape[-1])
+        return volumes.sum(tuple(range(1, len(split), 2)))
+
+
+class AbstractRegion(AbstractArea):
+    """A closed window in space."""
+
+    @property
+    @abc.abstractmethod
+    def measure(self) -> Float[Array, "*batch"]:
+        """The length, area or volume."""
+
+    @final
+    def contains(self, coords: ArrayLike) -> Bool[Array, "..."]:
+        """For coordinates along a last axis. The boundary is inside."""
+        x = jnp.asarray(coords, float_dtype())
+        if x.shape[-1:] != (self.dimension,):
+            raise ValueError(
+                f"`coords` must have a last axis of {self.dimension}; got shape {x.shape}."
+            )
+        inside = _contains(to_working_precision(self), x.reshape(-1, self.dimension))
+        return inside.reshape(x.shape[:-1])
+
+    @final
+    def sample(self, key: PRNGKeyArray, n: int) -> Coords:
+        """`n` independent uniform points."""
+        return _sample(to_working_precision(self), require_key(key), np.arange(n))
+
+    @final
+    def quadrature(self, resolution: int = 64) -> Rule:
+        """Nodes and weights for smooth functions, a few times `resolution`² of them at most."""
+        return to_working_precision(self)._rule(resolution)
+
+    @property
+    def _cube_dimension(self) -> int:
+        return self.dimension
+
+    @abc.abstractmethod
+    def _from_cube(self, u: Float[Array, "points cube"]) -> Coords:
+        """Uniform points from uniform ones in a unit cube."""
+
+    @abc.abstractmethod
+    def _product_rule(self, resolution: int) -> Rule: ...
+
+    @abc.abstractmethod
+    def _depth(self, x: Coords) -> Float[Array, " points"]:
+        """The distance from inside to the boundary."""
+
+    @abc.abstractmethod
+    def _overlap(self) -> Callable[[list[Array]], Array]:
+        """From a shift's components to the share of the window that its shifted copy covers."""
+
+    @abc.abstractmethod
+    def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
+        """How much of a sphere about a point inside is inside too."""
+
+    @final
+    def _uniform(self, seed: Seed, indices: Int[Array, " points"]) -> Coords:
+        return self._from_cube(uniforms(seed, indices, self._cube_dimension))
+
+    @final
+    def _rule(self, resolution: int) -> Rule:
+        if self.dimension <= _HIGHEST_PRODUCT:
+            return self._product_rule(resolution)
+        from scipy.stats import qmc
+
+        sobol = qmc.Sobol(self._cube_dimension, rng=resolution)
+        cube = sobol.random_base2(2 * resolution.bit_length()).astype(float_dtype())
+        return self._from_cube(jnp.asarray(cube)), jnp.full(len(cube), self.measure / len(cube))
+
+    def _volume(self, resolution: int) -> Float[Array, ""]:
+        return self.measure
+
+    @property
+    def _anchor(self) -> Vector:
+        """A point inside, for padding."""
+        return self._from_cube(jnp.full((1, self._cube_dimension), 0.6, float_dtype()))[0]
+
+    @property
+    def _slack(self) -> Float[Array, ""]:
+        """How far rounding can move a point."""
+        return 2 * jnp.finfo(float_dtype()).eps * jnp.max(jnp.abs(jnp.stack(self.bounds)))
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        lower, upper = self.bounds
+        return jnp.all(jnp.isfinite(upper - lower) & (upper >= lower))
+
+    def _host_measure(self) -> Float[np.ndarray, "*batch"]:
+        return np.asarray(self.measure, np.float64)
+
+
+def as_coordinates(value: Any, name: str) -> Array:
+    if is_traced(value):
+        return jnp.asarray(value, float_dtype())
+    numbers = as_numbers(value, f"`{name}`").astype(float_dtype())
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"`{name}` must be finite; got {numbers}.")
+    return jax.device_put(numbers)
+
+
+def as_vector(value: Any, name: str) -> Vector:
+    vector = as_coordinates(value, name)
+    if vector.ndim > 1 or not vector.size:
+        raise ValueError(
+            f"`{name}` must have one number for each axis; got shape {vector.shape}. For a batch "
+            "of windows, build them under `jax.vmap`."
+        )
+    return vector if vector.ndim else vector[None]
+
+
+@jax.jit
+def _contains(region: AbstractRegion, x: Coords) -> Array:
+    return region._contains(x)
+
+
+@jax.jit
+def _sample(region: AbstractRegion, key: PRNGKeyArray, indices: Array) -> Coords:
+    return region._uniform(seed_from(key), indices)

@@ -1,0 +1,95 @@
+"""A box in any dimension."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._numerics.arrays import is_traced
+from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
+from .base import AbstractRegion, Chords, Coords, Vector, as_vector
+
+
+class Box(AbstractRegion):
+    """The points with lower ≤ x ≤ upper along every axis."""
+
+    lower: Vector
+    upper: Vector
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = as_vector(lower, "lower"), as_vector(upper, "upper")
+        if self.lower.shape != self.upper.shape:
+            raise ValueError(
+                f"Mismatched lengths: `lower` has {len(self.lower)} and `upper` {len(self.upper)}."
+            )
+        if not is_traced((self.lower, self.upper)) and np.any(np.less(self.upper, self.lower)):
+            raise ValueError(
+                f"`lower`, {self.lower}, must not be above `upper`, {self.upper}. They are two "
+                "opposite corners, and not the ranges of two axes."
+            )
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        return self.lower, self.upper
+
+    @property
+    def dimension(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def measure(self) -> Float[Array, "*batch"]:
+        return (self.upper - self.lower).prod(-1)
+
+    def _contains(self, x: Coords) -> Bool[Array, " points"]:
+        return jnp.all((x >= self.lower[None]) & (x <= self.upper[None]), axis=1)
+
+    def _from_cube(self, u: Coords) -> Coords:
+        x = self.lower[None] + (self.upper - self.lower)[None] * u
+        return jnp.where(x > self.upper[None], self.upper[None], x)
+
+    def _product_rule(self, resolution: int) -> Rule:
+        order = per_axis(resolution, self.dimension)
+        return product([composite(ends, order) for ends in jnp.stack(self.bounds, axis=1)])
+
+    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+        moves = direction != 0
+        first, second = ((x - origin) / jnp.where(moves, direction, 1) for x in self.bounds)
+        enter = jnp.max(jnp.where(moves, jnp.minimum(first, second), -jnp.inf))
+        leave = jnp.min(jnp.where(moves, jnp.maximum(first, second), jnp.inf))
+        misses = jnp.any(~moves & ((first > 0) | (second < 0)))
+        return enter[None], jnp.where(misses, enter, leave)[None]
+
+    def _shifted(self, offset: Vector) -> Self:
+        return eqx.tree_at(lambda x: x.bounds, self, replace_fn=lambda x: x + offset)
+
+    def _coverage(self, edges: list[Array]) -> Float[Array, "*cells"]:
+        widths = [jnp.diff(clip(x, *ends)) for x, *ends in zip(edges, *self.bounds, strict=True)]
+        return jnp.prod(grid_of(widths), axis=1).reshape(tuple(map(len, widths)))
+
+    def _depth(self, x: Coords) -> Float[Array, " points"]:
+        return jnp.min(jnp.minimum(x - self.lower[None], self.upper[None] - x), axis=1)
+
+    def _overlap(self) -> Callable[[list[Array]], Array]:
+        inverse = 1 / (self.upper - self.lower)
+        return lambda shift: math.prod(  # pyright: ignore
+            jnp.maximum(1 - jnp.abs(x) * inverse[axis], 0) for axis, x in enumerate(shift)
+        )
+
+    def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
+        gaps = jnp.stack([x - self.lower, self.upper - x], axis=1)[..., None] / radius[None, None]
+        if self.dimension == 1:
+            return jnp.mean((gaps[0] >= 1 - 1e-12).astype(radius.dtype), axis=0)
+        if self.dimension > 2:
+            raise ValueError("A box has the isotropic correction only up to two dimensions.")
+        across, along = jnp.arccos(jnp.minimum(gaps, 1))
+        quadrants = jnp.maximum(np.pi / 2 - across[:, None] - along[None], 0)
+        return jnp.sum(quadrants, axis=(0, 1)) / (2 * np.pi)
+
+
+def clip(x: Array, lower: Array, upper: Array) -> Array:
+    """Unlike `jnp.clip`, it does not halve a derivative at a tie."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

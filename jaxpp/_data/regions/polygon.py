@@ -1,0 +1,151 @@
+"""A polygon, which need not be convex and may have holes."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cubature import Rule, norm
+from ..._numerics.panels import gauss, nonzero
+from ..._numerics.variates import categorical
+from .base import AbstractRegion, Chords, Coords, Vector
+from .outlines import oriented_edges, trapezoids
+
+_MOST_CROSSINGS = 16
+_OVERLAP_CELLS = 512
+
+
+class Polygon(AbstractRegion):
+    """The inside of an outline in the plane, less any holes.
+
+    Args:
+        vertices: (x, y) pairs in order, either way round. The first may be repeated at the end.
+        holes: such outlines. No two edges may cross or touch, apart from neighbours.
+
+    Attributes:
+        edges: `[edges, 2, 2]`, each from one corner to the next with the inside on its left.
+    """
+
+    edges: Float[Array, "edges 2 2"]
+    _pieces: Float[Array, "pieces 3 2"] = eqx.field(repr=False)
+    _areas: Float[Array, " pieces"] = eqx.field(repr=False)
+
+    def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
+        edges = oriented_edges(vertices, list(holes))
+        pieces = trapezoids(edges)
+        areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
+        arrays = jax.device_put([x.astype(float_dtype()) for x in (edges, pieces, areas)])
+        self.edges, self._pieces, self._areas = arrays
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        return self.edges.min((-3, -2)), self.edges.max((-3, -2))
+
+    @property
+    def dimension(self) -> int:
+        return 2
+
+    @property
+    def measure(self) -> Float[Array, "*batch"]:
+        return self._areas.sum(-1)
+
+    @property
+    def _cube_dimension(self) -> int:
+        return 3
+
+    def _seen_from(self, x: Vector) -> tuple[Array, Array, Array]:
+        """How far inside each edge's line a point is, and where along that the edge's ends are."""
+        start, end = self.edges[:, 0] - x[None], self.edges[:, 1] - x[None]
+        along = (end - start) / nonzero(norm(end - start))[:, None]
+        return _cross(start, along), jnp.sum(start * along, 1), jnp.sum(end * along, 1)
+
+    def _contains(self, x: Coords) -> Bool[Array, " points"]:
+        def is_enclosed(x: Vector) -> Array:
+            start, end = self.edges[:, 0] - x[None], self.edges[:, 1] - x[None]
+            rises = end[:, 1] > 0
+            crosses = ((start[:, 1] > 0) != rises) & ((_cross(start, end) > 0) == rises)
+            return jnp.sum(crosses) % 2 == 1
+
+        return lax.map(is_enclosed, x, batch_size=1024) | (self._depth(x) <= 2 * self._slack)
+
+    def _depth(self, x: Coords) -> Float[Array, " points"]:
+        def depth(x: Vector) -> Array:
+            height, start, end = self._seen_from(x)
+            return jnp.sqrt(jnp.min(height**2 + jnp.clip(0, start, end) ** 2))
+
+        return lax.map(depth, x, batch_size=1024)
+
+    def _from_cube(self, u: Float[Array, "points 3"]) -> Coords:
+        pieces = self._pieces[categorical(u[:, 0], self._areas)]
+        left, right = jnp.maximum(pieces[:, 2] - pieces[:, 1], 0).T
+        # The inverse of a distribution function whose density is linear.
+        root = jnp.sqrt((1 - u[:, 1]) * left**2 + u[:, 1] * right**2)
+        share = u[:, 1] * (left + right) / nonzero(left + root)
+        x, floor, ceiling = (pieces[..., 0] + share[:, None] * jnp.diff(pieces)[..., 0]).T
+        return jnp.stack([x, floor + u[:, 2] * (ceiling - floor)], axis=1)
+
+    def _product_rule(self, resolution: int) -> Rule:
+        across, spacing = gauss(2 + resolution // len(self._areas) + resolution // 32)
+        up, shares = (x[None, None] for x in gauss(max(2, resolution // 2)))
+        sides = self._pieces[..., :1] + jnp.diff(self._pieces) * across[None, None]
+        x, floor, ceiling = jnp.swapaxes(sides, 0, 1)[..., None]
+        nodes = jnp.stack(jnp.broadcast_arrays(x, floor + (ceiling - floor) * up), axis=-1)
+        widths = jnp.diff(self._pieces[:, :1]) * spacing[None, :, None]
+        return nodes.reshape(-1, 2), (widths * (ceiling - floor) * shares).ravel()
+
+    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+        ends = self.edges - origin[None, None]
+        side, along = _cross(direction[None, None], ends), jnp.sum(ends * direction[None, None], -1)
+        crosses = (side[:, 0] > 0) != (side[:, 1] > 0)
+        share = side[:, 0] / jnp.where(crosses, side[:, 0] - side[:, 1], 1)
+        places = jnp.where(crosses, along[:, 0] + share * (along[:, 1] - along[:, 0]), jnp.inf)
+
+        def take_first(places: Array, _: None) -> tuple[Array, Array]:
+            first = jnp.arange(len(places)) == jnp.argmin(places)
+            return jnp.where(first, jnp.inf, places), jnp.sum(jnp.where(first, places, 0))
+
+        most = min(len(places) // 2 * 2, _MOST_CROSSINGS)
+        found = lax.scan(take_first, places, length=most)[1]
+        found = nan_unless(jnp.sum(crosses) <= most, jnp.where(found < jnp.inf, found, 0))
+        return found[::2], found[1::2]
+
+    def _corners(self) -> Float[Array, " corners"]:
+        return self.edges[:, 0, 0]
+
+    def _shifted(self, offset: Vector) -> Self:
+        moved = (self.edges + offset[None, None], self._pieces + offset[None, [0, 1, 1], None])
+        return eqx.tree_at(lambda x: (x.edges, x._pieces), self, moved)
+
+    def _overlap(self) -> Callable[[list[Array]], Array]:
+        """Interpolated from the autocorrelation of a raster of the polygon."""
+        (lower, upper), cells = self.bounds, _OVERLAP_CELLS
+        covered = self._coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
+        power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
+        table = jnp.fft.fftshift(jnp.fft.irfft2(power))
+        step = (upper - lower) / cells
+        table = (table / (step.prod() * jnp.sum(covered))).at[cells, cells].set(1)
+        return lambda shift: map_coordinates(
+            table, [cells + x / step[axis] for axis, x in enumerate(shift)], order=1
+        )
+
+    def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
+        """The angle that the edges subtend, from their parts outside the circle."""
+        height, start, end = (values[:, None] for values in self._seen_from(x))
+        half = jnp.sqrt(jnp.maximum(radius[None] ** 2 - height**2, 0))
+
+        def angle(along: Array) -> Array:
+            return jnp.arctan2(along, jnp.abs(height))
+
+        inside = angle(jnp.clip(end, -half, half)) - angle(jnp.clip(start, -half, half))
+        return jnp.sum(jnp.sign(height) * (angle(end) - angle(start) - inside), 0) / (2 * np.pi)
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -1,0 +1,32 @@
+"""A window in time or in space."""
+
+from typing import Any
+
+import jax
+
+from .interval import Interval, as_interval
+from .regions.base import AbstractRegion
+
+Window = Interval | AbstractRegion
+
+
+def as_window(window: Any, name: str = "window") -> Window:
+    if not isinstance(window, AbstractRegion):
+        if not isinstance(window, Interval | tuple | list):
+            raise TypeError(
+                f"`{name}` must be an Interval, a Box, a Ball or a Polygon; got {window!r}."
+            )
+        return as_interval(window, name)
+    if jax.eval_shape(lambda x: x.measure, window).shape:
+        raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
+    return window
+
+
+def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
+    """A region of the same kind as the window."""
+    region = as_window(region, name)
+    own, wanted = (getattr(x, "dimension", "time") for x in (region, window))
+    if own != wanted:
+        kind = "an Interval" if wanted == "time" else f"a window in {wanted} dimension(s)"
+        raise TypeError(f"`{name}` must be {kind}, like the window; got {region!r:.80}.")
+    return region

@@ -1,0 +1,52 @@
+"""Models whose pairs of points have a known correlation, which depends on distance alone."""
+
+import abc
+from functools import partial
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._data.regions.base import Coords
+from .._numerics.arrays import float_dtype, nan_unless
+from .._numerics.cubature import unit_ball_volume
+from .._numerics.extended import to_working_precision
+from .._parts.parameters import is_in_domain
+from .base import AbstractProcess
+
+Distances = Float[Array, " distances"]
+
+
+class AbstractSecondOrderProcess(AbstractProcess):
+    @final
+    def pair_correlation(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
+        """g(r): the density of pairs at distance r, over the product of the mean rates."""
+        return _evaluate(
+            to_working_precision(self), jnp.asarray(r, float_dtype()), dimension, False
+        )
+
+    @final
+    def ripley_k(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
+        """K(r) = ∫ g over a ball of radius r."""
+        return _evaluate(to_working_precision(self), jnp.asarray(r, float_dtype()), dimension, True)
+
+    @abc.abstractmethod
+    def _mean_rate(self, x: Coords) -> Float[Array, " points"]: ...
+
+    @abc.abstractmethod
+    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+        """g − 1, or its integral over a ball."""
+
+    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
+        """Values for a pattern with this rate that clusters over about this distance."""
+        return {}
+
+
+@partial(jax.jit, static_argnames=("dimension", "cumulative"))
+def _evaluate(
+    model: AbstractSecondOrderProcess, r: Array, dimension: int, cumulative: bool
+) -> Array:
+    excess = model._excess_pairs(r.ravel(), dimension, cumulative).reshape(r.shape)
+    poisson = unit_ball_volume(dimension) * r**dimension if cumulative else 1
+    return nan_unless(is_in_domain(model) & (r >= 0), poisson + excess)

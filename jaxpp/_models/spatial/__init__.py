@@ -1,0 +1,1 @@
+"""Processes that are at home in space, and run on an interval too."""

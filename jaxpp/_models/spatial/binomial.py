@@ -1,0 +1,105 @@
+"""A fixed number of independent points."""
+
+import math
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype
+from ..._numerics.extended import Extended
+from ..._numerics.panels import nonzero
+from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.roots import increasing_root
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, exponential
+from ..._parts.parameters import Domain, unchecked
+from ..._parts.rates.function import Function
+from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
+from ..generating.profile import AnyRate
+from ..generating.weighting import Grid
+from ..poisson import Poisson
+
+
+class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
+    """Exactly `n` independent points of density f in the window: G[z] = (∫ z f)ⁿ.
+
+    The log-likelihood is log n! + Σ log f, and minus infinity for any other number of points.
+
+    Args:
+        density: a `rates` object or a JAX function, to which f is proportional. By default it is
+            uniform.
+    """
+
+    n: int = eqx.field(static=True)
+    density: Any = eqx.field(metadata=Domain.REAL.tag)
+
+    def __init__(self, n: int, density: Any = None) -> None:
+        if not hasattr(n, "__index__") or operator.index(n) < 0:
+            raise ValueError(f"`n` must be a whole number that is not negative; got {n!r}.")
+        self.n = operator.index(n)
+        is_ready = density is None or isinstance(density, AnyRate)
+        self.density = density if is_ready else Function(density)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def _poisson(self) -> Poisson:
+        """Given its count, this is the same process."""
+        rate = jnp.ones((), float_dtype()) if self.density is None else self.density
+        return unchecked(Poisson, rate=rate)
+
+    def _check_window(self, window: Window) -> None:
+        self._poisson._check_window(window)
+
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        count = jnp.asarray(self.n, jnp.int32)
+        if not isinstance(window, Interval):
+            return self._poisson._in_space(window.dimension)._scatter(seed, window, capacity, count)
+        # Sorted uniforms are partial sums of exponentials, over their total.
+        sums = extended_running_sum(exponential(seed, 0, jnp.arange(self.n + 1))).high
+        shares = sums[jnp.minimum(jnp.arange(capacity), self.n)] / sums[-1]
+        offsets, mass = shares * window.measure, self._poisson._means(window)[0]
+        if self.density is not None:
+
+            def shortfall(x: Array) -> Array:
+                times = window._start + Extended.of(x)
+                return self.density._integral(window._start, times) - shares * mass
+
+            length = jnp.full_like(shares, window.measure)
+            offsets = lax.cummax(increasing_root(shortfall, offsets, 0 * length, length, length))
+        status = first_failure(
+            (~((mass > 0) & (mass < jnp.inf)), Status.INVALID_RATE),
+            (count > capacity, Status.OVERFLOW),
+        )
+        times = (window._start + Extended.of(jnp.nan_to_num(offsets))).clip(
+            window._start, window._end
+        )
+        return Events(times, jnp.minimum(count, capacity), window, status)
+
+    def _log_likelihood(self, events: Any) -> Float[Array, ""]:
+        mass = self._poisson._means(events.window)[0]
+        value = self._poisson._log_likelihood(events) + mass - self.n * jnp.log(mass)
+        return jnp.where(events.count == self.n, value + math.lgamma(self.n + 1), -jnp.inf)
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        excess = self._poisson._log_pgfl(z, window, grid).exponent
+        each = 1 + excess / self._poisson._means(window)[0].astype(excess.dtype)
+        # What is left where z is zero throughout is rounding, so it sets no scale.
+        size = lax.stop_gradient(jnp.abs(each))
+        size = nonzero(jnp.where(size > 1e3 * jnp.finfo(size.dtype).eps, size, 0)).astype(
+            each.dtype
+        )
+        return Scaled((each / size) ** self.n, self.n * jnp.log(size))
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
+        return self.n, 0.0

@@ -1,0 +1,185 @@
+"""What the processes with Poisson parents, which are not seen, have in common."""
+
+import abc
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._data.interval import Interval
+from ..._data.points import Points, as_box, as_events
+from ..._data.records import as_capacity
+from ..._data.regions.base import Coords
+from ..._data.windows import Window, as_window
+from ..._numerics.derivatives import by_forward_mode, without_derivatives
+from ..._numerics.extended import to_working_precision
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, require_key, seed_from
+from ..._parts import displacements, sizes
+from ..._parts.parameters import leaves_of, with_values
+from ..._parts.rates.constant import Constant
+from ..._parts.rates.spatial import AbstractSpatialRate, in_space
+from ..base import AbstractGeneratingProcess, finished
+from ..generating.patches import Patches
+from ..generating.weighting import Grid
+from ..second_order import AbstractSecondOrderProcess, Distances
+from .cluster_pgfl import cluster_log_pgfl
+from .scattering import Recipe, Scattering
+
+_STARTING_SIZE = 5.0
+
+
+class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess):
+    parent_rate: eqx.AbstractVar[Any]
+
+    def sample_with_parents(
+        self, key: PRNGKeyArray, window: Window, *, capacity: int
+    ) -> tuple[Any, Points]:
+        """What `sample` gives, with each point's parent's slot as its mark, and the parents.
+
+        A parent's mark is its mean number of children. The parents include all that are within
+        reach of the window or, if steps have no limit, those that have a child in it. They need
+        room in `capacity` too. On an interval they are offsets from its start.
+        """
+        model, window = to_working_precision((self, as_window(window)))
+        model._check_window(window)
+        return _sample_with_parents(model, require_key(key), window, as_capacity(capacity))
+
+    @property
+    @abc.abstractmethod
+    def _parts(self) -> tuple[sizes.AbstractSizes, displacements.AbstractDisplacement, Any]:
+        """The sizes, the displacement and any stretch."""
+
+    @property
+    def _recipe(self) -> Recipe:
+        rate = self.parent_rate
+        return Recipe(
+            rate if isinstance(rate, AbstractSpatialRate) else Constant(rate), *self._parts
+        )
+
+    @property
+    def _is_stationary(self) -> bool:
+        return isinstance(self._recipe.parent_rate, Constant) and self._recipe.stretch is None
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _is_batch(self) -> bool:
+        return jnp.ndim(jax.tree.leaves(self.parent_rate)[0]) > 0 if self._is_stationary else False
+
+    def __check_init__(self) -> None:
+        if self._recipe.displacement._reach is None and not self._is_stationary:
+            raise ValueError(
+                "A `parent_rate` or `stretch` that varies needs a displacement that is Gaussian or "
+                "bounded, since parents can otherwise be anywhere."
+            )
+
+    def _check_window(self, window: Window) -> None:
+        if not isinstance(window, Interval):
+            in_space(self._recipe.parent_rate, window.dimension)
+        elif not self._is_stationary:
+            raise TypeError("With a `parent_rate` or `stretch` that varies, use `Box([a], [b])`.")
+
+    def _scattering(self, seed: Seed, window: Window) -> Scattering:
+        return Scattering(
+            self._recipe, seed, as_box(window) if isinstance(window, Interval) else window
+        )
+
+    def _scatter(self, seed: Seed, window: Window, capacity: int, with_parents: bool) -> Any:
+        scattering = self._scattering(seed, window)
+        points, parents = without_derivatives(lambda: scattering.draw(capacity, with_parents))
+        if isinstance(window, Interval):
+            return as_events(points, window), parents
+        return replace(points, window=window), parents
+
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        return self._scatter(seed, window, capacity, False)[0]
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        return self._draw(seed, window, capacity), (seed, window)
+
+    def _score(self, latent: PyTree) -> Float[Array, ""]:
+        """The clusters are drawn again, since there is no room to keep those that missed."""
+        held = lax.stop_gradient(self)._scattering(*latent)
+        flat, _ = ravel_pytree(eqx.filter(self._recipe, _estimated(self._recipe)))
+        return by_forward_mode(_score_at, flat, held)
+
+    def _biased(self) -> Self:
+        flags = super()._biased()
+        if self._recipe.displacement._has_score:
+            return flags
+        moving = ("radius", "displacement", "stretch")
+        return with_values(
+            flags, {x.name: True for x in leaves_of(flags) if x.name.startswith(moving)}
+        )
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if not isinstance(window, Interval):
+            return Scaled.exp(cluster_log_pgfl(self._recipe, z, grid.resolution))
+        solve = partial(cluster_log_pgfl, self._recipe, Patches.of(z, window))
+        fine, coarse = (partial(solve, grid.resolution // k) for k in (1, 2))
+        return Scaled.exp(lax.cond(grid.fine, fine, coarse))
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
+        mean, variance = map(float, _rough_moments(self, window))
+        return mean, min(variance, (10 * mean + 1000) ** 2)
+
+    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+        if not self._is_stationary:
+            raise TypeError(
+                "With a `parent_rate` or `stretch` that varies, pairs have no closed form. Use "
+                "`count_covariance` or `expectation`."
+            )
+        return self._recipe.parent_rate._at_points(x) * self._recipe.sizes._factorial_moments()[0]
+
+    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+        own, displacement = self._recipe.sizes, self._recipe.displacement
+        if not isinstance(displacement, displacements.AbstractIsotropic):
+            raise TypeError("A `Sampled` displacement has no K function. Use `summaries`.")
+        (size, pairs), rate = (
+            own._factorial_moments(),
+            self._mean_rate(jnp.zeros((1, dimension)))[0],
+        )
+        gaps = displacement._gap_below if cumulative else displacement._gap_density
+        return pairs / (size * rate) * gaps(r, dimension)
+
+    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
+        sizes = dict.fromkeys(("mean_size", "sizes.mean"), _STARTING_SIZE)
+        lengths = ("scale", "radius", "displacement.scale", "displacement.radius")
+        return {"parent_rate": rate / _STARTING_SIZE} | sizes | dict.fromkeys(lengths, distance)
+
+
+def _estimated(recipe: Recipe) -> Any:
+    flags = [leaf.domain.is_estimated for leaf in leaves_of(recipe)]
+    return jax.tree.unflatten(jax.tree.structure(recipe), flags)
+
+
+def _score_at(flat: Array, held: Scattering) -> Array:
+    estimated, rest = eqx.partition(held.recipe, _estimated(held.recipe))
+    return held.score(eqx.combine(ravel_pytree(estimated)[1](flat), rest))
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _sample_with_parents(
+    model: AbstractNeymanScott, key: Any, window: Window, capacity: int
+) -> Any:
+    points, parents = model._scatter(seed_from(key), window, capacity, True)
+    points = finished(model, points)
+    return points, replace(parents, status=points.status)._with_clean_padding()
+
+
+@jax.jit
+def _rough_moments(model: AbstractNeymanScott, window: Window) -> tuple[Array, Array]:
+    recipe, _, region = model._scattering(jnp.zeros(2, jnp.uint32), window)
+    parents, (size, pairs) = (
+        recipe.parent_rate._total(region, 32),
+        recipe.sizes._factorial_moments(),
+    )
+    return parents * size, parents * (size + pairs)

@@ -1,0 +1,232 @@
+"""Other ways to build a Poisson process. Each is a pure function of its key."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from ..._data.interval import Interval
+from ..._data.points import Points, as_box, as_events
+from ..._data.realisation import AbstractRealisation
+from ..._data.records import as_capacity
+from ..._data.regions.ball import Ball, to_direction
+from ..._data.regions.base import AbstractRegion, Coords, as_vector
+from ..._data.status import Status, first_failure
+from ..._data.windows import Window, as_window
+from ..._numerics.counts import poisson
+from ..._numerics.cubature import unit_ball_volume
+from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.streams import Buffer, fold_blocks, fold_members
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
+from ..._parts.parameters import Domain, as_scalar
+from ..base import finished
+from ..poisson import Poisson
+
+_BLOCK, _CELLS_AT_ONCE = 256, 64
+_MOST_CANDIDATES = 10**9
+_PROBES = 1025
+
+
+def coupled(key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int) -> Any:
+    """The points of one unit-rate process in window × [0, ∞) that lie under the rate's graph.
+
+    With the same key and window, a lower rate gives a subset of a higher one's points. Each point's
+    mark is its height. Given a list of rates, it returns a list.
+    """
+    if isinstance(rate, list | tuple):
+        return [coupled(key, x, window, capacity=capacity) for x in rate]
+    return _coupled(require_key(key), *_prepared(rate, window), as_capacity(capacity))
+
+
+def endless(
+    key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int, block: ArrayLike = 1.0
+) -> Any:
+    """The part in this window of one realisation on all of space, so overlapping views agree.
+
+    Args:
+        rate: a number, or a `rates.Function` with a `bound` that holds everywhere.
+        block: the side of the cubes in which it is drawn, which is part of the realisation. It is
+            fastest if a cube holds from a few points to a few thousand.
+    """
+    model, window = _prepared(rate, window)
+    if not eqx.is_array(model.rate) and getattr(model.rate, "bound", None) is None:
+        raise TypeError("`rate` must be a number, or a `rates.Function` with a `bound`.")
+    side = as_scalar(block, "block", Domain.POSITIVE)
+    return _endless(require_key(key), model, window, side, as_capacity(capacity))
+
+
+def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Points:
+    """The `k` points nearest to `center` of a process with a constant rate on all of space.
+
+    They are in order of distance, which is their mark, and the window is the ball that holds them.
+    """
+    rate = as_scalar(rate, "rate", Domain.POSITIVE)
+    return _nearest(require_key(key), rate, as_vector(center, "center"), as_capacity(k))
+
+
+class Sample(AbstractRealisation):
+    """`values` is a pytree with `capacity` rows, of which the first `count` are the points.
+
+    `mask`, `ok` and `status` are as for `Events`.
+    """
+
+    values: PyTree
+    count: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+    @property
+    def capacity(self) -> int:
+        return jax.tree.leaves(self.values)[0].shape[self.count.ndim]
+
+
+def from_measure(
+    key: PRNGKeyArray, mass: ArrayLike, sampler: Callable[[PRNGKeyArray], PyTree], *, capacity: int
+) -> Sample:
+    """A Poisson(`mass`) number of independent draws of `sampler(key)`, which may be any pytree."""
+    mass, capacity = as_scalar(mass, "mass", Domain.NON_NEGATIVE), as_capacity(capacity)
+    counting, placing = jax.random.split(require_key(key))
+    values = jax.vmap(lambda x: sampler(jax.random.fold_in(placing, x)))(jnp.arange(capacity))
+    return Sample(values, *_count(counting, mass, capacity))
+
+
+@jax.jit
+def _count(key: PRNGKeyArray, mass: Array, capacity: Any) -> tuple[Array, Array]:
+    count = poisson(seed_from(key), jnp.zeros((), jnp.int32), mass)
+    invalid = ~Domain.NON_NEGATIVE.contains(mass)
+    status = first_failure(
+        (invalid, Status.INVALID_PARAMETERS), (count > capacity, Status.OVERFLOW)
+    )
+    return jnp.minimum(count, capacity), status
+
+
+def _prepared(rate: Any, window: Any) -> tuple[Poisson, Window]:
+    model, window = to_working_precision((Poisson(rate), as_window(window)))
+    model._check_window(window)
+    if model._type_shape:
+        raise ValueError(f"`rate` must be one number or one `rates` object; got {rate!r:.60}.")
+    return model, window
+
+
+class _Graph(NamedTuple):
+    """A rate on a region, which for an interval is that of the offsets from its start."""
+
+    region: AbstractRegion
+    at: Callable[[Coords], Array]
+    ceiling: Float[Array, ""]
+
+    @classmethod
+    def of(cls, model: Poisson, window: Window) -> "_Graph":
+        if not isinstance(window, Interval):
+            rate = model._in_space(window.dimension)
+            return cls(window, rate._at_points, rate._ceiling(window))
+
+        def at(x: Coords) -> Array:
+            return model._intensity(window._start + Extended.of(x[:, 0]))[:, 0]
+
+        ceiling = model.rate if eqx.is_array(model.rate) else getattr(model.rate, "bound", None)
+        if ceiling is None:
+            ceiling = 1.5 * jnp.max(at(jnp.linspace(0, window.measure, _PROBES)[:, None]))
+        return cls(as_box(window), at, ceiling)
+
+    def start(self, seed: Seed, marks: Any, capacity: int) -> tuple[Buffer, Array]:
+        """An empty buffer, and the highest rate seen so far."""
+        highest = jnp.max(self.at(self.region._uniform(seed, -1 - jnp.arange(_BLOCK))))
+        return Buffer.empty((self.region._anchor, marks), capacity), highest
+
+    def add(self, state: Any, x: Coords, height: Array, live: Bool[Array, " n"]) -> Any:
+        (buffer, highest), rates = state, jnp.where(live, self.at(x), 0)
+        rows = (x, None if buffer.columns[1] is None else height)
+        return buffer.extended(rows, live & (height < rates)), jnp.maximum(highest, rates.max())
+
+    def finish(self, state: Any, candidates: Array, model: Poisson, window: Window) -> Any:
+        buffer, highest = state
+        status = first_failure(
+            (jnp.isnan(highest), Status.INVALID_RATE),
+            (highest > self.ceiling * (1 + 1e-6), Status.BOUND_EXCEEDED),
+            (buffer.overflowed, Status.OVERFLOW),
+            (~(candidates < _MOST_CANDIDATES / 2), Status.BOUND_TOO_LOOSE),
+        )
+        (coords, marks), count = buffer.columns, jnp.minimum(buffer.count, buffer.capacity)
+        points = Points(coords, count, self.region, status, marks)
+        is_time = isinstance(window, Interval)
+        return finished(
+            model, as_events(points, window) if is_time else replace(points, window=window)
+        )
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -> Any:
+    seed, graph = seed_from(key), _Graph.of(model, window)
+    places, measure = child_seed(seed, 0), graph.region.measure
+
+    def visit(carry: Any, indices: Array, live: Array) -> Any:
+        state, last = carry
+        sums = last + extended_running_sum(exponential(seed, 0, indices))
+        heights, x = sums.high / measure, graph.region._uniform(places, indices)
+        return graph.add(state, x, heights, live & (heights < graph.ceiling)), sums[-1]
+
+    def is_over(carry: Any) -> Array:
+        return carry[0][0].overflowed | ~(carry[1].high < graph.ceiling * measure)
+
+    start, total = (
+        (graph.start(places, measure, capacity), Extended.of(0.0)),
+        jnp.int32(_MOST_CANDIDATES),
+    )
+    state, _ = without_derivatives(lambda: fold_blocks(visit, start, total, _BLOCK, is_over))
+    return graph.finish(state, graph.ceiling * measure, model, window)
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, capacity: int) -> Any:
+    seed, graph = seed_from(key), _Graph.of(model, window)
+    origin = window.start if isinstance(window, Interval) else 0.0
+    first, last = (jnp.floor((origin + x) / side) for x in graph.region.bounds)
+    shape, dimension = (last - first + 1).astype(jnp.int32), len(first)
+    mean, cells = graph.ceiling * side**dimension, jnp.prod(last - first + 1)
+
+    def visit(state: Any, indices: Array, live: Array) -> Any:
+        cell = jnp.stack(jnp.unravel_index(indices, list(shape)), 1) + first.astype(jnp.int32)[None]
+        seeds = jnp.broadcast_to(seed, (len(indices), 2))
+        for axis in range(dimension):
+            seeds = jax.vmap(child_seed)(seeds, cell[:, axis])
+        counts = jax.vmap(lambda x: poisson(child_seed(x, 0), jnp.zeros((), jnp.int32), mean))(
+            seeds
+        )
+
+        def add(state: Any, group: Array, rank: Array, live: Array) -> Any:
+            u = jax.vmap(lambda x, k: uniforms(x, k[None], dimension + 1)[0])(seeds[group], rank)
+            x = (cell[group].astype(u.dtype) + u[:, 1:]) * side - origin
+            return graph.add(state, x, u[:, 0] * graph.ceiling, live & graph.region._contains(x))
+
+        return fold_members(
+            add, state, jnp.where(live, counts, 0), _BLOCK, lambda x: x[0].overflowed
+        )
+
+    # Cubes further out than this cannot be numbered.
+    numbered = jnp.max(jnp.abs(jnp.stack([first, last]))) < min(
+        2**31, 0.01 / jnp.finfo(side.dtype).eps
+    )
+    work = jnp.where(numbered, cells * jnp.maximum(mean, 1), jnp.inf)
+    total = jnp.where(work < _MOST_CANDIDATES / 2, cells, 0).astype(jnp.int32)
+    start = graph.start(seed, None, capacity)
+    state = without_derivatives(
+        lambda: fold_blocks(visit, start, total, _CELLS_AT_ONCE, lambda x: x[0].overflowed)
+    )
+    return graph.finish(state, work, model, window)
+
+
+@partial(jax.jit, static_argnames="k")
+def _nearest(key: PRNGKeyArray, rate: Array, center: Array, k: int) -> Points:
+    seed, slots, dimension = seed_from(key), jnp.arange(k), len(center)
+    volumes = extended_running_sum(exponential(child_seed(seed, 0), 0, slots)).high / rate
+    distances = (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
+    coords = center[None] + distances[:, None] * to_direction(uniforms(seed, slots, dimension))
+    status = first_failure((~Domain.POSITIVE.contains(rate), Status.INVALID_PARAMETERS))
+    return Points(coords, jnp.asarray(k, jnp.int32), Ball(center, distances[-1]), status, distances)

@@ -1,0 +1,136 @@
+"""A Poisson process whose rate is a random field."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._data.records import as_capacity
+from ..._data.regions.base import Coords
+from ..._data.status import first_of
+from ..._data.windows import Window, as_window
+from ..._numerics.arrays import float_dtype
+from ..._numerics.cubature import composite, unit_ball_volume
+from ..._numerics.extended import to_working_precision
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, child_seed, require_key, seed_from
+from ..._parts.fields.base import AbstractField, realised
+from ..._parts.fields.gaussian import LogGaussian
+from ..._parts.parameters import unchecked
+from ..base import AbstractGeneratingProcess, finished
+from ..generating.averaging import over_field
+from ..generating.weighting import Grid
+from ..poisson import Poisson
+from ..second_order import AbstractSecondOrderProcess, Distances
+
+_FIELD, _POINTS = range(2)
+_PILOT_FIELDS = 16
+
+
+class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
+    """Poisson given a random rate Z, from `fields`: G[z] = E exp ∫ (z − 1) Z."""
+
+    field: AbstractField
+
+    def __init__(self, field: AbstractField) -> None:
+        if not isinstance(field, AbstractField):
+            raise TypeError(
+                f"`field` must be one of `fields`; got {field!r:.60}. Wrap a function from a key "
+                "to a rate as `fields.Random(fn)`."
+            )
+        self.field = field
+
+    def sample_with_field(
+        self, key: PRNGKeyArray, window: Window, *, capacity: int
+    ) -> tuple[Any, Any]:
+        """What `sample` gives, and the realisation of the field as a `rates` object."""
+        model, window = to_working_precision((self, as_window(window)))
+        return _sample_with_field(model, require_key(key), window, as_capacity(capacity))
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _check_window(self, window: Window) -> None:
+        """The field's realisation is checked when it is used."""
+
+    def _given(self, seed: Seed, window: Window) -> tuple[Poisson, Array]:
+        rate, status = realised(self.field, child_seed(seed, _FIELD), window)
+        return _poisson(rate, window), status
+
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        given, status = self._given(seed, window)
+        drawn = given._draw(child_seed(seed, _POINTS), window, capacity)
+        return replace(drawn, status=first_of(status, drawn.status))
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        drawn = self._draw(seed, window, capacity)
+        return drawn, (seed, drawn._with_clean_padding())
+
+    def _score(self, latent: PyTree) -> Float[Array, ""]:
+        """The field moves with the parameters, and the points are held still."""
+        seed, drawn = latent
+        return self._given(seed, drawn.window)[0]._log_likelihood(drawn)
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        def given(rate: Any, grid: Grid) -> Scaled:
+            return _poisson(rate, window)._log_pgfl(z, window, grid)
+
+        if grid.draws is not None:
+            return over_field(self.field, window, grid, given)
+        field = self._log_gaussian
+        ones = jnp.ones(field._shape(window), float_dtype())
+        weights = jax.grad(lambda x: given(field._as_rate(x, window), grid).exponent)(ones)
+        mean, variance = field._cumulants(weights, window)
+        return Scaled.exp(mean + variance / 2)
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
+        masses = np.nan_to_num(np.asarray(_pilot_masses(self, window), float), nan=1024)
+        return masses.mean(), masses.mean() + masses.var()
+
+    @property
+    def _log_gaussian(self) -> LogGaussian:
+        if not isinstance(self.field, LogGaussian):
+            raise TypeError(
+                "Only a log-Gaussian field has its pairs in closed form. Use `summaries` on "
+                "simulated patterns, or `expectation`."
+            )
+        return self.field
+
+    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+        return jnp.broadcast_to(self._log_gaussian._mean_rate, x.shape[:1])
+
+    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+        field = self._log_gaussian
+        if not cumulative:
+            return jnp.expm1(field.variance * field._correlation(r))
+        shares, weights = composite(jnp.append(0, 2.0 ** jnp.arange(-11.0, 1.0)), 6)
+        excess = self._excess_pairs(jnp.outer(r, shares), dimension, False)
+        shells = dimension * shares ** (dimension - 1) * weights
+        return unit_ball_volume(dimension) * r**dimension * jnp.sum(excess * shells[None], axis=1)
+
+    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
+        return {"field.mean": np.log(rate) - 0.5, "field.variance": 1.0, "field.scale": distance}
+
+
+def _poisson(rate: Any, window: Window) -> Poisson:
+    given = unchecked(Poisson, rate=rate)
+    given._check_window(window)
+    return given
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: int) -> Any:
+    seed = seed_from(key)
+    return finished(model, model._draw(seed, window, capacity)), model._given(seed, window)[0].rate
+
+
+@jax.jit
+def _pilot_masses(model: Cox, window: Window) -> Array:
+    seeds = jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2)
+    return lax.map(lambda seed: model._given(seed, window)[0]._means(window)[0], seeds)

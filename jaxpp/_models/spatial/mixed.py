@@ -1,0 +1,122 @@
+"""A Poisson process whose rate is one random number."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from ..._data.datasets import Datasets
+from ..._data.regions.base import Coords
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype
+from ..._numerics.cubature import composite, unit_ball_volume
+from ..._numerics.scaled import Scaled
+from ..._numerics.variates import Seed, child_seed, exponential
+from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.evaluation import invert, log_density, log_survival, mean_of
+from ..._parts.laws.quadrature import quantile_rule
+from ..._parts.parameters import prefixed, unchecked
+from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess, Start
+from ..generating.averaging import weighted_mean
+from ..generating.weighting import Grid
+from ..poisson import Poisson
+from ..second_order import AbstractSecondOrderProcess, Distances
+
+_ZOOMS, _SCAN = 3, 129
+# Panels widen geometrically from this distance either side of the peak, in the rate's logarithm.
+_NARROWEST, _PANELS_EACH_SIDE = 1e-5, 64
+
+
+class MixedPoisson(
+    AbstractLikelihoodProcess, AbstractGeneratingProcess, AbstractSecondOrderProcess
+):
+    """Poisson at a constant rate Λ that is drawn from one of `laws`.
+
+    The likelihood of n points is E Λⁿ exp(−Λ |W|). A gamma law gives negative binomial counts. To
+    fit more than its mean takes a batch of realisations.
+    """
+
+    law: AbstractLaw
+
+    def __init__(self, law: AbstractLaw) -> None:
+        self.law = require_law(law, "law")
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _check_window(self, window: Window) -> None:
+        """Any will do."""
+
+    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        rate = invert(self.law, exponential(seed, 0, jnp.zeros((), jnp.int32)))
+        return unchecked(Poisson, rate=rate)._draw(child_seed(seed, 0), window, capacity), rate
+
+    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        return self._draw_latent(seed, window, capacity)[0]
+
+    def _score(self, latent: Float[Array, ""]) -> Float[Array, ""]:
+        return log_density(self.law, latent)
+
+    def _log_likelihood(self, events: Any) -> Float[Array, ""]:
+        if events.history is None:
+            return self._log_marginal(events.count, events.window.measure)
+        earlier = (events.history.count, events.history.window.measure)
+        whole = (earlier[0] + events.count, earlier[1] + events.window.measure)
+        return self._log_marginal(*whole) - self._log_marginal(*earlier)
+
+    def _log_marginal(self, count: Array, measure: Array) -> Float[Array, ""]:
+        """By Gauss's rule in log Λ, on panels that close in on the integrand's peak."""
+        count, limit = count.astype(float_dtype()), 0.4 * float(np.log(np.finfo(float_dtype()).max))
+
+        def logs(law: AbstractLaw, x: Array) -> Array:
+            return (count + 1) * x - measure * jnp.exp(x) + law._log_density(jnp.exp(x))
+
+        held = lax.stop_gradient(self.law)
+        peak, width = jnp.log(held._typical()), 40.0
+        for _ in range(_ZOOMS):
+            x = jnp.clip(peak + width * jnp.linspace(-1, 1, _SCAN), -limit, limit)
+            heights = jnp.nan_to_num(lax.stop_gradient(logs(held, x)), nan=-jnp.inf)
+            peak, width = x[jnp.argmax(heights)], 2 * width / (_SCAN - 1)
+        steps = np.geomspace(_NARROWEST, 2 * limit, _PANELS_EACH_SIDE).astype(float_dtype())
+        knots = jnp.hstack([peak - steps, peak + steps, jnp.log(held._jumps())])
+        x, weights = composite(jnp.sort(jnp.clip(knots, -limit, limit)), 8)
+        # Below the first knot only a count of zero is possible.
+        head = -jnp.expm1(log_survival(self.law, jnp.exp(-limit))) * (count == 0).astype(x.dtype)
+        values = logs(self.law, x)
+        top = lax.stop_gradient(jnp.max(values))
+        return top + jnp.log(
+            jnp.sum(weights * jnp.exp(values - top)) + head * jnp.exp(jnp.where(head > 0, -top, 0))
+        )
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        unit = unchecked(Poisson, rate=jnp.ones((), float_dtype()))
+        excess = unit._log_pgfl(z, window, grid).exponent
+
+        def mean(size: int) -> Scaled:
+            rates, weights = quantile_rule(self.law, size)
+            return weighted_mean(weights, Scaled.exp(rates.astype(excess.dtype) * excess))
+
+        sizes = (16 * grid.resolution, 8 * grid.resolution)
+        return jax.tree.map(lambda *x: jnp.where(grid.fine, *x), *map(mean, sizes))
+
+    def _rough_count(self, window: Window) -> tuple[float, float]:
+        middle, high = np.asarray(self.law.quantile([0.5, 0.999]), float) * window._host_measure()
+        return middle, high + ((high - middle) / 5) ** 2
+
+    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+        return jnp.broadcast_to(mean_of(self.law), x.shape[:1])
+
+    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+        volume = unit_ball_volume(dimension) * r**dimension if cumulative else jnp.ones_like(r)
+        return self.law._variance() / mean_of(self.law) ** 2 * volume
+
+    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        counts = data.grouped(np.asarray(data.sequences.count))
+        rates = counts / np.maximum(data.grouped(data.sequences.window._host_measure()), 1e-300)
+        variation = np.maximum(rates.std(1) / data.mean_rate(), 0.1)
+        values = prefixed("law", self.law._guess(data.mean_rate(), variation))
+        return [Start(values, np.ones(data.count, bool))] if values else []

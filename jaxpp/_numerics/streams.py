@@ -1,0 +1,82 @@
+"""Go through any number of candidates a block at a time, with room only for those kept."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .arrays import any_in_batch
+from .recurrence import running_sum
+
+State = TypeVar("State")
+Indices = Int[Array, " block"]
+
+
+class Buffer(NamedTuple):
+    """`count` passes the capacity when it overflows."""
+
+    columns: PyTree
+    count: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, row: PyTree, capacity: int) -> Self:
+        columns = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), row)
+        return cls(columns, jnp.zeros((), jnp.int32))
+
+    @property
+    def capacity(self) -> int:
+        return len(jax.tree.leaves(self.columns)[0])
+
+    @property
+    def overflowed(self) -> Bool[Array, ""]:
+        return self.count > self.capacity
+
+    def places(self, kept: Bool[Array, " block"]) -> Indices:
+        """Where each row would go."""
+        return self.count + running_sum(kept.astype(jnp.int32)) - 1
+
+    def extended(self, rows: PyTree, kept: Bool[Array, " block"]) -> "Buffer":
+        places = self.places(kept)
+        slots = jnp.where(kept, places, self.capacity)
+        columns = jax.tree.map(lambda x, new: x.at[slots].set(new, mode="drop"), self.columns, rows)
+        return Buffer(columns, places[-1] + 1)
+
+
+def fold_blocks(
+    visit: Callable[[State, Indices, Bool[Array, " block"]], State],
+    state: State,
+    total: Int[Array, ""],
+    block: int,
+    stop: Callable[[State], Any] = lambda _: False,
+) -> State:
+    """`visit(state, indices, live)` up to `total`. It must ignore the rows that are not live."""
+
+    def is_open(carry: tuple[State, Array]) -> Array:
+        return (carry[1] < total) & ~jnp.asarray(stop(carry[0]))
+
+    def step(carry: tuple[State, Array]) -> tuple[State, Array]:
+        indices = carry[1] + jnp.arange(block, dtype=jnp.int32)
+        return visit(carry[0], indices, (indices < total) & is_open(carry)), carry[1] + block
+
+    start = (state, jnp.zeros((), jnp.int32))
+    return lax.while_loop(lambda carry: any_in_batch(is_open(carry)), step, start)[0]
+
+
+def fold_members(
+    visit: Callable[[State, Indices, Indices, Bool[Array, " block"]], State],
+    state: State,
+    sizes: Int[Array, " groups"],
+    block: int,
+    stop: Callable[[State], Any] = lambda _: False,
+) -> State:
+    """`visit(state, group, rank within it, live)` for the members of groups of these sizes."""
+    ends = running_sum(jnp.minimum(sizes, (2**31 - 1 - block) // len(sizes)))
+
+    def each(state: State, indices: Indices, live: Array) -> State:
+        group = jnp.searchsorted(ends[:-1], indices, side="right", method="scan_unrolled")
+        return visit(state, group.astype(jnp.int32), indices - jnp.pad(ends, (1, 0))[group], live)
+
+    return fold_blocks(each, state, ends[-1], block, stop)

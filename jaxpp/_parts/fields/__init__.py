@@ -1,0 +1,1 @@
+"""Random rates, one kind to a file."""

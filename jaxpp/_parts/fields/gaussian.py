@@ -1,0 +1,174 @@
+"""Functions of a stationary Gaussian field, drawn on a grid by circulant embedding."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..._data.interval import Interval
+from ..._data.regions.box import Box
+from ..._data.status import Status, first_failure
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cubature import grid_of, norm
+from ..._numerics.extended import Extended
+from ..._numerics.panels import nonzero
+from ..._numerics.variates import Seed, to_normal, uniform
+from ..parameters import Domain, as_scalar, unchecked
+from ..rates.piecewise import PiecewiseConstant
+from ..rates.raster import Raster
+from .base import AbstractField
+
+Covariance = Literal["exponential", "matern", "gaussian"]
+
+_DEFAULT_CELLS = {1: 1024, 2: 128, 3: 32}
+_MIXTURE_NODES = 160
+
+
+class AbstractGaussianField(AbstractField):
+    mean: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    variance: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    smoothness: Float[Array, ""] = eqx.field(metadata=Domain.CONSTANT.tag)
+    covariance: str = eqx.field(static=True)
+    cells: tuple[int, ...] | None = eqx.field(static=True)
+    padding: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        variance: ArrayLike,
+        scale: ArrayLike,
+        covariance: Covariance = "exponential",
+        *,
+        smoothness: ArrayLike = 1.5,
+        cells: int | tuple[int, ...] | None = None,
+        padding: int = 2,
+    ) -> None:
+        self.mean = as_scalar(mean, "mean", Domain.REAL)
+        self.variance = as_scalar(variance, "variance", Domain.POSITIVE)
+        self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
+        self.smoothness = as_scalar(smoothness, "smoothness", Domain.POSITIVE)
+        if covariance not in get_args(Covariance):
+            raise ValueError(
+                f"`covariance` must be one of {get_args(Covariance)}; got {covariance!r}."
+            )
+        counts = np.atleast_1d(1 if cells is None else cells)
+        if counts.dtype.kind not in "iu" or counts.ndim > 1 or counts.min() < 1:
+            raise ValueError(
+                f"`cells` must be a whole number, or one for each axis; got {cells!r}."
+            )
+        if not isinstance(padding, int) or padding < 2:
+            raise ValueError(f"`padding` must be a whole number of at least 2; got {padding!r}.")
+        self.covariance, self.padding = covariance, padding
+        self.cells = None if cells is None else tuple(counts.tolist())
+
+    @abc.abstractmethod
+    def _link(self, gaussian: Array) -> Array: ...
+
+    def _correlation(self, distance: Array) -> Array:
+        x = distance / self.scale
+        if self.covariance != "matern":
+            return jnp.exp(-x if self.covariance == "exponential" else -(x**2))
+        # A mixture of Gaussian correlations over a gamma law, by the trapezoid rule in logs.
+        nu = self.smoothness
+        spread = jnp.sqrt(60 / nu)
+        logs = jnp.linspace(
+            -spread - jnp.minimum(30 / nu, 30), jnp.log1p(spread + 30 / nu), _MIXTURE_NODES
+        )
+        weights = jnp.exp(nu * (logs - jnp.expm1(logs)))
+        terms = jnp.exp(-jnp.outer(x**2 / 2, jnp.exp(-logs))) * weights[None]
+        # What lies below the first node is a geometric series, and matters only at distance 0.
+        below = weights[0] / jnp.expm1(nu * (logs[1] - logs[0]))
+        return jnp.where(x == 0, 1, (terms.sum(1) / (weights.sum() + below)).reshape(x.shape))
+
+    def _shape(self, window: Window) -> tuple[int, ...]:
+        dimension = getattr(window, "dimension", 1)
+        cells = self.cells or (_DEFAULT_CELLS.get(dimension, 8),)
+        if len(cells) not in (1, dimension):
+            raise ValueError(f"`cells` is {cells}, but the window has {dimension} dimension(s).")
+        return cells * (dimension // len(cells))
+
+    def _on_torus(self, window: Window) -> Float[Array, "*torus"]:
+        """The covariance with one cell, on a grid `padding` times as wide that wraps round."""
+        shape = self._shape(window)
+        widths = (
+            window.measure[None]
+            if isinstance(window, Interval)
+            else window.bounds[1] - window.bounds[0]
+        )
+        halves = [np.arange(self.padding * size // 2 + 1, dtype=float_dtype()) for size in shape]
+        lags = grid_of(
+            [x * width / size for x, width, size in zip(halves, widths, shape, strict=True)]
+        )
+        values = self.variance * self._correlation(norm(lags)).reshape(tuple(map(len, halves)))
+        for axis, size in enumerate(shape):
+            steps = np.arange(self.padding * size)
+            values = jnp.take(values, np.minimum(steps, len(steps) - steps), axis=axis)
+        return values
+
+    def _as_rate(self, values: Float[Array, "*cells"], window: Window) -> Any:
+        if not isinstance(window, Interval):
+            return unchecked(Raster, values=values, box=Box(*window.bounds))
+        shares = np.arange(1, len(values), dtype=values.dtype) / len(values)
+        breaks = window._start + Extended.of(window.measure * shares)
+        return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
+
+    def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
+        torus, corner = self._on_torus(window), tuple(map(slice, self._shape(window)))
+        spectrum, eps = jnp.fft.rfftn(torus).real, float(jnp.finfo(torus.dtype).eps)
+        # Dropping the negative eigenvalues changes no covariance by more than their mean.
+        embeds = jnp.mean(jnp.maximum(-spectrum, 0)) <= max(1e-4, 1e3 * eps) * self.variance
+        usable = spectrum > 8 * eps * jnp.max(spectrum)
+        root = nan_unless(embeds, jnp.where(usable, jnp.sqrt(nonzero(spectrum)), 0))
+
+        def draw(seed: Seed) -> Any:
+            noise = to_normal(uniform(seed, 0, jnp.arange(torus.size))).reshape(torus.shape)
+            filtered = jnp.fft.rfftn(noise)
+            gaussian = jnp.fft.irfftn(filtered * root.astype(filtered.dtype), torus.shape)[corner]
+            return self._as_rate(self._link(self.mean + gaussian), window)
+
+        return draw, first_failure((~embeds, Status.EMBEDDING_FAILED))
+
+
+class LogGaussian(AbstractGaussianField):
+    """exp(Y), where Y is a stationary Gaussian field. The mean rate is exp(mean + variance / 2).
+
+    Y is drawn at the centres of a grid over the window's bounds, and is constant in each cell.
+
+    Args:
+        mean, variance: of Y.
+        scale: of its correlation at a distance r. With x = r / scale, that is exp(−x) for
+            `"exponential"`, exp(−x²) for `"gaussian"`, and 2^(1−ν) u^ν K_ν(u) / Γ(ν) for
+            `"matern"`, where u = √(2ν) x.
+        smoothness: ν. It is never estimated.
+        cells: along every axis, or each. By default 1024 on a line, 128² or 32³.
+        padding: how many times wider the periodic grid is. If that is too little to give the
+            covariance to 1e-4 of the variance, samples have the status `EMBEDDING_FAILED`.
+    """
+
+    def _link(self, gaussian: Array) -> Array:
+        return jnp.exp(gaussian)
+
+    @property
+    def _mean_rate(self) -> Float[Array, ""]:
+        return jnp.exp(self.mean + self.variance / 2)
+
+    def _cumulants(self, weights: Float[Array, "*cells"], window: Window) -> tuple[Array, Array]:
+        """The mean and the variance of Σ weights · the cells' values."""
+        torus = jnp.expm1(self._on_torus(window))
+        transform = jnp.fft.rfftn(weights, torus.shape) * jnp.fft.rfftn(torus)
+        smoothed = jnp.fft.irfftn(transform, torus.shape)[*map(slice, weights.shape)]
+        return self._mean_rate * jnp.sum(weights), self._mean_rate**2 * jnp.sum(weights * smoothed)
+
+
+class LogitGaussian(AbstractGaussianField):
+    """1 / (1 + exp(−Y)), a random probability for `Thinned`. The arguments are `LogGaussian`'s."""
+
+    def _link(self, gaussian: Array) -> Array:
+        return jax.nn.sigmoid(gaussian)

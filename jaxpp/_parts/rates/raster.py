@@ -1,0 +1,175 @@
+"""Rates that are constant in each cell of a grid."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._data.datasets import Datasets
+from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
+from ..._data.regions.box import Box, clip
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cubature import Rule, composite, grid_of, per_axis
+from ..._numerics.extended import to_working_precision
+from ..._numerics.panels import nonzero
+from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.variates import Seed, uniforms
+from ..parameters import Domain, Guess, as_parameter, as_scalar
+from .covariates import as_coefficients
+from .spatial import AbstractSpatialRate, Proposal
+
+
+class AbstractGridRate(AbstractSpatialRate):
+    box: eqx.AbstractVar[Box]
+
+    @property
+    @abc.abstractmethod
+    def _cells(self) -> Float[Array, "*cells"]: ...
+
+    def __call__(self, coords: ArrayLike) -> Float[Array, "..."]:
+        """The rate at coordinates along a last axis, or NaN outside the box."""
+        x = jnp.asarray(coords, float_dtype())
+        values = to_working_precision(self)._at_points(x.reshape(-1, self.box.dimension))
+        return values.reshape(x.shape[:-1])
+
+    def _check_dimension(self, dimension: int | None) -> None:
+        if dimension != self.box.dimension:
+            raise ValueError(
+                f"A raster in {self.box.dimension} dimension(s) needs such a window in space. In "
+                "time, use `rates.PiecewiseConstant` or `rates.Covariates`."
+            )
+
+    def _reaches(self, lower: Array, upper: Array) -> Array:
+        slack = 4 * self.box._slack
+        return (lower >= self.box.lower[None] - slack) & (upper <= self.box.upper[None] + slack)
+
+    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+        cells, (lower, upper) = self._cells, self.box.bounds
+        shape = np.array(cells.shape, x.dtype)[None]
+        index = jnp.clip(
+            jnp.floor((x - lower[None]) * (shape / (upper - lower)[None])), 0, shape - 1
+        )
+        return nan_unless(jnp.all(self._reaches(x, x), 1), cells[*index.astype(jnp.int32).T])
+
+    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+        return jnp.max(self._within(region)[0])
+
+    def _within(self, area: AbstractArea) -> tuple[Array, list[Array]]:
+        """The values, NaN unless they cover the area, and the cells' edges cut to its bounds."""
+        cells, (lower, upper) = self._cells, area.bounds
+        edges = [
+            clip(jnp.linspace(self.box.lower[k], self.box.upper[k], size + 1), lower[k], upper[k])
+            for k, size in enumerate(cells.shape)
+        ]
+        return nan_unless(jnp.all(self._reaches(lower[None], upper[None])), cells), edges
+
+    def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
+        cells, edges = self._within(area)
+        if isinstance(area, Box):
+            return jnp.sum(cells * area._coverage(edges))
+        return jnp.sum(self._rule(area, 4 * resolution, fewest=1)[1])
+
+    def _mass(self, region: AbstractRegion) -> Float[Array, ""]:
+        return self._total(region, self._resolution)
+
+    def _rule(self, area: AbstractArea, resolution: int, fewest: int | None = None) -> Rule:
+        """Gauss's rule in each cell, with each node weighed by how much of its patch is inside."""
+        (cells, edges), nodes, patches = self._within(area), [], []
+        fewest = fewest or max(1, resolution.bit_length() - 5)
+        for axis, own in enumerate(edges):
+            order = max(fewest, -(-per_axis(resolution, len(edges)) // (len(own) - 1)))
+            places, widths = composite(own, order)
+            before = jnp.cumsum(widths.reshape(-1, order), axis=1) - widths.reshape(-1, order)
+            patches.append(jnp.append(own[:-1, None] + before, own[-1]))
+            nodes.append(places)
+            cells = jnp.repeat(cells, order, axis=axis)
+        return grid_of(nodes), (cells * area._coverage(patches)).ravel()
+
+    def _proposal(self, seed: Seed, region: AbstractRegion) -> tuple[Float[Array, ""], Proposal]:
+        """Pick a cell by its mass within the region's bounds, and then a place in it."""
+        cells, edges = self._within(region)
+        masses = cells * Box(*region.bounds)._coverage(edges)
+        ends = extended_running_sum(masses.ravel()).high
+
+        def propose(indices: Array) -> tuple[Coords, Array]:
+            u = uniforms(seed, indices, len(edges) + 1)
+            cell = jnp.searchsorted(ends[:-1], u[:, -1] * nonzero(ends[-1]), method="scan_unrolled")
+            index = jnp.unravel_index(cell, cells.shape)
+            x = [
+                jnp.minimum(own[k] + u[:, axis] * (own[k + 1] - own[k]), own[k + 1])
+                for axis, (own, k) in enumerate(zip(edges, index, strict=True))
+            ]
+            x = jnp.stack(x, axis=1)
+            return x, region._contains(x).astype(x.dtype)
+
+        return ends[-1], propose
+
+
+class Raster(AbstractGridRate):
+    """A rate that is constant in each of the equal cells into which a box is cut.
+
+    Args:
+        values: with an axis for each coordinate, so `values[i, j]` is cell i along x, j along y.
+        box: the outer edges of the cells. It must hold the window.
+    """
+
+    values: Float[Array, "*cells"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    box: Box = eqx.field(metadata=Domain.EDGE.tag)
+
+    def __init__(self, values: ArrayLike, box: Box) -> None:
+        self.values, self.box = as_parameter(values, "values", Domain.NON_NEGATIVE), box
+        _check_grid(self.values.shape, box)
+
+    @property
+    def _cells(self) -> Float[Array, "*cells"]:
+        return self.values
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        return {"values": np.outer(share * data.mean_rate(), np.ones(self.values.size))}
+
+
+class RasterCovariates(AbstractGridRate):
+    """rate(x) = exp(intercept + values[the cell of x] · coefficients).
+
+    Args:
+        values, box: as for `Raster`, with a last axis over the covariates. They are not estimated.
+        coefficients: one for each covariate. By default all are zero.
+    """
+
+    values: Float[Array, "*cells covariates"] = eqx.field(metadata=Domain.CONSTANT.tag)
+    box: Box = eqx.field(metadata=Domain.EDGE.tag)
+    intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
+    coefficients: Float[Array, " covariates"] = eqx.field(metadata=Domain.REAL.tag)
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        box: Box,
+        intercept: ArrayLike = 0.0,
+        coefficients: ArrayLike | None = None,
+    ) -> None:
+        table = as_parameter(values, "values", Domain.REAL)
+        self.values = table[..., None] if table.ndim == getattr(box, "dimension", 0) else table
+        _check_grid(self.values.shape[:-1], box)
+        self.box, self.intercept = box, as_scalar(intercept, "intercept", Domain.REAL)
+        self.coefficients = as_coefficients(coefficients, self.values.shape[-1])
+
+    @property
+    def _cells(self) -> Float[Array, "*cells"]:
+        slopes = jnp.broadcast_to(self.coefficients, self.values.shape)
+        return jnp.exp(self.intercept + jnp.sum(self.values * slopes, axis=-1))
+
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+        flat = np.zeros((data.count, self.coefficients.size))
+        return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
+
+
+def _check_grid(shape: tuple[int, ...], box: Box) -> None:
+    if not isinstance(box, Box):
+        raise TypeError(f"`box` must be a `Box`; got {box!r:.80}.")
+    if len(shape) != box.dimension or 0 in shape:
+        raise ValueError(
+            f"`values` must have an axis for each of the box's {box.dimension}; got {shape}."
+        )

@@ -1,0 +1,260 @@
+"""Fit a model by matching its K function to the data's, with errors by a parametric bootstrap."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..._data.events import Events
+from ..._data.points import as_points
+from ..._models.second_order import AbstractSecondOrderProcess
+from ..._numerics.arrays import take
+from ..._numerics.extended import to_working_precision
+from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..inputs import model_and_batch, whole_number
+from ..simulate import simulate
+from ..summaries.second_order import ripley_k
+from ..tables import format_table
+from .result import FitWarning
+from .summary import entry_name
+
+Model = TypeVar("Model")
+
+_DISTANCES = 513
+# Starting scales, as shares of the largest distance.
+_STARTING_SCALES = (0.05, 0.2, 0.6)
+# The mean rate is matched by a residual that outweighs the others this much.
+_RATE_WEIGHT = 1e3
+# If an e-fold change moves the curve by less than this share, a parameter is running off.
+_FLAT = 1e-5
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Minimise the mean over 0 ≤ r ≤ `max_distance` of (K̂(r)^power − K(r)^power)².
+
+    Attributes:
+        max_distance: by default a quarter of the shortest side of the window's bounds.
+        correction: of K̂. By default it is isotropic, or translation above two dimensions.
+        replicates: how many patterns to simulate and refit for the standard errors. 0 gives none.
+        seed: of those simulations.
+    """
+
+    max_distance: float | None = None
+    power: float = 0.25
+    correction: str | None = None
+    replicates: int = 100
+    seed: int = 0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ContrastResult(Generic[Model]):
+    """Estimates by minimum contrast. Its `log_likelihood`, `aic` and `bic` are None.
+
+    Attributes:
+        standard_errors, covariance: over the refitted simulations, or NaN if there are none.
+        contrast: the value that was minimised.
+    """
+
+    model: Model
+    standard_errors: Model
+    covariance: Float[np.ndarray, "parameters parameters"]
+    parameter_names: tuple[str, ...]
+    contrast: float
+    converged: bool
+    message: str
+    count: int
+    method: str = "minimum contrast"
+    log_likelihood: None = None
+    aic: None = None
+    bic: None = None
+
+    def __repr__(self) -> str:
+        rows = []
+        for leaf, error in zip(leaves_of(self.model), leaves_of(self.standard_errors), strict=True):
+            for index in np.ndindex(leaf.value.shape) if leaf.domain.is_estimated else ():
+                name, spread = entry_name(leaf.name, index), float(error.value[index])
+                shown = "fixed" if name not in self.parameter_names else f"{spread:.4g}"
+                rows.append((name, f"{leaf.value[index]:.6g}", shown.replace("nan", "-")))
+        table = format_table(("parameter", "estimate", "std. error"), rows, "<>>")
+        title = f"{type(self.model).__name__} fitted to {self.count} points by {self.method}"
+        return f"{title}\n{table}\n{self.message}"
+
+
+class _Estimate(NamedTuple):
+    model: Any
+    contrast: float
+    converged: bool
+
+
+class _Matching(NamedTuple):
+    free: tuple[str, ...]
+    r: np.ndarray
+    power: float
+    correction: str
+    dimension: int
+    max_steps: int
+
+    def observed(self, patterns: list[Any]) -> tuple[np.ndarray, float]:
+        """The K function, pooled by the numbers of pairs, and the mean rate."""
+        counts = np.array([int(x.count) for x in patterns], float)
+        curves = [np.nan_to_num(ripley_k(x, self.r, correction=self.correction)) for x in patterns]
+        pooled = counts * (counts - 1) @ np.array(curves) / max(counts @ (counts - 1), 1)
+        return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
+
+    def best(self, starts: list[Any], curve: np.ndarray, rate: float) -> _Estimate:
+        estimates = [self._from(start, curve, rate) for start in starts]
+        return min(estimates, key=lambda x: round(float(np.log(x.contrast + 1e-300)), 6))
+
+    def _from(self, start: Any, curve: np.ndarray, rate: float) -> _Estimate:
+        from scipy.optimize import least_squares
+
+        target, size = curve**self.power, np.linalg.norm(curve**self.power)
+        x, rebuild = _flattened(start, self.free)
+        arguments = (start, self.r, target, rate, self.power, self.free, self.dimension)
+        if not size or not np.isfinite(_residuals(x, *arguments)).all():
+            return _Estimate(start, np.inf, False)
+        found = least_squares(
+            lambda x: np.asarray(_residuals(x, *arguments)),
+            np.asarray(x),
+            lambda x: np.nan_to_num(_jacobian(x, *arguments)),
+            ftol=1e-13,
+            xtol=1e-11,
+            gtol=1e-13,
+            max_nfev=self.max_steps,
+        )
+        is_pinned = np.linalg.svd(found.jac, compute_uv=False).min() > _FLAT
+        contrast = size**2 * np.mean(found.fun[:-1] ** 2)
+        return _Estimate(rebuild(found.x), contrast, bool(found.success and is_pinned))
+
+
+def fit_by_contrast(
+    model: Any, data: Any, fixed: Any, max_steps: int | None, settings: Contrast
+) -> ContrastResult:
+    replicates = whole_number(settings.replicates, "replicates", 0)
+    with jax.enable_x64(True):
+        model, batch = model_and_batch(
+            "fit", model, data, instead="`model.ripley_k`", needs=AbstractSecondOrderProcess
+        )
+        patterns = _each_of(batch)
+        matching = _matching(model, patterns, free_names(model, fixed), max_steps, settings)
+        curve, rate = matching.observed(patterns)
+        guesses = [model._contrast_starts(rate, x * matching.r[-1]) for x in _STARTING_SCALES]
+        free_guesses = [
+            {k: np.asarray(x) for k, x in own.items() if k in matching.free} for own in guesses
+        ]
+        estimate = matching.best(
+            [*(with_values(model, x) for x in free_guesses), model], curve, rate
+        )
+        refits, message = _bootstrap(matching, estimate, patterns, replicates, settings.seed)
+
+    free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in matching.free}
+    names = tuple(entry_name(k, index) for k, x in free.items() for index in np.ndindex(x.shape))
+    covariance = (
+        np.cov(refits.T).reshape(len(names), -1)
+        if len(refits) > 1
+        else np.full((len(names),) * 2, np.nan)
+    )
+    errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum([x.size for x in free.values()]))
+    shaped = {
+        k: error.reshape(x.shape) for (k, x), error in zip(free.items(), errors, strict=False)
+    }
+    blank = jax.tree.map(np.zeros_like, estimate.model)
+    trees = jax.device_put(to_working_precision((estimate.model, with_values(blank, shaped))))
+    if not estimate.converged:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    count = int(batch.count.sum())
+    return ContrastResult(
+        *trees, covariance, names, estimate.contrast, estimate.converged, message, count
+    )
+
+
+def _each_of(batch: Any) -> list[Any]:
+    batch = jax.device_get(batch)
+    return [take(batch, row) for row in range(len(batch))]
+
+
+def _matching(
+    model: Any,
+    patterns: list[Any],
+    free: tuple[str, ...],
+    max_steps: int | None,
+    settings: Contrast,
+) -> _Matching:
+    if not free:
+        raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
+    if max(x.count for x in patterns) < 2:
+        raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
+    windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]
+    shortest = min(float(np.min(x.bounds[1] - x.bounds[0])) for x in windows)
+    reach = shortest / 4 if settings.max_distance is None else settings.max_distance
+    if not (0 < reach < np.inf and settings.power > 0):
+        raise ValueError(
+            f"`max_distance` and `power` must be positive; got {reach} and {settings.power}."
+        )
+    dimension = windows[0].dimension
+    correction = settings.correction or ("isotropic" if dimension <= 2 else "translation")
+    steps = whole_number(300 if max_steps is None else max_steps, "max_steps")
+    return _Matching(
+        free, np.linspace(0, reach, _DISTANCES), settings.power, correction, dimension, steps
+    )
+
+
+def _bootstrap(
+    matching: _Matching, estimate: _Estimate, patterns: list[Any], replicates: int, seed: int
+) -> tuple[np.ndarray, str]:
+    """The free parameters of each refit that converged, and the message of the whole fit."""
+    if not estimate.converged:
+        return np.zeros(0), (
+            "Not converged: the contrast has no clear minimum, or `max_steps` was too few. The "
+            "pattern may not be clustered, or K may not tell some parameters apart; hold those "
+            "with `fixed`."
+        )
+    if not replicates:
+        return np.zeros(0), "Converged. No standard errors were asked for."
+    keys = jax.random.split(jax.random.key(seed), len(patterns))
+    try:
+        drawn = [
+            simulate(key, estimate.model, x.window, replicates)
+            for key, x in zip(keys, patterns, strict=True)
+        ]
+    except (ValueError, RuntimeError) as error:
+        message = (
+            f"Converged, but with no standard errors, since the fit cannot be simulated. {error}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+        return np.zeros(0), message
+    copies = zip(*map(_each_of, drawn), strict=True)
+    refits = [matching.best([estimate.model], *matching.observed(list(x))) for x in copies]
+    values = [
+        np.hstack([np.ravel(x.value) for x in leaves_of(refit.model) if x.name in matching.free])
+        for refit in refits
+        if refit.converged
+    ]
+    found = f"from the {len(values)} of {replicates} simulations whose refits converged"
+    return np.array(values), f"Converged. The standard errors are {found}."
+
+
+def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
+    values, rebuild = unconstrain(model, fixed=set(free_names(model, ())) - set(free))
+    flat, unflatten = ravel_pytree(values)
+    return flat, lambda x: rebuild(unflatten(x))
+
+
+@partial(jax.jit, static_argnums=(6, 7))
+def _residuals(
+    x: Array, model: Any, r: Array, target: Array, rate: Any, power: Any, free: Any, dimension: int
+) -> Array:
+    model = _flattened(model, free)[1](x)
+    curve = jnp.pad(model.ripley_k(r[1:], dimension) ** power, (1, 0))
+    excess = jnp.log(model._mean_rate(jnp.zeros((1, dimension))) / rate)
+    return jnp.append((curve - target) / jnp.linalg.norm(target), _RATE_WEIGHT * excess)
+
+
+_jacobian = jax.jit(jax.jacfwd(_residuals), static_argnums=(6, 7))

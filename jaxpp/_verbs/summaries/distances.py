@@ -1,0 +1,119 @@
+"""The distance to the nearest point, and a smooth estimate of the rate."""
+
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._data.events import Events
+from ..._data.points import Points
+from ..._data.regions.base import Coords
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cubature import grid_of, per_axis
+from ..._numerics.extended import Extended, to_working_precision
+from ..._parts.displacements import Gaussian
+from ..inputs import whole_number
+from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
+from .second_order import as_distances, checked_correction
+
+Correction = Literal["border", "none"]
+
+
+def nearest_neighbour_g(
+    points: Any, r: ArrayLike, *, correction: Correction = "border"
+) -> Float[Array, "..."]:
+    """G(r), the share of the points that have another within r.
+
+    With `"border"`, only those at least r inside the window count, and it is NaN if there are none.
+    """
+    border = checked_correction(correction, ("border", "none")) == "border"
+    return _nearest_within(as_pattern(points), as_distances(r), border, None)
+
+
+def empty_space_f(
+    points: Any, r: ArrayLike, *, correction: Correction = "border", resolution: int = 128
+) -> Float[Array, "..."]:
+    """F(r), the same share for the places on a grid of about `resolution`² over the window."""
+    border = checked_correction(correction, ("border", "none")) == "border"
+    return _nearest_within(
+        as_pattern(points), as_distances(r), border, whole_number(resolution, "resolution")
+    )
+
+
+def kernel_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
+    """Σ k(at − x) over the points, divided by the share of k about `at` that is in the window.
+
+    k is a normal density with the deviation `bandwidth` along each axis. `at` has the coordinates
+    along its last axis, or is times. The result is NaN outside the window.
+    """
+    pattern = as_pattern(points)
+    if isinstance(points, Events):
+        at = (Extended.of(at) - to_working_precision(points).window._start)[..., None]
+    at = jnp.asarray(at, float_dtype())
+    if at.shape[-1:] != (pattern.dimension,):
+        raise ValueError(
+            f"`at` must have a last axis of {pattern.dimension}; got shape {at.shape}."
+        )
+    return _smoothed(pattern, at.reshape(-1, pattern.dimension), Gaussian(bandwidth)).reshape(
+        at.shape[:-1]
+    )
+
+
+@partial(jax.jit, static_argnames=("border", "resolution"))
+def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | None) -> Array:
+    pattern, window = pattern._with_clean_padding(), pattern.window
+    tiles = targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
+    places, counted = pattern.coords, pattern.mask
+    if resolution is not None:
+        size = per_axis(resolution, pattern.dimension)
+        shares = (jnp.arange(size, dtype=r.dtype) + 0.5) / size
+        places = grid_of(
+            [low + (high - low) * shares for low, high in zip(*window.bounds, strict=True)]
+        )
+        counted = window._contains(places)
+        tiles = Tiles.of(places, counted, window.bounds)
+
+    def visit(nearest: Array, pairs: Pairs) -> Array:
+        return jnp.minimum(nearest, jnp.min(pairs.distance, 1, where=pairs.live, initial=jnp.inf))
+
+    start, x = jnp.full(tiles.slot.shape[1], jnp.inf, r.dtype), r.ravel()
+    nearest = fold_pairs(visit, start, tiles, targets, r.max() + window._slack)
+    nearest = by_slot(tiles, nearest, len(places)) - window._slack
+    depth = window._depth(places) + window._slack if border else jnp.full_like(nearest, jnp.inf)
+
+    def below(values: Array, wanted: Array, side: str) -> Array:
+        ordered = jnp.sort(jnp.where(wanted, values, jnp.inf))
+        return jnp.searchsorted(ordered, x, side=side).astype(r.dtype)
+
+    useful = counted & (nearest <= depth)
+    hits = below(nearest, useful, "right") - below(depth, useful, "left")
+    total = jnp.sum(counted).astype(r.dtype) - below(depth, counted, "left")
+    return nan_unless(pattern.ok, hits / total).reshape(r.shape)
+
+
+@jax.jit
+def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
+    pattern, window, inside = (
+        pattern._with_clean_padding(),
+        pattern.window,
+        pattern.window._contains(at),
+    )
+    tiles, targets = (
+        Tiles.of(at, inside, window.bounds),
+        Tiles.of(pattern.coords, pattern.mask, window.bounds),
+    )
+
+    def visit(total: Array, pairs: Pairs) -> Array:
+        return total + jnp.sum(
+            jnp.exp(-((pairs.distance / kernel.scale) ** 2) / 2), 1, where=pairs.live
+        )
+
+    totals = fold_pairs(
+        visit, jnp.zeros(tiles.slot.shape[1], at.dtype), tiles, targets, kernel._reach
+    )
+    shares = lax.map(lambda x: kernel._mean_within(window, x, 1.0, None, 128), at, batch_size=64)
+    volume = (2 * jnp.pi * kernel.scale**2) ** (pattern.dimension / 2)
+    return nan_unless(inside & pattern.ok, by_slot(tiles, totals, len(at)) / (volume * shares))

@@ -1,0 +1,135 @@
+"""Visit the pairs of points within some distance, with no matrix of all the pairs.
+
+Points are sorted along a path that snakes through the window, and cut into tiles. Two tiles are
+compared only if their bounding boxes are near enough.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._data.events import Events
+from ..._data.points import Points, as_points
+from ..._data.regions.base import Coords
+from ..._models.checks import require_single
+from ..._numerics.arrays import is_traced
+from ..._numerics.extended import to_working_precision
+from ..._numerics.panels import nonzero
+from ..._numerics.streams import Buffer, fold_blocks
+
+State = TypeVar("State")
+
+_TILES_AT_ONCE = 4
+
+
+def as_pattern(points: Any) -> Points:
+    """One pattern. Events in time become points on a line."""
+    points = to_working_precision(require_single(points))
+    if not is_traced(points):
+        points._require_ok()
+    return as_points(points) if isinstance(points, Events) else points
+
+
+class Tiles(NamedTuple):
+    coords: list[Float[Array, "tiles size"]]
+    # Each point's slot in the pattern.
+    slot: Int[Array, "tiles size"]
+    live: Bool[Array, "tiles size"]
+
+    @classmethod
+    def of(cls, coords: Coords, mask: Bool[Array, " points"], bounds: Any) -> Self:
+        (count, dimension), (lower, upper) = coords.shape, bounds
+        size = 32 if count < 400_000 else 128
+        shares = jnp.clip((coords - lower[None]) / nonzero(upper - lower)[None], 0, 0.999)
+        strips = jnp.ceil((jnp.sum(mask).astype(coords.dtype) / size + 1) ** (1 / dimension))
+        path = jnp.zeros_like(shares[:, 0])
+        for axis in range(dimension):
+            place = jnp.where(path % 2 == 0, shares[:, axis], 0.999 - shares[:, axis])
+            path = (
+                path + place if axis == dimension - 1 else strips * path + jnp.floor(strips * place)
+            )
+        order = jnp.argsort(jnp.where(mask, path, jnp.inf)).astype(jnp.int32)
+        slot, live = (
+            jnp.pad(x, (0, -count % size)).reshape(-1, size) for x in (order, mask[order])
+        )
+        return cls([coords[:, axis][slot] for axis in range(dimension)], slot, live)
+
+    def boxes(self) -> list[tuple[Array, Array]]:
+        """The range of each coordinate in each tile, which is empty if the tile is."""
+        return [
+            (
+                x.min(1, where=self.live, initial=jnp.inf),
+                x.max(1, where=self.live, initial=-jnp.inf),
+            )
+            for x in self.coords
+        ]
+
+
+class Pairs(NamedTuple):
+    """One tile's points along the first axis, against others along the second."""
+
+    own: Int[Array, "size 1"]
+    other: Int[Array, "1 others"]
+    shift: list[Float[Array, "size others"]]
+    distance: Float[Array, "size others"]
+    live: Bool[Array, "size others"]
+
+
+def fold_pairs(
+    visit: Callable[[State, Pairs], State],
+    start: State,
+    queries: Tiles,
+    targets: Tiles,
+    reach: Float[Array, ""],
+    rows: Int[Array, " rows"] | None = None,
+    once: bool = False,
+) -> State:
+    """A state for each tile of the queries, or for those in `rows`, from all its pairs in reach.
+
+    If the queries are the targets, no point is paired with itself, and a pair can be seen `once`.
+    """
+    own_boxes, boxes = queries.boxes(), targets.boxes()
+    (tiles, size), within = targets.slot.shape, jnp.arange(queries.slot.shape[1], dtype=jnp.int32)
+    numbers = jnp.arange(tiles, dtype=jnp.int32)
+
+    def for_tile(row: Array) -> State:
+        gaps = [
+            jnp.maximum(jnp.maximum(low - own[1][row], own[0][row] - high), 0)
+            for own, (low, high) in zip(own_boxes, boxes, strict=True)
+        ]
+        near = (sum(x**2 for x in gaps) <= 1.0001 * reach**2) & (numbers >= (row if once else 0))
+        listed = Buffer.empty(row, tiles).extended(numbers, near & (row < len(queries.slot)))
+
+        def compare(state: State, indices: Array, wanted: Array) -> State:
+            chosen = listed.columns[indices]
+            shift = [
+                x[chosen].reshape(1, -1) - own[row][:, None]
+                for own, x in zip(queries.coords, targets.coords, strict=True)
+            ]
+            others = (targets.live[chosen] & wanted[:, None]).reshape(1, -1)
+            live = queries.live[row][:, None] & others
+            if queries is targets:
+                first, second = (
+                    (row * size + within)[:, None],
+                    (chosen[:, None] * size + within[None]).reshape(1, -1),
+                )
+                live &= first < second if once else first != second
+            distance = jnp.sqrt(sum(x**2 for x in shift))
+            slots = (queries.slot[row][:, None], targets.slot[chosen].reshape(1, -1))
+            return visit(state, Pairs(*slots, shift, distance, live))
+
+        return fold_blocks(compare, start, listed.count, _TILES_AT_ONCE)
+
+    return lax.map(
+        for_tile, jnp.arange(len(queries.slot), dtype=jnp.int32) if rows is None else rows
+    )
+
+
+def by_slot(
+    tiles: Tiles, values: Float[Array, "tiles size"], count: int
+) -> Float[Array, " points"]:
+    slots = jnp.where(tiles.live, tiles.slot, count)
+    return jnp.zeros(count, values.dtype).at[slots].set(values, mode="drop")

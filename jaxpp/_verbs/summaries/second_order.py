@@ -1,0 +1,214 @@
+"""Ripley's K and its relatives, from weighted counts of pairs."""
+
+from functools import partial
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._data.points import Points
+from ..._models.generating.profile import AnyRate, Profile
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.cubature import unit_ball_volume
+from ..._numerics.extended import to_working_precision
+from ..._numerics.threads import WIDE_VECTORS, core_count, in_parallel
+from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
+
+Correction = Literal["translation", "isotropic", "border", "none"]
+
+# A pattern with room for more points than this is shared out among the cores.
+_LARGE = 8192
+
+
+def ripley_k(
+    points: Any, r: ArrayLike, *, correction: Correction = "translation", rate: Any = None
+) -> Float[Array, "..."]:
+    """K(r) = Σ weight · 1(|x − y| ≤ r) / (|W| λ(x) λ(y)), over ordered pairs of distinct points.
+
+    It is NaN with fewer than two points. For Poisson points it estimates a ball's volume.
+
+    Args:
+        correction: the weight. `"translation"` is |W| over the overlap of W with its shift by
+            x − y. `"isotropic"` is one over the share of the sphere about x through y that is in W.
+            `"border"` counts only about the points that are at least r inside W.
+        rate: λ, for the inhomogeneous K: a `rates` object, a function of a point, or a value for
+            each slot. By default λ² = n (n − 1) / |W|², and λ = n / |W| for `"border"`.
+    """
+    pattern, r = as_pattern(points), as_distances(r)
+    inverse = _inverse_rates(points, pattern, rate)
+    correction = checked_correction(correction, get_args(Correction))
+    sums = _pair_sums(pattern, r.ravel(), inverse, correction, 1)[0]
+    return _normalised(pattern, sums, r.ravel(), inverse, correction).reshape(r.shape)
+
+
+def besag_l(
+    points: Any, r: ArrayLike, *, correction: Correction = "translation", rate: Any = None
+) -> Float[Array, "..."]:
+    """L(r), the radius of the ball whose volume is `ripley_k`. For Poisson points, about r."""
+    dimension = as_pattern(points).dimension
+    volumes = ripley_k(points, r, correction=correction, rate=rate)
+    return (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
+
+
+def pair_correlation(
+    points: Any,
+    r: ArrayLike,
+    *,
+    correction: Correction = "translation",
+    rate: Any = None,
+    bandwidth: ArrayLike | None = None,
+) -> Float[Array, "..."]:
+    """g(r), the slope of `ripley_k` over the area of a sphere, smoothed by Epanechnikov's kernel.
+
+    Args:
+        bandwidth: the kernel's half-width. By default it is 0.15 (|W| / n)^(1 / dimension). The
+            estimate is biased where r is less than that.
+    """
+    pattern, r = as_pattern(points), as_distances(r)
+    inverse, dimension = _inverse_rates(points, pattern, rate), pattern.dimension
+    correction = checked_correction(correction, ("translation", "isotropic", "none"))
+    spacing = (pattern.window.measure / pattern.count.astype(r.dtype)) ** (1 / dimension)
+    half, x = (
+        0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth"),
+        r.ravel(),
+    )
+    below, above = jnp.split(
+        _pair_sums(pattern, jnp.append(x - half, x + half), inverse, correction, 3), 2, 1
+    )
+    # The kernel is a quadratic, so sums of three powers of the distances give it exactly.
+    zeroth, first, second = above - below
+    smoothed = 0.75 / half * (zeroth - (second - 2 * x * first + x**2 * zeroth) / half**2)
+    area = dimension * unit_ball_volume(dimension) * x ** (dimension - 1)
+    return _normalised(pattern, jnp.maximum(smoothed, 0) / area, x, inverse, correction).reshape(
+        r.shape
+    )
+
+
+def as_distances(r: Any, name: str = "r") -> Any:
+    if is_traced(r):
+        return jnp.asarray(r, float_dtype())
+    r = np.asarray(r, float_dtype())
+    if not r.size or not np.all((r >= 0) & (r < np.inf)):
+        raise ValueError(f"`{name}` must be finite distances that are not negative; got {r}.")
+    return r
+
+
+def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:
+    if correction not in allowed:
+        raise ValueError(f"`correction` must be one of {allowed}; got {correction!r}.")
+    return correction
+
+
+def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
+    if rate is None:
+        return None
+    if isinstance(rate, AnyRate):
+        values = Profile(to_working_precision(rate)).at(to_working_precision(given)._places, None)[
+            :, 0
+        ]
+    else:
+        values = jax.vmap(rate)(getattr(given, "times", pattern.coords)) if callable(rate) else rate
+    values = jnp.asarray(values, float_dtype())
+    short = values.ndim and not is_traced(pattern) and values.size < int(pattern.count)
+    if values.ndim > 1 or values.size > pattern.capacity or short:
+        raise ValueError(f"`rate` must give one number for each point; got shape {values.shape}.")
+    if values.ndim:
+        values = jnp.pad(values, (0, pattern.capacity - values.size))
+    values = jnp.where(pattern.mask, values, 1)
+    if not is_traced(values) and not np.all(np.asarray(values) > 0):
+        raise ValueError("`rate` must be positive at every point.")
+    return nan_unless(values > 0, 1 / values)
+
+
+def _pair_sums(pattern: Points, edges: Any, inverse: Any, correction: str, powers: int) -> Array:
+    """Σ weight · distanceᵏ over the pairs within each edge, for k below `powers`."""
+    steps = None if is_traced(edges) else np.diff(np.sort(edges))
+    even = steps is not None and steps.size > 1
+    even = even and bool(np.ptp(steps) < 8 * np.spacing(np.max(edges)) < np.min(steps))  # pyright: ignore
+    arguments = (pattern, edges, inverse)
+    options = {"correction": correction, "powers": powers, "even": even}
+    if is_traced((arguments, jnp.zeros(()))):
+        return _compiled(*arguments, 0, parts=1, **options)
+    parts = core_count() if pattern.capacity > _LARGE else 1
+    each = in_parallel(
+        lambda part: _tuned(*arguments, part, parts=parts, **options).block_until_ready(),
+        range(parts),
+    )
+    return sum(each, jnp.zeros(()))
+
+
+def _histogram(
+    pattern: Points,
+    edges: Array,
+    inverse: Any,
+    part: Any,
+    correction: str,
+    powers: int,
+    even: bool,
+    parts: int,
+) -> Array:
+    pattern, order = pattern._with_clean_padding(), jnp.argsort(edges)
+    window, bins, once = pattern.window, len(edges), correction in ("translation", "none")
+    # A pair that is exactly at an edge counts, however its distance was rounded.
+    edges = edges[order] + window._slack
+    tiles = Tiles.of(pattern.coords, pattern.mask, window.bounds)
+    overlap = window._overlap() if correction == "translation" else None
+    depth = window._depth(pattern.coords) + 2 * window._slack if correction == "border" else None
+
+    def first_edge(distance: Array) -> Array:
+        if even:
+            position = (distance - edges[0]) * ((bins - 1) / (edges[-1] - edges[0]))
+            return jnp.clip(jnp.ceil(position), 0, bins).astype(jnp.int32)
+        method = "compare_all" if bins <= 8 else "scan_unrolled"
+        return jnp.searchsorted(edges, distance, method=method).astype(jnp.int32)
+
+    def visit(totals: Array, pairs: Pairs) -> Array:
+        weights, index = jnp.full_like(pairs.distance, 1 + once), first_edge(pairs.distance)
+        if overlap is not None:
+            weights /= overlap(pairs.shift)
+        if correction == "isotropic":
+            radii = jnp.maximum(pairs.distance, 4 * window._slack)
+            weights /= jax.vmap(window._sphere_share)(pattern.coords[pairs.own[:, 0]], radii)
+        if inverse is not None:
+            weights *= inverse[pairs.own] * inverse[pairs.other]
+        index = jnp.where(pairs.live, index, bins)
+        if depth is not None:
+            # A pair stops counting once r is more than its first point's depth.
+            stop = jnp.maximum(first_edge(depth[pairs.own]), index)
+            totals = totals.at[0, stop.ravel()].add(-weights.ravel())
+        for power in range(powers):
+            totals = totals.at[power, index.ravel()].add(
+                (weights * pairs.distance**power).ravel(), mode="promise_in_bounds"
+            )
+        return totals
+
+    rows = part + parts * jnp.arange(-(-len(tiles.slot) // parts), dtype=jnp.int32)
+    start = jnp.zeros((powers, bins + 1), edges.dtype)
+    totals = fold_pairs(visit, start, tiles, tiles, edges[-1], rows, once).sum(0)
+    return jnp.cumsum(totals[:, :-1], axis=1)[:, jnp.argsort(order)]
+
+
+_STATIC = ("correction", "powers", "even", "parts")
+_compiled = jax.jit(_histogram, static_argnames=_STATIC)
+_tuned = jax.jit(_histogram, static_argnames=_STATIC, compiler_options=WIDE_VECTORS)
+
+
+@partial(jax.jit, static_argnames="correction")
+def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction: str) -> Array:
+    count, measure = pattern.count.astype(sums.dtype), pattern.window.measure
+    if correction == "border":
+        weights = count / measure if inverse is None else inverse
+        divisor = _weight_inside(pattern, weights, r)
+    else:
+        divisor = count * (count - 1) / measure if inverse is None else measure
+    return nan_unless(pattern.ok & (count > 1) & (divisor > 0), jnp.maximum(sums, 0) / divisor)
+
+
+def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:
+    """The total weight of the points that are at least r inside the window."""
+    depth = pattern.window._depth(pattern._with_clean_padding().coords) + pattern.window._slack
+    order = jnp.argsort(-depth)
+    totals = jnp.pad(jnp.cumsum(jnp.where(pattern.mask, weights, 0)[order]), (1, 0))
+    return totals[jnp.searchsorted(-depth[order], -r, side="right")]

@@ -1,0 +1,134 @@
+"""Sums over points and over pairs, and their means by the formulas of Campbell and Mecke."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from ..._data.interval import Interval
+from ..._data.points import as_box
+from ..._data.rearranging import selected
+from ..._data.status import first_failure
+from ..._data.windows import Window, as_window
+from ..._models.base import AbstractProcess
+from ..._models.checks import require_single
+from ..._models.second_order import AbstractSecondOrderProcess
+from ..._numerics.arrays import float_dtype, nan_unless, take
+from ..._numerics.closures import Closure
+from ..._numerics.cubature import norm
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.jumps import zero_unless_jumping
+from ..._parts.functions import takes_marks
+from ..expectation.expectation import Estimate
+from ..inputs import require_model
+
+_PAIRS_AT_ONCE = 2**16
+_SHIFTS, _SOBOL_POWER = 16, 15
+
+
+def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Array:
+    """Σ f(x) over the points or times, or Σ f(x, mark) if `f` takes two arguments.
+
+    With `others`, it is Σ f(x, the pattern without x), as in the formula of Slivnyak and Mecke.
+    """
+    points, places = _ready(points)
+
+    def term(slot: Array) -> Array:
+        if others:
+            return f(places[slot], selected(points, jnp.arange(points.capacity) != slot))
+        return f(places[slot], take(points.marks, slot)) if takes_marks(f) else f(places[slot])
+
+    # Padding repeats the first point, at which `f` is known to be defined.
+    slots = jnp.where(points.mask, jnp.arange(points.capacity), 0)
+    size = max(1, _PAIRS_AT_ONCE // points.capacity) if others else points.capacity
+    return _total(lax.map(jax.checkpoint(term), slots, batch_size=size), points.mask, points.ok)
+
+
+def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
+    """Σ h(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
+    points, places = _ready(points)
+    slots = jnp.arange(points.capacity)
+
+    def row(slot: Array) -> Array:
+        wanted = points.mask & (slots != slot) & points.mask[slot]
+        # The pairs that do not count repeat the first one that does.
+        first, second = places[jnp.where(wanted, slot, 0)], places[jnp.where(wanted, slots, 1)]
+        return _total(jax.vmap(h)(first, second), wanted, points.ok)
+
+    rows = lax.map(jax.checkpoint(row), slots, batch_size=max(1, _PAIRS_AT_ONCE // len(slots)))
+    return jnp.sum(rows, axis=0)
+
+
+def expected_pair_sum(
+    model: AbstractProcess, h: Callable[[Array, Array], Any], window: Window
+) -> Estimate:
+    """E `pair_sum` = ∫∫ h(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points."""
+    require_model("expected_pair_sum", model)
+    model, window = to_working_precision((model, as_window(window)))
+    model._check_window(window)
+    if not isinstance(model, AbstractSecondOrderProcess):
+        raise TypeError(f"{type(model).__name__} has no pair correlation. Use `expectation`.")
+    place = jnp.zeros(() if isinstance(window, Interval) else (window.dimension,), float_dtype())
+    closure = Closure(h, place, place)
+    means = _pair_integrals(model, closure, window)
+    means += _zero_unless_pairs_jump(closure, window)
+    return Estimate(means.mean(0), means.std(0, ddof=1) / _SHIFTS**0.5, first_failure())
+
+
+def _ready(points: Any) -> tuple[Any, Array]:
+    points = to_working_precision(require_single(points))._with_clean_padding()
+    return points, getattr(points, "times", points._places)
+
+
+def _total(values: Array, wanted: Array, ok: Array) -> Array:
+    values = values if jnp.iscomplexobj(values) else values.astype(float_dtype())
+    wanted = wanted.reshape(-1, *(1,) * (values.ndim - 1))
+    return nan_unless(ok, jnp.sum(jnp.where(wanted, values, 0), axis=0))
+
+
+def _region_of(window: Window) -> tuple[Any, Callable[[Array], Array]]:
+    """The window in space, and the way from its points to the user's."""
+    if isinstance(window, Interval):
+        return as_box(window), lambda x: window.start + x[:, 0]
+    return window, lambda x: x
+
+
+def _zero_unless_pairs_jump(h: Closure, window: Window) -> Array:
+    message = "`h` jumps as its parameters move, so its gradient would be biased. Smooth the jump."
+    example = jax.eval_shape(lambda: take(_some_pairs(window), 0))
+    return zero_unless_jumping(h, example, Partial(_some_pairs, window), message)
+
+
+def _some_pairs(window: Window) -> tuple[Array, Array]:
+    region, outward = _region_of(window)
+    first, second = jnp.split(outward(region.sample(jax.random.key(0), 8192)), 2)
+    return first, second
+
+
+@jax.jit
+def _pair_integrals(model: Any, h: Closure, window: Window) -> Float[Array, "shifts ..."]:
+    from scipy.stats import qmc
+
+    region, outward = _region_of(window)
+    width = 2 * region._cube_dimension
+    sobol = qmc.Sobol(width, rng=0).random_base2(_SOBOL_POWER).astype(float_dtype())
+
+    def rate(x: Array) -> Array:
+        if isinstance(window, Interval) and hasattr(model, "_intensity"):
+            return model._intensity(window._start + Extended.of(x[:, 0])).sum(1)
+        return model._mean_rate(x)
+
+    def integral(shift: Array) -> Array:
+        x, y = map(region._from_cube, jnp.split((sobol + shift[None]) % 1, 2, axis=1))
+        density = rate(x) * rate(y) * model.pair_correlation(norm(x - y), region.dimension)
+        values = jax.vmap(h)(outward(x), outward(y)).astype(density.dtype)
+        return region.measure**2 * jnp.tensordot(density, values, 1, precision="highest") / len(x)
+
+    return lax.map(
+        integral, np.random.default_rng(0).random((_SHIFTS, width)).astype(float_dtype())
+    )

@@ -1,0 +1,5 @@
+"""Other ways to build a Poisson process than `Poisson.sample`, all with the same law."""
+
+from ._models.spatial.constructions import Sample, coupled, endless, from_measure, nearest
+
+__all__ = ["Sample", "coupled", "endless", "from_measure", "nearest"]
