@@ -72,7 +72,7 @@ class Scattering(NamedTuple):
         return self.recipe.displacement._reach is None
 
     @property
-    def _source(self) -> AbstractRegion:
+    def _origins(self) -> AbstractRegion:
         if (reach := self.recipe.displacement._reach) is None:
             return self.window
         lower, upper = self.window.bounds
@@ -121,7 +121,7 @@ class Scattering(NamedTuple):
         listed = jnp.where(
             (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None], coords, window._anchor[None]
         )
-        corners = jnp.vstack([listed, *self._source.bounds])
+        corners = jnp.vstack([listed, *self._origins.bounds])
         return drawn, Points(listed, count, Box(corners.min(0), corners.max(0)), status, weights)
 
     def score(self, moving: Recipe) -> Float[Array, ""]:
@@ -141,7 +141,7 @@ class Scattering(NamedTuple):
             logs += moving.sizes._log_density(parents.size, parents.weight)
             return self._children(add, total + jnp.sum(jnp.where(parents.live, logs, 0)), parents)
 
-        mean = moving.parent_rate._mass(self._source) * self._clusters_per_parent(moving.sizes)
+        mean = moving.parent_rate._mass(self._origins) * self._clusters_per_parent(moving.sizes)
         return self._parents(visit, -mean)[0]
 
     def _chosen_once(self, parents: _Parents) -> Bool[Array, " block"]:
@@ -160,7 +160,7 @@ class Scattering(NamedTuple):
         self, visit: Callable[[State, _Parents], State], state: State, stop: Any = lambda _: False
     ) -> tuple[State, Int[Array, ""]]:
         recipe, zero = self.recipe, jnp.zeros((), jnp.int32)
-        mean, propose = recipe.parent_rate._proposal(child_seed(self.seed, _PLACES), self._source)
+        mean, propose = recipe.parent_rate._proposal(child_seed(self.seed, _PLACES), self._origins)
         mean *= self._clusters_per_parent(recipe.sizes)
 
         def each(carry: tuple[State, Array, Array], index: Array, live: Array) -> Any:
