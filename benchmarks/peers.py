@@ -1,5 +1,7 @@
 """The other libraries, through their public interfaces. Each imports its library when called."""
 
+import shutil
+import subprocess
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -180,3 +182,25 @@ def hawkesbook_fit_power(times, end):
         lambda: power_mle(times, end, np.array([0.5, 0.3, 1.0, 2.0])),
         lambda model: power_log_likelihood(times, end, model),
     )
+
+
+def spatstat(setup, call):
+    """An R process that runs `call` on request. Its CPU time is not ours, so is not reported."""
+    if not shutil.which("Rscript"):
+        raise ImportError("spatstat")
+    script = (
+        'suppressMessages(library(spatstat)); requests <- file("stdin", "r"); '
+        f'{setup}; cat("ready\\n"); '
+        f'while (length(readLines(requests, 1))) {{ {call}; cat("done\\n"); flush(stdout()) }}'
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    process = subprocess.Popen(["Rscript", "-e", script], **pipes)
+
+    def run():
+        process.stdin.write("\n")
+        if process.stdout.readline().strip() != "done":
+            raise RuntimeError("R stopped.")
+
+    if process.stdout.readline().strip() != "ready":
+        raise ImportError("spatstat")
+    return Contender(run)

@@ -151,6 +151,19 @@ def etas_fit(end):
     return fitting(partial(pp.fit, pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 3.0), draw(truth, end))), {}
 
 
+def patterns(model, in_r):
+    ours = partial(pp.simulate, jax.random.key(0), model(), pp.Box([0, 0], [1, 1]), 1000)
+    return Contender(ours), {"spatstat": partial(peers.spatstat, "set.seed(0)", f"x <- {in_r}")}
+
+
+def k_function(count):
+    points = pp.simulate(jax.random.key(0), pp.Binomial(count), pp.Box([0, 0], [1, 1]))
+    setup = f"x <- runifpoint({count}); r <- seq(0, 0.05, length.out = 513)"
+    call = 'k <- Kest(x, r = r, correction = "translate")'
+    ours = partial(pp.summaries.ripley_k, points, np.linspace(0, 0.05, 513))
+    return Contender(ours), {"spatstat": partial(peers.spatstat, setup, call)}
+
+
 def tail_probability():
     model, window, key = hawkes(), pp.Interval(0.0, 10.0), jax.random.key(0)
     # A standard error of 1% takes (1 − p) / (p · 0.01²) paths.
@@ -186,5 +199,16 @@ WORKLOADS = {
     "E1": Workload("fit ETAS, 1e5 events, with standard errors", partial(etas_fit, 1.9e4)),
     "R1": Workload("log-likelihood of R, 2e4 events", partial(renewal_likelihood, 1e4)),
     "R2": Workload("fit R, 1e5 events, with standard errors", partial(renewal_fit, 5e4)),
+    "G1": Workload(
+        "1000 planar Poisson patterns of 1000 points",
+        partial(patterns, partial(pp.Poisson, 1000.0), "rpoispp(1000, nsim = 1000)"),
+    ),
+    "G2": Workload(
+        "1000 Thomas(50, 20, 0.02) patterns",
+        partial(
+            patterns, partial(pp.Thomas, 50.0, 20.0, 0.02), "rThomas(50, 0.02, 20, nsim = 1000)"
+        ),
+    ),
+    "G3": Workload("Ripley's K, 1e5 points, r ≤ 0.05, translation", partial(k_function, 100_000)),
     "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability),
 }

@@ -60,7 +60,7 @@ def cap_share(height: Array, dimension: int) -> Array:
     if dimension == 1:
         share = jnp.full_like(x, 0.5)
     elif dimension % 2 == 0 and dimension <= 4:
-        share = (jnp.arccos(x) - (dimension == 4) * x * jnp.sqrt(1 - x**2)) / np.pi
+        share = (jnp.arccos(x) - (dimension // 4) * x * jnp.sqrt(1 - x**2)) / np.pi
     else:
         share = 0.5 - jnp.sign(x) * betainc(0.5, (dimension - 1) / 2, x**2 + 1e-37) / 2
     return jnp.where(inside, share, jnp.where(height < 0, 1, 0))

@@ -85,26 +85,27 @@ def _has_jump(function: Any, draw_points: Any, moving: tuple[bool, ...]) -> Bool
     dtype, random = float_dtype(), np.random.default_rng(0)
     directions = [random.uniform(0.3, 1, np.shape(leaf)).astype(dtype) for leaf in leaves]
 
-    def jumps_at(point: Any) -> Array:
-        def values(step: Array) -> Array:
-            moved = [
-                x + (step * direction * jnp.where(x == 0, 1, jnp.abs(x))).astype(x.dtype)
-                if on
-                else x
-                for x, direction, on in zip(leaves, directions, moving, strict=True)
-            ]
-            outputs = jax.tree.leaves(jax.tree.unflatten(structure, moved)(*point))
-            return jnp.concatenate([jnp.real(x).astype(dtype).ravel() for x in outputs])
+    def values(point: Any, step: Array) -> Array:
+        moved = [
+            x + (step * direction * jnp.where(x == 0, 1, jnp.abs(x))).astype(x.dtype) if on else x
+            for x, direction, on in zip(leaves, directions, moving, strict=True)
+        ]
+        outputs = jax.tree.leaves(jax.tree.unflatten(structure, moved)(*point))
+        return jnp.concatenate([jnp.real(x).astype(dtype).ravel() for x in outputs])
 
-        reach = jnp.asarray(_REACH, dtype)
-        sizes = jnp.nanmax(jnp.abs(jax.vmap(values)(reach * jnp.linspace(-1, 1, 3))), axis=0)
-        sizes = jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, 1)[None]
+    def jumps_at(point: Any, sizes: Array) -> Array:
         halvings = 28 if dtype == np.float64 else 16
-        _, bends = zoom(lambda x: jax.vmap(values)(x) / sizes, -reach, 2 * reach, halvings)
+        _, bends = zoom(lambda x: along(point, x) / sizes[None], -reach, 2 * reach, halvings)
         # At a jump the bend stays as the bracket closes. Anywhere else it at least halves.
-        return (bends[-1] > bends[-5] / 2) & (bends[-1] > np.finfo(dtype).eps ** 0.5)
+        return (bends[-1] > bends[-5] / 2) & (bends[-1] > noticeable)
 
-    return jnp.any(jax.vmap(jumps_at)(draw_points()))
+    along, points = jax.vmap(values, (None, 0)), draw_points()
+    reach, noticeable = jnp.asarray(_REACH, dtype), float(np.finfo(dtype).eps) ** 0.5
+    sizes = jnp.abs(jax.vmap(along, (0, None))(points, reach * jnp.linspace(-1, 1, 3)))
+    sizes = jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0), axis=1)
+    # Where a function has all but vanished, the steps of its rounding are not jumps.
+    sizes = jnp.maximum(sizes, 64 * noticeable * jnp.max(sizes, axis=0, keepdims=True))
+    return jnp.any(jax.vmap(jumps_at)(points, jnp.where(sizes > 0, sizes, 1)))
 
 
 def _may_jump(function: PyTree, example: tuple[Any, ...]) -> bool:

@@ -110,7 +110,7 @@ MODELS = {
     ),
     "hawkes-power": lambda: pp.Hawkes(1.0, pp.kernels.PowerLaw(0.5, 0.3, 1.2)),
     "hawkes-omori": lambda: pp.Hawkes(
-        [0.7, 0.5], pp.kernels.Omori(jnp.array(BRANCHING) / 5, 0.1, 0.9)
+        [0.7, 0.5], pp.kernels.Omori(jnp.array(BRANCHING) / 7, 0.1, 1.3)
     ),
     "hawkes-histogram": lambda: pp.Hawkes(
         1.0, pp.kernels.Histogram([0.3, 0.05, 0.15], [0.0, 0.5, 1.0, 2.5])

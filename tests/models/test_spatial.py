@@ -11,6 +11,7 @@ from scipy.spatial import distance
 import jaxpp as pp
 from jaxpp import constructions, displacements, fields, laws, sizes
 from jaxpp._numerics.counts import poisson
+from jaxpp._numerics.variates import seed_from, uniform
 
 from ..helpers import SIGNIFICANCE, approx, assert_counts_follow, assert_mean
 
@@ -24,7 +25,7 @@ def each(function, n=4000):
 
 
 def test_poisson_counts_have_the_right_law_at_every_mean(precision):
-    draw = jax.jit(lambda mean: poisson(jnp.zeros(2, jnp.uint32), jnp.arange(200_000), mean))
+    draw = jax.jit(lambda mean: poisson(seed_from(KEY), jnp.arange(200_000), mean))
     for mean in (0.3, 9.9, 10.0, 47.5, 1e4, 1e6, 1e8, 2**30):
         counts = np.asarray(draw(float(mean)))
         spread = np.random.default_rng(0).random(len(counts)) * stats.poisson.pmf(counts, mean)
@@ -34,6 +35,12 @@ def test_poisson_counts_have_the_right_law_at_every_mean(precision):
         assert_mean(
             np.c_[(counts - mean) ** 2 / mean, counts % 2], [1, (1 - np.exp(-2 * mean)) / 2]
         )
+
+
+def test_small_counts_are_the_quantiles_of_their_uniforms():
+    seed, slots = seed_from(KEY), jnp.arange(10_000)
+    expected = stats.poisson.ppf(uniform(seed, 0, slots), 9.9)
+    assert_allclose(jax.jit(poisson)(seed, slots, jnp.array(9.9)), expected)
 
 
 def ramp(x):
@@ -138,7 +145,8 @@ def test_parents_and_the_field_come_back_on_request():
     cox = pp.Cox(fields.LogGaussian(3.0, 1.0, 0.1, cells=16))
     paths, rates = each(lambda key: cox.sample_with_field(key, UNIT, capacity=512))
     means = np.asarray(rates.values).mean((1, 2))
-    assert_mean(np.c_[paths.count - means, (paths.count - means) ** 2 / means], [0, 1])
+    surprise = np.asarray(paths.count) - means
+    assert_mean(np.c_[surprise, surprise**2 / means], [0, 1])
 
 
 @slow

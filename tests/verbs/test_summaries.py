@@ -72,7 +72,7 @@ def test_against_the_matrix_of_all_pairs(r):
 
 @slow
 @pytest.mark.parametrize(
-    ("correction", "tolerance"), [("isotropic", 1e-12), ("translation", 1e-4), ("border", 1e-12)]
+    ("correction", "tolerance"), [("isotropic", 1e-12), ("translation", 1e-3), ("border", 1e-12)]
 )
 def test_a_square_polygon_is_a_box(correction, tolerance):
     x, r = [*np.random.default_rng(0).random((80, 2)), (0, 0), (0.5, 1)], np.array([0.1, 0.3])

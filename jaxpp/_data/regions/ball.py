@@ -76,7 +76,7 @@ class Ball(AbstractRegion):
     def _depth(self, x: Coords) -> Float[Array, " points"]:
         return self.radius - norm(x - self.center[None])
 
-    def _overlap(self) -> Callable[[list[Array]], Array]:
+    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         return lambda shift: lens_share(norm(jnp.stack(shift, -1)) / self.radius, self.dimension)
 
     def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:

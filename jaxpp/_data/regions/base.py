@@ -120,7 +120,7 @@ class AbstractRegion(AbstractArea):
         """The distance from inside to the boundary."""
 
     @abc.abstractmethod
-    def _overlap(self) -> Callable[[list[Array]], Array]:
+    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         """From a shift's components to the share of the window that its shifted copy covers."""
 
     @abc.abstractmethod

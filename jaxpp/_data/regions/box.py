@@ -73,7 +73,7 @@ class Box(AbstractRegion):
     def _depth(self, x: Coords) -> Float[Array, " points"]:
         return jnp.min(jnp.minimum(x - self.lower[None], self.upper[None] - x), axis=1)
 
-    def _overlap(self) -> Callable[[list[Array]], Array]:
+    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         inverse = 1 / (self.upper - self.lower)
         return lambda shift: math.prod(  # pyright: ignore
             jnp.maximum(1 - jnp.abs(x) * inverse[axis], 0) for axis, x in enumerate(shift)

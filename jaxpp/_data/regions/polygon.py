@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -19,7 +20,7 @@ from .base import AbstractRegion, Chords, Coords, Vector
 from .outlines import oriented_edges, trapezoids
 
 _MOST_CROSSINGS = 16
-_OVERLAP_CELLS = 512
+_RASTER_CELLS, _TABLE_STEPS = 256, 64
 
 
 class Polygon(AbstractRegion):
@@ -123,16 +124,12 @@ class Polygon(AbstractRegion):
         moved = (self.edges + offset[None, None], self._pieces + offset[None, [0, 1, 1], None])
         return eqx.tree_at(lambda x: (x.edges, x._pieces), self, moved)
 
-    def _overlap(self) -> Callable[[list[Array]], Array]:
-        """Interpolated from the autocorrelation of a raster of the polygon."""
-        (lower, upper), cells = self.bounds, _OVERLAP_CELLS
-        covered = self._coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
-        power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
-        table = jnp.fft.fftshift(jnp.fft.irfft2(power))
-        step = (upper - lower) / cells
-        table = (table / (step.prod() * jnp.sum(covered))).at[cells, cells].set(1)
+    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+        """Interpolated from a table, to about 1e-3."""
+        reach = jnp.minimum(reach, self.bounds[1] - self.bounds[0])
+        table, scale = _overlap_table(self, reach), _TABLE_STEPS / nonzero(reach)
         return lambda shift: map_coordinates(
-            table, [cells + x / step[axis] for axis, x in enumerate(shift)], order=1
+            table, [_TABLE_STEPS + x * scale[axis] for axis, x in enumerate(shift)], order=1
         )
 
     def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
@@ -145,6 +142,19 @@ class Polygon(AbstractRegion):
 
         inside = angle(jnp.clip(end, -half, half)) - angle(jnp.clip(start, -half, half))
         return jnp.sum(jnp.sign(height) * (angle(end) - angle(start) - inside), 0) / (2 * np.pi)
+
+
+@sequential_vmap
+def _overlap_table(polygon: Polygon, reach: Vector) -> Float[Array, "across up"]:
+    """The autocorrelation of a raster. A batch of those at once would not fit in memory."""
+    (lower, upper), cells = polygon.bounds, _RASTER_CELLS
+    covered = polygon._coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
+    power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
+    step = (upper - lower) / cells
+    shares = jnp.fft.fftshift(jnp.fft.irfft2(power)) / (step.prod() * jnp.sum(covered))
+    shifts = jnp.outer(reach / step, jnp.linspace(-1, 1, 2 * _TABLE_STEPS + 1))
+    places = jnp.meshgrid(*(cells + shifts), indexing="ij")
+    return map_coordinates(shares.at[cells, cells].set(1), places, order=1)
 
 
 def _cross(a: Array, b: Array) -> Array:

@@ -122,6 +122,8 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
         own = self._rates_at(path, timeline.times, scored)[timeline.slots, timeline.codes]
         gaps, last = self._integrals(path, timeline.end[None])
+        # The last stretch covers the gap before any event at the window's very end.
+        gaps = jnp.where((timeline.end - timeline.times > 0)[:, None], gaps, 0)
         return jnp.sum(jnp.log(jnp.where(scored, own, 1))) - jnp.sum(gaps) - jnp.sum(last)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:

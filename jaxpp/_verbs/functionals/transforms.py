@@ -17,7 +17,7 @@ from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
 from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.profile import AnyRate, Profile
-from ..._models.generating.weighting import Factor, Marks, Weighting
+from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
 from ..._numerics.arrays import float_dtype, is_traced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled

@@ -154,7 +154,7 @@ def _histogram(
     # A pair that is exactly at an edge counts, however its distance was rounded.
     edges = edges[order] + window._slack
     tiles = Tiles.of(pattern.coords, pattern.mask, window.bounds)
-    overlap = window._overlap() if correction == "translation" else None
+    overlap = window._overlap(edges[-1]) if correction == "translation" else None
     depth = window._depth(pattern.coords) + 2 * window._slack if correction == "border" else None
 
     def first_edge(distance: Array) -> Array:
