@@ -7,12 +7,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .arrays import any_in_batch
-from .tails import stirling_error
+from .special import log_of_positive
 from .variates import Seed, child_seed, uniform
 
 # A larger mean is drawn as this one, whose count no buffer can hold.
 LARGEST_MEAN = 2e9
 _SMALL = 10.0
+_STIRLING_ERRORS = [
+    math.lgamma(k + 1) - k * math.log(k) + k - math.log(2 * math.pi * k) / 2 for k in range(1, 17)
+]
 
 
 def poisson(seed: Seed, position: Int[Array, "*shape"], mean: Float[Array, "*#shape"]) -> Array:
@@ -49,8 +52,8 @@ def _by_rejection(seed: Seed, position: Array, mean: Array, count: Array, done: 
         u, v = uniform(own, 0, position) - 0.5, uniform(own, 1, position)
         margin = 0.5 - jnp.abs(u)
         offset = jnp.floor((2 * a / margin + b) * u + (mean - whole) + 0.43)
-        hat = jnp.log(v * height / (a / margin**2 + b))
-        accepted = (offset >= -whole) & (hat <= _log_mass(mean, offset - (mean - whole)))
+        hat = v * height / (a / margin**2 + b)
+        accepted = (offset >= -whole) & (hat <= _mass(mean, offset - (mean - whole)))
         proposed = whole.astype(jnp.int32) + offset.astype(jnp.int32)
         return jnp.where(accepted & ~done, proposed, count), done | accepted, tries + 1
 
@@ -58,12 +61,19 @@ def _by_rejection(seed: Seed, position: Array, mean: Array, count: Array, done: 
     return lax.while_loop(lambda x: any_in_batch(~jnp.all(x[1])), attempt, start)[0]
 
 
-def _log_mass(mean: Array, excess: Array) -> Array:
+def _mass(mean: Array, excess: Array) -> Array:
     """Of the count mean + excess, without the cancellation between the usual terms."""
     count, x = jnp.maximum(mean + excess, 1), excess / mean
     series = jnp.zeros_like(x)
     for order in range(16, 1, -1):
         series = 1 / (order * (order - 1)) - x * series
-    deviance = jnp.where(jnp.abs(x) < 0.1, x * x * series, (1 + x) * jnp.log1p(x) - x)
-    logs = -mean * deviance - jnp.log(2 * math.pi * count) / 2 - stirling_error(count)
-    return jnp.where(mean + excess < 0.5, -mean, logs)
+    direct = (1 + x) * log_of_positive(count / mean) - x
+    deviance = jnp.where(jnp.abs(x) < 0.1, x * x * series, direct)
+    # What Stirling's formula misses of log count!.
+    table, square = jnp.asarray(_STIRLING_ERRORS, mean.dtype), 1 / count**2
+    tabulated = table[jnp.minimum(count - 0.5, len(table) - 1).astype(jnp.int32)]
+    missed = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / count
+    missed = jnp.where(count < len(table), tabulated, missed)
+    is_zero = mean + excess < 0.5
+    logs = jnp.where(is_zero, -mean, -mean * deviance - missed)
+    return jnp.exp(logs) / jnp.where(is_zero, 1, jnp.sqrt(2 * math.pi * count))

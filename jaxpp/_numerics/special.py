@@ -82,6 +82,15 @@ def _power_of_two(exponent: Array) -> Array:
     return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
 
 
+def small_sine_and_cosine(x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    """For |x| ≤ π / 2, by series. XLA's own do not vectorise."""
+    square, sine, cosine = x * x, jnp.zeros_like(x), jnp.zeros_like(x)
+    for k in reversed(range(11)):
+        sine = 1 / math.factorial(2 * k + 1) - square * sine
+        cosine = 1 / math.factorial(2 * k) - square * cosine
+    return x * sine, cosine
+
+
 def expm1_ratio(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """(eˣ − 1) / x, with accurate derivatives at and near zero."""
     return _near_zero_by_series(x, jnp.expm1, [1 / math.factorial(k + 1) for k in range(14)], 0.25)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -13,6 +14,8 @@ from .recurrence import running_sum
 
 State = TypeVar("State")
 Indices = Int[Array, " block"]
+
+_LARGEST_TRIANGLE = 256
 
 
 class Buffer(NamedTuple):
@@ -36,7 +39,12 @@ class Buffer(NamedTuple):
 
     def places(self, kept: Bool[Array, " block"]) -> Indices:
         """Where each row would go."""
-        return self.count + running_sum(kept.astype(jnp.int32)) - 1
+        if len(kept) > _LARGEST_TRIANGLE:
+            return self.count + running_sum(kept.astype(jnp.int32)) - 1
+        # Under a wide `vmap`, a product is several times faster than a loop.
+        triangle = np.triu(np.ones((len(kept),) * 2, np.float32))
+        ranks = jnp.matmul(kept.astype(np.float32), triangle, precision="highest")
+        return self.count + ranks.astype(jnp.int32) - 1
 
     def extended(self, rows: PyTree, kept: Bool[Array, " block"]) -> "Buffer":
         places = self.places(kept)

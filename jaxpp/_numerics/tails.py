@@ -98,16 +98,16 @@ def gamma_log_front(a: Float[Array, ""], x: Values) -> Values:
     """log(xᵃ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
     near = jnp.abs(x - a) < a / 2
     log_ratio = jnp.where(near, log1p(jnp.where(near, x - a, 0) / a), log(x) - jnp.log(a))
-    return a * log_ratio - (x - a) + jnp.log(a / (2 * math.pi)) / 2 - stirling_error(a)
+    return a * log_ratio - (x - a) + jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a)
 
 
 def log_gamma_ratio(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, ""]:
     """log(Γ(a + k) / Γ(a)), likewise."""
     leading = (a - 0.5) * jnp.log1p(k / a) + k * jnp.log(a + k) - k
-    return leading + stirling_error(a + k) - stirling_error(a)
+    return leading + _stirling_error(a + k) - _stirling_error(a)
 
 
-def stirling_error(a: Float[Array, ""]) -> Float[Array, ""]:
+def _stirling_error(a: Float[Array, ""]) -> Float[Array, ""]:
     """log Γ(a) less Stirling's formula for it."""
     small, inverse = jnp.where(a > 15, 1, a), 1 / jnp.where(a > 15, a, 15)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_dtype
 from .recurrence import running_sum
-from .special import log_of_positive
+from .special import log_of_positive, small_sine_and_cosine
 
 Seed = UInt32[Array, "2"]
 
@@ -39,7 +39,7 @@ def child_seed(seed: Seed, tag: int | Array) -> Seed:
     return jnp.stack(threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32)))
 
 
-def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform on the open interval (0, 1). float32 gets the leading digits of float64's number."""
     counter = position.astype(jnp.uint32)
     upper, lower = threefry(seed, jnp.full_like(counter, stream), counter)
@@ -51,7 +51,7 @@ def uniform(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Ar
     return one_to_two - (1 - 2.0**-53)
 
 
-def exponential(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+def exponential(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Unit exponential, never zero or infinite."""
     return -log_of_positive(uniform(seed, stream, position))
 
@@ -59,6 +59,19 @@ def exponential(seed: Seed, stream: int, position: Int[Array, "*shape"]) -> Floa
 def uniforms(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
     """A vector for each position, from the first `each` streams."""
     return jnp.stack([uniform(seed, stream, position) for stream in range(each)], axis=1)
+
+
+def normals(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
+    """By Box and Muller's method, since XLA's inverse error function is ten times slower."""
+    pairs = -(-each // 2)
+    streams = 2 * np.arange(pairs, dtype=np.uint32)[:, None]
+    position = jnp.broadcast_to(position, (pairs, len(position)))
+    radius = jnp.sqrt(2 * exponential(seed, streams, position))
+    sine, cosine = small_sine_and_cosine(np.pi * (uniform(seed, streams + 1, position) - 0.5))
+    # A quotient that is used twice ends a kernel here. Fused with the join, none would vectorise.
+    tangent = sine / jnp.maximum(cosine, jnp.finfo(cosine.dtype).eps)
+    scale = radius / (1 + tangent**2)
+    return jnp.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])[:each].T
 
 
 def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -27,7 +27,7 @@ from .._numerics.cubature import (
     unit_ball_volume,
 )
 from .._numerics.panels import gauss, nonzero
-from .._numerics.variates import Seed, child_seed, key_from, to_normal, uniforms
+from .._numerics.variates import Seed, child_seed, key_from, normals, uniforms
 from .functions import arrays_and_rest, reassembled
 from .laws.base import AbstractLaw, require_law
 from .laws.evaluation import invert, log_density, log_survival
@@ -111,7 +111,7 @@ class Gaussian(AbstractIsotropic):
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
 
     def _draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
-        return self.scale * to_normal(uniforms(seed, indices, dimension))
+        return self.scale * normals(seed, indices, dimension)
 
     def _log_density(self, steps: Coords) -> Float[Array, " points"]:
         return -jnp.sum((steps / self.scale) ** 2 / 2 + jnp.log(self.scale), axis=1)

@@ -132,7 +132,10 @@ def _draw_chunk(key: PRNGKeyArray, path: Partial, indices: Any, capacity: int) -
     def draw(index: Any) -> Any:
         return path(jax.random.fold_in(key, index), capacity)
 
-    return take(draw(indices[0]), None) if len(indices) == 1 else map_in_lanes(draw, indices)
+    if len(indices) == 1:
+        return take(draw(indices[0]), None)
+    # Only the samplers in time have the tight loops that lanes are for.
+    return map_in_lanes(draw, indices) if parts_of(path, Interval) else jax.vmap(draw)(indices)
 
 
 def _status(batch: Events | Families) -> Any:

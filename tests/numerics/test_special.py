@@ -53,3 +53,9 @@ def test_categorical_never_picks_a_zero_weight():
     uniforms = jnp.array([1e-300, 0.2, 0.25, 0.26, 1.0])
     picked = variates.categorical(uniforms, jnp.array([0.0, 1.0, 0.0, 3.0, 0.0]))
     np.testing.assert_array_equal(picked, [1, 1, 1, 3, 3])
+
+
+def test_the_series_for_sine_and_cosine():
+    x = np.linspace(-np.pi / 2, np.pi / 2, 1001)
+    values = special.small_sine_and_cosine(jnp.asarray(x))
+    np.testing.assert_allclose(values, [np.sin(x), np.cos(x)], rtol=0, atol=1e-15)

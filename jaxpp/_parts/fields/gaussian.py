@@ -18,7 +18,7 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
-from ..._numerics.variates import Seed, to_normal, uniform
+from ..._numerics.variates import Seed, normals
 from ..parameters import Domain, as_scalar, unchecked
 from ..rates.piecewise import PiecewiseConstant
 from ..rates.raster import Raster
@@ -128,8 +128,8 @@ class AbstractGaussianField(AbstractField):
         root = nan_unless(embeds, jnp.where(usable, jnp.sqrt(nonzero(spectrum)), 0))
 
         def draw(seed: Seed) -> Any:
-            noise = to_normal(uniform(seed, 0, jnp.arange(torus.size))).reshape(torus.shape)
-            filtered = jnp.fft.rfftn(noise)
+            noise = normals(seed, jnp.arange(-(-torus.size // 2)), 2).ravel()[: torus.size]
+            filtered = jnp.fft.rfftn(noise.reshape(torus.shape))
             gaussian = jnp.fft.irfftn(filtered * root.astype(filtered.dtype), torus.shape)[corner]
             return self._as_rate(self._link(self.mean + gaussian), window)
 
