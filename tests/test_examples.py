@@ -111,3 +111,12 @@ def test_the_neural_model_beats_hawkes():
     rows = [line.split() for line in run(ROOT / "examples/neural.py").splitlines()[1:]]
     hawkes, neural, truth = (float(row[1]) for row in rows)
     assert hawkes + 0.3 < truth - 0.1 < neural
+
+
+@pytest.mark.slow
+def test_fit_pattern_on_the_redwoods(public_data, tmp_path):
+    options = ("--window", 0, -1, 1, 0, "--picture", tmp_path / "envelope.png")
+    output = run(ROOT / "examples/fit_pattern.py", public_data / "redwood.csv", *options)
+    poisson, thomas = map(float, re.findall(r"p-value (\S+)\. ", output))
+    assert poisson < 0.05 < thomas
+    assert (tmp_path / "envelope.png").stat().st_size > 10_000

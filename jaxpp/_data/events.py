@@ -21,7 +21,7 @@ from .records import Record
 from .status import Status
 
 
-class Events(AbstractRealisation):
+class Events(eqx.Module, AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
     Build one with `from_times`, `from_streams` or `from_frame`, or draw one from a model.

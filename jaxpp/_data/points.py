@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ from .windows import as_part_of, as_window
 _HARMLESS_ROUNDING = 1e-5
 
 
-class Points(AbstractRealisation):
+class Points(eqx.Module, AbstractRealisation):
     """Points in a window in space, in no order, or a batch of such patterns along a leading axis.
 
     Attributes:
@@ -80,7 +81,8 @@ class Points(AbstractRealisation):
         reject_rows(outside, given, "`coords`", "outside the window", "Widen it, or drop them.")
         _warn_if_rounded(np.abs(stored[:count] - given), window)
         stored[count:] = _anchor(window)
-        return jax.device_put(cls(stored, np.int32(count), window, np.int32(Status.OK), marks))
+        fields = jax.device_put((stored, np.int32(count), window, np.int32(Status.OK), marks))
+        return cls(*fields)
 
     @property
     def capacity(self) -> int:

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Iterator
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +13,11 @@ from .._numerics.arrays import is_traced, take
 from .status import Status
 
 
-class AbstractRealisation(eqx.Module):
-    """Columns of a fixed capacity, of which the first `count` rows are real."""
+class AbstractRealisation(abc.ABC):
+    """For a module of columns of a fixed capacity, of which the first `count` rows are real."""
 
-    count: eqx.AbstractVar[Int[Array, "*batch"]]
-    status: eqx.AbstractVar[Int[Array, "*batch"]]
+    count: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
 
     @property
     @abc.abstractmethod

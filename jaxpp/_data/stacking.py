@@ -41,7 +41,7 @@ def resized(events: Any, capacity: int) -> Any:
     axis = events.count.ndim
     spare = capacity - events.capacity
 
-    def resize(column: np.ndarray, filler: Any = 0) -> np.ndarray:
+    def resize(column: Any, filler: Any = 0) -> np.ndarray:
         if spare <= 0:
             return column[(slice(None),) * axis + (slice(capacity),)]
         shape = (*column.shape[:axis], spare, *column.shape[axis + 1 :])

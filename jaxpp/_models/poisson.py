@@ -68,7 +68,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     def _in_space(self, dimension: int) -> AbstractSpatialRate:
         is_number = not isinstance(self.rate, AnyRate) and not self._type_shape
-        return in_space(Constant(self.rate) if is_number else self.rate, dimension)
+        return in_space(Constant(self._constant[0]) if is_number else self.rate, dimension)
 
     def _check_window(self, window: Window) -> None:
         if isinstance(window, Interval):

@@ -19,10 +19,10 @@ _LARGEST_TRIANGLE = 256
 
 
 class Buffer(NamedTuple):
-    """`count` passes the capacity when it overflows."""
+    """`size` passes the capacity when it overflows."""
 
     columns: PyTree
-    count: Int[Array, ""]
+    size: Int[Array, ""]
 
     @classmethod
     def empty(cls, row: PyTree, capacity: int) -> Self:
@@ -35,16 +35,16 @@ class Buffer(NamedTuple):
 
     @property
     def overflowed(self) -> Bool[Array, ""]:
-        return self.count > self.capacity
+        return self.size > self.capacity
 
     def places(self, kept: Bool[Array, " block"]) -> Indices:
         """Where each row would go."""
         if len(kept) > _LARGEST_TRIANGLE:
-            return self.count + running_sum(kept.astype(jnp.int32)) - 1
+            return self.size + running_sum(kept.astype(jnp.int32)) - 1
         # Under a wide `vmap`, a product is several times faster than a loop.
         triangle = np.triu(np.ones((len(kept),) * 2, np.float32))
         ranks = jnp.matmul(kept.astype(np.float32), triangle, precision="highest")
-        return self.count + ranks.astype(jnp.int32) - 1
+        return self.size + ranks.astype(jnp.int32) - 1
 
     def extended(self, rows: PyTree, kept: Bool[Array, " block"]) -> "Buffer":
         places = self.places(kept)

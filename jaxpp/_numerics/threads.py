@@ -41,10 +41,11 @@ def map_rows(function: Callable[[Any], Result], rows: Any) -> Result:
     return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
 
 
-def map_in_lanes(function: Callable[[Any], Result], rows: Any) -> Result:
-    """`vmap`, but a few rows at a time on the CPU."""
-    size = min(len(rows), LANES) if on_cpu() else len(rows)
-    return jax.lax.map(function, rows, batch_size=size)
+def map_paths(function: Callable[[Any], Result], rows: Any, is_long_walk: bool) -> Result:
+    """`vmap`, but a few rows at a time on the CPU if the work is a long and tight loop."""
+    if not (is_long_walk and on_cpu()):
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=min(len(rows), LANES))
 
 
 def in_parallel(

@@ -19,7 +19,7 @@ from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
-from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_in_lanes
+from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_paths
 from .._numerics.variates import require_key
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import parts_of
@@ -28,6 +28,7 @@ from .inputs import whole_number
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 GROWTH = 4
+_SHORT_PATH = 256
 _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
 
@@ -134,8 +135,7 @@ def _draw_chunk(key: PRNGKeyArray, path: Partial, indices: Any, capacity: int) -
 
     if len(indices) == 1:
         return take(draw(indices[0]), None)
-    # Only the samplers in time have the tight loops that lanes are for.
-    return map_in_lanes(draw, indices) if parts_of(path, Interval) else jax.vmap(draw)(indices)
+    return map_paths(draw, indices, capacity > _SHORT_PATH and bool(parts_of(path, Interval)))
 
 
 def _status(batch: Events | Families) -> Any:
@@ -149,7 +149,7 @@ def _count_overflows(status: Any, rows: np.ndarray) -> int:
         raise ValueError(
             f"Path {rows[failed[0]]} cannot be drawn. {Status(status[failed[0]]).message}"
         )
-    return np.count_nonzero(status)
+    return int(np.count_nonzero(status))
 
 
 def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
@@ -157,7 +157,7 @@ def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
     if isinstance(batch, Families):
         spare = ((0, 0), (0, capacity - batch.events.capacity))
         columns = zip((batch.parent, batch.generation, batch.family), (-1, 0, -1), strict=True)
-        padded = (np.pad(x, spare, constant_values=filler) for x, filler in columns)
+        padded: Any = (np.pad(x, spare, constant_values=filler) for x, filler in columns)
         batch = Families(resized(batch.events, capacity), *padded)
     else:
         batch = resized(batch, capacity)

@@ -44,7 +44,7 @@ class Thinned(AbstractWrapper):
     """
 
     model: Any
-    _constant: Float[Array, "*types"] | None = eqx.field(metadata=Domain.PROBABILITY.named("keep"))
+    _constant: Any = eqx.field(metadata=Domain.PROBABILITY.named("keep"))
     _varying: Any = eqx.field(metadata=Domain.REAL.named("keep"))
 
     def __init__(self, model: AbstractProcess, keep: Keep) -> None:

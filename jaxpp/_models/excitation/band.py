@@ -52,7 +52,10 @@ class _Band(NamedTuple):
         timeline = timeline.cleaned()
         before = timeline.slots if t is None else timeline.count_before(t)
         live = True if t is not None else timeline.slots < timeline.count
-        t, support = timeline.times if t is None else t, lax.stop_gradient(kernel._bound())
+        t, support = (
+            timeline.times if t is None else t,
+            lax.stop_gradient(jnp.asarray(kernel._bound())),
+        )
         # A little further, since a lag is rounded before it is compared with the support.
         reach = support * (1 + 4 * jnp.finfo(support.dtype).eps) + 2.0**-51 * jnp.abs(t.high)
         first = timeline.count_before(t + Extended.of(-reach))
@@ -97,7 +100,7 @@ def integrated_excitation(
     """Events that have left the band have spent all that they had."""
     band = _Band.of(kernel, timeline, t.map(jnp.append, timeline.start))
     expired = Sources.of(timeline, kernel._types).arrived(band.first[-1:], band.first[:-1])
-    whole = kernel.integral(kernel._bound()).reshape(kernel._types, -1)  # pyright: ignore
+    whole = kernel.integral(jnp.asarray(kernel._bound())).reshape(kernel._types, -1)
 
     def spent(x: _Diagonals, kind: Array) -> Array:
         return x.weight * kernel._between(jnp.zeros_like(x.lag), x.lag, kind[None, None], x.source)

@@ -45,8 +45,9 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         if not hasattr(n, "__index__") or operator.index(n) < 0:
             raise ValueError(f"`n` must be a whole number that is not negative; got {n!r}.")
         self.n = operator.index(n)
-        is_ready = density is None or isinstance(density, AnyRate)
-        self.density = density if is_ready else Function(density)
+        if density is not None and not isinstance(density, AnyRate):
+            density = Function(density)
+        self.density = density
 
     @property
     def _type_shape(self) -> tuple[int, ...]:

@@ -71,7 +71,7 @@ def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Po
     return _nearest(require_key(key), rate, as_vector(center, "center"), as_capacity(k))
 
 
-class Sample(AbstractRealisation):
+class Sample(eqx.Module, AbstractRealisation):
     """`values` is a pytree with `capacity` rows, of which the first `count` are the points.
 
     `mask`, `ok` and `status` are as for `Events`.
@@ -153,7 +153,7 @@ class _Graph(NamedTuple):
             (buffer.overflowed, Status.OVERFLOW),
             (~(candidates < _MOST_CANDIDATES / 2), Status.BOUND_TOO_LOOSE),
         )
-        (coords, marks), count = buffer.columns, jnp.minimum(buffer.count, buffer.capacity)
+        (coords, marks), count = buffer.columns, jnp.minimum(buffer.size, buffer.capacity)
         points = Points(coords, count, self.region, status, marks)
         is_time = isinstance(window, Interval)
         return finished(

@@ -104,7 +104,9 @@ class MixedPoisson(
         return jax.tree.map(lambda *x: jnp.where(grid.fine, *x), *map(mean, sizes))
 
     def _rough_count(self, window: Window) -> tuple[float, float]:
-        middle, high = np.asarray(self.law.quantile([0.5, 0.999]), float) * window._host_measure()
+        middle, high = (
+            np.asarray(self.law.quantile(np.array([0.5, 0.999])), float) * window._host_measure()
+        )
         return middle, high + ((high - middle) / 5) ** 2
 
     def _mean_rate(self, x: Coords) -> Float[Array, " points"]:

@@ -59,7 +59,7 @@ class _Parents(NamedTuple):
     stretch: Float[Array, " block"]
     # The random numbers of a cluster's steps are addressed from here on.
     first_child: Int[Array, " block"]
-    index: Int[Array, " block"]
+    number: Int[Array, " block"]
 
 
 class Scattering(NamedTuple):
@@ -110,14 +110,14 @@ class Scattering(NamedTuple):
         )
         drawn = Points(
             points.columns[0],
-            jnp.minimum(points.count, capacity),
+            jnp.minimum(points.size, capacity),
             window,
             status,
             points.columns[1],
         )
         if found is None:
             return drawn, None
-        (coords, weights), count = found.columns, jnp.minimum(found.count, capacity)
+        (coords, weights), count = found.columns, jnp.minimum(found.size, capacity)
         listed = jnp.where(
             (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None], coords, window._anchor[None]
         )
@@ -149,7 +149,7 @@ class Scattering(NamedTuple):
             return totals.at[group].add(inside.astype(totals.dtype))
 
         entries = self._children(count, jnp.zeros_like(parents.weight), parents)
-        chance = uniform(child_seed(self.seed, _HEIGHTS), 1, parents.index)
+        chance = uniform(child_seed(self.seed, _HEIGHTS), 1, parents.number)
         return parents.live & (chance * entries < 1)
 
     def _steps(self, addresses: Array, stretch: Array) -> Coords:

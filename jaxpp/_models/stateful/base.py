@@ -68,7 +68,8 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         return take(states, timeline.count), timeline.end - since[timeline.count]
 
     def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
-        return without_derivatives(lambda: thin(self, seed, *outlook, window, capacity))
+        state, age = outlook
+        return without_derivatives(lambda: thin(self, seed, state, age, window, capacity))
 
     def _trajectory(self, events: Events) -> _Trajectory:
         timeline, origin = Timeline.of(events).cleaned(), (events.history or events).window._start

@@ -29,7 +29,7 @@ class _Progress(NamedTuple):
     elapsed: Float[Array, ""]
     times: Extended
     types: Int[Array, " capacity"]
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     drawn: Int[Array, ""]
     idle: Int[Array, ""]
     status: Int[Array, ""]
@@ -70,13 +70,13 @@ def thin(
             (~jnp.all(jnp.isfinite(totals)), Status.INVALID_RATE),
             (~jnp.all(totals <= bound * (1 + _ROUNDING_SLACK * eps)), Status.BOUND_EXCEEDED),
             (now.idle > _MOST_IDLE_STEPS, Status.BOUND_TOO_LOOSE),
-            (kept & (now.count == capacity), Status.OVERFLOW),
+            (kept & (now.size == capacity), Status.OVERFLOW),
         )
         status = jnp.where(now.done, now.status, status)
         kept &= status == int(Status.OK)
         gap = jnp.maximum(reached, window._resolution)
         time = (now.since + Extended.of(gap)).clip(window._start, window._end)
-        slot = jnp.where(kept, now.count, capacity)
+        slot = jnp.where(kept, now.size, capacity)
 
         def if_kept(new: Any, old: Any) -> Any:
             return jax.tree.map(lambda new, old: jnp.where(kept, new, old), new, old)
@@ -87,7 +87,7 @@ def thin(
             jnp.where(kept, 0, reached),
             now.times.map(lambda old, new: old.at[slot].set(new, mode="drop"), time),
             now.types.at[slot].set(kind, mode="drop"),
-            now.count + kept.astype(jnp.int32),
+            now.size + kept.astype(jnp.int32),
             now.drawn + 1,
             jnp.where(kept, 0, now.idle + 1),
             status,
@@ -99,4 +99,4 @@ def thin(
     start = _Progress(state, since, age, *columns, zero, zero, zero, zero, ~window._is_valid())
     final = lax.while_loop(lambda now: any_in_batch(~now.done), advance, start)
     types = final.types if model._type_shape else None
-    return Events(final.times, final.count, window, final.status, types)
+    return Events(final.times, final.size, window, final.status, types)

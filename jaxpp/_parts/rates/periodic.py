@@ -89,7 +89,7 @@ class AbstractPeriodic(AbstractRate):
         return whole + (self._area(*last) - self._area(*first))
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
-        counts = np.arange(1, _MOST_CELLS + 1, dtype=edges.high.dtype)
+        counts = jnp.arange(1, _MOST_CELLS + 1, dtype=edges.high.dtype)
         knots = counts * self._width - self._locate(window._start)[2]
         return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
 

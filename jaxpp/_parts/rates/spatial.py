@@ -98,7 +98,7 @@ def _thin(
         return buffer.extended(x, kept), jnp.maximum(highest, jnp.max(jnp.where(live, chance, 0)))
 
     def is_over(state: tuple[Buffer, Array]) -> Array:
-        enough = False if count is None else state[0].count >= count
+        enough = False if count is None else state[0].size >= count
         return state[0].overflowed | enough | ~(state[1] <= limit) | ~(mean > 0)
 
     # A bound far too low proposes few candidates, so they alone would not expose it.
@@ -108,7 +108,7 @@ def _thin(
         total = poisson(child_seed(seed, _COUNT), jnp.zeros((), jnp.int32), mean)
     start = (Buffer.empty(region._anchor, capacity), highest)
     buffer, highest = fold_blocks(visit, start, total, _BLOCK, is_over)
-    found = buffer.count if count is None else jnp.minimum(buffer.count, count)
+    found = buffer.size if count is None else jnp.minimum(buffer.size, count)
     status = first_failure(
         (jnp.isnan(highest) | ~jnp.isfinite(mean), Status.INVALID_RATE),
         (highest > limit, Status.BOUND_EXCEEDED),

@@ -20,7 +20,7 @@ from ..._data.status import first_of
 from ..._models.base import finished
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.jumps import is_moving
-from ..._numerics.threads import LANES, chunk_size, map_in_lanes
+from ..._numerics.threads import chunk_size
 from ..._numerics.variates import seed_from
 
 
@@ -132,13 +132,13 @@ def _surrogate(plan: Plan, scored: bool, task: Task, known: Moments) -> tuple[Py
 
 def _fold(plan: Plan, one: Callable[[Array], Any], add: Callable[..., Any], state: Any) -> Any:
     """`add(state, outcomes, wanted, is_first)` for each chunk. Reverse mode draws it again."""
-    size = min(chunk_size(2 * plan.capacity), -(-plan.paths // LANES) * LANES)
+    size = min(chunk_size(2 * plan.capacity), plan.paths)
 
     @jax.checkpoint
     def step(state: Any, first: Array) -> tuple[Any, None]:
         indices = first + jnp.arange(size, dtype=jnp.uint32)
         # Spare rows repeat the last path, so they bring no NaN of their own.
-        outcomes = map_in_lanes(one, jnp.minimum(indices, plan.paths - 1))
+        outcomes = jax.vmap(one)(jnp.minimum(indices, plan.paths - 1))
         return add(state, outcomes, indices < plan.paths, first == 0), None
 
     return lax.scan(step, state, jnp.arange(0, plan.paths, size, dtype=jnp.uint32))[0]

@@ -97,7 +97,7 @@ class _Matching(NamedTuple):
     free: tuple[str, ...]
     r: np.ndarray
     power: float
-    correction: str
+    correction: Any
     dimension: int
     max_steps: int
 
@@ -123,7 +123,7 @@ class _Matching(NamedTuple):
         found = least_squares(
             lambda x: np.asarray(_residuals(x, *arguments)),
             np.asarray(x),
-            lambda x: np.nan_to_num(_jacobian(x, *arguments)),
+            lambda x: np.nan_to_num(_jacobian(x, *arguments)),  # pyright: ignore
             ftol=1e-13,
             xtol=1e-11,
             gtol=1e-13,
@@ -166,12 +166,14 @@ def fit_by_contrast(
         k: error.reshape(x.shape) for (k, x), error in zip(free.items(), errors, strict=False)
     }
     blank = jax.tree.map(np.zeros_like, estimate.model)
-    trees = jax.device_put(to_working_precision((estimate.model, with_values(blank, shaped))))
+    fitted, errors = jax.device_put(
+        to_working_precision((estimate.model, with_values(blank, shaped)))
+    )
     if not estimate.converged:
         warnings.warn(message, FitWarning, stacklevel=3)
     count = int(batch.count.sum())
     return ContrastResult(
-        *trees, covariance, names, estimate.contrast, estimate.converged, message, count
+        fitted, errors, covariance, names, estimate.contrast, estimate.converged, message, count
     )
 
 

@@ -126,11 +126,12 @@ def _expand_function(
             direction = jnp.zeros_like(flat).at[number].set(1)
             return jax.jvp(jax.grad(penalty), (flat,), (direction,))[1][columns]
 
-        def rows(numbers: Array, columns: Array) -> Array:
+        def rows(numbers: Any, columns: Any) -> Array:
             return jax.vmap(row, (0, None))(numbers, columns)
 
         blocks = lax.map(lambda group: rows(group, jnp.append(group, shared)), own)
-        curvature = Arrowhead(*jnp.split(blocks, [own.shape[1]], axis=2), rows(shared, shared))
+        blocks, border = jnp.split(blocks, [own.shape[1]], axis=2)
+        curvature = Arrowhead(blocks, border, rows(shared, shared))
         return Expansion(value, gradient[jnp.append(own, shared)], curvature)
 
     return lax.map(expand, values)

@@ -121,7 +121,7 @@ def fold_pairs(
             slots = (queries.slot[row][:, None], targets.slot[chosen].reshape(1, -1))
             return visit(state, Pairs(*slots, shift, distance, live))
 
-        return fold_blocks(compare, start, listed.count, _TILES_AT_ONCE)
+        return fold_blocks(compare, start, listed.size, _TILES_AT_ONCE)
 
     return lax.map(
         for_tile, jnp.arange(len(queries.slot), dtype=jnp.int32) if rows is None else rows

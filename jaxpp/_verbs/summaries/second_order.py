@@ -38,7 +38,7 @@ def ripley_k(
     """
     pattern, r = as_pattern(points), as_distances(r)
     inverse = _inverse_rates(points, pattern, rate)
-    correction = checked_correction(correction, get_args(Correction))
+    checked_correction(correction, get_args(Correction))
     sums = _pair_sums(pattern, r.ravel(), inverse, correction, 1)[0]
     return _normalised(pattern, sums, r.ravel(), inverse, correction).reshape(r.shape)
 
@@ -68,7 +68,7 @@ def pair_correlation(
     """
     pattern, r = as_pattern(points), as_distances(r)
     inverse, dimension = _inverse_rates(points, pattern, rate), pattern.dimension
-    correction = checked_correction(correction, ("translation", "isotropic", "none"))
+    checked_correction(correction, ("translation", "isotropic", "none"))
     spacing = (pattern.window.measure / pattern.count.astype(r.dtype)) ** (1 / dimension)
     half, x = (
         0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth"),
@@ -86,13 +86,13 @@ def pair_correlation(
     )
 
 
-def as_distances(r: Any, name: str = "r") -> Any:
+def as_distances(r: Any, name: str = "r") -> Array:
     if is_traced(r):
         return jnp.asarray(r, float_dtype())
     r = np.asarray(r, float_dtype())
     if not r.size or not np.all((r >= 0) & (r < np.inf)):
         raise ValueError(f"`{name}` must be finite distances that are not negative; got {r}.")
-    return r
+    return r  # pyright: ignore
 
 
 def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:

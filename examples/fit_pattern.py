@@ -1,0 +1,43 @@
+"""Fit a Thomas process to a pattern, and draw its envelope beside that of a Poisson process.
+
+    python examples/fit_pattern.py FILE --window X0 Y0 X1 Y1 [--picture envelope.png]
+
+FILE is a CSV file with a header, and x and y in its first two columns. Needs the `plot` extra.
+"""
+
+import argparse
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxpp as pp
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("file")
+parser.add_argument(
+    "--window", nargs=4, type=float, required=True, metavar=("X0", "Y0", "X1", "Y1")
+)
+parser.add_argument("--picture", default="envelope.png")
+arguments = parser.parse_args()
+
+lower, upper = np.reshape(arguments.window, (2, 2))
+coords = np.loadtxt(arguments.file, delimiter=",", skiprows=1, usecols=(0, 1), ndmin=2)
+points = pp.Points.from_coords(coords, pp.Box(lower, upper))
+result = pp.fit(pp.Thomas(1.0, 1.0, 1.0), points)
+print(result)
+
+figure, (pattern, *panels) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+pattern.scatter(*coords.T, s=10, color="black")
+pattern.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal")
+pattern.set_title(f"{len(coords)} points")
+r = np.linspace(0, min(upper - lower) / 4, 51)[1:]
+models = {"Poisson": pp.Poisson(len(coords) / points.window.measure), "Thomas": result.model}
+for axes, (name, model) in zip(panels, models.items(), strict=True):
+    test = pp.summaries.envelope(jax.random.key(0), model, points, r, n=499)
+    print(f"{name}: {test}")
+    axes.fill_between(r, test.lower - r, test.upper - r, alpha=0.3, label="95% global envelope")
+    axes.plot(r, test.observed - r, color="black", label="observed")
+    axes.set(xlabel="r", ylabel="L(r) − r", title=f"{name}, p = {test.p_value:.3g}")
+panels[0].legend(loc="lower right")
+figure.savefig(arguments.picture)
