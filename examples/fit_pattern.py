@@ -39,5 +39,5 @@ for axes, (name, model) in zip(panels, models.items(), strict=True):
     axes.fill_between(r, test.lower - r, test.upper - r, alpha=0.3, label="95% global envelope")
     axes.plot(r, test.observed - r, color="black", label="observed")
     axes.set(xlabel="r", ylabel="L(r) − r", title=f"{name}, p = {test.p_value:.3g}")
-panels[0].legend(loc="lower right")
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower right", ncols=2)
 figure.savefig(arguments.picture)

@@ -2,7 +2,9 @@
 
 from . import (
     constructions,
+    credit,
     displacements,
+    exclusion,
     fields,
     kernels,
     laws,
@@ -99,7 +101,9 @@ __all__ = [
     "count_covariance",
     "count_moments",
     "count_pmf",
+    "credit",
     "displacements",
+    "exclusion",
     "expectation",
     "expected_pair_sum",
     "expected_sum",

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     INVALID_MAP = 11
     INVALID_EXCITATION = 12
     EMBEDDING_FAILED = 13
+    TOO_MANY_JUMPS = 14
 
     @property
     def message(self) -> str:
@@ -83,6 +84,7 @@ _MESSAGES = {
         "The field's covariance has no circulant embedding on this grid, since its `scale` is long "
         "for the window. Raise `padding`."
     ),
+    Status.TOO_MANY_JUMPS: "The Markov chain jumped more often than it had room for. Raise `jumps`.",
 }
 
 

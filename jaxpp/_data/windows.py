@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from .._numerics.extended import to_working_precision
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
 
@@ -17,6 +18,7 @@ def as_window(window: Any, name: str = "window") -> Window:
                 f"`{name}` must be an Interval, a Box, a Ball or a Polygon; got {window!r}."
             )
         return as_interval(window, name)
+    window = to_working_precision(window)
     if jax.eval_shape(lambda x: x.measure, window).shape:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
     return window

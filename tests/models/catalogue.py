@@ -155,6 +155,12 @@ MODELS = {
     ),
     "binomial": lambda: pp.Binomial(30, pp.rates.PiecewiseConstant([9.0], [1.0, 2.5])),
     "mixed-poisson": lambda: pp.MixedPoisson(laws.Gamma(12.0, 6.0)),
+    "cox-cir": lambda: pp.Cox(fields.CIR(0.5, 2.0, 0.6, 1.5, steps=16)),
+    "cox-ou": lambda: pp.Cox(fields.OrnsteinUhlenbeck([0.5, 2.0], 0.3, 0.3, 0.2, steps=16)),
+    "cox-chain": lambda: pp.Cox(
+        fields.MarkovChain([[-0.3, 0.3], [0.5, -0.5]], [1.0, 3.5], jumps=32)
+    ),
+    "cox-path": lambda: pp.Cox(fields.Path([7.0, 13.5], [1.0, 2.0, 1.5], Power(1.5))),
     "thomas": lambda: pp.Thomas(0.8, 2.5, 0.7),
     "superposed": lambda: pp.Superposed(
         pp.Hawkes(0.5, pp.kernels.Exponential(0.5, 2.0)), pp.Renewal(laws.Weibull(2.0, 1.0))
@@ -181,6 +187,10 @@ UNSCORED = {
     "renewal-hawkes-stationary",
     "binomial",
     "mixed-poisson",
+    "cox-cir",
+    "cox-ou",
+    "cox-chain",
+    "cox-path",
     "thomas",
     "superposed",
     "thinned",

@@ -32,6 +32,8 @@ from ..helpers import (
 from .catalogue import IN_SPACE, MODELS, PRINCIPAL, QUICK, STATEFUL, UNSCORED
 
 START, END, CAPACITY = 2.0, 22.0, 192
+# For a model with a random field, enough that their error is small beside that of the paths.
+DRAWS = {"key": jax.random.key(9), "n": 8192}
 REGION = (5.0, 14.5)
 TIMES = np.array([2.1, 3.3, 9.0, 15.0, 22.0])
 
@@ -389,7 +391,7 @@ def discounted(events):
 @pytest.mark.sampling
 @pytest.mark.explicit
 def test_laplace_functional_matches_the_sampler(make, model):
-    exact = pp.laplace_functional(model, discount, (START, END))
+    exact = pp.laplace_functional(model, discount, (START, END), **DRAWS)
     assert_mean(jax.vmap(discounted)(many_paths(make)), float(exact))
 
 
@@ -398,9 +400,9 @@ def test_laplace_functional_matches_the_sampler(make, model):
 @pytest.mark.explicit
 def test_count_distribution_matches_the_sampler_and_the_moments(make, model):
     counts = np.asarray(many_paths(make).count_in(pp.Interval(*REGION)))
-    pmf = np.asarray(pp.count_pmf(model, (START, END), 15, region=REGION))
+    pmf = np.asarray(pp.count_pmf(model, (START, END), 15, region=REGION, **DRAWS))
     assert_counts_follow(counts, np.append(pmf, 1 - pmf.sum()))
-    mean, variance = map(float, pp.count_moments(model, (START, END), region=REGION))
+    mean, variance = map(float, pp.count_moments(model, (START, END), region=REGION, **DRAWS))
     assert_mean(np.c_[counts, (counts - mean) ** 2], [mean, variance])
 
 
@@ -420,7 +422,7 @@ def test_gradient_of_expectation_matches_the_exact_one(model):
     vector, rebuild = free_vector(model)
 
     def exact(x):
-        return pp.laplace_functional(rebuild(x), discount, (START, END))
+        return pp.laplace_functional(rebuild(x), discount, (START, END), **DRAWS)
 
     def estimate(x, key):
         return pp.expectation(key, rebuild(x), discounted, (START, END), 400, capacity=CAPACITY)

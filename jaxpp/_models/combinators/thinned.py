@@ -76,6 +76,8 @@ class Thinned(AbstractWrapper):
         inner, seed, events, kept = latent
         chance, _ = _chances(seed, events, self._source)
         logs = jnp.log(jnp.where(events.mask, jnp.where(kept, chance, 1 - chance), 1))
+        if isinstance(self._source, AbstractField):
+            logs = jnp.append(logs, self._source._score(child_seed(seed, FIELD), events.window))
         return self.model._score(inner) + jnp.sum(logs)
 
     def _biased(self) -> Self:

@@ -52,10 +52,8 @@ class _Band(NamedTuple):
         timeline = timeline.cleaned()
         before = timeline.slots if t is None else timeline.count_before(t)
         live = True if t is not None else timeline.slots < timeline.count
-        t, support = (
-            timeline.times if t is None else t,
-            lax.stop_gradient(jnp.asarray(kernel._bound())),
-        )
+        t = timeline.times if t is None else t
+        support = lax.stop_gradient(jnp.asarray(kernel._bound()))
         # A little further, since a lag is rounded before it is compared with the support.
         reach = support * (1 + 4 * jnp.finfo(support.dtype).eps) + 2.0**-51 * jnp.abs(t.high)
         first = timeline.count_before(t + Extended.of(-reach))

@@ -23,13 +23,21 @@ def over_field(
     assert grid.draws is not None
     (seed, weights), (draw, status) = grid.draws, field._realiser(window)
 
-    def one(index: Any) -> Scaled:
+    def one(index: Any) -> tuple[Scaled, Any]:
         own = child_seed(seed, index)
         rate, inner = draw(own), grid._replace(draws=Draws(child_seed(own, 2**21), jnp.ones(1)))
         factor, exponent = given(rate, inner)
-        return Scaled(nan_unless(is_in_domain(rate) & (status == 0), factor), exponent)
+        factor = nan_unless(is_in_domain(rate) & (status == 0), factor)
+        return Scaled(factor, exponent), field._score(own, window)
 
-    return weighted_mean(weights, lax.map(jax.checkpoint(one), jnp.arange(len(weights))))
+    values, scores = lax.map(jax.checkpoint(one), jnp.arange(len(weights)))
+    return weighted_mean(with_scores(weights, scores), values)
+
+
+def with_scores(weights: Any, scores: Any) -> Any:
+    """The same weights, but moving as the probabilities of their draws do."""
+    tilted = weights * jnp.exp(scores - lax.stop_gradient(scores))
+    return tilted / jnp.sum(tilted) if len(weights) > 1 else tilted
 
 
 def weighted_mean(weights: Any, values: Scaled) -> Scaled:

@@ -75,7 +75,8 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     def _score(self, latent: PyTree) -> Float[Array, ""]:
         """The field moves with the parameters, and the points are held still."""
         seed, drawn = latent
-        return self._given(seed, drawn.window)[0]._log_likelihood(drawn)
+        choices = self.field._score(child_seed(seed, _FIELD), drawn.window)
+        return choices + self._given(seed, drawn.window)[0]._log_likelihood(drawn)
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         def given(rate: Any, grid: Grid) -> Scaled:

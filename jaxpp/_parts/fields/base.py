@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
@@ -23,7 +23,7 @@ from ..rates.spatial import AbstractSpatialRate
 
 
 class AbstractField(eqx.Module):
-    """A random rate, whose realisation moves smoothly with its parameters for a fixed seed."""
+    """A random rate."""
 
     def sample(self, key: PRNGKeyArray, window: Window) -> Any:
         """One realisation, as a `rates` object. It is NaN if it cannot be drawn."""
@@ -33,6 +33,15 @@ class AbstractField(eqx.Module):
     @abc.abstractmethod
     def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
         """From a seed to a rate, and a status that all realisations share."""
+
+    def _score(self, seed: Seed, window: Window) -> Float[Array, ""]:
+        """The log probability of any choices in a realisation that do not move smoothly."""
+        return jnp.zeros((), float_dtype())
+
+    @property
+    def _failure(self) -> Status:
+        """What a realisation that is NaN means."""
+        return Status.INVALID_RATE
 
 
 class _Sampler(AbstractUserModule):
@@ -82,7 +91,7 @@ def realised(field: AbstractField, seed: Seed, window: Window) -> tuple[Any, Int
     draw, status = field._realiser(window)
     rate = draw(seed)
     invalid = ~is_in_domain(rate)
-    return rate, first_failure((status != 0, status), (invalid, Status.INVALID_RATE))
+    return rate, first_failure((status != 0, status), (invalid, field._failure))
 
 
 def _value_somewhere(sampler: _Sampler, place: Array, number: Array) -> Array:

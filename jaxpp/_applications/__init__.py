@@ -1,0 +1,1 @@
+"""Systems that point processes drive."""

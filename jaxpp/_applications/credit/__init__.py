@@ -1,0 +1,1 @@
+"""Default and migration at the jumps of Cox processes."""

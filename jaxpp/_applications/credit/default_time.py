@@ -1,0 +1,135 @@
+"""Default at the first event of a Cox process."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..._numerics.arrays import nan_unless
+from ..._numerics.extended import to_working_precision
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
+from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
+from ..._verbs.inputs import whole_number
+from .drivers import (
+    Exposure,
+    Sampling,
+    as_driver,
+    as_horizons,
+    has_closed_form,
+    is_random,
+    reported,
+    time_to_reach,
+)
+
+_PATHS_AT_ONCE = 256
+
+
+class DefaultTime(eqx.Module):
+    """τ = inf{t : loading · ∫₀ᵗ λ ≥ E}, for a unit exponential E and the driver's rate λ.
+
+    Args:
+        driver: one of `fields`, or a number or a `rates` object for a rate that is not random.
+        loadings: a vector gives many borrowers, who are independent given the driver.
+    """
+
+    driver: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    loadings: Float[Array, "*borrowers"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+
+    def __init__(self, driver: Any, loadings: ArrayLike = 1.0) -> None:
+        self.driver = as_driver(driver)
+        self.loadings = as_parameter(loadings, "loadings", Domain.NON_NEGATIVE)
+        if self.loadings.ndim > 1:
+            raise ValueError(f"`loadings` must be a number or a vector; got {self.loadings.shape}.")
+
+    def sample(
+        self, key: PRNGKeyArray, horizon: ArrayLike, n: int | None = None
+    ) -> Float[Array, "..."]:
+        """Each borrower's default time, or infinity if it is after `horizon`. A pure function.
+
+        With `n`, there is a first axis over that many independent paths of the driver.
+        """
+        horizon = as_scalar(horizon, "horizon", Domain.NON_NEGATIVE)
+        paths = jnp.arange(1 if n is None else whole_number(n, "n"))
+        times = _sample(to_working_precision(self), require_key(key), horizon, paths)
+        return times[0] if n is None else times
+
+    def survival(
+        self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
+    ) -> Any:
+        """P(τ > t) = E exp(−loading · ∫₀ᵗ λ), with a last axis over any borrowers.
+
+        It is exact unless the driver is random and is neither `CIR` nor `MarkovChain`. Then it is a
+        mean over `n` paths from `key`, by default 4096, and `return_error` adds its standard error.
+        """
+        is_needed = is_random(self.driver) and not has_closed_form(self.driver)
+        sampling = Sampling.of(is_needed, key, n, return_error)
+        return reported(
+            _survival(to_working_precision(self), as_horizons(t), sampling), return_error
+        )
+
+    def count_pmf(
+        self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
+    ) -> Any:
+        """The probability of 0, 1, ... defaults by `t`, along a last axis.
+
+        It is exact given the driver's path. The mean over a random one is as for `survival`.
+        """
+        sampling = Sampling.of(is_random(self.driver), key, n, return_error)
+        return reported(
+            _count_pmf(to_working_precision(self), as_horizons(t), sampling), return_error
+        )
+
+    def _hazards(self, seed: Seed, t: Array) -> tuple[Float[Array, "times borrowers"], Array]:
+        exposure = Exposure.of(self.driver, seed, jnp.max(t))
+        return nan_unless(
+            is_in_domain(self), jnp.outer(exposure.upto(t.ravel()), self.loadings)
+        ), exposure.score
+
+
+@jax.jit
+def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array) -> Array:
+    loadings = nan_unless(is_in_domain(model), model.loadings.ravel())
+
+    def draw(index: Array) -> Array:
+        seed = seed_from(jax.random.fold_in(key, index))
+        exposure = Exposure.of(model.driver, child_seed(seed, 0), horizon)
+        thresholds = exponential(seed, 0, jnp.arange(len(loadings)))
+        times = time_to_reach(lambda t: loadings * exposure.upto(t), thresholds, horizon)
+        return times.reshape(model.loadings.shape)
+
+    return lax.map(draw, paths, batch_size=min(len(paths), _PATHS_AT_ONCE))
+
+
+@jax.jit
+def _survival(model: DefaultTime, t: Array, sampling: Sampling) -> tuple[Array, Array]:
+    def given(seed: Seed) -> tuple[Array, Array]:
+        hazards, score = model._hazards(seed, t)
+        return jnp.exp(-hazards).reshape(t.shape + model.loadings.shape), score
+
+    if not has_closed_form(model.driver):
+        return sampling.mean(given)
+
+    def exact(t: Array) -> Array:
+        each = jax.vmap(partial(model.driver._laplace, t=t))(model.loadings.reshape(-1, 1, 1))
+        return nan_unless(is_in_domain(model) & (t >= 0), each)
+
+    values = jax.vmap(exact)(t.ravel()).reshape(t.shape + model.loadings.shape)
+    return values, jnp.zeros_like(values)
+
+
+@jax.jit
+def _count_pmf(model: DefaultTime, t: Array, sampling: Sampling) -> tuple[Array, Array]:
+    def add_borrower(pmf: Array, hazard: Array) -> tuple[Array, None]:
+        one_more = jnp.pad(pmf[:, :-1], ((0, 0), (1, 0)))
+        return pmf * jnp.exp(-hazard)[:, None] - one_more * jnp.expm1(-hazard)[:, None], None
+
+    def given(seed: Seed) -> tuple[Array, Array]:
+        hazards, score = model._hazards(seed, t)
+        nobody = jnp.zeros((t.size, model.loadings.size + 1), t.dtype).at[:, 0].set(1)
+        return lax.scan(add_borrower, nobody, hazards.T)[0].reshape(*t.shape, -1), score
+
+    return sampling.mean(given)

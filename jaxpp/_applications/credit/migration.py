@@ -1,0 +1,302 @@
+"""Moves between ratings at the events of Cox processes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.records import as_capacity
+from ..._data.status import Status, first_failure
+from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.streams import fold_blocks
+from ..._numerics.variates import (
+    Seed,
+    categorical_by_row,
+    child_seed,
+    exponential,
+    require_key,
+    seed_from,
+    uniform,
+)
+from ..._parts.fields.states import AbstractState
+from ..._parts.functions import UserFunction
+from ..._parts.generators import Matrix, as_generator, balanced, exponential_of, moves_of
+from ..._parts.parameters import Domain, as_scalar, is_in_domain
+from .drivers import (
+    Exposure,
+    Sampling,
+    as_driver,
+    as_horizons,
+    has_closed_form,
+    is_random,
+    reported,
+    time_to_reach,
+)
+
+
+class RatingPath(eqx.Module):
+    """A borrower's ratings, or those of a batch of borrowers along leading axes.
+
+    Attributes:
+        initial: the rating at the window's start.
+        events: the moves, whose `types` are the new ratings.
+        default: the number of the last rating, which absorbs.
+    """
+
+    initial: Int[Array, "*batch"]
+    events: Events
+    default: int = eqx.field(static=True)
+
+    @classmethod
+    def from_times(
+        cls, times: Sequence[float], ratings: Sequence[int], end: float, *, default: int
+    ) -> Self:
+        """From the ratings, numbered from 0, given at these times. Observation stops at `end`."""
+        if not len(times):
+            raise ValueError("A history needs at least one rating.")
+        listed = Events.from_times(times, Interval(np.min(times), end), types=ratings)
+        moments, held = listed.to_numpy(), np.asarray(listed.types)[: len(times)]
+        moved = np.flatnonzero(np.diff(held)) + 1
+        if held.max() > default or np.any(held[moved - 1] == default):
+            raise ValueError(
+                f"Ratings must be from 0 to `default`, {default}, and stay there; got {held}."
+            )
+        events = Events.from_times(moments[moved], listed.window, types=held[moved])
+        return cls(jnp.asarray(held[0]), events, default)
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.events.ok
+
+    @property
+    def default_time(self) -> Float[Array, "*batch"]:
+        """Infinity if there is no default in the window, and NaN if the path is not `ok`."""
+        events = self.events
+        first = jnp.min(
+            events.times, -1, where=events.mask & (events.types == self.default), initial=jnp.inf
+        )
+        return nan_unless(
+            self.ok, jnp.where(self.initial == self.default, events.window.start, first)
+        )
+
+    def rating_at(self, t: ArrayLike) -> Int[Array, "..."]:
+        """With the axes of `t` last. It is −1 outside the window, or if the path is not `ok`."""
+        events, t = self.events, jnp.asarray(t, self.events.times.dtype)
+        times = jnp.broadcast_to(t.ravel(), (*self.initial.shape, t.size))
+        moves = jnp.sum(
+            events.mask[..., None, :] & (events.times[..., None, :] <= times[..., None]), -1
+        )
+        ratings = jnp.take_along_axis(
+            jnp.concatenate([self.initial[..., None], events.types], -1), moves, -1
+        )
+        known = (
+            self.ok[..., None]
+            & (times >= events.window.start[..., None])
+            & (times <= events.window.end[..., None])
+        )
+        return jnp.where(known, ratings, -1).reshape(self.initial.shape + t.shape)
+
+
+class RatingMigration(eqx.Module):
+    """A rating moves from i to j at the rate generator[i, j] · λ(t), where λ is the driver's rate.
+
+    Args:
+        generator: its rows sum to 0, and the last rating is default, whose row is all zero. The
+            diagonal is recomputed from the rest. Or a JAX function from the driver's state to such
+            a matrix, which λ then does not scale.
+        driver: as for `DefaultTime`. By default λ = 1.
+    """
+
+    _matrix: Any = eqx.field(metadata=Domain.REAL.named("generator"))
+    _function: UserFunction | None = eqx.field(metadata=Domain.REAL.named("generator"))
+    driver: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+
+    def __init__(
+        self, generator: ArrayLike | Callable[[Array], ArrayLike], driver: Any = None
+    ) -> None:
+        self.driver = None if driver is None else as_driver(driver)
+        self._function = None
+        if callable(generator):
+            if not isinstance(driver, AbstractState):
+                raise TypeError("A function as `generator` needs a `driver` that has a state.")
+            self._function = UserFunction(generator, "generator", of_marks=True)
+            generator = self._function(
+                driver.sample_states(jax.random.key(0), Interval(0, 0))[1][0]
+            )
+        matrix = as_generator(generator)
+        self._matrix = matrix if self._function is None else None
+        if not is_traced(matrix) and np.any(matrix[-1]):
+            raise ValueError(
+                f"Row {len(matrix) - 1} of `generator` must be all zero, since the last rating is "
+                "default. Add such a row and column if there is none."
+            )
+
+    @property
+    def generator(self) -> Any:
+        return self._matrix if self._function is None else self._function.original
+
+    def transition_matrix(
+        self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
+    ) -> Any:
+        """P(the rating at t is j | it is i at 0), in the last two axes.
+
+        It is exact where `DefaultTime.survival` is, if `generator` is a matrix or the driver is not
+        random. The other arguments are those of `survival`.
+        """
+        is_exact = has_closed_form(self.driver) and self._function is None
+        sampling = Sampling.of(is_random(self.driver) and not is_exact, key, n, return_error)
+        return reported(
+            _transitions(to_working_precision(self), as_horizons(t), sampling), return_error
+        )
+
+    def sample(
+        self, key: PRNGKeyArray, initial: ArrayLike, horizon: ArrayLike, *, capacity: int = 64
+    ) -> RatingPath:
+        """The moves up to `horizon`. A pure function. A path with over `capacity` is not `ok`.
+
+        A vector of `initial` ratings gives many borrowers, who are independent given the driver.
+        """
+        model, horizon = (
+            to_working_precision(self),
+            as_scalar(horizon, "horizon", Domain.NON_NEGATIVE),
+        )
+        size, ratings = model._size, jnp.asarray(initial)
+        if not jnp.issubdtype(ratings.dtype, jnp.integer) or (
+            not is_traced(initial) and not np.isin(initial, range(size)).all()  # pyright: ignore
+        ):
+            raise ValueError(f"`initial` must be ratings from 0 to {size - 1}; got {initial}.")
+        return _sample(
+            model, require_key(key), ratings.astype(jnp.int32), horizon, as_capacity(capacity)
+        )
+
+    @property
+    def _size(self) -> int:
+        if self._function is None:
+            return len(self._matrix)
+        return jax.eval_shape(lambda: self._cells(jnp.zeros(2, jnp.uint32), jnp.ones(()))[1]).shape[
+            -1
+        ]
+
+    def _exposure(self, seed: Seed, horizon: Array) -> Exposure:
+        return Exposure.of(
+            jnp.ones_like(horizon) if self.driver is None else self.driver, seed, horizon
+        )
+
+    def _cells(
+        self, seed: Seed, horizon: Array
+    ) -> tuple[Array, Float[Array, "cells ratings ratings"], Any]:
+        """For a function of the state: the knots, the generator between each two, and the score."""
+        assert self._function is not None
+        knots, states, score = self.driver._course(seed, Interval(0.0, horizon))
+        return knots, self.driver._between(jax.vmap(_absorbing)(self._function.each(states))), score
+
+
+def _absorbing(generator: Matrix) -> Matrix:
+    return balanced(generator).at[-1].set(0)
+
+
+@jax.jit
+def _transitions(model: RatingMigration, times: Array, sampling: Sampling) -> tuple[Array, Array]:
+    def given(t: Array, seed: Seed) -> tuple[Matrix, Any]:
+        if model._function is None:
+            exposure = model._exposure(seed, t)
+            return exponential_of(_absorbing(model._matrix) * exposure.upto(t)), exposure.score
+        knots, generators, score = model._cells(seed, t)
+        steps = jax.vmap(exponential_of)(generators * jnp.diff(knots)[:, None, None])
+        product = lax.scan(
+            lambda x, y: (jnp.matmul(x, y, precision="highest"), None), steps[0], steps[1:]
+        )
+        return product[0], jnp.asarray(score, t.dtype)
+
+    def at(t: Array) -> tuple[Matrix, Matrix]:
+        if model._function is None and has_closed_form(model.driver):
+            value = model.driver._laplace(-_absorbing(model._matrix), t)
+            error = jnp.zeros_like(value)
+        else:
+            value, error = sampling.mean(partial(given, t))
+        return nan_unless(is_in_domain(model) & (t >= 0), value), error
+
+    return jax.tree.map(lambda x: x.reshape(times.shape + x.shape[1:]), lax.map(at, times.ravel()))
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _sample(
+    model: RatingMigration, key: PRNGKeyArray, initial: Array, horizon: Array, capacity: int
+) -> RatingPath:
+    seed, size, first = seed_from(key), model._size, initial.ravel()
+    borrowers = jnp.arange(len(first), dtype=jnp.int32)
+    if model._function is None:
+        exposure, moves = (
+            model._exposure(child_seed(seed, 0), horizon),
+            moves_of(_absorbing(model._matrix)),
+        )
+
+        def hazard(rating: Array, t: Array) -> Array:
+            return moves.sum(1)[rating] * exposure.upto(t)
+
+        def odds(rating: Array, t: Array) -> Array:
+            return moves[rating]
+
+    else:
+        knots, generators, _ = model._cells(child_seed(seed, 0), horizon)
+        moves = jax.vmap(moves_of)(generators)
+        totals = jnp.pad(jnp.cumsum(moves.sum(2) * jnp.diff(knots)[:, None], 0), ((1, 0), (0, 0)))
+
+        def cell(t: Array) -> Array:
+            return jnp.searchsorted(knots[1:-1], t)
+
+        def hazard(rating: Array, t: Array) -> Array:
+            return totals[cell(t), rating] + moves[cell(t), rating].sum(1) * (t - knots[cell(t)])
+
+        def odds(rating: Array, t: Array) -> Array:
+            return moves[cell(t), rating]
+
+    def move(state: tuple[Array, ...], index: Array, live: Array) -> tuple[Array, ...]:
+        now, rating, times, types, count = state
+        own, going = child_seed(seed, 1 + index[0]), (now < jnp.inf) & live[0]
+        wanted = hazard(rating, jnp.where(going, now, 0)) + exponential(own, 0, borrowers)
+        later = jnp.maximum(time_to_reach(partial(hazard, rating), wanted, horizon), now)
+        moved = going & (later < jnp.inf)
+        chosen = categorical_by_row(
+            uniform(own, 1, borrowers), odds(rating, jnp.where(moved, later, 0)), borrowers
+        )
+        rating, slots = (
+            jnp.where(moved, chosen, rating),
+            (borrowers, jnp.where(moved, count, capacity)),
+        )
+        times, types = (
+            times.at[slots].set(later, mode="drop"),
+            types.at[slots].set(rating, mode="drop"),
+        )
+        return jnp.where(going, later, now), rating, times, types, count + moved.astype(jnp.int32)
+
+    columns = (
+        jnp.full((len(first), capacity), horizon),
+        jnp.zeros((len(first), capacity), jnp.int32),
+    )
+    start = (jnp.zeros(len(first), horizon.dtype), first, *columns, jnp.zeros_like(first))
+    now, _, times, types, count = without_derivatives(
+        lambda: fold_blocks(
+            move, start, jnp.int32(capacity + 1), 1, lambda x: ~jnp.any(x[0] < jnp.inf)
+        )
+    )
+    status = first_failure(
+        (~is_in_domain(model) | (first < 0) | (first >= size), Status.INVALID_PARAMETERS),
+        (jnp.isnan(now), Status.INVALID_RATE),
+        (count > capacity, Status.OVERFLOW),
+    )
+    window = Interval(jnp.zeros_like(now), horizon)
+    events = Events(Extended.of(times), jnp.minimum(count, capacity), window, status, types)
+    return RatingPath(
+        initial, jax.tree.map(lambda x: x.reshape(initial.shape + x.shape[1:]), events), size - 1
+    )

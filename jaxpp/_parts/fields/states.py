@@ -1,0 +1,179 @@
+"""Processes in time whose state sets a rate."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ..._data.interval import Interval, as_interval
+from ..._data.status import Status, first_failure
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.panels import nonzero
+from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
+from ..functions import UserFunction
+from ..generators import Matrix, as_generator, balanced, exponential_of, moves_of
+from ..parameters import Domain, as_parameter, is_in_domain, unchecked
+from ..rates.piecewise import PiecewiseConstant, as_breaks
+from .base import AbstractField
+
+
+class Course(NamedTuple):
+    """A state at each of some times since the window's start, from 0 to its length."""
+
+    offsets: Float[Array, " knots"]
+    states: Array
+    # The log probability of the choices that do not move smoothly with the parameters.
+    score: Float[Array, ""] | float = 0.0
+
+
+class AbstractState(AbstractField):
+    @final
+    def sample_states(self, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
+        """Times, and the state at each, behind the rate that `sample` gives for this key."""
+        field, window = to_working_precision((self, as_interval(window)))
+        offsets, states, _ = _course(field, require_key(key), window)
+        return window.start + offsets, states
+
+    @abc.abstractmethod
+    def _course(self, seed: Seed, window: Interval) -> Course: ...
+
+    @abc.abstractmethod
+    def _rate_of(self, state: Array) -> Float[Array, ""]: ...
+
+    def _between(self, values: Array) -> Array:
+        """What holds between two knots, from what holds at each."""
+        return values[:-1]
+
+    def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix | None:
+        """E exp(−s ∫ rate) over [0, t] for a matrix s, if that has a closed form."""
+        return None
+
+    def _score(self, seed: Seed, window: Any) -> Float[Array, ""]:
+        return jnp.asarray(self._course(seed, window).score, float_dtype())
+
+    def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
+        if not isinstance(window, Interval):
+            raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
+
+        def draw(seed: Seed) -> PiecewiseConstant:
+            offsets, states, _ = self._course(seed, window)
+            rates = jax.vmap(self._rate_of)(states)
+            if rates.ndim != 1:
+                raise ValueError(f"`link` must give one rate for a state; got {rates.shape[1:]}.")
+            valid = (rates >= 0) & is_in_domain(self) & ~jnp.isnan(offsets[-1])
+            breaks = window._start + Extended.of(offsets[1:-1])
+            values = self._between(nan_unless(valid, rates))
+            return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
+
+        return draw, first_failure()
+
+
+class MarkovChain(AbstractState):
+    """The rate is `levels[i]` while a Markov chain is in state i. Its paths are exact.
+
+    Args:
+        generator: `generator[i, j]` is the rate of moving from i to j, and each row sums to 0.
+            A Monte Carlo gradient holds its zeros fixed.
+        initial: the state at the window's start.
+        jumps: the most that a path may have. More give the status `TOO_MANY_JUMPS`.
+    """
+
+    generator: Matrix = eqx.field(metadata=Domain.CONSTANT.tag)
+    levels: Float[Array, " states"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
+    initial: int = eqx.field(static=True)
+    jumps: int = eqx.field(static=True)
+
+    def __init__(
+        self, generator: ArrayLike, levels: ArrayLike, initial: int = 0, *, jumps: int = 128
+    ) -> None:
+        self.generator = as_generator(generator)
+        self.levels = as_parameter(levels, "levels", Domain.NON_NEGATIVE)
+        if self.levels.shape != self.generator.shape[:1] or initial not in range(len(self.levels)):
+            raise ValueError(
+                f"With {len(self.generator)} states, `levels` must have as many entries and "
+                f"`initial` must be one of them; got shape {self.levels.shape} and {initial!r}."
+            )
+        self.initial, self.jumps = int(initial), step_count(jumps, "jumps")
+
+    @property
+    def _failure(self) -> Status:
+        return Status.TOO_MANY_JUMPS
+
+    def _rate_of(self, state: Array) -> Float[Array, ""]:
+        return self.levels[state]
+
+    def _course(self, seed: Seed, window: Interval) -> Course:
+        moves, slots = moves_of(self.generator), jnp.arange(self.jumps + 1)
+        held, length = lax.stop_gradient(moves), window.measure
+
+        def jump(now: tuple[Array, Array], chance: tuple[Array, Array]) -> Any:
+            (t, state), leaving = now, held[now[1]].sum()
+            t = jnp.where(leaving == 0, jnp.inf, t + chance[0] / nonzero(leaving) + 0 * leaving)
+            now = (t, jnp.where(t < length, categorical(chance[1], held[state]), state))
+            return now, now
+
+        start = (jnp.zeros_like(length), jnp.asarray(self.initial, jnp.int32))
+        _, (times, later) = lax.scan(
+            jump, start, (exponential(seed, 0, slots), uniform(seed, 1, slots))
+        )
+        offsets, states = jnp.append(0, jnp.minimum(times, length)), jnp.append(start[1], later)
+        taken = jnp.where(times < length, moves[states[:-1], states[1:]], 1)
+        score = jnp.sum(jnp.log(taken) - moves.sum(1)[states[:-1]] * jnp.diff(offsets))
+        return Course(nan_unless(times[-1] >= length, offsets), states, score)
+
+    def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix:
+        states, size = len(self.levels), len(s)
+        joint = jnp.kron(balanced(self.generator), jnp.eye(size)) - jnp.kron(
+            jnp.diag(self.levels), s
+        )
+        return exponential_of(joint * t).reshape(states, size, states, size)[self.initial].sum(1)
+
+
+class Path(AbstractState):
+    """A state that you supply: `states[k]` for breaks[k − 1] ≤ t < breaks[k]. Nothing is random.
+
+    Args:
+        breaks: the increasing times at which it changes.
+        states: one more than there are breaks, each a number or a vector of state variables.
+        link: a JAX function from a state to the rate, or such a module. By default it is the state.
+    """
+
+    _breaks: Extended = eqx.field(metadata=Domain.EDGE.tag)
+    states: Float[Array, "pieces *variables"] = eqx.field(metadata=Domain.CONSTANT.tag)
+    _link: UserFunction | None
+
+    def __init__(self, breaks: ArrayLike, states: ArrayLike, link: Any = None) -> None:
+        self.states = as_parameter(states, "states", Domain.REAL)
+        self._breaks = as_breaks(breaks, self.states.shape[:1])
+        self._link = None if link is None else UserFunction(link, "link", of_marks=True)
+
+    @property
+    def link(self) -> Any:
+        return None if self._link is None else self._link.original
+
+    def _rate_of(self, state: Array) -> Float[Array, ""]:
+        return state if self._link is None else self._link(state)
+
+    def _course(self, seed: Seed, window: Interval) -> Course:
+        inner = self._breaks.clip(window._start, window._end) - window._start
+        offsets = jnp.hstack([0, inner, window.measure])
+        return Course(offsets, jnp.concatenate([self.states, self.states[-1:]]))
+
+
+def step_count(value: Any, name: str) -> int:
+    if is_traced(value) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{name}` must be a positive whole number; got {value!r}.")
+    return int(value)
+
+
+@jax.jit
+def _course(field: AbstractState, key: PRNGKeyArray, window: Interval) -> Course:
+    return field._course(seed_from(key), window)

@@ -1,0 +1,55 @@
+"""The generator of a Markov chain in continuous time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import is_traced, nan_unless
+from .parameters import Domain, as_parameter
+
+Matrix = Float[Array, "states states"]
+
+# Published tables are rounded, so a row's sum may miss by this share of its largest entry.
+_ROUNDING = 1e-3
+
+
+def as_generator(value: Any, name: str = "generator") -> Matrix:
+    matrix = as_parameter(value, name, Domain.REAL)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"`{name}` must be a square matrix; got shape {matrix.shape}.")
+    for row, rates in enumerate(() if is_traced(matrix) else np.asarray(matrix, float)):
+        others = np.where(np.arange(len(rates)) == row, 0, rates)
+        if abs(rates.sum()) > _ROUNDING * np.abs(rates).max():
+            hint = " For a matrix of probabilities, use `credit.fit_matrix`." * bool(
+                abs(rates.sum() - 1) < 0.01
+            )
+            raise ValueError(
+                f"Row {row} of `{name}` sums to {rates.sum():.4g}, but must sum to 0: its diagonal "
+                f"entry is minus the sum of the others.{hint}"
+            )
+        if others.min() < 0:
+            raise ValueError(
+                f"Row {row} of `{name}` has the rate {others.min():.4g} in column "
+                f"{others.argmin()}. Only the diagonal may be negative."
+            )
+    return matrix
+
+
+def moves_of(generator: Matrix) -> Matrix:
+    """The rates off the diagonal, with NaN for a negative one."""
+    moves = jnp.where(np.eye(len(generator), dtype=bool), 0, generator)
+    return nan_unless(moves >= 0, moves)
+
+
+def balanced(generator: Matrix) -> Matrix:
+    """With the diagonal that the other entries call for."""
+    moves = moves_of(generator)
+    return moves - jnp.diag(moves.sum(1))
+
+
+def exponential_of(matrix: Matrix) -> Matrix:
+    with jax.default_matmul_precision("highest"):
+        return jax.scipy.linalg.expm(matrix, max_squarings=40)
