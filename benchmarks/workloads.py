@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpp as pp
 
-from . import peers
+from . import loops, peers
 from .peers import Contender
 
 
@@ -164,6 +164,32 @@ def k_function(count):
     return Contender(ours), {"spatstat": partial(peers.spatstat, setup, call)}
 
 
+def exclusion(sites, end):
+    model, start = pp.exclusion.Exclusion([(0.25, 0.75)]), np.arange(sites) % 2 == 0
+    return Contender(partial(model.sample, jax.random.key(0), start, [end])), {
+        "Numba loop": partial(loops.numba_exclusion, sites, 0.25, 0.75, end)
+    }
+
+
+def default_times(paths):
+    cir = (0.5, 0.04, 0.15, 0.02)
+    model = pp.credit.DefaultTime(pp.fields.CIR(*cir))
+    return Contender(partial(model.sample, jax.random.key(0), 5.0, paths)), {
+        "NumPy loop": partial(loops.numpy_default_times, *cir, 5.0, 128, paths)
+    }
+
+
+def migration(paths):
+    moves = (
+        np.random.default_rng(0).random((8, 8)) * (1 - np.eye(8)) * np.r_[[0.06] * 7, 0][:, None]
+    )
+    generator, initial = moves - np.diag(moves.sum(1)), np.arange(paths) % 7
+    model = pp.credit.RatingMigration(generator)
+    return Contender(partial(model.sample, jax.random.key(0), initial, 5.0, capacity=16)), {
+        "NumPy loop": partial(loops.numpy_migration, generator, initial, 5.0)
+    }
+
+
 def tail_probability():
     model, window, key = hawkes(), pp.Interval(0.0, 10.0), jax.random.key(0)
     # A standard error of 1% takes (1 − p) / (p · 0.01²) paths.
@@ -210,5 +236,12 @@ WORKLOADS = {
         ),
     ),
     "G3": Workload("Ripley's K, 1e5 points, r ≤ 0.05, translation", partial(k_function, 100_000)),
+    "X1": Workload(
+        "exclusion on a ring of 1e4 sites, 1e7 attempts", partial(exclusion, 10_000, 1e3)
+    ),
+    "D1": Workload(
+        "1e5 default times, each on a CIR path of 128 steps", partial(default_times, 100_000)
+    ),
+    "M1": Workload("1e5 paths among 8 ratings", partial(migration, 100_000)),
     "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability),
 }

@@ -120,3 +120,10 @@ def test_fit_pattern_on_the_redwoods(public_data, tmp_path):
     poisson, thomas = map(float, re.findall(r"p-value (\S+)\. ", output))
     assert poisson < 0.05 < thomas
     assert (tmp_path / "envelope.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "printed"), [("exclusion", "Jumps by"), ("credit", "miss: 0.00")])
+def test_the_examples_with_pictures(name, printed, tmp_path):
+    assert printed in run(ROOT / f"examples/{name}.py", tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").stat().st_size > 10_000

@@ -84,7 +84,7 @@ _MESSAGES = {
         "The field's covariance has no circulant embedding on this grid, since its `scale` is long "
         "for the window. Raise `padding`."
     ),
-    Status.TOO_MANY_JUMPS: "The Markov chain jumped more often than it had room for. Raise `jumps`.",
+    Status.TOO_MANY_JUMPS: "The Markov chain had no room for all its jumps. Raise `jumps`.",
 }
 
 

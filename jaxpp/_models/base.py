@@ -78,6 +78,11 @@ class AbstractProcess(eqx.Module):
         if not isinstance(window, Interval):
             raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
 
+    def _needs_draws(self, second_order: bool) -> bool:
+        """Whether its p.g.fl., or just that much of it, is a Monte Carlo mean over a field."""
+        inner = jax.tree.leaves(self, lambda x: x is not self and isinstance(x, AbstractProcess))
+        return any(x._needs_draws(second_order) for x in inner if isinstance(x, AbstractProcess))
+
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
         return any(part._is_batch() for part in parts_of(self, AbstractKernel | AbstractLaw))

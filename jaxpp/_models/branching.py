@@ -81,7 +81,8 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
 
     @property
     def _links(self) -> str | None:
-        return self.kernel._strengths and f"kernel.{self.kernel._strengths}"
+        usual = "branching" if hasattr(self.kernel, "branching") else None
+        return ".".join(filter(None, ("kernel", self.kernel._strengths or usual)))
 
     def _mean_impact(self) -> Any:
         """How many times the kernel's children an event has on average."""

@@ -64,7 +64,7 @@ class Extended(eqx.Module):
         return upper.where(raised - upper > 0, raised)
 
     def times_whole(self, whole: Float[Array, "..."]) -> "Extended":
-        """The product with whole numbers below 2²⁴, with every digit."""
+        """The product with whole numbers, with every digit."""
         if not self.low:
             return Extended(self.high * whole, ())
         zero = jnp.zeros_like(whole * self.high)

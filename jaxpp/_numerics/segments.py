@@ -57,7 +57,8 @@ def integrate_segments(
     def samples(panel: _Panels, nodes: np.ndarray) -> tuple[Array, Array]:
         """f at these nodes, and dx per unit of a rule's weight."""
         u, span = panel.left + panel.width * nodes.astype(lower.dtype), length[panel.segment]
-        values = jax.vmap(f, (None, 0))(panel.segment, lower[panel.segment] + span * u**2)
+        x = lower[panel.segment] + jnp.maximum(span * u**2, np.finfo(u.dtype).tiny ** 0.9)
+        values = jax.vmap(f, (None, 0))(panel.segment, x)
         return values, 2 * span * panel.width * u
 
     def is_rough(panel: _Panels) -> Bool[Array, ""]:
@@ -80,7 +81,7 @@ def integrate_segments(
 
     steps = -(-jnp.minimum(found.used, budget) // chunk)
     totals = bounded_loop(add, jnp.zeros((size, columns), lower.dtype), steps, -(-budget // chunk))
-    return nan_unless(found.used <= budget, totals)
+    return nan_unless((found.used <= budget) & jnp.all(jnp.isfinite(totals)), totals)
 
 
 def _weigh(weights: np.ndarray, spacing: Array, values: Array) -> Array:

@@ -36,7 +36,7 @@ class Marking(NamedTuple):
         size = len(jax.tree.leaves(marks)[0])
         if self.impact is None:
             return jnp.ones(size, float_dtype())
-        values = jax.vmap(self.impact)(jax.tree.map(_as_float, marks))
+        values = jax.vmap(self.impact)(marks if self.law is None else _as_float(marks))
         if values.size != size:
             raise ValueError(
                 f"`impact` must return one number for one mark; got shape {values.shape[1:]}."

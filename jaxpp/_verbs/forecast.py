@@ -57,7 +57,7 @@ def forecast(
     data = Datasets.of(batch, pooled=True)
     model = accurate_enough(model, data)
     outlook = data.transformed(type(model)._outlook, model).sequences
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outlook)):
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outlook)):
         raise ValueError(
             "The events are impossible under this model, so it cannot continue them. If some are "
             "tied, separate them with `events.spread_ties(resolution)`."

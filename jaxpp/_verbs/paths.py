@@ -1,6 +1,7 @@
 """Draw many paths on every core, with as much room as they turn out to need."""
 
 import itertools
+import re
 import warnings
 from contextlib import closing
 from functools import partial
@@ -78,7 +79,12 @@ def first_capacity(
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
-    for law in parts_of(model, AbstractLaw):
+    nodes = jax.tree.leaves_with_path(model, is_leaf=lambda x: isinstance(x, AbstractLaw))
+    for path, law in nodes:
+        if not isinstance(law, AbstractLaw) or not re.search(
+            "gaps|kernel", jax.tree_util.keystr(path)
+        ):
+            continue
         if (share := float(law.cdf(window._resolution))) > _HARMLESS_SHARE:
             warnings.warn(
                 f"{share:.1%} of the draws from {type(law).__name__} are shorter than this window "

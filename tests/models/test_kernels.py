@@ -178,3 +178,15 @@ def test_bad_kernels():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@slow
+def test_lags_on_an_edge_fall_in_one_bin_however_they_are_rounded(precision):
+    events = pp.Events.from_times(np.round(np.arange(1, 200) * 0.7, 1), (0, 140))
+    result = pp.fit(pp.Hawkes(1.0, Histogram([0.5, 0.1], [0, 0.7, 1.0])), events)
+    assert result.model.kernel.branching[1] == 0
+    assert result.model.log_likelihood(events) == approx(result.log_likelihood, rel=1e-5)
+
+
+def test_a_penalty_finds_a_users_branching():
+    assert pp.penalties.L1(2.0)(pp.Hawkes(1.0, Rayleigh(0.5, 0.4))) == 1

@@ -116,9 +116,11 @@ def test_stationary_ancestors_have_size_biased_marks():
 
 
 def test_an_impact_can_read_several_columns():
-    marks = {"size": [1, 3], "depth": [0.5, 2.0]}
+    marks = {"size": [0, 1], "depth": [0.5, 2.0]}
     events = pp.Events.from_times([1.0, 2.0], (0, 3), marks=marks)
-    model = pp.Hawkes(1.0, Exponential(0.5, 1.0), impact=lambda m: m["size"] / m["depth"])
+    model = pp.Hawkes(
+        1.0, Exponential(0.5, 1.0), impact=lambda m: jnp.array([1.0, 3.0])[m["size"]] / m["depth"]
+    )
     assert model.intensity(3.0, events) == approx(1 + np.exp(-2) + 0.75 * np.exp(-1))
 
 

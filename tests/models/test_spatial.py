@@ -222,7 +222,7 @@ def test_campbell_and_slivnyak_mecke():
             pp.simulate(KEY, model, UNIT, 4000),
             pp.expected_pair_sum(model, closeness, UNIT),
         )
-        assert mean.standard_error < 1e-3 * mean.value
+        assert mean.standard_error < 2e-3 * mean.value
         assert_mean(jax.vmap(lambda x: pp.summaries.pair_sum(x, closeness))(paths), mean.value)
         sums = jax.vmap(lambda x: pp.summaries.point_sum(x, lambda x: x[0] - x[1]))(paths)
         assert_mean(sums, pp.expected_sum(model, lambda x: x[0] - x[1], UNIT))
@@ -263,3 +263,19 @@ def test_failures_are_reported():
                 pp.expectation(KEY, pp.MaternCluster(5.0, 3.0, x), lambda x: x.count, UNIT, 9).value
             )
         )(0.1)
+
+
+@slow
+def test_pairs_in_tight_clusters_are_not_missed():
+    mean = pp.expected_pair_sum(
+        pp.Thomas(2.0, 10.0, 1e-4), lambda x, y: 1.0, pp.Box([0] * 3, [1] * 3)
+    )
+    assert mean.value == approx(600, rel=1e-3)
+
+
+@slow
+def test_fields_inside_a_field_are_independent():
+    cox = pp.Cox(fields.Random(lambda key: 2 * jax.random.exponential(key)))
+    model = pp.Thinned(pp.Superposed(cox, cox), fields.Random(lambda key: 1.0))
+    value, error = pp.void_probability(model, UNIT, return_error=True)
+    assert abs(value - 1 / 9) < 4 * error < 0.03

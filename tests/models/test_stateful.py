@@ -178,3 +178,13 @@ def test_bad_models():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@slow
+@pytest.mark.usefixtures("float32")
+def test_strong_inhibition_keeps_a_finite_likelihood():
+    model = pp.NonlinearHawkes(1.0, SignedExponential(-2.0, 60.0))
+    events = pp.Events.from_times([0.4, 0.401, 0.9], (0, 1))
+    value, slope = jax.value_and_grad(lambda m: m.log_likelihood(events))(model)
+    assert -114 < value < -111
+    assert np.isfinite(jax.tree.leaves(slope)).all()

@@ -44,3 +44,13 @@ def test_covariates_and_bad_shapes():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_more_periods_than_float32_can_count():
+    model, start = pp.Poisson(pp.rates.Periodic(60.0, [1.0, 3.0])), 1.7e9 + 40
+    events = pp.simulate(jax.random.key(0), model, (start, start + 600))
+    assert_allclose(model.compensator(start + 30 * np.arange(4), events), [0, 30, 120, 150])
+    assert np.all(np.diff(events.to_numpy()) > 0)
+    assert pp.goodness_of_fit(model, events).p_value > SIGNIFICANCE

@@ -174,3 +174,26 @@ def test_a_regular_pattern_has_no_cluster_fit():
     grid = pp.Points.from_coords((np.indices((7, 7)).reshape(2, -1).T + 0.5) / 7, UNIT)
     with pytest.warns(pp.FitWarning, match="may not be clustered"):
         assert not pp.fit(pp.Thomas(10.0, 5.0, 0.1), grid).converged
+
+
+@slow
+def test_a_polygon_that_a_line_crosses_many_times():
+    teeth = [
+        (x, (k + y) / 14) for k in range(14) for x, y in [(1, 0), (1, 0.5), (0.1, 0.5), (0.1, 1)]
+    ]
+    comb = pp.Polygon([(0, 0), *teeth, (0, 1)])
+    points = pp.simulate(KEY, pp.Binomial(2000), comb)
+    assert summaries.ripley_k(points, 0.05) == approx(np.pi * 0.0025, rel=0.03)
+    flat = pp.Poisson(pp.rates.Raster(np.ones((3, 3)), UNIT))
+    assert flat.log_likelihood(points) == approx(-0.55, rel=1e-3)
+    assert summaries.kernel_rate(points, [0.5, 0.01], 3.0) == approx(2000 / 0.55, rel=0.02)
+
+
+@slow
+@pytest.mark.usefixtures("float32")
+def test_float32_keeps_the_pair_correlation_and_warns_of_coarse_coordinates():
+    points = pp.simulate(KEY, pp.Binomial(10_000), UNIT)
+    assert_allclose(summaries.pair_correlation(points, [0.1, 0.25]), 1, rtol=0.02)
+    far = pp.Points.from_coords([[5e6, 0], [5e6 + 6, 0]], pp.Box([5e6, 0], [5e6 + 500, 500]))
+    with pytest.warns(pp.PrecisionWarning, match="lost precision"):
+        assert summaries.ripley_k(far, 5.0) == 0

@@ -63,7 +63,7 @@ class Ball(AbstractRegion):
         weights = ((spacing * radii ** (self.dimension - 1))[:, None] * shares).ravel()
         return self.center[None] + self.radius * nodes, self.measure * (weights / weights.sum())
 
-    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         offset = self.center - origin
         nearest = jnp.sum(offset * direction)
         squared = self.radius**2 - jnp.sum((offset - nearest * direction) ** 2)

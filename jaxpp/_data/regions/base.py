@@ -41,7 +41,7 @@ class AbstractArea(eqx.Module):
     def _contains(self, x: Coords) -> Bool[Array, " points"]: ...
 
     @abc.abstractmethod
-    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         """The stretches of t for which origin + t · direction is inside. Empty ones end first."""
 
     @abc.abstractmethod
@@ -60,7 +60,9 @@ class AbstractArea(eqx.Module):
     def _upright_chords(self, feet: Float[Array, "lines dimension-1"]) -> Chords:
         """Of the lines along the last axis, in that coordinate."""
         up, floor = jnp.zeros_like(self.bounds[0]).at[-1].set(1), self.bounds[0][-1]
-        chords = lax.map(lambda x: self._chords(jnp.append(x, floor), up), feet, batch_size=256)
+        chords = lax.map(
+            lambda x: self._chords(jnp.append(x, floor), up, True), feet, batch_size=256
+        )
         return floor + chords[0], floor + chords[1]
 
     def _coverage(self, edges: list[Array]) -> Float[Array, "*cells"]:
@@ -101,7 +103,7 @@ class AbstractRegion(AbstractArea):
 
     @final
     def quadrature(self, resolution: int = 64) -> Rule:
-        """Nodes and weights for smooth functions, a few times `resolution`² of them at most."""
+        """Nodes and weights for smooth functions: about `resolution`², or more for a polygon."""
         return to_working_precision(self)._rule(resolution)
 
     @property

@@ -55,7 +55,7 @@ class Box(AbstractRegion):
         order = per_axis(resolution, self.dimension)
         return product([composite(ends, order) for ends in jnp.stack(self.bounds, axis=1)])
 
-    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         moves = direction != 0
         first, second = ((x - origin) / jnp.where(moves, direction, 1) for x in self.bounds)
         enter = jnp.max(jnp.where(moves, jnp.minimum(first, second), -jnp.inf))

@@ -52,6 +52,25 @@ def trapezoids(edges: Edges) -> Float[np.ndarray, "pieces 3 2"]:
     return np.array(pieces)
 
 
+def most_crossings(edges: Edges) -> tuple[int, int]:
+    """Bounds for any line and for an upright one, which are even."""
+    left, right = np.sort(edges[..., 0], axis=1).T
+    upright = np.searchsorted(np.sort(left), left, "right") - np.searchsorted(
+        np.sort(right), left, "right"
+    )
+    along = (edges[:, 1] - edges[:, 0]) @ np.array([1, 1j])
+    following = {tuple(start): index for index, start in enumerate(edges[:, 0])}
+    after = along[[following[tuple(end)] for end in edges[:, 1]]]
+    starts, turns = np.angle(along), np.angle(after * along.conj())
+    lows, highs = np.minimum(starts, starts + turns), np.maximum(starts, starts + turns)
+    lows, highs = lows % np.pi, lows % np.pi + (highs - lows)
+    # A line crosses no more often than the outline, in turning, heads along it.
+    headings = np.r_[lows, lows + np.pi] + 1e-9
+    passes = np.searchsorted(np.sort(lows), headings) - np.searchsorted(np.sort(highs), headings)
+    slack = 2 + int(passes.reshape(2, -1).sum(0).max())
+    return min(slack + slack % 2, len(edges) // 2 * 2), int(upright.max())
+
+
 def _ring(vertices: Any, name: str) -> Edges:
     corners = as_numbers(vertices, name).astype(np.float64)
     if corners.ndim != 2 or corners.shape[1] != 2 or not np.isfinite(corners).all():

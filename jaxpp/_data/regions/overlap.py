@@ -31,8 +31,8 @@ class _Overlap(AbstractArea):
     def _contains(self, x: Coords) -> Bool[Array, " points"]:
         return self.first._contains(x) & self.second._contains(x)
 
-    def _chords(self, origin: Vector, direction: Vector) -> Chords:
-        own, other = (x._chords(origin, direction) for x in (self.first, self.second))
+    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
+        own, other = (x._chords(origin, direction, upright) for x in (self.first, self.second))
         enter = jnp.maximum(own[0][:, None], other[0][None])
         return enter.ravel(), jnp.minimum(own[1][:, None], other[1][None]).ravel()
 

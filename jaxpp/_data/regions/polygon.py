@@ -12,14 +12,14 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.panels import gauss, nonzero
 from ..._numerics.variates import categorical
 from .base import AbstractRegion, Chords, Coords, Vector
-from .outlines import oriented_edges, trapezoids
+from .outlines import most_crossings, oriented_edges, trapezoids
 
-_MOST_CROSSINGS = 16
+_FEW_CROSSINGS = 24
 _RASTER_CELLS, _TABLE_STEPS = 256, 64
 
 
@@ -37,6 +37,8 @@ class Polygon(AbstractRegion):
     edges: Float[Array, "edges 2 2"]
     _pieces: Float[Array, "pieces 3 2"] = eqx.field(repr=False)
     _areas: Float[Array, " pieces"] = eqx.field(repr=False)
+    # The most times that any line, and any upright one, can cross the edges.
+    _crossings: tuple[int, int] = eqx.field(static=True, repr=False)
 
     def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
         edges = oriented_edges(vertices, list(holes))
@@ -44,6 +46,7 @@ class Polygon(AbstractRegion):
         areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
         arrays = jax.device_put([x.astype(float_dtype()) for x in (edges, pieces, areas)])
         self.edges, self._pieces, self._areas = arrays
+        self._crossings = most_crossings(edges.astype(float_dtype()))
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -101,7 +104,7 @@ class Polygon(AbstractRegion):
         widths = jnp.diff(self._pieces[:, :1]) * spacing[None, :, None]
         return nodes.reshape(-1, 2), (widths * (ceiling - floor) * shares).ravel()
 
-    def _chords(self, origin: Vector, direction: Vector) -> Chords:
+    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         ends = self.edges - origin[None, None]
         side, along = _cross(direction[None, None], ends), jnp.sum(ends * direction[None, None], -1)
         crosses = (side[:, 0] > 0) != (side[:, 1] > 0)
@@ -112,9 +115,11 @@ class Polygon(AbstractRegion):
             first = jnp.arange(len(places)) == jnp.argmin(places)
             return jnp.where(first, jnp.inf, places), jnp.sum(jnp.where(first, places, 0))
 
-        most = min(len(places) // 2 * 2, _MOST_CROSSINGS)
-        found = lax.scan(take_first, places, length=most)[1]
-        found = nan_unless(jnp.sum(crosses) <= most, jnp.where(found < jnp.inf, found, 0))
+        if (most := self._crossings[upright]) <= _FEW_CROSSINGS:
+            found = lax.scan(take_first, places, length=most)[1]
+        else:
+            found = jnp.sort(places)[:most]
+        found = jnp.where(found < jnp.inf, found, 0)
         return found[::2], found[1::2]
 
     def _corners(self) -> Float[Array, " corners"]:

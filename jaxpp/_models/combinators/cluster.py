@@ -112,6 +112,11 @@ class Cluster(AbstractCombinator):
         return self.centres._score(inner) + Satellites(self.satellites, self.span, *rest).score()
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+        if grid.draws and len(grid.draws.weights) == 1 and self.satellites._needs_draws(False):
+            raise TypeError(
+                "Satellites with a random field, under another one, have no functionals. Use "
+                "`expectation`."
+            )
         if not isinstance(window, Interval):
             return self.centres._log_pgfl(self._around(z, grid), self._wider(window), grid)
         z = z.within(window)

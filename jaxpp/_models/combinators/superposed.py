@@ -61,7 +61,8 @@ class Superposed(AbstractCombinator):
         return jnp.sum(jnp.stack([x._score(y) for x, y in zip(self.models, latent, strict=True)]))
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        return reduce(Scaled.times, [model._log_pgfl(z, window, grid) for model in self.models])
+        each = [x._log_pgfl(z, window, grid.for_part(k)) for k, x in enumerate(self.models)]
+        return reduce(Scaled.times, each)
 
     def _rough_count(self, window: Window) -> tuple[float, float]:
         mean, variance = np.sum([model._rough_count(window) for model in self.models], axis=0)

@@ -64,8 +64,13 @@ class Thinned(AbstractWrapper):
 
     def _check_window(self, window: Window) -> None:
         self.model._check_window(window)
-        if not isinstance(self._source, AbstractField):
+        if isinstance(self._source, AbstractField):
+            self._source._check_window(window)
+        else:
             Profile(self._source).check("keep", self.model, window)
+
+    def _needs_draws(self, second_order: bool) -> bool:
+        return isinstance(self._source, AbstractField) or self.model._needs_draws(second_order)
 
     def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)

@@ -132,8 +132,7 @@ def by_bin(
 
     def add(total: Array, x: _Diagonals) -> Array:
         index, density, _ = kernel._bin(x.lag)
-        rates = jnp.where(x.lag <= edges[-1], x.weight * density, 0)
-        return total.at[timeline.slots[None], x.source, index].add(rates)
+        return total.at[timeline.slots[None], x.source, index].add(x.weight * density)
 
     lower, upper = (
         jnp.clip((x - timeline.times)[:, None], edges[None, :-1], edges[None, 1:])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
+from ..._numerics.variates import child_seed
 
 Marks = Float[Array, " times"] | None
 Probe = Callable[[Extended, Marks], Float[Array, "times features"]]
@@ -109,3 +110,8 @@ class Grid(NamedTuple):
     resolution: int
     fine: Bool[Array, ""]
     draws: Draws | None = None
+
+    def for_part(self, index: int) -> "Grid":
+        """With draws that are independent of another part's."""
+        draws = self.draws and self.draws._replace(seed=child_seed(self.draws.seed, 2**22 + index))
+        return self._replace(draws=draws)

@@ -121,4 +121,4 @@ class ETAS(AbstractHawkes):
 
 
 def _productivity(alpha: Array, m0: Array, magnitude: Array) -> Array:
-    return jnp.exp(alpha * (magnitude - m0))
+    return jnp.exp(alpha * (magnitude.astype(m0.dtype) - m0))

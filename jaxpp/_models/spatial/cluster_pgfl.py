@@ -22,7 +22,12 @@ def cluster_log_pgfl(recipe: Recipe, z: Patches, resolution: int) -> Inexact[Arr
             "A `Sampled` displacement has no density, so no exact functionals. Use `expectation`."
         )
     knots = jnp.sort(jnp.hstack([_knots(x.area, displacement._radii()) for x in z.parts]), axis=1)
-    order = max(2, per_axis(resolution, len(knots)) // (10 if len(knots) < 3 else 6))
+    if (dimension := len(knots)) > 3:
+        raise TypeError("Clusters have functionals in up to three dimensions. Use `expectation`.")
+    # It must differ between a resolution and half of that.
+    order = (
+        resolution.bit_length() - 3 if dimension == 3 else 1 + per_axis(resolution, dimension) // 12
+    )
     parents, weights = product([composite(x, order) for x in knots])
 
     @jax.checkpoint

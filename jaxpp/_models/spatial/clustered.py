@@ -113,9 +113,10 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
 
     def _biased(self) -> Self:
         flags = super()._biased()
-        if self._recipe.displacement._has_score:
-            return flags
-        moving = ("radius", "displacement", "stretch")
+        displacement = self._recipe.displacement
+        moving = () if displacement._has_score else ("radius", "displacement")
+        # A stretch moves the edge of any bounded law.
+        moving += () if isinstance(displacement, displacements.Gaussian) else ("stretch",)
         return with_values(
             flags, {x.name: True for x in leaves_of(flags) if x.name.startswith(moving)}
         )

@@ -57,7 +57,10 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         return ()
 
     def _check_window(self, window: Window) -> None:
-        """The field's realisation is checked when it is used."""
+        self.field._check_window(window)
+
+    def _needs_draws(self, second_order: bool) -> bool:
+        return not (second_order and isinstance(self.field, LogGaussian))
 
     def _given(self, seed: Seed, window: Window) -> tuple[Poisson, Array]:
         rate, status = realised(self.field, child_seed(seed, _FIELD), window)

@@ -59,6 +59,9 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
         """∫ rates from the update, if the model has that in closed form."""
 
+    def _log_rate(self, state: PyTree, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
+        return jnp.log(jnp.where(scored, self._rates(state, elapsed)[kind], 1))
+
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         outlook = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
         return self._draw_next(seed, outlook, window, capacity)
@@ -85,11 +88,6 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         _, later = lax.scan(step, first, (live, gaps, timeline.codes))
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
         return _Trajectory(timeline, states, since)
-
-    def _rates_at(self, path: _Trajectory, t: Extended, wanted: Array | bool = True) -> Array:
-        row = path.timeline.count_before(t)
-        elapsed = jnp.where(wanted, t - path.since[row], 1)
-        return jax.vmap(self._rates)(take(path.states, row), elapsed)
 
     def _integrals(
         self, path: _Trajectory, t: Extended
@@ -121,14 +119,18 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     def _log_likelihood(self, events: Events) -> Scalar:
         path = self._trajectory(events)
         timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
-        own = self._rates_at(path, timeline.times, scored)[timeline.slots, timeline.codes]
+        rows = timeline.count_before(timeline.times)
+        elapsed = jnp.where(scored, timeline.times - path.since[rows], 1)
+        logs = jax.vmap(self._log_rate)(take(path.states, rows), elapsed, timeline.codes, scored)
         gaps, last = self._integrals(path, timeline.end[None])
         # The last stretch covers the gap before any event at the window's very end.
         gaps = jnp.where((timeline.end - timeline.times > 0)[:, None], gaps, 0)
-        return jnp.sum(jnp.log(jnp.where(scored, own, 1))) - jnp.sum(gaps) - jnp.sum(last)
+        return jnp.sum(logs) - jnp.sum(gaps) - jnp.sum(last)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._rates_at(self._trajectory(events), t)
+        timeline, states, since = self._trajectory(events)
+        rows = timeline.count_before(t)
+        return jax.vmap(self._rates)(take(states, rows), t - since[rows])
 
     def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         path = self._trajectory(events)

@@ -85,6 +85,19 @@ class NonlinearHawkes(AbstractStatefulProcess):
     def _rates(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
         return self._linked(self._faded(state, elapsed))
 
+    def _log_rate(self, state: Drive, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
+        """Strong inhibition takes the rate itself below any floating-point number."""
+        x = (self.baseline.ravel() + self._faded(state, elapsed).sum(1))[kind]
+        is_exponential = {"exp": True, "relu": False, "softplus": x < -36}[self.link]
+        plain = jnp.log(_LINKS[self.link](jnp.where(scored & ~jnp.asarray(is_exponential), x, 1)))
+        return jnp.where(scored, jnp.where(is_exponential, x, plain), 0)
+
+    def _offspring(self) -> Float[Array, "types types"]:
+        """Inhibition can tame any excitation, so stability is judged only where there is none."""
+        weights = self.kernel._terms().branching
+        children = jnp.where(weights > 0, jnp.inf, 0) if self.link == "exp" else weights
+        return jnp.where(jnp.all(weights >= 0), children.sum(-1), 0)
+
     def _bound(self, state: Drive, elapsed: Scalar) -> tuple[Scalar, Scalar]:
         # Each term is monotone, so it is largest at one end of any stretch.
         lasts = jnp.maximum(1 / jnp.max(self.kernel.decay), elapsed)

@@ -34,6 +34,9 @@ class AbstractField(eqx.Module):
     def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
         """From a seed to a rate, and a status that all realisations share."""
 
+    def _check_window(self, window: Window) -> None:
+        """Warn if a realisation there would be far from the field."""
+
     def _score(self, seed: Seed, window: Window) -> Float[Array, ""]:
         """The log probability of any choices in a realisation that do not move smoothly."""
         return jnp.zeros((), float_dtype())

@@ -1,6 +1,7 @@
 """Functions of a stationary Gaussian field, drawn on a grid by circulant embedding."""
 
 import abc
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
@@ -12,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._data.interval import Interval
 from ..._data.regions.box import Box
-from ..._data.status import Status, first_failure
+from ..._data.status import PrecisionWarning, Status, first_failure
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
@@ -93,6 +94,20 @@ class AbstractGaussianField(AbstractField):
         if len(cells) not in (1, dimension):
             raise ValueError(f"`cells` is {cells}, but the window has {dimension} dimension(s).")
         return cells * (dimension // len(cells))
+
+    def _check_window(self, window: Window) -> None:
+        if is_traced((self.scale, window, jnp.zeros(()))):
+            return
+        lower, upper = (
+            window.to_numpy() if isinstance(window, Interval) else map(np.asarray, window.bounds)
+        )
+        if (width := np.max((upper - lower) / self._shape(window))) > float(self.scale):
+            warnings.warn(
+                f"The field is constant over cells {width:.3g} wide, so it cannot have a "
+                f"`scale` of {float(self.scale):.3g}. Give it more `cells`.",
+                PrecisionWarning,
+                stacklevel=4,
+            )
 
     def _on_torus(self, window: Window) -> Float[Array, "*torus"]:
         """The covariance with one cell, on a grid `padding` times as wide that wraps round."""

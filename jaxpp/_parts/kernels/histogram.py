@@ -8,12 +8,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._data.regions.box import clip
 from ..._numerics.arrays import is_traced, nan_unless
 from ..laws.uniform import Uniform
 from ..parameters import Domain, Guess, as_parameter, unchecked
 from .base import Lags, Types
 from .terms import Delays
 from .weighted import AbstractWeightedKernel
+
+# Rounded times put many lags on an edge, give or take float32's rounding of either.
+_BLUR = 4e-6
 
 
 class Histogram(AbstractWeightedKernel):
@@ -22,7 +26,8 @@ class Histogram(AbstractWeightedKernel):
     Args:
         branching: `[k]`, the mean number of children in each bin, or `[types, types, k]` with the
             child's type first.
-        edges: k + 1 increasing lags, from 0 or later. They are never estimated.
+        edges: k + 1 increasing lags, from 0 or later. They are never estimated. A lag within
+            4e-6 of an edge, in relative terms, counts as on it.
     """
 
     branching: Float[Array, "*pairs bins"] = eqx.field(metadata=Domain.RATIO.tag)
@@ -48,11 +53,11 @@ class Histogram(AbstractWeightedKernel):
     def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
         """Each lag's bin, the density there of one child, and the share of it that has passed."""
         edges, widths = self.edges, jnp.diff(self.edges)
-        method = "compare_all" if len(edges) <= 32 else "scan_unrolled"
-        index = jnp.searchsorted(edges[1:-1], lag, method=method).astype(jnp.int32)
+        method, nearly = "compare_all" if len(edges) <= 32 else "scan_unrolled", lag * (1 - _BLUR)
+        index = jnp.searchsorted(edges[1:-1], nearly, method=method).astype(jnp.int32)
         density = nan_unless(jnp.all(widths > 0), 1 / widths)[index]
-        density = jnp.where(lag > edges[0], density, 0)
-        return index, density, (lag - edges[index]) * density
+        share = clip((lag - edges[index]) * density, jnp.zeros_like(lag), jnp.ones_like(lag))
+        return index, jnp.where((nearly > edges[0]) & (nearly <= edges[-1]), density, 0), share
 
     def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
         index, density, _ = self._bin(lag)
@@ -71,7 +76,7 @@ class Histogram(AbstractWeightedKernel):
         return self.integral(t)
 
     def _support(self) -> Float[Array, ""]:
-        return self.edges[-1]
+        return self.edges[-1] * (1 + 2 * _BLUR)
 
     def _kinks(self) -> Float[Array, " kinks"]:
         return self.edges

@@ -61,16 +61,15 @@ class AbstractPeriodic(AbstractRate):
     def _width(self) -> Float[Array, ""]:
         return nan_unless(self.period > 0, self.period / self._cells)
 
-    def _locate(self, t: Extended) -> tuple[Values, Cells, Values]:
+    def _locate(self, t: Extended) -> tuple[Extended, Cells, Values]:
         """The whole periods since the origin, the cell, and the offset into that."""
-        since = t + -self._origin
-        turns = lax.stop_gradient(jnp.floor(since.high / self.period))
-        phase = since - self._period.times_whole(turns)
-        # Rounding may have miscounted the periods by one.
-        slip = lax.stop_gradient(jnp.floor(phase / self.period))
-        phase -= slip * self.period
-        cell = jnp.clip(jnp.floor(phase / self._width), 0, self._cells - 1)
-        return turns + slip, cell.astype(jnp.int32), phase - cell * self._width
+        rest, turns = t + -self._origin, Extended.of(0.0)
+        # One float32 cannot count the minutes since 1970, and rounding may miscount by one.
+        for _ in range(3):
+            whole = lax.stop_gradient(jnp.floor(rest.high / self.period))
+            rest, turns = rest + -self._period.times_whole(whole), turns + Extended.of(whole)
+        cell = jnp.clip(jnp.floor(rest.high / self._width), 0, self._cells - 1)
+        return turns, cell.astype(jnp.int32), rest.high - cell * self._width
 
     def _totals(self) -> Float[Array, " cells+1"]:
         cells = jnp.arange(self._cells, dtype=jnp.int32)
@@ -94,7 +93,7 @@ class AbstractPeriodic(AbstractRate):
         return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        totals, (first_turns, first_cell, first_offset) = (
+        totals, (_, first_cell, first_offset) = (
             self._totals(),
             self._locate(window._start),
         )
@@ -111,10 +110,11 @@ class AbstractPeriodic(AbstractRate):
         rest = jnp.clip(spent - each.times_whole(turns), jnp.finfo(mass.dtype).tiny, totals[-1])
         cell = jnp.searchsorted(totals[1:-1], rest).astype(jnp.int32)
         # Rounding must not push an event into the next cell, where the rate may be zero.
-        blur = 2 * jnp.finfo(mass.dtype).eps * self.period
+        blur = 4 * jnp.finfo(mass.dtype).eps * self.period
         offset = jnp.clip(self._offset_at(cell, rest - totals[cell]), blur, self._width - blur)
         phase = Extended.of(cell.astype(mass.dtype) * self._width) + Extended.of(offset)
-        times = self._origin + self._period.times_whole(first_turns + turns) + phase
+        first_phase = first_cell.astype(mass.dtype) * self._width + first_offset
+        times = window._start + Extended.of(-first_phase) + self._period.times_whole(turns) + phase
         status = first_failure((~valid, Status.INVALID_RATE), (unit.overflowed, Status.OVERFLOW))
         return Arrivals(times.clip(window._start, window._end), unit.count, status)
 

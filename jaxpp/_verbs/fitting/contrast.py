@@ -104,8 +104,11 @@ class _Matching(NamedTuple):
     def observed(self, patterns: list[Any]) -> tuple[np.ndarray, float]:
         """The K function, pooled by the numbers of pairs, and the mean rate."""
         counts = np.array([int(x.count) for x in patterns], float)
-        curves = [np.nan_to_num(ripley_k(x, self.r, correction=self.correction)) for x in patterns]
-        pooled = counts * (counts - 1) @ np.array(curves) / max(counts @ (counts - 1), 1)
+        pairs, pooled = counts * (counts - 1), np.zeros_like(self.r)
+        for pattern, weight in zip(patterns, pairs, strict=True):
+            if weight:
+                curve = ripley_k(pattern, self.r, correction=self.correction)
+                pooled += weight / pairs.sum() * np.asarray(curve)
         return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
 
     def best(self, starts: list[Any], curve: np.ndarray, rate: float) -> _Estimate:
@@ -118,7 +121,7 @@ class _Matching(NamedTuple):
         target, size = curve**self.power, np.linalg.norm(curve**self.power)
         x, rebuild = _flattened(start, self.free)
         arguments = (start, self.r, target, rate, self.power, self.free, self.dimension)
-        if not size or not np.isfinite(_residuals(x, *arguments)).all():
+        if not 0 < size < np.inf or not np.isfinite(_residuals(x, *arguments)).all():
             return _Estimate(start, np.inf, False)
         found = least_squares(
             lambda x: np.asarray(_residuals(x, *arguments)),
@@ -145,6 +148,11 @@ def fit_by_contrast(
         patterns = _each_of(batch)
         matching = _matching(model, patterns, free_names(model, fixed), max_steps, settings)
         curve, rate = matching.observed(patterns)
+        if not np.isfinite(curve).all():
+            raise ValueError(
+                f"K cannot be estimated from r = {matching.r[~np.isfinite(curve)][0]:.3g}. "
+                "Give `Contrast` a shorter `max_distance`, or another `correction`."
+            )
         guesses = [model._contrast_starts(rate, x * matching.r[-1]) for x in _STARTING_SCALES]
         free_guesses = [
             {k: np.asarray(x) for k, x in own.items() if k in matching.free} for own in guesses

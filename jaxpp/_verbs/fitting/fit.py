@@ -166,6 +166,11 @@ def schedule_for(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Schedule:
+    if problem.penalised and problem.penalised.l1.any() and not problem.objective.has_curvature:
+        raise ValueError(
+            "`L1` needs Newton's method to reach exact zeros, and this model has too many free "
+            "parameters for that. Use `L2` or a smooth function, or hold some with `fixed`."
+        )
     if optimizer is None and (batch_size or not problem.objective.has_curvature):
         optimizer = default_optimizer(batch_size is not None)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

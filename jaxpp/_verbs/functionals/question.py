@@ -23,10 +23,8 @@ from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import require_key, seed_from
-from ..._parts.fields.base import AbstractField
-from ..._parts.fields.gaussian import LogGaussian
 from ..._parts.functions import zero_unless_any_jumps
-from ..._parts.parameters import check_domains, is_in_domain, parts_of
+from ..._parts.parameters import check_domains, is_in_domain
 from ..inputs import accurate_enough, model_and_batch, require_model, whole_number
 
 _RESOLUTIONS, _RESOLUTIONS_IN_SPACE = (64, 256, 1024), (64, 128, 256)
@@ -113,9 +111,7 @@ def answer(
     resolutions = _RESOLUTIONS if isinstance(asked[0].window, Interval) else _RESOLUTIONS_IN_SPACE
     if effort.resolution is not None:
         resolutions = (8 * max(2, -(-whole_number(effort.resolution, "resolution") // 8)),)
-    fields = parts_of(asked[0].model, AbstractField)
-    is_random = not all(second_order and isinstance(x, LogGaussian) for x in fields)
-    if is_random:
+    if is_random := asked[0].model._needs_draws(second_order):
         compute = partial(_by_monte_carlo, compute, effort)
     # Under `jit` even constants give a traced result, which must keep the working precision.
     widen = float_dtype() != np.float64 and not is_traced((asked, effort.key, jnp.zeros(())))

@@ -17,7 +17,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._parts.displacements import Gaussian
 from ..inputs import whole_number
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
-from .second_order import as_distances, checked_correction
+from .second_order import as_distances, checked_correction, tie_tolerance, warn_if_blurred
 
 Correction = Literal["border", "none"]
 
@@ -29,18 +29,14 @@ def nearest_neighbour_g(
 
     With `"border"`, only those at least r inside the window count, and it is NaN if there are none.
     """
-    border = checked_correction(correction, ("border", "none")) == "border"
-    return _nearest_within(as_pattern(points), as_distances(r), border, None)
+    return _share_within(points, r, correction, None)
 
 
 def empty_space_f(
     points: Any, r: ArrayLike, *, correction: Correction = "border", resolution: int = 128
 ) -> Float[Array, "..."]:
     """F(r), the same share for the places on a grid of about `resolution`² over the window."""
-    border = checked_correction(correction, ("border", "none")) == "border"
-    return _nearest_within(
-        as_pattern(points), as_distances(r), border, whole_number(resolution, "resolution")
-    )
+    return _share_within(points, r, correction, whole_number(resolution, "resolution"))
 
 
 def kernel_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
@@ -62,11 +58,18 @@ def kernel_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array
     )
 
 
+def _share_within(points: Any, r: Any, correction: str, resolution: int | None) -> Array:
+    border = checked_correction(correction, ("border", "none")) == "border"
+    pattern, r = as_pattern(points), as_distances(r)
+    warn_if_blurred(pattern, r)
+    return _nearest_within(pattern, r, border, resolution)
+
+
 @partial(jax.jit, static_argnames=("border", "resolution"))
 def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | None) -> Array:
     pattern, window = pattern._with_clean_padding(), pattern.window
     tiles = targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
-    places, counted = pattern.coords, pattern.mask
+    places, counted, blur = pattern.coords, pattern.mask, tie_tolerance(pattern, r)
     if resolution is not None:
         size = per_axis(resolution, pattern.dimension)
         shares = (jnp.arange(size, dtype=r.dtype) + 0.5) / size
@@ -80,9 +83,9 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
         return jnp.minimum(nearest, jnp.min(pairs.distance, 1, where=pairs.live, initial=jnp.inf))
 
     start, x = jnp.full(tiles.slot.shape[1], jnp.inf, r.dtype), r.ravel()
-    nearest = fold_pairs(visit, start, tiles, targets, r.max() + window._slack)
-    nearest = by_slot(tiles, nearest, len(places)) - window._slack
-    depth = window._depth(places) + window._slack if border else jnp.full_like(nearest, jnp.inf)
+    nearest = fold_pairs(visit, start, tiles, targets, r.max() + blur)
+    nearest = by_slot(tiles, nearest, len(places)) - blur
+    depth = window._depth(places) + blur if border else jnp.full_like(nearest, jnp.inf)
 
     def below(values: Array, wanted: Array, side: str) -> Array:
         ordered = jnp.sort(jnp.where(wanted, values, jnp.inf))

@@ -1,5 +1,6 @@
 """Ripley's K and its relatives, from weighted counts of pairs."""
 
+import warnings
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.points import Points
+from ..._data.status import PrecisionWarning
 from ..._models.generating.profile import AnyRate, Profile
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.cubature import unit_ball_volume
@@ -39,7 +41,10 @@ def ripley_k(
     pattern, r = as_pattern(points), as_distances(r)
     inverse = _inverse_rates(points, pattern, rate)
     checked_correction(correction, get_args(Correction))
-    sums = _pair_sums(pattern, r.ravel(), inverse, correction, 1)[0]
+    order = r.ravel().argsort()
+    sums = jnp.cumsum(_pair_sums(pattern, r.ravel()[order], inverse, correction, 1)[0])[
+        order.argsort()
+    ]
     return _normalised(pattern, sums, r.ravel(), inverse, correction).reshape(r.shape)
 
 
@@ -74,12 +79,16 @@ def pair_correlation(
         0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth"),
         r.ravel(),
     )
-    below, above = jnp.split(
-        _pair_sums(pattern, jnp.append(x - half, x + half), inverse, correction, 3), 2, 1
+    edges = jnp.sort(jnp.append(x - half, x + half))
+    # The kernel is a quadratic, so sums of three powers in each bin give it exactly.
+    zeroth, first, second = _pair_sums(pattern, edges, inverse, correction, 3)[:, None, 1:]
+    left, right = edges[None, :-1], edges[None, 1:]
+    covered, offset = (
+        (left >= (x - half)[:, None]) & (right <= (x + half)[:, None]),
+        left - x[:, None],
     )
-    # The kernel is a quadratic, so sums of three powers of the distances give it exactly.
-    zeroth, first, second = above - below
-    smoothed = 0.75 / half * (zeroth - (second - 2 * x * first + x**2 * zeroth) / half**2)
+    each = zeroth - (second + offset * (2 * first + offset * zeroth)) / half**2
+    smoothed = 0.75 / half * jnp.sum(each, axis=1, where=covered)
     area = dimension * unit_ball_volume(dimension) * x ** (dimension - 1)
     return _normalised(pattern, jnp.maximum(smoothed, 0) / area, x, inverse, correction).reshape(
         r.shape
@@ -93,6 +102,24 @@ def as_distances(r: Any, name: str = "r") -> Array:
     if not r.size or not np.all((r >= 0) & (r < np.inf)):
         raise ValueError(f"`{name}` must be finite distances that are not negative; got {r}.")
     return r  # pyright: ignore
+
+
+def tie_tolerance(pattern: Points, r: Array) -> Float[Array, ""]:
+    """A pair that is exactly r apart counts, however its distance was rounded."""
+    return jnp.minimum(pattern.window._slack, 1e-4 * jnp.min(r, where=r > 0, initial=jnp.inf))
+
+
+def warn_if_blurred(pattern: Points, r: Any) -> None:
+    if is_traced((pattern.window, r, jnp.zeros(()))):
+        return
+    r = np.asarray(r)
+    if (r > 0).any() and (slack := float(pattern.window._slack)) > 0.02 * np.median(r[r > 0]):
+        warnings.warn(
+            f"The distances have lost precision: these coordinates resolve only {slack / 2:.2g}. "
+            "Measure them from near the window, or enable JAX's 64-bit mode.",
+            PrecisionWarning,
+            stacklevel=4,
+        )
 
 
 def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:
@@ -123,10 +150,11 @@ def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
 
 
 def _pair_sums(pattern: Points, edges: Any, inverse: Any, correction: str, powers: int) -> Array:
-    """Σ weight · distanceᵏ over the pairs within each edge, for k below `powers`."""
-    steps = None if is_traced(edges) else np.diff(np.sort(edges))
+    """Σ weight · (distance − the last edge)ᵏ in the bin up to each sorted edge, for k < `powers`."""
+    steps = None if is_traced(edges) else np.diff(edges)
     even = steps is not None and steps.size > 1
     even = even and bool(np.ptp(steps) < 8 * np.spacing(np.max(edges)) < np.min(steps))  # pyright: ignore
+    warn_if_blurred(pattern, edges)
     arguments = (pattern, edges, inverse)
     options = {"correction": correction, "powers": powers, "even": even}
     if is_traced((arguments, jnp.zeros(()))):
@@ -149,13 +177,13 @@ def _histogram(
     even: bool,
     parts: int,
 ) -> Array:
-    pattern, order = pattern._with_clean_padding(), jnp.argsort(edges)
+    pattern = pattern._with_clean_padding()
     window, bins, once = pattern.window, len(edges), correction in ("translation", "none")
-    # A pair that is exactly at an edge counts, however its distance was rounded.
-    edges = edges[order] + window._slack
+    blur = tie_tolerance(pattern, edges)
+    lefts, edges = jnp.pad(edges, (1, 0)), edges + blur
     tiles = Tiles.of(pattern.coords, pattern.mask, window.bounds)
     overlap = window._overlap(edges[-1]) if correction == "translation" else None
-    depth = window._depth(pattern.coords) + 2 * window._slack if correction == "border" else None
+    depth = window._depth(pattern.coords) + 2 * blur if correction == "border" else None
 
     def first_edge(distance: Array) -> Array:
         if even:
@@ -169,7 +197,7 @@ def _histogram(
         if overlap is not None:
             weights /= overlap(pairs.shift)
         if correction == "isotropic":
-            radii = jnp.maximum(pairs.distance, 4 * window._slack)
+            radii = jnp.maximum(pairs.distance, 4 * blur + 1e-30)
             weights /= jax.vmap(window._sphere_share)(pattern.coords[pairs.own[:, 0]], radii)
         if inverse is not None:
             weights *= inverse[pairs.own] * inverse[pairs.other]
@@ -180,14 +208,15 @@ def _histogram(
             totals = totals.at[0, stop.ravel()].add(-weights.ravel())
         for power in range(powers):
             totals = totals.at[power, index.ravel()].add(
-                (weights * pairs.distance**power).ravel(), mode="promise_in_bounds"
+                (weights * (pairs.distance - lefts[index]) ** power).ravel(),
+                mode="promise_in_bounds",
             )
         return totals
 
     rows = part + parts * jnp.arange(-(-len(tiles.slot) // parts), dtype=jnp.int32)
     start = jnp.zeros((powers, bins + 1), edges.dtype)
     totals = fold_pairs(visit, start, tiles, tiles, edges[-1], rows, once).sum(0)
-    return jnp.cumsum(totals[:, :-1], axis=1)[:, jnp.argsort(order)]
+    return totals[:, :-1]
 
 
 _STATIC = ("correction", "powers", "even", "parts")
@@ -208,7 +237,7 @@ def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction
 
 def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:
     """The total weight of the points that are at least r inside the window."""
-    depth = pattern.window._depth(pattern._with_clean_padding().coords) + pattern.window._slack
+    depth = pattern.window._depth(pattern._with_clean_padding().coords) + tie_tolerance(pattern, r)
     order = jnp.argsort(-depth)
     totals = jnp.pad(jnp.cumsum(jnp.where(pattern.mask, weights, 0)[order]), (1, 0))
     return totals[jnp.searchsorted(-depth[order], -r, side="right")]

@@ -29,6 +29,8 @@ from ..inputs import require_model
 
 _PAIRS_AT_ONCE = 2**16
 _SHIFTS, _SOBOL_POWER = 16, 15
+# Distances are followed from the window's diameter down this far.
+_E_FOLDS, _RADII = 18, 256
 
 
 def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Array:
@@ -52,12 +54,13 @@ def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Ar
 def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
     """Σ h(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
     points, places = _ready(points)
-    slots = jnp.arange(points.capacity)
+    slots, apart = jnp.arange(points.capacity), jnp.stack([places[0], places[0] + 1])
+    ends = jnp.concatenate([jnp.where(points.count > 1, places[jnp.arange(2)], apart), places])
 
     def row(slot: Array) -> Array:
         wanted = points.mask & (slots != slot) & points.mask[slot]
         # The pairs that do not count repeat the first one that does.
-        first, second = places[jnp.where(wanted, slot, 0)], places[jnp.where(wanted, slots, 1)]
+        first, second = ends[jnp.where(wanted, slot + 2, 0)], ends[jnp.where(wanted, slots + 2, 1)]
         return _total(jax.vmap(h)(first, second), wanted, points.ok)
 
     rows = lax.map(jax.checkpoint(row), slots, batch_size=max(1, _PAIRS_AT_ONCE // len(slots)))
@@ -130,5 +133,5 @@ def _pair_integrals(model: Any, h: Closure, window: Window) -> Float[Array, "shi
         return region.measure**2 * jnp.tensordot(density, values, 1, precision="highest") / len(x)
 
     return lax.map(
-        integral, np.random.default_rng(0).random((_SHIFTS, width)).astype(float_dtype())
+        integral, np.random.default_rng(0).random((_SHIFTS, 1 + width)).astype(float_dtype())
     )
