@@ -16,7 +16,8 @@ x, times, cars = np.arange(-200, 200) + 0.5, np.linspace(0, 150, 301), np.array(
 keys = jax.random.split(jax.random.key(0), 100)
 paths = jax.vmap(lambda key: road.sample(key, x < 0, times, tagged=cars))(keys)
 print(
-    f"Jumps by time {times[-1]:g}: {paths.current[:, -1, 0].mean():.0f}, near t² / 6 = {times[-1] ** 2 / 6:.0f}"
+    f"Jumps by time {times[-1]:g}: {paths.current[:, -1, 0].mean():.0f}, "
+    f"near t² / 6 = {times[-1] ** 2 / 6:.0f}"
 )
 
 figure, (diagram, profile) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")

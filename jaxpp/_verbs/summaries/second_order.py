@@ -150,7 +150,7 @@ def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
 
 
 def _pair_sums(pattern: Points, edges: Any, inverse: Any, correction: str, powers: int) -> Array:
-    """Σ weight · (distance − the last edge)ᵏ in the bin up to each sorted edge, for k < `powers`."""
+    """Σ weight · (distance − the last edge)ᵏ in the bin below each edge, for k < `powers`."""
     steps = None if is_traced(edges) else np.diff(edges)
     even = steps is not None and steps.size > 1
     even = even and bool(np.ptp(steps) < 8 * np.spacing(np.max(edges)) < np.min(steps))  # pyright: ignore

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..._data.interval import Interval
 from ..._data.points import as_box
 from ..._data.rearranging import selected
+from ..._data.regions.ball import to_direction
 from ..._data.status import first_failure
 from ..._data.windows import Window, as_window
 from ..._models.base import AbstractProcess
@@ -20,7 +21,7 @@ from ..._models.checks import require_single
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics.arrays import float_dtype, nan_unless, take
 from ..._numerics.closures import Closure
-from ..._numerics.cubature import norm
+from ..._numerics.cubature import norm, unit_ball_volume
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_unless_jumping
 from ..._parts.functions import takes_marks
@@ -126,11 +127,24 @@ def _pair_integrals(model: Any, h: Closure, window: Window) -> Float[Array, "shi
             return model._intensity(window._start + Extended.of(x[:, 0])).sum(1)
         return model._mean_rate(x)
 
+    def mean(x: Array, y: Array, weights: Array) -> Array:
+        values = jax.vmap(h)(outward(x), outward(y)).astype(x.dtype)
+        return jnp.tensordot(rate(x) * rate(y) * weights, values, 1, precision="highest") / len(x)
+
     def integral(shift: Array) -> Array:
-        x, y = map(region._from_cube, jnp.split((sobol + shift[None]) % 1, 2, axis=1))
-        density = rate(x) * rate(y) * model.pair_correlation(norm(x - y), region.dimension)
-        values = jax.vmap(h)(outward(x), outward(y)).astype(density.dtype)
-        return region.measure**2 * jnp.tensordot(density, values, 1, precision="highest") / len(x)
+        """Uniform pairs give the 1 in g. They would miss a narrow peak, so g − 1 has its own."""
+        u, v = jnp.split((sobol + shift[None, 1:]) % 1, 2, axis=1)
+        x, dimension = region._from_cube(u), region.dimension
+        folds = _E_FOLDS * (jnp.arange(_RADII, dtype=x.dtype) + shift[0]) / _RADII
+        radii = norm(region.bounds[1] - region.bounds[0]) * jnp.exp(-folds)
+        shells = _E_FOLDS * dimension * unit_ball_volume(dimension) * radii**dimension
+        shells *= model._excess_pairs(radii, dimension, False)
+        radii, shells = (jnp.repeat(each, len(x) // _RADII) for each in (radii, shells))
+        near = x + radii[:, None] * to_direction(v[:, :dimension])
+        inside = region._contains(near)
+        y = region._from_cube(v)
+        clustered = mean(x, jnp.where(inside[:, None], near, y), jnp.where(inside, shells, 0))
+        return region.measure * (mean(x, y, region.measure) + clustered)
 
     return lax.map(
         integral, np.random.default_rng(0).random((_SHIFTS, 1 + width)).astype(float_dtype())
