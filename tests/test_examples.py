@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
+SLOW_PAGES = {"applications", "combinators", "custom", "functionals", "hawkes", "space"}
 PAGES = [
-    page
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]

@@ -80,7 +80,7 @@ def test_the_current_on_a_ring(precision):
 def test_a_step_spreads_into_a_straight_line():
     x = np.arange(-500, 500) + 0.5
     paths = each(lambda key: Exclusion([(0, 1)], False).sample(key, x < 0, 400.0), 40)
-    profile = np.reshape(np.mean(paths.occupied, 0), (20, 50)).mean(1)
+    profile = np.asarray(paths.occupied).mean(0).reshape(20, 50).mean(1)
     assert np.abs(profile - np.clip((1 - x / 400) / 2, 0, 1).reshape(20, 50).mean(1)).max() < 0.03
 
 
