@@ -36,4 +36,5 @@ def gamma(seed: Seed, position: Int[Array, " n"], shape: Float[Array, " n"]) -> 
 @gamma.defjvp
 def _gamma_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = gamma(*primals)
-    return value, lax.random_gamma_grad(primals[2], value) * tangents[2]
+    slope = lax.random_gamma_grad(primals[2], value, dtype=value.dtype)
+    return value, slope * tangents[2]

@@ -76,7 +76,10 @@ def test_laplace_functional_matches_the_sampler(case):
 def test_counts_in_a_region_that_crosses_the_boundary_match_the_sampler(case):
     model, window, paths = case
     region = pp.Box([1.5, -1, -1][: window.dimension], [3, 0.5, 3][: window.dimension])
-    counts, options = np.asarray(paths.count_in(region)), {"resolution": 64, "return_error": True}
+    # A map bends the region's edges across the cells, which costs the quadrature its order.
+    resolution = 256 if isinstance(model, pp.Mapped) else 64
+    options = {"resolution": resolution, "return_error": True}
+    counts = np.asarray(paths.count_in(region))
     (mean, variance), errors = pp.count_moments(model, window, region=region, **options)
     assert_agrees(
         np.c_[counts, (counts - float(mean)) ** 2], np.array([mean, variance]), np.array(errors)

@@ -35,7 +35,7 @@ _HARMLESS_ROUNDING = 0.05
 
 
 def fit(
-    model: Model,
+    model: AbstractProcess,
     data: Any,
     *,
     fixed: str | Iterable[str] = (),
