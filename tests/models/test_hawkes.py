@@ -70,7 +70,7 @@ def dense_expansion(objective, model, free, events, parts):
     value, gradient, (blocks, border, corner) = jax.tree.map(lambda *x: np.sum(x, 0), *pieces)
     border = border.reshape(blocks.shape[0] * blocks.shape[1], len(corner))
     curvature = np.block([[linalg.block_diag(*blocks), border], [border.T, corner]])
-    coordinates = Coordinates.of(model, free, objective)
+    coordinates = Coordinates.of(model, free, objective, {})
     order = np.argsort(coordinates.order)
     order = order[coordinates.free[order]]
     return value, gradient[order], curvature[np.ix_(order, order)]
