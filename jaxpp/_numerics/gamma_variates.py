@@ -36,5 +36,6 @@ def gamma(seed: Seed, position: Int[Array, " n"], shape: Float[Array, " n"]) -> 
 @gamma.defjvp
 def _gamma_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = gamma(*primals)
-    slope = lax.random_gamma_grad(primals[2], value, dtype=value.dtype)
+    # JAX wraps this function and supplies the dtype that its signature asks for.
+    slope = lax.random_gamma_grad(primals[2], value)  # pyright: ignore[reportCallIssue]
     return value, slope * tangents[2]
