@@ -26,7 +26,7 @@ def each(function, n=4000):
 
 def test_poisson_counts_have_the_right_law_at_every_mean(precision):
     draw = jax.jit(lambda mean: poisson(seed_from(KEY), jnp.arange(200_000), mean))
-    for mean in (0.3, 9.9, 10.0, 47.5, 1e4, 1e6, 1e8, 2**30):
+    for mean in (0.3, 9.9, 10.0, 47.5, 1e4, 1e6, 1e8, 2.0**30):
         counts = np.asarray(draw(float(mean)))
         spread = np.random.default_rng(0).random(len(counts)) * stats.poisson.pmf(counts, mean)
         assert (
