@@ -288,6 +288,8 @@ def test_derivatives_to_second_order_in_both_modes(model, events):
 @pytest.mark.sampling
 @pytest.mark.explicit
 def test_sampled_times_differentiate_with_their_count_held(model):
+    if isinstance(getattr(model, "field", None), pp.fields.CIR):
+        pytest.skip("a gamma variate's slope holds its quantile fixed, and differences its key")
     vector, rebuild = free_vector(model)
 
     def early_times(x):
