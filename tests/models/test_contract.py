@@ -288,8 +288,8 @@ def test_derivatives_to_second_order_in_both_modes(model, events):
 @pytest.mark.sampling
 @pytest.mark.explicit
 def test_sampled_times_differentiate_with_their_count_held(model):
-    if isinstance(getattr(model, "field", None), pp.fields.CIR):
-        pytest.skip("a gamma variate's slope holds its quantile fixed, and differences its key")
+    if draws_gamma_variates(model):
+        pytest.skip("finite differences do not apply")
     vector, rebuild = free_vector(model)
 
     def early_times(x):
@@ -430,7 +430,8 @@ def test_gradient_of_expectation_matches_the_exact_one(model):
         return pp.expectation(key, rebuild(x), discounted, (START, END), 400, capacity=CAPACITY)
 
     slope = jax.jit(jax.grad(exact))(vector)
-    np.testing.assert_allclose(slope, central_differences(exact, vector, 1e-4), atol=1e-6)
+    if not draws_gamma_variates(model):
+        np.testing.assert_allclose(slope, central_differences(exact, vector, 1e-4), atol=1e-6)
     keys, gradient = (
         jax.random.split(jax.random.key(4), 40),
         jax.grad(lambda *x: estimate(*x).value),
