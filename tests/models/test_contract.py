@@ -284,6 +284,11 @@ def test_derivatives_to_second_order_in_both_modes(model, events):
         np.testing.assert_allclose(jax.jit(hessian)(vector), second, rtol=1e-6, atol=1e-7)
 
 
+def draws_gamma_variates(model):
+    """Their slope holds the quantile fixed, where a finite difference holds the key."""
+    return isinstance(getattr(model, "field", None), pp.fields.CIR)
+
+
 @pytest.mark.costly
 @pytest.mark.sampling
 @pytest.mark.explicit
