@@ -43,7 +43,8 @@ from ._models.stateful.nonlinear import NonlinearHawkes
 from ._parts.parameters import parameter, unconstrain
 from ._verbs.bootstrap import bootstrap_goodness_of_fit
 from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
-from ._verbs.expectation.expectation import Estimate, expectation
+from ._verbs.expectation.estimate import Estimate, Interrupted
+from ._verbs.expectation.expectation import expectation
 from ._verbs.fitting.contrast import Contrast, ContrastResult
 from ._verbs.fitting.fit import fit, fit_each
 from ._verbs.fitting.result import FitResult, FitWarning
@@ -56,7 +57,7 @@ from ._verbs.functionals.counts import (
     void_probability,
 )
 from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
-from ._verbs.simulate import simulate
+from ._verbs.simulate import simulate, stream
 from ._verbs.summaries.sums import expected_pair_sum
 
 __all__ = [
@@ -76,6 +77,7 @@ __all__ = [
     "FitWarning",
     "GoodnessOfFit",
     "Hawkes",
+    "Interrupted",
     "Interval",
     "Mapped",
     "Marked",
@@ -128,6 +130,7 @@ __all__ = [
     "simulate",
     "sizes",
     "stack",
+    "stream",
     "summaries",
     "superpose",
     "thin",

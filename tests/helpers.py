@@ -1,6 +1,7 @@
 """Slow, obvious versions of the mathematics, and small test utilities."""
 
 import contextlib
+import re
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jaxpp as pp
+from jaxpp._numerics import threads
 
 # Seeded tests reject below this p-value. Wrong samplers give p-values far smaller.
 SIGNIFICANCE = 1e-3
@@ -97,3 +99,30 @@ def free_vector(model):
 
 def central_differences(f, x, step):
     return np.stack([(f(x + step * e) - f(x - step * e)) / (2 * step) for e in np.eye(x.size)], -1)
+
+
+def accelerator_code(program, *arguments):
+    """What it lowers to for CUDA and TPU, with no host callback and no reduced precision."""
+    # `export` itself refuses a callback.
+    code = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", code)
+    assert not (coarse := [x for x in products if "HIGHEST" not in x]), coarse[0]
+    return code
+
+
+@contextlib.contextmanager
+def accelerator_variants():
+    """Run on the CPU what an accelerator would, though in chunks that suit this machine."""
+
+    def default_branch(*arguments, default, **_):
+        return default(*arguments)
+
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", default_branch)
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(threads, "_ACCELERATOR_NUMBERS", 2**18)
+        try:
+            yield
+        finally:
+            jax.clear_caches()

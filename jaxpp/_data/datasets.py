@@ -1,6 +1,6 @@
 """Sum a compiled function of one sequence over groups of sequences."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.arrays import concatenate, standard_size, take
+from .._numerics.devices import Devices
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_rows
 from .events import Events
 from .interval import Interval
@@ -22,24 +23,36 @@ from .stacking import resized
 class Datasets:
     """The data of `count` separate fits: one that pools a batch, or one for each of its sequences.
 
-    `sequences` is any pytree with a row for each sequence, and spare rows up to a standard size. A
-    lone sequence has no such axis, since XLA would copy all of it to take the first row.
+    `sequences` is any pytree with a row for each of this process's sequences. They are dealt to its
+    devices in turn, and each device has spare rows up to a standard size. A lone sequence has no
+    such axis, since XLA would copy all of it to take the first row.
     """
 
     sequences: PyTree
     count: int
     sequences_each: int
+    devices: Devices
+    # How many sequences each process holds.
+    held: tuple[int, ...]
 
     @classmethod
-    def of(cls, batch: Events, *, pooled: bool) -> Self:
-        """From a batch on the host, cut to standard sizes."""
-        size = len(batch)
+    def of(cls, batch: Events, *, pooled: bool, devices: Devices | None = None) -> Self:
+        """From a batch on the host, cut to standard sizes. Only a pool may span processes."""
+        devices, size = devices or Devices(), len(batch)
         needed = batch.count + (batch.history.count if batch.history else 0)
-        batch = resized(batch, standard_size(batch.count.max()))
+        held, longest, joined = zip(
+            *devices.exchange((size, batch.count.max(), needed.max())), strict=True
+        )
+        batch = resized(batch, standard_size(max(longest)))
         if batch.history:
-            batch = replace(batch, history=resized(batch.history, standard_size(needed.max())))
-        rows = 0 if size == 1 else np.minimum(np.arange(_round_rows(size)), size - 1)
-        return cls(jax.device_put(take(batch, rows)), *((1, size) if pooled else (size, 1)))
+            batch = replace(batch, history=resized(batch.history, standard_size(max(joined))))
+        if sum(held) == 1:
+            return cls(devices.first.put_whole(take(batch, 0)), 1, 1, Devices(), held)
+        local = devices.local
+        turns = np.arange(_round_rows(-(-max(held) // local.count)) * local.count)
+        rows = np.minimum(turns.reshape(-1, local.count).T.ravel(), size - 1)
+        shape = (1, sum(held)) if pooled else (size, 1)
+        return cls(local.put(take(batch, rows)), *shape, devices, held)
 
     @property
     def is_lone(self) -> bool:
@@ -56,20 +69,18 @@ class Datasets:
 
     def with_each(self, values: PyTree) -> Self:
         """Pair each sequence with its dataset's row of `values`."""
-        rows = np.minimum(
-            np.arange(self.sequences.count.size) // self.sequences_each, self.count - 1
-        )
+        turns = np.arange(self.sequences.count.size).reshape(-1, self.devices.local.count).T.ravel()
+        rows = np.minimum(turns // self.sequences_each, self.count - 1)
         return replace(self, sequences=(take(values, 0 if self.is_lone else rows), self.sequences))
 
     def transformed(self, function: Callable[[Any, Any], PyTree], argument: PyTree) -> Self:
         """Replace each sequence with `function(argument, sequence)`."""
-        return replace(self, sequences=_transform(function, argument, self.sequences, self.is_lone))
+        devices = None if self.is_lone else self.devices.local
+        return replace(self, sequences=_transform(function, devices, argument, self.sequences))
 
     def each(self, function: Callable[[Any, Any], PyTree], argument: PyTree = None) -> PyTree:
         """The same on the host, with leading axes `[count, sequences_each]`."""
-        return jax.tree.map(
-            self.grouped, jax.device_get(self.transformed(function, argument).sequences)
-        )
+        return self.grouped(self.transformed(function, argument).sequences)
 
     def length(self) -> Float[np.ndarray, " datasets"]:
         """The total measure of each dataset's windows."""
@@ -97,38 +108,73 @@ class Datasets:
 
         `output_size` is how many numbers one result holds, if enough to limit a chunk.
         """
-        rows = np.repeat(np.arange(len(datasets)), self.sequences_each)
-        members = (datasets[:, None] * self.sequences_each + np.arange(self.sequences_each)).ravel()
-        chunk = self._chunk_size(output_size)
+        local, each = self.devices.local, self.held[self.devices.process] // self.count
+        rows = np.repeat(np.arange(len(datasets)), each)
+        slots, owners = np.divmod((datasets[:, None] * each + np.arange(each)).ravel(), local.count)
+        queues, chunk = queued(owners, local.count), self._chunk_size(output_size)
+        queues = np.pad(queues, ((0, 0), (0, -queues.shape[1] % chunk)), constant_values=-1)
 
         def run(first: int) -> tuple[np.ndarray, PyTree]:
-            wanted = min(chunk, len(rows) - first)
-            tasks = np.minimum(np.arange(first, first + chunk), len(rows) - 1)
-            chosen = (take(arguments, rows[tasks]), None if self.is_lone else members[tasks])
-            values = _evaluate(function, common, self.sequences, chosen, np.arange(chunk) < wanted)
-            return _sum_by_row(
-                rows[first : first + wanted], take(jax.device_get(values), slice(wanted))
-            )
+            tasks = queues[:, first : first + chunk].ravel()
+            chosen = (take(arguments, rows[tasks]), None if self.is_lone else slots[tasks])
+            values = _evaluate(function, local, common, self.sequences, chosen, tasks >= 0)
+            order = np.argsort(tasks)[np.count_nonzero(tasks < 0) :]
+            return _sum_by_row(rows[tasks[order]], take(jax.device_get(values), order))
 
-        # Chunks that share a row are added as they arrive, so that their results do not pile up.
-        pieces: list[tuple[np.ndarray, PyTree]] = []
-        for piece in in_parallel(run, range(0, len(rows), chunk)):
-            if pieces and pieces[-1][0][-1] == piece[0][0]:
-                piece = _sum_by_row(*concatenate([pieces.pop(), piece]))
-            pieces.append(piece)
-        return concatenate(pieces)[1]
+        totals = _added(in_parallel(run, range(0, queues.shape[1], chunk)), len(datasets))
+        if self.devices.processes == 1:
+            return totals
+        return _added(((slice(None), x) for x in self.devices.exchange(totals)), len(datasets))
 
-    def grouped(self, rows: Any) -> Any:
-        shape = (self.count, self.sequences_each)
+    def grouped(self, rows: PyTree) -> PyTree:
+        """Arrays laid out like `sequences`, on the host as `[count, sequences_each]`."""
+        rows = jax.device_get(rows)
         if self.is_lone:
-            return rows[None, None]
-        return rows[: self.count * self.sequences_each].reshape(*shape, *rows.shape[1:])
+            return take(rows, (None, None))
+        slots, owners = np.divmod(
+            np.arange(self.held[self.devices.process]), self.devices.local.count
+        )
+        everyones = self.devices.exchange(take(rows, owners * self._rows_each + slots))
+        shape = (self.count, self.sequences_each)
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), concatenate(everyones))
+
+    def places(self, members: Int[np.ndarray, "..."]) -> tuple[np.ndarray, np.ndarray]:
+        """Of a pool's sequences: the device, among those of all processes, and the row on it."""
+        starts = np.cumsum([0, *self.held])
+        process, count = np.searchsorted(starts, members, "right") - 1, self.devices.local.count
+        slots, owners = np.divmod(members - starts[process], count)
+        return process * count + owners, slots
+
+    @property
+    def _rows_each(self) -> int:
+        return len(jax.tree.leaves(self.sequences)[0]) // self.devices.local.count
 
     def _chunk_size(self, output_size: int) -> int:
         if self.is_lone:
             return 1
         leaves = jax.tree.leaves(self.sequences)
-        return min(chunk_size(max(x.size // len(x) for x in leaves) + output_size), len(leaves[0]))
+        return min(chunk_size(max(x.size // len(x) for x in leaves) + output_size), self._rows_each)
+
+
+def queued(owners: Int[np.ndarray, " tasks"], devices: int) -> Int[np.ndarray, "devices longest"]:
+    """The numbers of each device's tasks, and then −1."""
+    own = [np.flatnonzero(owners == device) for device in range(devices)]
+    longest = max(map(len, own))
+    return np.stack([np.pad(x, (0, longest - len(x)), constant_values=-1) for x in own])
+
+
+def _added(pieces: Iterable[tuple[Any, PyTree]], size: int) -> PyTree:
+    """Add each piece to its rows as it arrives, so that results do not pile up."""
+    totals = None
+    for rows, values in pieces:
+        if totals is None:
+            totals = jax.tree.map(
+                lambda x: np.zeros((size, *x.shape[1:]), np.result_type(x, int)), values
+            )
+        with np.errstate(invalid="ignore", over="ignore"):
+            for total, x in zip(jax.tree.leaves(totals), jax.tree.leaves(values), strict=True):
+                total[rows] += x
+    return totals
 
 
 def _round_rows(size: int) -> int:
@@ -160,21 +206,25 @@ def _counts_by_type(one_for_each_type: Array, events: Events) -> Array:
     return events._counts_by_type(len(one_for_each_type))
 
 
-@partial(jax.jit, static_argnums=(0, 3), compiler_options=WIDE_VECTORS)
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
 def _transform(
-    function: Callable[..., PyTree], argument: PyTree, sequences: PyTree, is_lone: bool
+    function: Callable[..., PyTree], devices: Devices | None, argument: PyTree, sequences: PyTree
 ) -> PyTree:
-    return (
-        function(argument, sequences)
-        if is_lone
-        else map_rows(partial(function, argument), sequences)
-    )
+    if devices is None:
+        return function(argument, sequences)
+    return devices.map(lambda x, own: map_rows(partial(function, x), own), argument, sequences)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=WIDE_VECTORS)
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
 def _evaluate(
-    function: Callable[..., PyTree], common: PyTree, sequences: PyTree, tasks: PyTree, wanted: Array
+    function: Callable[..., PyTree], devices: Devices, common: PyTree, *rows: PyTree
 ) -> PyTree:
+    return devices.map(partial(_evaluate_own, function), common, rows)
+
+
+def _evaluate_own(function: Callable[..., PyTree], common: PyTree, rows: PyTree) -> PyTree:
+    sequences, tasks, wanted = rows
+
     @jax.jit
     def perform(task: PyTree) -> PyTree:
         argument, member = task

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
+from .._numerics.sharding import shardable
 from .interval import Interval
 from .status import PrecisionWarning, Status, first_failure
 
@@ -52,6 +53,7 @@ def count_within(events: "Events", region: Interval) -> Array:
     return jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
 
 
+@shardable
 @eqx.filter_jit
 def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "Events"]:
     if events.count.ndim:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._numerics.arrays import is_traced, take
+from .._numerics.sharding import shardable
 from .status import Status
 
 
@@ -72,4 +73,4 @@ class AbstractRealisation(abc.ABC):
             raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
 
 
-_take = jax.jit(take)
+_take = shardable(jax.jit(take))

@@ -27,6 +27,7 @@ from .._data.windows import Window, as_window
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.scaled import Scaled
+from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
@@ -47,6 +48,7 @@ class AbstractProcess(eqx.Module):
     """A point process that can be sampled."""
 
     @final
+    @shardable
     def sample(self, key: PRNGKeyArray, window: Window, *, capacity: int) -> Any:
         """Exact `Events` or `Points`, which are not `ok` if they outgrow `capacity`.
 
@@ -190,6 +192,7 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """Ever dearer settings, of which the last is exact."""
         return []
 
+    @shardable
     def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
         """Check, convert and call. Outside `jit`, also raise the accuracy until it is enough."""
         self._check_columns(require_single(events))

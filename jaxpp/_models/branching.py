@@ -18,6 +18,7 @@ from .._data.records import as_capacity
 from .._data.status import Status
 from .._numerics.arrays import float_dtype, is_traced, nan_unless, spectral_radius
 from .._numerics.extended import to_working_precision
+from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels.base import AbstractKernel
 from .._parts.kernels.exponential import AbstractExponentials
@@ -36,6 +37,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     start: eqx.AbstractVar[str]
 
     @final
+    @shardable
     def sample_families(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Families:
         """A realisation with each event's parent, generation and family.
 

@@ -12,6 +12,7 @@ from .._data.regions.base import Coords
 from .._numerics.arrays import float_dtype, nan_unless
 from .._numerics.cubature import unit_ball_volume
 from .._numerics.extended import to_working_precision
+from .._numerics.sharding import shardable
 from .._parts.parameters import is_in_domain
 from .base import AbstractProcess
 
@@ -20,6 +21,7 @@ Distances = Float[Array, " distances"]
 
 class AbstractSecondOrderProcess(AbstractProcess):
     @final
+    @shardable
     def pair_correlation(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
         """g(r): the density of pairs at distance r, over the product of the mean rates."""
         return _evaluate(
@@ -27,6 +29,7 @@ class AbstractSecondOrderProcess(AbstractProcess):
         )
 
     @final
+    @shardable
     def ripley_k(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
         """K(r) = ∫ g over a ball of radius r."""
         return _evaluate(to_working_precision(self), jnp.asarray(r, float_dtype()), dimension, True)

@@ -24,6 +24,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether even constants would be traced, as they are under `jit`."""
+    return is_traced(jnp.zeros(()))
+
+
 def standard_size(needed: Any) -> int:
     """Round up to 16, 32, ..., 1024, 1536, 2048, 3072, ..., so that few shapes are compiled."""
     power = 1 << (max(16, int(np.ceil(needed))) - 1).bit_length()

@@ -11,6 +11,8 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .sharding import without_mesh
+
 
 @dataclass(frozen=True)
 class _Program:
@@ -27,7 +29,10 @@ class Closure(eqx.Module):
     constants: list[Array]
     _program: _Program = eqx.field(static=True, repr=False)
 
+    @without_mesh()
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        # Without any placement, which the real arguments need not share.
+        examples = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
         # A new lambda, since JAX would reuse an old trace although a global has changed.
         traced, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         self.constants = [jnp.asarray(x) for x in traced.consts]

@@ -29,7 +29,7 @@ def _vandermonde(x: np.ndarray) -> np.ndarray:
     return legendre.legvander(2 * x - 1, DEGREE)
 
 
-_NODES = np.array([0, *(legendre.legroots([0] * (DEGREE - 1) + [1, 1])[1:] + 1) / 2, 1])
+_NODES = np.array([0, *(legendre.legroots([0] * (DEGREE - 1) + [1, 1])[1:].real + 1) / 2, 1])
 _TO_COEFFICIENTS = np.linalg.inv(_vandermonde(_NODES))
 _FROM_GAUSS = _vandermonde(_NODES) @ np.linalg.inv(
     _vandermonde((legendre.leggauss(DEGREE + 1)[0] + 1) / 2)

@@ -60,7 +60,9 @@ def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool) -> Array:
 
 def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
     """`cumsum` along the first axis."""
-    return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.add), default=lax.cumsum)
+    return lax.platform_dependent(
+        terms, cpu=partial(fold_by_loop, jnp.add), default=partial(lax.associative_scan, jnp.add)
+    )
 
 
 def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]:
@@ -76,13 +78,17 @@ def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]
     return lax.platform_dependent(
         codes,
         cpu=by_loop,
-        default=lambda codes: lax.cumsum(jax.nn.one_hot(codes, kinds, dtype=jnp.int32)),
+        default=lambda codes: running_sum(jax.nn.one_hot(codes, kinds, dtype=jnp.int32)),
     )
 
 
 def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
     """`cummax` of numbers that are not negative."""
-    return lax.platform_dependent(terms, cpu=partial(fold_by_loop, jnp.maximum), default=lax.cummax)
+    return lax.platform_dependent(
+        terms,
+        cpu=partial(fold_by_loop, jnp.maximum),
+        default=partial(lax.associative_scan, jnp.maximum),
+    )
 
 
 def extended_running_sum(terms: Float[Array, " n"]) -> Extended:

@@ -1,8 +1,9 @@
 """Run independent compiled calls on every core: XLA gives one loop only one."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ Result = TypeVar("Result")
 
 # On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
 LANES = 8
+_CACHED_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**26
 # For the outermost `jit` of a verb. XLA otherwise leaves half of a 512-bit register unused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -32,7 +34,7 @@ def core_count() -> int:
 
 def chunk_size(numbers_each: int) -> int:
     """How many items one call should take: on a CPU, about what a core's cache holds."""
-    fitting = max(1, (2**17 if on_cpu() else 2**26) // numbers_each)
+    fitting = max(1, (_CACHED_NUMBERS if on_cpu() else _ACCELERATOR_NUMBERS) // numbers_each)
     return 1 << (fitting.bit_length() - 1)
 
 
@@ -65,5 +67,15 @@ def in_parallel(
         with jax.enable_x64(x64), jax.default_device(device):
             return work(job)
 
+    # Only a few jobs run ahead of the caller, so that a long run takes constant memory.
     with ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(work_with_settings, jobs)
+        begun: deque[Future[Result]] = deque()
+        try:
+            for job in jobs:
+                begun.append(pool.submit(work_with_settings, job))
+                if len(begun) > 4 * workers:
+                    yield begun.popleft().result()
+            while begun:
+                yield begun.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -17,6 +17,7 @@ from .._data.windows import Window
 from .._numerics.arrays import float_dtype, is_traced
 from .._numerics.closures import Closure
 from .._numerics.jumps import zero_unless_jumping
+from .._numerics.sharding import shardable
 from .kernels.base import AbstractKernel
 from .parameters import parts_of
 
@@ -132,6 +133,7 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
+@shardable
 def zero_unless_any_jumps(tree: PyTree, window: Window, remedy: str) -> Float[Array, ""]:
     """`zero_unless_jumping` for every user's function in a tree, at times in the window."""
     message = (

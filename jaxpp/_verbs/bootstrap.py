@@ -14,6 +14,7 @@ from .._data.events import Events
 from .._data.stacking import resized
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import concatenate, take
+from .._numerics.devices import own_mesh
 from .._numerics.variates import require_key
 from .._parts.parameters import Guess, with_values
 from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of, streams_from
@@ -46,7 +47,9 @@ def bootstrap_goodness_of_fit(
     form = Form(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
     with jax.enable_x64(True):
         model, batch = model_and_batch("bootstrap_goodness_of_fit", model, events, instead="`fit`")
-        fitted = fit(model, batch, fixed=form.fixed, mask=mask, penalty=penalty).model
+        fitted = fit(
+            model, batch, fixed=form.fixed, mask=mask, penalty=penalty, mesh=own_mesh()
+        ).model
         observed = goodness_of_fit(fitted, batch)
         size = max(1, _EVENTS_AT_ONCE // (len(batch) * (batch.history or batch).capacity))
         rounds = [
@@ -75,7 +78,7 @@ def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: 
 
     def paths_like(events: Events, key: PRNGKeyArray) -> Events:
         if events.history is None:
-            return jax.device_get(simulate(key, model, events.window, n))
+            return jax.device_get(simulate(key, model, events.window, n, mesh=own_mesh()))
         start, end = events.window.to_numpy()
         return jax.device_get(
             forecast(key, model, events.history, float(end - start), n, history=True)

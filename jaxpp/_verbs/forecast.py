@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
@@ -15,9 +16,10 @@ from .._data.stacking import resized
 from .._data.status import Status
 from .._models.base import AbstractIntensityProcess, finished
 from .._numerics.arrays import standard_size, take
+from .._numerics.devices import using
 from .._numerics.variates import seed_from
 from .inputs import accurate_enough, model_and_batch
-from .paths import MAX_BYTES, MAX_EVENTS, draw_paths
+from .paths import MAX_BYTES, MAX_EVENTS, Drawing, path_count
 
 _HISTORY_BYTES = 2**27
 
@@ -32,12 +34,13 @@ def forecast(
     history: bool | None = None,
     max_events: int = MAX_EVENTS,
     max_bytes: int = MAX_BYTES,
+    mesh: Mesh | None = None,
 ) -> Events:
     """Draw `n` paths over the `horizon` after the events' window, given the events.
 
     Whatever the events leave hidden, such as the last immigrant, is drawn afresh for each path. The
     parameters are taken as known. The result is a batch, with `count_quantiles` and `time_to_next`.
-    The limits are those of `simulate`.
+    The limits and `mesh` are those of `simulate`, but each process draws all `n` paths itself.
 
     Args:
         history: whether each path gets a copy of the events as its history, without which it cannot
@@ -48,8 +51,7 @@ def forecast(
         raise ValueError(
             "`forecast` continues one sequence. Take one from a batch with `batch[i]`."
         )
-    if n is None:
-        raise ValueError("`n` must be a positive whole number; got None.")
+    n = path_count(n)
     if np.ndim(horizon) or np.asarray(horizon).dtype.kind not in "iuf" or not 0 < horizon < np.inf:
         raise ValueError(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
@@ -68,8 +70,11 @@ def forecast(
         Partial(_continue, model, outlook, window),
         model._rough_count_next(outlook, window),
     )
-    paths = draw_paths(key, path, model, window, n, max_events, max_bytes, rough)
-    return replace(paths, labels=events.labels, history=_histories(take(batch, 0), paths, history))
+    with using(mesh) as devices:
+        drawing = Drawing.of(key, path, model, window, (max_events, max_bytes), rough)
+        paths = drawing.on_host(range(n), devices.local)
+        past = _histories(take(batch, 0), paths, history)
+        return devices.local.put(replace(paths, labels=events.labels, history=past))
 
 
 def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
@@ -82,9 +87,7 @@ def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
     size = len(paths) * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
     if not (size < _HISTORY_BYTES if wanted is None else wanted):
         past = replace(resized(past, 1), count=np.int32(0), status=np.int32(Status.HISTORY_OMITTED))
-    return jax.device_put(
-        jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *np.shape(x))), past)
-    )
+    return jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *np.shape(x))), past)
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
 from .._models.checks import require_data, require_events
 from .._numerics.arrays import is_traced, take
+from .._numerics.devices import to_host
 from .._numerics.extended import to_working_precision
 from .._parts.parameters import Guess, check_domains, with_values
 
@@ -65,6 +66,7 @@ def model_and_batch(
     if isinstance(data, list | tuple) and all(isinstance(x, AbstractRealisation) for x in data):
         data = stack(data)
     data = require_events(data) if needs is AbstractIntensityProcess else require_data(data)
+    data = to_host(data)
     if data.count.ndim > 1 or not data.count.size:
         raise ValueError(
             f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "

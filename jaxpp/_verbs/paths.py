@@ -1,11 +1,12 @@
-"""Draw many paths on every core, with as much room as they turn out to need."""
+"""Draw many paths on every core and device, with as much room as they turn out to need."""
 
 import itertools
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
+from .._numerics.devices import Devices, uncommitted
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_paths
 from .._numerics.variates import require_key
 from .._parts.laws.base import AbstractLaw
@@ -29,41 +31,120 @@ from .inputs import whole_number
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 GROWTH = 4
+_MOST_PATHS = 2**31
 _SHORT_PATH = 256
 _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
 
 
-def draw_paths(
-    key: PRNGKeyArray,
-    path: Partial,
-    model: AbstractProcess,
-    window: Window,
-    n: int | None,
-    max_events: int,
-    max_bytes: int,
-    rough_count: tuple[float, float],
-) -> Any:
-    """Call `path(key, capacity)` for each path, with a capacity that holds them all."""
-    require_key(key)
-    paths = 1 if n is None else whole_number(n, "n")
-    max_events = whole_number(max_events, "max_events")
+class Drawing(NamedTuple):
+    """`path(key, capacity)` draws one path of `model`, within the user's limits."""
 
-    if isinstance(window, Interval):
-        _warn_if_unresolved(model, window)
-    capacity = first_capacity(model, rough_count, max_events)
-    batch = None
-    while True:
-        capacity = min(capacity, max_events)
-        _check_bytes(key, path, model, paths, capacity, max_bytes)
-        rows = np.arange(paths) if batch is None else np.flatnonzero(_status(batch))
-        if (drawn := _draw_all(key, path, rows, paths, capacity)) is not None:
-            batch = drawn if batch is None else _patched(batch, rows, drawn, capacity)
-            if not _status(batch).any():
-                return jax.device_put(take(batch, 0) if n is None else batch, may_alias=True)
-        if capacity == max_events:
-            raise _limit_error(model, f"max_events={max_events}", "a path has more events")
-        capacity *= GROWTH
+    key: PRNGKeyArray
+    path: Partial
+    model: AbstractProcess
+    max_events: int
+    max_bytes: int
+    capacity: int
+
+    @classmethod
+    def of(
+        cls,
+        key: PRNGKeyArray,
+        path: Partial,
+        model: AbstractProcess,
+        window: Window,
+        limits: tuple[int, int],
+        rough_count: tuple[float, float],
+    ) -> Self:
+        key, max_events = require_key(key), whole_number(limits[0], "max_events")
+        if isinstance(window, Interval):
+            _warn_if_unresolved(model, window)
+        capacity = min(first_capacity(model, rough_count, max_events), max_events)
+        return cls(*uncommitted((key, path)), model, max_events, limits[1], capacity)
+
+    def one(self, devices: Devices) -> Any:
+        return devices.first.put_whole(take(self.on_host(range(1), devices.first), 0))
+
+    def batch(self, indices: range, devices: Devices) -> Any:
+        return devices.put(self.on_host(indices, devices))
+
+    def on_host(self, indices: range, devices: Devices) -> Any:
+        """These paths, with a capacity that holds them all."""
+        batch, capacity, size = None, self.capacity, len(indices)
+        while True:
+            self._check_bytes(size, capacity, devices)
+            rows = np.arange(size) if batch is None else np.flatnonzero(_status(batch))
+            drawn = self._attempt(indices.start + rows, size, capacity, devices)
+            if drawn is not None:
+                batch = drawn if batch is None else _patched(batch, rows, drawn, capacity)
+                if not _status(batch).any():
+                    return batch
+            if capacity == self.max_events:
+                raise _limit_error(self.model, f"max_events={capacity}", "a path has more events")
+            capacity = min(GROWTH * capacity, self.max_events)
+
+    def _shapes(self, paths: int, capacity: int, devices: Devices) -> Any:
+        """Of one chunk."""
+        each = -(-paths // devices.count)
+        each = 1 if each == 1 else min(chunk_size(capacity // 2 + 1), standard_size(each))
+        indices = np.zeros(each * devices.count, np.uint32)
+        return _draw_chunk.eval_shape(self.key, self.path, indices, capacity, devices)
+
+    def _check_bytes(self, paths: int, capacity: int, devices: Devices) -> None:
+        shapes = jax.tree.leaves(self._shapes(paths, capacity, devices))
+        size = paths * sum(x.size // x.shape[0] * x.dtype.itemsize for x in shapes)
+        if size > self.max_bytes:
+            finding = f"{paths} paths with room for {capacity} events each would take {size} bytes"
+            raise _limit_error(self.model, f"max_bytes={self.max_bytes}", finding)
+
+    def _attempt(self, indices: np.ndarray, paths: int, capacity: int, devices: Devices) -> Any:
+        """These of so many paths, or `None` as soon as most of them are seen to overflow."""
+        shapes = self._shapes(paths, capacity, devices)
+        chunk = len(_status(shapes))
+
+        def draw(own: np.ndarray) -> Any:
+            filled = np.resize(own, chunk).astype(np.uint32)
+            return _draw_chunk(self.key, self.path, filled, capacity, devices)
+
+        if paths == chunk == 1:
+            batch = jax.device_get(draw(indices))
+            return None if _count_overflows(_status(batch), indices) else batch
+
+        # Each chunk is copied into place while it is still in cache.
+        batch = jax.tree.map(lambda x: aligned_empty((len(indices), *x.shape[1:]), x.dtype), shapes)
+
+        def fill(first: int) -> int:
+            own = indices[first : first + chunk]
+            for whole, part in zip(*map(jax.tree.leaves, (batch, draw(own))), strict=True):
+                whole[first : first + chunk] = np.asarray(part)[: len(own)]
+            return _count_overflows(_status(batch)[first : first + chunk], own)
+
+        with closing(in_parallel(fill, range(0, len(indices), chunk))) as outcomes:
+            totals = enumerate(itertools.accumulate(outcomes), 1)
+            return None if any(2 * total > chunk * seen for seen, total in totals) else batch
+
+
+def own_paths(n: int, devices: Devices) -> range:
+    """The indices that this process draws."""
+    if (n := path_count(n)) < devices.processes:
+        raise ValueError(f"`n` is {n}, but each of the {devices.processes} processes needs a path.")
+    return devices.share(n)
+
+
+def path_count(n: int, least: int = 1) -> int:
+    if (n := whole_number(n, "n", least)) > _MOST_PATHS:
+        raise ValueError(
+            f"`n` is {n}, but a key numbers at most {_MOST_PATHS} paths. Use several keys."
+        )
+    return n
+
+
+def draw_each(draw: Callable[[Any], Any], indices: Any, capacity: int, window: Any) -> Any:
+    """`vmap`, arranged to suit the device. `window` is any pytree that holds the window."""
+    if len(indices) == 1:
+        return take(draw(indices[0]), None)
+    return map_paths(draw, indices, capacity > _SHORT_PATH and bool(parts_of(window, Interval)))
 
 
 def first_capacity(
@@ -91,57 +172,21 @@ def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
                 f"can resolve ({window._resolution:.2g}), and are lengthened to that. A shorter "
                 "window, nearer to zero, resolves more, and so may JAX's 64-bit mode.",
                 PrecisionWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
 
 
-def _check_bytes(
-    key: PRNGKeyArray, path: Partial, model: AbstractProcess, paths: int, capacity: int, limit: int
-) -> None:
-    shapes = _draw_chunk.eval_shape(key, path, _indices(np.zeros(1), paths, capacity), capacity)
-    size = paths * sum(x.size // x.shape[0] * x.dtype.itemsize for x in jax.tree.leaves(shapes))
-    if size > limit:
-        finding = f"{paths} paths with room for {capacity} events each would take {size} bytes"
-        raise _limit_error(model, f"max_bytes={limit}", finding)
+@partial(jax.jit, static_argnums=(3, 4), compiler_options=WIDE_VECTORS)
+def _draw_chunk(
+    key: PRNGKeyArray, path: Partial, indices: Any, capacity: int, devices: Devices
+) -> Any:
+    def draw_own(common: tuple[PRNGKeyArray, Partial], indices: Any) -> Any:
+        key, path = common
+        return draw_each(
+            lambda index: path(jax.random.fold_in(key, index), capacity), indices, capacity, path
+        )
 
-
-def _indices(wanted: np.ndarray, paths: int, capacity: int) -> np.ndarray:
-    """One chunk, filled up with repeats."""
-    chunk = 1 if paths == 1 else min(chunk_size(capacity // 2 + 1), standard_size(paths))
-    return np.resize(wanted[:chunk], chunk).astype(np.uint32)
-
-
-def _draw_all(key: PRNGKeyArray, path: Partial, rows: np.ndarray, paths: int, capacity: int) -> Any:
-    """These paths on the host, or `None` as soon as most of them are seen to overflow."""
-    example = _indices(rows, paths, capacity)
-    if paths == 1:
-        batch = jax.device_get(_draw_chunk(key, path, example, capacity))
-        return None if _count_overflows(_status(batch), rows) else batch
-
-    # Each chunk is copied into place while it is still in cache.
-    shapes, chunk = _draw_chunk.eval_shape(key, path, example, capacity), len(example)
-    batch = jax.tree.map(lambda x: aligned_empty((len(rows), *x.shape[1:]), x.dtype), shapes)
-
-    def fill(first: int) -> int:
-        own = rows[first : first + chunk]
-        part = _draw_chunk(key, path, _indices(own, paths, capacity), capacity)
-        for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(part), strict=True):
-            whole[first : first + chunk] = np.asarray(piece)[: len(own)]
-        return _count_overflows(_status(batch)[first : first + chunk], own)
-
-    with closing(in_parallel(fill, range(0, len(rows), chunk))) as outcomes:
-        totals = enumerate(itertools.accumulate(outcomes), 1)
-        return None if any(2 * total > chunk * seen for seen, total in totals) else batch
-
-
-@partial(jax.jit, static_argnums=3, compiler_options=WIDE_VECTORS)
-def _draw_chunk(key: PRNGKeyArray, path: Partial, indices: Any, capacity: int) -> Any:
-    def draw(index: Any) -> Any:
-        return path(jax.random.fold_in(key, index), capacity)
-
-    if len(indices) == 1:
-        return take(draw(indices[0]), None)
-    return map_paths(draw, indices, capacity > _SHORT_PATH and bool(parts_of(path, Interval)))
+    return devices.map(draw_own, (key, path), indices)
 
 
 def _status(batch: Events | Families) -> Any:
@@ -174,7 +219,7 @@ def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
 
 def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeError:
     radius = spectral_radius(model._offspring())
-    remedy = "Shorten the window, draw fewer paths at a time, or raise the limit."
+    remedy = "Shorten the window, draw fewer paths at a time with `stream`, or raise the limit."
     if radius >= 1:
         remedy = (
             f"The model is explosive: its branching ratio (spectral radius) is {radius:.4g}. Bring "

@@ -1,7 +1,9 @@
 """Draw paths without choosing a capacity."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
@@ -10,9 +12,13 @@ from .._data.families import Families
 from .._data.interval import Interval
 from .._data.windows import Window, as_window
 from .._models.base import AbstractProcess
+from .._numerics.devices import uncommitted, using
 from .._numerics.extended import to_working_precision
-from .inputs import check_model
-from .paths import MAX_BYTES, MAX_EVENTS, draw_paths
+from .inputs import check_model, whole_number
+from .paths import MAX_BYTES, MAX_EVENTS, Drawing, own_paths
+from .progress import progress_bar
+
+_STREAMED_SLOTS = 2**22
 
 
 def simulate(
@@ -24,6 +30,7 @@ def simulate(
     max_events: int = MAX_EVENTS,
     max_bytes: int = MAX_BYTES,
     families: bool = False,
+    mesh: Mesh | None = None,
 ) -> Any:
     """Draw `n` independent paths as a batch, or a single path if `n` is `None`.
 
@@ -34,12 +41,71 @@ def simulate(
         max_events: the most events that one path may have.
         max_bytes: the most memory that the result may take.
         families: return `Families`, from the model's `sample_families`, in place of `Events`.
+        mesh: the devices to use, by default all. The batch is split over them if their number
+            divides `n`, and is otherwise on the first. Each of several processes gets its share.
 
     Raises:
         RuntimeError: if a limit is reached, as it will be for an explosive model.
     """
-    check_model("simulate", model, key, window, instead="`model.sample(key, window, capacity=...)`")
-    model, window = to_working_precision((model, as_window(window)))
+    with using(mesh) as devices:
+        drawing = _drawing("simulate", key, model, window, (max_events, max_bytes), families)
+        if n is None:
+            return drawing.one(devices)
+        return drawing.batch(own_paths(n, devices), devices.local)
+
+
+def stream(
+    key: PRNGKeyArray,
+    model: AbstractProcess,
+    window: Window,
+    n: int,
+    *,
+    start: int = 0,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    max_events: int = MAX_EVENTS,
+    max_bytes: int = MAX_BYTES,
+    families: bool = False,
+    mesh: Mesh | None = None,
+) -> Iterator[tuple[range, Any]]:
+    """The paths of `simulate`, a batch at a time, in memory that does not grow with `n`.
+
+    It yields each batch's path indices, as a `range`, and the batch. The other arguments are those
+    of `simulate`.
+
+    Args:
+        start: the first path to draw. To resume, give the `stop` of the last range dealt with.
+        batch_size: the paths in a batch. By default, about four million slots' worth.
+        progress: whether to show a progress bar. By default a long run in a terminal does.
+    """
+    with using(mesh) as devices:
+        drawing = _drawing("stream", key, model, window, (max_events, max_bytes), families)
+    own, local = own_paths(n, devices), devices.local
+    if (start := whole_number(start, "start", 0)) > n:
+        raise ValueError(f"`start` is {start}, beyond `n`, which is {n} and counts from path 0.")
+    if batch_size is None:
+        batch_size = local.count << max(0, (_STREAMED_SLOTS // drawing.capacity).bit_length() - 1)
+    size, remaining = whole_number(batch_size, "batch_size"), own[max(0, start - own.start) :]
+
+    def batches(drawing: Drawing) -> Iterator[tuple[range, Any]]:
+        with progress_bar("stream", "path", len(own) - len(remaining), len(own), progress) as bar:
+            for first in range(0, len(remaining), size):
+                indices = remaining[first : first + size]
+                with using(mesh):
+                    batch = drawing.batch(indices, local)
+                # Room that was needed once is kept, so that the caller seldom compiles again.
+                drawing = drawing._replace(capacity=getattr(batch, "events", batch).capacity)
+                yield indices, batch
+                bar.update(len(indices))
+
+    return batches(drawing)
+
+
+def _drawing(
+    verb: str, key: PRNGKeyArray, model: Any, window: Any, limits: tuple[int, int], families: bool
+) -> Drawing:
+    check_model(verb, model, key, window, instead="`model.sample(key, window, capacity=...)`")
+    model, window = to_working_precision(uncommitted((model, as_window(window))))
     model._check_window(window)
     if isinstance(window, Interval):
         window._check()
@@ -48,9 +114,7 @@ def simulate(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
     path = Partial(_sample_families if families else _sample, model, window)
-    return draw_paths(
-        key, path, model, window, n, max_events, max_bytes, model._rough_count(window)
-    )
+    return Drawing.of(key, path, model, window, limits, model._rough_count(window))
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:

@@ -21,6 +21,8 @@ from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import (
     SIGNIFICANCE,
+    accelerator_code,
+    accelerator_variants,
     approx,
     assert_counts_follow,
     assert_mean,
@@ -361,20 +363,6 @@ def test_new_parameter_values_do_not_recompile(model):
     assert not compiled
 
 
-@pytest.mark.usefixtures("float32")
-@pytest.mark.sampling
-def test_exports_for_accelerators_without_callbacks(make):
-    def program(model, key):
-        return everything(model, draw(model, key))
-
-    exported = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(
-        make(), jax.random.key(0)
-    )
-    # `export` itself refuses a host callback.
-    assert exported.platforms == ("cuda", "tpu")
-    assert "stablehlo" in exported.mlir_module()
-
-
 @pytest.mark.costly
 def test_fit_finds_the_parameters_that_made_the_data(make, model):
     data = many_paths(make)[:256]
@@ -448,3 +436,41 @@ def test_gradient_of_expectation_matches_the_exact_one(model):
     slopes = jax.lax.map(functools.partial(gradient, vector), keys)
     assert_mean(slopes, slope)
     assert np.linalg.norm(slopes.mean(0) - slope) < 0.2 * np.linalg.norm(slope)
+
+
+def sampled_and_scored(model, key):
+    events = draw(model, key)
+    return events, everything(model, events)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.sampling
+def test_sampler_and_likelihood_lower_for_accelerators(make):
+    assert "stablehlo" in accelerator_code(sampled_and_scored, make(), jax.random.key(0))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.sampling
+def test_functionals_and_their_gradients_lower_for_accelerators(make):
+    def program(model, key):
+        total = pp.expectation(key, model, discounted, (START, END), 64, capacity=64).value
+        if not hasattr(model, "_log_pgfl"):
+            return total, None
+        total += pp.laplace_functional(model, discount, (START, END), key=key)
+        return total, pp.count_pmf(model, (START, END), 7, key=key)
+
+    vector, rebuild = free_vector(make())
+    unbiased = getattr(make(), "start", None) != "stationary"
+    slope = jax.grad(lambda x, key: program(rebuild(x), key), has_aux=True)
+    arguments = (slope, vector) if unbiased else (program, make())
+    assert "stablehlo" in accelerator_code(*arguments, jax.random.key(0))
+
+
+@pytest.mark.slow
+@pytest.mark.sampling
+def test_accelerator_variants_give_the_same_values(model):
+    expected = sampled_and_scored(model, jax.random.key(1))
+    with accelerator_variants():
+        found = sampled_and_scored(model, jax.random.key(1))
+    assert_trees_close(found, expected, rtol=1e-9, atol=1e-11)

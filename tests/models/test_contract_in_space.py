@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
+from jaxpp._numerics.extended import to_working_precision
 
-from ..helpers import approx, assert_mean, central_differences, free_vector
+from ..helpers import accelerator_code, approx, assert_mean, central_differences, free_vector
 from .catalogue import IN_SPACE
 
 KEY, PATHS, CAPACITY = jax.random.key(5), 4000, 256
@@ -132,13 +133,23 @@ def test_fit_recovers_the_parameters_and_ignores_padding(case):
 
 
 @pytest.mark.slow
-def test_float32_exports_for_accelerators_and_reports_bad_parameters(case):
+def test_lowers_for_accelerators_in_float32(case):
+    model, window, _ = case
+
+    def program(model, key):
+        points = model.sample(key, window, capacity=CAPACITY)
+        value = pp.laplace_functional(model, discount, window, key=key, resolution=16)
+        value += model.log_likelihood(points) if hasattr(model, "log_likelihood") else 0
+        return value, points
+
+    with jax.enable_x64(False):
+        slope = jax.grad(program, has_aux=True, allow_int=True)
+        assert "stablehlo" in accelerator_code(slope, to_working_precision(model), KEY)
+
+
+@pytest.mark.slow
+def test_bad_parameters_are_reported(case):
     model, window, _ = case
     vector, rebuild = free_vector(model)
-    with jax.enable_x64(False):
-        draw = jax.jit(lambda model, key: model.sample(key, window, capacity=CAPACITY))
-        assert jax.export.export(draw, platforms=["cuda", "tpu"])(model, KEY).platforms == (
-            "cuda",
-            "tpu",
-        )
-    assert draw(rebuild(vector + jnp.nan), KEY).status == pp.Status.INVALID_PARAMETERS
+    draw = jax.jit(lambda model: model.sample(KEY, window, capacity=CAPACITY))
+    assert draw(rebuild(vector + jnp.nan)).status == pp.Status.INVALID_PARAMETERS

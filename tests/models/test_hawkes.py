@@ -115,8 +115,13 @@ def test_accelerators_get_a_likelihood_without_loops(float32, name):
     model = MODELS[name]()
     program = jax.jit(jax.value_and_grad(lambda m, events: m.log_likelihood(events)))
     arguments = (model, tied_events(model)[2])
-    assert "while" in jax.export.export(program, platforms=["cpu"])(*arguments).mlir_module()
-    assert "while" not in jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    assert (
+        "stablehlo.while" in jax.export.export(program, platforms=["cpu"])(*arguments).mlir_module()
+    )
+    assert (
+        "stablehlo.while"
+        not in jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    )
 
 
 @EVERY_SHAPE

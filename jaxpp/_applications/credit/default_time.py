@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
 from ..._verbs.inputs import whole_number
@@ -45,6 +46,7 @@ class DefaultTime(eqx.Module):
         if self.loadings.ndim > 1:
             raise ValueError(f"`loadings` must be a number or a vector; got {self.loadings.shape}.")
 
+    @shardable
     def sample(
         self, key: PRNGKeyArray, horizon: ArrayLike, n: int | None = None
     ) -> Float[Array, "..."]:
@@ -57,6 +59,7 @@ class DefaultTime(eqx.Module):
         times = _sample(to_working_precision(self), require_key(key), horizon, paths)
         return times[0] if n is None else times
 
+    @shardable
     def survival(
         self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
     ) -> Any:
@@ -71,6 +74,7 @@ class DefaultTime(eqx.Module):
             _survival(to_working_precision(self), as_horizons(t), sampling), return_error
         )
 
+    @shardable
     def count_pmf(
         self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
     ) -> Any:

@@ -18,6 +18,7 @@ from ..._data.status import Status, first_failure
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.streams import fold_blocks
 from ..._numerics.variates import (
     Seed,
@@ -145,6 +146,7 @@ class RatingMigration(eqx.Module):
     def generator(self) -> Any:
         return self._matrix if self._function is None else self._function.original
 
+    @shardable
     def transition_matrix(
         self, t: ArrayLike, *, key: Any = None, n: int | None = None, return_error: bool = False
     ) -> Any:
@@ -159,6 +161,7 @@ class RatingMigration(eqx.Module):
             _transitions(to_working_precision(self), as_horizons(t), sampling), return_error
         )
 
+    @shardable
     def sample(
         self, key: PRNGKeyArray, initial: ArrayLike, horizon: ArrayLike, *, capacity: int = 64
     ) -> RatingPath:

@@ -17,6 +17,7 @@ from ..._data.interval import Interval
 from ..._models.poisson import Poisson
 from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
 from ..._parts.parameters import Domain, as_parameter, as_times, is_in_domain
 from .bonds import Lattice, run_clocks
@@ -77,6 +78,7 @@ class Exclusion(eqx.Module):
             )
         self.periodic = tuple(np.broadcast_to(flags, len(self.jump_rates)).tolist())
 
+    @shardable
     def sample(
         self, key: PRNGKeyArray, occupied: ArrayLike, times: ArrayLike, *, tagged: Any = None
     ) -> Trajectory:
@@ -91,6 +93,7 @@ class Exclusion(eqx.Module):
         model, inputs = to_working_precision(self), self._inputs(occupied, times, tagged)
         return _sample(model, require_key(key), *inputs)
 
+    @shardable
     def arrows(
         self,
         key: PRNGKeyArray,
@@ -123,6 +126,7 @@ class Exclusion(eqx.Module):
             raise ValueError(f"`clocks` must be 'site' or 'direction'; got {clocks!r}.")
         return Arrows(replace(events, _types=site, marks=direction.astype(jnp.int32)), shape)
 
+    @shardable
     def run(
         self, arrows: Arrows, occupied: ArrayLike, times: ArrayLike, *, tagged: Any = None
     ) -> Trajectory:

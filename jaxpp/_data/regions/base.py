@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ..._numerics.arrays import float_dtype, is_traced
 from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.extended import to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from, uniforms
 from ..columns import as_numbers
 
@@ -86,6 +87,7 @@ class AbstractRegion(AbstractArea):
         """The length, area or volume."""
 
     @final
+    @shardable
     def contains(self, coords: ArrayLike) -> Bool[Array, "..."]:
         """For coordinates along a last axis. The boundary is inside."""
         x = jnp.asarray(coords, float_dtype())
@@ -97,6 +99,7 @@ class AbstractRegion(AbstractArea):
         return inside.reshape(x.shape[:-1])
 
     @final
+    @shardable
     def sample(self, key: PRNGKeyArray, n: int) -> Coords:
         """`n` independent uniform points."""
         return _sample(to_working_precision(self), require_key(key), np.arange(n))

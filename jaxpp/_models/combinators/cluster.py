@@ -20,6 +20,7 @@ from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of, as_window
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.parameters import Domain, parts_of
 from ..._parts.rates.base import AbstractRate
@@ -180,6 +181,7 @@ class Cluster(AbstractCombinator):
         return block_diag(self.centres._offspring(), self.satellites._offspring())
 
 
+@shardable
 def add_satellites(
     key: PRNGKeyArray,
     centres: Any,

@@ -23,6 +23,7 @@ from ..._numerics.jumps import zero_with_no_derivative
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain
@@ -117,6 +118,7 @@ class Mapped(AbstractWrapper):
         return self.model._rough_count(self.source or _preimage(self._fn, window)[0])
 
 
+@shardable
 def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window) -> Points:
     """The points that `fn` takes into a new window in space, as in `Mapped`. It is pure."""
     points, (fn, window) = (
@@ -142,6 +144,7 @@ def _images(fn: UserFunction, x: Array, dimension: int) -> Array:
     return images.reshape(-1, dimension)
 
 
+@shardable
 def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
     """The events and their window, moved by an increasing function as in `Mapped`. It is pure."""
     moved = _map_times(

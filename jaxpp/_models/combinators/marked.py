@@ -12,6 +12,7 @@ from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import invert, log_density, typical_value
@@ -60,6 +61,7 @@ class Marked(AbstractWrapper):
         return self.model._log_pgfl(z, window, grid)
 
 
+@shardable
 def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
     """The events with independent marks from `law`. A pure function."""
     events = operand(events, "mark")

@@ -16,6 +16,7 @@ from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import is_traced
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
 from ..base import AbstractProcess
 from ..generating.weighting import Grid
@@ -72,6 +73,7 @@ class Superposed(AbstractCombinator):
         return block_diag(*(model._offspring() for model in self.models))
 
 
+@shardable
 def superpose(*sequences: Any, capacity: int | None = None) -> Any:
     """Merge sequences or patterns that share a window and have the same columns. A pure function.
 

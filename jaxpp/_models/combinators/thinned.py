@@ -18,6 +18,7 @@ from ..._data.windows import Window
 from ..._numerics.arrays import is_traced, nan_unless, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.functions import UserFunction
@@ -126,6 +127,7 @@ class Thinned(AbstractWrapper):
         return self.model._log_pgfl(thinned.with_breaks(profile.jumps), window, grid)
 
 
+@shardable
 def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
     """The events or points that are kept, and those that are dropped. A pure function.
 

@@ -16,6 +16,7 @@ from ..._numerics.recurrence import (
     linear_recurrence,
     running_counts,
     running_max,
+    running_sum,
 )
 from .timeline import Timeline
 
@@ -132,7 +133,7 @@ class Sources(eqx.Module):
 
 
 def _offsets(seen: Array) -> Array:
-    return jnp.cumsum(seen[-1], dtype=jnp.int32) - seen[-1]
+    return running_sum(seen[-1]) - seen[-1]
 
 
 def faded(

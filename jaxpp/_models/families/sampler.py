@@ -18,6 +18,7 @@ from ..._numerics.arrays import take
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum, running_sum
+from ..._numerics.sharding import shardable
 from ..._numerics.sorting import argsort
 from ..._numerics.special import log1p
 from ..._numerics.trees import climb, path_sums
@@ -36,6 +37,7 @@ from .forest import Forest, Nodes, put
 _DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN, _MARKS = range(5)
 
 
+@shardable
 def grow_families(
     key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, *, capacity: int
 ) -> Families:

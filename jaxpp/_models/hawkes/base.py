@@ -17,6 +17,7 @@ from ..._data.interval import Interval
 from ..._data.status import first_of
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.marking import Marking
@@ -48,6 +49,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         self._check_stationary()
 
     @property
+    @shardable
     def spectral_radius(self) -> Float[Array, ""]:
         """Of the matrix A of mean numbers of children. Below 1 there is a stationary regime."""
         self._drawn_marking()

@@ -14,6 +14,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.threads import on_cpu
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
@@ -93,10 +94,12 @@ class Hawkes(AbstractHawkes):
         return None if self._impact is None else self._impact.original
 
     @property
+    @shardable
     def stationary_rate(self) -> Float[Array, "*types"]:
         """The long-run rate of each type, Λ = (I − A)⁻¹ baseline."""
         return self._regime().rates().reshape(self._type_shape)
 
+    @shardable
     def covariance_density(self, lag: ArrayLike) -> Float[Array, "..."]:
         """Cov(dNᵢ(t + lag), dNⱼ(t)) / dt² in the stationary regime, for exponential kernels.
 
@@ -105,6 +108,7 @@ class Hawkes(AbstractHawkes):
         """
         return self._by_pair(self._regime().covariance_density, lag)
 
+    @shardable
     def spectrum(self, frequency: ArrayLike) -> Inexact[Array, "..."]:
         """∫ exp(−iωτ) Cov(dNᵢ(t + τ), dNⱼ(t)) / dt at the angular `frequency` ω, with no 2π.
 

@@ -191,6 +191,7 @@ def _moments_in_tile(
     return [left * zeroth, left * first, left * (higher[1] + lag * (higher[0] + first))]
 
 
+@jax.default_matmul_precision("highest")
 def _tile_totals(
     baseline: Array, kernel: Exponentials, target: Array, moments: list[Array], scored: Array
 ) -> _Totals:

@@ -10,6 +10,7 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays import nan_unless
+from ..._numerics.panels import nonzero
 from ..._parts.kernels.terms import Exponentials, Terms
 from ..._parts.laws.quadrature import fourier_transform
 from ..families.ancestors import stationary_rates
@@ -21,8 +22,28 @@ def spectral_radius(offspring: Float[Array, "types types"]) -> Float[Array, ""]:
     if offspring.size == 1:
         return offspring.reshape(())
     finite = jnp.all(offspring != jnp.inf)
-    radius = jnp.max(jnp.linalg.eigvals(jnp.where(finite, offspring, 0)).real)
+    matrix = jnp.where(finite, offspring, 0)
+    radius = lax.platform_dependent(matrix, cpu=radius_by_eigenvalues, default=radius_by_squaring)
     return jnp.where(finite, radius, jnp.inf)
+
+
+def radius_by_eigenvalues(matrix: Float[Array, "types types"]) -> Float[Array, ""]:
+    return jnp.max(jnp.linalg.eigvals(matrix).real)
+
+
+def radius_by_squaring(matrix: Float[Array, "types types"]) -> Float[Array, ""]:
+    """Gelfand's ‖Aⁿ‖^(1/n), since accelerators leave general eigenvalues to the host."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        size = jnp.sum(power)
+        power /= nonzero(size)
+        return jnp.matmul(power, power, precision="highest"), size
+
+    rounds = jnp.finfo(matrix.dtype).nmant + 8
+    _, sizes = lax.scan(square, matrix, length=rounds)
+    limit = jnp.exp(jnp.sum(jnp.log(nonzero(sizes)) * 0.5 ** np.arange(rounds, dtype=sizes.dtype)))
+    # The powers of a triangular matrix can vanish, or underflow.
+    return jnp.where(sizes[-1] > 0, limit, jnp.max(jnp.diag(matrix)))
 
 
 class Regime(NamedTuple):

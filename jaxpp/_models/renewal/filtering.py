@@ -184,9 +184,8 @@ class Filter(NamedTuple):
         matrix = jnp.exp(jnp.where(earlier, exponents, -jnp.inf))
 
         old, top = state.closing.newest(_RECENT).times_exp(jnp.zeros(_RECENT))
-        new = solve_triangular(
-            -matrix[:, _RECENT:], matrix[:, :_RECENT] @ old, lower=True, unit_diagonal=True
-        )
+        known = jnp.matmul(matrix[:, :_RECENT], old, precision="highest")
+        new = solve_triangular(-matrix[:, _RECENT:], known, lower=True, unit_diagonal=True)
         closing, shift = Weights.of(
             jnp.append(old, new) * jnp.exp(products[-1] - products), self.width
         )

@@ -18,6 +18,7 @@ from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._numerics.walk import Walk
 from ..._parts.laws.base import AbstractLaw, require_law
@@ -53,6 +54,7 @@ class Renewal(AbstractForecastingProcess):
         self.start = check_start(start, STARTS)
         Clock(gaps, start).check()
 
+    @shardable
     def renewal_function(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
         """The mean number of events within `t` of the start, counting the one of `start="event"`.
 
@@ -61,6 +63,7 @@ class Renewal(AbstractForecastingProcess):
         """
         return _renewal_pair(self, t, resolution)[0]
 
+    @shardable
     def renewal_density(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
         """Its derivative: the mean rate of events `t` after the start, with the same accuracy."""
         return _renewal_pair(self, t, resolution)[1]

@@ -18,6 +18,7 @@ from ..._data.status import Status
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, uniform
 from ..._numerics.walk import Walk
 from ..._parts.kernels.base import AbstractKernel, require_kernel
@@ -92,6 +93,7 @@ class RenewalHawkes(AbstractBranchingProcess):
     def __check_init__(self) -> None:
         self._check_stationary()
 
+    @shardable
     def labelled_log_likelihood(self, events: Events, is_immigrant: ArrayLike) -> Float[Array, ""]:
         """The log-likelihood of the times together with which of them are immigrants.
 

@@ -20,6 +20,7 @@ from ..._data.windows import Window, as_window
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from
 from ..._parts import displacements, sizes
 from ..._parts.parameters import leaves_of, with_values
@@ -38,6 +39,7 @@ _STARTING_SIZE = 5.0
 class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     parent_rate: eqx.AbstractVar[Any]
 
+    @shardable
     def sample_with_parents(
         self, key: PRNGKeyArray, window: Window, *, capacity: int
     ) -> tuple[Any, Points]:

@@ -23,6 +23,7 @@ from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.sharding import shardable
 from ..._numerics.streams import Buffer, fold_blocks, fold_members
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
 from ..._parts.parameters import Domain, as_scalar
@@ -34,6 +35,7 @@ _MOST_CANDIDATES = 10**9
 _PROBES = 1025
 
 
+@shardable
 def coupled(key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int) -> Any:
     """The points of one unit-rate process in window × [0, ∞) that lie under the rate's graph.
 
@@ -45,6 +47,7 @@ def coupled(key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int) -> A
     return _coupled(require_key(key), *_prepared(rate, window), as_capacity(capacity))
 
 
+@shardable
 def endless(
     key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int, block: ArrayLike = 1.0
 ) -> Any:
@@ -62,6 +65,7 @@ def endless(
     return _endless(require_key(key), model, window, side, as_capacity(capacity))
 
 
+@shardable
 def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Points:
     """The `k` points nearest to `center` of a process with a constant rate on all of space.
 
@@ -86,6 +90,7 @@ class Sample(eqx.Module, AbstractRealisation):
         return jax.tree.leaves(self.values)[0].shape[self.count.ndim]
 
 
+@shardable
 def from_measure(
     key: PRNGKeyArray, mass: ArrayLike, sampler: Callable[[PRNGKeyArray], PyTree], *, capacity: int
 ) -> Sample:

@@ -18,6 +18,7 @@ from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.fields.gaussian import LogGaussian
@@ -45,6 +46,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
             )
         self.field = field
 
+    @shardable
     def sample_with_field(
         self, key: PRNGKeyArray, window: Window, *, capacity: int
     ) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, key_from, require_key, seed_from
 from ..functions import AbstractUserModule, arrays_and_rest
 from ..parameters import is_in_domain
@@ -25,6 +26,7 @@ from ..rates.spatial import AbstractSpatialRate
 class AbstractField(eqx.Module):
     """A random rate."""
 
+    @shardable
     def sample(self, key: PRNGKeyArray, window: Window) -> Any:
         """One realisation, as a `rates` object. It is NaN if it cannot be drawn."""
         field, window = to_working_precision((self, as_window(window)))

@@ -15,7 +15,7 @@ from ..._data.interval import Interval
 from ..._data.regions.box import Box
 from ..._data.status import PrecisionWarning, Status, first_failure
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
@@ -96,7 +96,7 @@ class AbstractGaussianField(AbstractField):
         return cells * (dimension // len(cells))
 
     def _check_window(self, window: Window) -> None:
-        if is_traced((self.scale, window, jnp.zeros(()))):
+        if is_tracing() or is_traced((self.scale, window)):
             return
         lower, upper = (
             window.to_numpy() if isinstance(window, Interval) else map(np.asarray, window.bounds)

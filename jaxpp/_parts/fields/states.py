@@ -17,6 +17,7 @@ from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.panels import nonzero
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
 from ..functions import UserFunction
 from ..generators import Matrix, as_generator, balanced, exponential_of, moves_of
@@ -36,6 +37,7 @@ class Course(NamedTuple):
 
 class AbstractState(AbstractField):
     @final
+    @shardable
     def sample_states(self, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
         """Times, and the state at each, behind the rate that `sample` gives for this key."""
         field, window = to_working_precision((self, as_interval(window)))

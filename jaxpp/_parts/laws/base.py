@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.roots import increasing_root
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
 from ..parameters import Guess, check_domains, is_in_domain
 from .evaluation import (
@@ -72,11 +73,13 @@ class AbstractLaw(eqx.Module):
         return -self.log_survival(t)
 
     @final
+    @shardable
     def inverse_cumulative_hazard(self, hazard: ArrayLike) -> Values:
         """The t with P(X > t) = exp(−hazard), which reaches further out than `quantile` can."""
         return _evaluate(invert, self, hazard)
 
     @final
+    @shardable
     def quantile(self, probability: ArrayLike) -> Values:
         if is_traced(probability):
             return self.inverse_cumulative_hazard(-jnp.log1p(-jnp.asarray(probability)))
@@ -85,12 +88,14 @@ class AbstractLaw(eqx.Module):
             return self.inverse_cumulative_hazard(-np.log1p(-np.asarray(probability, np.float64)))
 
     @final
+    @shardable
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
         """Draws by inversion, so they are differentiable in the parameters."""
         positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return self.inverse_cumulative_hazard(_hazards(require_key(key), positions))
 
     @final
+    @shardable
     def moment(self, order: ArrayLike) -> Float[Array, ""]:
         """E Xᵒʳᵈᵉʳ for one positive order. It may be infinite."""
         return _evaluate(type(self)._moment, self, order)

@@ -5,28 +5,36 @@
 holds for any baseline b that does not depend on the path. Here b is the mean of the other paths.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
 from ..._data.status import first_of
 from ..._models.base import finished
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless, standard_size, take
+from ..._numerics.devices import Devices
 from ..._numerics.jumps import is_moving
 from ..._numerics.threads import chunk_size
 from ..._numerics.variates import seed_from
+from ..paths import draw_each
 
 
 class Plan(NamedTuple):
     paths: int
     capacity: int
+    devices: Devices
+
+    @property
+    def chunk(self) -> int:
+        """How many paths a device draws at once."""
+        return min(chunk_size(2 * self.capacity), standard_size(self.paths / self.devices.count))
 
 
 class Task(NamedTuple):
@@ -47,15 +55,51 @@ class Task(NamedTuple):
 
 
 class Moments(NamedTuple):
+    """The variance is about the mean, over the number of paths."""
+
     mean: PyTree
     variance: PyTree
     status: Int[Array, ""]
 
 
+def pooled(shares: Float[Any, " parts"], means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
+    """The mean and variance of the whole from those of its parts, in NumPy or in JAX."""
+
+    def average(x: Any) -> Any:
+        # About the first part, so that a constant stays exactly that.
+        return x[0] + (
+            (x - x[:1]).T * shares.astype(x.dtype).reshape((1,) * (x.ndim - 1) + (-1,))
+        ).T.sum(0)
+
+    mean = jax.tree.map(average, means)
+    spreads = jax.tree.map(lambda v, x, m: v + abs(x - m[None]) ** 2, variances, means, mean)
+    return mean, jax.tree.map(average, spreads)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def moments_between(
+    chunk: int, capacity: int, devices: Devices, task: Task, ends: Int[Any, "2"]
+) -> Moments:
+    """Of the paths from one end to the other, inclusive. NaN unless every one is ok."""
+    first, last = ends
+    each = (last - first) // devices.count + 1
+    firsts = first + each * jnp.arange(devices.count, dtype=jnp.uint32)
+    sizes = jnp.where(firsts > last, 0, jnp.minimum(each, last - firsts + 1))
+
+    def own_moments(task: Task, rows: tuple[Array, Array]) -> Moments:
+        return take(_moments(chunk, capacity, task, *take(rows, 0)), None)
+
+    # A device with no paths of its own repeats one, which counts for nothing.
+    parts = devices.map(own_moments, task, (jnp.minimum(firsts, last), jnp.maximum(sizes, 1)))
+    sizes, status = sizes.astype(float_dtype()), first_of(*devices.gathered(parts.status))
+    whole = pooled(sizes / jnp.sum(sizes), *devices.gathered((parts.mean, parts.variance)))
+    return Moments(*jax.tree.map(partial(nan_unless, status == 0), whole), status)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def moments(plan: Plan, task: Task) -> Moments:
-    """NaN unless every path is ok."""
-    return _moments(plan, task)
+    ends = np.array([0, plan.paths - 1], np.uint32)
+    return moments_between(plan.chunk, plan.capacity, plan.devices, task, ends)
 
 
 @partial(moments.defjvp, symbolic_zeros=True)
@@ -75,73 +119,66 @@ def _moments_rule(
     return result, Moments(slopes[0], slopes[1], zero_from_primal(result.status))
 
 
-@partial(jax.jit, static_argnums=0)
-def _moments(plan: Plan, task: Task) -> Moments:
+def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -> Moments:
+    @jax.jit
     def one(index: Array) -> tuple[PyTree, Array]:
-        events, _ = task.draw(index, plan.capacity)
+        events, _ = task.draw(index, capacity)
         return task.measure(events), events.status
 
     # Sums are taken about the first chunk's mean, so that a large mean costs no digits.
-    def add(state: Any, outcome: tuple[PyTree, Array], wanted: Array, is_first: Array) -> Any:
-        (centre, sums, status), (values, statuses) = state, outcome
-        size = jnp.sum(wanted)
-        centre = jax.tree.map(
-            lambda old, x: jnp.where(is_first, _total(x, wanted) / size.astype(x.dtype), old),
-            centre,
-            values,
-        )
+    def add(step: Array, state: Any) -> Any:
+        (centre, sums, status), offsets = state, step * chunk + jnp.arange(chunk, dtype=jnp.uint32)
+        # Spare rows repeat the last path, so they bring no NaN of their own.
+        indices, wanted = first + jnp.minimum(offsets, size - 1), offsets < size
+        values, statuses = draw_each(one, indices, capacity, task.window)
+        centre = jax.tree.map(lambda old, x: jnp.where(step == 0, x.mean(0), old), centre, values)
         sums = jax.tree.map(lambda old, x: old + _total(x, wanted), sums, _powers(values, centre))
-        return centre, sums, first_of(status, jnp.max(jnp.where(wanted, statuses, 0)))
+        return centre, sums, first_of(status, jnp.max(statuses))
 
-    one = jax.jit(one)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, jnp.uint32(0))[0])
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, first)[0])
     start = (zeros, (zeros, jax.tree.map(jnp.real, zeros)), jnp.zeros((), jnp.int32))
-    centre, (first, second), status = _fold(plan, one, add, start)
-    n, ok = plan.paths, status == 0
-    return Moments(
-        jax.tree.map(lambda c, x: nan_unless(ok, c + x / n), centre, first),
-        jax.tree.map(lambda x, y: nan_unless(ok, (y - abs(x) ** 2 / n) / (n - 1)), first, second),
-        status,
-    )
+    centre, sums, status = lax.fori_loop(jnp.uint32(0), (size - 1) // chunk + 1, add, start)
+    shift, squares = jax.tree.map(lambda x: x / size.astype(x.dtype), sums)
+    variance = jax.tree.map(lambda x, y: y - abs(x) ** 2, shift, squares)
+    return Moments(jax.tree.map(jnp.add, centre, shift), variance, status)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _surrogate(plan: Plan, scored: bool, task: Task, known: Moments) -> tuple[PyTree, PyTree]:
     """Functions whose derivatives of every order estimate those of the mean and the variance."""
-    n = plan.paths
+    devices = plan.devices
+    steps = -(-plan.paths // (plan.chunk * devices.count))
+
+    def own_sums(common: tuple[Task, Moments], device: Array) -> PyTree:
+        firsts = (device[0] * steps + jnp.arange(steps, dtype=jnp.uint32)) * plan.chunk
+        return take(_surrogate_sums(plan, scored, *common, firsts), None)
+
+    parts = devices.map(own_sums, (task, known), jnp.arange(devices.count, dtype=jnp.uint32))
+    return jax.tree.map(lambda x: nan_unless(known.status == 0, x.sum(0)), parts)
+
+
+def _surrogate_sums(plan: Plan, scored: bool, task: Task, known: Moments, firsts: Array) -> PyTree:
+    n, means = plan.paths, (jax.tree.map(jnp.zeros_like, known.mean), known.variance)
 
     def one(index: Array) -> tuple[PyTree, Array]:
         events, latent = task.draw(index, plan.capacity)
         logs = task.model._score(latent) if scored else jnp.zeros(())
         return task.measure(events), jnp.exp(logs - lax.stop_gradient(logs))
 
-    def add(sums: Any, outcome: tuple[PyTree, Array], wanted: Array, _: Array) -> Any:
-        values, ratios = outcome
+    # Reverse mode draws each chunk again.
+    @jax.checkpoint
+    def add(sums: Any, first: Array) -> tuple[Any, None]:
+        indices = first + jnp.arange(plan.chunk, dtype=jnp.uint32)
+        values, ratios = jax.vmap(one)(jnp.minimum(indices, np.uint32(n - 1)))
 
         def weighed(total: Array, x: Array, mean: Array) -> Array:
-            others = mean[None] + (mean[None] - lax.stop_gradient(x)) / (n - 1)
+            others = mean[None] + (mean[None] - lax.stop_gradient(x)) / (n - 1.0)
             weights = ratios.reshape(-1, *(1,) * mean.ndim).astype(x.dtype)
-            return total + _total((x - others) * weights, wanted) / n
+            return total + _total((x - others) * weights, indices < np.uint32(n)) / float(n)
 
-        return jax.tree.map(weighed, sums, _powers(values, known.mean), means)
+        return jax.tree.map(weighed, sums, _powers(values, known.mean), means), None
 
-    means = (jax.tree.map(jnp.zeros_like, known.mean), known.variance)
-    slopes = _fold(plan, one, add, jax.tree.map(jnp.zeros_like, means))
-    return jax.tree.map(partial(nan_unless, known.status == 0), slopes)
-
-
-def _fold(plan: Plan, one: Callable[[Array], Any], add: Callable[..., Any], state: Any) -> Any:
-    """`add(state, outcomes, wanted, is_first)` for each chunk. Reverse mode draws it again."""
-    size = min(chunk_size(2 * plan.capacity), plan.paths)
-
-    @jax.checkpoint
-    def step(state: Any, first: Array) -> tuple[Any, None]:
-        indices = first + jnp.arange(size, dtype=jnp.uint32)
-        # Spare rows repeat the last path, so they bring no NaN of their own.
-        outcomes = jax.vmap(one)(jnp.minimum(indices, plan.paths - 1))
-        return add(state, outcomes, indices < plan.paths, first == 0), None
-
-    return lax.scan(step, state, jnp.arange(0, plan.paths, size, dtype=jnp.uint32))[0]
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, means), firsts)[0]
 
 
 def _powers(values: PyTree, centre: PyTree) -> tuple[PyTree, PyTree]:

@@ -1,53 +1,31 @@
 """The mean of any statistic, by Monte Carlo."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._data.records import as_capacity
 from ..._data.status import Status
 from ..._data.windows import Window, as_window
 from ..._models.base import AbstractProcess
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import is_traced, is_tracing
 from ..._numerics.closures import Closure
+from ..._numerics.devices import Devices, uncommitted, using
 from ..._numerics.extended import to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key
 from ..._parts.parameters import check_domains
-from ..inputs import require_model, whole_number
-from ..paths import GROWTH, MAX_EVENTS, first_capacity
+from ..inputs import require_model
+from ..paths import GROWTH, MAX_EVENTS, first_capacity, path_count
 from .bias import zero_unless_biased
+from .estimate import Estimate, estimate_from
 from .estimator import Plan, Task, moments
-
-
-class Estimate(eqx.Module):
-    """A Monte Carlo mean. It unpacks as `value, standard_error`.
-
-    Attributes:
-        value, standard_error: shaped like the statistic, and NaN unless every path was ok.
-        ok, status: whether every path was, and if not the `Status` of one that was not.
-    """
-
-    value: PyTree
-    standard_error: PyTree
-    status: Int[Array, ""]
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        return self.status == int(Status.OK)
-
-    def __iter__(self) -> Iterator[PyTree]:
-        return iter((self.value, self.standard_error))
-
-    def __repr__(self) -> str:
-        if is_traced(self) or not eqx.is_array(self.status) or self.status.ndim or self.ok:
-            return eqx.tree_pformat(self, short_arrays=is_traced(self))
-        return f"Estimate(not ok: {Status(int(self.status)).message})"
+from .rounds import estimate_in_rounds
 
 
 def expectation(
@@ -58,6 +36,9 @@ def expectation(
     n: int,
     *,
     capacity: int | None = None,
+    resume: Estimate | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """E statistic(events), over the `n` paths that `simulate` draws, in constant memory.
 
@@ -69,28 +50,60 @@ def expectation(
             must ignore the padding, by using `events.mask`.
         capacity: of each path. If one overflows, the result is NaN and not `ok`. By default it is
             chosen and raised as needed, which `jit` and `vmap` over models do not allow.
+        resume: an earlier estimate from the same key, model, statistic and window. Only the paths
+            from its `n` on are drawn. Not under `jit`, `vmap` or `grad`.
+        progress: whether to show a progress bar. By default a long run in a terminal does.
+        mesh: the devices that share the paths, by default all. If they belong to several
+            processes, each must make the same call, and all get the whole estimate.
+
+    Raises:
+        Interrupted: in place of a `KeyboardInterrupt`, with the estimate so far.
     """
     require_model("expectation", model)
     if not callable(statistic):
         raise TypeError(f"`statistic` must be a function of one sample; got {statistic!r}.")
     if not is_traced(model):
         check_domains(model)
-    key, n = require_key(key), whole_number(n, "n", 2)
+    key, n = require_key(key), path_count(n, 2)
+    _check_resume(resume, n)
     model, window = to_working_precision((model, as_window(window)))
     model._check_window(window)
     room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
+
+    def example(capacity: int) -> Any:
+        return jax.eval_shape(partial(type(model).sample, capacity=capacity), model, key, window)
+
+    @cache
+    def task_for(capacity: int) -> Task:
+        return uncommitted(Task(key, model, Closure(statistic, example(capacity)), window))
+
+    if not is_tracing() and not is_traced(task_for(room)):
+        with using(mesh) as devices:
+            plan = Plan(n, room, devices)
+            return estimate_in_rounds(plan, task_for, capacity is None, resume, progress)
+    if resume is not None:
+        raise TypeError("`resume` cannot be used under jit, vmap or grad. Use a new key there.")
     while True:
-        example = jax.eval_shape(partial(type(model).sample, capacity=room), model, key, window)
-        task = Task(key, model, Closure(statistic, example), window)
-        mean, variance, status = moments(Plan(n, room), task)
+        task, plan = task_for(room), Plan(n, room, Devices.of(mesh, traced=True))
+        mean, variance, status = shardable(moments)(plan, task)
         may_grow = capacity is None and not is_traced(status) and room < MAX_EVENTS
         if not (may_grow and status == Status.OVERFLOW):
             break
         room *= GROWTH
     if is_traced(task):
-        zero = zero_unless_biased(task, room, example)
+        zero = shardable(zero_unless_biased)(task, room, example(room))
         mean = jax.tree.map(lambda x: x + zero.astype(x.dtype), mean)
-    return Estimate(mean, jax.tree.map(partial(_standard_error, n), variance), status)
+    return estimate_from(mean, variance, status, n)
+
+
+def _check_resume(resume: Any, n: int) -> None:
+    if resume is None:
+        return
+    if not isinstance(resume, Estimate):
+        raise TypeError(f"`resume` must be an earlier `Estimate`; got {resume!r:.80}.")
+    if not resume.ok or resume.n > n:
+        finding = f"has {resume.n} paths, more than `n`, which counts from path 0"
+        raise ValueError(f"`resume` {finding if resume.ok else 'is not ok'}. Leave it out.")
 
 
 def _first_capacity(model: AbstractProcess, window: Window) -> int:
@@ -102,8 +115,3 @@ def _first_capacity(model: AbstractProcess, window: Window) -> int:
                 "a `capacity`, such as that of `simulate(key, model, window, n)`."
             )
         return first_capacity(model, model._rough_count(window), MAX_EVENTS)
-
-
-def _standard_error(n: int, variance: Array) -> Array:
-    constant = variance <= 0
-    return jnp.where(constant, 0, jnp.sqrt(jnp.where(constant, 1, variance) / n))

@@ -15,6 +15,7 @@ from ..._data.events import Events
 from ..._data.points import as_points
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics.arrays import take
+from ..._numerics.devices import own_mesh
 from ..._numerics.extended import to_working_precision
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
 from ..inputs import model_and_batch, whole_number
@@ -231,7 +232,7 @@ def _bootstrap(
     keys = jax.random.split(jax.random.key(seed), len(patterns))
     try:
         drawn = [
-            simulate(key, estimate.model, x.window, replicates)
+            simulate(key, estimate.model, x.window, replicates, mesh=own_mesh())
             for key, x in zip(keys, patterns, strict=True)
         ]
     except (ValueError, RuntimeError) as error:

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from ..._data.datasets import Datasets
-from ..._data.events import Events
 from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import float_dtype, spectral_radius, take
+from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
+from ..._numerics.devices import Devices, using
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
@@ -23,6 +24,7 @@ from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
+from .pooling import own_part
 from .result import Details, FitResult, FitWarning
 from .search import Problem, search_by_newton
 from .uncertainty import uncertainty_at, unknown_uncertainty
@@ -46,6 +48,7 @@ def fit(
     batch_size: int | None = None,
     progress: bool | None = None,
     contrast: Contrast | None = None,
+    mesh: Mesh | None = None,
 ) -> Any:
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
 
@@ -64,8 +67,10 @@ def fit(
         optimizer: any optax optimiser, in place of Newton's method.
         max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
         batch_size: how many sequences each step of the optimiser sees. By default, all of them.
-        progress: whether an optimiser shows a progress bar. By default it does in a terminal.
+        progress: whether an optimiser shows a bar. By default a long run in a terminal does.
         contrast: the settings of a fit by minimum contrast.
+        mesh: the devices that share a batch, by default all. If they belong to several processes,
+            each must call `fit` with its own batch, and all get the fit of the pool.
     """
     if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
         model, AbstractLikelihoodProcess
@@ -78,9 +83,10 @@ def fit(
     if contrast is not None:
         raise ValueError("`contrast` is for cluster and log-Gaussian models. Leave it out.")
     size = None if batch_size is None else whole_number(batch_size, "batch_size")
-    return _fit(
-        "fit", model, data, Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
-    )
+    with using(mesh) as devices:
+        is_one = isinstance(data, AbstractRealisation) and not data.count.ndim
+        form, options = Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
+        return _fit("fit", model, data, form, options, devices.local if is_one else devices)
 
 
 def fit_each(
@@ -93,18 +99,21 @@ def fit_each(
     optimizer: Any = None,
     max_steps: int | None = None,
     progress: bool | None = None,
+    mesh: Mesh | None = None,
 ) -> FitResult[Model]:
     """Fit every sequence of a batch separately, with one compiled program for them all.
 
     The arguments are those of `fit`, and the result has a leading axis. A sequence with no events
-    gets NaN estimates and a `FitWarning`, and does not stop the others.
+    gets NaN estimates and a `FitWarning`, and does not stop the others. Processes do not
+    communicate: each fits the sequences that it holds.
     """
     if isinstance(batch, AbstractRealisation) and not batch.count.ndim:
         raise ValueError(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
-    form = Form(fixed, mask, penalty)
-    return _fit("fit_each", model, batch, form, (optimizer, max_steps, None, progress))
+    with using(mesh) as devices:
+        form, options = Form(fixed, mask, penalty), (optimizer, max_steps, None, progress)
+        return _fit("fit_each", model, batch, form, options, devices.local)
 
 
 class Form(NamedTuple):
@@ -121,25 +130,27 @@ class Form(NamedTuple):
         return Problem(model, data, free, mask, Penalty.of(self.penalty, model))
 
 
-def _fit(verb: str, model: Any, data: Any, form: Form, options: tuple[Any, ...]) -> FitResult:
-    pooled = verb == "fit"
+def _fit(
+    verb: str, model: Any, data: Any, form: Form, options: tuple[Any, ...], devices: Devices
+) -> FitResult:
+    pooled, instead = verb == "fit", "`unconstrain` and your own optimiser"
     if not isinstance(form.fixed, str | None):
         form = form._replace(fixed=tuple(form.fixed))
     with jax.enable_x64(True):
-        model, batch = model_and_batch(
-            verb,
-            model,
-            data,
-            instead="`unconstrain` and your own optimiser",
-            needs=AbstractLikelihoodProcess,
-        )
-        free = free_names(model, form.fixed)
-        counts = model._count_scored(batch)
-        _check_there_is_work(batch, counts, free, pooled)
+        with devices.failing_together():
+            model, batch = model_and_batch(
+                verb, model, data, instead=instead, needs=AbstractLikelihoodProcess
+            )
+            free = free_names(model, form.fixed)
+            model._check_past(batch)
+            model._check_likelihood(batch, free)
+        batch, devices = own_part(model, batch, devices)
+        sizes = (model._count_scored(batch), batch.window._host_measure())
+        counts, measures = concatenate(devices.exchange(sizes))
+        _check_there_is_work(measures, counts, free, pooled)
         occupied = np.ones(1, bool) if pooled else counts > 0
-        model._check_past(batch)
-        model._check_likelihood(batch, free)
-        data = Datasets.of(batch if occupied.all() else take(batch, occupied), pooled=pooled)
+        used = batch if occupied.all() else take(batch, occupied)
+        data = Datasets.of(used, pooled=pooled, devices=devices)
         problem = form.problem(model, data)
         schedule = schedule_for(problem, *options)
         problem, summit = search(problem, schedule)
@@ -204,7 +215,7 @@ def _penalty_at(problem: Problem, summit: Summit) -> np.ndarray:
 
 
 def _check_there_is_work(
-    batch: Events, counts: np.ndarray, free: tuple[str, ...], pooled: bool
+    measures: np.ndarray, counts: np.ndarray, free: tuple[str, ...], pooled: bool
 ) -> None:
     if not counts.any():
         raise ValueError(
@@ -215,7 +226,7 @@ def _check_there_is_work(
             "The model has no free parameter to fit. Hold fewer with `fixed`; a `rates.Function` "
             "has parameters only if it wraps an Equinox module."
         )
-    empty = batch.window._host_measure() == 0
+    empty = measures == 0
     if empty.all() if pooled else (empty & (counts > 0)).any():
         raise ValueError(
             "Cannot fit to a window of zero length. Give the whole time of observation."

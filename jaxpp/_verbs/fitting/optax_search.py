@@ -1,6 +1,5 @@
 """Search with an optax optimiser, and judge convergence on all the data."""
 
-from collections.abc import Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -8,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._data.events import Events
 from ..._numerics.arrays import take
 from ..._numerics.arrowhead import Vectors
+from ..._numerics.devices import Devices
 from ..._numerics.newton import Expansion, Summit, maximise, newton_step
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..progress import progress_bar
 from .coordinates import Mask
+from .feeding import Feed, Minibatches, minibatches
 from .penalty import Penalty
 from .search import Problem
 
@@ -55,22 +57,24 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
     Where there is a Hessian, Newton steps then finish the fit: they put estimates on their
     boundary, which a logarithm never reaches, and make the standard errors those of the maximum.
     """
-    from tqdm.auto import tqdm
-
     coordinates, data, optimizer = problem.coordinates, problem.data, schedule.optimizer
     everyone, record = np.arange(data.count), _Record(problem, _best_start(problem))
     loss = _Loss(problem.model, problem.mask, problem.penalty)
-    sequences, batches = jax.tree.map(data.grouped, data.sequences), _batches(data, schedule)
-    free, state = _begin(optimizer, problem.model, problem.values(record.position))
+    feed, batches = (
+        Feed.of(data, problem.counts),
+        minibatches(data, schedule.batch_size, _STEPS_BETWEEN_CHECKS),
+    )
+    free, state = _begin(optimizer, problem.model, take(problem.values(record.position), feed.rows))
     steps, going = np.zeros(data.count, int), np.isfinite(record.here.value)
-    hidden = None if schedule.progress is None else not schedule.progress
-    with tqdm(total=schedule.max_steps, desc="fit", unit="step", disable=hidden) as bar:
+
+    with progress_bar("fit", "step", 0, schedule.max_steps, schedule.progress) as bar:
         while going.any():
             length = min(_STEPS_BETWEEN_CHECKS, schedule.max_steps - steps.max())
+            rows = (free, state, feed.sequences, feed.events)
             free, state, values = _advance(
-                optimizer, loss, free, state, sequences, next(batches), length
+                optimizer, data.devices, loss, rows, next(batches), length
             )
-            reached = coordinates.position(jax.device_get(values), data.count)
+            reached = coordinates.position(take(jax.device_get(values), everyone), data.count)
             going &= np.isfinite(reached).all(1)
             here = problem.expand(np.where(going[:, None], reached, record.position), everyone)
             going &= here.is_finite()
@@ -145,18 +149,6 @@ def _best_start(problem: Problem) -> Vectors:
     return starts[ranked[np.unique(datasets[ranked], return_index=True)[1]]]
 
 
-def _batches(data: Any, schedule: Schedule) -> Iterator[Int[np.ndarray, "steps batch"] | None]:
-    """The sequences for each step between two checks, from one shuffle after another."""
-    size, random, order = schedule.batch_size, np.random.default_rng(0), np.zeros(0, int)
-    while size is None or size >= data.sequences_each:
-        yield None
-    while True:
-        while len(order) < _STEPS_BETWEEN_CHECKS * size:
-            order = np.append(order, random.permutation(data.sequences_each))
-        taken, order = np.split(order, [_STEPS_BETWEEN_CHECKS * size])
-        yield taken.reshape(-1, size)
-
-
 @partial(jax.jit, static_argnums=0)
 def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree, PyTree]:
     def begin(values: dict[str, Array]) -> tuple[PyTree, PyTree]:
@@ -167,18 +159,24 @@ def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree
     return jax.vmap(begin)(values)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _advance(
-    optimizer: Any,
-    loss: _Loss,
-    free: PyTree,
-    state: PyTree,
-    sequences: Events,
-    batches: Int[Array, "steps batch"] | None,
-    steps: Any,
+    optimizer: Any, devices: Devices, loss: _Loss, rows: PyTree, batches: Minibatches, steps: Any
+) -> tuple[PyTree, PyTree, dict[str, Array]]:
+    """The devices share a pool's sequences, or else take whole datasets."""
+    common, (free, state, sequences, events) = (loss, batches, steps), rows
+    if len(events) == 1:
+        free, state, events = take((free, state, events), 0)
+        return take(_descend(optimizer, devices, common, (free, state, sequences, events)), None)
+    return devices.map(jax.vmap(partial(_descend, optimizer, Devices()), (None, 0)), common, rows)
+
+
+def _descend(
+    optimizer: Any, devices: Devices, common: tuple[_Loss, Minibatches, Any], row: PyTree
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
     import optax
 
+    (loss, batches, steps), (free, state, sequences, events) = common, row
     optimizer = optax.with_extra_args_support(optimizer)
     _, rebuild = unconstrain(loss.model, fixed=set(free_names(loss.model, ())) - set(free))
 
@@ -186,27 +184,26 @@ def _advance(
         values = {x.name: x.value for x in leaves_of(rebuild(free)) if x.name in free}
         return {name: jnp.where(loss.mask.get(name, True), x, 0) for name, x in values.items()}
 
-    def advance(free: PyTree, state: PyTree, data: Events) -> tuple[PyTree, PyTree, PyTree]:
-        def loss_on(batch: Events, free: PyTree) -> Float[Array, ""]:
-            model = with_values(loss.model, values_at(free))
-            total = len(data) * jnp.mean(jax.vmap(model.log_likelihood)(batch))
-            total -= loss.penalty(model) if loss.penalty else 0
-            return -total / jnp.sum(data.count).astype(total.dtype)
+    def loss_on(batch: Minibatches, free: PyTree) -> Float[Array, ""]:
+        model = with_values(loss.model, values_at(free))
+        total = jnp.sum(devices.map(_weighted_log_likelihood, model, (sequences, batch)))
+        return ((loss.penalty(model) if loss.penalty else 0) - total) / events
 
-        def step(index: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            free, state = carry
-            function = partial(loss_on, data if batches is None else take(data, batches[index]))
-            value, grad = jax.value_and_grad(function)(free)
-            # optax mixes integers with floats.
-            with jax.numpy_dtype_promotion("standard"):
-                updates, state = optimizer.update(
-                    grad, state, free, value=value, grad=grad, value_fn=function
-                )
-            return optax.apply_updates(free, updates), state
+    def step(index: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        free, state = carry
+        function = partial(loss_on, take(batches, index % len(batches.slots)))
+        value, grad = jax.value_and_grad(function)(free)
+        # optax mixes integers with floats.
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(
+                grad, state, free, value=value, grad=grad, value_fn=function
+            )
+        return optax.apply_updates(free, updates), state
 
-        free, state = lax.fori_loop(0, steps, step, (free, state))
-        return free, state, values_at(free)
+    free, state = lax.fori_loop(0, steps, step, (free, state))
+    return free, state, values_at(free)
 
-    if len(sequences) == 1:
-        return take(advance(*take((free, state, sequences), 0)), None)
-    return jax.vmap(advance)(free, state, sequences)
+
+def _weighted_log_likelihood(model: Any, own: tuple[Events, Minibatches]) -> Float[Array, "1"]:
+    sequences, (slots, weights) = own
+    return jnp.sum(weights * jax.vmap(model.log_likelihood)(take(sequences, slots)))[None]

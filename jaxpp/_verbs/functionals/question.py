@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
 from ..._data.datasets import Datasets
@@ -19,9 +20,10 @@ from ..._data.windows import as_window
 from ..._models.base import AbstractForecastingProcess, AbstractGeneratingProcess, is_usable
 from ..._models.checks import require_sequence
 from ..._models.generating.weighting import Draws, Grid
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
@@ -112,14 +114,14 @@ def answer(
     if effort.resolution is not None:
         resolutions = (8 * max(2, -(-whole_number(effort.resolution, "resolution") // 8)),)
     if is_random := asked[0].model._needs_draws(second_order):
-        compute = partial(_by_monte_carlo, compute, effort)
+        compute = Partial(partial(_by_monte_carlo, compute, effort.n), effort.key)
     # Under `jit` even constants give a traced result, which must keep the working precision.
-    widen = float_dtype() != np.float64 and not is_traced((asked, effort.key, jnp.zeros(())))
+    widen = float_dtype() != np.float64 and not (is_tracing() or is_traced((asked, effort.key)))
     with jax.enable_x64(widen or float_dtype() == np.float64):
         if widen:
             with jax.numpy_dtype_promotion("standard"):
                 asked = ask()
-        result = _refine(lambda x: compute(*asked, resolution=x), resolutions)
+        result = _refine(partial(_at_resolution, compute, asked), resolutions)
     if widen:
         result = jax.device_put(jax.tree.map(_narrowed, result))
     if is_traced(asked):
@@ -152,16 +154,22 @@ def answer(
     return jax.tree.map(lambda x: nan_unless(result.accurate, x), result.value)
 
 
+@shardable
+def _at_resolution(compute: Callable[..., Answer], asked: tuple[Any, Any], x: int) -> Answer:
+    return compute(*asked, resolution=x)
+
+
 def _by_monte_carlo(
     compute: Callable[..., Answer],
-    effort: Effort,
+    n: int | None,
+    key: Any,
     question: Question,
     argument: Any,
     resolution: int,
 ) -> Answer:
     """With a standard error by the jackknife. Only the last sum differs between its estimates."""
-    n = whole_number(_DRAWS if effort.n is None else effort.n, "n", _GROUPS)
-    seed = seed_from(jax.random.key(0) if effort.key is None else require_key(effort.key))
+    n = whole_number(_DRAWS if n is None else n, "n", _GROUPS)
+    seed = seed_from(jax.random.key(0) if key is None else require_key(key))
     used = np.arange(-1, _GROUPS)[:, None] != np.arange(n) % _GROUPS
     weights = (used / used.sum(1, keepdims=True)).astype(float_dtype())
     each = jax.vmap(
@@ -201,7 +209,7 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
             f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
         )
     model._check_columns(require_sequence(given))
-    if is_traced((given, window, jnp.zeros(()))):
+    if is_tracing() or is_traced((given, window)):
         return model
     if window.to_numpy()[0] < given.window.to_numpy()[1] - _slack(window):
         raise ValueError(

@@ -14,6 +14,7 @@ from ..._data.regions.base import Coords
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
 from ..inputs import whole_number
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
@@ -22,6 +23,7 @@ from .second_order import as_distances, checked_correction, tie_tolerance, warn_
 Correction = Literal["border", "none"]
 
 
+@shardable
 def nearest_neighbour_g(
     points: Any, r: ArrayLike, *, correction: Correction = "border"
 ) -> Float[Array, "..."]:
@@ -32,6 +34,7 @@ def nearest_neighbour_g(
     return _share_within(points, r, correction, None)
 
 
+@shardable
 def empty_space_f(
     points: Any, r: ArrayLike, *, correction: Correction = "border", resolution: int = 128
 ) -> Float[Array, "..."]:
@@ -39,6 +42,7 @@ def empty_space_f(
     return _share_within(points, r, correction, whole_number(resolution, "resolution"))
 
 
+@shardable
 def kernel_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
     """Σ k(at − x) over the points, divided by the share of k about `at` that is in the window.
 

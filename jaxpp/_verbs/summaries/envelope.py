@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from ..._models.base import AbstractProcess
 from ..._models.checks import require_single
 from ..._numerics.arrays import take
+from ..._numerics.devices import own_mesh
 from ..inputs import whole_number
 from ..simulate import simulate
 from .second_order import as_distances, besag_l
@@ -65,7 +66,7 @@ def envelope(
         raise ValueError(
             f"`level` must be below 1 and at least 1 / (n + 1); got {level}. Raise `n`."
         )
-    drawn = jax.device_get(simulate(key, model, require_single(points).window, n))
+    drawn = jax.device_get(simulate(key, model, require_single(points).window, n, mesh=own_mesh()))
     patterns = [points, *(take(drawn, row) for row in range(n))]
     curves = np.array([np.ravel(summary(pattern, r)) for pattern in patterns], float)
     if not (usable := np.isfinite(curves).all(0)).any():

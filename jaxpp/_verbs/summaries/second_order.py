@@ -15,6 +15,7 @@ from ..._models.generating.profile import AnyRate, Profile
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
+from ..._numerics.sharding import shardable
 from ..._numerics.threads import WIDE_VECTORS, core_count, in_parallel
 from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
 
@@ -24,6 +25,7 @@ Correction = Literal["translation", "isotropic", "border", "none"]
 _LARGE = 8192
 
 
+@shardable
 def ripley_k(
     points: Any, r: ArrayLike, *, correction: Correction = "translation", rate: Any = None
 ) -> Float[Array, "..."]:
@@ -57,6 +59,7 @@ def besag_l(
     return (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
 
 
+@shardable
 def pair_correlation(
     points: Any,
     r: ArrayLike,

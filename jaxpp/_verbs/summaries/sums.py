@@ -24,6 +24,7 @@ from ..._numerics.closures import Closure
 from ..._numerics.cubature import norm, unit_ball_volume
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_unless_jumping
+from ..._numerics.sharding import shardable
 from ..._parts.functions import takes_marks
 from ..expectation.expectation import Estimate
 from ..inputs import require_model
@@ -34,6 +35,7 @@ _SHIFTS, _SOBOL_POWER = 16, 15
 _E_FOLDS, _RADII = 18, 256
 
 
+@shardable
 def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Array:
     """Σ f(x) over the points or times, or Σ f(x, mark) if `f` takes two arguments.
 
@@ -52,6 +54,7 @@ def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Ar
     return _total(lax.map(jax.checkpoint(term), slots, batch_size=size), points.mask, points.ok)
 
 
+@shardable
 def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
     """Σ h(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
     points, places = _ready(points)
@@ -68,6 +71,7 @@ def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
     return jnp.sum(rows, axis=0)
 
 
+@shardable
 def expected_pair_sum(
     model: AbstractProcess, h: Callable[[Array, Array], Any], window: Window
 ) -> Estimate:
@@ -81,7 +85,9 @@ def expected_pair_sum(
     closure = Closure(h, place, place)
     means = _pair_integrals(model, closure, window)
     means += _zero_unless_pairs_jump(closure, window)
-    return Estimate(means.mean(0), means.std(0, ddof=1) / _SHIFTS**0.5, first_failure())
+    return Estimate(
+        means.mean(0), means.std(0, ddof=1) / _SHIFTS**0.5, first_failure(), _SHIFTS << _SOBOL_POWER
+    )
 
 
 def _ready(points: Any) -> tuple[Any, Array]:

@@ -1,0 +1,97 @@
+"""A Monte Carlo mean in rounds, between which it can report, grow its buffers and be stopped."""
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._data.status import Status
+from ..._numerics.threads import core_count, in_parallel
+from ..paths import GROWTH, MAX_EVENTS
+from ..progress import progress_bar
+from .estimate import Estimate, Interrupted, estimate_from
+from .estimator import Plan, Task, moments_between, pooled
+
+_MOST_CHUNKS = 32
+
+
+class _Tally(NamedTuple):
+    """Of the first `paths`, on the host in float64."""
+
+    paths: int
+    mean: PyTree = None
+    variance: PyTree = None
+    status: int = Status.OK
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        mean, error = jax.tree.map(_widened, tuple(estimate))
+        return cls(estimate.n, mean, jax.tree.map(lambda x: x**2 * (estimate.n - 1), error))
+
+    def then(self, later: "_Tally") -> "_Tally":
+        if not self.paths:
+            return later
+        own, other = (x[1:3] for x in (self, later))
+        if str(jax.tree.map(np.shape, own)) != str(jax.tree.map(np.shape, other)):
+            raise ValueError("`resume` is an estimate of another statistic: their shapes differ.")
+        paths = self.paths + later.paths
+        both = jax.tree.map(lambda *x: np.stack(x), own, other)
+        shares = np.array([self.paths, later.paths]) / paths
+        return _Tally(paths, *pooled(shares, *both), later.status)
+
+    def estimate(self) -> Estimate:
+        mean, variance, status = jax.device_put((self.mean, self.variance, np.int32(self.status)))
+        return estimate_from(mean, variance, status, self.paths)
+
+
+def estimate_in_rounds(
+    plan: Plan,
+    task_for: Callable[[int], Task],
+    may_grow: bool,
+    resume: Estimate | None,
+    progress: bool | None,
+) -> Estimate:
+    """`task_for(capacity)` is asked again if a round overflows and the capacity `may_grow`."""
+    tally = _Tally(0) if resume is None else _Tally.of(resume)
+    try:
+        with progress_bar("expectation", "path", tally.paths, plan.paths, progress) as bar:
+            while tally.paths < plan.paths and not tally.status:
+                with closing(_rounds(plan, task_for(plan.capacity), tally.paths)) as rounds:
+                    for part in rounds:
+                        if (
+                            may_grow
+                            and part.status == Status.OVERFLOW
+                            and plan.capacity < MAX_EVENTS
+                        ):
+                            plan = plan._replace(capacity=GROWTH * plan.capacity)
+                            break
+                        tally = tally.then(part)
+                        bar.update(part.paths)
+                        if tally.status:
+                            break
+    except KeyboardInterrupt as interrupt:
+        raise Interrupted(tally.estimate() if tally.paths > 1 else None) from interrupt
+    return tally._replace(paths=plan.paths).estimate()
+
+
+def _rounds(plan: Plan, task: Task, start: int) -> Any:
+    devices, width = plan.devices, plan.chunk * plan.devices.count
+    # A short run is still cut finely enough to keep every core busy.
+    size = width * int(np.clip(plan.paths // (4 * core_count() * width), 1, _MOST_CHUNKS))
+
+    def run(first: int) -> _Tally:
+        end = min(first + size, plan.paths)
+        ends = np.array([first, end - 1], np.uint32)
+        mean, variance, status = moments_between(plan.chunk, plan.capacity, devices, task, ends)
+        return _Tally(end - first, *jax.tree.map(_widened, (mean, variance)), int(status))
+
+    firsts = range(start, plan.paths, size)
+    # Programs that communicate must start in the same order on every device.
+    return in_parallel(run, firsts) if devices.count == 1 else (run(x) for x in firsts)
+
+
+def _widened(x: Any) -> np.ndarray:
+    return np.asarray(x).astype(np.result_type(x.dtype, np.float64))
