@@ -15,7 +15,9 @@ from .peers import Contender
 
 class Workload(NamedTuple):
     title: str
+    # From a multiple of the size in the title.
     prepare: Callable
+    in_growth: bool = True
 
 
 def hawkes(baseline=1.0, branching=0.5, decay=2.0):
@@ -62,7 +64,7 @@ def gradient(end):
     }
 
 
-def fit(end, n=None, against=("hawkes-rs", "hawkesbook", "intensify")):
+def fit(end, n=None):
     data = draw(hawkes(), end, n)
     rivals = {
         "hawkes-rs": peers.hawkes_rs_fit,
@@ -71,12 +73,12 @@ def fit(end, n=None, against=("hawkes-rs", "hawkesbook", "intensify")):
     }
     sequences = data.to_numpy() if n else [data.to_numpy()]
     ours = fitting(partial(pp.fit_each if n else pp.fit, hawkes(0.5, 0.3, 1.0), data))
-    return ours, {name: partial(rivals[name], sequences, end) for name in against}
+    return ours, {name: partial(x, sequences, end) for name, x in rivals.items()}
 
 
-def fit_network(types, decay):
+def fit_network(types, decay, scale):
     """`decay` is "shared", "per pair" or "fixed"."""
-    truth, end = network(types, 2e5)
+    truth, end = network(types, 2e5 * scale)
     events = draw(truth, end)
     streams = [
         events.to_numpy()[np.asarray(events.types)[: events.count] == kind] for kind in range(types)
@@ -93,8 +95,8 @@ def fit_network(types, decay):
     }
 
 
-def simulate_network(types):
-    model, end = network(types, 2e5)
+def simulate_network(types, scale):
+    model, end = network(types, 2e5 * scale)
     arguments = (np.asarray(model.baseline), np.asarray(model.kernel.branching), end)
     rivals = {
         "hawkes-rs": peers.hawkes_rs_simulate_network,
@@ -151,16 +153,17 @@ def etas_fit(end):
     return fitting(partial(pp.fit, pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 3.0), draw(truth, end))), {}
 
 
-def patterns(model, in_r):
-    ours = partial(pp.simulate, jax.random.key(0), model(), pp.Box([0, 0], [1, 1]), 1000)
+def patterns(model, in_r, n):
+    ours = partial(pp.simulate, jax.random.key(0), model, pp.Box([0, 0], [1, 1]), n)
     return Contender(ours), {"spatstat": partial(peers.spatstat, "set.seed(0)", f"x <- {in_r}")}
 
 
-def k_function(count):
+def k_function(scale):
+    count, reach = 100_000 * scale, 0.05 / scale**0.5  # the same number of neighbours
     points = pp.simulate(jax.random.key(0), pp.Binomial(count), pp.Box([0, 0], [1, 1]))
-    setup = f"x <- runifpoint({count}); r <- seq(0, 0.05, length.out = 513)"
+    setup = f"x <- runifpoint({count}); r <- seq(0, {reach}, length.out = 513)"
     call = 'k <- Kest(x, r = r, correction = "translate")'
-    ours = partial(pp.summaries.ripley_k, points, np.linspace(0, 0.05, 513))
+    ours = partial(pp.summaries.ripley_k, points, np.linspace(0, reach, 513))
     return Contender(ours), {"spatstat": partial(peers.spatstat, setup, call)}
 
 
@@ -190,7 +193,7 @@ def migration(paths):
     }
 
 
-def tail_probability():
+def tail_probability(_):
     model, window, key = hawkes(), pp.Interval(0.0, 10.0), jax.random.key(0)
     # A standard error of 1% takes (1 − p) / (p · 0.01²) paths.
     paths, block = 22_600_000, 200_000
@@ -208,40 +211,70 @@ def tail_probability():
     }
 
 
+def streamed(paths):
+    def total():
+        batches = pp.stream(jax.random.key(0), hawkes(), pp.Interval(0.0, 500.0), paths)
+        return sum(np.sum(np.asarray(batch.count)) for _, batch in batches)
+
+    return Contender(total), {}
+
+
+def averaged(paths):
+    arguments = (jax.random.key(0), hawkes(), lambda x: x.count, pp.Interval(0.0, 500.0), paths)
+    return Contender(partial(pp.expectation, *arguments)), {}
+
+
+def first_fit(_):
+    times = np.sort(np.random.default_rng(0).uniform(0, 500, 1000))
+    events = pp.Events.from_times(times, pp.Interval(0.0, 500.0))
+    return Contender(partial(pp.fit, hawkes(), events)), {}
+
+
 WORKLOADS = {
-    "S1": Workload("simulate 4096 paths of H on [0, 500]", partial(simulate, 500.0, 4096)),
-    "S2": Workload("simulate one path of H, 1e6 events", partial(simulate, 5e5, None)),
+    "S1": Workload("simulate 4096 paths of H on [0, 500]", lambda k: simulate(500.0, 4096 * k)),
+    "S2": Workload("simulate one path of H, 1e6 events", lambda k: simulate(5e5 * k, None)),
     "S3": Workload("simulate 100 types, 2e5 events", partial(simulate_network, 100)),
-    "L1": Workload("log-likelihood and gradient of H, 1e6 events", partial(gradient, 5e5)),
-    "F1": Workload("fit H, 1e6 events, with standard errors", partial(fit, 5e5)),
-    "F1x10": Workload("the same, 1e7 events", partial(fit, 5e6, against=())),
-    "F2": Workload("1000 separate fits of 1000 events", partial(fit, 500.0, 1000)),
+    "S4": Workload("`stream` 1e8 events of H", lambda k: streamed(100_000 * k)),
+    "S5": Workload("`expectation` over 1e8 events of H", lambda k: averaged(100_000 * k)),
+    "L1": Workload("log-likelihood and gradient of H, 1e6 events", lambda k: gradient(5e5 * k)),
+    "F1": Workload("fit H, 1e6 events, with standard errors", lambda k: fit(5e5 * k)),
+    "F2": Workload("1000 separate fits of 1000 events", lambda k: fit(500.0, 1000 * k)),
     "F3": Workload("fit 10 types, 2e5 events, one free decay", partial(fit_network, 10, "shared")),
-    "F3p": Workload("the same, a free decay for each pair", partial(fit_network, 10, "per pair")),
+    "F3p": Workload(
+        "the same, a free decay for each pair", partial(fit_network, 10, "per pair"), False
+    ),
     "F4a": Workload("fit 10 types, 2e5 events, decay fixed", partial(fit_network, 10, "fixed")),
     "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
-    "P1": Workload("log-likelihood of P, 2e4 events", partial(power_likelihood, 1e4)),
-    "P2": Workload("fit P, 5000 events", partial(power_fit, 2500.0)),
-    "E1": Workload("fit ETAS, 1e5 events, with standard errors", partial(etas_fit, 1.9e4)),
-    "R1": Workload("log-likelihood of R, 2e4 events", partial(renewal_likelihood, 1e4)),
-    "R2": Workload("fit R, 1e5 events, with standard errors", partial(renewal_fit, 5e4)),
+    "P1": Workload("log-likelihood of P, 2e4 events", lambda k: power_likelihood(1e4 * k)),
+    "P2": Workload("fit P, 5000 events", lambda k: power_fit(2500.0 * k)),
+    "E1": Workload(
+        "fit ETAS, 1e5 events, with standard errors", lambda k: etas_fit(1.9e4 * k), False
+    ),
+    "R1": Workload("log-likelihood of R, 2e4 events", lambda k: renewal_likelihood(1e4 * k)),
+    "R2": Workload(
+        "fit R, 1e5 events, with standard errors", lambda k: renewal_fit(5e4 * k), False
+    ),
     "G1": Workload(
         "1000 planar Poisson patterns of 1000 points",
-        partial(patterns, partial(pp.Poisson, 1000.0), "rpoispp(1000, nsim = 1000)"),
+        lambda k: patterns(pp.Poisson(1000.0), "rpoispp(1000, nsim = 1000)", 1000 * k),
     ),
     "G2": Workload(
         "1000 Thomas(50, 20, 0.02) patterns",
-        partial(
-            patterns, partial(pp.Thomas, 50.0, 20.0, 0.02), "rThomas(50, 0.02, 20, nsim = 1000)"
-        ),
+        lambda k: patterns(pp.Thomas(50, 20, 0.02), "rThomas(50, 0.02, 20, nsim = 1000)", 1000 * k),
     ),
-    "G3": Workload("Ripley's K, 1e5 points, r ≤ 0.05, translation", partial(k_function, 100_000)),
+    "G3": Workload("Ripley's K, 1e5 points, r ≤ 0.05, translation", k_function),
+    "C1a": Workload(
+        "simulate one path of H on [0, 500]",
+        lambda _: (Contender(partial(draw, hawkes(), 500.0)), {}),
+        False,
+    ),
+    "C1b": Workload("fit H to 1000 events", first_fit, False),
     "X1": Workload(
-        "exclusion on a ring of 1e4 sites, 1e7 attempts", partial(exclusion, 10_000, 1e3)
+        "exclusion on a ring of 1e4 sites, 1e7 attempts", lambda k: exclusion(10_000, 1e3 * k)
     ),
     "D1": Workload(
-        "1e5 default times, each on a CIR path of 128 steps", partial(default_times, 100_000)
+        "1e5 default times, each on a CIR path of 128 steps", lambda k: default_times(100_000 * k)
     ),
-    "M1": Workload("1e5 paths among 8 ratings", partial(migration, 100_000)),
-    "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability),
+    "M1": Workload("1e5 paths among 8 ratings", lambda k: migration(100_000 * k)),
+    "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability, False),
 }
