@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .arrays import any_in_batch
+from .special import log1p
 from .variates import Seed, child_seed, exponential, normals
 
 
@@ -20,7 +21,7 @@ def gamma(seed: Seed, position: Int[Array, " n"], shape: Float[Array, " n"]) -> 
         x = normals(own, position, 1)[:, 0]
         u = x / jnp.sqrt(9 * d)
         # d (1 − v + log v) for v = (1 + u)³, with the terms that cancel taken out.
-        bound = x**2 / 2 + d * (3 * (jnp.log1p(u) - u) - u**2 * (3 + u))
+        bound = x**2 / 2 + d * (3 * (log1p(u) - u) - u**2 * (3 + u))
         accepted = (u > -1) & (-exponential(own, 2, position) < bound)
         return jnp.where(accepted & ~done, d * (1 + u) ** 3, value), done | accepted, tries + 1
 

@@ -99,6 +99,18 @@ def test_the_blocked_pass_matches_the_plain_one_across_blocks(decay):
     assert_allclose(curvature, -jax.jit(jax.hessian(single._plain))(*arguments), rtol=1e-8)
 
 
+@pytest.mark.parametrize("decay", [1e-7, 0.01, 30.0])
+@pytest.mark.parametrize("parts", [2, 7])
+def test_each_cores_share_of_a_long_sequence_adds_up_to_the_whole(decay, parts):
+    times = np.round(np.random.default_rng(5).uniform(0, 2e4, 50_000))
+    _, events = pp.Events.from_times(times, pp.Interval(0, 2e4)).split(3000.5)
+    expand = jax.jit(single.expansion, static_argnums=2)
+    given = (jnp.array([0.7, 0.4, decay]), Timeline.of(events), 2)
+    shares = [expand(*given, Share(np.int32(part), np.int32(parts))) for part in range(parts)]
+    for pieces, whole in zip(zip(*shares, strict=True), expand(*given), strict=True):
+        assert_allclose(sum(pieces), whole, rtol=1e-9)
+
+
 def test_the_likelihood_differentiates_in_the_times_too():
     model = MODELS["hawkes"]()
 

@@ -80,9 +80,13 @@ def time_to_reach(total: Callable[[Array], Array], wanted: Array, horizon: Array
     end = jnp.broadcast_to(horizon, wanted.shape)
     most = total(end)
     reached = wanted < most
-    level = jnp.where(reached, wanted, most / 2)
     guess = lax.stop_gradient(end * jnp.where(reached, wanted / jnp.where(reached, most, 1), 0.5))
-    times = increasing_root(lambda t: total(t) - level, guess, 0 * end, end, guess)
+
+    def excess(t: Array) -> Array:
+        # The rest settle at once. A `total` that is flat would keep everyone bisecting.
+        return jnp.where(reached, total(t) - wanted, t - guess)
+
+    times = increasing_root(excess, guess, 0 * end, end, guess)
     return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 
 

@@ -7,6 +7,7 @@ events, with their types pooled, scores a grid of decays against a grid of endog
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,13 +16,14 @@ from jaxtyping import Array, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.special import log
+from ..._numerics.threads import on_cpu
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
 from .timeline import LANES, Block, Timeline
 
 _DECAYS = 16
 _SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
-_BLOCK = 4096
+_BLOCK, _LONG = 4096, 65536
 # A product of LANES such factors stays finite.
 _LARGEST_FACTOR = 1e9
 
@@ -104,13 +106,21 @@ def _survey(data: Datasets) -> Survey:
     span = decay * length / data.sequences_each
     rough_spent = count * (1 + np.expm1(-span) / span)
     boost = (_SHARES / (1 - _SHARES))[:, None] * (decay * length / rough_spent)[:, None]
-    logs, spent = data.total(_score_grid, (), (decay, boost), np.arange(data.count))
+    logs, spent = _scores(data, decay, boost)
     odds = boost * (np.maximum(spent, 0) / (decay * length))[:, None]
     gain = logs - count[..., None] * np.log1p(odds)
 
     best = gain.argmax(1)[:, None]
     odds, gain = (np.take_along_axis(x, best, 1)[:, 0] for x in (odds, gain))
     return Survey(log_decay, odds / (1 + odds), gain)
+
+
+def _scores(data: Datasets, *grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On a lone, long sequence, two cores take half of the decays each."""
+    parts = 2 if data.is_lone and data.slots > _LONG and on_cpu() else 1
+    halves = tuple(np.concatenate(np.split(x, parts, -1)) for x in grid)
+    scores = data.total(_score_grid, (), halves, np.tile(np.arange(data.count), parts))
+    return jax.tree.map(lambda x: np.concatenate(np.split(x, parts), -1), scores)
 
 
 def _peaks(survey: Survey) -> list[Scales]:
@@ -158,7 +168,9 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
         )
         sums = jnp.where(block.scored[:, None], jnp.minimum(sums, largest_sum[None]), 0)
         # One logarithm serves many events. Dividing stops XLA from forming the product twice.
-        product = math.prod(1 + boost[None] * part for part in sums.reshape(LANES, -1, 1, _DECAYS))
+        product = math.prod(
+            1 + boost[None] * part for part in sums.reshape(LANES, -1, 1, len(decay))
+        )
         return last, state[1] - log(1 / product).sum(0)
 
     last, logs = timeline.fold(visit, (jnp.zeros_like(decay), jnp.zeros_like(boost)), _BLOCK)

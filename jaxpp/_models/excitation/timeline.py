@@ -32,6 +32,14 @@ class Block(NamedTuple):
     scored: Bool[Array, " block"]
 
 
+class Stretch(NamedTuple):
+    """The slots from `first` up to `stop`. Those from `lead_in` on still excite them."""
+
+    lead_in: Int[Array, ""]
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
+
+
 class Owed(NamedTuple):
     """Parents of some age, who together have `weight` times a term's usual children."""
 
@@ -109,8 +117,22 @@ class Timeline(eqx.Module):
         span = jnp.where(age > 0, self.end - self.start, remaining)
         return jnp.exp(-decay * jnp.where(age > 0, age, 0)) * -jnp.expm1(-decay * span)
 
-    def fold(self, visit: Callable[[State, Block], State], state: State, longest: int) -> State:
-        """Pass over cache-sized blocks as far as the last event."""
+    def stretch(self, part: Array, parts: Array, memory: Float[Array, ""]) -> Stretch:
+        """One of some equal parts, where no event matters for longer than `memory`."""
+        length = -(-self.count // parts)
+        first = part * length
+        cutoff = self.times[jnp.minimum(first, self.size - 1)] + Extended.of(-memory)
+        return Stretch(self.count_before(cutoff), first, first + length)
+
+    def fold(
+        self,
+        visit: Callable[[State, Block], State],
+        state: State,
+        longest: int,
+        stretch: Stretch | None = None,
+    ) -> State:
+        """Pass over cache-sized blocks as far as the last event, or over those of a stretch."""
+        lead_in, first, stop = stretch or (0, 0, self.count)
         blocks = -(-self.size // longest)
         length = -(-self.size // (blocks * LANES)) * LANES
         padded = self.times.map(lambda word: jnp.pad(word, (0, blocks * length - self.size)))
@@ -131,7 +153,10 @@ class Timeline(eqx.Module):
                 lambda: slots,
             )
             arrivals = jnp.where(gaps > 0, slots - jnp.append(last_opener, openers[:-1]), 0)
-            block = Block(times, gaps, arrivals.astype(gaps.dtype), live, self.is_scored(slots))
+            own = live & (slots >= first) & (slots < stop) if stretch else live
+            block = Block(
+                times, gaps, arrivals.astype(gaps.dtype), own, own & self.is_scored(slots)
+            )
             return visit(state, block), times[-1], openers[-1]
 
         start = (state, self.times[0], jnp.zeros((), jnp.int32))
@@ -139,7 +164,7 @@ class Timeline(eqx.Module):
             return step(jnp.zeros((), jnp.int32), start)[0]
 
         def step_if_needed(carry: Any, index: Array) -> tuple[Any, None]:
-            needed = any_in_batch(index * length < self.count)
+            needed = any_in_batch((index * length < stop) & ((index + 1) * length > lead_in))
             return lax.cond(needed, step, lambda _, carry: carry, index, carry), None
 
         return lax.scan(step_if_needed, start, jnp.arange(blocks, dtype=jnp.int32))[0][0]

@@ -4,7 +4,7 @@ With sₘ = Σ lagᵐ exp(−decay · lag) over earlier events, λ = baseline + 
 ∂sₘ/∂decay = −sₘ₊₁. So three running sums give the value, the gradient and the Hessian.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,8 @@ from .general import general_log_likelihood
 
 Parameters = Float[Array, "3"]
 
-_BLOCK = 32768
+# XLA splits work on the larger block among the cores, which only hinders if each has a share.
+_BLOCK, _SHARED_BLOCK = 32768, 8192
 # exp(-50), even times 50², is lost in the rounding of 1.
 _FULLY_DECAYED = 50
 
@@ -35,7 +36,9 @@ def pack(baseline: Array, kernel: Exponentials) -> Parameters:
     return jnp.concatenate([x.ravel() for x in (baseline, *kernel)])
 
 
-def expansion(parameters: Parameters, timeline: Timeline, order: int) -> tuple[Array, ...]:
+def expansion(
+    parameters: Parameters, timeline: Timeline, order: int, share: Share | None = None
+) -> tuple[Array, ...]:
     """The log-likelihood, then its gradient if `order` ≥ 1, then minus its Hessian if it is 2."""
     baseline, branching, decay = parameters
 
@@ -59,9 +62,12 @@ def expansion(parameters: Parameters, timeline: Timeline, order: int) -> tuple[A
         return last, state[1] + jnp.concatenate(totals)
 
     start = ((jnp.zeros_like(decay),) * (order + 1), jnp.zeros((2, 6, 14)[order], decay.dtype))
-    logs, *totals = timeline.fold(visit, start, _BLOCK)[1]
+    length, stretch = timeline.end - timeline.start, None
+    if share is not None:
+        length /= share.parts.astype(length.dtype)
+        stretch = timeline.stretch(*share, _FULLY_DECAYED / decay)
+    logs, *totals = timeline.fold(visit, start, _SHARED_BLOCK if stretch else _BLOCK, stretch)[1]
     spent, totals = totals[: order + 1], totals[order + 1 :]
-    length = timeline.end - timeline.start
     value = logs - baseline * length - branching * spent[0]
     if order == 0:
         return (value,)
@@ -135,6 +141,8 @@ log_likelihood = with_cpu_shortcut(
 
 
 class SingleObjective(AbstractObjective):
+    divisible: ClassVar[bool] = True
+
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout(
             [numbers[name] for name in ("baseline", "kernel.branching", "kernel.decay")]
@@ -142,5 +150,6 @@ class SingleObjective(AbstractObjective):
 
     def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
         parameters = pack(model.baseline, model.kernel._terms())
-        value, gradient, curvature = expansion(parameters, Timeline.of(prepared), 2)
+        timeline = Timeline.of(prepared)
+        value, gradient, curvature = expansion(parameters, timeline, 2, share)
         return Expansion(value, gradient, dense_curvature(curvature))
