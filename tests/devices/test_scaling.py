@@ -26,18 +26,24 @@ def start(module, devices, *arguments):
 
 def finish(*programs):
     try:
+        outputs = []
         for program in programs:
-            output, _ = program.communicate(timeout=1500)
-            assert program.returncode == 0, output[-4000:]
+            outputs.append(program.communicate(timeout=1500)[0])
+            assert program.returncode == 0, outputs[-1][-4000:]
+        return outputs
     finally:
         for program in programs:
             program.kill()
 
 
-def answers(folder, scope, devices, processes=1):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def answers(folder, scope, devices, processes=1):
+    address = free_address()
     files = [folder / f"{devices}-{processes}-{rank}" for rank in range(processes)]
     clusters = [(address, processes, rank) * (processes > 1) for rank in range(processes)]
     finish(
@@ -89,3 +95,12 @@ def test_two_processes_give_the_answers_of_one(scope, expected, tmp_path):
 @pytest.mark.slow
 def test_meshes_of_the_callers_own():
     finish(start("pytest", 4, "-n0", "-m", "", "tests/devices/test_meshes.py"))
+
+
+@pytest.mark.slow
+def test_the_cluster_example_prints_what_one_process_does():
+    address = free_address()
+    (alone,) = finish(start("examples.cluster", 1))
+    first, second = finish(*(start("examples.cluster", 1, address, 2, rank) for rank in (0, 1)))
+    assert "holds 501 sequences" in second
+    assert alone[alone.index("Hawkes fitted") :] in first
