@@ -39,7 +39,7 @@ result = pp.fit(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, LEAST, MAGNITUDES), past, fixed
 print(result)
 print(f"Background events: {result.model.immigrant_probability(past).sum():.1f}\n")
 
-paths = pp.forecast(jax.random.key(0), result.model, past, HORIZON, n=2000, history=False)
+paths = pp.forecast(jax.random.key(0), result.model, past, HORIZON, n=2000, keep_history=False)
 days = now + np.arange(1, HORIZON + 1)
 bands = paths.count_quantiles([0.05, 0.25, 0.5, 0.75, 0.95], days)
 print(f"Events of magnitude {LEAST} or more since day {now:g}")

@@ -1,7 +1,7 @@
 """Simulate, fit and average on every device of every machine. Each process runs this script.
 
-    python examples/cluster.py                            # one process, or under Slurm's srun
-    python examples/cluster.py HOST:PORT PROCESSES INDEX  # started by hand, once for each index
+python examples/cluster.py                            # one process, or under Slurm's srun
+python examples/cluster.py HOST:PORT PROCESSES INDEX  # started by hand, once for each index
 """
 
 import os

@@ -1,14 +1,14 @@
 """Default times and rating migration, driven by Cox processes."""
 
-from ._applications.credit.default_time import DefaultTime
-from ._applications.credit.estimation import GeneratorFit, fit_histories, fit_matrix
-from ._applications.credit.migration import RatingMigration, RatingPath
+from ._edges.credit.default_time import DefaultTime
+from ._edges.credit.estimation import GeneratorResult, fit_matrix, fit_paths
+from ._edges.credit.migration import RatingMigration, RatingPath
 
 __all__ = [
     "DefaultTime",
-    "GeneratorFit",
+    "GeneratorResult",
     "RatingMigration",
     "RatingPath",
-    "fit_histories",
     "fit_matrix",
+    "fit_paths",
 ]

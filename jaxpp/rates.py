@@ -1,4 +1,4 @@
-"""Rates that vary in time or in space. Call one with times or coordinates to get its values."""
+"""Rates that vary in time or in space. Call one with times, or use its `at_coords` in space."""
 
 from ._parts.rates.covariates import Covariates
 from ._parts.rates.function import Function

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -15,12 +15,13 @@ from .._numerics.extended import Extended, to_working_precision
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
+from .listing import Listing
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation
-from .records import Record
 from .status import Status
 
 
+@final
 class Events(eqx.Module, AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
@@ -63,8 +64,8 @@ class Events(eqx.Module, AbstractRealisation):
         Whole-number `types` are used as they are, and text is numbered in sorted order. `labels`
         lists the types in the order that you want, and makes any other value an error.
         """
-        record = Record.from_columns(times, as_interval(window), types, marks, labels)
-        return cls._from_record(record, capacity)
+        listing = Listing.from_columns(times, as_interval(window), types, marks, labels)
+        return cls._from_listing(listing, capacity)
 
     @classmethod
     def from_streams(
@@ -75,7 +76,7 @@ class Events(eqx.Module, AbstractRealisation):
         capacity: int | None = None,
     ) -> Self:
         """Merge one array of times for each type. A dictionary's keys become the labels."""
-        return cls._from_record(Record.from_streams(streams, as_interval(window)), capacity)
+        return cls._from_listing(Listing.from_streams(streams, as_interval(window)), capacity)
 
     @classmethod
     def from_frame(
@@ -97,7 +98,7 @@ class Events(eqx.Module, AbstractRealisation):
         `"days"` or a `timedelta` (seconds by default). Numbers in such a window are Unix times in
         `unit`. A date with no time zone is read in the column's.
         """
-        return cls._from_record(
+        return cls._from_listing(
             read_frame(frame, time, window, unit, types, marks, labels), capacity
         )
 
@@ -137,17 +138,19 @@ class Events(eqx.Module, AbstractRealisation):
         return jnp.where(self.count > 0, self.gaps[..., 0], jnp.inf)
 
     def count_quantiles(
-        self, levels: ArrayLike, t: ArrayLike | None = None
+        self, probability: ArrayLike, t: ArrayLike | None = None
     ) -> Int[np.ndarray, "..."]:
         """Quantiles over a batch of the number of events up to each `t`, or in the whole window.
 
-        The result has the axes of `levels`, then those of `t`.
+        The result has the axes of `probability`, then those of `t`.
         """
         if self.count.ndim != 1:
             raise ValueError("Quantiles need a batch of paths, from `forecast` or `simulate`.")
         upto = np.asarray(np.inf if t is None else t, np.float64)
         counts = [np.searchsorted(times, upto, side="right") for times in self.to_numpy()]
-        return np.quantile(counts, np.asarray(levels, np.float64), axis=0, method="inverted_cdf")
+        return np.quantile(
+            counts, np.asarray(probability, np.float64), axis=0, method="inverted_cdf"
+        )
 
     def split(self, t: Any) -> tuple["Events", "Events"]:
         """The events up to and including `t`, and those after it with the rest as their history.
@@ -175,23 +178,23 @@ class Events(eqx.Module, AbstractRealisation):
         if self.count.ndim:
             spread = [events.spread_ties(resolution) for events in self]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *spread)
-        events = self._from_record(self._record().spread_ties(resolution), self.capacity)
+        events = self._from_listing(self._listing().spread_ties(resolution), self.capacity)
         return replace(events, history=self.history and self.history.spread_ties(resolution))
 
     @classmethod
-    def _from_record(cls, record: Record, capacity: int | None) -> Self:
-        count = len(record.times)
-        times, types, marks = record.padded(capacity)
+    def _from_listing(cls, listing: Listing, capacity: int | None) -> Self:
+        count = len(listing.times)
+        times, types, marks = listing.padded(capacity)
         rest = (np.int32(count), np.int32(Status.OK), types, marks)
         count, status, types, marks = jax.device_put(rest)
-        window = to_working_precision(record.window)
-        return cls(Extended.of(times), count, window, status, types, marks, None, record.labels)
+        window = to_working_precision(listing.window)
+        return cls(Extended.of(times), count, window, status, types, marks, None, listing.labels)
 
-    def _record(self) -> Record:
+    def _listing(self) -> Listing:
         types, marks = jax.tree.map(
             lambda x: np.asarray(x)[: int(self.count)], (self._types, self.marks)
         )
-        return Record(self.to_numpy(), self.window, types, marks, self.labels)
+        return Listing(self.to_numpy(), self.window, types, marks, self.labels)
 
     def _counts_by_type(self, types: int) -> Int[Array, " types"]:
         """For one sequence. Asking for one type pools them all."""

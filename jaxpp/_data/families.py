@@ -1,6 +1,6 @@
 """A realisation together with its family trees."""
 
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +15,7 @@ IMMIGRANT, BEFORE_WINDOW = -1, -2
 UNKNOWN = -3
 
 
+@final
 class Families(eqx.Module):
     """Events with their descent. The arrays have a slot for each of the events' own.
 

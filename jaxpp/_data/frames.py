@@ -11,7 +11,7 @@ import numpy as np
 from .columns import as_numbers, missing, reject_rows
 from .dates import Date, Instants, seconds_in
 from .interval import Interval, as_interval
-from .records import Record
+from .listing import Listing
 
 
 def read_frame(
@@ -22,7 +22,7 @@ def read_frame(
     types: str | None,
     marks: str | Sequence[str] | None,
     labels: Sequence[Any] | None,
-) -> Record:
+) -> Listing:
     if not isinstance(frame, Mapping):
         frame = nw.from_native(frame, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
@@ -59,7 +59,7 @@ def read_frame(
     type_values = None if types is None else _column(frame, types)[0]
     if labels is None and types is not None:
         labels = _declared_labels(_series(frame, types))
-    return Record.from_columns(times, window, type_values, mark_values, labels, names)
+    return Listing.from_columns(times, window, type_values, mark_values, labels, names)
 
 
 def _column(frame: Any, name: str) -> tuple[np.ndarray, dt.tzinfo | None]:

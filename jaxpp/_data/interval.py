@@ -1,7 +1,7 @@
 """The window of a process in time."""
 
 import warnings
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .columns import as_numbers
 from .status import PrecisionWarning
 
 
+@final
 class Interval(eqx.Module):
     """The closed window [start, end].
 

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -16,8 +16,8 @@ from .._numerics.sorting import argsort
 from .columns import as_marks, as_numbers, reject_rows
 from .events import Events
 from .interval import Interval
+from .listing import as_capacity
 from .realisation import AbstractRealisation
-from .records import as_capacity
 from .regions.base import AbstractRegion
 from .regions.box import Box
 from .status import PrecisionWarning, Status
@@ -27,6 +27,7 @@ from .windows import as_part_of, as_window
 _HARMLESS_ROUNDING = 1e-5
 
 
+@final
 class Points(eqx.Module, AbstractRealisation):
     """Points in a window in space, in no order, or a batch of such patterns along a leading axis.
 
@@ -121,9 +122,6 @@ class Points(eqx.Module, AbstractRealisation):
     def _with_clean_padding(self) -> Self:
         coords = self._filled(self.coords, self.window._anchor[None])
         return replace(self, coords=coords, marks=self._filled(self.marks))
-
-
-Realisation = Events | Points
 
 
 def as_box(window: Interval) -> Box:

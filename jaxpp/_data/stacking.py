@@ -12,6 +12,7 @@ from .columns import Labels
 from .events import Events
 from .interval import Interval
 from .points import Points
+from .windows import as_alike
 
 
 def stack(sequences: Iterable[Any]) -> Any:
@@ -57,13 +58,14 @@ def resized(events: Any, capacity: int) -> Any:
 
 
 def _stack_patterns(items: list[Points]) -> Points:
-    if len({str(jax.tree.map(np.shape, item.window)) for item in items}) > 1:
+    if not (windows := as_alike([item.window for item in items])):
         raise ValueError(
             "The patterns must have windows of one kind and dimension, and polygons as many "
             "corners and pieces."
         )
     capacity = max(item.capacity for item in items)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(resized(x, capacity) for x in items))
+    alike = [replace(resized(x, capacity), window=y) for x, y in zip(items, windows, strict=True)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
 
 
 def _stack(items: list[Events], labels: Labels | None) -> Events:

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause and the remedy."""
         return _MESSAGES[self]
 
 
@@ -69,7 +70,7 @@ _MESSAGES = {
     ),
     Status.HISTORY_OMITTED: (
         "These paths were forecast without a copy of their history, so they cannot be scored or "
-        "continued. Pass `history=True` to `forecast`."
+        "continued. Pass `keep_history=True` to `forecast`."
     ),
     Status.INVALID_PROBABILITY: "`keep` is NaN or outside [0, 1] at an event. Give a probability.",
     Status.INVALID_MAP: (

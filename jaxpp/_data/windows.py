@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._numerics.extended import to_working_precision
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
+from .regions.polygon import Polygon
 
 Window = Interval | AbstractRegion
 
@@ -32,3 +34,12 @@ def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
         kind = "an Interval" if wanted == "time" else f"a window in {wanted} dimension(s)"
         raise TypeError(f"`{name}` must be {kind}, like the window; got {region!r:.80}.")
     return region
+
+
+def as_alike(windows: list[Any]) -> list[Any] | None:
+    """The windows as pytrees of one structure and shape, if they can be."""
+    if all(isinstance(x, Polygon) for x in windows):
+        most = tuple(map(max, zip(*(x._crossings for x in windows), strict=True)))
+        windows = [x._with_crossings(most) for x in windows]
+    forms = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in windows}
+    return windows if len(forms) == 1 else None

@@ -20,8 +20,8 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.families import UNKNOWN
 from .._data.interval import Interval
+from .._data.listing import as_capacity
 from .._data.queries import restore_digits
-from .._data.records import as_capacity
 from .._data.status import Status, first_failure
 from .._data.windows import Window, as_window
 from .._numerics.arrays import is_traced, nan_unless
@@ -62,6 +62,10 @@ class AbstractProcess(eqx.Module):
     @abc.abstractmethod
     def _type_shape(self) -> tuple[int, ...]:
         """() for one type, or (types,)."""
+
+    @property
+    def _type_count(self) -> int:
+        return int(np.prod(self._type_shape))
 
     @abc.abstractmethod
     def _draw(self, seed: Seed, window: Any, capacity: int) -> Any:
@@ -133,13 +137,13 @@ class AbstractLikelihoodProcess(AbstractProcess):
     """A process with a likelihood, which `fit` maximises."""
 
     @final
-    def log_likelihood(self, events: Any) -> Float[Array, ""]:
+    def log_likelihood(self, data: Any) -> Float[Array, ""]:
         """Σ log λ(tᵢ) − ∫ λ over the window, with no added constant.
 
-        NaN if the events are not `ok` or a parameter is outside its domain.
+        NaN if the `Events` or `Points` are not `ok` or a parameter is outside its domain.
         """
-        value = self._compute(_log_likelihood, events)
-        self._check_likelihood(events)
+        value = self._compute(_log_likelihood, data)
+        self._check_likelihood(data)
         return value
 
     @abc.abstractmethod

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._data.events import Events
 from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
-from .._data.records import as_capacity
+from .._data.listing import as_capacity
 from .._data.status import Status
 from .._numerics.arrays import float_dtype, is_traced, nan_unless, spectral_radius
 from .._numerics.extended import to_working_precision

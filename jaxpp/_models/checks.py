@@ -47,13 +47,13 @@ def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:
     known = jnp.array(True)
     for part in (events, events.history):
         if part is not None and part._types is not None:
-            known &= jnp.all((part._types < int(np.prod(model._type_shape))) | ~part.mask)
+            known &= jnp.all((part._types < model._type_count) | ~part.mask)
     return known
 
 
 def check_types(model: Any, events: Events) -> None:
     """Raise if the events, where they are concrete, have a type that the model lacks."""
-    known = int(np.prod(model._type_shape))
+    known = model._type_count
     if events._types is None:
         if known > 1:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -36,6 +36,7 @@ Rates = Float[Array, "*types"] | AbstractRate | tuple[AbstractRate, ...]
 _TYPE_STREAM = 2
 
 
+@final
 class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
     """Events that do not depend on each other: λ(t) = rate(t), in time or in space.
 
@@ -152,7 +153,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         if not isinstance(window, Interval):
             return Scaled.exp(z.integral(self._in_space(window.dimension), grid.resolution))
         mesh = Mesh.of(z, window, grid)
-        return self._of_excess(mesh, mesh.sample(z, int(np.prod(self._type_shape))).excess)
+        return self._of_excess(mesh, mesh.sample(z, self._type_count).excess)
 
     def _log_pgfl_next(self, z: Weighting, outlook: None, window: Interval, grid: Grid) -> Scaled:
         return self._log_pgfl(z, window, grid)

@@ -1,6 +1,7 @@
 """One event and its descendants."""
 
 from dataclasses import replace
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from .hawkes.general import general_log_likelihood
 from .poisson import Poisson
 
 
+@final
 class SingleFamily(AbstractGeneratingProcess):
     """A founder at the window's start, with all its descendants: G[z] = z · exp ∫ h (g − 1).
 
@@ -38,19 +40,15 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def __init__(self, kernel: AbstractKernel, *, founder: int = 0) -> None:
         self.kernel = require_kernel(kernel)
-        if founder not in range(self._types):
+        if founder not in range(self._type_count):
             raise ValueError(
-                f"`founder` must be a type from 0 to {self._types - 1}; got {founder!r}."
+                f"`founder` must be a type from 0 to {self._type_count - 1}; got {founder!r}."
             )
         self.founder = int(founder)
 
     @property
     def _type_shape(self) -> tuple[int, ...]:
         return self.kernel._type_shape
-
-    @property
-    def _types(self) -> int:
-        return int(np.prod(self._type_shape))
 
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
@@ -59,14 +57,14 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def _score(self, latent: Events) -> Float[Array, ""]:
         timeline = replace(Timeline.of(latent), first_scored=jnp.ones((), jnp.int32))
-        nobody = unchecked(Poisson, rate=jnp.zeros(self._types))
+        nobody = unchecked(Poisson, rate=jnp.zeros(self._type_count))
         return general_log_likelihood(nobody, self.kernel, timeline)
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
         return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
-        return rough_families(self.kernel, np.eye(self._types)[self.founder], 1, window)
+        return rough_families(self.kernel, np.eye(self._type_count)[self.founder], 1, window)
 
     def _offspring(self) -> Float[Array, "types types"]:
         return self.kernel._terms().branching.sum(-1)

@@ -1,5 +1,6 @@
 """Small facts about arrays, their sizes and their batches."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -27,6 +28,19 @@ def is_traced(tree: Any) -> bool:
 def is_tracing() -> bool:
     """Whether even constants would be traced, as they are under `jit`."""
     return is_traced(jnp.zeros(()))
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if (
+        is_traced(value)
+        or not isinstance(value, numbers.Real | np.ndarray | jax.Array)
+        or not float(value).is_integer()
+        or value < least
+    ):
+        wanted = "a positive whole number" if least == 1 else f"a whole number from {least} up"
+        static = ", and static under `jit`" * is_traced(value)
+        raise ValueError(f"`{name}` must be {wanted}{static}; got {value!r}.")
+    return int(float(value))
 
 
 def standard_size(needed: Any) -> int:

@@ -74,6 +74,13 @@ class Extended(eqx.Module):
                 total += Extended(a * b, (zero, zero))
         return total
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX would round a float64 array that is unpickled in float32 mode.
+        is_stored = isinstance(self.high, jax.Array) and not is_traced(self)
+        if is_stored and self.high.dtype == np.float64 and not self.low:
+            return Extended.of, (np.asarray(self.high),)
+        return Extended, (self.high, self.low)
+
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda word: word[index])
 
@@ -143,8 +150,10 @@ def to_working_precision(tree: Tree) -> Tree:
             if is_traced(leaf):
                 return Extended.of(sum(word.astype(dtype) for word in (leaf.high, *leaf.low)))
             return Extended.of(leaf.to_numpy())
-        if eqx.is_inexact_array(leaf) and leaf.dtype != dtype:
-            return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
+        if eqx.is_inexact_array(leaf):
+            wanted = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
+            if leaf.dtype != wanted:
+                return leaf.astype(wanted) if is_traced(leaf) else np.asarray(leaf, wanted)
         return leaf
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Extended))

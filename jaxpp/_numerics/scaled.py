@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+# A logarithm of zero that stays finite.
+NEVER = -1e30
+
 
 class Scaled(NamedTuple):
     """factor · exp(exponent): a logarithm that can also be zero or negative, and stay smooth."""

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -102,6 +102,7 @@ class AbstractIsotropic(AbstractDisplacement):
         return weighted_sum(weights.ravel(), f(x))
 
 
+@final
 class Gaussian(AbstractIsotropic):
     """Independent normal coordinates, each with the standard deviation `scale`."""
 
@@ -157,6 +158,7 @@ class Gaussian(AbstractIsotropic):
         return weighted_sum(weights * (mass / weights.sum()), f(x))
 
 
+@final
 class UniformBall(AbstractIsotropic):
     """Uniform within `radius`."""
 
@@ -197,6 +199,7 @@ class UniformBall(AbstractIsotropic):
         return end * shells.sum(1).reshape(end.shape)
 
 
+@final
 class Radial(AbstractIsotropic):
     """A distance from any of `laws`, however heavy its tail, in a uniform direction."""
 
@@ -242,6 +245,7 @@ class Radial(AbstractIsotropic):
         return (self._gap_below(outer, dimension) - self._gap_below(inner, dimension)) / volume
 
 
+@final
 class Sampled(AbstractDisplacement):
     """Any law, from a JAX function of a key that returns one step.
 

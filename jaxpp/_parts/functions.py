@@ -63,8 +63,8 @@ class UserFunction(AbstractUserModule):
     ) -> None:
         """If `frozen_for` a window, it is traced once and for all, in the present precision."""
         if not callable(fn):
-            argument = "a mark" if of_marks else "time or position"
-            raise TypeError(f"`{name}` must be a function of {argument}; got {fn!r}.")
+            argument = "" if of_marks else " of time or position"
+            raise TypeError(f"`{name}` must be a function{argument}; got {fn!r}.")
         self.reads_marks, self.of_marks = takes_marks(fn), of_marks
         if frozen_for is not None:
             fn = Closure(fn, *self.example(_place_shape(frozen_for)))

@@ -87,12 +87,13 @@ def as_scalar(value: Any, name: str, domain: Domain) -> Float[Array, ""]:
     return array
 
 
-def parameter(domain: Literal["real", "positive", "non-negative"] = "real") -> Any:
+def parameter(domain: Literal["real", "positive", "non-negative", "simplex"] = "real") -> Any:
     """Declare a field of a module of your own as a parameter that `fit` keeps in `domain`."""
     domains = {
         "real": Domain.REAL,
         "positive": Domain.POSITIVE,
         "non-negative": Domain.NON_NEGATIVE,
+        "simplex": Domain.SIMPLEX,
     }
     if domain not in domains:
         raise ValueError(f"`domain` must be one of {list(domains)}; got {domain!r}.")
@@ -109,7 +110,7 @@ def unchecked(kind: type[Model], **fields: Any) -> Model:
     return module
 
 
-def as_times(value: Any, name: str) -> Extended:
+def as_exact(value: Any, name: str) -> Extended:
     """Convert times that are part of a model's definition, keeping every digit."""
     if not is_traced(value):
         value = as_numbers(value, f"`{name}`")

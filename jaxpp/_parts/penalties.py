@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ class AbstractPenalty(eqx.Module):
     strength: Float[Array, "..."]
     on: tuple[str, ...] | None = eqx.field(static=True)
 
-    def __init__(self, strength: ArrayLike, on: str | Iterable[str] | None = None) -> None:
+    def __init__(self, strength: ArrayLike, *, on: str | Iterable[str] | None = None) -> None:
         self.strength = as_parameter(strength, "strength", Domain.NON_NEGATIVE)
         self.on = None if on is None else (on,) if isinstance(on, str) else tuple(on)
 
@@ -47,6 +47,7 @@ class AbstractPenalty(eqx.Module):
         return {name: jnp.broadcast_to(self.strength, shape) for name, shape in shapes.items()}
 
 
+@final
 class L1(AbstractPenalty):
     """Σ strength · |x|, which sets weak entries to exactly zero.
 
@@ -60,6 +61,7 @@ class L1(AbstractPenalty):
         return jnp.abs(values)
 
 
+@final
 class L2(AbstractPenalty):
     """Σ strength · x², with no factor of a half. The arguments are those of `L1`."""
 

@@ -4,6 +4,7 @@ Each is a measure on a size and a weight, whose total is 1 unless it leaves out 
 """
 
 import abc
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,6 +56,7 @@ def _given_weights(seed: Seed, indices: Indices, weights: Array, extra: bool) ->
     return poisson(child_seed(seed, 0), indices, weights) + int(extra)
 
 
+@final
 class Poisson(AbstractSizes):
     """Poisson with this mean."""
 
@@ -77,6 +79,7 @@ class Poisson(AbstractSizes):
         return jnp.expm1(self.mean.astype(excess.dtype) * excess)
 
 
+@final
 class Table(AbstractSizes):
     """Any law on 0, 1, 2, ..., given by the probability of each size."""
 
@@ -111,6 +114,7 @@ class Table(AbstractSizes):
         return excess * jnp.polyval(tails, 1 + excess, unroll=1)
 
 
+@final
 class Mixed(AbstractSizes):
     """Poisson with a mean drawn from any of `laws`. A gamma law gives the negative binomial."""
 
@@ -139,6 +143,7 @@ class Mixed(AbstractSizes):
         return jnp.sum(shares[None] * jnp.expm1(jnp.outer(excess, means)), axis=1)
 
 
+@final
 class GammaProcess(AbstractSizes):
     """Infinitely many clusters, each Poisson with a mean γ of intensity ζ(γ) per unit parent rate.
 

@@ -13,7 +13,7 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import resized
 from .._models.base import AbstractIntensityProcess
-from .._numerics.arrays import concatenate, take
+from .._numerics.arrays import concatenate, take, whole_number
 from .._numerics.devices import own_mesh
 from .._numerics.variates import require_key
 from .._parts.parameters import Guess, with_values
@@ -21,7 +21,7 @@ from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of,
 from .fitting.fit import Form, fit, schedule_for, search
 from .fitting.result import FitWarning
 from .forecast import forecast
-from .inputs import model_and_batch, whole_number
+from .inputs import model_and_batch
 from .simulate import simulate
 
 _EVENTS_AT_ONCE = 2**22
@@ -31,8 +31,8 @@ def bootstrap_goodness_of_fit(
     key: PRNGKeyArray,
     model: AbstractIntensityProcess,
     events: Events,
-    n: int = 199,
     *,
+    n: int = 199,
     fixed: str | Iterable[str] = (),
     mask: Any = None,
     penalty: Any = None,
@@ -70,7 +70,7 @@ def bootstrap_goodness_of_fit(
     p_values = (1 + np.sum(simulated >= actual, 0)) / (1 + np.sum(np.isfinite(simulated), 0))
     p_values = np.where(np.isnan(actual), np.nan, p_values)
     first, second = (x if model._type_shape else x.item() for x in p_values)
-    return replace(observed, p_value=first, independence_p_value=second, replicates=len(simulated))
+    return replace(observed, p_value=first, independence_p_value=second, n=len(simulated))
 
 
 def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: int) -> Events:
@@ -81,7 +81,7 @@ def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: 
             return jax.device_get(simulate(key, model, events.window, n, mesh=own_mesh()))
         start, end = events.window.to_numpy()
         return jax.device_get(
-            forecast(key, model, events.history, float(end - start), n, history=True)
+            forecast(key, model, events.history, float(end - start), n, keep_history=True)
         )
 
     keys = jax.random.split(key, len(batch))
@@ -102,7 +102,7 @@ def _refit_and_test(
 ) -> Float[np.ndarray, "datasets 2 types"]:
     """The statistics of those datasets, of `each` sequences, that can be fitted."""
     occupied = model._count_scored(paths).reshape(-1, each).any(1)
-    shape = (-1, 2, int(np.prod(model._type_shape)))
+    shape = (-1, 2, model._type_count)
     if not occupied.any():
         return np.zeros((0, *shape[1:]))
     data = Datasets.of(take(paths, occupied.repeat(each)), pooled=False)

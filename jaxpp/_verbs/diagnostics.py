@@ -1,7 +1,7 @@
 """Check a model against data by time rescaling."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
     return streams if model._type_shape else streams[0]
 
 
+@final
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit:
     """Tests that the residuals are unit exponentials, and that they are independent.
@@ -41,7 +42,7 @@ class GoodnessOfFit:
         independence_statistic, independence_p_value: of the Ljung-Box test on the residuals' ranks,
             over 10 lags, or a fifth of their number if that is less.
         count: the number of residuals.
-        replicates: how many refitted simulations the p-values rest on, or 0 if they take the
+        n: how many refitted simulations the p-values rest on, or 0 if they take the
             parameters as known.
     """
 
@@ -51,7 +52,7 @@ class GoodnessOfFit:
     independence_p_value: Any
     count: Any
     labels: tuple[Any, ...] | None = None
-    replicates: int = 0
+    n: int = 0
 
     def __repr__(self) -> str:
         tests = (
@@ -69,9 +70,7 @@ class GoodnessOfFit:
         ]
         header = ("type", "events", "KS statistic", "p-value", "Ljung-Box", "p-value")
         rows = list(zip(map(str, names), map(str, counts), *cells, strict=False))
-        method = f", with p-values from {self.replicates} refitted simulations" * (
-            self.replicates > 0
-        )
+        method = f", with p-values from {self.n} refitted simulations" * (self.n > 0)
         return f"Goodness of fit by time rescaling{method}\n{format_table(header, rows, '<>>>>>')}"
 
 

@@ -31,7 +31,7 @@ def forecast(
     horizon: float,
     n: int,
     *,
-    history: bool | None = None,
+    keep_history: bool | None = None,
     max_events: int = MAX_EVENTS,
     max_bytes: int = MAX_BYTES,
     mesh: Mesh | None = None,
@@ -43,8 +43,8 @@ def forecast(
     The limits and `mesh` are those of `simulate`, but each process draws all `n` paths itself.
 
     Args:
-        history: whether each path gets a copy of the events as its history, without which it cannot
-            be scored or continued. By default it does if the copies take under 128 MiB.
+        keep_history: whether each path gets a copy of the events as its history, without which it
+            cannot be scored or continued. By default it does if the copies take under 128 MiB.
     """
     model, batch = model_and_batch("forecast", model, events, instead="`model.sample`")
     if not isinstance(events, Events) or events.count.ndim:
@@ -73,7 +73,7 @@ def forecast(
     with using(mesh) as devices:
         drawing = Drawing.of(key, path, model, window, (max_events, max_bytes), rough)
         paths = drawing.on_host(range(n), devices.local)
-        past = _histories(take(batch, 0), paths, history)
+        past = _histories(take(batch, 0), paths, keep_history)
         return devices.local.put(replace(paths, labels=events.labels, history=past))
 
 

@@ -1,6 +1,5 @@
 """The checks and conversions with which verbs begin."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -37,19 +36,6 @@ def require_model(verb: str, model: Any) -> None:
             f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
             "map the model's own methods with `jax.vmap`."
         )
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    if (
-        is_traced(value)
-        or not isinstance(value, numbers.Real | np.ndarray | jax.Array)
-        or not float(value).is_integer()
-        or value < least
-    ):
-        wanted = "a positive whole number" if least == 1 else f"a whole number from {least} up"
-        static = ", and static under `jit`" * is_traced(value)
-        raise ValueError(f"`{name}` must be {wanted}{static}; got {value!r}.")
-    return int(float(value))
 
 
 def model_and_batch(

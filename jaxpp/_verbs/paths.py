@@ -20,13 +20,12 @@ from .._data.stacking import resized
 from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
 from .._models.base import AbstractProcess
-from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take
+from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take, whole_number
 from .._numerics.devices import Devices, uncommitted
 from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_paths
 from .._numerics.variates import require_key
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import parts_of
-from .inputs import whole_number
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
@@ -225,4 +224,4 @@ def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeErr
             f"The model is explosive: its branching ratio (spectral radius) is {radius:.4g}. Bring "
             "that below 1, shorten the window, or raise the limit."
         )
-    return RuntimeError(f"`simulate` stopped at its limit of {limit}: {finding}. {remedy}")
+    return RuntimeError(f"The simulation stopped at its limit of {limit}: {finding}. {remedy}")

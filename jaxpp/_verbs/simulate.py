@@ -12,9 +12,10 @@ from .._data.families import Families
 from .._data.interval import Interval
 from .._data.windows import Window, as_window
 from .._models.base import AbstractProcess
+from .._numerics.arrays import whole_number
 from .._numerics.devices import uncommitted, using
 from .._numerics.extended import to_working_precision
-from .inputs import check_model, whole_number
+from .inputs import check_model
 from .paths import MAX_BYTES, MAX_EVENTS, Drawing, own_paths
 from .progress import progress_bar
 
@@ -60,7 +61,7 @@ def stream(
     window: Window,
     n: int,
     *,
-    start: int = 0,
+    first: int = 0,
     batch_size: int | None = None,
     progress: bool | None = None,
     max_events: int = MAX_EVENTS,
@@ -74,23 +75,23 @@ def stream(
     of `simulate`.
 
     Args:
-        start: the first path to draw. To resume, give the `stop` of the last range dealt with.
+        first: the first path to draw. To resume, give the `stop` of the last range dealt with.
         batch_size: the paths in a batch. By default, about four million slots' worth.
         progress: whether to show a progress bar. By default a long run in a terminal does.
     """
     with using(mesh) as devices:
         drawing = _drawing("stream", key, model, window, (max_events, max_bytes), families)
     own, local = own_paths(n, devices), devices.local
-    if (start := whole_number(start, "start", 0)) > n:
-        raise ValueError(f"`start` is {start}, beyond `n`, which is {n} and counts from path 0.")
+    if (first := whole_number(first, "first", 0)) > n:
+        raise ValueError(f"`first` is {first}, beyond `n`, which is {n} and counts from path 0.")
     if batch_size is None:
         batch_size = local.count << max(0, (_STREAMED_SLOTS // drawing.capacity).bit_length() - 1)
-    size, remaining = whole_number(batch_size, "batch_size"), own[max(0, start - own.start) :]
+    size, remaining = whole_number(batch_size, "batch_size"), own[max(0, first - own.start) :]
 
     def batches(drawing: Drawing) -> Iterator[tuple[range, Any]]:
         with progress_bar("stream", "path", len(own) - len(remaining), len(own), progress) as bar:
-            for first in range(0, len(remaining), size):
-                indices = remaining[first : first + size]
+            for offset in range(0, len(remaining), size):
+                indices = remaining[offset : offset + size]
                 with using(mesh):
                     batch = drawing.batch(indices, local)
                 # Room that was needed once is kept, so that the caller seldom compiles again.

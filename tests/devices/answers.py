@@ -50,7 +50,7 @@ def rest():
     everything = pp.simulate(key, hawkes(), window, PATHS, mesh=local)
     network = pp.Hawkes([0.7, 0.5], pp.kernels.Exponential([[0.3, 0.1], [0.2, 0.2]], 1.5))
     adam = {"optimizer": optax.adam(0.05), "max_steps": 100}
-    streamed = pp.stream(key, hawkes(), window, PATHS, start=3, batch_size=16)
+    streamed = pp.stream(key, hawkes(), window, PATHS, first=3, batch_size=16)
     slope = jax.grad(lambda x: pp.expectation(key, x, tail, window, 301).value)(hawkes())
     own = {
         "stream": [x for _, batch in streamed for x in batch.to_numpy()],

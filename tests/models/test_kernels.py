@@ -57,7 +57,7 @@ def marked_model(kernel):
 @pytest.mark.parametrize("name", ROWS)
 def test_against_direct_sums_with_marks_ties_and_a_history(name):
     kernel, formula = KERNELS[name][0](), KERNELS[name][1]
-    model, (times, kinds, marks, events) = marked_model(kernel), example(kernel._types)
+    model, (times, kinds, marks, events) = marked_model(kernel), example(kernel._type_count)
 
     def excitation(function, t):
         columns = [np.atleast_2d(function(t - s))[:, j] for s, j in zip(times, kinds, strict=True)]

@@ -37,7 +37,9 @@ def test_bootstrap_p_values_are_uniform_where_the_plain_ones_are_not():
     model, plain, corrected = pp.Poisson(2.0), [], []
     for index, events in enumerate(pp.simulate(KEY, model, (0, 40), 150)):
         plain.append(pp.goodness_of_fit(pp.fit(model, events).model, events).p_value)
-        corrected.append(pp.bootstrap_goodness_of_fit(jax.random.key(index + 1), model, events, 49))
+        corrected.append(
+            pp.bootstrap_goodness_of_fit(jax.random.key(index + 1), model, events, n=49)
+        )
     assert stats.kstest(plain, "uniform").pvalue < 1e-5
     assert stats.kstest([x.p_value - 0.01 for x in corrected], "uniform").pvalue > SIGNIFICANCE
 
@@ -47,6 +49,6 @@ def test_a_wrong_model_is_rejected_on_a_batch_with_histories():
     paths = pp.simulate(KEY, pp.Renewal(pp.laws.Gamma(0.3, 0.3)), (0, 200), 3)
     _, future = paths.split(np.array([20.0, 50.0, 100.0]))
     model = pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0))
-    result = pp.bootstrap_goodness_of_fit(KEY, model, future, 39, fixed="kernel.decay")
-    assert (result.p_value, result.replicates) == (1 / 40, 39)
+    result = pp.bootstrap_goodness_of_fit(KEY, model, future, n=39, fixed="kernel.decay")
+    assert (result.p_value, result.n) == (1 / 40, 39)
     assert "39 refitted" in repr(result)

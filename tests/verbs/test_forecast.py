@@ -64,10 +64,10 @@ def test_paths_are_scored_with_their_history_or_not_at_all(float32):
     path = pp.forecast(KEY, model, events, 2.0, 16)[3]
     whole = pp.Events.from_times([0.2, 0.9, *path.to_numpy()], pp.Interval(0, 3))
     assert model.log_likelihood(path) == approx(model.log_likelihood(whole.split(1.0)[1]))
-    bare = pp.forecast(KEY, model, events, 2.0, 16, history=False)[3]
+    bare = pp.forecast(KEY, model, events, 2.0, 16, keep_history=False)[3]
     assert_array_equal(bare.to_numpy(), path.to_numpy())
     assert np.isnan(jax.jit(lambda x: model.log_likelihood(x.split(2.0)[1]))(bare))
-    with pytest.raises(ValueError, match="history=True"):
+    with pytest.raises(ValueError, match="keep_history=True"):
         model.log_likelihood(bare)
 
 

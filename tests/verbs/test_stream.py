@@ -21,11 +21,11 @@ def test_batches_are_the_paths_of_simulate_and_resume_by_index():
     model = pp.Poisson(2.0)
     whole = pp.simulate(KEY, model, WINDOW, 41).to_numpy()
     begun = list(itertools.islice(pp.stream(KEY, model, WINDOW, 41, batch_size=16), 1))
-    resumed = list(pp.stream(KEY, model, WINDOW, 41, start=begun[-1][0].stop, batch_size=10))
+    resumed = list(pp.stream(KEY, model, WINDOW, 41, first=begun[-1][0].stop, batch_size=10))
     assert [rows for rows, _ in resumed] == [range(16, 26), range(26, 36), range(36, 41)]
     streamed = [times for _, batch in begun + resumed for times in batch.to_numpy()]
     assert_trees_close(streamed, whole, rtol=1e-14)
-    assert not list(pp.stream(KEY, model, WINDOW, 41, start=41))
+    assert not list(pp.stream(KEY, model, WINDOW, 41, first=41))
 
 
 def test_a_stream_is_lazy_and_shows_its_progress(capsys):
@@ -39,7 +39,7 @@ def test_a_stream_is_lazy_and_shows_its_progress(capsys):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"n": 5, "start": 6}, "beyond `n`"), ({"n": 2**32}, "several keys"), ({"n": None}, "whole")],
+    [({"n": 5, "first": 6}, "beyond `n`"), ({"n": 2**32}, "several keys"), ({"n": None}, "whole")],
 )
 def test_bad_arguments_are_refused_before_any_iteration(options, message):
     with pytest.raises(ValueError, match=message):

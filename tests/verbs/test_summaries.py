@@ -67,7 +67,7 @@ def test_against_the_matrix_of_all_pairs(r):
     assert_allclose(summaries.empty_space_f(points, r, correction="none", resolution=20), empty)
     share = np.prod(np.diff(stats.norm.cdf([0, 1], grid[..., None], 0.05)), (1, 2))
     smooth = stats.norm.pdf(grid[:, None], x, 0.05).prod(-1).sum(1) / share
-    assert_allclose(summaries.kernel_rate(points, grid, 0.05), smooth, rtol=1e-7)
+    assert_allclose(summaries.smoothed_rate(points, grid, 0.05), smooth, rtol=1e-7)
 
 
 @slow
@@ -186,7 +186,7 @@ def test_a_polygon_that_a_line_crosses_many_times():
     assert summaries.ripley_k(points, 0.05) == approx(np.pi * 0.0025, rel=0.03)
     flat = pp.Poisson(pp.rates.Raster(np.ones((3, 3)), UNIT))
     assert flat.log_likelihood(points) == approx(-0.55, rel=1e-3)
-    assert summaries.kernel_rate(points, [0.5, 0.01], 3.0) == approx(2000 / 0.55, rel=0.02)
+    assert summaries.smoothed_rate(points, [0.5, 0.01], 3.0) == approx(2000 / 0.55, rel=0.02)
 
 
 @slow

@@ -1,7 +1,7 @@
 """A ball in any dimension."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from ..._numerics.variates import to_normal
 from .base import AbstractRegion, Chords, Coords, Vector, as_coordinates, as_vector
 
 
+@final
 class Ball(AbstractRegion):
     """The points within `radius` of `center`."""
 

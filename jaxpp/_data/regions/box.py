@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
 from .base import AbstractRegion, Chords, Coords, Vector, as_vector
 
 
+@final
 class Box(AbstractRegion):
     """The points with lower ≤ x ≤ upper along every axis."""
 

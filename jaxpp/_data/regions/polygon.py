@@ -1,7 +1,8 @@
 """A polygon, which need not be convex and may have holes."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -23,6 +24,7 @@ _FEW_CROSSINGS = 24
 _RASTER_CELLS, _TABLE_STEPS = 256, 64
 
 
+@final
 class Polygon(AbstractRegion):
     """The inside of an outline in the plane, less any holes.
 
@@ -63,6 +65,11 @@ class Polygon(AbstractRegion):
     @property
     def _cube_dimension(self) -> int:
         return 3
+
+    def _with_crossings(self, crossings: Any) -> Self:
+        polygon = copy.copy(self)
+        object.__setattr__(polygon, "_crossings", crossings)
+        return polygon
 
     def _seen_from(self, x: Vector) -> tuple[Array, Array, Array]:
         """How far inside each edge's line a point is, and where along that the edge's ends are."""

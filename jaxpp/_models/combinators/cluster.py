@@ -1,7 +1,7 @@
 """Replace each event of one process with an independent copy of another."""
 
 from functools import partial
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.records import as_capacity
+from ..._data.listing import as_capacity
 from ..._data.regions.base import AbstractArea
 from ..._data.regions.box import Box
 from ..._data.regions.overlap import overlap
@@ -36,6 +36,7 @@ _LAYER = 1e-5
 _CENTRES_AT_ONCE = 16
 
 
+@final
 class Cluster(AbstractCombinator):
     """Each centre y has its own satellites, shifted by y: G[z] = G_centres[y ↦ G_sat[z(y + ·)]].
 

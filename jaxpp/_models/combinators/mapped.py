@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -36,6 +36,7 @@ from .base import AbstractWrapper, operand, require_part
 _CHECKED_POINTS = 257
 
 
+@final
 class Mapped(AbstractWrapper):
     """Each event t of a model is moved to φ(t): G[z] = G_model[z ∘ φ].
 

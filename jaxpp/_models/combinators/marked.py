@@ -1,7 +1,7 @@
 """Give each event a mark, independently of everything else."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from ..generating.weighting import Grid
 from .base import MARKING, PART, AbstractWrapper, operand, require_part
 
 
+@final
 class Marked(AbstractWrapper):
     """Each event of a model has an independent mark: G[z] = G_model[t ↦ E z(t, mark)].
 

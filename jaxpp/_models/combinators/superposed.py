@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
+from ..._data.listing import as_capacity
 from ..._data.rearranging import merged
-from ..._data.records import as_capacity
 from ..._data.status import Status, first_failure, first_of
-from ..._data.windows import Window
+from ..._data.windows import Window, as_alike
 from ..._numerics.arrays import is_traced
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
@@ -23,6 +23,7 @@ from ..generating.weighting import Grid
 from .base import PART, AbstractCombinator, operand, require_part
 
 
+@final
 class Superposed(AbstractCombinator):
     """The events of independent models together: G[z] = Π Gₖ[z].
 
@@ -85,10 +86,10 @@ def superpose(*sequences: Any, capacity: int | None = None) -> Any:
     if len({(jax.tree.structure(x._columns()), x.labels) for x in parts}) > 1:
         raise ValueError("The sequences must have the same columns: types, labels and marks.")
     windows = [events.window for events in parts]
-    shapes = {str(jax.tree.map(np.shape, x)) for x in windows}
-    if len(shapes) > 1 or not (is_traced(same := _are_same(windows)) or same):
+    if not (alike := as_alike(windows)) or not (is_traced(same := _are_same(alike)) or same):
         raise ValueError(f"The sequences must share one window; got {windows}.")
     capacity = sum(x.capacity for x in parts) if capacity is None else as_capacity(capacity)
+    parts = [replace(x, window=window) for x, window in zip(parts, alike, strict=True)]
     return _superpose(parts, capacity)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -33,6 +33,7 @@ from .base import FIELD, PART, THINNING, AbstractWrapper, operand, require_part
 Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
 
 
+@final
 class Thinned(AbstractWrapper):
     """Each event of a model is kept with probability p: G[z] = G_model[1 − p + p z].
 

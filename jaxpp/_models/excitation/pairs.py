@@ -36,7 +36,7 @@ def total_spent(kernel: AbstractKernel, timeline: Timeline) -> Float[Array, ""]:
 def excitation(
     kernel: AbstractKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
-    timeline, targets = timeline.cleaned(), jnp.arange(kernel._types, dtype=jnp.int32)
+    timeline, targets = timeline.cleaned(), jnp.arange(kernel._type_count, dtype=jnp.int32)
     return _for_each(lambda t: jnp.sum(_terms(kernel, timeline, t, targets), axis=1), t, timeline)
 
 
@@ -83,6 +83,6 @@ def _spent(kernel: AbstractKernel, timeline: Timeline, t: Extended) -> Float[Arr
     upper = (t - timeline.times)[None]
     has_history = timeline.first_scored is not None
     lower = (timeline.start - timeline.times)[None] if has_history else jnp.zeros_like(upper)
-    targets = jnp.arange(kernel._types, dtype=jnp.int32)[:, None]
+    targets = jnp.arange(kernel._type_count, dtype=jnp.int32)[:, None]
     areas = kernel._between(lower, upper, targets, timeline.codes[None])
     return jnp.sum(timeline.weights[None] * areas, axis=1)

@@ -28,9 +28,9 @@ Group = Float[Array, " size"]
 def at_events(
     kernel: AbstractPowerKernel, timeline: Timeline
 ) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
-    sources, rule = Sources.of(timeline, kernel._types), _rule(kernel, timeline)
+    sources, rule = Sources.of(timeline, kernel._type_count), _rule(kernel, timeline)
     before, table = sources.strictly_before(), _table(kernel)
-    if kernel._types == 1:
+    if kernel._type_count == 1:
         felt = _total(rule, partial(_felt_along_one_type, sources), before.shape)
         return table[0, 0] * felt[before], total_spent(kernel, timeline)
     lookup = sources.look_up(sources.timeline.times, before)
@@ -41,7 +41,7 @@ def at_events(
 def excitation(
     kernel: AbstractPowerKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
-    sources = Sources.of(timeline, kernel._types)
+    sources = Sources.of(timeline, kernel._type_count)
     lookup = sources.look_up(t, timeline.count_before(t))
     felt = _total(_rule(kernel, timeline, t), partial(_felt, sources, lookup), lookup.lag.shape)
     return jnp.matmul(felt, _table(kernel).T, precision="highest")
@@ -51,7 +51,7 @@ def integrated_excitation(
     kernel: AbstractPowerKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
     """Added up gap by gap, since what is left of a slow term is nearly all that arrived."""
-    sources, t = Sources.of(timeline, kernel._types), t.map(jnp.append, timeline.start)
+    sources, t = Sources.of(timeline, kernel._type_count), t.map(jnp.append, timeline.start)
     before = timeline.count_before(t)
     lookup = sources.look_up(t, before)
     # One list of stretches: the gap before each event, and from a last event to each time.
@@ -96,7 +96,7 @@ def _rule(kernel: AbstractPowerKernel, timeline: Timeline, t: Extended | None = 
 
 
 def _table(kernel: AbstractPowerKernel) -> Float[Array, "types types"]:
-    return kernel._weights.reshape(kernel._types, -1) * kernel._power.height
+    return kernel._weights.reshape(kernel._type_count, -1) * kernel._power.height
 
 
 def _total(

@@ -19,12 +19,12 @@ from ..._numerics.special import log
 from ..._numerics.threads import on_cpu
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
-from .timeline import LANES, Block, Timeline
+from .timeline import VECTOR_LANES, Block, Timeline
 
 _DECAYS = 16
 _SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
 _BLOCK, _LONG = 4096, 65536
-# A product of LANES such factors stays finite.
+# A product of VECTOR_LANES such factors stays finite.
 _LARGEST_FACTOR = 1e9
 
 
@@ -48,7 +48,7 @@ def kernel_starts(
     kernel: AbstractKernel, data: Datasets, free: tuple[str, ...], exhaustive: bool
 ) -> list[tuple[Guess, Scales]]:
     """Values for a model's `kernel`, each with the scales that they came from."""
-    counts = data.counts_by_type(kernel._types)
+    counts = data.counts_by_type(kernel._type_count)
     # Every type that occurs has children in the mix of types that was observed.
     mix = counts / counts.sum(1, keepdims=True)
     pattern = mix[:, :, None] * (counts > 0)[:, None, :]
@@ -169,7 +169,7 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
         sums = jnp.where(block.scored[:, None], jnp.minimum(sums, largest_sum[None]), 0)
         # One logarithm serves many events. Dividing stops XLA from forming the product twice.
         product = math.prod(
-            1 + boost[None] * part for part in sums.reshape(LANES, -1, 1, len(decay))
+            1 + boost[None] * part for part in sums.reshape(VECTOR_LANES, -1, 1, len(decay))
         )
         return last, state[1] - log(1 / product).sum(0)
 

@@ -18,7 +18,7 @@ from ..._numerics.recurrence import running_max
 State = TypeVar("State")
 
 # Blocks are a multiple of this, so that sums over them can run in as many vector lanes.
-LANES = 32
+VECTOR_LANES = 32
 
 
 class Block(NamedTuple):
@@ -134,7 +134,7 @@ class Timeline(eqx.Module):
         """Pass over cache-sized blocks as far as the last event, or over those of a stretch."""
         lead_in, first, stop = stretch or (0, 0, self.count)
         blocks = -(-self.size // longest)
-        length = -(-self.size // (blocks * LANES)) * LANES
+        length = -(-self.size // (blocks * VECTOR_LANES)) * VECTOR_LANES
         padded = self.times.map(lambda word: jnp.pad(word, (0, blocks * length - self.size)))
 
         def step(

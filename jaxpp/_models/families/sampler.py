@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..._data.events import Events
 from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
 from ..._data.interval import Interval
-from ..._data.records import as_capacity
+from ..._data.listing import as_capacity
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import take
 from ..._numerics.derivatives import without_derivatives

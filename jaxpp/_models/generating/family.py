@@ -75,7 +75,7 @@ class FamilyPgfl(NamedTuple):
     ) -> Self:
         longest_lag = window.measure if owed is None else owed.longest_lag(window)
         terms = kernel._terms(None if stationary else longest_lag)
-        brood, z = Brood.of(marking, z, window, grid, kernel._types)
+        brood, z = Brood.of(marking, z, window, grid, kernel._type_count)
         shortest, usual, longest = _time_scales(terms)
         before = None
         if stationary:

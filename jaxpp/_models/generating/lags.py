@@ -11,13 +11,12 @@ from jaxtyping import Array, Float
 from ..._numerics import panels
 from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended
+from ..._numerics.scaled import NEVER
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule
 from .mesh import Mesh
 from .weighting import Grid
 
-# Stands for the logarithm of zero, and can be subtracted from itself.
-NOTHING = -1e30
 _SHORTEST_SHARE = 1e-13
 
 
@@ -74,14 +73,14 @@ class Lags(NamedTuple):
         cells = panels.Cells.of(jnp.where(lags > shortest, lags, shortest), self.rule.knots)
         x, spacing = log_rule(cells.left, cells.right)
         occupied = cells.right > cells.left
-        logs = jnp.where(occupied[:, None], log_density(x), NOTHING)
+        logs = jnp.where(occupied[:, None], log_density(x), NEVER)
         # The scale bounds a cell's mass, which is at most its largest density times its width.
         bound = jnp.max(logs, axis=1) + jnp.log(panels.nonzero(cells.right - cells.left))
         opens = occupied & (cells.left == shortest) & has_head
         head = jnp.where(opens, self.rule.head, 0)
-        bound = lax.stop_gradient(jnp.maximum(jnp.maximum(bound, jnp.log(head)), NOTHING))
-        scale = jnp.maximum(jax.ops.segment_max(bound, cells.panel, self.mesh.size), NOTHING)
-        own = jnp.where(scale > NOTHING, scale, 0)[cells.panel]
+        bound = lax.stop_gradient(jnp.maximum(jnp.maximum(bound, jnp.log(head)), NEVER))
+        scale = jnp.maximum(jax.ops.segment_max(bound, cells.panel, self.mesh.size), NEVER)
+        own = jnp.where(scale > NEVER, scale, 0)[cells.panel]
         weights = spacing * jnp.exp(logs - own[:, None])
         weights = weights.at[:, 0].add(head * jnp.exp(-jnp.where(head > 0, own, 0)))
         begins = jnp.where(lags > 0, lags, 0)[cells.panel]

@@ -66,5 +66,5 @@ class Profile(NamedTuple):
         if shape not in ((), (1,), model._type_shape):
             raise ValueError(
                 f"`{name}` must give one number for an event, or one for each of the model's "
-                f"{int(np.prod(model._type_shape))} type(s); got shape {shape}."
+                f"{model._type_count} type(s); got shape {shape}."
             )

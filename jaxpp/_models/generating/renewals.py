@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._numerics import panels
-from ..._numerics.scaled import Scaled
+from ..._numerics.scaled import NEVER, Scaled
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.excess import Excess
 from ..._parts.laws.quadrature import rough_quantiles
-from .lags import NOTHING, Lags, Row
+from .lags import Lags, Row
 from .mesh import Mesh
 from .weighting import Factor, Grid
 
@@ -69,11 +69,11 @@ def renewal_pgfl(gaps: AbstractLaw, first: FirstGap, mesh: Mesh, g: Factor, grid
         renewals = jnp.linalg.solve(matrix, known)
         size = lax.stop_gradient(panels.nonzero(jnp.max(jnp.abs(renewals))))
         values, scale = g.value * renewals / size.astype(dtype), scale + jnp.log(size)
-        largest = jnp.maximum(scale + jnp.log(lax.stop_gradient(jnp.max(jnp.abs(values)))), NOTHING)
+        largest = jnp.maximum(scale + jnp.log(lax.stop_gradient(jnp.max(jnp.abs(values)))), NEVER)
         new = _Solved(values, scale, largest)
         return jax.tree.map(lambda old, new: old.at[index].set(new), solved, new), None
 
-    nothing = jnp.full(mesh.size, NOTHING, mesh.widths.dtype)
+    nothing = jnp.full(mesh.size, NEVER, mesh.widths.dtype)
     start = _Solved(jnp.zeros_like(g.value), nothing, nothing)
     solved, _ = lax.scan(step, start, (np.arange(mesh.size), g), reverse=True)
     row, survival = _first_row(lags, first)
@@ -87,7 +87,7 @@ def _from_later_panels(
     """S + ∫ f g R over the solved panels, as values and their log scale."""
     dtype, reach = solved.values.dtype, jnp.max(rows.log_scale, axis=0)
     scale = lax.stop_gradient(jnp.maximum(jnp.max(survival), jnp.max(reach + solved.log_largest)))
-    scale = jnp.where(scale > NOTHING / 2, scale, 0)
+    scale = jnp.where(scale > NEVER / 2, scale, 0)
     weights = rows.weights * jnp.exp(rows.log_scale - reach[None])[..., None]
     # Only a panel on which g is zero can be boosted past the limit.
     boost = jnp.exp(jnp.minimum(reach + solved.log_scale - scale, _LARGEST_BOOST))
@@ -112,9 +112,9 @@ def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
 
     rows, survival = jax.vmap(case)(first.age, first.is_delayed)
     odds = first.odds / jnp.sum(first.odds)
-    scales = jnp.where(odds[:, None] > 0, rows.log_scale, NOTHING)
+    scales = jnp.where(odds[:, None] > 0, rows.log_scale, NEVER)
     top = jnp.max(scales, axis=0)
     weights = jnp.sum((odds[:, None] * jnp.exp(scales - top[None]))[..., None] * rows.weights, 0)
-    survival = jnp.where(odds > 0, jnp.maximum(survival, NOTHING), NOTHING)
+    survival = jnp.where(odds > 0, jnp.maximum(survival, NEVER), NEVER)
     level = lax.stop_gradient(jnp.max(survival))
     return Row(weights, top), level + jnp.log(jnp.sum(odds * jnp.exp(survival - level)))

@@ -197,7 +197,7 @@ class AbstractHawkes(AbstractBranchingProcess):
 def _mean_orphans(kernel: AbstractKernel, owed: Owed, window: Interval) -> Float[Array, " types"]:
     terms = kernel._terms(owed.longest_lag(window))
     means, _, _ = orphan_means(terms, owed, window.measure)
-    return jax.ops.segment_sum(means, owed.term // terms.branching[0].size, kernel._types)
+    return jax.ops.segment_sum(means, owed.term // terms.branching[0].size, kernel._type_count)
 
 
 def _impact_and_count(model: AbstractHawkes, values: Guess, events: Events) -> tuple[Array, Array]:

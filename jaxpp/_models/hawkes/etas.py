@@ -1,6 +1,6 @@
 """The epidemic-type aftershock sequence model of Ogata (1988)."""
 
-from typing import Literal
+from typing import Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .base import AbstractHawkes
 _STARTING_ALPHAS = (1.0, 2.0)
 
 
+@final
 class ETAS(AbstractHawkes):
     """λ(t) = mu + Σ K · exp(alpha · (mₙ − m0)) · (t − tₙ + c)^−p, over the earlier events.
 
@@ -73,6 +74,7 @@ class ETAS(AbstractHawkes):
 
     @property
     def baseline(self) -> Rates:  # pyright: ignore
+        """`mu`, under the name that `Hawkes` gives it."""
         return self.mu
 
     @property

@@ -1,7 +1,7 @@
 """The Hawkes process."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ from .network import NetworkObjective
 _SHORT = 1024
 
 
+@final
 class Hawkes(AbstractHawkes):
     """Each event raises the rate of later ones: λᵢ(t) = baselineᵢ(t) + Σ impact(mₙ) hᵢⱼ(t − tₙ).
 
@@ -177,9 +178,9 @@ class Hawkes(AbstractHawkes):
             return single.SingleObjective()
         if self._is_plain and isinstance(kernel, AbstractExponentials):
             shares_decay = kernel._terms().shares_decay
-            return NetworkObjective(kernel._types, shares_decay, "kernel.decay" in free)
+            return NetworkObjective(kernel._type_count, shares_decay, "kernel.decay" in free)
         if self._is_plain and isinstance(kernel, Histogram):
-            return NetworkObjective(kernel._types, True, False)
+            return NetworkObjective(kernel._type_count, True, False)
         return AutomaticObjective(free, costly=is_quadratic(kernel))
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:

@@ -31,7 +31,7 @@ from ..objective import AbstractObjective, Layout, Share
 _TILE_ENTRIES = 2**15
 
 
-class Tiles(NamedTuple):
+class TypeTiles(NamedTuple):
     """The scored events, as slots among the sources. Only the first `used` tiles hold any."""
 
     used: Int[Array, ""]
@@ -53,7 +53,7 @@ class FixedDecay(NamedTuple):
     spent: Float[Array, "#types types terms"]
 
 
-Prepared = tuple[Tiles, Float[Array, ""], FreeDecay | FixedDecay]
+Prepared = tuple[TypeTiles, Float[Array, ""], FreeDecay | FixedDecay]
 
 
 class _Totals(NamedTuple):
@@ -148,7 +148,7 @@ def _terms_of(kernel: Any) -> Exponentials:
     return kernel._terms()
 
 
-def _tile(sources: Sources, width: int) -> tuple[Tiles, Int[Array, "tiles rows"]]:
+def _tile(sources: Sources, width: int) -> tuple[TypeTiles, Int[Array, "tiles rows"]]:
     size, types = sources.timeline.size, sources.seen.shape[1]
     rows = max(8, 1 << min(size // (4 * types), _TILE_ENTRIES // width, 512).bit_length() >> 1)
     first_scored = sources.timeline.first_scored
@@ -161,7 +161,7 @@ def _tile(sources: Sources, width: int) -> tuple[Tiles, Int[Array, "tiles rows"]
     target = jnp.minimum(jnp.sum(index[:, None] >= after[None], axis=1, dtype=jnp.int32), types - 1)
     first = begin[target] + (index - (after - needed)[target]) * rows
     slots = first[:, None] + jnp.arange(rows, dtype=jnp.int32)[None]
-    return Tiles(after[-1], target, slots < end[target][:, None]), jnp.minimum(slots, size - 1)
+    return TypeTiles(after[-1], target, slots < end[target][:, None]), jnp.minimum(slots, size - 1)
 
 
 def _spent(

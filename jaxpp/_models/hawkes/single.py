@@ -19,7 +19,7 @@ from ..._numerics.special import log
 from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.parameters import unchecked
-from ..excitation.timeline import LANES, Block, Timeline
+from ..excitation.timeline import VECTOR_LANES, Block, Timeline
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
 from ..poisson import Poisson
 from .general import general_log_likelihood
@@ -121,7 +121,7 @@ def _sum_each(terms: list[Array]) -> Array:
     if not terms:
         return jnp.zeros(0)
     zeros = [jnp.zeros((), term.dtype) for term in terms]
-    columns = [term.reshape(-1, LANES) for term in terms]
+    columns = [term.reshape(-1, VECTOR_LANES) for term in terms]
     lanes = lax.reduce(
         columns, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)
     )

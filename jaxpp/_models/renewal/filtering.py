@@ -17,12 +17,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
 from ..._numerics.recurrence import running_sum
+from ..._numerics.scaled import NEVER
 from ..._numerics.special import log
 from ..._parts.laws.evaluation import log_density, log_survival, typical_value
 from ..._parts.laws.excess import Excess
 from ..excitation.timeline import Timeline
 from .clock import Clock
-from .weights import NEVER, Weights
+from .weights import Weights
 
 _BLOCK = 64
 # Most blocks of a long sequence need only so many candidates from before them.

@@ -1,6 +1,7 @@
 """The renewal process."""
 
 from functools import partial
+from typing import final
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless, whole_number
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
@@ -36,6 +37,7 @@ from .ties import check_ties
 Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
 
 
+@final
 class Renewal(AbstractForecastingProcess):
     """Independent gaps: λ(t) = hazard(t − the time of the last event).
 
@@ -182,7 +184,7 @@ def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
 
 
 def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
-    if not isinstance(resolution, int) or resolution < 16 or resolution % 16:
+    if (resolution := whole_number(resolution, "resolution")) % 16:
         raise ValueError(f"`resolution` must be a positive multiple of 16; got {resolution!r}.")
     return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
 

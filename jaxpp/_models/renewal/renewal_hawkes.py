@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..._data.events import Events
 from ..._data.families import IMMIGRANT, Families
 from ..._data.interval import Interval
 from ..._data.status import Status
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.arrays import is_traced, nan_unless, whole_number
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
@@ -50,6 +50,7 @@ _GAPS_BEFORE = 64
 _CANDIDATE_STREAM = 2
 
 
+@final
 class RenewalHawkes(AbstractBranchingProcess):
     """Immigrants arrive as a renewal process, and every event has children at the rate h.
 
@@ -79,14 +80,11 @@ class RenewalHawkes(AbstractBranchingProcess):
         candidates: int | None = None,
     ) -> None:
         self.gaps, self.kernel = require_law(gaps, "gaps"), require_kernel(kernel)
-        self.start, self.candidates = check_start(start, STARTS), candidates
+        self.start = check_start(start, STARTS)
+        self.candidates = None if candidates is None else whole_number(candidates, "candidates", 2)
         if kernel._type_shape:
             raise ValueError(
                 "`RenewalHawkes` has one type, so its kernel's `branching` cannot be a matrix."
-            )
-        if candidates is not None and (not isinstance(candidates, int) or candidates < 2):
-            raise ValueError(
-                f"`candidates` must be a whole number of at least 2; got {candidates!r}."
             )
         Clock(gaps, start).check()
 

@@ -9,10 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import float_dtype
+from ..._numerics.scaled import NEVER
 from ..._numerics.special import log_of_positive
-
-# A logarithm of zero that stays finite.
-NEVER = -1e30
 
 
 class Weights(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from ..generating.weighting import Grid
 from ..poisson import Poisson
 
 
+@final
 class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     """Exactly `n` independent points of density f in the window: G[z] = (∫ z f)ⁿ.
 

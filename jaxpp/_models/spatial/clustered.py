@@ -13,8 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._data.interval import Interval
+from ..._data.listing import as_capacity
 from ..._data.points import Points, as_box, as_events
-from ..._data.records import as_capacity
 from ..._data.regions.base import Coords
 from ..._data.windows import Window, as_window
 from ..._numerics.derivatives import by_forward_mode, without_derivatives

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._data.interval import Interval
+from ..._data.listing import as_capacity
 from ..._data.points import Points, as_box, as_events
 from ..._data.realisation import AbstractRealisation
-from ..._data.records import as_capacity
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import AbstractRegion, Coords, as_vector
 from ..._data.status import Status, first_failure
@@ -75,6 +75,7 @@ def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Po
     return _nearest(require_key(key), rate, as_vector(center, "center"), as_capacity(k))
 
 
+@final
 class Sample(eqx.Module, AbstractRealisation):
     """`values` is a pytree with `capacity` rows, of which the first `count` are the points.
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._data.records import as_capacity
+from ..._data.listing import as_capacity
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window, as_window
@@ -33,6 +33,7 @@ _FIELD, _POINTS = range(2)
 _PILOT_FIELDS = 16
 
 
+@final
 class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     """Poisson given a random rate Z, from `fields`: G[z] = E exp ∫ (z − 1) Z."""
 

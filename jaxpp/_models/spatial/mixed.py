@@ -1,6 +1,6 @@
 """A Poisson process whose rate is one random number."""
 
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ _ZOOMS, _SCAN = 3, 129
 _NARROWEST, _PANELS_EACH_SIDE = 1e-5, 64
 
 
+@final
 class MixedPoisson(
     AbstractLikelihoodProcess, AbstractGeneratingProcess, AbstractSecondOrderProcess
 ):

@@ -1,7 +1,7 @@
 """Neyman-Scott and shot-noise Cox processes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -16,6 +16,7 @@ from .clustered import AbstractNeymanScott
 ParentRate = ArrayLike | AbstractSpatialRate
 
 
+@final
 class NeymanScott(AbstractNeymanScott):
     """Each Poisson parent has a random number of children, at independent steps from it.
 
@@ -40,6 +41,7 @@ class NeymanScott(AbstractNeymanScott):
         return self.sizes, self.displacement, None
 
 
+@final
 class Thomas(AbstractNeymanScott):
     """Poisson(`mean_size`) children, at normal steps with the deviation `scale` along each axis.
 
@@ -61,6 +63,7 @@ class Thomas(AbstractNeymanScott):
         return unchecked(sizes.Poisson, mean=self.mean_size), steps, None
 
 
+@final
 class MaternCluster(AbstractNeymanScott):
     """Poisson(`mean_size`) children, uniform within `radius` of their parent."""
 
@@ -79,6 +82,7 @@ class MaternCluster(AbstractNeymanScott):
         return unchecked(sizes.Poisson, mean=self.mean_size), steps, None
 
 
+@final
 class ShotNoiseCox(AbstractNeymanScott):
     """Poisson given the rate Z(x) = Σ γ k(c, x), over Poisson centres c with random weights γ.
 

@@ -19,7 +19,7 @@ from ..._numerics.segments import integrate_segments
 from ..._numerics.variates import Seed
 from ..base import AbstractIntensityProcess
 from ..excitation.timeline import Timeline
-from .thinning import thin
+from .thinning import draw_by_thinning
 
 Scalar = Float[Array, ""]
 
@@ -72,7 +72,9 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
 
     def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
         state, age = outlook
-        return without_derivatives(lambda: thin(self, seed, state, age, window, capacity))
+        return without_derivatives(
+            lambda: draw_by_thinning(self, seed, state, age, window, capacity)
+        )
 
     def _trajectory(self, events: Events) -> _Trajectory:
         timeline, origin = Timeline.of(events).cleaned(), (events.history or events).window._start
@@ -112,7 +114,7 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
                 lambda segment, x: self._rates(take(path.states, rows[segment]), x),
                 lower,
                 upper,
-                int(np.prod(self._type_shape)),
+                self._type_count,
             )
         return parts[: timeline.size], parts[timeline.size :]
 

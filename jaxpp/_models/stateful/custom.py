@@ -1,6 +1,6 @@
 """A user's own model, from a module with four methods."""
 
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ class _Module(AbstractUserModule):
         return Partial(_after_one_event, self)
 
 
+@final
 class Custom(AbstractStatefulProcess):
     """A process in time that an Equinox module of yours defines. Its floats are the parameters.
 

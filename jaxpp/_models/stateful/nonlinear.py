@@ -1,6 +1,6 @@
 """The Hawkes process with inhibition."""
 
-from typing import Literal, get_args
+from typing import Literal, final, get_args
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ _INVERSES = {"softplus": lambda x: x + np.log(-np.expm1(-x)), "relu": lambda x: 
 _STARTING_DECAYS = (0.3, 3.0, 30.0)
 
 
+@final
 class NonlinearHawkes(AbstractStatefulProcess):
     """Events excite or inhibit later ones: λᵢ(t) = link(baselineᵢ + Σ hᵢⱼ(t − tₙ)).
 

@@ -36,7 +36,7 @@ class _Progress(NamedTuple):
     done: Array
 
 
-def thin(
+def draw_by_thinning(
     model: "AbstractStatefulProcess",
     seed: Seed,
     state: PyTree,

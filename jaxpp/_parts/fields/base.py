@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -69,6 +69,7 @@ class _Sampler(AbstractUserModule):
         return Partial(_value_somewhere, self)
 
 
+@final
 class Random(AbstractField):
     """Any random field, from a sampler of your own.
 

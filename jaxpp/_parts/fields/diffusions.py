@@ -5,7 +5,7 @@ rule's. With steps h over a time T, that misses about volatility² T h² / 12 of
 variance (times the rate for CIR), and its mean is off by h² / 12 times the change in its slope.
 """
 
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.interval import Interval
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nan_unless, whole_number
 from ..._numerics.counts import LARGEST_MEAN, poisson
 from ..._numerics.gamma_variates import gamma
 from ..._numerics.panels import nonzero
@@ -24,7 +24,7 @@ from ..._numerics.variates import Seed, child_seed, normals
 from ..functions import UserFunction
 from ..generators import Matrix, exponential_of
 from ..parameters import Domain, as_parameter, as_scalar
-from .states import AbstractState, Course, step_count
+from .states import AbstractState, Course
 
 _RICCATI_STEPS = 512
 
@@ -39,6 +39,7 @@ class AbstractDiffusion(AbstractState):
         return window.measure * jnp.linspace(0, 1, self.steps + 1)
 
 
+@final
 class CIR(AbstractDiffusion):
     """The rate V follows dV = speed · (mean − V) dt + volatility · √V dW, from `initial`.
 
@@ -67,7 +68,7 @@ class CIR(AbstractDiffusion):
         self.mean = as_scalar(mean, "mean", Domain.POSITIVE)
         self.volatility = as_scalar(volatility, "volatility", Domain.POSITIVE)
         self.initial = as_scalar(initial, "initial", Domain.NON_NEGATIVE)
-        self.steps = step_count(steps, "steps")
+        self.steps = whole_number(steps, "steps")
 
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return state
@@ -130,6 +131,7 @@ class CIR(AbstractDiffusion):
             return final, jnp.tensordot(weights, values, 1) * step * 2 / 45
 
 
+@final
 class OrnsteinUhlenbeck(AbstractDiffusion):
     """The rate is link(X), where dX = speed · (mean − X) dt + volatility · dW, from `initial`.
 
@@ -161,7 +163,7 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         self.volatility = as_parameter(volatility, "volatility", Domain.POSITIVE)
         self.initial = as_parameter(initial, "initial", Domain.REAL)
         self._link = None if link is None else UserFunction(link, "link", of_marks=True)
-        self.steps = step_count(steps, "steps")
+        self.steps = whole_number(steps, "steps")
         shapes = {x.shape for x in self._parameters} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
             raise ValueError(

@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, final, get_args
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..._data.interval import Interval
 from ..._data.regions.box import Box
 from ..._data.status import PrecisionWarning, Status, first_failure
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless, whole_number
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
@@ -64,9 +64,7 @@ class AbstractGaussianField(AbstractField):
             raise ValueError(
                 f"`cells` must be a whole number, or one for each axis; got {cells!r}."
             )
-        if not isinstance(padding, int) or padding < 2:
-            raise ValueError(f"`padding` must be a whole number of at least 2; got {padding!r}.")
-        self.covariance, self.padding = covariance, padding
+        self.covariance, self.padding = covariance, whole_number(padding, "padding", 2)
         self.cells = None if cells is None else tuple(counts.tolist())
 
     @abc.abstractmethod
@@ -151,6 +149,7 @@ class AbstractGaussianField(AbstractField):
         return draw, first_failure((~embeds, Status.EMBEDDING_FAILED))
 
 
+@final
 class LogGaussian(AbstractGaussianField):
     """exp(Y), where Y is a stationary Gaussian field. The mean rate is exp(mean + variance / 2).
 
@@ -182,6 +181,7 @@ class LogGaussian(AbstractGaussianField):
         return self._mean_rate * jnp.sum(weights), self._mean_rate**2 * jnp.sum(weights * smoothed)
 
 
+@final
 class LogitGaussian(AbstractGaussianField):
     """1 / (1 + exp(−Y)), a random probability for `Thinned`. The arguments are `LogGaussian`'s."""
 

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._data.interval import Interval, as_interval
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless, whole_number
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
@@ -78,6 +77,7 @@ class AbstractState(AbstractField):
         return draw, first_failure()
 
 
+@final
 class MarkovChain(AbstractState):
     """The rate is `levels[i]` while a Markov chain is in state i. Its paths are exact.
 
@@ -103,7 +103,7 @@ class MarkovChain(AbstractState):
                 f"With {len(self.generator)} states, `levels` must have as many entries and "
                 f"`initial` must be one of them; got shape {self.levels.shape} and {initial!r}."
             )
-        self.initial, self.jumps = int(initial), step_count(jumps, "jumps")
+        self.initial, self.jumps = int(initial), whole_number(jumps, "jumps")
 
     @property
     def _failure(self) -> Status:
@@ -139,6 +139,7 @@ class MarkovChain(AbstractState):
         return exponential_of(joint * t).reshape(states, size, states, size)[self.initial].sum(1)
 
 
+@final
 class Path(AbstractState):
     """A state that you supply: `states[k]` for breaks[k − 1] ≤ t < breaks[k]. Nothing is random.
 
@@ -158,6 +159,10 @@ class Path(AbstractState):
         self._link = None if link is None else UserFunction(link, "link", of_marks=True)
 
     @property
+    def breaks(self) -> Float[Array, " pieces-1"]:
+        return self._breaks.high
+
+    @property
     def link(self) -> Any:
         return None if self._link is None else self._link.original
 
@@ -168,12 +173,6 @@ class Path(AbstractState):
         inner = self._breaks.clip(window._start, window._end) - window._start
         offsets = jnp.hstack([0, inner, window.measure])
         return Course(offsets, jnp.concatenate([self.states, self.states[-1:]]))
-
-
-def step_count(value: Any, name: str) -> int:
-    if is_traced(value) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"`{name}` must be a positive whole number; got {value!r}.")
-    return int(value)
 
 
 @jax.jit

@@ -107,7 +107,7 @@ class AbstractKernel(eqx.Module):
         return self._pair_shape[:1]
 
     @property
-    def _types(self) -> int:
+    def _type_count(self) -> int:
         return int(np.prod(self._type_shape))
 
     def _is_batch(self) -> bool:
@@ -122,9 +122,9 @@ class AbstractKernel(eqx.Module):
         """Right for lags up to `longest`. Without that, `branching` may be infinite."""
         end, finite = _reach(self) if longest is None else (2 * nonzero(longest), True)
         laws = Partial(_law_of_pair, self, lax.stop_gradient(end))
-        pairs = jnp.arange(self._types**2, dtype=jnp.int32)
+        pairs = jnp.arange(self._type_count**2, dtype=jnp.int32)
         masses = jnp.where(finite, jax.vmap(lambda pair: laws(pair).mass)(pairs), jnp.inf)
-        own_layer = np.eye(len(pairs), dtype=bool).reshape(self._types, self._types, -1)
+        own_layer = np.eye(len(pairs), dtype=bool).reshape(self._type_count, self._type_count, -1)
         return Delays(jnp.where(own_layer, masses[None, None], 0), laws)
 
     def _lag_at(self, law: Truncated, spent: Lags) -> Lags:
@@ -196,7 +196,7 @@ def _each(function: Callable[[Array], Array], lag: Lags, target: Types, source: 
 
 @partial(jax.jit, static_argnums=2)
 def _for_every_pair(kernel: AbstractKernel, t: Lags, integrated: bool) -> Array:
-    lag, (target, source) = t.reshape(-1, 1, 1), jnp.indices((1, *(kernel._types,) * 2))[1:]
+    lag, (target, source) = t.reshape(-1, 1, 1), jnp.indices((1, *(kernel._type_count,) * 2))[1:]
     values = (
         kernel._between(jnp.zeros_like(lag), lag, target, source)
         if integrated
@@ -207,7 +207,7 @@ def _for_every_pair(kernel: AbstractKernel, t: Lags, integrated: bool) -> Array:
 
 
 def _law_of_pair(kernel: AbstractKernel, longest: Array, pair: Array) -> Truncated:
-    return Truncated(kernel, pair // kernel._types, pair % kernel._types, longest)
+    return Truncated(kernel, pair // kernel._type_count, pair % kernel._type_count, longest)
 
 
 def _rate_at_lag(kernel: AbstractKernel, t: Array, lag: Array) -> Array:

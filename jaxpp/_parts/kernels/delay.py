@@ -1,6 +1,6 @@
 """A kernel from any law."""
 
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .terms import Delays
 from .weighted import AbstractSharedShape
 
 
+@final
 class Delay(AbstractSharedShape):
     """h(t) = branching · law.density(t).
 

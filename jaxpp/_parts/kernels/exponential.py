@@ -1,6 +1,6 @@
 """Kernels that are sums of exponentials, whose likelihood is a recurrence."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,6 +52,7 @@ class AbstractExponentials(AbstractWeightedKernel):
             )
 
 
+@final
 class Exponential(AbstractExponentials):
     """h(t) = branching · decay · exp(−decay · t).
 
@@ -70,6 +71,7 @@ class Exponential(AbstractExponentials):
         self._check_decay()
 
 
+@final
 class SumExponential(AbstractExponentials):
     """h(t) = Σ_k branching[k] · decay[k] · exp(−decay[k] · t).
 

@@ -1,6 +1,6 @@
 """A kernel that is constant in each of a row of bins."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from .weighted import AbstractWeightedKernel
 _BLUR = 4e-6
 
 
+@final
 class Histogram(AbstractWeightedKernel):
     """h(t) = branching[k] / (edges[k + 1] − edges[k]) for edges[k] < t ≤ edges[k + 1], or else 0.
 
@@ -48,7 +49,7 @@ class Histogram(AbstractWeightedKernel):
 
     @property
     def _table(self) -> Float[Array, "types types bins"]:
-        return self.branching.reshape(self._types, self._types, -1)
+        return self.branching.reshape(self._type_count, self._type_count, -1)
 
     def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
         """Each lag's bin, the density there of one child, and the share of it that has passed."""

@@ -1,7 +1,7 @@
 """Kernels that fall as a power of the lag."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class AbstractPowerKernel(AbstractSharedShape):
         return self._shape(lower) * (scale + lower) * growth * expm1_ratio((1 - power) * growth)
 
 
+@final
 class PowerLaw(AbstractPowerKernel):
     """h(t) = branching · exponent / scale · (1 + t / scale)^−(1 + exponent).
 
@@ -75,6 +76,7 @@ class PowerLaw(AbstractPowerKernel):
         return {"branching": offspring} | shape
 
 
+@final
 class Omori(AbstractPowerKernel):
     """h(t) = K · (t + c)^−p.
 

@@ -1,5 +1,7 @@
 """A kernel that may inhibit."""
 
+from typing import final
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
@@ -8,6 +10,7 @@ from .terms import Exponentials
 from .weighted import check_weights
 
 
+@final
 class SignedExponential(eqx.Module):
     """h(t) = Σ_k weights[k] · decay[k] · exp(−decay[k] · t), for `NonlinearHawkes`.
 

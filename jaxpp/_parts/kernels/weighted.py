@@ -54,7 +54,7 @@ class AbstractSharedShape(AbstractWeightedKernel):
         return self._weight_of(target, source) * self._area(lower, upper)
 
     def _weight_of(self, target: Types, source: Types) -> Any:
-        return self._weights.reshape(()) if self._types == 1 else self._weights[target, source]
+        return self._weights.reshape(()) if self._type_count == 1 else self._weights[target, source]
 
 
 def check_weights(name: str, shape: tuple[int, ...], term_axes: int) -> None:

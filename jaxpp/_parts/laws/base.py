@@ -53,14 +53,17 @@ class AbstractLaw(eqx.Module):
 
     @final
     def density(self, t: ArrayLike) -> Values:
+        """f(t)."""
         return jnp.exp(self.log_density(t))
 
     @final
     def survival(self, t: ArrayLike) -> Values:
+        """P(X > t)."""
         return jnp.exp(self.log_survival(t))
 
     @final
     def cdf(self, t: ArrayLike) -> Values:
+        """P(X ≤ t)."""
         return -jnp.expm1(self.log_survival(t))
 
     @final
@@ -70,6 +73,7 @@ class AbstractLaw(eqx.Module):
 
     @final
     def cumulative_hazard(self, t: ArrayLike) -> Values:
+        """−log P(X > t)."""
         return -self.log_survival(t)
 
     @final
@@ -81,6 +85,7 @@ class AbstractLaw(eqx.Module):
     @final
     @shardable
     def quantile(self, probability: ArrayLike) -> Values:
+        """The t with P(X ≤ t) = probability."""
         if is_traced(probability):
             return self.inverse_cumulative_hazard(-jnp.log1p(-jnp.asarray(probability)))
         # Before float32 can round a probability near 1.
@@ -102,10 +107,12 @@ class AbstractLaw(eqx.Module):
 
     @property
     def mean(self) -> Float[Array, ""]:
+        """E X, which may be infinite."""
         return self.moment(1)
 
     @property
     def variance(self) -> Float[Array, ""]:
+        """Var X, which may be infinite."""
         return _evaluate(_variance, self, 0)
 
     @abc.abstractmethod

@@ -1,5 +1,7 @@
 """The law of a family's size."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -9,6 +11,7 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..parameters import Domain, as_scalar, is_in_domain
 
 
+@final
 class Borel(eqx.Module):
     """P(n) = exp(−branching · n) · (branching · n)ⁿ⁻¹ / n! for n = 1, 2, ...
 
@@ -22,6 +25,7 @@ class Borel(eqx.Module):
         self.branching = as_scalar(branching, "branching", Domain.RATIO)
 
     def log_pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
+        """log P(n)."""
         n = jnp.asarray(n, float_dtype())
         possible = (n >= 1) & (n == jnp.floor(n))
         n = jnp.where(possible, n, 1)
@@ -30,6 +34,7 @@ class Borel(eqx.Module):
         return nan_unless(is_in_domain(self), jnp.where(possible, value, -jnp.inf))
 
     def pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
+        """P(n)."""
         return jnp.exp(self.log_pmf(n))
 
     @property

@@ -1,5 +1,7 @@
 """The exponential law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from .base import AbstractLaw
 from .evaluation import Values
 
 
+@final
 class Exponential(AbstractLaw):
     """f(t) = rate · exp(−rate · t)."""
 

@@ -1,5 +1,7 @@
 """The gamma law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from .base import AbstractLaw
 from .evaluation import Values, power_at_zero
 
 
+@final
 class Gamma(AbstractLaw):
     """f(t) = rate^shape · t^(shape − 1) · exp(−rate · t) / Γ(shape)."""
 

@@ -1,6 +1,7 @@
 """The law of earthquake magnitudes."""
 
 import math
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from .base import AbstractLaw
 from .evaluation import Values
 
 
+@final
 class GutenbergRichter(AbstractLaw):
     """f(x) ∝ 10^(−b · x), where x is a magnitude less the catalogue's least.
 

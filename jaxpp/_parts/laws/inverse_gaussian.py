@@ -1,5 +1,7 @@
 """The inverse Gaussian law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from .base import AbstractLaw
 from .evaluation import Values
 
 
+@final
 class InverseGaussian(AbstractLaw):
     """f(t) = √(shape / 2πt³) · exp(−shape · (t − mean)² / (2 · mean² · t))."""
 

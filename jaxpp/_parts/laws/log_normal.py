@@ -1,5 +1,7 @@
 """The log-normal law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from .base import AbstractLaw
 from .evaluation import Values
 
 
+@final
 class LogNormal(AbstractLaw):
     """log X is normal with mean `mu` and standard deviation `sigma`."""
 

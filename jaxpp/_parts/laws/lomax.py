@@ -1,5 +1,7 @@
 """The Lomax law, whose tail is a power."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from .base import AbstractLaw
 from .evaluation import Values
 
 
+@final
 class Lomax(AbstractLaw):
     """P(X > t) = (1 + t / scale)^−shape. Only moments of order below `shape` are finite."""
 

@@ -1,6 +1,7 @@
 """A finite mixture of laws."""
 
 from collections.abc import Callable, Sequence
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .base import AbstractLaw
 from .evaluation import Values, mean_of, typical_value
 
 
+@final
 class Mixture(AbstractLaw):
     """f(t) = Σ weights[k] · components[k].density(t), with positive weights that sum to 1."""
 

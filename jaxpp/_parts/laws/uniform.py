@@ -1,5 +1,7 @@
 """The uniform law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -10,6 +12,7 @@ from .base import AbstractLaw
 from .evaluation import Values, mean_of
 
 
+@final
 class Uniform(AbstractLaw):
     """f(t) = 1 / (high − low) for 0 ≤ low ≤ t ≤ high. The ends are never estimated."""
 

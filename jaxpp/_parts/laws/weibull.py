@@ -1,5 +1,7 @@
 """The Weibull law."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from .base import AbstractLaw
 from .evaluation import Values, mean_of, power_at_zero
 
 
+@final
 class Weibull(AbstractLaw):
     """P(X > t) = exp(−(t / scale)^shape)."""
 

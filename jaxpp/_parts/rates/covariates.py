@@ -1,5 +1,7 @@
 """A rate that is log-linear in observed covariates."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from .base import AbstractRate, Arrivals
 from .piecewise import PiecewiseConstant, as_breaks
 
 
+@final
 class Covariates(AbstractRate):
     """rate(t) = exp(intercept + values[k] · coefficients) for breaks[k − 1] ≤ t < breaks[k].
 

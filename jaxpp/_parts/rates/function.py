@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords
 from ..._data.status import Status
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nan_unless, whole_number
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root
@@ -25,6 +25,7 @@ from .thinning import thinning
 from .time_change import time_change
 
 
+@final
 class Function(AbstractRate, AbstractSpatialRate):
     """rate(t) = fn(t), for a JAX function from one time to one non-negative number.
 
@@ -35,7 +36,8 @@ class Function(AbstractRate, AbstractSpatialRate):
 
     In space `fn` takes one point's coordinates. Its integral is by a rule of about 8 · `panels`
     nodes, and is NaN if a coarser one differs by 1e-4 of it. Samples are always by thinning, from
-    1.5 times the largest value on that rule unless there is a `bound`.
+    1.5 times the largest value on that rule unless there is a `bound`. Calling this object takes
+    times, so evaluate it in space with `at_coords`.
 
     Args:
         fn: a function, or an Equinox module. A module's floats are parameters, with paths such as
@@ -57,13 +59,11 @@ class Function(AbstractRate, AbstractSpatialRate):
         *,
         panels: int = 2048,
     ) -> None:
-        if not isinstance(panels, int) or panels < 2:
-            raise ValueError(f"`panels` must be a whole number of at least 2; got {panels!r}.")
         self._fn = UserFunction(fn, "fn")
         if self._fn.reads_marks:
             raise TypeError("`fn` must take one argument, the time or the position.")
         self.bound = None if bound is None else as_scalar(bound, "bound", Domain.NON_NEGATIVE)
-        self.panels = panels
+        self.panels = whole_number(panels, "panels", 2)
 
     @property
     def fn(self) -> Any:

@@ -1,5 +1,7 @@
 """A rate that grows or decays exponentially."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords
-from ..._numerics.arrays import float_dtype
-from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_parameter, as_scalar, as_times
+from ..parameters import Domain, Guess, as_exact, as_parameter, as_scalar
 from .base import AbstractRate, Arrivals
 from .spatial import AbstractSpatialRate
 from .time_change import subdivided, time_change
 
 
+@final
 class LogLinear(AbstractRate, AbstractSpatialRate):
     """rate(t) = exp(intercept + slope · (t − origin)).
 
@@ -36,7 +38,7 @@ class LogLinear(AbstractRate, AbstractSpatialRate):
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: ArrayLike = 0.0) -> None:
         self.intercept = as_scalar(intercept, "intercept", Domain.REAL)
         self.slope = as_parameter(slope, "slope", Domain.REAL)
-        self._origin = as_times(origin, "origin")
+        self._origin = as_exact(origin, "origin")
         if self.slope.ndim > 1 or self._origin.shape not in ((), self.slope.shape):
             raise ValueError(
                 "`slope` must be a single number or have one for each axis, and `origin` must "
@@ -44,11 +46,7 @@ class LogLinear(AbstractRate, AbstractSpatialRate):
             )
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        if not self.slope.ndim:
-            return super().__call__(t)
-        x = jnp.asarray(t, float_dtype())
-        values = to_working_precision(self)._at_points(x.reshape(-1, len(self.slope)))
-        return values.reshape(x.shape[:-1])
+        return self.at_coords(t) if self.slope.ndim else super().__call__(t)
 
     def _check_dimension(self, dimension: int | None) -> None:
         axes = self.slope.shape[self.intercept.ndim :]

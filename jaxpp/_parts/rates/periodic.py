@@ -1,6 +1,7 @@
 """Rates that repeat."""
 
 import abc
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from ..._numerics.panels import nonzero
 from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_parameter, as_scalar, as_times
+from ..parameters import Domain, Guess, as_exact, as_parameter, as_scalar
 from .base import AbstractRate, Arrivals
 from .time_change import homogeneous_walk
 
@@ -119,6 +120,7 @@ class AbstractPeriodic(AbstractRate):
         return Arrivals(times.clip(window._start, window._end), unit.count, status)
 
 
+@final
 class Periodic(AbstractPeriodic):
     """A rate that takes each of `values` in turn, for an equal share of every period.
 
@@ -155,6 +157,7 @@ class Periodic(AbstractPeriodic):
         return {"values": np.outer(share * data.mean_rate(), np.ones(self._cells))}
 
 
+@final
 class Harmonic(AbstractPeriodic):
     """rate(t) = exp(intercept + Σ_k cosine[k] · cos((k + 1) θ) + sine[k] · sin((k + 1) θ)).
 
@@ -221,4 +224,4 @@ class Harmonic(AbstractPeriodic):
 def _period_and_origin(period: ArrayLike, origin: ArrayLike) -> tuple[Extended, Extended]:
     as_scalar(period, "period", Domain.POSITIVE)
     as_scalar(origin, "origin", Domain.REAL)
-    return as_times(period, "period"), as_times(origin, "origin")
+    return as_exact(period, "period"), as_exact(origin, "origin")

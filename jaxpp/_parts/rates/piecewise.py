@@ -1,5 +1,7 @@
 """A rate that is constant between breaks."""
 
+from typing import final
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +13,12 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_parameter, as_times
+from ..parameters import Domain, Guess, as_exact, as_parameter
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
 
+@final
 class PiecewiseConstant(AbstractRate):
     """rate(t) = values[k] for breaks[k − 1] ≤ t < breaks[k].
 
@@ -79,7 +82,7 @@ class PiecewiseConstant(AbstractRate):
 
 
 def as_breaks(breaks: ArrayLike, pieces: tuple[int, ...]) -> Extended:
-    times = as_times(breaks, "breaks")
+    times = as_exact(breaks, "breaks")
     if len(pieces) != 1 or times.shape != (pieces[0] - 1,):
         raise ValueError(
             f"Mismatched lengths: `breaks` has shape {times.shape} and `values` has {pieces}. Give "

@@ -1,6 +1,7 @@
 """Rates that are constant in each cell of a grid."""
 
 import abc
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,9 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._data.datasets import Datasets
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.regions.box import Box, clip
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import nan_unless
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis
-from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, uniforms
@@ -30,9 +30,7 @@ class AbstractGridRate(AbstractSpatialRate):
 
     def __call__(self, coords: ArrayLike) -> Float[Array, "..."]:
         """The rate at coordinates along a last axis, or NaN outside the box."""
-        x = jnp.asarray(coords, float_dtype())
-        values = to_working_precision(self)._at_points(x.reshape(-1, self.box.dimension))
-        return values.reshape(x.shape[:-1])
+        return self.at_coords(coords)
 
     def _check_dimension(self, dimension: int | None) -> None:
         if dimension != self.box.dimension:
@@ -107,6 +105,7 @@ class AbstractGridRate(AbstractSpatialRate):
         return ends[-1], propose
 
 
+@final
 class Raster(AbstractGridRate):
     """A rate that is constant in each of the equal cells into which a box is cut.
 
@@ -130,6 +129,7 @@ class Raster(AbstractGridRate):
         return {"values": np.outer(share * data.mean_rate(), np.ones(self.values.size))}
 
 
+@final
 class RasterCovariates(AbstractGridRate):
     """rate(x) = exp(intercept + values[the cell of x] · coefficients).
 

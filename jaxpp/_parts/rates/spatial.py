@@ -2,21 +2,22 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.points import Points
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.counts import LARGEST_MEAN, poisson
 from ..._numerics.cubature import Rule
 from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import to_working_precision
 from ..._numerics.streams import Buffer, fold_blocks
 from ..._numerics.variates import Seed, child_seed, uniform
 from ..parameters import Guess
@@ -32,6 +33,16 @@ Proposal = Callable[[Int[Array, " block"]], tuple[Coords, Float[Array, " block"]
 
 
 class AbstractSpatialRate(eqx.Module):
+    @final
+    def at_coords(self, coords: ArrayLike) -> Float[Array, "..."]:
+        """The rate in space, at coordinates along a last axis. NaN where it is not defined."""
+        x = jnp.asarray(coords, float_dtype())
+        if not x.ndim:
+            raise ValueError("`coords` must have a last axis, with an entry for each coordinate.")
+        self._check_dimension(x.shape[-1])
+        values = to_working_precision(self)._at_points(x.reshape(-1, x.shape[-1]))
+        return values.reshape(x.shape[:-1])
+
     @abc.abstractmethod
     def _at_points(self, x: Coords) -> Float[Array, " points"]:
         """NaN where it is negative or not defined."""

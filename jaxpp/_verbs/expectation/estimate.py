@@ -1,7 +1,7 @@
 """What `expectation` returns."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from ..._data.status import Status
 from ..._numerics.arrays import is_traced
 
 
+@final
 class Estimate(eqx.Module):
     """A Monte Carlo mean. It unpacks as `value, standard_error`.
 
@@ -25,7 +26,7 @@ class Estimate(eqx.Module):
     value: PyTree
     standard_error: PyTree
     status: Int[Array, ""]
-    n: int = eqx.field(static=True)
+    n: int
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -51,6 +52,9 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, estimate: Estimate | None) -> None:
         super().__init__(f"after {estimate.n if estimate else 0} paths; see `estimate`")
         self.estimate = estimate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.estimate,)
 
 
 def estimate_from(mean: PyTree, variance: PyTree, status: Any, n: int) -> Estimate:

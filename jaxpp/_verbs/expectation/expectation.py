@@ -9,7 +9,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._data.records import as_capacity
+from ..._data.listing import as_capacity
 from ..._data.status import Status
 from ..._data.windows import Window, as_window
 from ..._models.base import AbstractProcess

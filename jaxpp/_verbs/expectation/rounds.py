@@ -29,7 +29,8 @@ class _Tally(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate) -> Self:
         mean, error = jax.tree.map(_widened, tuple(estimate))
-        return cls(estimate.n, mean, jax.tree.map(lambda x: x**2 * (estimate.n - 1), error))
+        n = int(estimate.n)
+        return cls(n, mean, jax.tree.map(lambda x: x**2 * (n - 1), error))
 
     def then(self, later: "_Tally") -> "_Tally":
         if not self.paths:

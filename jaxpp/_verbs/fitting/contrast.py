@@ -3,22 +3,23 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._data.events import Events
 from ..._data.points import as_points
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import take
+from ..._numerics.arrays import take, whole_number
 from ..._numerics.devices import own_mesh
 from ..._numerics.extended import to_working_precision
+from ..._numerics.variates import require_key
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
-from ..inputs import model_and_batch, whole_number
+from ..inputs import model_and_batch
 from ..simulate import simulate
 from ..summaries.second_order import ripley_k
 from ..tables import format_table
@@ -36,24 +37,26 @@ _RATE_WEIGHT = 1e3
 _FLAT = 1e-5
 
 
-@dataclass(frozen=True)
+@final
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Contrast:
     """Minimise the mean over 0 ≤ r ≤ `max_distance` of (K̂(r)^power − K(r)^power)².
 
     Attributes:
         max_distance: by default a quarter of the shortest side of the window's bounds.
         correction: of K̂. By default it is isotropic, or translation above two dimensions.
-        replicates: how many patterns to simulate and refit for the standard errors. 0 gives none.
-        seed: of those simulations.
+        n: how many patterns to simulate and refit for the standard errors. 0 gives none.
+        key: for those simulations. By default it is `jax.random.key(0)`.
     """
 
     max_distance: float | None = None
     power: float = 0.25
     correction: str | None = None
-    replicates: int = 100
-    seed: int = 0
+    n: int = 100
+    key: PRNGKeyArray | None = None
 
 
+@final
 @dataclass(frozen=True, repr=False, eq=False)
 class ContrastResult(Generic[Model]):
     """Estimates by minimum contrast. Its `log_likelihood`, `aic` and `bic` are None.
@@ -141,7 +144,8 @@ class _Matching(NamedTuple):
 def fit_by_contrast(
     model: Any, data: Any, fixed: Any, max_steps: int | None, settings: Contrast
 ) -> ContrastResult:
-    replicates = whole_number(settings.replicates, "replicates", 0)
+    n = whole_number(settings.n, "n", 0)
+    key = jax.random.key(0) if settings.key is None else require_key(settings.key)
     with jax.enable_x64(True):
         model, batch = model_and_batch(
             "fit", model, data, instead="`model.ripley_k`", needs=AbstractSecondOrderProcess
@@ -161,7 +165,7 @@ def fit_by_contrast(
         estimate = matching.best(
             [*(with_values(model, x) for x in free_guesses), model], curve, rate
         )
-        refits, message = _bootstrap(matching, estimate, patterns, replicates, settings.seed)
+        refits, message = _bootstrap(matching, estimate, patterns, n, key)
 
     free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in matching.free}
     names = tuple(entry_name(k, index) for k, x in free.items() for index in np.ndindex(x.shape))
@@ -218,7 +222,7 @@ def _matching(
 
 
 def _bootstrap(
-    matching: _Matching, estimate: _Estimate, patterns: list[Any], replicates: int, seed: int
+    matching: _Matching, estimate: _Estimate, patterns: list[Any], n: int, key: PRNGKeyArray
 ) -> tuple[np.ndarray, str]:
     """The free parameters of each refit that converged, and the message of the whole fit."""
     if not estimate.converged:
@@ -227,12 +231,12 @@ def _bootstrap(
             "pattern may not be clustered, or K may not tell some parameters apart; hold those "
             "with `fixed`."
         )
-    if not replicates:
+    if not n:
         return np.zeros(0), "Converged. No standard errors were asked for."
-    keys = jax.random.split(jax.random.key(seed), len(patterns))
+    keys = jax.random.split(key, len(patterns))
     try:
         drawn = [
-            simulate(key, estimate.model, x.window, replicates, mesh=own_mesh())
+            simulate(key, estimate.model, x.window, n, mesh=own_mesh())
             for key, x in zip(keys, patterns, strict=True)
         ]
     except (ValueError, RuntimeError) as error:
@@ -248,7 +252,7 @@ def _bootstrap(
         for refit in refits
         if refit.converged
     ]
-    found = f"from the {len(values)} of {replicates} simulations whose refits converged"
+    found = f"from the {len(values)} of {n} simulations whose refits converged"
     return np.array(values), f"Converged. The standard errors are {found}."
 
 

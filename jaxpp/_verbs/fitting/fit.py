@@ -14,12 +14,12 @@ from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
+from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take, whole_number
 from ..._numerics.devices import Devices, using
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
-from ..inputs import is_accurate_on, model_and_batch, whole_number
+from ..inputs import is_accurate_on, model_and_batch
 from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
@@ -75,7 +75,7 @@ def fit(
     if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
         model, AbstractLikelihoodProcess
     ):
-        if any(x is not None for x in (mask, penalty, optimizer, batch_size)):
+        if any(x is not None for x in (mask, penalty, optimizer, batch_size, mesh)):
             raise ValueError(
                 "A fit by minimum contrast takes only `fixed`, `max_steps` and `contrast`."
             )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar, final
 
 import jax
 import numpy as np
@@ -27,6 +27,7 @@ class Details(NamedTuple):
     branching_ratio: np.ndarray
 
 
+@final
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Generic[Model]):
     """Maximum-likelihood estimates. Print it for a table.

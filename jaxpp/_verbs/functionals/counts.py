@@ -18,11 +18,10 @@ from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
 from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, whole_number
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
-from ..inputs import whole_number
 from .question import Answer, Effort, Question, answer
 from .transforms import judged
 
@@ -163,7 +162,7 @@ class _Count(NamedTuple):
         region = (
             None if region is None else to_working_precision(as_part_of(region, question.window))
         )
-        known = np.arange(int(np.prod(question.model._type_shape)))
+        known = np.arange(question.model._type_count)
         chosen = known if types is None else np.asarray(types)
         if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
             raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")

@@ -20,14 +20,14 @@ from ..._data.windows import as_window
 from ..._models.base import AbstractForecastingProcess, AbstractGeneratingProcess, is_usable
 from ..._models.checks import require_sequence
 from ..._models.generating.weighting import Draws, Grid
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless, whole_number
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
-from ..inputs import accurate_enough, model_and_batch, require_model, whole_number
+from ..inputs import accurate_enough, model_and_batch, require_model
 
 _RESOLUTIONS, _RESOLUTIONS_IN_SPACE = (64, 256, 1024), (64, 128, 256)
 _DRAWS, _GROUPS = 1024, 16

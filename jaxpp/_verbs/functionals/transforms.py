@@ -22,7 +22,7 @@ from ..._numerics.arrays import float_dtype, is_traced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._parts.functions import UserFunction
-from ..._parts.parameters import as_times
+from ..._parts.parameters import as_exact
 from .question import Answer, Effort, Question, answer
 
 TestFunction = ArrayLike | AnyRate | Callable[..., ArrayLike]
@@ -148,7 +148,7 @@ def _ask(
             raise ValueError(f"`{name}` must not be NaN.")
     profile.check(name, model, question.window)
     region = None if region is None else to_working_precision(as_part_of(region, question.window))
-    return question, _Argument(profile, region, as_times(breaks, "breaks").map(jnp.ravel))
+    return question, _Argument(profile, region, as_exact(breaks, "breaks").map(jnp.ravel))
 
 
 @partial(jax.jit, static_argnames=("resolution", "is_laplace", "log"))

@@ -11,12 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.regions.base import Coords
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless, whole_number
 from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
-from ..inputs import whole_number
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
 from .second_order import as_distances, checked_correction, tie_tolerance, warn_if_blurred
 
@@ -43,7 +42,7 @@ def empty_space_f(
 
 
 @shardable
-def kernel_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
+def smoothed_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
     """Σ k(at − x) over the points, divided by the share of k about `at` that is in the window.
 
     k is a normal density with the deviation `bandwidth` along each axis. `at` has the coordinates

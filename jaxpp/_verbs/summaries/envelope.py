@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, final
 
 import jax
 import numpy as np
@@ -10,15 +10,15 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._models.base import AbstractProcess
 from ..._models.checks import require_single
-from ..._numerics.arrays import take
+from ..._numerics.arrays import take, whole_number
 from ..._numerics.devices import own_mesh
-from ..inputs import whole_number
 from ..simulate import simulate
 from .second_order import as_distances, besag_l
 
 Curve = Float[np.ndarray, " r"]
 
 
+@final
 @dataclass(frozen=True, repr=False, eq=False)
 class Envelope:
     """A global envelope. `p_value` is at most `level` if `observed` leaves it anywhere.

@@ -55,8 +55,8 @@ def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Ar
 
 
 @shardable
-def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
-    """Σ h(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
+def pair_sum(points: Any, f: Callable[[Array, Array], Any]) -> Array:
+    """Σ f(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
     points, places = _ready(points)
     slots, apart = jnp.arange(points.capacity), jnp.stack([places[0], places[0] + 1])
     ends = jnp.concatenate([jnp.where(points.count > 1, places[jnp.arange(2)], apart), places])
@@ -65,7 +65,7 @@ def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
         wanted = points.mask & (slots != slot) & points.mask[slot]
         # The pairs that do not count repeat the first one that does.
         first, second = ends[jnp.where(wanted, slot + 2, 0)], ends[jnp.where(wanted, slots + 2, 1)]
-        return _total(jax.vmap(h)(first, second), wanted, points.ok)
+        return _total(jax.vmap(f)(first, second), wanted, points.ok)
 
     rows = lax.map(jax.checkpoint(row), slots, batch_size=max(1, _PAIRS_AT_ONCE // len(slots)))
     return jnp.sum(rows, axis=0)
@@ -73,16 +73,16 @@ def pair_sum(points: Any, h: Callable[[Array, Array], Any]) -> Array:
 
 @shardable
 def expected_pair_sum(
-    model: AbstractProcess, h: Callable[[Array, Array], Any], window: Window
+    model: AbstractProcess, f: Callable[[Array, Array], Any], window: Window
 ) -> Estimate:
-    """E `pair_sum` = ∫∫ h(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points."""
+    """E `pair_sum` = ∫∫ f(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points."""
     require_model("expected_pair_sum", model)
     model, window = to_working_precision((model, as_window(window)))
     model._check_window(window)
     if not isinstance(model, AbstractSecondOrderProcess):
         raise TypeError(f"{type(model).__name__} has no pair correlation. Use `expectation`.")
     place = jnp.zeros(() if isinstance(window, Interval) else (window.dimension,), float_dtype())
-    closure = Closure(h, place, place)
+    closure = Closure(f, place, place)
     means = _pair_integrals(model, closure, window)
     means += _zero_unless_pairs_jump(closure, window)
     return Estimate(
@@ -108,10 +108,10 @@ def _region_of(window: Window) -> tuple[Any, Callable[[Array], Array]]:
     return window, lambda x: x
 
 
-def _zero_unless_pairs_jump(h: Closure, window: Window) -> Array:
-    message = "`h` jumps as its parameters move, so its gradient would be biased. Smooth the jump."
+def _zero_unless_pairs_jump(f: Closure, window: Window) -> Array:
+    message = "`f` jumps as its parameters move, so its gradient would be biased. Smooth the jump."
     example = jax.eval_shape(lambda: take(_some_pairs(window), 0))
-    return zero_unless_jumping(h, example, Partial(_some_pairs, window), message)
+    return zero_unless_jumping(f, example, Partial(_some_pairs, window), message)
 
 
 def _some_pairs(window: Window) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ def _some_pairs(window: Window) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _pair_integrals(model: Any, h: Closure, window: Window) -> Float[Array, "shifts ..."]:
+def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shifts ..."]:
     from scipy.stats import qmc
 
     region, outward = _region_of(window)
@@ -134,7 +134,7 @@ def _pair_integrals(model: Any, h: Closure, window: Window) -> Float[Array, "shi
         return model._mean_rate(x)
 
     def mean(x: Array, y: Array, weights: Array) -> Array:
-        values = jax.vmap(h)(outward(x), outward(y)).astype(x.dtype)
+        values = jax.vmap(f)(outward(x), outward(y)).astype(x.dtype)
         return jnp.tensordot(rate(x) * rate(y) * weights, values, 1, precision="highest") / len(x)
 
     def integral(shift: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, final
 
 import jax
 import numpy as np
@@ -17,8 +17,9 @@ Table = Float[np.ndarray, "ratings ratings"]
 _ROUNDING = 2e-3
 
 
+@final
 @dataclass(frozen=True, eq=False)
-class GeneratorFit:
+class GeneratorResult:
     """A fitted `model`, with what its method can say of the fit, and `None` for the rest.
 
     Attributes:
@@ -31,13 +32,13 @@ class GeneratorFit:
     distance: float | None = None
 
 
-def fit_histories(histories: RatingPath | Iterable[RatingPath]) -> GeneratorFit:
+def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:
     """By maximum likelihood: the moves from i to j, over the time spent in i."""
-    paths = [histories] if isinstance(histories, RatingPath) else list(histories)
+    paths = [paths] if isinstance(paths, RatingPath) else list(paths)
     if not paths or not all(
         isinstance(x, RatingPath) and x.default == paths[0].default for x in paths
     ):
-        raise TypeError("`histories` must be one or more `RatingPath`s with the same `default`.")
+        raise TypeError("`paths` must be one or more `RatingPath`s with the same `default`.")
     size = paths[0].default + 1
     counts, exposure = np.zeros((size, size)), np.zeros(size)
     for path in jax.device_get(paths):
@@ -56,10 +57,10 @@ def fit_histories(histories: RatingPath | Iterable[RatingPath]) -> GeneratorFit:
         )
     time = np.append(exposure[:-1], 1)[:, None]
     errors = np.sqrt(counts + np.diag(counts.sum(1))) / time
-    return GeneratorFit(RatingMigration(_with_diagonal(counts / time)), standard_errors=errors)
+    return GeneratorResult(RatingMigration(_with_diagonal(counts / time)), standard_errors=errors)
 
 
-def fit_matrix(matrix: ArrayLike, t: float = 1.0) -> GeneratorFit:
+def fit_matrix(matrix: ArrayLike, t: float = 1.0) -> GeneratorResult:
     """The generator Q for which exp(t Q) is nearest, by least squares, to a transition matrix.
 
     Observed matrices seldom have an exact generator, so look at the result's `distance`.
@@ -96,7 +97,7 @@ def fit_matrix(matrix: ArrayLike, t: float = 1.0) -> GeneratorFit:
         )
     rates = np.where(found.x > 1e-10, found.x, 0)
     distance = float(np.abs(expm(generator(rates)) - given).max())
-    return GeneratorFit(RatingMigration(generator(rates) / t), distance=distance)
+    return GeneratorResult(RatingMigration(generator(rates) / t), distance=distance)
 
 
 def _with_diagonal(moves: Table) -> Any:

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import jaxpp as pp
 from jaxpp import fields
-from jaxpp.credit import DefaultTime, RatingMigration, RatingPath, fit_histories, fit_matrix
+from jaxpp.credit import DefaultTime, RatingMigration, RatingPath, fit_matrix, fit_paths
 
 from ..helpers import SIGNIFICANCE, approx, assert_counts_follow, assert_mean
 
@@ -111,12 +111,12 @@ def test_monte_carlo_gradients_match_the_closed_forms(name):
 
 @slow
 def test_a_generator_from_histories():
-    result = fit_histories(RatingMigration(GENERATOR).sample(KEY, np.arange(4000) % 2, 3.0))
+    result = fit_paths(RatingMigration(GENERATOR).sample(KEY, np.arange(4000) % 2, 3.0))
     assert np.all(np.abs(result.model.generator - GENERATOR) <= 4 * result.standard_errors)
     path = RatingPath.from_times([3.0, 1.0, 2.0, 7.0], [1, 0, 0, 2], 9.0, default=2)
     assert_array_equal(path.rating_at([0.5, 2.9, 3.0, 8.0]), [-1, 0, 1, 2])
     assert_allclose(
-        fit_histories([path]).model.generator, [[-0.5, 0.5, 0], [0, -0.25, 0.25], [0, 0, 0]]
+        fit_paths([path]).model.generator, [[-0.5, 0.5, 0], [0, -0.25, 0.25], [0, 0, 0]]
     )
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..._data.interval import Interval
 from ..._data.status import PrecisionWarning
 from ..._models.generating.averaging import with_scores
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless, whole_number
 from ..._numerics.extended import Extended
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
@@ -23,7 +23,6 @@ from ..._parts.parameters import Domain, as_parameter, as_scalar
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.constant import Constant
 from ..._parts.rates.spatial import in_time
-from ..._verbs.inputs import whole_number
 
 _DRAWS, _DRAWS_AT_ONCE = 4096, 64
 

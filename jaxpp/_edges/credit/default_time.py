@@ -1,7 +1,7 @@
 """Default at the first event of a Cox process."""
 
 from functools import partial
-from typing import Any
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nan_unless, whole_number
 from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
-from ..._verbs.inputs import whole_number
 from .drivers import (
     Exposure,
     Sampling,
@@ -29,6 +28,7 @@ from .drivers import (
 _PATHS_AT_ONCE = 256
 
 
+@final
 class DefaultTime(eqx.Module):
     """τ = inf{t : loading · ∫₀ᵗ λ ≥ E}, for a unit exponential E and the driver's rate λ.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax
@@ -19,10 +19,11 @@ from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
-from ..._parts.parameters import Domain, as_parameter, as_times, is_in_domain
+from ..._parts.parameters import Domain, as_exact, as_parameter, is_in_domain
 from .bonds import Lattice, run_clocks
 
 
+@final
 class Trajectory(eqx.Module):
     """The lattice at each of some times. It unpacks as `occupied, current`.
 
@@ -41,6 +42,7 @@ class Trajectory(eqx.Module):
         return iter((self.occupied, self.current))
 
 
+@final
 class Arrows(eqx.Module):
     """Every attempt to jump.
 
@@ -53,6 +55,7 @@ class Arrows(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
 
 
+@final
 class Exclusion(eqx.Module):
     """Each particle tries to jump to each neighbour at a fixed rate, and fails if that is full.
 
@@ -154,7 +157,7 @@ class Exclusion(eqx.Module):
         return shape
 
     def _inputs(self, occupied: Any, times: Any, tagged: Any) -> tuple[Array, Extended, Any]:
-        sites, moments = _as_sites(occupied), as_times(times, "times")
+        sites, moments = _as_sites(occupied), as_exact(times, "times")
         self._check_shape(sites.shape)
         if len(moments.shape) > 1 or (
             not is_traced(times) and np.any(np.diff(np.ravel(times), prepend=0) < 0)

@@ -13,7 +13,7 @@ from .columns import Labels, as_labels, as_marks, as_times, as_type_codes
 from .interval import Interval
 
 
-class Record(NamedTuple):
+class Listing(NamedTuple):
     times: Float[np.ndarray, " events"]
     window: Interval
     types: Int[np.ndarray, " events"] | None

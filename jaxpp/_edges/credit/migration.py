@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.records import as_capacity
+from ..._data.listing import as_capacity
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import is_traced, nan_unless
 from ..._numerics.derivatives import without_derivatives
@@ -45,6 +45,7 @@ from .drivers import (
 )
 
 
+@final
 class RatingPath(eqx.Module):
     """A borrower's ratings, or those of a batch of borrowers along leading axes.
 
@@ -108,6 +109,7 @@ class RatingPath(eqx.Module):
         return jnp.where(known, ratings, -1).reshape(self.initial.shape + t.shape)
 
 
+@final
 class RatingMigration(eqx.Module):
     """A rating moves from i to j at the rate generator[i, j] · λ(t), where λ is the driver's rate.
 

@@ -1,1 +1,0 @@
-"""Systems that point processes drive."""

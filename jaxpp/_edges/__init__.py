@@ -1,0 +1,1 @@
+"""What builds on the verbs: plots, NumPyro, and systems that point processes drive."""
