@@ -28,16 +28,11 @@ result = pp.fit(pp.Thomas(1.0, 1.0, 1.0), points)
 print(result)
 
 figure, (pattern, *panels) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
-pattern.scatter(*coords.T, s=10, color="black")
-pattern.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal")
-pattern.set_title(f"{len(coords)} points")
+pp.plot.pattern(points, ax=pattern).set_title(f"{len(coords)} points")
 r = np.linspace(0, min(upper - lower) / 4, 51)[1:]
 models = {"Poisson": pp.Poisson(len(coords) / points.window.measure), "Thomas": result.model}
 for axes, (name, model) in zip(panels, models.items(), strict=True):
     test = pp.summaries.envelope(jax.random.key(0), model, points, r, n=499)
     print(f"{name}: {test}")
-    axes.fill_between(r, test.lower - r, test.upper - r, alpha=0.3, label="95% global envelope")
-    axes.plot(r, test.observed - r, color="black", label="observed")
-    axes.set(xlabel="r", ylabel="L(r) − r", title=f"{name}, p = {test.p_value:.3g}")
-figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower right", ncols=2)
+    pp.plot.envelope(test, ax=axes).set(ylabel="L(r) less its mean", title=name)
 figure.savefig(arguments.picture)

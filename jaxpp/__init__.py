@@ -1,5 +1,8 @@
 """Point processes in JAX: exact samplers, differentiable likelihoods and fast fits."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import (
     constructions,
     credit,
@@ -137,3 +140,14 @@ __all__ = [
     "unconstrain",
     "void_probability",
 ]
+
+if _typing.TYPE_CHECKING:
+    from . import numpyro as numpyro
+    from . import plot as plot
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """The modules that need an extra are imported when they are first used."""
+        if name in ("numpyro", "plot"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -37,18 +37,22 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             pass
     raise TypeError(
-        f"{name} must be numeric; got values such as {array.ravel()[:1].tolist()}. Convert them, "
-        "or give `Events.from_frame` a column of dates and a window of dates."
+        f"{name} must be numeric; got values such as {array.ravel()[:1].tolist()}. Convert them "
+        "to numbers."
     )
 
 
 def missing(values: np.ndarray) -> np.ndarray:
-    """Where an array holds None, NaN, NaT or pandas' NA."""
+    """Where an array holds None, NaN, NaT, pandas' NA or blank text."""
+    if values.dtype.kind == "U":
+        return np.strings.strip(values) == ""
     if values.dtype.kind != "O":
         return values != values
     # NA compares as neither True nor False.
     flags = [
-        x is None or not isinstance(same := x == x, bool | np.bool_) or not same
+        not x.strip()
+        if isinstance(x, str)
+        else x is None or not isinstance(same := x == x, bool | np.bool_) or not same
         for x in values.flat
     ]
     return np.array(flags, bool).reshape(values.shape)

@@ -85,10 +85,11 @@ class Instants(NamedTuple):
     def from_ticks(cls, ticks: np.ndarray, tick_seconds: float) -> Self:
         """From Unix times counted in any unit."""
         per_second = round(1 / tick_seconds)
-        if ticks.dtype.kind in "iu" and per_second in (1, 10**3, 10**6, 10**9):
+        if ticks.dtype.kind in "iu" and tick_seconds in (1.0, 1e-3, 1e-6, 1e-9):
             seconds, rest = np.divmod(ticks.astype(np.int64), per_second)
             return cls(seconds, rest * (10**9 // per_second))
-        seconds, fraction = np.divmod(ticks.astype(np.float64) * tick_seconds, 1)
+        # Far beyond any date, but within an int64.
+        seconds, fraction = np.divmod(np.clip(ticks * np.float64(tick_seconds), -1e17, 1e17), 1)
         return cls(seconds.astype(np.int64), np.rint(fraction * 1e9).astype(np.int64))
 
     def seconds_since(self, origin: "Instants") -> Float[np.ndarray, " n"]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._numerics.arrays import is_traced
+from .._numerics.arrays import is_traced, standard_size
 from .._numerics.extended import Extended, to_working_precision
 from .columns import Labels
 from .frames import read_frame
@@ -18,14 +18,18 @@ from .interval import Interval, as_interval
 from .listing import Listing
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation
+from .records import read_records
+from .series import Column, declared_labels
+from .stamps import Timing
 from .status import Status
+from .tabulating import named
 
 
 @final
 class Events(eqx.Module, AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
-    Build one with `from_times`, `from_streams` or `from_frame`, or draw one from a model.
+    Get one from `from_times`, `from_streams`, `from_frame` or `from_records`, or a model.
 
     Attributes:
         times: `[capacity]`, rounded to the working type. The first `count` are events, and the
@@ -52,8 +56,9 @@ class Events(eqx.Module, AbstractRealisation):
     def from_times(
         cls,
         times: ArrayLike | Sequence[float],
-        window: Interval,
+        window: Any,
         *,
+        unit: Any = None,
         types: Any = None,
         marks: Any = None,
         capacity: int | None = None,
@@ -62,21 +67,25 @@ class Events(eqx.Module, AbstractRealisation):
         """Sort `times`, keeping `types` and `marks` aligned with them.
 
         Whole-number `types` are used as they are, and text is numbered in sorted order. `labels`
-        lists the types in the order that you want, and makes any other value an error.
+        lists the types in the order that you want, and makes any other value an error. Dates,
+        durations and `unit` are as for `from_frame`.
         """
-        listing = Listing.from_columns(times, as_interval(window), types, marks, labels)
+        numbers, interval = Timing(window, unit).read(Column.of(times, "`times`"))
+        labels = declared_labels(types) if labels is None else labels
+        listing = Listing.from_columns(numbers, interval, types, marks, labels)
         return cls._from_listing(listing, capacity)
 
     @classmethod
     def from_streams(
         cls,
         streams: Sequence[Any] | Mapping[Any, Any],
-        window: Interval,
+        window: Any,
         *,
+        unit: Any = None,
         capacity: int | None = None,
     ) -> Self:
         """Merge one array of times for each type. A dictionary's keys become the labels."""
-        return cls._from_listing(Listing.from_streams(streams, as_interval(window)), capacity)
+        return cls._from_listing(Listing.from_streams(streams, Timing(window, unit)), capacity)
 
     @classmethod
     def from_frame(
@@ -90,17 +99,48 @@ class Events(eqx.Module, AbstractRealisation):
         marks: str | Sequence[str] | None = None,
         capacity: int | None = None,
         labels: Sequence[Any] | None = None,
+        date_format: str | None = None,
     ) -> Self:
-        """Read the named columns of a pandas, polars or Arrow frame, or of a dictionary.
+        """Read named columns from a pandas, polars or Arrow frame, a dictionary or a list of rows.
 
-        Numbers in an `Interval` are taken as they are. Datetimes and ISO 8601 strings need a
-        `window` that is a pair of dates, and become the time since its start in `unit`, such as
-        `"days"` or a `timedelta` (seconds by default). Numbers in such a window are Unix times in
-        `unit`. A date with no time zone is read in the column's.
+        Numbers in an `Interval` are taken as they are. Datetimes and dates as text need a `window`
+        that is a pair of dates, and become the time since its start in `unit`, such as `"days"` or
+        a `timedelta` (seconds by default). Numbers in such a window are Unix times: in `unit`, or
+        else in whichever of s, ms, µs and ns puts them inside it. An end of the window that has no
+        time zone is read in the column's.
+
+        Args:
+            date_format: as for `strptime`, for text that does not show its own order of day, month
+                and year.
         """
-        return cls._from_listing(
-            read_frame(frame, time, window, unit, types, marks, labels), capacity
-        )
+        listing = read_frame(frame, time, Timing(window, unit, date_format), types, marks, labels)
+        return cls._from_listing(listing, capacity)
+
+    @classmethod
+    def from_records(
+        cls,
+        records: Any,
+        window: Any,
+        *,
+        capacity: int | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> Self:
+        """A batch from EasyTPP's layouts: a list of records, or a frame with a row for each.
+
+        A record is a dictionary of lists, or a list with a dictionary for each event. Its times are
+        in `"time_since_start"`, or else are the sums of `"time_since_last_event"`, and any types
+        are in `"type_event"`.
+
+        Args:
+            window: an `Interval` that all share, or a list with one for each record.
+        """
+        listings = read_records(records, window, labels)
+        room = standard_size(max(len(x.times) for x in listings)) if capacity is None else capacity
+        times, types, _ = jax.tree.map(lambda *x: np.stack(x), *(x.padded(room) for x in listings))
+        counts = np.array([len(x.times) for x in listings], np.int32)
+        windows = Interval(*np.transpose([x.window.to_numpy() for x in listings]))
+        counts, status, types = jax.device_put((counts, np.zeros_like(counts), types))
+        return cls(Extended.of(times), counts, windows, status, types, labels=listings[0].labels)
 
     @property
     def times(self) -> Float[Array, "*batch capacity"]:
@@ -120,14 +160,7 @@ class Events(eqx.Module, AbstractRealisation):
 
     def to_numpy(self) -> Any:
         """The times in float64 without padding or history: an array, or a list for a batch."""
-        self._require_ok()
-
-        def unpad(times: np.ndarray, count: np.ndarray) -> Any:
-            if count.ndim:
-                return [unpad(*pair) for pair in zip(times, count, strict=True)]
-            return times[:count].copy()
-
-        return unpad(self._times.to_numpy(), np.asarray(self.count))
+        return self._unpadded(self._times.to_numpy())
 
     def count_in(self, region: Interval) -> Int[Array, "*batch"]:
         """The number of events in a closed region."""
@@ -195,6 +228,12 @@ class Events(eqx.Module, AbstractRealisation):
             lambda x: np.asarray(x)[: int(self.count)], (self._types, self.marks)
         )
         return Listing(self.to_numpy(), self.window, types, marks, self.labels)
+
+    def _table(self) -> dict[str, Any]:
+        columns = {"time": self._rows(self._times.to_numpy())}
+        if self._types is None:
+            return columns
+        return columns | {"type": named(self._rows(self._types), self.labels)}
 
     def _counts_by_type(self, types: int) -> Int[Array, " types"]:
         """For one sequence. Asking for one type pools them all."""

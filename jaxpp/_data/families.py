@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 
 from .._numerics.arrays import take
 from .events import Events
+from .tabulating import Library
 
 # What stands for a parent that is not among the events.
 IMMIGRANT, BEFORE_WINDOW = -1, -2
@@ -30,6 +31,11 @@ class Families(eqx.Module):
     parent: Int[Array, "*batch capacity"]
     generation: Int[Array, "*batch capacity"]
     family: Int[Array, "*batch capacity"]
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """`events.to_frame` with these three columns. A slot is a row of its own sequence."""
+        descent = {"parent": self.parent, "generation": self.generation, "family": self.family}
+        return self.events._frame_with(descent, library)
 
     def __len__(self) -> int:
         return len(self.events)

@@ -11,6 +11,8 @@ from jaxtyping import Float, Int, PyTree
 from .._numerics.arrays import standard_size, take
 from .columns import Labels, as_labels, as_marks, as_times, as_type_codes
 from .interval import Interval
+from .series import Column
+from .stamps import Timing
 
 
 class Listing(NamedTuple):
@@ -41,21 +43,28 @@ class Listing(NamedTuple):
         return cls(times, window, codes, marks, known).sorted()
 
     @classmethod
-    def from_streams(cls, streams: Sequence[Any] | Mapping[Any, Any], window: Interval) -> Self:
+    def from_streams(cls, streams: Sequence[Any] | Mapping[Any, Any], timing: Timing) -> Self:
         named = dict(streams if isinstance(streams, Mapping) else enumerate(streams))
         if not named:
             raise ValueError("`streams` is empty. Give one array of times for each type.")
-        columns = [
-            as_times(times, window.to_numpy(), f"Stream {key!r}") for key, times in named.items()
-        ]
-        types = np.repeat(np.arange(len(columns), dtype=np.int32), [len(x) for x in columns])
+        columns = [Column.of(times, f"Stream {key!r}") for key, times in named.items()]
+        read = [(*timing.read(column), column.name) for column in columns]
+        if len({tuple(map(float, x.to_numpy())) for times, x, _ in read if times.size}) > 1:
+            raise ValueError("The streams have different time zones, so `window` needs its own.")
+        window = next((x for times, x, _ in read if times.size), read[0][1])
+        each = [as_times(times, window.to_numpy(), name) for times, _, name in read]
+        types = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
         labels = as_labels(list(named)) if isinstance(streams, Mapping) else None
-        return cls(np.concatenate(columns), window, types, None, labels).sorted()
+        times = np.concatenate(each)
+        order = np.argsort(times, kind="stable")
+        return cls(times[order], window, types[order], None, labels)
 
     def sorted(self) -> Self:
         if np.all(self.times[1:] >= self.times[:-1]):
             return self
-        order = np.argsort(self.times, kind="stable")
+        # A list with the newest first has its ties backwards too.
+        is_backwards = np.all(self.times[1:] <= self.times[:-1])
+        order = slice(None, None, -1) if is_backwards else np.argsort(self.times, kind="stable")
         times, types, marks = take((self.times, self.types, self.marks), order)
         return self._replace(times=times, types=types, marks=marks)
 

@@ -21,6 +21,7 @@ from .realisation import AbstractRealisation
 from .regions.base import AbstractRegion
 from .regions.box import Box
 from .status import PrecisionWarning, Status
+from .tabulating import spread
 from .windows import as_part_of, as_window
 
 # Rounding may move a point by this share of the window's width without a warning.
@@ -35,6 +36,7 @@ class Points(eqx.Module, AbstractRealisation):
         coords: `[capacity, dimension]`. The first `count` rows are points, and may repeat. The rest
             are finite padding on which no result depends.
         mask, marks, ok, status: as for `Events`.
+        types, labels, history: all zero, `None` and `None`, so that code can take either class.
     """
 
     coords: Float[Array, "*batch capacity dimension"]
@@ -43,7 +45,6 @@ class Points(eqx.Module, AbstractRealisation):
     status: Int[Array, "*batch"]
     marks: PyTree | None = None
 
-    # Only events in time have these.
     history: ClassVar[None] = None
     labels: ClassVar[None] = None
     _types: ClassVar[None] = None
@@ -86,6 +87,10 @@ class Points(eqx.Module, AbstractRealisation):
         return cls(*fields)
 
     @property
+    def types(self) -> Int[Array, "*batch capacity"]:
+        return jnp.zeros(self.coords.shape[:-1], jnp.int32)
+
+    @property
     def capacity(self) -> int:
         return self.coords.shape[-2]
 
@@ -95,14 +100,7 @@ class Points(eqx.Module, AbstractRealisation):
 
     def to_numpy(self) -> Any:
         """The coordinates in float64 without padding: an array, or a list for a batch."""
-        self._require_ok()
-
-        def unpad(coords: np.ndarray, count: np.ndarray) -> Any:
-            if count.ndim:
-                return [unpad(*pair) for pair in zip(coords, count, strict=True)]
-            return coords[:count].astype(np.float64)
-
-        return unpad(np.asarray(self.coords), np.asarray(self.count))
+        return self._unpadded(np.asarray(self.coords, np.float64))
 
     def count_in(self, region: AbstractRegion) -> Int[Array, "*batch"]:
         """The number of points in a closed region."""
@@ -112,6 +110,12 @@ class Points(eqx.Module, AbstractRealisation):
     @property
     def _places(self) -> Float[Array, "capacity dimension"]:
         return self.coords
+
+    def _table(self) -> dict[str, Any]:
+        coords = self._rows(self.coords)
+        if self.dimension > 3:
+            return spread("x", coords)
+        return dict(zip("xyz", coords.T, strict=False))
 
     def _columns(self) -> PyTree:
         return self.coords, None, self.marks

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._numerics.arrays import is_traced, take
 from .._numerics.sharding import shardable
 from .status import Status
+from .tabulating import Library, frame_from, spread
 
 
 class AbstractRealisation(abc.ABC):
@@ -19,10 +20,22 @@ class AbstractRealisation(abc.ABC):
 
     count: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
+    marks: PyTree | None
 
     @property
     @abc.abstractmethod
-    def capacity(self) -> int: ...
+    def capacity(self) -> int:
+        """The number of slots."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the batch: () for one realisation."""
+        return self.count.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of batch axes."""
+        return self.count.ndim
 
     @property
     def mask(self) -> Bool[Array, "*batch capacity"]:
@@ -32,6 +45,14 @@ class AbstractRealisation(abc.ABC):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         return self.status == int(Status.OK)
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """A row for each event or point, without padding or history. Types have their labels.
+
+        A batch gains the column `sequence`. `library` is by default the first that is installed of
+        `"pandas"`, `"polars"` and `"pyarrow"`.
+        """
+        return self._frame_with({}, library)
 
     def __len__(self) -> int:
         if not self.count.ndim:
@@ -56,6 +77,34 @@ class AbstractRealisation(abc.ABC):
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(len(self)))
+
+    @abc.abstractmethod
+    def _table(self) -> dict[str, Any]:
+        """The columns of `to_frame` that say where each is, and of what type."""
+
+    def _frame_with(self, others: dict[str, Any], library: Library | None) -> Any:
+        self._require_ok()
+        counts = np.ravel(self.count)
+        columns = {"sequence": np.arange(counts.size).repeat(counts)} if self.ndim else {}
+        columns |= self._table() | {name: self._rows(x) for name, x in others.items()}
+        marks = {} if self.marks is None else spread("mark", jax.tree.map(self._rows, self.marks))
+        marks = {f"mark.{name}" if name in columns else name: x for name, x in marks.items()}
+        return frame_from(columns | marks, library)
+
+    def _rows(self, column: Any) -> np.ndarray:
+        """Those that are real, with a batch laid end to end."""
+        return np.asarray(column)[np.arange(self.capacity) < np.asarray(self.count)[..., None]]
+
+    def _unpadded(self, column: np.ndarray) -> Any:
+        """An array, or a list for a batch."""
+        self._require_ok()
+
+        def unpad(column: np.ndarray, count: np.ndarray) -> Any:
+            if count.ndim:
+                return [unpad(*pair) for pair in zip(column, count, strict=True)]
+            return column[:count].copy()
+
+        return unpad(column, np.asarray(self.count))
 
     def _filled(self, columns: PyTree, filler: Any = 0) -> PyTree:
         """One realisation's columns, with this in the padding."""

@@ -1,6 +1,6 @@
 """Check a model against data by time rescaling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, final
 
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._data.datasets import Datasets
 from .._data.events import Events
+from .._data.tabulating import Library, frame_from, named
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
 from .inputs import accurate_enough, model_and_batch
@@ -30,6 +31,7 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
 
 
 @final
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit:
     """Tests that the residuals are unit exponentials, and that they are independent.
@@ -51,8 +53,15 @@ class GoodnessOfFit:
     independence_statistic: Any
     independence_p_value: Any
     count: Any
-    labels: tuple[Any, ...] | None = None
+    labels: tuple[Any, ...] | None = field(default=None, metadata={"static": True})
     n: int = 0
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """A row for each type, under its label. `library` is as for `Events.to_frame`."""
+        tests = ("statistic", "p_value", "independence_statistic", "independence_p_value")
+        columns = {name: np.atleast_1d(getattr(self, name)) for name in ("count", *tests)}
+        types = named(np.arange(np.size(self.count)), self.labels)
+        return frame_from({"type": types} | columns, library)
 
     def __repr__(self) -> str:
         tests = (

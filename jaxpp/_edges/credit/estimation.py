@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..._data.columns import as_numbers
+from ..._data.tabulating import Library, frame_from
 from ..._parts.parameters import Domain, as_scalar
 from .migration import RatingMigration, RatingPath
 
@@ -18,6 +19,7 @@ _ROUNDING = 2e-3
 
 
 @final
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class GeneratorResult:
     """A fitted `model`, with what its method can say of the fit, and `None` for the rest.
@@ -30,6 +32,15 @@ class GeneratorResult:
     model: RatingMigration
     standard_errors: Table | None = None
     distance: float | None = None
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """A row for each move between ratings. `library` is as for `Events.to_frame`."""
+        generator = np.asarray(self.model.generator)
+        moves = np.nonzero(~np.eye(len(generator), dtype=bool)[:-1])
+        columns = {"source": moves[0], "target": moves[1], "estimate": generator[moves]}
+        if self.standard_errors is not None:
+            columns["standard_error"] = self.standard_errors[moves]
+        return frame_from(columns, library)
 
 
 def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:

@@ -1,6 +1,7 @@
 """Functions of a stationary Gaussian field, drawn on a grid by circulant embedding."""
 
 import abc
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal, final, get_args
@@ -9,16 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.interval import Interval
 from ..._data.regions.box import Box
 from ..._data.status import PrecisionWarning, Status, first_failure
-from ..._data.windows import Window
+from ..._data.windows import Window, as_window
 from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless, whole_number
 from ..._numerics.cubature import grid_of, norm
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.panels import nonzero
+from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, normals
 from ..parameters import Domain, as_scalar, unchecked
 from ..rates.piecewise import PiecewiseConstant
@@ -67,6 +69,24 @@ class AbstractGaussianField(AbstractField):
         self.covariance, self.padding = covariance, whole_number(padding, "padding", 2)
         self.cells = None if cells is None else tuple(counts.tolist())
 
+    @final
+    def noise_shape(self, window: Window) -> tuple[int, ...]:
+        """Of the noise that `from_noise` takes."""
+        return self._torus_shape(as_window(window))
+
+    @final
+    @shardable
+    def from_noise(self, noise: ArrayLike, window: Window) -> Any:
+        """The realisation that these independent standard normals make, as a `rates` object.
+
+        It is smooth in them and in the parameters, so it suits inference on the field. It is NaN
+        where a sample would have the status `EMBEDDING_FAILED`.
+        """
+        field, window = to_working_precision((self, as_window(window)))
+        if np.shape(noise) != (shape := field._torus_shape(window)):
+            raise ValueError(f"`noise` must have the shape {shape}; got {np.shape(noise)}.")
+        return field._colouring(window)[0](jnp.asarray(noise, float_dtype()))
+
     @abc.abstractmethod
     def _link(self, gaussian: Array) -> Array: ...
 
@@ -92,6 +112,9 @@ class AbstractGaussianField(AbstractField):
         if len(cells) not in (1, dimension):
             raise ValueError(f"`cells` is {cells}, but the window has {dimension} dimension(s).")
         return cells * (dimension // len(cells))
+
+    def _torus_shape(self, window: Window) -> tuple[int, ...]:
+        return tuple(self.padding * size for size in self._shape(window))
 
     def _check_window(self, window: Window) -> None:
         if is_tracing() or is_traced((self.scale, window)):
@@ -132,7 +155,8 @@ class AbstractGaussianField(AbstractField):
         breaks = window._start + Extended.of(window.measure * shares)
         return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
 
-    def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
+    def _colouring(self, window: Window) -> tuple[Callable[[Array], Any], Bool[Array, ""]]:
+        """From white noise to a rate, and whether the covariance embeds in the torus."""
         torus, corner = self._on_torus(window), tuple(map(slice, self._shape(window)))
         spectrum, eps = jnp.fft.rfftn(torus).real, float(jnp.finfo(torus.dtype).eps)
         # Dropping the negative eigenvalues changes no covariance by more than their mean.
@@ -140,11 +164,19 @@ class AbstractGaussianField(AbstractField):
         usable = spectrum > 8 * eps * jnp.max(spectrum)
         root = nan_unless(embeds, jnp.where(usable, jnp.sqrt(nonzero(spectrum)), 0))
 
-        def draw(seed: Seed) -> Any:
-            noise = normals(seed, jnp.arange(-(-torus.size // 2)), 2).ravel()[: torus.size]
-            filtered = jnp.fft.rfftn(noise.reshape(torus.shape))
+        def colour(noise: Array) -> Any:
+            filtered = jnp.fft.rfftn(noise)
             gaussian = jnp.fft.irfftn(filtered * root.astype(filtered.dtype), torus.shape)[corner]
             return self._as_rate(self._link(self.mean + gaussian), window)
+
+        return colour, embeds
+
+    def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
+        (colour, embeds), shape = self._colouring(window), self._torus_shape(window)
+
+        def draw(seed: Seed) -> Any:
+            size = math.prod(shape)
+            return colour(normals(seed, jnp.arange(-(-size // 2)), 2).ravel()[:size].reshape(shape))
 
         return draw, first_failure((~embeds, Status.EMBEDDING_FAILED))
 

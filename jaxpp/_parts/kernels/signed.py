@@ -3,8 +3,11 @@
 from typing import final
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._numerics.arrays import float_dtype
+from ..._numerics.extended import to_working_precision
 from ..parameters import Domain, as_parameter
 from .terms import Exponentials
 from .weighted import check_weights
@@ -32,6 +35,13 @@ class SignedExponential(eqx.Module):
                 f"{self.weights.shape}. Give one decay, or one for each entry of the last axis."
             )
         check_weights("weights", self.weights.shape, self.decay.ndim)
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        """h(t), which is zero unless t > 0. Several types add two last axes."""
+        t, (weights, decay) = jnp.asarray(t, float_dtype()), to_working_precision(self)._terms()
+        lag = t.reshape(-1, 1, 1, 1)
+        terms = (weights * decay)[None] * jnp.exp(-decay[None] * jnp.maximum(lag, 0))
+        return jnp.where(lag <= 0, 0, terms).sum(-1).reshape(t.shape + self._pair_shape)
 
     @property
     def _pair_shape(self) -> tuple[int, ...]:

@@ -66,13 +66,13 @@ class Mixture(AbstractLaw):
         ) - self._log_mean(lambda law: law._log_survival(t) - survival)
 
     def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.vdot(*self._each(lambda law: law._moment(order)))
+        return _dot(*self._each(lambda law: law._moment(order)))
 
     def _variance(self) -> Float[Array, ""]:
         weights, means = self._each(mean_of)
         _, within = self._each(lambda law: law._variance())
-        between = (means - jnp.vdot(weights, means)) ** 2
-        return jnp.vdot(weights, within + jnp.where(jnp.all(jnp.isfinite(means)), between, 0))
+        between = (means - _dot(weights, means)) ** 2
+        return _dot(weights, within + jnp.where(jnp.all(jnp.isfinite(means)), between, 0))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return self._log_mean(lambda law: law._log_density_at_zero())
@@ -84,7 +84,7 @@ class Mixture(AbstractLaw):
         return jnp.concatenate([law._jumps() for law in self.components])
 
     def _typical(self) -> Float[Array, ""]:
-        return jnp.exp(jnp.vdot(*self._each(lambda law: jnp.log(typical_value(law)))))
+        return jnp.exp(_dot(*self._each(lambda law: jnp.log(typical_value(law)))))
 
     def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
         # The components keep the order of size that the user gave them.
@@ -96,3 +96,7 @@ class Mixture(AbstractLaw):
             own = law._guess(means[:, index], np.clip(variation, 0.3, 1.2))
             guess |= prefixed(f"components.{index}", own)
         return guess
+
+
+def _dot(weights: Array, values: Array) -> Array:
+    return jnp.vdot(weights, values, precision="highest")

@@ -1,7 +1,7 @@
 """Fit a model by matching its K function to the data's, with errors by a parametric bootstrap."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar, final
 
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._data.events import Events
 from ..._data.points import as_points
+from ..._data.tabulating import Library, entry_name, frame_from
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics.arrays import take, whole_number
 from ..._numerics.devices import own_mesh
@@ -24,7 +25,6 @@ from ..simulate import simulate
 from ..summaries.second_order import ripley_k
 from ..tables import format_table
 from .result import FitWarning
-from .summary import entry_name
 
 Model = TypeVar("Model")
 
@@ -57,6 +57,7 @@ class Contrast:
 
 
 @final
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class ContrastResult(Generic[Model]):
     """Estimates by minimum contrast. Its `log_likelihood`, `aic` and `bic` are None.
@@ -69,23 +70,37 @@ class ContrastResult(Generic[Model]):
     model: Model
     standard_errors: Model
     covariance: Float[np.ndarray, "parameters parameters"]
-    parameter_names: tuple[str, ...]
+    parameter_names: tuple[str, ...] = field(metadata={"static": True})
     contrast: float
     converged: bool
-    message: str
+    message: str = field(metadata={"static": True})
     count: int
-    method: str = "minimum contrast"
+    method: str = field(default="minimum contrast", metadata={"static": True})
     log_likelihood: None = None
     aic: None = None
     bic: None = None
 
-    def __repr__(self) -> str:
+    def to_frame(self, library: Library | None = None) -> Any:
+        """With the columns of `FitResult.to_frame`."""
+        rows = self._rows()
+        headings = ("parameter", "estimate", "standard_error", "note")
+        columns = dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
+        return frame_from(columns | {"converged": [self.converged] * len(rows)}, library)
+
+    def _rows(self) -> list[tuple[str, float, float, str]]:
         rows = []
         for leaf, error in zip(leaves_of(self.model), leaves_of(self.standard_errors), strict=True):
             for index in np.ndindex(leaf.value.shape) if leaf.domain.is_estimated else ():
-                name, spread = entry_name(leaf.name, index), float(error.value[index])
-                shown = "fixed" if name not in self.parameter_names else f"{spread:.4g}"
-                rows.append((name, f"{leaf.value[index]:.6g}", shown.replace("nan", "-")))
+                name = entry_name(leaf.name, index)
+                note = "" if name in self.parameter_names else "fixed"
+                rows.append((name, float(leaf.value[index]), float(error.value[index]), note))
+        return rows
+
+    def __repr__(self) -> str:
+        rows = [
+            (name, f"{value:.6g}", note or f"{error:.4g}".replace("nan", "-"))
+            for name, value, error, note in self._rows()
+        ]
         table = format_table(("parameter", "estimate", "std. error"), rows, "<>>")
         title = f"{type(self.model).__name__} fitted to {self.count} points by {self.method}"
         return f"{title}\n{table}\n{self.message}"

@@ -286,7 +286,8 @@ def _result(
         _parameter_count=coordinates.free.sum() - zeroed.sum(1),
         _has_curvature=problem.objective.has_curvature,
         _ratio_is_observed=impact is not None,
-        _labels=labels,
+        _type_count=problem.model._type_count,
+        labels=labels,
     )
 
 

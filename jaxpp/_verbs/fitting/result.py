@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._data.tabulating import Library, entry_name, frame_from
 from ..._numerics.arrays import take
 from . import summary
 from .uncertainty import Uncertainty
@@ -28,6 +29,7 @@ class Details(NamedTuple):
 
 
 @final
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Generic[Model]):
     """Maximum-likelihood estimates. Print it for a table.
@@ -47,6 +49,7 @@ class FitResult(Generic[Model]):
             an impact but no law, that is at the marks observed.
         steps: how many steps the search took from the winning start.
         count: the number of events scored.
+        labels: the data's names for its types, if it had any.
     """
 
     model: Model
@@ -63,19 +66,21 @@ class FitResult(Generic[Model]):
     _parameter_count: Any
     # For each free parameter, where its entries stand in the uncertainty's vectors.
     _columns: dict[str, np.ndarray] = field(metadata={"shared": True})
-    _has_curvature: bool = field(metadata={"shared": True})
-    _ratio_is_observed: bool = field(metadata={"shared": True})
-    _labels: tuple[Any, ...] | None = field(metadata={"shared": True})
+    _has_curvature: bool = field(metadata={"static": True})
+    _ratio_is_observed: bool = field(metadata={"static": True})
+    _type_count: int = field(metadata={"static": True})
+    labels: tuple[Any, ...] | None = field(metadata={"static": True})
 
     @property
     def method(self) -> str:
+        """Maximum likelihood, with a penalty or without."""
         return "penalised maximum likelihood" if np.any(self.penalty > 0) else "maximum likelihood"
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The estimated numbers, in the order of `covariance`."""
         return tuple(
-            summary.entry_name(name, index)
+            entry_name(name, index)
             for name, x in self._columns.items()
             for index in np.ndindex(x.shape)
         )
@@ -91,16 +96,27 @@ class FitResult(Generic[Model]):
 
     @property
     def aic(self) -> Any:
+        """2 k − 2 log-likelihood, for k parameters."""
         return 2 * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
+        """k log(count) − 2 log-likelihood."""
         return np.log(np.maximum(self.count, 1)) * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def message(self) -> str:
         """Whether the fit converged, and anything else that you should know about it."""
         return summary.batch_message(self) if self._is_batch else summary.message(self)
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """A row for each number: its `parameter`, `estimate`, `standard_error` and any `note`.
+
+        With several types, `target` is the label of the type whose rate it belongs to, and `source`
+        that of the type which excites it. `converged` is that of the fit, and from `fit_each` the
+        column `sequence` says which fit. `library` is as for `Events.to_frame`.
+        """
+        return frame_from(summary.columns(self), library)
 
     @property
     def _is_batch(self) -> bool:

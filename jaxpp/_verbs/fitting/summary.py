@@ -1,10 +1,11 @@
 """A fit in words and in a table."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._data.tabulating import entry_name, named
 from ..._parts.parameters import leaves_of
 from ..tables import format_table
 
@@ -13,10 +14,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _MOST_NAMES = 4
-
-
-def entry_name(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def message(result: "FitResult") -> str:
@@ -80,17 +77,10 @@ def batch_message(result: "FitResult") -> str:
 
 def table(result: "FitResult") -> str:
     rows = []
-    for name, is_free, (value, error, on_boundary, unidentified) in _entries(result):
-        notes = {
-            "on boundary": on_boundary,
-            "unidentified": unidentified,
-            "fixed": not is_free,
-            "masked": error == 0 and value == 0,
-        }
-        note = next((text for text, applies in notes.items() if applies), "")
-        rows.append(
-            (name, f"{value:.6g}", "-" if note or np.isnan(error) else f"{error:.4g}", note)
-        )
+    for entry in _entries(result):
+        note, error = _notes(entry).item(), entry.standard_error
+        shown = "-" if note or np.isnan(error) else f"{error:.4g}"
+        rows.append((entry.name, f"{entry.estimate:.6g}", shown, note))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to {result.count} events by {result.method}",
@@ -106,12 +96,9 @@ def table(result: "FitResult") -> str:
 
 def batch_table(result: "FitResult") -> str:
     rows = []
-    for name, is_free, (values, errors, _, _) in _entries(result):
-        cells = [
-            *_quantiles(values, [0.5, 0.05, 0.95]),
-            *(_quantiles(errors, [0.5]) if is_free else ["fixed"]),
-        ]
-        rows.append((name, *cells))
+    for entry in _entries(result):
+        errors = _quantiles(entry.standard_error, [0.5]) if entry.is_free else ["fixed"]
+        rows.append((entry.name, *_quantiles(entry.estimate, [0.5, 0.05, 0.95]), *errors))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to each of {len(result)} sequences",
@@ -123,29 +110,76 @@ def batch_table(result: "FitResult") -> str:
     )
 
 
-def _entries(result: "FitResult") -> Iterator[tuple[str, bool, list[Any]]]:
-    """Each number's name, whether it was free, and its value, error and flags."""
+def columns(result: "FitResult") -> dict[str, Any]:
+    """Of a frame with a row for each number, and for each fit of a batch."""
+    entries, fits = list(_entries(result)), np.size(result.log_likelihood)
+    table: dict[str, Any] = {"parameter": [x.name for x in entries] * fits}
+    if result._is_batch:
+        table = {"sequence": np.arange(fits).repeat(len(entries))} | table
+    if result._type_count > 1 or result.labels:
+        types = [_types_of(x, result._type_count) for x in entries]
+        for side, name in enumerate(("target", "source")):
+            table[name] = named([x[side] for x in types], result.labels) * fits
+    for name in ("estimate", "standard_error"):
+        table[name] = np.array([getattr(x, name) for x in entries], float).T.ravel()
+    table["note"] = np.transpose([_notes(x) for x in entries]).ravel().tolist()
+    return table | {"converged": np.repeat(result.converged, len(entries))}
+
+
+class _Entry(NamedTuple):
+    """One number of the model. The arrays have an entry for each fit of a batch."""
+
+    path: str
+    index: tuple[int, ...]
+    is_free: bool
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    on_boundary: np.ndarray
+    unidentified: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return entry_name(self.path, self.index)
+
+
+def _entries(result: "FitResult") -> Iterator[_Entry]:
     trees = (result.model, result.standard_errors, result.on_boundary, result.unidentified)
     batch_axes = np.ndim(result.log_likelihood)
     for leaf, *others in zip(*map(leaves_of, trees), strict=True):
         if leaf.domain.is_estimated:
             arrays = [np.asarray(x.value) for x in (leaf, *others)]
             for index in np.ndindex(arrays[0].shape[batch_axes:]):
-                yield (
-                    entry_name(leaf.name, index),
-                    leaf.name in result._columns,
-                    [x[..., *index] for x in arrays],
-                )
+                is_free = leaf.name in result._columns
+                yield _Entry(leaf.name, index, is_free, *(x[..., *index] for x in arrays))
+
+
+def _notes(entry: _Entry) -> np.ndarray:
+    notes = {
+        "on boundary": entry.on_boundary,
+        "unidentified": entry.unidentified,
+        "fixed": not entry.is_free,
+        "masked": (entry.standard_error == 0) & (entry.estimate == 0),
+    }
+    return np.select(np.broadcast_arrays(*notes.values()), list(notes), "")
+
+
+def _types_of(entry: _Entry, types: int) -> tuple[int | None, int | None]:
+    """Whose rate a number belongs to, and whose events it is the effect of, as fields are named."""
+    field, _, inner = entry.path.partition(".")
+    if field in ("baseline", "rate"):
+        place = entry.index[0] if entry.index and not inner else inner.partition(".")[0]
+        return int(place) if str(place).isdigit() else None, None
+    if field == "kernel" and len(entry.index) >= 2 and max(entry.index[:2]) < types:
+        return entry.index[0], entry.index[1]
+    return None, None
 
 
 def _format(result: "FitResult", header: tuple[str, ...], rows: list[Any], align: str) -> str:
     lines = [format_table(header, rows[:_MOST_ROWS], align)]
     if len(rows) > _MOST_ROWS:
         lines.append(f"... and {len(rows) - _MOST_ROWS} more, in `.model` and `.standard_errors`")
-    if result._labels:
-        lines.append(
-            "types: " + ", ".join(f"{code} = {x}" for code, x in enumerate(result._labels))
-        )
+    if result.labels:
+        lines.append("types: " + ", ".join(f"{code} = {x}" for code, x in enumerate(result.labels)))
     return "\n".join(lines)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from ..._data.tabulating import Library, frame_from
 from ..._models.base import AbstractProcess
 from ..._models.checks import require_single
 from ..._numerics.arrays import take, whole_number
@@ -19,6 +20,7 @@ Curve = Float[np.ndarray, " r"]
 
 
 @final
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Envelope:
     """A global envelope. `p_value` is at most `level` if `observed` leaves it anywhere.
@@ -35,6 +37,11 @@ class Envelope:
     upper: Curve
     p_value: float
     level: float
+
+    def to_frame(self, library: Library | None = None) -> Any:
+        """A row for each distance. `library` is as for `Events.to_frame`."""
+        curves = ("r", "observed", "central", "lower", "upper")
+        return frame_from({name: getattr(self, name) for name in curves}, library)
 
     def __repr__(self) -> str:
         outside = np.sum((self.observed < self.lower) | (self.observed > self.upper))

@@ -1,0 +1,76 @@
+"""One column from any library, as a NumPy array with nothing missing."""
+
+import datetime as dt
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+from zoneinfo import ZoneInfo
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from .._numerics.arrays import is_traced
+from .columns import as_numbers, missing, reject_rows
+
+
+class Column(NamedTuple):
+    """Datetimes that have a time zone are held in UTC."""
+
+    values: np.ndarray
+    name: str
+    zone: dt.tzinfo | None = None
+
+    @classmethod
+    def of(cls, given: Any, name: str) -> Self:
+        column, zone, absent = _as_series(given), None, False
+        if isinstance(column, nw.Series):
+            if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
+                zone = _zone(column.dtype.time_zone)
+                column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+            values, absent = column.to_numpy(), column.is_null().to_numpy()
+        else:
+            values = _as_array(column, name)
+        absent = np.atleast_1d(absent | missing(values))
+        problem = "missing (null or NaN)"
+        reject_rows(absent, np.atleast_1d(values), name, problem, "Drop or fill those rows.")
+        return cls(values, name, zone)
+
+
+def declared_labels(given: Any) -> Sequence[Any] | None:
+    """The categories of an enum or of pandas. Those of polars may belong to other columns."""
+    if not isinstance(column := _as_series(given), nw.Series):
+        return None
+    if isinstance(column.dtype, nw.Enum):
+        return column.dtype.categories
+    if isinstance(column.dtype, nw.Categorical) and column.implementation.is_pandas_like():
+        return column.cat.get_categories().to_list()
+    return None
+
+
+def _as_series(column: Any) -> Any:
+    if nw.dependencies.is_pandas_index(column):
+        column = column.to_series()
+    elif (arrow := nw.dependencies.get_pyarrow()) and isinstance(column, arrow.Array):
+        column = arrow.chunked_array([column])
+    return nw.from_native(column, series_only=True, pass_through=True)
+
+
+def _as_array(column: Any, name: str) -> np.ndarray:
+    column = list(column) if isinstance(column, Iterator) else column
+    if isinstance(column, np.ndarray) and not np.ma.is_masked(column):
+        return np.asarray(column)
+    if not np.ma.is_masked(column) and not is_traced(column):
+        try:
+            values = np.asarray(column)
+        except ValueError:
+            pass
+        else:
+            # NumPy would turn a NaN among strings into the text "nan".
+            return np.asarray(column, object) if values.dtype.kind == "U" else values
+    return as_numbers(column, name)
+
+
+def _zone(name: str) -> dt.tzinfo | None:
+    offset = name.removeprefix("UTC")
+    if offset[:1] in ("+", "-"):
+        return dt.datetime.strptime(offset, "%z").tzinfo
+    return ZoneInfo(name.removeprefix("dateutil/")) if offset else dt.UTC

@@ -1,0 +1,55 @@
+"""Write columns as a data frame, in whichever library the user has."""
+
+import importlib
+import importlib.util
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+Library = Literal["pandas", "polars", "pyarrow"]
+
+
+def frame_from(columns: Mapping[str, Any], library: Library | None) -> Any:
+    """Each column is an array, or a list in which `None` is a null."""
+    if library is not None and library not in get_args(Library):
+        raise ValueError(f"`library` must be one of {get_args(Library)}; got {library!r}.")
+    wanted = (library,) if library else get_args(Library)
+    if (found := next(filter(importlib.util.find_spec, wanted), None)) is None:
+        raise ModuleNotFoundError(
+            f"`to_frame` needs {' or '.join(wanted)}. Install it with `pip install {wanted[0]}`."
+        )
+    module = importlib.import_module(found)
+    columns = {name: _of_one_kind(x) if isinstance(x, list) else x for name, x in columns.items()}
+    if found == "pandas":
+        # A null would otherwise turn whole numbers into floats.
+        columns |= {
+            name: np.array(x, object)
+            for name, x in columns.items()
+            if isinstance(x, list) and None in x
+        }
+    return module.table(columns) if found == "pyarrow" else module.DataFrame(columns)
+
+
+def named(codes: Any, labels: Sequence[Any] | None) -> list[Any]:
+    """The user's label for each type, or else its number. `None` stays as it is."""
+    labels = labels or ()
+    return [x if x is None or x >= len(labels) else labels[x] for x in np.ravel(codes).tolist()]
+
+
+def spread(name: str, values: Any) -> dict[str, np.ndarray]:
+    """A column for each entry of an array's rows, or of a dictionary of such arrays."""
+    if isinstance(values, Mapping):
+        return {k: x for key, own in values.items() for k, x in spread(str(key), own).items()}
+    return {entry_name(name, index): values[:, *index] for index in np.ndindex(values.shape[1:])}
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _of_one_kind(values: list[Any]) -> list[Any]:
+    kinds = {type(x) for x in values if x is not None}
+    if len(kinds) > 1 or kinds & {tuple}:
+        return [None if x is None else str(x) for x in values]
+    return values

@@ -1,0 +1,61 @@
+site_name: jaxpp
+site_description: Point processes in JAX
+site_dir: build/site
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Getting started: index.md
+  - Choosing a model: choosing.md
+  - Data: data.md
+  - Models:
+      - Poisson: poisson.md
+      - Renewal, and laws: renewal.md
+      - Hawkes and ETAS: hawkes.md
+      - Renewal Hawkes: renewal-hawkes.md
+      - Cox: cox.md
+      - Clusters: clusters.md
+      - Models made of models: combinators.md
+      - Exclusion and credit: applications.md
+      - Adding a kernel, law or model: custom.md
+  - Using them:
+      - Fitting: fitting.md
+      - Families and forecasts: families.md
+      - Patterns in space: space.md
+      - Functionals and expectations: functionals.md
+      - Gradients: gradients.md
+      - NumPyro: numpyro.md
+      - Pictures: plots.md
+      - Capacity, precision, compilation: core.md
+      - Devices and long runs: scaling.md
+  - From tick, spatstat and RHawkes: converting.md
+  - Performance: performance.md
+  - Architecture: architecture.md
+  - API reference:
+      - Models, data and verbs: api/jaxpp.md
+      - Parts of models: api/parts.md
+      - Other modules: api/modules.md
