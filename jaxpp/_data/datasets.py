@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.arrays import concatenate, standard_size, take
 from .._numerics.devices import Devices
-from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_rows
+from .._numerics.threads import WIDE_VECTORS, Program, chunk_size, in_parallel, map_rows
 from .events import Events
 from .interval import Interval
 from .stacking import resized
@@ -103,21 +103,25 @@ class Datasets:
         arguments: PyTree,
         datasets: Int[np.ndarray, " rows"],
         output_size: int = 0,
+        is_shared: bool = False,
     ) -> PyTree:
         """For each row, Σ `function(common, arguments[row], sequence)` over `datasets[row]`.
 
-        `output_size` is how many numbers one result holds, if enough to limit a chunk.
+        `output_size` is how many numbers one result holds, if enough to limit a chunk. If
+        `is_shared`, the rows are parts of a lone sequence, one for each core.
         """
         local, each = self.devices.local, self.held[self.devices.process] // self.count
         rows = np.repeat(np.arange(len(datasets)), each)
         slots, owners = np.divmod((datasets[:, None] * each + np.arange(each)).ravel(), local.count)
         queues, chunk = queued(owners, local.count), self._chunk_size(output_size)
         queues = np.pad(queues, ((0, 0), (0, -queues.shape[1] % chunk)), constant_values=-1)
+        is_crowded = is_shared or (not self.is_lone and self._rows_each > chunk)
+        program = _evaluate.threads if is_crowded else _evaluate.alone
 
         def run(first: int) -> tuple[np.ndarray, PyTree]:
             tasks = queues[:, first : first + chunk].ravel()
             chosen = (take(arguments, rows[tasks]), None if self.is_lone else slots[tasks])
-            values = _evaluate(function, local, common, self.sequences, chosen, tasks >= 0)
+            values = program(function, local, common, self.sequences, chosen, tasks >= 0)
             order = np.argsort(tasks)[np.count_nonzero(tasks < 0) :]
             return _sum_by_row(rows[tasks[order]], take(jax.device_get(values), order))
 
@@ -215,7 +219,7 @@ def _transform(
     return devices.map(lambda x, own: map_rows(partial(function, x), own), argument, sequences)
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
+@partial(Program.of, static_argnums=(0, 1))
 def _evaluate(
     function: Callable[..., PyTree], devices: Devices, common: PyTree, *rows: PyTree
 ) -> PyTree:

@@ -4,7 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +21,20 @@ LANES = 8
 _CACHED_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**26
 # For the outermost `jit` of a verb. XLA otherwise leaves half of a 512-bit register unused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# When threads already fill the cores, XLA's own splitting of each kernel only adds waiting.
+_ONE_CORE = WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+class Program(NamedTuple):
+    """The outermost `jit` of a verb, for a call that runs `alone` and for one among `threads`."""
+
+    alone: Any
+    threads: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], static_argnums: tuple[int, ...]) -> "Program":
+        compile_with = partial(jax.jit, function, static_argnums=static_argnums)
+        return cls(*(compile_with(compiler_options=x) for x in (WIDE_VECTORS, _ONE_CORE)))
 
 
 def on_cpu() -> bool:

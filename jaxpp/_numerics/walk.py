@@ -31,7 +31,7 @@ def walk(draw: Draw, state: Any, horizon: Extended, capacity: int) -> Walk:
     Blocks are skipped once every walk in the enclosing `vmap` has passed its horizon. The size of
     a block follows the capacity, so `draw` must address its random numbers by index.
     """
-    block = min(max(32, 1 << (capacity // 16).bit_length()), 8192)
+    block = min(32 * -(-capacity // 256), 8192)
     longest_step = lax.stop_gradient(2 * horizon.high + 1)
 
     def advance(carry: tuple[Any, Extended], first: Array) -> Any:

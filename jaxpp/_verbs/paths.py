@@ -22,7 +22,7 @@ from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take, whole_number
 from .._numerics.devices import Devices, uncommitted
-from .._numerics.threads import WIDE_VECTORS, chunk_size, in_parallel, map_paths
+from .._numerics.threads import Program, chunk_size, in_parallel, map_paths
 from .._numerics.variates import require_key
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import parts_of
@@ -88,7 +88,7 @@ class Drawing(NamedTuple):
         each = -(-paths // devices.count)
         each = 1 if each == 1 else min(chunk_size(capacity // 2 + 1), standard_size(each))
         indices = np.zeros(each * devices.count, np.uint32)
-        return _draw_chunk.eval_shape(self.key, self.path, indices, capacity, devices)
+        return _draw_chunk.alone.eval_shape(self.key, self.path, indices, capacity, devices)
 
     def _check_bytes(self, paths: int, capacity: int, devices: Devices) -> None:
         shapes = jax.tree.leaves(self._shapes(paths, capacity, devices))
@@ -101,10 +101,11 @@ class Drawing(NamedTuple):
         """These of so many paths, or `None` as soon as most of them are seen to overflow."""
         shapes = self._shapes(paths, capacity, devices)
         chunk = len(_status(shapes))
+        program = _draw_chunk.threads if paths > chunk else _draw_chunk.alone
 
         def draw(own: np.ndarray) -> Any:
             filled = np.resize(own, chunk).astype(np.uint32)
-            return _draw_chunk(self.key, self.path, filled, capacity, devices)
+            return program(self.key, self.path, filled, capacity, devices)
 
         if paths == chunk == 1:
             batch = jax.device_get(draw(indices))
@@ -139,11 +140,11 @@ def path_count(n: int, least: int = 1) -> int:
     return n
 
 
-def draw_each(draw: Callable[[Any], Any], indices: Any, capacity: int, window: Any) -> Any:
+def draw_each(draw: Callable[[Any], Any], rows: Any, capacity: int, window: Any) -> Any:
     """`vmap`, arranged to suit the device. `window` is any pytree that holds the window."""
-    if len(indices) == 1:
-        return take(draw(indices[0]), None)
-    return map_paths(draw, indices, capacity > _SHORT_PATH and bool(parts_of(window, Interval)))
+    if len(rows) == 1:
+        return take(draw(rows[0]), None)
+    return map_paths(draw, rows, capacity > _SHORT_PATH and bool(parts_of(window, Interval)))
 
 
 def first_capacity(
@@ -175,15 +176,14 @@ def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
             )
 
 
-@partial(jax.jit, static_argnums=(3, 4), compiler_options=WIDE_VECTORS)
+@partial(Program.of, static_argnums=(3, 4))
 def _draw_chunk(
     key: PRNGKeyArray, path: Partial, indices: Any, capacity: int, devices: Devices
 ) -> Any:
     def draw_own(common: tuple[PRNGKeyArray, Partial], indices: Any) -> Any:
         key, path = common
-        return draw_each(
-            lambda index: path(jax.random.fold_in(key, index), capacity), indices, capacity, path
-        )
+        keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
+        return draw_each(lambda key: path(key, capacity), keys, capacity, path)
 
     return devices.map(draw_own, (key, path), indices)
 

@@ -119,7 +119,8 @@ def _scores(data: Datasets, *grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """On a lone, long sequence, two cores take half of the decays each."""
     parts = 2 if data.is_lone and data.slots > _LONG and on_cpu() else 1
     halves = tuple(np.concatenate(np.split(x, parts, -1)) for x in grid)
-    scores = data.total(_score_grid, (), halves, np.tile(np.arange(data.count), parts))
+    rows = np.tile(np.arange(data.count), parts)
+    scores = data.total(_score_grid, (), halves, rows, is_shared=parts > 1)
     return jax.tree.map(lambda x: np.concatenate(np.split(x, parts), -1), scores)
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._data.status import Status
-from ..._numerics.threads import core_count, in_parallel
+from ..._numerics.threads import Program, core_count, in_parallel
 from ..paths import GROWTH, MAX_EVENTS
 from ..progress import progress_bar
 from .estimate import Estimate, Interrupted, estimate_from
 from .estimator import Plan, Task, moments_between, pooled
 
 _MOST_CHUNKS = 32
+_moments_between = Program.of(moments_between, static_argnums=(0, 1, 2)).threads
 
 
 class _Tally(NamedTuple):
@@ -86,7 +87,7 @@ def _rounds(plan: Plan, task: Task, start: int) -> Any:
     def run(first: int) -> _Tally:
         end = min(first + size, plan.paths)
         ends = np.array([first, end - 1], np.uint32)
-        mean, variance, status = moments_between(plan.chunk, plan.capacity, devices, task, ends)
+        mean, variance, status = _moments_between(plan.chunk, plan.capacity, devices, task, ends)
         return _Tally(end - first, *jax.tree.map(_widened, (mean, variance)), int(status))
 
     firsts = range(start, plan.paths, size)

@@ -95,6 +95,7 @@ class Problem:
             (values, shares),
             datasets.repeat(parts),
             own.size * own.shape[1],
+            is_shared,
         )
         if parts > 1:
             with np.errstate(invalid="ignore"):
