@@ -224,12 +224,6 @@ def averaged(paths):
     return Contender(partial(pp.expectation, *arguments)), {}
 
 
-def first_fit(_):
-    times = np.sort(np.random.default_rng(0).uniform(0, 500, 1000))
-    events = pp.Events.from_times(times, pp.Interval(0.0, 500.0))
-    return Contender(partial(pp.fit, hawkes(), events)), {}
-
-
 WORKLOADS = {
     "S1": Workload("simulate 4096 paths of H on [0, 500]", lambda k: simulate(500.0, 4096 * k)),
     "S2": Workload("simulate one path of H, 1e6 events", lambda k: simulate(5e5 * k, None)),
@@ -263,12 +257,8 @@ WORKLOADS = {
         lambda k: patterns(pp.Thomas(50, 20, 0.02), "rThomas(50, 0.02, 20, nsim = 1000)", 1000 * k),
     ),
     "G3": Workload("Ripley's K, 1e5 points, r ≤ 0.05, translation", k_function),
-    "C1a": Workload(
-        "simulate one path of H on [0, 500]",
-        lambda _: (Contender(partial(draw, hawkes(), 500.0)), {}),
-        False,
-    ),
-    "C1b": Workload("fit H to 1000 events", first_fit, False),
+    "C1a": Workload("simulate one path of H on [0, 500]", lambda _: simulate(500.0, None), False),
+    "C1b": Workload("fit H to that path", lambda _: fit(500.0), False),
     "X1": Workload(
         "exclusion on a ring of 1e4 sites, 1e7 attempts", lambda k: exclusion(10_000, 1e3 * k)
     ),

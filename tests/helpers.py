@@ -1,8 +1,10 @@
 """Slow, obvious versions of the mathematics, and small test utilities."""
 
 import contextlib
+import io
 import re
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -57,6 +59,14 @@ def assert_trees_close(actual, expected, **tolerances):
     assert jax.tree.structure(actual) == jax.tree.structure(expected)
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(a, b, equal_nan=False, **tolerances)
+
+
+def through_equinox(tree, like=None):
+    """Saved and loaded again, by default into a copy that is all zeros."""
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, tree)
+    file.seek(0)
+    return eqx.tree_deserialise_leaves(file, like or jax.tree.map(jax.numpy.zeros_like, tree))
 
 
 def assert_mean(samples, expected, sigmas=4.0):

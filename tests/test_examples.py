@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SLOW_PAGES = {"applications", "combinators", "custom", "functionals", "hawkes", "space"}
+QUICK_PAGES = {"README", "converting", "core", "data", "index", "plots"}
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
@@ -46,7 +46,7 @@ def test_fit_catalogue_on_a_raw_export(public_data):
 def test_fit_catalogue_names_a_bad_row(tmp_path):
     (tmp_path / "bad.csv").write_text("time\n2020-01-01\n02/03/2020\n")
     error = run(ROOT / "examples/fit_catalogue.py", tmp_path / "bad.csv", succeeds=False)
-    assert "Row 1 of 'time' is '02/03/2020'" in error
+    assert "Column 'time' at row 1 (line 3) holds '02/03/2020'" in error
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -56,9 +56,25 @@ def test_the_code_in_the_docs_runs(float32, page):
         exec(compile(code, page.name, "exec"), {"__name__": page.stem.replace("-", "_")})
 
 
-def test_importing_changes_no_jax_setting():
-    steps = "import jax; before = dict(jax.config.values); import jaxpp"
-    run("-c", f"{steps}; assert before.items() <= jax.config.values.items()")
+IMPORTING = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxpp as pp
+assert before.items() <= jax.config.values.items()
+assert not {"matplotlib", "numpyro", "pandas"} & set(sys.modules)
+sys.modules.update(matplotlib=None, numpyro=None)
+for name in ("plot", "numpyro"):
+    try:
+        getattr(pp, name)
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_importing_changes_no_jax_setting_and_needs_no_extra():
+    output = run("-c", IMPORTING)
+    assert "pip install matplotlib" in output
+    assert "pip install numpyro" in output
 
 
 @pytest.mark.slow
@@ -124,7 +140,23 @@ def test_fit_pattern_on_the_redwoods(public_data, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "printed"), [("exclusion", "Jumps by"), ("credit", "miss: 0.00")])
+@pytest.mark.parametrize(
+    ("name", "printed"), [("exclusion", "Jumps by"), ("credit", "miss: 0.00"), ("gallery", "")]
+)
 def test_the_examples_with_pictures(name, printed, tmp_path):
     assert printed in run(ROOT / f"examples/{name}.py", tmp_path / "picture.png")
     assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_the_standard_errors_of_fit():
+    rows = [line.split()[1:] for line in run(ROOT / "examples/nuts.py").splitlines()[1:]]
+    mean, deviation, estimate, error = np.array(rows, float).T
+    np.testing.assert_allclose(deviation, error, rtol=0.1)
+    np.testing.assert_array_less(abs(mean - estimate), error / 4)
+
+
+@pytest.mark.slow
+def test_the_latent_fields_intervals_cover_it(tmp_path):
+    output = run(ROOT / "examples/latent_field.py", tmp_path / "picture.png")
+    assert 83 <= int(re.search(r"in (\d+)% of the cells", output)[1]) <= 97

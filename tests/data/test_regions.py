@@ -89,3 +89,9 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_polygons_of_different_shapes_stack_if_they_have_as_many_pieces():
+    outlines = ([(0, 0), (2, 0), (2, 2), (1, 3), (0, 2)], [(0, 0), (2, 0), (2, 2), (1, 1), (0, 2)])
+    batch = pp.stack(pp.Points.from_coords([[1, 0.5]], pp.Polygon(x)) for x in outlines)
+    assert_allclose(batch.window.measure, [5, 3])

@@ -30,6 +30,7 @@ from ..helpers import (
     central_differences,
     counting_compilations,
     free_vector,
+    through_equinox,
 )
 from .catalogue import IN_SPACE, MODELS, PRINCIPAL, QUICK, STATEFUL, UNSCORED
 
@@ -133,9 +134,19 @@ def test_every_public_model_and_part_is_in_the_catalogue():
 
 
 @pytest.mark.sampling
-def test_is_a_pytree_of_arrays_that_pickles(model, events):
+def test_is_a_pytree_of_arrays_that_can_be_saved(model, events):
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
     assert eqx.tree_equal(pickle.loads(pickle.dumps((model, events))), (model, events))
+    assert eqx.tree_equal(through_equinox((model, events)), (model, events))
+
+
+@pytest.mark.costly
+def test_is_a_numpyro_distribution(model, events):
+    if getattr(model, "start", None) == "stationary":
+        _, events = events.split(START + 0.05)
+    law = pp.numpyro.PointProcess(model, (START, END), capacity=CAPACITY)
+    assert law.log_prob(events) == approx(everything(model, events)[0])
+    assert eqx.tree_equal(law.sample(jax.random.key(1)), draw(model, jax.random.key(1)))
 
 
 @pytest.mark.sampling

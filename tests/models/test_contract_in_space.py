@@ -15,7 +15,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxpp as pp
 from jaxpp._numerics.extended import to_working_precision
 
-from ..helpers import accelerator_code, approx, assert_mean, central_differences, free_vector
+from ..helpers import (
+    accelerator_code,
+    approx,
+    assert_mean,
+    central_differences,
+    free_vector,
+    through_equinox,
+)
 from .catalogue import IN_SPACE
 
 KEY, PATHS, CAPACITY = jax.random.key(5), 4000, 256
@@ -55,7 +62,8 @@ def test_samples_are_inside_and_depend_on_the_key_alone(case):
     model, window, paths = case
     assert 20 < paths.count.mean() < 45
     assert window.contains(paths.coords[:50]).all()
-    assert eqx.tree_equal(pickle.loads(pickle.dumps(paths[0])), paths[0])
+    saved = (model, paths[0])
+    assert eqx.tree_equal(pickle.loads(pickle.dumps(saved)), through_equinox(saved), saved)
     capacity = int(np.median(paths.count)) if paths.count.std() else 40
     keys = jax.vmap(jax.random.fold_in, (None, 0))(KEY, jnp.arange(40))
     tight = jax.vmap(lambda key: model.sample(key, window, capacity=capacity))(keys)

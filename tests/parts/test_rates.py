@@ -147,3 +147,14 @@ def test_a_function_may_close_over_a_tracer(bound):
 
     slope, count = jax.grad(score, has_aux=True)(2.0)
     assert slope == pytest.approx(int(count) / 2 - 4)
+
+
+def test_a_function_in_space_with_complex_parameters(precision):
+    class Wave(eqx.Module):
+        amplitude: jax.Array
+
+        def __call__(self, x):
+            return jnp.abs(self.amplitude) * jnp.sum(x**2)
+
+    rate = pp.rates.Function(Wave(jnp.array(3 + 4j)))
+    np.testing.assert_allclose(rate.at_coords([[1, 2], [0, 1]]), [25, 5], rtol=1e-6)

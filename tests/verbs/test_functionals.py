@@ -177,10 +177,11 @@ def test_given_a_history():
 def test_the_error_estimate_covers_the_error_and_a_poor_answer_is_withheld():
     model, window = pp.Renewal(laws.Gamma(400.0, 400.0)), (0.0, 60.3)
     exact = special.gammainc(400.0 * np.arange(1, 99), 400 * 60.3).sum()
-    (mean, _), (error, _) = pp.count_moments(model, window, resolution=16, return_error=True)
+    (mean, _), (error, _) = pp.count_moments(model, window, resolution=32, return_error=True)
     assert 1e-5 < abs(mean - exact) < 3 * error
-    with pytest.warns(pp.PrecisionWarning, match="resolution"):
-        assert np.isnan(pp.count_moments(model, window, resolution=16)).all()
+    for resolution in (16, 32):
+        with pytest.warns(pp.PrecisionWarning, match="resolution"):
+            assert np.isnan(pp.count_moments(model, window, resolution=resolution)).all()
     assert pp.count_moments(model, window)[0] == approx(exact, rel=1e-6)
 
 
