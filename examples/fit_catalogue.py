@@ -17,16 +17,17 @@ import math
 import re
 import sys
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 import jaxpp as pp
 
+TIME_NAMES = ("time", "timestamp", "datetime")
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none"}
-# A cell such as a number or a date, which no header has.
-VALUE = re.compile(
-    r"[-+]?[.,]?\d([\d\W_TZe]|[AP]M|UTC|GMT)*|.*\b\d{4}\b.*\d:\d\d.*|.*\d\d?\W.*\d{4}"
-)
+DATE = r"\d{4}[-/.]\d\d?[-/.]\d.*|(\w+\.? )?\d\d?\W+(\w+\W+)?\d{4}\b.*|\d\d?([-/.]\d\d?){2}\b.*"
+# What a header never holds: a date, a number, or a spreadsheet's error.
+VALUE = re.compile(rf"{DATE}|[-+]?[.,]?\d[\d\We]*|[-+]?inf(inity)?|#\S+[!?]", re.IGNORECASE)
 ALL_TIME = tuple(dt.datetime(year, 1, 1, tzinfo=dt.UTC) for year in (1, 3000))
 # Numbers above this are taken for Unix times, of which it is March 1973 in seconds.
 EARLIEST_EPOCH = 1e8
@@ -35,7 +36,7 @@ EARLIEST_EPOCH = 1e8
 def parse_arguments(words):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file")
-    parser.add_argument("--time", help="the column of times (default: 'time', 'date' or the first)")
+    parser.add_argument("--time", help="the column of times (default: the likeliest)")
     parser.add_argument("--types", help="a column of event types, for a multivariate fit")
     parser.add_argument("--start", help="when observation began (default: the first event's day)")
     parser.add_argument("--end", help="when it ended (default: the end of the last event's day)")
@@ -57,28 +58,35 @@ def decode(data, encoding):
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8").replace("\ufeff", "").rstrip("\x1a")
+        text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        print(
-            "The file is not Unicode, so it is read as Windows-1252. Change that with --encoding."
-        )
-        return data.decode("cp1252", errors="backslashreplace")
+        if encoding:
+            raise
+        print("Bytes that are not UTF-8 are read as Windows-1252. Change that with --encoding.")
+        codecs.register_error("cp1252", as_windows)
+        text = data.decode(errors="cp1252")
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def as_windows(error):
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
 
 
 def split_rows(text, delimiter):
     """Each row that is not empty or a comment, by the number of its line."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    return {line: x for line, x in rows if any(x) and not re.match("#(?!N/A)", x[0])}
+    rows = ((reader.line_num, [normalize("NFKC", x).strip() for x in row]) for row in reader)
+    return {line: x for line, x in rows if any(x) and not x[0].startswith("# ")}
 
 
 def find_header(rows, time):
     """Of the rows that are all words, the fullest. One that names the time, or else tops data."""
+    wanted = {time.casefold()} if time else {*TIME_NAMES, "date"}
     is_data = {line: any(VALUE.fullmatch(x) for x in row) for line, row in rows.items()}
 
     def merit(line, following):
         names = [x.casefold() for x in rows[line] if x.casefold() not in MISSING]
-        return len(names), (time or "time").casefold() in names, is_data[following], -line
+        return len(names), bool(wanted.intersection(names)), is_data[following], -line
 
     merits = {x: merit(x, y) for x, y in itertools.pairwise(rows) if not is_data[x]}
     return max(merits, key=merits.get, default=None)
@@ -93,7 +101,7 @@ def read_table(arguments):
             body = {line: x for line, x in rows.items() if line > top and x != rows[top]}
             regular = sum(len(x) == len(rows[top]) for x in body.values()) > len(body) / 2
             tables.append(((regular and len(rows[top]) > 1, len(rows[top])), top, body, delimiter))
-    if not tables:
+    if not any(body for _, _, body, _ in tables):
         raise ValueError(f"{arguments.file} needs a header that names its columns, and a row.")
     _, top, body, delimiter = max(tables, key=lambda table: table[0])
     rows = split_rows(text, delimiter)
@@ -122,8 +130,12 @@ def time_column(columns, wanted):
     """Its name and its cells. A time of day is joined to the date in another column."""
     names = [x for x in columns if x]
     dated = [x for x in names if re.search("date|datum", x, re.IGNORECASE)]
-    timed = [x for x in names if x.casefold() in ("time", "timestamp", "datetime")]
-    name = find_column(columns, wanted) if wanted else [*timed, *dated, *names][0]
+    timed = [x for x in names if x.casefold() in TIME_NAMES]
+    likely = [x for x in names if re.fullmatch(DATE, columns[x][0])]
+    name = (
+        find_column(columns, wanted) if wanted else [*timed, *dated, *likely, *names, *columns][0]
+    )
+    print(f"The times are in the column {name!r}.")
     cells = [None if x.casefold() in MISSING else x for x in columns[name]]
     if dated and all(re.match(r"\d\d?:\d\d", x) for x in cells if x):
         cells = [x and f"{day} {x}" for day, x in zip(columns[dated[0]], cells, strict=True)]
@@ -131,7 +143,7 @@ def time_column(columns, wanted):
 
 
 def as_number(text, decimal):
-    grouping = re.escape(" '’\xa0\u202f" + ".,".replace(decimal, ""))
+    grouping = re.escape(" '’" + ".,".replace(decimal, ""))
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+"
     text = text.replace("−", "-")
     if re.fullmatch(rf"[-+]?(?=.?\d)({whole})?(\{decimal}\d*)?([eE][-+]?\d+)?", text):

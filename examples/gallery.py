@@ -14,9 +14,9 @@ import numpy as np
 import jaxpp as pp
 
 key, names = jax.random.key(3), ["buy", "sell"]
-figure, ax = plt.subplot_mosaic(
-    "AAABBB;CCDDEE;FFFGGG;HHIIJJ", figsize=(11, 11), layout="constrained"
-)
+figure, ax = plt.figure(figsize=(13, 8.5), layout="constrained"), {}
+for row, letters in zip(figure.subfigures(3), ("AFB", "CDEH", "GIJ"), strict=True):
+    ax |= row.subplot_mosaic(letters)
 
 market = pp.Hawkes([0.3, 0.15], pp.kernels.Exponential([[0.4, 0.1], [0.3, 0.2]], 1.5))
 drawn = pp.simulate(key, market, pp.Interval(0, 2000))

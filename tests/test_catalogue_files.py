@@ -74,6 +74,8 @@ def test_a_window_leaves_rows_out(read, capsys):
         ("time\n02/02/2020\n02/03/2020", r"'time' at row 1 \(line 3\).*day-first.*--date-format"),
         ('time,n\n"1,234",1\n"2,500",2', r"'time' at row 0 \(line 2\).*--decimal"),
         ("time\n1.5\n2.5\nsoon", r"'time' at row 2 \(line 4\).*not a number"),
+        ("time,n\n#DIV/0!,1\n1.5,2\n2.5,3", r"'time' at row 0 \(line 2\).*not a number"),
+        ("t\ninf\n1.5\n2.5", r"'t' at row 0 \(line 2\).*not a number"),
         ("time,n\n1,2\n3,4\n5,6,7", "Line 4 has 3 cells"),
         ("1.5,2\n2.5,3", "needs a header"),
     ],

@@ -20,7 +20,6 @@ class AbstractRealisation(abc.ABC):
 
     count: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
-    marks: PyTree | None
 
     @property
     @abc.abstractmethod
@@ -87,7 +86,7 @@ class AbstractRealisation(abc.ABC):
         counts = np.ravel(self.count)
         columns = {"sequence": np.arange(counts.size).repeat(counts)} if self.ndim else {}
         columns |= self._table() | {name: self._rows(x) for name, x in others.items()}
-        marks = {} if self.marks is None else spread("mark", jax.tree.map(self._rows, self.marks))
+        marks = spread("mark", jax.tree.map(self._rows, getattr(self, "marks", None)))
         marks = {f"mark.{name}" if name in columns else name: x for name, x in marks.items()}
         return frame_from(columns | marks, library)
 

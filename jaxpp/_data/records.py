@@ -96,11 +96,11 @@ def _common_labels(types: list[np.ndarray]) -> Sequence[Any] | None:
 
 
 def _windows(window: Any, count: int) -> list[Interval]:
+    each: list[Any] = list(window) if isinstance(window, list | tuple | np.ndarray) else []
     if isinstance(window, Interval) and window.start.shape:
-        window = list(zip(*window.to_numpy(), strict=True))
-    is_list = isinstance(window, list | tuple | np.ndarray) and len(window)
-    if not (is_list and (isinstance(window[0], Interval) or np.ndim(window[0]))):
+        each = list(zip(*window.to_numpy(), strict=True))
+    if not (each and (isinstance(each[0], Interval) or np.ndim(each[0]))):
         return [as_interval(window)] * count
-    if len(window) != count:
-        raise ValueError(f"There are {count} records, but `window` has {len(window)} entries.")
-    return [as_interval(x if isinstance(x, Interval) else tuple(x)) for x in window]
+    if len(each) != count:
+        raise ValueError(f"There are {count} records, but `window` has {len(each)} entries.")
+    return [as_interval(x if isinstance(x, Interval) else tuple(x)) for x in each]

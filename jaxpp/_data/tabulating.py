@@ -2,9 +2,10 @@
 
 import importlib
 import importlib.util
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, get_args
 
+import jax
 import numpy as np
 
 Library = Literal["pandas", "polars", "pyarrow"]
@@ -38,10 +39,16 @@ def named(codes: Any, labels: Sequence[Any] | None) -> list[Any]:
 
 
 def spread(name: str, values: Any) -> dict[str, np.ndarray]:
-    """A column for each entry of an array's rows, or of a dictionary of such arrays."""
-    if isinstance(values, Mapping):
-        return {k: x for key, own in values.items() for k, x in spread(str(key), own).items()}
-    return {entry_name(name, index): values[:, *index] for index in np.ndindex(values.shape[1:])}
+    """A column for each entry in the rows of a pytree's arrays. A lone array goes by `name`."""
+    return {label: leaf[:, *index] for label, leaf, index in entries_of(name, values, batch_axes=1)}
+
+
+def entries_of(name: str, tree: Any, batch_axes: int = 0) -> Iterator[tuple[str, Any, Any]]:
+    """The name, the array and the index of each number."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        for index in np.ndindex(leaf.shape[batch_axes:]):
+            own = jax.tree_util.keystr(path, simple=True, separator=".") or name
+            yield entry_name(own, index), leaf, index
 
 
 def entry_name(name: str, index: tuple[int, ...]) -> str:

@@ -70,7 +70,7 @@ def test_streams_merge_and_may_be_empty():
         ([-1, 3, 11], {}, r"outside the window \[0.0, 10.0\] at row 0 .* and 1 more"),
         ([[1, 2], [3, 4]], {}, "one-dimensional"),
         ([[1, 2], [3]], {}, "different lengths.*stack"),
-        (["1", "2"], {}, "numeric.*from_frame"),
+        (["1", "2"], {}, "numeric.*pair of dates"),
         ([1, 2], {"types": [0]}, "lengths.*`types`"),
         ([1, 2], {"marks": {"size": [1, 2, 3]}}, "lengths.*size"),
         ([1, 2], {"marks": [1, np.nan]}, "`marks` is NaN"),

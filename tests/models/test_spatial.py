@@ -86,6 +86,7 @@ def test_nearest_points_and_an_abstract_space():
             key, 6.0, lambda k: {"side": jax.random.bernoulli(k)}, capacity=32
         )
     )
+    assert words.to_frame()["side"].sum() == np.sum(words.mask & words.values["side"])
     assert_counts_follow(
         np.sum(words.mask & words.values["side"], 1), stats.poisson.pmf(range(32), 3)
     )

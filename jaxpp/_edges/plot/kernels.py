@@ -109,4 +109,4 @@ def _reach(h: Any) -> float:
     if begun[len(t) * 3 // 4 :].all() and mass[-1].max() < 0.2 * mass.max():
         sizes = sizes * begun
     visible = np.flatnonzero((sizes > 0.01 * sizes.max(0)).any(1))
-    return 1.15 * t[visible[-1]] if visible.size else 1.0
+    return 1.15 * float(t[visible[-1]]) if visible.size else 1.0

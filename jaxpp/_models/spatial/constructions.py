@@ -17,6 +17,7 @@ from ..._data.realisation import AbstractRealisation
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import AbstractRegion, Coords, as_vector
 from ..._data.status import Status, first_failure
+from ..._data.tabulating import spread
 from ..._data.windows import Window, as_window
 from ..._numerics.counts import poisson
 from ..._numerics.cubature import unit_ball_volume
@@ -89,6 +90,9 @@ class Sample(eqx.Module, AbstractRealisation):
     @property
     def capacity(self) -> int:
         return jax.tree.leaves(self.values)[0].shape[self.count.ndim]
+
+    def _table(self) -> dict[str, Any]:
+        return spread("value", jax.tree.map(self._rows, self.values))
 
 
 @shardable

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._data.status import Status
-from ..._data.tabulating import Library, entry_name, frame_from
+from ..._data.tabulating import Library, entries_of, frame_from
 from ..._numerics.arrays import is_traced
 
 
@@ -37,11 +37,7 @@ class Estimate(eqx.Module):
 
     def to_frame(self, library: Library | None = None) -> Any:
         """A row for each number in the statistic. `library` is as for `Events.to_frame`."""
-        names = [
-            entry_name(jax.tree_util.keystr(path, simple=True, separator=".") or "value", index)
-            for path, leaf in jax.tree.leaves_with_path(self.value)
-            for index in np.ndindex(leaf.shape)
-        ]
+        names = [name for name, _, _ in entries_of("value", self.value)]
         value, error = (np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in self)
         return frame_from({"statistic": names, "value": value, "standard_error": error}, library)
 

@@ -93,7 +93,8 @@ def moments_between(
     parts = devices.map(own_moments, task, (jnp.minimum(firsts, last), jnp.maximum(sizes, 1)))
     sizes, status = sizes.astype(float_dtype()), first_of(*devices.gathered(parts.status))
     whole = pooled(sizes / jnp.sum(sizes), *devices.gathered((parts.mean, parts.variance)))
-    return Moments(*jax.tree.map(partial(nan_unless, status == 0), whole), status)
+    mean, variance = jax.tree.map(partial(nan_unless, status == 0), whole)
+    return Moments(mean, variance, status)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -42,7 +42,8 @@ class _Tally(NamedTuple):
         paths = self.paths + later.paths
         both = jax.tree.map(lambda *x: np.stack(x), own, other)
         shares = np.array([self.paths, later.paths]) / paths
-        return _Tally(paths, *pooled(shares, *both), later.status)
+        mean, variance = pooled(shares, *both)
+        return _Tally(paths, mean, variance, later.status)
 
     def estimate(self) -> Estimate:
         mean, variance, status = jax.device_put((self.mean, self.variance, np.int32(self.status)))
@@ -88,7 +89,8 @@ def _rounds(plan: Plan, task: Task, start: int) -> Any:
         end = min(first + size, plan.paths)
         ends = np.array([first, end - 1], np.uint32)
         mean, variance, status = _moments_between(plan.chunk, plan.capacity, devices, task, ends)
-        return _Tally(end - first, *jax.tree.map(_widened, (mean, variance)), int(status))
+        mean, variance = jax.tree.map(_widened, (mean, variance))
+        return _Tally(end - first, mean, variance, int(status))
 
     firsts = range(start, plan.paths, size)
     # Programs that communicate must start in the same order on every device.

@@ -130,7 +130,7 @@ class _Entry(NamedTuple):
     """One number of the model. The arrays have an entry for each fit of a batch."""
 
     path: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     is_free: bool
     estimate: np.ndarray
     standard_error: np.ndarray
@@ -139,7 +139,7 @@ class _Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return entry_name(self.path, self.index)
+        return entry_name(self.path, self.place)
 
 
 def _entries(result: "FitResult") -> Iterator[_Entry]:
@@ -167,10 +167,10 @@ def _types_of(entry: _Entry, types: int) -> tuple[int | None, int | None]:
     """Whose rate a number belongs to, and whose events it is the effect of, as fields are named."""
     field, _, inner = entry.path.partition(".")
     if field in ("baseline", "rate"):
-        place = entry.index[0] if entry.index and not inner else inner.partition(".")[0]
-        return int(place) if str(place).isdigit() else None, None
-    if field == "kernel" and len(entry.index) >= 2 and max(entry.index[:2]) < types:
-        return entry.index[0], entry.index[1]
+        code = entry.place[0] if entry.place and not inner else inner.partition(".")[0]
+        return int(code) if str(code).isdigit() else None, None
+    if field == "kernel" and len(entry.place) >= 2 and max(entry.place[:2]) < types:
+        return entry.place[0], entry.place[1]
     return None, None
 
 
