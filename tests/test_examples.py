@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
-QUICK_PAGES = {"README", "converting", "core", "data", "index", "plots"}
+QUICK_PAGES = {"README", "converting", "core", "data", "plots"}
 PAGES = [
     pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

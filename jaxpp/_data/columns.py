@@ -25,7 +25,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(
             f"{name} has rows of different lengths. Make one `Events` for each sequence and join "
-            "them with `stack`."
+            "them with `stack`, or use `Events.from_records`."
         ) from error
     if np.ma.is_masked(values):
         array = np.where(np.ma.getmaskarray(values), None, array)  # pyright: ignore
@@ -82,7 +82,7 @@ def as_times(values: Any, ends: Sequence[Any], name: str) -> Float[np.ndarray, "
     if given.ndim != 1:
         raise ValueError(
             f"{name} must be one-dimensional; got shape {given.shape}. Join several sequences with "
-            "`stack`, or several types with `Events.from_streams`."
+            "`stack` or `Events.from_records`, or several types with `Events.from_streams`."
         )
     times = given.astype(np.float64)
     reject_rows(~np.isfinite(times), times, name, "NaN or infinite", "Drop or fill those rows.")

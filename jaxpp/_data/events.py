@@ -105,9 +105,9 @@ class Events(eqx.Module, AbstractRealisation):
 
         Numbers in an `Interval` are taken as they are. Datetimes and dates as text need a `window`
         that is a pair of dates, and become the time since its start in `unit`, such as `"days"` or
-        a `timedelta` (seconds by default). Numbers in such a window are Unix times: in `unit`, or
-        else in whichever of s, ms, µs and ns puts them inside it. An end of the window that has no
-        time zone is read in the column's.
+        a `timedelta` (seconds by default). Numbers in such a window are Unix times, in whichever of
+        `unit`, s, ms, µs and ns first puts them inside it. An end of the window that has no time
+        zone is read in the column's.
 
         Args:
             date_format: as for `strptime`, for text that does not show its own order of day, month
@@ -191,6 +191,11 @@ class Events(eqx.Module, AbstractRealisation):
         The two log-likelihoods add up to that of the whole. A batch takes one `t` or one each.
         """
         events = to_working_precision(self)
+        if not is_traced(t) and np.asarray(t).dtype.kind not in "iuf":
+            raise TypeError(
+                f"`t` must be a number; got {t!r}. Events read from dates are timed from the "
+                "window's start, in their `unit`, so give the time since then."
+            )
         if np.shape(t) not in ((), self.count.shape):
             raise ValueError(
                 f"`t` has shape {np.shape(t)}. Give one time, or one for each sequence."
@@ -213,6 +218,9 @@ class Events(eqx.Module, AbstractRealisation):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *spread)
         events = self._from_listing(self._listing().spread_ties(resolution), self.capacity)
         return replace(events, history=self.history and self.history.spread_ties(resolution))
+
+    def __repr__(self) -> str:
+        return self._summary()
 
     @classmethod
     def _from_listing(cls, listing: Listing, capacity: int | None) -> Self:

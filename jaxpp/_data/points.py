@@ -107,6 +107,9 @@ class Points(eqx.Module, AbstractRealisation):
         inside = as_part_of(region, self.window).contains(self.coords)  # pyright: ignore
         return jnp.sum(inside & self.mask, axis=-1, dtype=jnp.int32)
 
+    def __repr__(self) -> str:
+        return self._summary()
+
     @property
     def _places(self) -> Float[Array, "capacity dimension"]:
         return self.coords

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterator
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,6 +81,23 @@ class AbstractRealisation(abc.ABC):
     @abc.abstractmethod
     def _table(self) -> dict[str, Any]:
         """The columns of `to_frame` that say where each is, and of what type."""
+
+    def _summary(self: Any) -> str:
+        if is_traced(self) or not eqx.is_array(self.count) or self.count.dtype.kind != "i":
+            return eqx.tree_pformat(self)
+        counts, statuses = np.asarray(self.count), np.unique(self.status).tolist()
+        if self.ndim:
+            facts = [f"batch of {' × '.join(map(str, self.shape))}", f"{counts.sum()} in all"]
+        else:
+            lower, upper = getattr(self.window, "bounds", (None, None))
+            place = (
+                self.window if lower is None else f"{type(self.window).__name__} {lower} to {upper}"
+            )
+            facts = [f"{counts} in {place}"]
+        facts += [f"labels={self.labels}"] * bool(self.labels)
+        facts += [f"with {x}" for x in ("marks", "history") if getattr(self, x) is not None]
+        facts += [f"not ok: {Status(x).name}" for x in statuses if x in set(Status) - {Status.OK}]
+        return f"{type(self).__name__}({', '.join(facts)}, capacity={self.capacity})"
 
     def _frame_with(self, others: dict[str, Any], library: Library | None) -> Any:
         self._require_ok()

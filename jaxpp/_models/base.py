@@ -31,7 +31,15 @@ from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, parts_of
+from .._parts.parameters import (
+    Domain,
+    Guess,
+    Leaf,
+    is_in_domain,
+    leaves_of,
+    parts_of,
+    with_values_shown,
+)
 from .checks import as_query, check_types, has_known_types, require_single
 from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
@@ -57,6 +65,9 @@ class AbstractProcess(eqx.Module):
         model, window = to_working_precision((self, as_window(window)))
         model._check_window(window)
         return _sample(model, require_key(key), window, as_capacity(capacity))
+
+    def __repr__(self) -> str:
+        return with_values_shown(self)
 
     @property
     @abc.abstractmethod

@@ -18,8 +18,8 @@ def require_data(data: Any) -> Any:
     if not isinstance(data, Events | Points):
         raise TypeError(
             f"Expected `Events` or `Points`, but got {type(data).__name__}. Build them with "
-            "`Events.from_times(times, window)` or `Points.from_coords(coords, window)`, and join "
-            "several with `stack`."
+            "`Events.from_times(times, window)`, `Events.from_frame` or `Points.from_coords`, and "
+            "join several with `stack`."
         )
     return data
 
@@ -65,8 +65,9 @@ def check_types(model: Any, events: Events) -> None:
         if (highest := types.max(where=live, initial=0)) >= known:
             label = f" ({events.labels[highest]!r})" if events.labels else ""
             raise ValueError(
-                f"Unknown type {highest}{label}: the model has {known} type(s), numbered from 0. "
-                "Give the model one entry for each type, or renumber the events with `labels`."
+                f"Unknown type {highest}{label}: the events need {highest + 1} types, numbered "
+                f"from 0, but the model has {known}. Give it one entry for each, or renumber the "
+                "events with `labels`."
             )
     if events.labels is not None and len(events.labels) < known:
         raise ValueError(

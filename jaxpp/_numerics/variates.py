@@ -36,7 +36,9 @@ def seed_from(key: PRNGKeyArray) -> Seed:
 
 def child_seed(seed: Seed, tag: int | Array) -> Seed:
     """An independent seed, for a part of a sampler that numbers its own streams."""
-    return jnp.stack(threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32)))
+    words = threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32))
+    # Fused with the cipher that then uses it, this can keep LLVM busy for many minutes.
+    return lax.optimization_barrier(jnp.stack(words))
 
 
 def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -22,6 +22,7 @@ Guess = dict[str, np.ndarray]
 
 # Weights are normalised where they are used, so this only has to catch mistakes.
 _SIMPLEX_SLACK = 1e-3
+_MOST_SHOWN = 16
 
 
 class Domain(enum.Enum):
@@ -156,6 +157,23 @@ def leaves_of(model: Any) -> list[Leaf]:
 
     visit(model, (), Domain.REAL)
     return found
+
+
+class _Shown(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def with_values_shown(module: Any) -> str:
+    """Equinox's `repr`, but with the numbers of any small, concrete array."""
+
+    def show(x: Any) -> Any:
+        if not eqx.is_inexact_array(x) or is_traced(x) or x.size > _MOST_SHOWN:
+            return x
+        text = np.array2string(np.asarray(x), separator=", ", formatter={"all": "{:.6g}".format})
+        return _Shown(" ".join(text.split()))
+
+    return eqx.tree_pformat(jax.tree.map(show, module))
 
 
 def parts_of(model: Any, kind: Any) -> list[Any]:

@@ -26,6 +26,7 @@ def table(folder, name):
     return np.genfromtxt(folder / name, delimiter=",", skip_header=1)[:, -8:]
 
 
+@pytest.mark.slow
 def test_survival_at_a_cir_rate_by_formula_and_by_simulation():
     model = DefaultTime(fields.CIR(0.5, 0.04, 0.15, 0.02))
     assert model.survival(5.0) == approx(0.8519247, abs=5e-8)

@@ -146,3 +146,10 @@ def test_no_events_still_draw_and_an_overflow_does_not(model, ax):
     pp.plot.family_tree(pp.Families(empty, *np.zeros((3, empty.capacity), int)), ax=ax)
     with pytest.raises(ValueError, match="overflowed"):
         pp.plot.raster(replace(empty, status=jax.numpy.int32(pp.Status.OVERFLOW)), ax=ax)
+
+
+def test_intensity_on_a_stretch_and_a_logarithmic_axis(model, events, ax):
+    pp.plot.intensity(model, events, region=(2.2, 6.5), log=True, ax=ax)
+    assert (ax.get_xlim(), ax.get_yscale()) == ((2.2, 6.5), "log")
+    assert [len(x.get_segments()) for x in ax.collections] == [1, 1]
+    assert 0 < ax.get_ylim()[0] < 0.2

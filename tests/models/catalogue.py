@@ -209,7 +209,6 @@ QUICK = PRINCIPAL | {
     "poisson",
     "poisson-function",
     "hawkes-types",
-    "renewal-hawkes",
 }
 
 

@@ -305,6 +305,7 @@ def draws_gamma_variates(model):
 @pytest.mark.costly
 @pytest.mark.sampling
 @pytest.mark.explicit
+@pytest.mark.slow
 def test_sampled_times_differentiate_with_their_count_held(model):
     if draws_gamma_variates(model):
         pytest.skip("finite differences do not apply")
@@ -424,6 +425,7 @@ def test_functionals_given_the_past_match_a_forecast(make, model):
 @pytest.mark.costly
 @pytest.mark.sampling
 @pytest.mark.explicit
+@pytest.mark.slow
 def test_gradient_of_expectation_matches_the_exact_one(model):
     vector, rebuild = free_vector(model)
 

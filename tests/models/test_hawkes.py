@@ -111,6 +111,7 @@ def test_each_cores_share_of_a_long_sequence_adds_up_to_the_whole(decay, parts):
         assert_allclose(sum(pieces), whole, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_likelihood_differentiates_in_the_times_too():
     model = MODELS["hawkes"]()
 
@@ -213,7 +214,7 @@ def test_rounded_event_times_give_the_left_limit_or_a_warning():
 def test_unknown_and_missing_types_are_errors_or_nan():
     model, window = MODELS["hawkes-types"](), pp.Interval(0, 5)
     events = pp.Events.from_times([1, 2, 3], window, types=["a", "b", "c"])
-    with pytest.raises(ValueError, match=r"Unknown type 2 \('c'\): the model has 2"):
+    with pytest.raises(ValueError, match=r"Unknown type 2 \('c'\): the events need 3.*has 2"):
         model.log_likelihood(events)
     with pytest.raises(ValueError, match="Unknown type 2"):
         pp.fit(model, events)

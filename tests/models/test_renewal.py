@@ -71,6 +71,7 @@ def test_gaps_below_the_resolution_of_time_make_no_ties(precision):
     assert 0 < np.diff(events.to_numpy()).min() < 1e-5
 
 
+@pytest.mark.slow
 def test_gamma_gaps_fit_with_the_standard_errors_of_theory():
     events = pp.simulate(KEY, pp.Renewal(laws.Gamma(0.6, 3.0)), pp.Interval(0, 800))
     result = pp.fit(pp.Renewal(laws.Gamma(5.0, 0.1)), events)
@@ -131,6 +132,7 @@ def test_ties_and_impossible_starts_are_explained():
         pp.Renewal(laws.Exponential(1.0), "equilibrium")
 
 
+@pytest.mark.slow
 def test_the_renewal_density_is_never_lost_to_float32_rounding(float32):
     t = np.linspace(0.05, 5, 100)
     assert_allclose(

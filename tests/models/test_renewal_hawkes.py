@@ -228,6 +228,7 @@ def test_hawkes_parents_follow_their_share_of_the_intensity(kind):
     assert_mean(parents[:, :5, None] == np.arange(-2, 5), expected)
 
 
+@pytest.mark.slow
 def test_a_stationary_start_points_to_split():
     events = pp.Events.from_times(TIMES, WINDOW)
     for model in (
@@ -266,6 +267,7 @@ def test_bad_input_names_the_cause():
 
 
 @pytest.mark.parametrize("mode", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_global_maximum_for_the_japanese_earthquakes(public_data, mode):
     times = np.loadtxt(public_data / "ogata1988_quake.csv", delimiter=",", skiprows=1, usecols=0)
     with jax.enable_x64(mode == "float64"):

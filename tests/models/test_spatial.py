@@ -105,6 +105,7 @@ def test_coupled_samples_nest_and_endless_views_agree(windows):
     assert 0 < shared == first.count_in(second.window) == second.count_in(first.window)
 
 
+@pytest.mark.slow
 def test_the_thomas_void_probability():
     model, square = pp.Thomas(25.0, 4.0, 0.05), pp.Box([0, 0], [0.2, 0.2])
     assert pp.void_probability(model, square) == approx(0.151556, abs=5e-7)

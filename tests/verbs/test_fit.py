@@ -231,6 +231,7 @@ def test_optax_optimisers_reach_the_same_maximum(lenient_dtypes, paths, optimize
     assert_trees_close(result.model, expected.model, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_optax_fits_each_in_float32_mode(lenient_dtypes, float32):
     batch = pp.simulate(KEY, TRUTH, WINDOW, n=3)
     result = pp.fit_each(TRUTH, batch, optimizer=optax.adam(0.05), fixed="kernel.decay")

@@ -45,6 +45,7 @@ def test_values_from_a_separate_volterra_solver(gaps, digits):
         assert f"{value:.{len(text.split('.')[1])}f}" == text
 
 
+@pytest.mark.slow
 def test_slope_of_the_mean_count():
     slope = jax.grad(lambda m: pp.count_moments(m, TEN)[0])(hawkes())
     assert slope.kernel.branching == approx(34.00118, abs=5e-6)

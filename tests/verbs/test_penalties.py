@@ -47,7 +47,7 @@ def test_a_function_does_what_the_built_in_penalties_do(data):
     def by_hand(model):
         return 150 * jnp.abs(model.kernel.branching).sum() + 3 * model.kernel.decay**2
 
-    built_in = pp.fit(start(), data, penalty=[L1(150.0), L2(3.0, "kernel.decay")])
+    built_in = pp.fit(start(), data, penalty=[L1(150.0), L2(3.0, on="kernel.decay")])
     result = pp.fit(start(), data, penalty=by_hand)
     assert_trees_close(result.model, built_in.model, atol=1e-6)
     assert_allclose(result.covariance, built_in.covariance, atol=1e-7)
@@ -97,7 +97,7 @@ def test_l1_on_signed_weights():
 def test_bad_options(data):
     for options, error, message in [
         ({"penalty": 0.1}, TypeError, "penalties.L1"),
-        ({"penalty": L1(1.0, "kernel.weights")}, ValueError, "`on`"),
+        ({"penalty": L1(1.0, on="kernel.weights")}, ValueError, "`on`"),
         ({"penalty": L1([1.0, 2.0])}, ValueError, "shape"),
         ({"penalty": lambda m: m.baseline}, ValueError, "one number"),
         ({"mask": np.ones(3, bool)}, ValueError, "shape"),

@@ -82,3 +82,15 @@ def test_times_pickled_in_64_bits_keep_their_digits_in_32():
         events = pickle.loads(stored)
         assert_array_equal(events.to_numpy(), times)
         assert_array_equal(events.gaps[:2], [0.25, 1.25])
+
+
+def test_data_and_models_print_what_they_hold(batch):
+    assert (
+        repr(batch[0]) == "Events(60 in Interval(0.0, 30.0), labels=('sell', 'buy'), capacity=64)"
+    )
+    assert "batch of 2, 120 in all" in repr(batch)
+    assert "OVERFLOW" in repr(pp.Poisson(99.0).sample(jax.random.key(0), (0, 1), capacity=4))
+    assert repr(pp.Poisson([1.5, 2.0])) == "Poisson(rate=[1.5, 2])"
+    assert jax.jit(lambda *x: len(repr(x)))(batch, pp.Poisson(1.0)) > 0
+    with pytest.raises(TypeError, match="time since then"):
+        batch.split("2021-03-04")

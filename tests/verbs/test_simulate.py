@@ -83,3 +83,9 @@ def test_redrawing_only_the_paths_that_overflow_gives_the_same_batch(monkeypatch
     monkeypatch.setattr(pp.Hawkes, "_rough_count", lambda *_: (24.0, 0.0))
     patched = pp.simulate(key, model, (0, 10), 300, families=families)
     assert_trees_close(patched, roomy, rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_shape_on_which_llvm_stalls_without_a_barrier_compiles(float32):
+    model = pp.Hawkes([0.8, 0.4, 0.4], pp.kernels.Exponential(np.full((3, 3), 0.15), 2.0))
+    assert pp.simulate(jax.random.key(7), model, (0, 24), n=300).ok.all()

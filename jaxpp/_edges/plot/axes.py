@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..._data.tabulating import named
+from ..._verbs.fitting.result import FitResult
 
 # Otherwise a label with two dollar signs is typeset, or is an error.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -22,6 +23,13 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = (7, 3.5)) -> Axes:
     if not isinstance(ax, Axes):
         raise TypeError(f"`ax` must be one matplotlib `Axes`; got {type(ax).__name__}.")
     return ax
+
+
+def model_of(model: Any) -> Any:
+    """Every picture of a model takes its fit too."""
+    if isinstance(model, FitResult) and model._is_batch:
+        raise ValueError("This draws one fit. Take one from `fit_each` with `result[i]`.")
+    return model.model if isinstance(model, FitResult) else model
 
 
 def type_names(count: int, labels: Sequence[Any] | None) -> list[str]:

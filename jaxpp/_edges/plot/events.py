@@ -9,38 +9,62 @@ from matplotlib.ticker import MaxNLocator
 
 from ..._data.events import Events
 from ..._data.families import BEFORE_WINDOW, Families
-from ..._models.base import AbstractIntensityProcess
+from ..._data.interval import Interval, as_interval
 from ..._models.checks import require_events, require_sequence
-from ..._numerics.arrays import standard_size
+from ..._numerics.arrays import standard_size, take
 from ..._verbs.diagnostics import residuals
 from ..._verbs.inputs import model_and_batch
-from .axes import add_to_legend, axes_for, name_ticks, require_share, time_limits, type_names
+from .axes import (
+    add_to_legend,
+    axes_for,
+    model_of,
+    name_ticks,
+    require_share,
+    time_limits,
+    type_names,
+)
 
 _GRID = 1500
 # The share of the axes' height that the events' ticks take.
 _RUG = 0.06
 
 
-def intensity(model: AbstractIntensityProcess, events: Events, *, ax: Axes | None = None) -> Axes:
-    """λ(t) for each type, above a tick for each event."""
+def intensity(
+    model: Any,
+    events: Events,
+    *,
+    region: Interval | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """λ(t) for each type, under a model or a fit, above a tick for each event.
+
+    Args:
+        region: the stretch to draw. By default it is the whole window.
+        log: whether the axis is logarithmic, as suits aftershocks.
+    """
+    model = model_of(model)
     model_and_batch("plot.intensity", model, require_sequence(events), instead="`model.intensity`")
-    (start, end), times = events.window.to_numpy(), events.to_numpy()
+    region = events.window if region is None else as_interval(region, "region")
+    (start, end), times, types = region.to_numpy(), events.to_numpy(), events._rows(events.types)
+    times, types = take((times, types), (start <= times) & (times <= end))
     # Each jump is drawn from both sides, so that no peak is missed.
     after = np.minimum(times + max(1e-6 * (end - start), np.spacing(abs(end))), end)
     grid = np.linspace(start, end, standard_size(_GRID + 2 * len(times)) - 2 * len(times))
     t = np.sort(np.concatenate([grid, times, after]))
     rates = np.asarray(model.intensity(t, events)).reshape(len(t), -1)
 
-    ax, types, entries = axes_for(ax), events._rows(events.types), []
+    ax, entries = axes_for(ax), []
     for code, name in enumerate(type_names(rates.shape[1], events.labels)):
         (line,) = ax.plot(t, rates[:, code], linewidth=1)
         rug = ax.get_xaxis_transform()
         ax.vlines(times[types == code], 0, _RUG, line.get_color(), linewidth=0.8, transform=rug)
         entries.append((line, name))
     add_to_legend(ax, entries if len(entries) > 1 else [])
-    top = max(ax.get_ylim()[1], np.finfo(float).tiny ** 0.5)
-    ax.set(ylabel="intensity", ylim=(-1.5 * _RUG * top, top))
-    time_limits(ax, events.window)
+    ax.set(ylabel="intensity", yscale="log" if log else "linear")
+    low, top = ax.get_ylim()
+    ax.set_ylim(low * (low / top) ** _RUG if log else -1.5 * _RUG * top, top)
+    time_limits(ax, region)
     return ax
 
 
@@ -70,20 +94,23 @@ def raster(events: Events, *, ax: Axes | None = None) -> Axes:
 
 
 def residual_qq(
-    model: AbstractIntensityProcess,
+    model: Any,
     events: Events,
     *,
     coverage: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each type's sorted `residuals`, against the quantiles of a unit exponential.
+    """Each type's sorted `residuals` under a model or a fit, against a unit exponential.
 
     Under the right model, each point is in its band with probability `coverage`. The bands are
     pointwise, so a few points may leave them; `goodness_of_fit` tests the whole curve.
     """
     from scipy.stats import beta
 
-    tail, streams = (1 - require_share(coverage, "coverage")) / 2, residuals(model, events)
+    tail, streams = (
+        (1 - require_share(coverage, "coverage")) / 2,
+        residuals(model_of(model), events),
+    )
     streams = streams if isinstance(streams, list) else [streams]
     names = type_names(len(streams), getattr(events, "labels", None))
     ax, entries = axes_for(ax, (4.5, 4.5)), []

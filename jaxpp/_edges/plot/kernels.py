@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from ..._numerics.extended import to_working_precision
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.kernels.signed import SignedExponential
-from ..._verbs.fitting.result import FitResult
-from .axes import add_to_legend, axes_for, name_ticks, type_names
+from .axes import add_to_legend, axes_for, model_of, name_ticks, type_names
 
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
 _MOST_ANNOTATED = 8
@@ -57,9 +56,8 @@ def branching_matrix(
     Signed weights are shown as they are.
     """
     h, names = _kernel_and_names(model, labels)
-    model = model.model if isinstance(model, FitResult) else model
     matrix = np.asarray(h._terms().branching.sum(-1), float)
-    if hasattr(model, "_mean_impact"):
+    if hasattr(model := model_of(model), "_mean_impact"):
         matrix = matrix * float(to_working_precision(model)._mean_impact())
     if not np.isfinite(matrix).all():
         raise ValueError("The mean number of children is not finite. Draw `plot.kernel` instead.")
@@ -80,11 +78,8 @@ def branching_matrix(
 
 
 def _kernel_and_names(model: Any, labels: Sequence[Any] | None) -> tuple[Any, list[str]]:
-    if isinstance(model, FitResult):
-        if model._is_batch:
-            raise ValueError("This draws one fit. Take one from `fit_each` with `result[i]`.")
-        model, labels = model.model, model.labels if labels is None else labels
-    h = getattr(model, "kernel", model)
+    labels = getattr(model, "labels", None) if labels is None else labels
+    h = getattr(model := model_of(model), "kernel", model)
     if not isinstance(h, AbstractKernel | SignedExponential):
         raise TypeError(
             f"This needs a kernel, a model that has one, or its fit; got {type(model).__name__}."

@@ -18,7 +18,7 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
 from ..laws.base import AbstractLaw
-from ..parameters import Guess, check_domains, is_in_domain
+from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
 from .terms import Delays, Terms
 from .truncated import Truncated
 
@@ -48,6 +48,9 @@ class AbstractKernel(eqx.Module):
     def integral(self, t: ArrayLike) -> Float[Array, "..."]:
         """The mean number of children within a finite lag t."""
         return _for_every_pair(to_working_precision(self), jnp.asarray(t, float_dtype()), True)
+
+    def __repr__(self) -> str:
+        return with_values_shown(self)
 
     @abc.abstractmethod
     def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]: ...

@@ -17,7 +17,7 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.roots import increasing_root
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
-from ..parameters import Guess, check_domains, is_in_domain
+from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
 from .evaluation import (
     Values,
     invert,
@@ -114,6 +114,9 @@ class AbstractLaw(eqx.Module):
     def variance(self) -> Float[Array, ""]:
         """Var X, which may be infinite."""
         return _evaluate(_variance, self, 0)
+
+    def __repr__(self) -> str:
+        return with_values_shown(self)
 
     @abc.abstractmethod
     def _log_survival(self, t: Values) -> Values: ...
