@@ -155,7 +155,9 @@ def cluster(
 
     moving = _with_derivatives(forest, planted, reproduction)
     families = _harvest(moving, marks, shown, window, capacity)
-    valid = jnp.all(jnp.isfinite(fertility) | ~forest.live) & jnp.isfinite(terms.branching.sum())
+    valid = jnp.isfinite(terms.branching.sum())
+    if marking is not None:
+        valid &= jnp.all(jnp.isfinite(fertility) | ~forest.live)
     status = first_failure(
         (~stationary, Status.NOT_STATIONARY),
         (~valid, Status.INVALID_EXCITATION),
