@@ -22,7 +22,7 @@ _CACHED_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**26
 # For the outermost `jit` of a verb. XLA otherwise leaves half of a 512-bit register unused.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # When threads already fill the cores, XLA's own splitting of each kernel only adds waiting.
-_ONE_CORE = WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_CORE = WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Program(NamedTuple):
@@ -34,7 +34,7 @@ class Program(NamedTuple):
     @classmethod
     def of(cls, function: Callable[..., Any], static_argnums: tuple[int, ...]) -> "Program":
         compile_with = partial(jax.jit, function, static_argnums=static_argnums)
-        return cls(*(compile_with(compiler_options=x) for x in (WIDE_VECTORS, _ONE_CORE)))
+        return cls(*(compile_with(compiler_options=x) for x in (WIDE_VECTORS, ONE_CORE)))
 
 
 def on_cpu() -> bool:

@@ -190,3 +190,13 @@ def test_lags_on_an_edge_fall_in_one_bin_however_they_are_rounded(precision):
 
 def test_a_penalty_finds_a_users_branching():
     assert pp.penalties.L1(2.0)(pp.Hawkes(1.0, Rayleigh(0.5, 0.4))) == 1
+
+
+def test_a_long_power_law_in_blocks_matches_the_sum_over_pairs():
+    times = np.sort(np.round(np.random.default_rng(0).uniform(0, 900, 9000), 2))
+    events = pp.Events.from_times(times, (0, 900), capacity=9001)
+    lags = (t - times[times < t] for t in times)
+    rates = [2 + np.sum(0.5 * 1.5 / 0.2 * (1 + x / 0.2) ** -2.5) for x in lags]
+    spent = 2 * 900 + 0.5 * np.sum(1 - (1 + (900 - times) / 0.2) ** -1.5)
+    model = pp.Hawkes(2.0, pp.kernels.PowerLaw(0.5, 0.2, 1.5))
+    assert model.log_likelihood(events) == approx(np.log(rates).sum() - spent, abs=9000 * 1e-8)

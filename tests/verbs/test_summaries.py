@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import spatial, stats
 from scipy.spatial import distance
 
 import jaxpp as pp
@@ -197,3 +197,13 @@ def test_float32_keeps_the_pair_correlation_and_warns_of_coarse_coordinates():
     far = pp.Points.from_coords([[5e6, 0], [5e6 + 6, 0]], pp.Box([5e6, 0], [5e6 + 500, 500]))
     with pytest.warns(pp.PrecisionWarning, match="lost precision"):
         assert summaries.ripley_k(far, 5.0) == 0
+
+
+def test_a_large_pattern_against_a_k_d_tree():
+    coords = np.random.default_rng(0).random((40_001, 2)) ** [1, 3]
+    points = pp.Points.from_coords(coords, pp.Box([0, 0], [1, 1]), capacity=40_100)
+    tree, r = spatial.KDTree(coords), np.array([0.001, 0.004])
+    pairs = (tree.count_neighbors(tree, r) - 40_001) / (40_001 * 40_000)
+    assert_allclose(pp.summaries.ripley_k(points, r, correction="none"), pairs, rtol=1e-9)
+    nearest = np.mean(tree.query(coords, 2)[0][:, 1:] <= r, axis=0)
+    assert_allclose(pp.summaries.nearest_neighbour_g(points, r, correction="none"), nearest)

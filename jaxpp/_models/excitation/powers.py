@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.extended import Extended
@@ -23,6 +24,9 @@ from .sources import Lookup, Sources, faded
 from .timeline import Timeline
 
 Group = Float[Array, " size"]
+
+# A group's terms at so many events stay in a CPU's cache.
+_BLOCK = 2048
 
 
 def at_events(
@@ -122,7 +126,22 @@ def _felt(
 def _felt_along_one_type(sources: Sources, weight: Group, decay: Group) -> Float[Array, " slots"]:
     """From all the earlier slots, with one exponential for each event and term."""
     gaps, continues = sources.gaps()
-    factors = jnp.exp(-jnp.outer(gaps, decay))
-    arrivals = jnp.where(continues, jnp.roll(sources.weights, 1), 0)
-    felt = linear_recurrence(factors, factors * arrivals[:, None])
-    return jnp.matmul(felt, weight, precision="highest")
+    columns = (gaps, jnp.where(continues, jnp.roll(sources.weights, 1), 0))
+
+    def through(earlier: Group, columns: tuple[Array, Array]) -> tuple[Group, Array]:
+        factors = jnp.exp(-jnp.outer(columns[0], decay))
+        is_first = (jnp.arange(len(factors)) == 0)[:, None]
+        inputs = factors * (columns[1][:, None] + jnp.where(is_first, earlier[None], 0))
+        felt = linear_recurrence(factors, inputs)
+        return felt[-1], jnp.matmul(felt, weight, precision="highest")
+
+    def at_once() -> Array:
+        return through(jnp.zeros_like(decay), columns)[1]
+
+    def in_blocks() -> Array:
+        blocks = tuple(jnp.pad(x, (0, -len(x) % _BLOCK)).reshape(-1, _BLOCK) for x in columns)
+        return lax.scan(through, jnp.zeros_like(decay), blocks)[1].ravel()[: len(gaps)]
+
+    if len(gaps) <= 4 * _BLOCK:
+        return at_once()
+    return lax.platform_dependent(cpu=in_blocks, default=at_once)

@@ -7,6 +7,7 @@ compared only if their bounding boxes are near enough.
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -15,14 +16,18 @@ from ..._data.events import Events
 from ..._data.points import Points, as_points
 from ..._data.regions.base import Coords
 from ..._models.checks import require_single
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import is_traced, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.streams import Buffer, fold_blocks
 
 State = TypeVar("State")
+# The least and the greatest of each coordinate.
+Boxes = list[tuple[Array, Array]]
 
-_TILES_AT_ONCE = 4
+_TILE, _TILES_AT_ONCE = 32, 4
+# With more tiles than a few runs hold, whole runs along the path are ruled out first.
+_RUN, _FEW_RUNS = 64, 16
 
 
 def as_pattern(points: Any) -> Points:
@@ -42,9 +47,8 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, coords: Coords, mask: Bool[Array, " points"], bounds: Any) -> Self:
         (count, dimension), (lower, upper) = coords.shape, bounds
-        size = 32 if count < 400_000 else 128
         shares = jnp.clip((coords - lower[None]) / nonzero(upper - lower)[None], 0, 0.999)
-        strips = jnp.ceil((jnp.sum(mask).astype(coords.dtype) / size + 1) ** (1 / dimension))
+        strips = jnp.ceil((jnp.sum(mask).astype(coords.dtype) / _TILE + 1) ** (1 / dimension))
         path = jnp.zeros_like(shares[:, 0])
         for axis in range(dimension):
             place = jnp.where(path % 2 == 0, shares[:, axis], 0.999 - shares[:, axis])
@@ -53,11 +57,11 @@ class Tiles(NamedTuple):
             )
         order = jnp.argsort(jnp.where(mask, path, jnp.inf)).astype(jnp.int32)
         slot, live = (
-            jnp.pad(x, (0, -count % size)).reshape(-1, size) for x in (order, mask[order])
+            jnp.pad(x, (0, -count % _TILE)).reshape(-1, _TILE) for x in (order, mask[order])
         )
         return cls([coords[:, axis][slot] for axis in range(dimension)], slot, live)
 
-    def boxes(self) -> list[tuple[Array, Array]]:
+    def boxes(self) -> Boxes:
         """The range of each coordinate in each tile, which is empty if the tile is."""
         return [
             (
@@ -91,17 +95,12 @@ def fold_pairs(
 
     If the queries are the targets, no point is paired with itself, and a pair can be seen `once`.
     """
-    own_boxes, boxes = queries.boxes(), targets.boxes()
-    (tiles, size), within = targets.slot.shape, jnp.arange(queries.slot.shape[1], dtype=jnp.int32)
-    numbers = jnp.arange(tiles, dtype=jnp.int32)
+    own_boxes, list_near = queries.boxes(), _lister(targets.boxes(), reach)
+    within = jnp.arange(_TILE, dtype=jnp.int32)
 
     def for_tile(row: Array) -> State:
-        gaps = [
-            jnp.maximum(jnp.maximum(low - own[1][row], own[0][row] - high), 0)
-            for own, (low, high) in zip(own_boxes, boxes, strict=True)
-        ]
-        near = (sum(x**2 for x in gaps) <= 1.0001 * reach**2) & (numbers >= (row if once else 0))
-        listed = Buffer.empty(row, tiles).extended(numbers, near & (row < len(queries.slot)))
+        first = jnp.where(row < len(queries.slot), row if once else 0, len(targets.slot))
+        listed = list_near(take(own_boxes, row), first)
 
         def compare(state: State, indices: Array, wanted: Array) -> State:
             chosen = listed.columns[indices]
@@ -113,8 +112,8 @@ def fold_pairs(
             live = queries.live[row][:, None] & others
             if queries is targets:
                 first, second = (
-                    (row * size + within)[:, None],
-                    (chosen[:, None] * size + within[None]).reshape(1, -1),
+                    (row * _TILE + within)[:, None],
+                    (chosen[:, None] * _TILE + within[None]).reshape(1, -1),
                 )
                 live &= first < second if once else first != second
             distance = jnp.sqrt(sum(x**2 for x in shift))
@@ -126,6 +125,41 @@ def fold_pairs(
     return lax.map(
         for_tile, jnp.arange(len(queries.slot), dtype=jnp.int32) if rows is None else rows
     )
+
+
+def _lister(boxes: Boxes, reach: Float[Array, ""]) -> Callable[[Boxes, Array], Buffer]:
+    """From one box to the numbers of the tiles in its reach, from a first number on."""
+    tiles, zero = len(boxes[0][0]), jnp.zeros((), jnp.int32)
+
+    def is_near(own: Boxes, others: Boxes) -> Array:
+        gaps = [
+            jnp.maximum(jnp.maximum(low - own_high, own_low - high), 0)
+            for (own_low, own_high), (low, high) in zip(own, others, strict=True)
+        ]
+        return sum(x**2 for x in gaps) <= 1.0001 * reach**2
+
+    def among_all(own: Boxes, first: Array) -> Buffer:
+        numbers = jnp.arange(tiles, dtype=jnp.int32)
+        return Buffer.empty(zero, tiles).extended(numbers, is_near(own, boxes) & (numbers >= first))
+
+    if tiles <= _FEW_RUNS * _RUN:
+        return among_all
+    runs = jax.tree.map(lambda x: jnp.pad(x, (0, -tiles % _RUN), "edge").reshape(-1, _RUN), boxes)
+    hulls, starts = [(x.min(1), y.max(1)) for x, y in runs], jnp.arange(0, tiles, _RUN, jnp.int32)
+
+    def by_runs(own: Boxes, first: Array) -> Buffer:
+        wanted = is_near(own, hulls) & (starts + _RUN > first)
+        near_runs = Buffer.empty(zero, len(starts)).extended(starts // _RUN, wanted)
+
+        def add(listed: Buffer, indices: Array, live: Array) -> Buffer:
+            chosen = near_runs.columns[indices]
+            numbers = starts[chosen, None] + jnp.arange(_RUN, dtype=jnp.int32)[None]
+            near = is_near(own, take(runs, chosen)) & (numbers >= first) & (numbers < tiles)
+            return listed.extended(numbers.ravel(), (near & live[:, None]).ravel())
+
+        return fold_blocks(add, Buffer.empty(zero, tiles), near_runs.size, 8)
+
+    return by_runs
 
 
 def by_slot(

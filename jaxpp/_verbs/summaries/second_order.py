@@ -16,7 +16,7 @@ from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
-from ..._numerics.threads import WIDE_VECTORS, core_count, in_parallel
+from ..._numerics.threads import ONE_CORE, core_count, in_parallel
 from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
 
 Correction = Literal["translation", "isotropic", "border", "none"]
@@ -224,7 +224,7 @@ def _histogram(
 
 _STATIC = ("correction", "powers", "even", "parts")
 _compiled = jax.jit(_histogram, static_argnames=_STATIC)
-_tuned = jax.jit(_histogram, static_argnames=_STATIC, compiler_options=WIDE_VECTORS)
+_tuned = jax.jit(_histogram, static_argnames=_STATIC, compiler_options=ONE_CORE)
 
 
 @partial(jax.jit, static_argnames="correction")
