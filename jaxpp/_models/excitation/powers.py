@@ -128,7 +128,7 @@ def _felt_along_one_type(sources: Sources, weight: Group, decay: Group) -> Float
     gaps, continues = sources.gaps()
     columns = (gaps, jnp.where(continues, jnp.roll(sources.weights, 1), 0))
 
-    def through(earlier: Group, columns: tuple[Array, Array]) -> tuple[Group, Array]:
+    def through(earlier: Group, columns: tuple[Array, ...]) -> tuple[Group, Array]:
         factors = jnp.exp(-jnp.outer(columns[0], decay))
         is_first = (jnp.arange(len(factors)) == 0)[:, None]
         inputs = factors * (columns[1][:, None] + jnp.where(is_first, earlier[None], 0))
