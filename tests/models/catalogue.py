@@ -207,7 +207,6 @@ STATEFUL = {"nonlinear", "nonlinear-relu", "nonlinear-exp", "custom"}
 PRINCIPAL = {"hawkes"}
 QUICK = PRINCIPAL | {
     "poisson",
-    "poisson-function",
     "hawkes-types",
 }
 

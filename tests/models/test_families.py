@@ -89,6 +89,7 @@ def test_the_cluster_sampler_agrees_with_one_driven_by_the_intensity():
         )
 
 
+@pytest.mark.slow
 def test_a_stationary_hawkes_sample_has_the_exact_mean_and_variance():
     model = pp.Hawkes(0.5, Exponential(0.7, 0.5), start="stationary")
     families = pp.simulate(KEY, model, pp.Interval(0, 4), n=8000, families=True)

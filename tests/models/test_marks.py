@@ -27,6 +27,7 @@ def values_of(model):
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_ridgecrest_from_its_data_frame(public_data):
     frame = pd.read_csv(public_data / "ridgecrest2019_comcat_m2.5.csv")
     frame = frame[(frame.mag >= 3) & (frame.time < "2019-08-03")]

@@ -159,8 +159,9 @@ def test_dropped_candidates_are_reported_and_verbs_widen_the_window():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branching", [0.0, 0.5])
-@pytest.mark.parametrize("length", ["long", pytest.param("short", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("length", ["long", "short"])
 def test_exponential_gaps_are_plain_hawkes_to_second_order_even_with_no_excitation(
     long_path, length, branching
 ):

@@ -170,6 +170,7 @@ def test_empty_and_unobserved_pieces_are_marked():
     assert_array_equal(result.unidentified.rate.values, [0, 0, 0, 1])
 
 
+@pytest.mark.slow
 def test_a_sparse_network_meets_the_conditions_for_a_bounded_maximum():
     rng = np.random.default_rng(0)
     model = pp.Hawkes(

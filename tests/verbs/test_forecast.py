@@ -12,6 +12,7 @@ from ..helpers import SIGNIFICANCE, approx, assert_mean
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_an_event_at_the_very_end_excites_the_forecast(float32):
     now = 1562198400.0
     events = pp.Events.from_times([now], pp.Interval(now - 1, now))

@@ -61,6 +61,7 @@ def test_float32_is_exact_when_eager_and_close_when_traced():
     assert traced[20] == approx(0.04518, abs=6e-6)
 
 
+@pytest.mark.slow
 def test_poisson_counts_in_a_region():
     model, region = pp.Poisson(pp.rates.PiecewiseConstant([3.3], [2.0, 0.5])), (1.0, 7.1)
     mean = 2 * 2.3 + 0.5 * 3.8
