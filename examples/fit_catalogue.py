@@ -83,10 +83,12 @@ def find_header(rows, time):
     """Of the rows that are all words, the fullest. One that names the time, or else tops data."""
     wanted = {time.casefold()} if time else {*TIME_NAMES, "date"}
     is_data = {line: any(VALUE.fullmatch(x) for x in row) for line, row in rows.items()}
+    # Commas in a title must not make it fuller than the header.
+    width = max((len(row) for line, row in rows.items() if is_data[line]), default=0)
 
     def merit(line, following):
         names = [x.casefold() for x in rows[line] if x.casefold() not in MISSING]
-        return len(names), bool(wanted.intersection(names)), is_data[following], -line
+        return min(len(names), width), bool(wanted.intersection(names)), is_data[following], -line
 
     merits = {x: merit(x, y) for x, y in itertools.pairwise(rows) if not is_data[x]}
     return max(merits, key=merits.get, default=None)
@@ -129,7 +131,7 @@ def find_column(columns, name):
 def time_column(columns, wanted):
     """Its name and its cells. A time of day is joined to the date in another column."""
     names = [x for x in columns if x]
-    dated = [x for x in names if re.search("date|datum", x, re.IGNORECASE)]
+    dated = [x for x in names if re.search("(?<!up)date|datum", x, re.IGNORECASE)]
     timed = [x for x in names if x.casefold() in TIME_NAMES]
     likely = [x for x in names if re.fullmatch(DATE, columns[x][0])]
     name = (

@@ -60,6 +60,10 @@ def test_decimal_and_thousands_marks(read, text):
     assert_allclose(read(text).to_numpy(), [1234.5, 2000])
 
 
+def test_a_title_with_more_commas_than_the_header(read):
+    assert_allclose(read("Quakes, Japan, all\nt,mag\n1.5,6\n2.5,7").to_numpy(), [1.5, 2.5])
+
+
 def test_a_window_leaves_rows_out(read, capsys):
     events = read(CLEAN, "--start=2021-03-04T09:00", "--end=2021-03-05", "--unit=hours")
     assert events.to_numpy() - events.window.to_numpy()[0] == [3]
