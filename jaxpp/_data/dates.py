@@ -24,6 +24,8 @@ _SECONDS_IN = {
 }
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _BELOW_A_MICROSECOND = re.compile(r"[.,]\d{6}(\d{1,3})")
+# Unix times count seconds, or milli-, micro- or nanoseconds.
+EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 
 
 def seconds_in(unit: Any) -> float:
@@ -85,7 +87,7 @@ class Instants(NamedTuple):
     def from_ticks(cls, ticks: np.ndarray, tick_seconds: float) -> Self:
         """From Unix times counted in any unit."""
         per_second = round(1 / tick_seconds)
-        if ticks.dtype.kind in "iu" and tick_seconds in (1.0, 1e-3, 1e-6, 1e-9):
+        if ticks.dtype.kind in "iu" and tick_seconds in EPOCH_UNITS:
             seconds, rest = np.divmod(ticks.astype(np.int64), per_second)
             return cls(seconds, rest * (10**9 // per_second))
         # Far beyond any date, but within an int64.

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .columns import as_numbers, reject_rows
-from .dates import Date, Instants, seconds_in
+from .dates import EPOCH_UNITS, Date, Instants, seconds_in
 from .interval import Interval, as_interval
 from .series import Column
 from .spellings import as_iso
-
-_EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 
 
 class Timing(NamedTuple):
@@ -80,7 +78,7 @@ class Timing(NamedTuple):
         reject_rows(np.isinf(numbers), numbers, name, "infinite", "Drop those rows.")
         if numbers.dtype.kind == "f" and numbers.itemsize < 8:
             raise TypeError(f"{name} is {numbers.dtype}, too coarse for Unix times. Keep 64 bits.")
-        units = dict.fromkeys((unit_seconds, *_EPOCH_UNITS))
+        units = dict.fromkeys((unit_seconds, *EPOCH_UNITS))
         return [Instants.from_ticks(numbers, unit) for unit in units], [dt.UTC]
 
 
