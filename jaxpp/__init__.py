@@ -1,6 +1,7 @@
 """Point processes in JAX: exact samplers, differentiable likelihoods and fast fits."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from . import (
@@ -151,3 +152,7 @@ else:
         if name in ("numpyro", "plot"):
             return _importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    # A program may call `numpyro.subsample` on a batch before it first names `pp.numpyro`.
+    if _sys.modules.get("numpyro") is not None:
+        __getattr__("numpyro")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from scipy import stats
+from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp._numerics import threads
@@ -51,6 +51,24 @@ def direct_log_likelihood(model, times, types, start, end):
     return logs - direct_compensator(model, start, end, times, types).sum()
 
 
+def quadratic_filter(times, end, shape, scale, branching, decay):
+    """The log-likelihood of Weibull renewal Hawkes, keeping every candidate."""
+    law, resets, logs = stats.weibull_min(shape, scale=scale), np.append(0.0, times), np.zeros(1)
+    for seen, t in enumerate(times, 1):
+        ages = (t - resets[:seen]) / scale
+        new = special.logsumexp(
+            logs + np.log(shape / scale) + (shape - 1) * np.log(ages) - ages**shape
+        )
+        excitation = np.log(branching * decay) + np.logaddexp.reduce(
+            -decay * scale * ages[1:], initial=-np.inf
+        )
+        logs = np.append(logs + excitation, new)
+    return (
+        special.logsumexp(logs + law.logsf(end - resets))
+        + branching * np.expm1(-decay * (end - times)).sum()
+    )
+
+
 def approx(expected, **tolerances):
     return pytest.approx(float(expected), **tolerances)
 
@@ -69,10 +87,10 @@ def through_equinox(tree, like=None):
     return eqx.tree_deserialise_leaves(file, like or jax.tree.map(jax.numpy.zeros_like, tree))
 
 
-def assert_mean(samples, expected, sigmas=4.0):
+def assert_mean(samples, expected, sigmas=4.0, slack=1e-12):
     samples = np.asarray(samples, float)
     error = samples.std(0, ddof=1) / np.sqrt(len(samples))
-    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), sigmas * error + 1e-12)
+    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), sigmas * error + slack)
 
 
 @contextlib.contextmanager

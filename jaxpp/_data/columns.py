@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,23 +15,32 @@ from .status import PrecisionWarning
 Labels = tuple[Any, ...]
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
+ONE_SEQUENCE_EACH = (
+    "Make one `Events` for each sequence and join them with `stack`, or use `Events.from_records`."
+)
+
+
+def as_numbers(
+    values: Any, name: str, if_ragged: str = "Give every row the same shape."
+) -> np.ndarray:
     """A numeric array in its own dtype. `None` becomes NaN."""
     if is_traced(values):
         raise TypeError(
-            f"{name} must be concrete. Build the events outside `jit`, and pass them in."
+            f"{name} must be concrete. Build what holds it outside `jit`, and pass that in."
         )
     try:
         array = np.asarray(values)
     except ValueError as error:
-        raise ValueError(
-            f"{name} has rows of different lengths. Make one `Events` for each sequence and join "
-            "them with `stack`, or use `Events.from_records`."
-        ) from error
+        raise ValueError(f"{name} has rows of different lengths. {if_ragged}") from error
     if np.ma.is_masked(values):
         array = np.where(np.ma.getmaskarray(values), None, array)  # pyright: ignore
     if array.dtype.kind in "biuf":
         return array
+    if others := [x for x in array.flat if isinstance(x, eqx.Module) or callable(x)]:
+        raise TypeError(
+            f"{name} must be a number or an array of numbers, but has the wrong type: "
+            f"{type(others[0]).__name__}."
+        )
     if array.dtype.kind in "OV" and not any(isinstance(x, str | bytes) for x in array.flat):
         try:
             return np.where(missing(array), np.nan, array).astype(np.float64)
@@ -78,7 +88,7 @@ def check_length(values: np.ndarray, length: int, name: str) -> None:
 
 def as_times(values: Any, ends: Sequence[Any], name: str) -> Float[np.ndarray, " events"]:
     start, end = map(float, ends)
-    given = as_numbers(values, name)
+    given = as_numbers(values, name, ONE_SEQUENCE_EACH)
     if given.ndim != 1:
         raise ValueError(
             f"{name} must be one-dimensional; got shape {given.shape}. Join several sequences with "

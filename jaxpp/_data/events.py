@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._numerics.arrays import is_traced, standard_size
+from .._numerics.arrays import is_traced, require_untraced, standard_size
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.failure import or_nan
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
@@ -23,6 +24,8 @@ from .series import Column, declared_labels
 from .stamps import Timing
 from .status import Status
 from .tabulating import named
+
+_PURE = "`model.sample` to draw events there. Events built outside can be passed in"
 
 
 @final
@@ -70,6 +73,7 @@ class Events(eqx.Module, AbstractRealisation):
         lists the types in the order that you want, and makes any other value an error. Dates,
         durations and `unit` are as for `from_frame`.
         """
+        require_untraced("Events.from_times", (), _PURE)
         numbers, interval = Timing(window, unit).read(Column.of(times, "`times`"))
         labels = declared_labels(types) if labels is None else labels
         listing = Listing.from_columns(numbers, interval, types, marks, labels)
@@ -85,6 +89,7 @@ class Events(eqx.Module, AbstractRealisation):
         capacity: int | None = None,
     ) -> Self:
         """Merge one array of times for each type. A dictionary's keys become the labels."""
+        require_untraced("Events.from_streams", (), _PURE)
         return cls._from_listing(Listing.from_streams(streams, Timing(window, unit)), capacity)
 
     @classmethod
@@ -113,6 +118,7 @@ class Events(eqx.Module, AbstractRealisation):
             date_format: as for `strptime`, for text that does not show its own order of day, month
                 and year.
         """
+        require_untraced("Events.from_frame", (), _PURE)
         listing = read_frame(frame, time, Timing(window, unit, date_format), types, marks, labels)
         return cls._from_listing(listing, capacity)
 
@@ -134,6 +140,7 @@ class Events(eqx.Module, AbstractRealisation):
         Args:
             window: an `Interval` that all share, or a list with one for each record.
         """
+        require_untraced("Events.from_records", (), _PURE)
         listings = read_records(records, window, labels)
         room = standard_size(max(len(x.times) for x in listings)) if capacity is None else capacity
         times, types, _ = jax.tree.map(lambda *x: np.stack(x), *(x.padded(room) for x in listings))
@@ -163,12 +170,15 @@ class Events(eqx.Module, AbstractRealisation):
         return self._unpadded(self._times.to_numpy())
 
     def count_in(self, region: Interval) -> Int[Array, "*batch"]:
-        """The number of events in a closed region."""
+        """The number of events in a closed region, or −1 if the sequence is not `ok`."""
         return count_within(*to_working_precision((self, as_interval(region, "region"))))
 
     def time_to_next(self) -> Float[Array, "*batch"]:
-        """The wait from the window's start to the first event, or infinity if there is none."""
-        return jnp.where(self.count > 0, self.gaps[..., 0], jnp.inf)
+        """The wait from the window's start to the first event, or infinity if there is none.
+
+        NaN if the sequence is not `ok`.
+        """
+        return or_nan(self.ok, jnp.where(self.count > 0, self.gaps[..., 0], jnp.inf))
 
     def count_quantiles(
         self, probability: ArrayLike, t: ArrayLike | None = None
@@ -212,6 +222,7 @@ class Events(eqx.Module, AbstractRealisation):
         A pair ends up `resolution / 2` apart. At an end of the window, a group spreads over the
         part of that cell which is inside.
         """
+        require_untraced("spread_ties", self, "events that were spread before")
         self._require_ok()
         if self.count.ndim:
             spread = [events.spread_ties(resolution) for events in self]
@@ -267,6 +278,17 @@ class Events(eqx.Module, AbstractRealisation):
         """Put one sequence's unused slots at the window's end, with types and marks of zero."""
         times = self._times.where(self.mask, self.window._end)
         return self._with_columns((times, *self._filled((self._types, self.marks))))
+
+    def _emptied_unless(self, valid: Bool[Array, ""]) -> Self:
+        """If not `valid`, no events in no time, which every model can score without a NaN."""
+
+        def emptied(part: Events) -> Any:
+            ends = (
+                x.where(valid, self.window._end) for x in (part.window._start, part.window._end)
+            )
+            return replace(part, count=jnp.where(valid, part.count, 0), window=Interval(*ends))
+
+        return replace(emptied(self), history=self.history and emptied(self.history))
 
     def _joined_to_history(self) -> Self:
         """One sequence over both windows."""

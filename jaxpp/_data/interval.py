@@ -64,10 +64,14 @@ class Interval(eqx.Module):
     @property
     def _resolution(self) -> Float[Array, "*batch"]:
         """The shortest step that is sure to separate two sampled times in the window."""
-        within = self.measure * (2.0**-44 if self._start.low else 0)
-        return lax.stop_gradient(
-            jnp.maximum(jnp.abs(self.start), jnp.abs(self.end)) * 2.0**-50 + within
-        )
+        furthest = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
+        return lax.stop_gradient(self._resolution_from(furthest, self.measure))
+
+    def _host_resolution(self) -> float:
+        return self._resolution_from(np.abs(self.to_numpy()).max(), self._host_measure())
+
+    def _resolution_from(self, furthest: Any, length: Any) -> Any:
+        return furthest * 2.0**-50 + length * (2.0**-44 if self._start.low else 0)
 
     def _contains(self, t: Extended) -> Bool[Array, "*times"]:
         return (t - self._start >= 0) & (self._end - t >= 0)
@@ -105,6 +109,11 @@ class Interval(eqx.Module):
 
 def as_interval(window: Any, name: str = "window") -> Interval:
     """One window, from an `Interval` or a pair of numbers."""
+    if isinstance(window, tuple | list) and any(isinstance(x, eqx.Module) for x in window):
+        raise TypeError(
+            f"`{name}` must be one Interval(start, end), but is a {type(window).__name__} of "
+            f"{type(window[0]).__name__}s. Make a call for each."
+        )
     if isinstance(window, tuple | list) and len(window) == 2:
         window = Interval(*window)
     if not isinstance(window, Interval):

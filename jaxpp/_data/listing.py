@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from .._numerics import limits
 from .._numerics.arrays import standard_size, take
+from .._numerics.limits import check_limit
 from .columns import Labels, as_labels, as_marks, as_times, as_type_codes
 from .interval import Interval
 from .series import Column
@@ -114,4 +116,5 @@ def as_capacity(capacity: Any) -> int:
         ) from error
     if capacity < 1:
         raise ValueError(f"`capacity` must be at least 1; got {capacity}.")
+    check_limit(capacity, "`capacity`", limits.CAPACITY, "Cut the window into shorter ones.")
     return capacity

@@ -10,31 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._numerics.arrays import float_dtype, standard_size, take
+from .._numerics.arrays import float_dtype, require_untraced, standard_size, take
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.sharding import shardable
 from .._numerics.sorting import argsort
 from .columns import as_marks, as_numbers, reject_rows
 from .events import Events
 from .interval import Interval
 from .listing import as_capacity
 from .realisation import AbstractRealisation
-from .regions.base import AbstractRegion
+from .regions.base import AbstractRegion, contains_exactly
 from .regions.box import Box
+from .regions.coordinates import AbstractCoordinates, LowWords, localised
 from .status import PrecisionWarning, Status
 from .tabulating import spread
 from .windows import as_part_of, as_window
 
-# Rounding may move a point by this share of the window's width without a warning.
-_HARMLESS_ROUNDING = 1e-5
-
 
 @final
-class Points(eqx.Module, AbstractRealisation):
+class Points(eqx.Module, AbstractRealisation, AbstractCoordinates):
     """Points in a window in space, in no order, or a batch of such patterns along a leading axis.
 
     Attributes:
         coords: `[capacity, dimension]`. The first `count` rows are points, and may repeat. The rest
-            are finite padding on which no result depends.
+            are finite padding on which no result depends. They are rounded to the working type;
+            `to_numpy()` has the digits that this loses far from the origin.
         mask, marks, ok, status: as for `Events`.
         types, labels, history: all zero, `None` and `None`, so that code can take either class.
     """
@@ -44,6 +44,8 @@ class Points(eqx.Module, AbstractRealisation):
     window: AbstractRegion
     status: Int[Array, "*batch"]
     marks: PyTree | None = None
+    _low: LowWords = ()
+    _coordinates: ClassVar[tuple[str, ...]] = ("coords",)
 
     history: ClassVar[None] = None
     labels: ClassVar[None] = None
@@ -54,13 +56,15 @@ class Points(eqx.Module, AbstractRealisation):
         cls, coords: ArrayLike, window: AbstractRegion, *, marks: Any = None, capacity: Any = None
     ) -> Self:
         """From a row for each point. One that is NaN or outside the window is an error."""
+        require_untraced("Points.from_coords", (), "`model.sample` to draw points there")
         if not isinstance(window, AbstractRegion):
             raise TypeError(
                 f"`window` must be a Box, a Ball or a Polygon; got {window!r:.80}. For an "
                 "Interval, use `Events.from_times`."
             )
-        window, given = to_working_precision(window), as_numbers(coords, "`coords`").astype(float)
-        dimension = as_window(window).dimension  # pyright: ignore
+        region: Any = as_window(window)
+        numbers = as_numbers(coords, "`coords`")
+        given, dimension = numbers.astype(float), region.dimension
         if given.ndim == 1 and (dimension == 1 or not given.size):
             given = given.reshape(-1, dimension)
         if given.shape[1:] != (dimension,):
@@ -75,16 +79,21 @@ class Points(eqx.Module, AbstractRealisation):
             )
         reject_rows(~np.isfinite(given), given, "`coords`", "NaN or infinite", "Drop those rows.")
         marks = None if marks is None else as_marks(marks, count, "`marks`")
-        stored, marks = jax.tree.map(
-            lambda x: np.pad(x, [(0, capacity - count)] + [(0, 0)] * (x.ndim - 1)),
-            (given.astype(float_dtype()), marks),
+        padded, marks = jax.tree.map(
+            lambda x: np.pad(x, [(0, capacity - count)] + [(0, 0)] * (x.ndim - 1)), (given, marks)
         )
-        outside = ~np.asarray(window.contains(stored))[:count]
-        reject_rows(outside, given, "`coords`", "outside the window", "Widen it, or drop them.")
-        _warn_if_rounded(np.abs(stored[:count] - given), window)
-        stored[count:] = _anchor(window)
-        fields = jax.device_put((stored, np.int32(count), window, np.int32(Status.OK), marks))
-        return cls(*fields)
+        padded[count:] = _anchor(region).to_numpy()
+        is_rounded = numbers.dtype == np.float32
+        outside = ~np.asarray(region.contains(padded.astype(np.float32) if is_rounded else padded))
+        remedy = "Widen it, or drop them."
+        reject_rows(outside[:count], given, "`coords`", "outside the window", remedy)
+        if is_rounded and region._is_far():
+            _warn_of_rounding(np.abs(np.spacing(numbers)).max(initial=0))
+        stored = Extended.of(padded)
+        low = (stored.low,) * bool(region._low)
+        return cls(
+            *jax.device_put((stored.high, np.int32(count), region, np.int32(Status.OK), marks, low))
+        )
 
     @property
     def types(self) -> Int[Array, "*batch capacity"]:
@@ -100,12 +109,11 @@ class Points(eqx.Module, AbstractRealisation):
 
     def to_numpy(self) -> Any:
         """The coordinates in float64 without padding: an array, or a list for a batch."""
-        return self._unpadded(np.asarray(self.coords, np.float64))
+        return self._unpadded(self._exact()[0].to_numpy())
 
     def count_in(self, region: AbstractRegion) -> Int[Array, "*batch"]:
-        """The number of points in a closed region."""
-        inside = as_part_of(region, self.window).contains(self.coords)  # pyright: ignore
-        return jnp.sum(inside & self.mask, axis=-1, dtype=jnp.int32)
+        """The number of points in a closed region, or −1 if the pattern is not `ok`."""
+        return _count_in(to_working_precision(self), as_part_of(region, self.window))
 
     def __repr__(self) -> str:
         return self._summary()
@@ -115,20 +123,41 @@ class Points(eqx.Module, AbstractRealisation):
         return self.coords
 
     def _table(self) -> dict[str, Any]:
-        coords = self._rows(self.coords)
+        coords = self._rows(self._exact()[0].to_numpy() if self._low else self.coords)
         if self.dimension > 3:
             return spread("x", coords)
         return dict(zip("xyz", coords.T, strict=False))
 
     def _columns(self) -> PyTree:
-        return self.coords, None, self.marks
+        return self._exact()[0], None, self.marks
 
     def _with_columns(self, columns: PyTree, **changes: Any) -> Self:
-        return replace(self, coords=columns[0], marks=columns[2], **changes)
+        coords, _, marks = columns
+        low = (coords.low,) * bool(coords.low)
+        return replace(self, coords=coords.high, marks=marks, _low=low, **changes)
 
     def _with_clean_padding(self) -> Self:
-        coords = self._filled(self.coords, self.window._anchor[None])
-        return replace(self, coords=coords, marks=self._filled(self.marks))
+        anchor = _anchor(self.window)
+        anchor = anchor.widened() if self._low else Extended(anchor.high, ())
+        coords = self._exact()[0].where(self.mask[:, None], anchor[None])
+        return self._with_columns((coords, None, self._filled(self.marks)))
+
+    def _is_far(self) -> bool:
+        return bool(self.window._low) or self.window._is_far()
+
+    def _relative_to(self, origin: Extended) -> Self:
+        return replace(super()._relative_to(origin), window=self.window._relative_to(origin))
+
+    def _in_window(self, window: AbstractRegion) -> Self:
+        """In an equal window, and with as many words as that has."""
+        return replace(self._with_exact(self._exact(), bool(window._low)), window=window)
+
+
+def restored(sample: Any, window: Any) -> Any:
+    """A sample that was drawn in a `localised` window, put back in the window itself."""
+    if not isinstance(sample, Points):
+        return sample
+    return replace(sample._restored(window._origin), window=window)
 
 
 def as_box(window: Interval) -> Box:
@@ -152,16 +181,22 @@ def as_events(points: Points, window: Interval) -> Events:
 
 
 @jax.jit
-def _anchor(window: AbstractRegion) -> Array:
-    return window._anchor
+def _anchor(window: AbstractRegion) -> Extended:
+    return Extended(localised(window, window)._anchor, ()) + window._origin
 
 
-def _warn_if_rounded(errors: np.ndarray, window: AbstractRegion) -> None:
-    lower, upper = map(np.asarray, window.bounds)
-    if np.any(errors > _HARMLESS_ROUNDING * (upper - lower)):
-        warnings.warn(
-            f"The coordinates have lost precision: float32 moves them by up to {errors.max():.3g}. "
-            "Measure them from near the window, or enable JAX's 64-bit mode.",
-            PrecisionWarning,
-            stacklevel=3,
-        )
+@shardable
+@jax.jit
+def _count_in(points: Points, region: Any) -> Array:
+    inside = contains_exactly(region, points._exact()[0])
+    count = jnp.sum(inside & points.mask, axis=-1, dtype=jnp.int32)
+    return jnp.where(points.ok & region._is_valid(), count, -1)
+
+
+def _warn_of_rounding(spacing: float) -> None:
+    warnings.warn(
+        f"The coordinates have lost precision: this far from the origin, float32 resolves only "
+        f"{spacing:.3g}. Pass them as a NumPy float64 array, such as that of `to_numpy()`.",
+        PrecisionWarning,
+        stacklevel=3,
+    )

@@ -50,7 +50,8 @@ def gaps_of(events: "Events") -> Array:
 
 @jax.jit
 def count_within(events: "Events", region: Interval) -> Array:
-    return jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
+    count = jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
+    return jnp.where(events.ok & region._is_valid(), count, -1)
 
 
 @shardable

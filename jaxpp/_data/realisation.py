@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -89,7 +90,8 @@ class AbstractRealisation(abc.ABC):
         if self.ndim:
             facts = [f"batch of {' × '.join(map(str, self.shape))}", f"{counts.sum()} in all"]
         else:
-            lower, upper = getattr(self.window, "bounds", (None, None))
+            in_space = hasattr(self.window, "bounds")
+            lower, upper = self.window._host_bounds() if in_space else (None, None)
             place = (
                 self.window if lower is None else f"{type(self.window).__name__} {lower} to {upper}"
             )
@@ -123,16 +125,24 @@ class AbstractRealisation(abc.ABC):
 
         return unpad(column, np.asarray(self.count))
 
-    def _filled(self, columns: PyTree, filler: Any = 0) -> PyTree:
-        """One realisation's columns, with this in the padding."""
+    def _filled(self, columns: PyTree) -> PyTree:
+        """One realisation's columns, with zeros in the padding."""
 
         def fill(column: Array) -> Array:
             rows = self.mask.reshape(-1, *(1,) * (column.ndim - 1))
-            return jnp.where(rows, column, jnp.asarray(filler, column.dtype))
+            return jnp.where(rows, column, jnp.zeros((), column.dtype))
 
         return jax.tree.map(fill, columns)
 
+    def _emptied_unless(self: Any, valid: Bool[Array, ""]) -> Any:
+        return replace(self, count=jnp.where(valid, self.count, 0))
+
     def _require_ok(self) -> None:
+        if is_traced(self.status):
+            raise TypeError(
+                "This removes the padding, so it cannot run under jit, vmap or grad. There, use "
+                "the padded arrays with `mask`."
+            )
         status = np.asarray(self.status).ravel()
         if (failed := np.flatnonzero(status)).size:
             which = f"Sequence {failed[0]} of the batch" if self.count.ndim else "The sequence"

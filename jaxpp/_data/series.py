@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._numerics.arrays import is_traced
-from .columns import as_numbers, missing, reject_rows
+from .columns import ONE_SEQUENCE_EACH, as_numbers, missing, reject_rows
 
 
 class Column(NamedTuple):
@@ -66,7 +66,7 @@ def _as_array(column: Any, name: str) -> np.ndarray:
         else:
             # NumPy would turn a NaN among strings into the text "nan".
             return np.asarray(column, object) if values.dtype.kind == "U" else values
-    return as_numbers(column, name)
+    return as_numbers(column, name, ONE_SEQUENCE_EACH)
 
 
 def _zone(name: str) -> dt.tzinfo | None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.arrays import require_untraced
 from .._numerics.extended import to_working_precision
 from .columns import Labels
 from .events import Events
@@ -21,6 +22,7 @@ def stack(sequences: Iterable[Any]) -> Any:
     Types with labels are matched by label, so a sequence need not contain every type.
     """
     items = list(sequences)
+    require_untraced("stack", items, "`jax.vmap` over `model.sample`, which gives a batch")
     if not items:
         raise ValueError("`stack` needs at least one sequence.")
     kind = Points if isinstance(items[0], Points) else Events
@@ -49,8 +51,8 @@ def resized(events: Any, capacity: int) -> Any:
         return np.concatenate([column, np.full(shape, filler, column.dtype)], axis)
 
     if isinstance(events, Points):
-        coords = resize(events.coords, events.coords[..., -1:, :])
-        return replace(events, coords=coords, marks=jax.tree.map(resize, events.marks))
+        coords = events._columns()[0].map(lambda word: resize(word, word[..., -1:, :]))
+        return events._with_columns((coords, None, jax.tree.map(resize, events.marks)))
     times = jax.tree.map(
         lambda word, end: resize(word, end[..., None]), events._times, events.window._end
     )
@@ -64,7 +66,7 @@ def _stack_patterns(items: list[Points]) -> Points:
             "corners and pieces."
         )
     capacity = max(item.capacity for item in items)
-    alike = [replace(resized(x, capacity), window=y) for x, y in zip(items, windows, strict=True)]
+    alike = [resized(x, capacity)._in_window(y) for x, y in zip(items, windows, strict=True)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
 
 

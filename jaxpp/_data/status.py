@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     INVALID_EXCITATION = 12
     EMBEDDING_FAILED = 13
     TOO_MANY_JUMPS = 14
+    GRID_TOO_COARSE = 15
+    FUNCTION_UNRESOLVED = 16
 
     @property
     def message(self) -> str:
@@ -86,6 +88,15 @@ _MESSAGES = {
         "for the window. Raise `padding`."
     ),
     Status.TOO_MANY_JUMPS: "The Markov chain had no room for all its jumps. Raise `jumps`.",
+    Status.GRID_TOO_COARSE: (
+        "The field's grid is too coarse for its own scale on this window. Under `jit` or `vmap` it "
+        "cannot be refined for you, so raise `steps` or `cells`."
+    ),
+    Status.FUNCTION_UNRESOLVED: (
+        "A function or map of yours gets times or coordinates in float32, which are too coarse for "
+        "it this far from the origin. Measure them from near the window, use a `rates` object with "
+        "an `origin`, or enable JAX's 64-bit mode."
+    ),
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.arrays import float_dtype, is_traced, replaced
 from .._numerics.extended import to_working_precision
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
@@ -23,7 +24,14 @@ def as_window(window: Any, name: str = "window") -> Window:
     window = to_working_precision(window)
     if jax.eval_shape(lambda x: x.measure, window).shape:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
-    return window
+    # One that was stored by 0.1.0, or built under `jit`, has no room for its points' digits.
+    lacks_room = not window._low and not is_traced(window) and window._is_far()
+    return _with_low_words(window) if lacks_room and float_dtype() == np.float32 else window
+
+
+@jax.jit
+def _with_low_words(window: AbstractRegion) -> AbstractRegion:
+    return window._with_low_words()
 
 
 def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
@@ -40,6 +48,8 @@ def as_alike(windows: list[Any]) -> list[Any] | None:
     """The windows as pytrees of one structure and shape, if they can be."""
     if all(isinstance(x, Polygon) for x in windows):
         most = tuple(map(max, zip(*(x._crossings for x in windows), strict=True)))
-        windows = [x._with_crossings(most) for x in windows]
+        windows = [replaced(x, _crossings=most) for x in windows]
+    if any(getattr(x, "_low", ()) for x in windows):
+        windows = [x._with_low_words() for x in windows]
     forms = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in windows}
     return windows if len(forms) == 1 else None

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, MaskedDistribution, constraints
 
+from .._data.realisation import AbstractRealisation
 from .._data.windows import Window
 from .._models.base import AbstractLikelihoodProcess
 from .._models.checks import require_data
+from .._numerics.arrays import take
 
 Shape = tuple[int, ...]
 
@@ -99,6 +103,10 @@ class PointProcess(Distribution):
         expanded._batch_shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
         return expanded
 
+    def mask(self, mask: Any) -> Any:
+        """Leave out the sequences where `mask` is false, which need not be `ok`."""
+        return self if mask is True else _Masked(self, mask)
+
     def _mapped(self, function: Callable[..., Any], rows: Any, own: Shape, shape: Shape) -> Any:
         """`function(model, row)`, with both broadcast to a shape."""
         if not shape:
@@ -116,3 +124,38 @@ class PointProcess(Distribution):
             flattened(self.model, self._model_shape), flattened(rows, own)
         )
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+class _Masked(MaskedDistribution):
+    """NumPyro's own takes every value for an array."""
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        kept, logs = jnp.broadcast_arrays(
+            jnp.asarray(self._mask, bool), self.base_dist.log_prob(value)
+        )
+        return jnp.where(kept, logs, 0.0)
+
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        return _Masked(self.base_dist.expand(batch_shape), self._mask)
+
+    def mask(self, mask: Any) -> Any:
+        masks = jnp.broadcast_arrays(jnp.asarray(self._mask, bool), jnp.asarray(mask, bool))
+        return _Masked(self.base_dist, masks[0] & masks[1])
+
+
+def _subsampling_batches(postprocess: Callable[[Any, Any], None]) -> Any:
+    """`numpyro.subsample` has no hook for data that is not an array, so it gets the row numbers."""
+
+    @wraps(postprocess)
+    def wrapped(plate: Any, message: Any) -> None:
+        batch = message.get("value")
+        if message["type"] != "subsample" or not isinstance(batch, AbstractRealisation):
+            return postprocess(plate, message)
+        rows = message | {"value": np.arange(math.prod(batch.shape)).reshape(batch.shape)}
+        postprocess(plate, rows)
+        message["value"] = take(batch, jnp.unravel_index(rows["value"], batch.shape))
+
+    return wrapped
+
+
+numpyro.plate.postprocess_message = _subsampling_batches(numpyro.plate.postprocess_message)

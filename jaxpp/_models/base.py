@@ -5,10 +5,10 @@ every kind of failure into a status or a NaN, so that a model supplies only its 
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -18,31 +18,28 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._data.datasets import Datasets
 from .._data.events import Events
-from .._data.families import UNKNOWN
 from .._data.interval import Interval
 from .._data.listing import as_capacity
+from .._data.points import restored
 from .._data.queries import restore_digits
+from .._data.regions.coordinates import is_resolved, localised
 from .._data.status import Status, first_failure
 from .._data.windows import Window, as_window
-from .._numerics.arrays import is_traced, nan_unless
+from .._numerics.arrays import parts_of
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.failure import or_nan
 from .._numerics.scaled import Scaled
 from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from
+from .._parts.fields.base import AbstractField, with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import (
-    Domain,
-    Guess,
-    Leaf,
-    is_in_domain,
-    leaves_of,
-    parts_of,
-    with_values_shown,
-)
+from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, with_values_shown
 from .checks import as_query, check_types, has_known_types, require_single
 from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
+
+Model = TypeVar("Model", bound="AbstractProcess")
 
 
 class Start(NamedTuple):
@@ -62,9 +59,7 @@ class AbstractProcess(eqx.Module):
 
         The same key with more capacity gives the same realisation.
         """
-        model, window = to_working_precision((self, as_window(window)))
-        model._check_window(window)
-        return _sample(model, require_key(key), window, as_capacity(capacity))
+        return _sample(*prepared(self, window), require_key(key), as_capacity(capacity))
 
     def __repr__(self) -> str:
         return with_values_shown(self)
@@ -95,10 +90,28 @@ class AbstractProcess(eqx.Module):
         if not isinstance(window, Interval):
             raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
 
+    def _with_grids(self, window: Window) -> Self:
+        """With every field's grid fitted to the window that it runs on. Both must be concrete."""
+        return jax.tree.map(
+            lambda x: (
+                x._with_grids(window) if isinstance(x, AbstractProcess | AbstractField) else x
+            ),
+            self,
+            is_leaf=lambda x: x is not self and isinstance(x, AbstractProcess | AbstractField),
+        )
+
+    @property
+    def _is_consistent(self) -> bool:
+        """Whether its law up to any time is the same however much longer the window is."""
+        return all(x._is_consistent for x in self._inner_models)
+
     def _needs_draws(self, second_order: bool) -> bool:
         """Whether its p.g.fl., or just that much of it, is a Monte Carlo mean over a field."""
-        inner = jax.tree.leaves(self, lambda x: x is not self and isinstance(x, AbstractProcess))
-        return any(x._needs_draws(second_order) for x in inner if isinstance(x, AbstractProcess))
+        return any(x._needs_draws(second_order) for x in self._inner_models)
+
+    @property
+    def _inner_models(self) -> list["AbstractProcess"]:
+        return parts_of(eqx.tree_flatten_one_level(self)[0], AbstractProcess)
 
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
@@ -172,6 +185,15 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """The path of the parameters that say how strongly each type drives each other."""
         return None
 
+    @property
+    def _depends_on_the_past(self) -> bool:
+        """If so, its likelihood reads the gaps between events, which rounding distorts."""
+        return False
+
+    def _fitted_marks(self, events: Any, free: tuple[str, ...]) -> np.ndarray | None:
+        """On the host, the marks less the lower end of their law, if that law is being fitted."""
+        return None
+
     def _observed_impact(self, data: Datasets, values: Guess) -> np.ndarray | None:
         """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
         return None
@@ -198,32 +220,16 @@ class AbstractLikelihoodProcess(AbstractProcess):
     def _check_likelihood(self, events: Any, free: tuple[str, ...] = ()) -> None:
         """Raise if concrete events make the likelihood infinite, for any values of `free`."""
 
-    # A model that trades accuracy for speed gives NaN where it is not accurate, and defines these.
-
-    def _is_accurate(self, events: Any) -> Bool[Array, ""]:
-        return jnp.array(True)
-
-    def _finer(self, slots: int, *, in_verb: bool) -> Sequence[Self]:
-        """Ever dearer settings, of which the last is exact."""
-        return []
+    def _without_limits(self) -> Self:
+        """Free of any limit on its work that would make a result NaN. Verbs use this."""
+        return self
 
     @shardable
     def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
-        """Check, convert and call. Outside `jit`, also raise the accuracy until it is enough."""
+        """Check, convert and call."""
         self._check_columns(require_single(events))
         self._check_past(events)
-        model, events = to_working_precision((self, events))
-        value = function(model, events, *arguments)
-        if not is_traced(value):
-            for finer in model._finer((events.history or events).capacity, in_verb=False):
-                if (
-                    not _has_failed(value)
-                    or not is_usable(model, events)
-                    or is_accurate(model, events)
-                ):
-                    break
-                model, value = finer, function(finer, events, *arguments)
-        return value
+        return function(*to_working_precision((self, events)), *arguments)
 
 
 class AbstractIntensityProcess(AbstractLikelihoodProcess):
@@ -249,6 +255,10 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
     @abc.abstractmethod
     def _compensator(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
 
+    @property
+    def _depends_on_the_past(self) -> bool:
+        return True
+
     def _rough_count_next(self, outlook: PyTree, window: Interval) -> tuple[float, float]:
         return self._rough_count(window)
 
@@ -269,24 +279,30 @@ class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingPro
         """Like `_log_pgfl`, in a window that begins where the events' one ends."""
 
 
-def _has_failed(value: Array) -> bool:
-    values = np.asarray(value)
-    return bool(np.any(np.isnan(values) if values.dtype.kind == "f" else values == UNKNOWN))
+def prepared(model: Model, window: Any) -> tuple[Model, Window]:
+    """Both checked and in the working precision, with the model's grids fitted to the window."""
+    model, window = to_working_precision((model, as_window(window)))
+    model._check_window(window)
+    return with_grids(model, window), window
+
+
+def is_complete(events: Any) -> Bool[Array, ""]:
+    return events.ok & (events.history or events).ok & events.window._is_valid()
 
 
 @jax.jit
 def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
     return (
         is_in_domain(model)
-        & events.ok
-        & (events.history or events).ok
+        & is_complete(events)
         & has_known_types(model, events)
+        & is_resolved(events.window, model)
     )
 
 
-@jax.jit
-def is_accurate(model: AbstractLikelihoodProcess, events: Events) -> Bool[Array, ""]:
-    return model._is_accurate(events)
+def scorable(events: Any) -> Any:
+    """Emptied if they are incomplete, so that they put no NaN into the gradient of a batch."""
+    return events._emptied_unless(is_complete(events))
 
 
 def finished(model: AbstractProcess, events: Any) -> Any:
@@ -295,6 +311,7 @@ def finished(model: AbstractProcess, events: Any) -> Any:
     status = first_failure(
         (~valid_model, Status.INVALID_PARAMETERS),
         (~valid_window, Status.INVALID_WINDOW),
+        (~is_resolved(events.window, model), Status.FUNCTION_UNRESOLVED),
         (~events.ok, events.status),
     )
     count = jnp.where(valid_model & valid_window, events.count, 0)
@@ -302,13 +319,16 @@ def finished(model: AbstractProcess, events: Any) -> Any:
 
 
 @partial(jax.jit, static_argnames="capacity")
-def _sample(model: AbstractProcess, key: PRNGKeyArray, window: Any, capacity: int) -> Any:
-    return finished(model, model._draw(seed_from(key), window, capacity))
+def _sample(model: AbstractProcess, window: Any, key: PRNGKeyArray, capacity: int) -> Any:
+    local_model, local_window = localised(window, (model, window))
+    return finished(
+        model, restored(local_model._draw(seed_from(key), local_window, capacity), window)
+    )
 
 
 @jax.jit
 def _log_likelihood(model: AbstractLikelihoodProcess, events: Events) -> Array:
-    return nan_unless(is_usable(model, events), model._log_likelihood(events))
+    return or_nan(is_usable(model, events), model._log_likelihood(scorable(events)))
 
 
 @partial(jax.jit, static_argnames=("method", "rounded"))
@@ -316,6 +336,7 @@ def _at_times(
     method: Any, model: AbstractIntensityProcess, events: Events, t: Extended, rounded: bool
 ) -> Array:
     times = t.map(jnp.ravel)
-    values = method(model, restore_digits(times, events) if rounded else times, events)
-    values = jax.vmap(nan_unless)(is_usable(model, events) & ~jnp.isnan(times.high), values)
+    usable = is_usable(model, events) & ~jnp.isnan(times.high)
+    times, events = restore_digits(times, events) if rounded else times, scorable(events)
+    values = jax.vmap(or_nan)(usable, method(model, times, events))
     return values.reshape(*t.shape, *model._type_shape)

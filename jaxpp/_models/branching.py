@@ -16,14 +16,15 @@ from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
 from .._data.listing import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import float_dtype, is_traced, nan_unless, spectral_radius
+from .._numerics.arrays import float_dtype, is_traced, spectral_radius
 from .._numerics.extended import to_working_precision
+from .._numerics.failure import or_nan
 from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels.base import AbstractKernel
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.kernels.terms import Terms, scaled
-from .base import AbstractForecastingProcess, finished, is_usable
+from .base import AbstractForecastingProcess, finished, is_usable, scorable
 from .excitation.algorithms import Excitation
 from .excitation.timeline import Timeline
 
@@ -187,9 +188,10 @@ def _in_window(values: Array, first: Any, events: Events) -> Array:
 
 @jax.jit
 def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> Array:
+    usable, events = is_usable(model, events), scorable(events)
     timeline, first = model._timeline(events)
     probability = _in_window(model._immigrant_probabilities(timeline, events), first, events)
-    return nan_unless(is_usable(model, events), jnp.where(events.mask, probability, 0))
+    return or_nan(usable, jnp.where(events.mask, probability, 0))
 
 
 @jax.jit

@@ -73,8 +73,6 @@ class AutomaticObjective(AbstractObjective):
     free: tuple[str, ...] = eqx.field(static=True)
     costly: bool = eqx.field(static=True, default=False)
     by_quadrature: bool = eqx.field(static=True, default=False)
-    # In place of the model's own, which may refuse to be approximate even during a search.
-    function: Callable[[Any, Events], Array] | None = eqx.field(static=True, default=None)
 
     @property
     def is_costly(self) -> bool:
@@ -88,8 +86,9 @@ class AutomaticObjective(AbstractObjective):
         return dense_layout([numbers[name] for name in self.free])
 
     def expand(self, model: Any, prepared: Events, share: Share) -> Expansion:
-        function = self.function or type(model)._log_likelihood
-        flat, log_likelihood = as_function_of(self.free, model, lambda x: function(x, prepared))
+        flat, log_likelihood = as_function_of(
+            self.free, model, lambda x: x._log_likelihood(prepared)
+        )
 
         # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
         def along(direction: Array) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from .._data.interval import Interval
 from .._data.points import Points
 from .._data.rearranging import merged, selected
 from .._data.regions.base import Coords
+from .._data.regions.coordinates import localised
 from .._data.windows import Window
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
@@ -54,6 +55,10 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         if isinstance(self.rate, tuple):
             return (len(self.rate),)
         return () if isinstance(self.rate, AnyRate) else self.rate.shape
+
+    @property
+    def _depends_on_the_past(self) -> bool:
+        return False
 
     @property
     def _varying(self) -> tuple[AbstractRate, ...]:
@@ -109,9 +114,10 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     def _log_likelihood(self, events: Events | Points) -> Float[Array, ""]:
         if isinstance(events, Points):
-            rates = self._mean_rate(events._with_clean_padding().coords)
+            model, points = localised(events.window, (self, events))
+            rates = model._mean_rate(points._with_clean_padding().coords)
             return (
-                jnp.sum(jnp.log(jnp.where(events.mask, rates, 1))) - self._means(events.window)[0]
+                jnp.sum(jnp.log(jnp.where(points.mask, rates, 1))) - self._means(events.window)[0]
             )
         if self._varying:
             # Padding takes a time at which the rate is known to be finite.
@@ -146,7 +152,8 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     def _means(self, window: Window) -> Float[Array, " types"]:
         if not isinstance(window, Interval):
-            return self._in_space(window.dimension)._mass(window)[None]
+            rate, region = localised(window, (self._in_space(window.dimension), window))
+            return rate._mass(region)[None]
         return self._integrals(window._start, window._end[None])[0]
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._data.regions.base import Coords
+from .._numerics import limits
 from .._numerics.arrays import float_dtype, nan_unless
 from .._numerics.cubature import unit_ball_volume
 from .._numerics.extended import to_working_precision
+from .._numerics.limits import whole_number
 from .._numerics.sharding import shardable
 from .._parts.parameters import is_in_domain
 from .base import AbstractProcess
@@ -24,15 +26,20 @@ class AbstractSecondOrderProcess(AbstractProcess):
     @shardable
     def pair_correlation(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
         """g(r): the density of pairs at distance r, over the product of the mean rates."""
-        return _evaluate(
-            to_working_precision(self), jnp.asarray(r, float_dtype()), dimension, False
-        )
+        return self._at_distances(r, dimension, False)
 
     @final
     @shardable
     def ripley_k(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
         """K(r) = ∫ g over a ball of radius r."""
-        return _evaluate(to_working_precision(self), jnp.asarray(r, float_dtype()), dimension, True)
+        return self._at_distances(r, dimension, True)
+
+    def _at_distances(self, r: ArrayLike, dimension: int, cumulative: bool) -> Array:
+        r, dimension = (
+            jnp.asarray(r, float_dtype()),
+            whole_number(dimension, "dimension", limits.DIMENSION),
+        )
+        return _evaluate(to_working_precision(self), r, dimension, cumulative)
 
     @abc.abstractmethod
     def _mean_rate(self, x: Coords) -> Float[Array, " points"]: ...

@@ -9,21 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._data.events import Events
+from .._data.families import Families
 from .._data.interval import Interval
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
 from .._parts.kernels.base import AbstractKernel, require_kernel
-from .._parts.parameters import unchecked
 from .base import AbstractGeneratingProcess
 from .branching import rough_families
 from .excitation.timeline import Timeline
 from .families.forest import Forest, Nodes
 from .families.sampler import cluster
+from .families.score import family_score
 from .generating.family import FamilyPgfl
 from .generating.weighting import Grid, Weighting
-from .hawkes.general import general_log_likelihood
-from .poisson import Poisson
 
 
 @final
@@ -51,14 +50,17 @@ class SingleFamily(AbstractGeneratingProcess):
         return self.kernel._type_shape
 
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        return self._draw_latent(seed, window, capacity)[0]
+
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
         founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
         forest, _ = Forest.empty(capacity).extended(founder, jnp.ones(1, bool))
-        return cluster(seed, self.kernel, forest, window, capacity).events
+        families = cluster(seed, self.kernel, forest, window, capacity)
+        return families.events, families
 
-    def _score(self, latent: Events) -> Float[Array, ""]:
-        timeline = replace(Timeline.of(latent), first_scored=jnp.ones((), jnp.int32))
-        nobody = unchecked(Poisson, rate=jnp.zeros(self._type_count))
-        return general_log_likelihood(nobody, self.kernel, timeline)
+    def _score(self, latent: Families) -> Float[Array, ""]:
+        timeline = replace(Timeline.of(latent.events), first_scored=jnp.ones((), jnp.int32))
+        return family_score(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
         return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)

@@ -1,6 +1,5 @@
 """Small facts about arrays, their sizes and their batches."""
 
-import numbers
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -9,7 +8,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 Tree = TypeVar("Tree")
 
@@ -30,17 +29,20 @@ def is_tracing() -> bool:
     return is_traced(jnp.zeros(()))
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    if (
-        is_traced(value)
-        or not isinstance(value, numbers.Real | np.ndarray | jax.Array)
-        or not float(value).is_integer()
-        or value < least
-    ):
-        wanted = "a positive whole number" if least == 1 else f"a whole number from {least} up"
-        static = ", and static under `jit`" * is_traced(value)
-        raise ValueError(f"`{name}` must be {wanted}{static}; got {value!r}.")
-    return int(float(value))
+def concrete(tree: Tree) -> Tree | None:
+    """The tree's values, which `grad` leaves in sight, or `None` if `jit` or `vmap` hides any."""
+    with jax.ensure_compile_time_eval():
+        tree = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return None if is_traced(tree) else tree
+
+
+def require_untraced(verb: str, arguments: Any, instead: str) -> None:
+    """Verbs raise exceptions and choose shapes, so they need concrete values."""
+    if is_traced(arguments) or is_tracing():
+        raise TypeError(
+            f"`{verb}` cannot run under jit, vmap or grad, even on constants: it chooses shapes "
+            f"and raises errors, so it does not trace. Call it outside, or use {instead}."
+        )
 
 
 def standard_size(needed: Any) -> int:
@@ -53,6 +55,19 @@ def standard_size(needed: Any) -> int:
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def parts_of(tree: Any, kind: Any) -> list[Any]:
+    """The outermost nodes of a kind within a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def replaced(module: Tree, **fields: Any) -> Tree:
+    """A copy of a module with other fields, static ones too, that skips its constructor."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module) | fields)
+    return changed
 
 
 def concatenate(trees: Sequence[Tree]) -> Tree:
@@ -84,6 +99,17 @@ def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @any_in_batch.def_vmap
 def _any_in_batch_rule(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_in_batch(jnp.any(flags)), False
+
+
+@custom_vmap
+def largest_in_batch(size: Int[Array, ""]) -> Int[Array, ""]:
+    """Likewise, so that a loop can run as long for all."""
+    return size
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch_rule(axis_size: int, batched: Any, sizes: Array) -> tuple[Array, bool]:
+    return largest_in_batch(jnp.max(sizes)), False
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -50,17 +50,25 @@ def zoom(f: Features, left: Array, width: Array, halvings: int) -> tuple[Array, 
 
 
 def find_cuts(
-    f: Features, edges: Float[Array, " pieces+1"], blur: Any, *, cuts: int, scan: int
+    f: Features,
+    edges: Float[Array, " pieces+1"],
+    blur: Any,
+    *,
+    cuts: int,
+    scan: int,
+    strictness: float = 1.0,
 ) -> Cuts:
     """Keep cutting the piece that fits worst: at a jump or kink if it has one, or else in half.
 
     Each piece is scanned at `scan` points, but not within `blur` of its ends, where rounding may
-    put a point on the wrong side of a jump.
+    put a point on the wrong side of a jump. The tolerance is divided by `strictness`.
     """
-    return without_derivatives(lambda: _find_cuts(f, edges, blur, cuts, scan))
+    return without_derivatives(lambda: _find_cuts(f, edges, blur, cuts, scan, strictness))
 
 
-def _find_cuts(f: Features, edges: Array, blur: Any, cuts: int, scan: int) -> Cuts:
+def _find_cuts(
+    f: Features, edges: Array, blur: Any, cuts: int, scan: int, strictness: float
+) -> Cuts:
     dtype = edges.dtype
     tolerance, halvings = (1e-7, 44) if dtype == np.float64 else (1e-5, 16)
     grid = np.linspace(0, 1, scan)
@@ -89,7 +97,7 @@ def _find_cuts(f: Features, edges: Array, blur: Any, cuts: int, scan: int) -> Cu
     given = len(edges) - 1
 
     def is_needed(state: tuple[_Piece, Cuts, Array]) -> Array:
-        return jnp.max(state[0].misfit) > tolerance * length
+        return jnp.max(state[0].misfit) > tolerance / strictness * length
 
     def cut(state: tuple[_Piece, Cuts, Array]) -> tuple[_Piece, Cuts, Array]:
         pieces, found, count = state

@@ -1,5 +1,6 @@
 """Numbers that keep float64's digits when JAX computes in float32."""
 
+import abc
 import itertools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -15,7 +16,14 @@ from .arrays import float_dtype, is_traced
 Tree = TypeVar("Tree")
 
 
-class Extended(eqx.Module):
+class AbstractExact(abc.ABC):
+    """A pytree that has more words for each number in float32."""
+
+    @abc.abstractmethod
+    def _in_working_precision(self) -> Self: ...
+
+
+class Extended(eqx.Module, AbstractExact):
     """An array held as `high + sum(low)`, where `high` is the value rounded to the working type.
 
     In float64 `low` is empty. In float32 it has two words, and three words hold any float64 of
@@ -30,6 +38,8 @@ class Extended(eqx.Module):
         """Take every digit that `value` has."""
         dtype = float_dtype()
         spare_words = 0 if dtype == np.float64 else 2
+        if is_traced(value) and spare_words and getattr(value, "dtype", None) == np.float64:
+            return cls._split(value)
         if is_traced(value):
             high = jnp.asarray(value, dtype)
             return cls(high, (jnp.zeros_like(high),) * spare_words)
@@ -41,6 +51,32 @@ class Extended(eqx.Module):
             words.append(remainder.astype(dtype))
         high, *low = jax.device_put(words)
         return cls(high, tuple(low))
+
+    @classmethod
+    def _split(cls, value: Array) -> Self:
+        """A float64 array keeps its type when it is passed to a `jit` in float32 mode."""
+        words = []
+        with jax.enable_x64(True):
+            for _ in range(3):
+                # XLA may drop a conversion to float32 and back, but not this.
+                rounded = jax.lax.reduce_precision(value, exponent_bits=8, mantissa_bits=23)
+                words.append(rounded.astype(np.float32))
+                value = jnp.where(jnp.isfinite(rounded), value - rounded, 0)
+        return cls(words[0], tuple(words[1:]))
+
+    def _in_working_precision(self) -> Self:
+        dtype = float_dtype()
+        if self.high.dtype == dtype and bool(self.low) == (dtype != np.float64):
+            return self
+        if not is_traced(self):
+            return self.of(self.to_numpy())
+        if dtype == np.float32:
+            return self.of(self.high)
+        return self.of(sum(word.astype(dtype) for word in (self.high, *self.low)))
+
+    def widened(self) -> "Extended":
+        """With the lower words of float32, if it lacks them."""
+        return self if self.low else Extended(self.high, (jnp.zeros_like(self.high),) * 2)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,14 +126,16 @@ class Extended(eqx.Module):
     def __sub__(self, other: "Extended") -> Float[Array, "..."]:
         """The difference as a plain array, right to its own last digit."""
         leading = self.high - other.high
-        if not self.low:
+        if not self.low and not other.low:
             return leading
+        self, other = self.widened(), other.widened()
         middle, error = two_sum(self.low[0], -other.low[0])
         return (leading + middle) + (error + (self.low[1] - other.low[1]))
 
     def __add__(self, other: "Extended") -> "Extended":
-        if not self.low:
+        if not self.low and not other.low:
             return Extended(self.high + other.high, ())
+        self, other = self.widened(), other.widened()
         high, high_error = two_sum(self.high, other.high)
         middle, middle_error = two_sum(self.low[0], other.low[0])
         middle, carried_error = two_sum(middle, high_error)
@@ -144,16 +182,12 @@ def to_working_precision(tree: Tree) -> Tree:
     dtype = float_dtype()
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, Extended):
-            if leaf.high.dtype == dtype and bool(leaf.low) == (dtype != np.float64):
-                return leaf
-            if is_traced(leaf):
-                return Extended.of(sum(word.astype(dtype) for word in (leaf.high, *leaf.low)))
-            return Extended.of(leaf.to_numpy())
+        if isinstance(leaf, AbstractExact):
+            return leaf._in_working_precision()
         if eqx.is_inexact_array(leaf):
             wanted = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
             if leaf.dtype != wanted:
                 return leaf.astype(wanted) if is_traced(leaf) else np.asarray(leaf, wanted)
         return leaf
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Extended))
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, AbstractExact))

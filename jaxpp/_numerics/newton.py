@@ -18,6 +18,11 @@ _ACTIVE_SET_ROUNDS = 6
 _WARY_SHARE = 0.9
 _MAX_DAMPING = 1e12
 _RELATIVE_NOISE = 1e-14
+# At a maximum the steps shrink at once. On a ridge they stay above this share of a coordinate,
+# however little they gain, and so many such steps make one.
+_SHORT_STEP, _RIDGE_STEPS = 1e-4, 5
+# A search that runs out of steps is on a ridge if its second half went far and gained little.
+_FAR, _LITTLE = 0.1, 0.1
 
 
 class Expansion(NamedTuple):
@@ -45,12 +50,28 @@ class Limits(NamedTuple):
     # Where the function has a corner at zero, at which a step stops.
     kinked: Bool[np.ndarray, " size"] | bool = False
 
+    def travel(self, position: Vectors, step: Vectors) -> Vectors:
+        """Each coordinate's share of a step that could carry it off to infinity.
+
+        One with a limited reach is a logarithm, so its step is a share already.
+        """
+        share = np.abs(step) / np.maximum(np.abs(position), np.finfo(float).tiny ** 0.5)
+        share = np.where(self.reach < np.inf, np.abs(step), share)
+        is_bounded = (self.lower > -np.inf) & ((step < 0) | (~self.wary & (position < 1)))
+        return np.where(is_bounded, 0, share)
+
 
 class Summit(NamedTuple):
     position: Vectors
     expansion: Expansion
     converged: Bool[np.ndarray, " batch"]
     steps: Int[np.ndarray, " batch"]
+    # The coordinates that were running off along a ridge, which has no maximum.
+    runaway: Bool[np.ndarray, "batch size"]
+
+    @property
+    def on_ridge(self) -> Bool[np.ndarray, " batch"]:
+        return np.asarray(self.runaway.any(1))
 
 
 Evaluate = Callable[[Vectors, Int[np.ndarray, " batch"]], Expansion]
@@ -66,26 +87,35 @@ def maximise(
 ) -> Summit:
     """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
 
-    `evaluate(positions, rows)` expands the functions numbered `rows`.
+    That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
+    the functions numbered `rows`.
     """
     position = start.copy()
     here = jax.tree.map(
         lambda x: np.require(x, requirements="W"), evaluate(position, np.arange(len(start)))
     )
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
-    damping = np.zeros(len(start))
+    damping, long_steps = np.zeros(len(start)), np.zeros(len(start), int)
+    runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
     rows = np.flatnonzero(here.is_finite())
 
     while rows.size:
         local = here if rows.size == len(start) else take(here, rows)
         step, shortfall = newton_step(local, position[rows], limits, np.zeros(rows.size))
-        converged[rows] = shortfall < tolerance[rows]
+        is_level = shortfall < tolerance[rows]
+        travel = limits.travel(position[rows], step)
+        travel *= ~_is_rounding(local, position[rows], step, shortfall / tolerance[rows])
+        is_long = travel.max(1) > _SHORT_STEP
+        converged[rows] = is_level & ~is_long
+        long_steps[rows] += is_level & is_long
+        runaway[rows] = (is_level & is_long)[:, None] & _leading(travel)
         if (damped := np.flatnonzero(damping[rows] > 0)).size:
             held = rows[damped]
             step[damped], _ = newton_step(take(here, held), position[held], limits, damping[held])
         expected, stiffness = local.gain(step), _stiffness(local, step)
 
         going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
+        going &= long_steps[rows] < _RIDGE_STEPS
         rows, step, expected, stiffness = take((rows, step, expected, stiffness), going)
         if not rows.size:
             break
@@ -102,9 +132,30 @@ def maximise(
         relaxed = np.where(damping[rows] > stiffness / 8, damping[rows] / 4, 0)
         tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * stiffness
         damping[rows] = np.where(trusted, relaxed, tightened)
-
+        middle = rows[(steps == max_steps // 2)[rows]]
+        halfway[0][middle], halfway[1][middle] = position[middle], here.value[middle]
     here.value[~here.is_finite()] = -np.inf
-    return Summit(position, here, converged, steps)
+    travel = limits.travel(halfway[0], position - halfway[0])
+    with np.errstate(invalid="ignore"):
+        has_drifted = (here.value - halfway[1] < _LITTLE) & (travel.max(1) > _FAR)
+    runaway |= (has_drifted & (steps >= np.maximum(max_steps, 100)) & ~converged)[
+        :, None
+    ] & _leading(travel)
+    return Summit(position, here, converged, steps, runaway)
+
+
+def _is_rounding(
+    here: Expansion, position: Vectors, step: Vectors, relative_gain: np.ndarray
+) -> Bool[np.ndarray, "batch size"]:
+    """Noise makes a long step too: along a direction that is exactly flat, or about a zero."""
+    unit = natural_units(here)
+    is_flat = np.abs(np.vecdot(here.gradient, step)) < 1e-10 * np.sum((step / unit) ** 2, axis=1)
+    is_zero = np.abs(position) < np.minimum(1e-8 * unit, 1e-3)
+    return (is_flat & (relative_gain < 1e-4))[:, None] | is_zero
+
+
+def _leading(travel: Vectors) -> Bool[np.ndarray, "batch size"]:
+    return travel > np.minimum(travel.max(1, keepdims=True), 1) / 10
 
 
 def newton_step(

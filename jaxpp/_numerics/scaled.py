@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from .arrays import nan_unless
+
 # A logarithm of zero that stays finite.
 NEVER = -1e30
 
@@ -29,7 +31,8 @@ class Scaled(NamedTuple):
         return (self.factor - 1) + self.factor * jnp.expm1(self.exponent)
 
     def log(self) -> Inexact[Array, "*shape"]:
-        return jnp.log(self.factor) + self.exponent
+        # A factor that is NaN may have no derivative of its own to spoil that of the sum.
+        return nan_unless(~jnp.isnan(self.factor), jnp.log(self.factor) + self.exponent)
 
     def log_size(self) -> Array:
         return jnp.log(jnp.abs(self.factor)) + self.exponent.real

@@ -4,13 +4,11 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
-
-from .arrays import float_dtype
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -23,6 +21,10 @@ _CACHED_NUMBERS, _ACCELERATOR_NUMBERS = 2**17, 2**26
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # When threads already fill the cores, XLA's own splitting of each kernel only adds waiting.
 ONE_CORE = WIDE_VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+# Every setting that JAX lets a `with` block change.
+_SETTINGS: list[Any] = [x for x in vars(jax).values() if isinstance(x, type(jax.enable_x64))]
 
 
 class Program(NamedTuple):
@@ -76,10 +78,13 @@ def in_parallel(
         return
 
     # JAX's settings belong to a thread.
-    x64, device = float_dtype() == np.float64, jax.config.values["jax_default_device"]
+    settings = [(setting, setting.value) for setting in _SETTINGS]
 
     def work_with_settings(job: Job) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return work(job)
 
     # Only a few jobs run ahead of the caller, so that a long run takes constant memory.

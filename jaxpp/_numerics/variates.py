@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .arrays import float_dtype
@@ -31,7 +32,30 @@ def require_key(key: Any) -> PRNGKeyArray:
 
 
 def seed_from(key: PRNGKeyArray) -> Seed:
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """A function of the key's bits alone.
+
+    `jax.random.bits` would depend on a setting, and for `rbg` keys on the rest of a batch.
+    """
+    words = jax.random.key_data(key)
+    seed = words[:2]
+    for pair in range(2, len(words), 2):
+        seed = jnp.stack(threefry(seed, words[pair], words[pair + 1]))
+    upper, lower = threefry(seed, jnp.zeros(2, jnp.uint32), jnp.arange(2, dtype=jnp.uint32))
+    return lax.optimization_barrier(upper ^ lower)
+
+
+def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
+    """`jax.random.fold_in`, which under `vmap` gives what it does alone for every kind of key."""
+    if jax.random.key_data(key).shape == (2,):
+        return jax.random.fold_in(key, index)
+    impl = jax.random.key_impl(key)
+
+    @sequential_vmap
+    def fold(words: Array, index: Array) -> Array:
+        own = jax.random.wrap_key_data(words, impl=impl)
+        return jax.random.key_data(jax.random.fold_in(own, index))
+
+    return jax.random.wrap_key_data(fold(jax.random.key_data(key), index), impl=impl)
 
 
 def child_seed(seed: Seed, tag: int | Array) -> Seed:
@@ -82,6 +106,7 @@ def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def key_from(seed: Seed) -> PRNGKeyArray:
+    """For a user's own sampler. This kind of key is safe under `vmap`."""
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 

@@ -30,7 +30,7 @@ from .._numerics.panels import gauss, nonzero
 from .._numerics.variates import Seed, child_seed, key_from, normals, uniforms
 from .functions import arrays_and_rest, reassembled
 from .laws.base import AbstractLaw, require_law
-from .laws.evaluation import invert, log_density, log_survival
+from .laws.evaluation import invert, log_density_as_drawn, log_survival
 from .parameters import Domain, as_scalar
 
 Distances = Float[Array, "*distances"]
@@ -210,11 +210,11 @@ class Radial(AbstractIsotropic):
 
     def _draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
         u = uniforms(seed, indices, dimension + 1)
-        distance = jnp.minimum(invert(self.law, -jnp.log(u[:, :1])), np.finfo(u.dtype).max ** 0.4)
+        distance = jnp.minimum(invert(self.law, -jnp.log(u[:, :1])), _longest_step())
         return distance * to_direction(u[:, 1:])
 
     def _log_density(self, steps: Coords) -> Float[Array, " points"]:
-        return log_density(self.law, norm(steps))
+        return log_density_as_drawn(self.law, norm(steps), ceiling=_longest_step() / 2)
 
     @property
     def _reach(self) -> Float[Array, ""] | None:
@@ -276,6 +276,10 @@ class Sampled(AbstractDisplacement):
     @property
     def _has_score(self) -> bool:
         return False
+
+
+def _longest_step() -> float:
+    return float(np.finfo(float_dtype()).max) ** 0.4
 
 
 def weighted_sum(weights: Float[Array, " points"], values: Inexact[Array, " points"]) -> Array:

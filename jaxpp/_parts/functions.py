@@ -1,27 +1,33 @@
 """A user's functions and modules, held in pytrees of arrays."""
 
 import abc
+import contextlib
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.interval import Interval
+from .._data.regions.coordinates import FAR, AbstractLocated
 from .._data.windows import Window
-from .._numerics.arrays import float_dtype, is_traced
+from .._numerics.arrays import float_dtype, is_traced, parts_of, replaced
 from .._numerics.closures import Closure
+from .._numerics.extended import Extended
 from .._numerics.jumps import zero_unless_jumping
 from .._numerics.sharding import shardable
 from .kernels.base import AbstractKernel
-from .parameters import parts_of
+from .parameters import Domain
 
 _USUAL_SHAPES = ((), (1,), (2,), (3,))
+# A function may change by this share of itself between neighbouring numbers, on average.
+_LARGEST_CHANGE, _PROBES = 0.1, 256
 
 
 class AbstractUserModule(eqx.Module):
@@ -52,7 +58,7 @@ def reassembled(arrays: PyTree, rest: tuple[Any, ...]) -> Any:
     return eqx.combine(arrays, jax.tree.unflatten(jax.tree.structure(arrays, _is_none), rest))
 
 
-class UserFunction(AbstractUserModule):
+class UserFunction(AbstractUserModule, AbstractLocated):
     """Of a time, of a time and a mark, or `of_marks` alone. Traced values in it become leaves."""
 
     reads_marks: bool = eqx.field(static=True, repr=False)
@@ -86,6 +92,51 @@ class UserFunction(AbstractUserModule):
 
     def each(self, t: Float[Array, " times"], marks: Any = None) -> Array:
         return jax.vmap(lambda *x: self(*x))(t, marks if self.reads_marks else None)
+
+    def _relative_to(self, origin: Extended) -> Self:
+        return self if self.of_marks else self.translated(origin, None)
+
+    def translated(self, origin: Extended, image_origin: Extended | None) -> Self:
+        """With its argument measured from `origin`, and any place it returns from the other."""
+        arrays, rest = arrays_and_rest(_Translated(self, origin, image_origin))
+        return replaced(self, arrays=arrays, _static=rest)
+
+    def _is_resolved(self, window: Window) -> Bool[Array, ""] | bool:
+        """Far from the origin, it must change little from one float32 number to the next."""
+        if self.of_marks:
+            return True
+        places, is_far = lax.stop_gradient(_probed_places(window))
+        marks, function = jnp.ones(len(places), places.dtype), lax.stop_gradient(self)
+        sides = jnp.stack([places, jnp.nextafter(places, jnp.inf)])
+        here, beside = jax.vmap(function.each, (0, None))(sides, marks)
+        change, size = (jnp.nansum(jnp.abs(x)) for x in (beside - here, here))
+        # A wave whose period is near the spacing shows only in its slope, if it has one.
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            slopes = jax.grad(lambda x: function.each(x, marks).real.sum())(places)
+            steps = jnp.abs(slopes) * (sides[1] - places)
+            change = jnp.maximum(change, jnp.sum(steps, where=jnp.isfinite(steps)))
+        return ~(is_far & (change > _LARGEST_CHANGE * size))
+
+
+class _Translated(eqx.Module):
+    function: UserFunction
+    origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+    image_origin: Extended | None = eqx.field(metadata=Domain.CONSTANT.tag)
+
+    def __call__(self, x: Array, *mark: Any) -> Array:
+        value = self.function((Extended(x, ()) + self.origin).high, *mark)
+        if self.image_origin is None or value.size != self.image_origin.high.size:
+            return value
+        return Extended(value.ravel(), ()) - self.image_origin
+
+
+def _probed_places(window: Window) -> tuple[Array, Bool[Array, ""]]:
+    shares = np.random.default_rng(0).random((_PROBES, *_place_shape(window))).astype(np.float32)
+    is_time = isinstance(window, Interval)
+    lower, widths = (
+        (window.start, window.measure) if is_time else (window.bounds[0], window._widths)
+    )
+    return lower[None] + widths[None] * shares, jnp.any(jnp.abs(lower) > FAR * widths)
 
 
 class _ByShape(eqx.Module):

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import is_traced, nan_unless
 from .parameters import Domain, as_parameter
@@ -36,6 +36,13 @@ def as_generator(value: Any, name: str = "generator") -> Matrix:
                 f"{others.argmin()}. Only the diagonal may be negative."
             )
     return matrix
+
+
+def is_generator(matrix: Matrix) -> Bool[Array, ""]:
+    """The diagonal is recomputed wherever it is used, so it does not matter."""
+    return jnp.all(
+        (matrix >= 0) | np.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+    )
 
 
 def moves_of(generator: Matrix) -> Matrix:

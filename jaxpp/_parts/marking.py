@@ -15,7 +15,7 @@ from .._numerics.panels import nonzero
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
 from .laws.base import AbstractLaw
-from .laws.evaluation import invert, log_density, typical_value
+from .laws.evaluation import invert, log_density, log_density_as_drawn, typical_value
 
 _PANELS = 256
 
@@ -54,11 +54,24 @@ class Marking(NamedTuple):
 
         return self.impacts(jax.tree.map(padded, events.marks))
 
-    def log_density_of(self, events: Events) -> Float[Array, ""]:
+    def log_density_of(self, events: Events, as_drawn: bool = False) -> Float[Array, ""]:
         if self.law is None:
             return jnp.zeros((), float_dtype())
         excess = _as_float(events.marks) - self.origin
-        logs = log_density(self.law, jnp.where(events.mask, excess, typical_value(self.law)))
+        excess, info = (
+            jnp.where(events.mask, excess, typical_value(self.law)),
+            np.finfo(excess.dtype),
+        )
+        # Adding the origin rounds the smallest marks away.
+        floor = (
+            64 * float(info.eps) * jnp.abs(jax.lax.stop_gradient(self.origin))
+            + float(info.tiny) ** 0.45
+        )
+        logs = (
+            log_density_as_drawn(self.law, excess, floor)
+            if as_drawn
+            else log_density(self.law, excess)
+        )
         return jnp.sum(jnp.where(events.mask, logs, 0))
 
     def moment(self, order: int = 1) -> Float[Array, ""]:

@@ -13,7 +13,7 @@ from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Bool, Float
 
 from .._data.columns import as_numbers
-from .._numerics.arrays import float_dtype, is_traced
+from .._numerics.arrays import float_dtype, is_traced, parts_of
 from .._numerics.extended import Extended
 
 Model = TypeVar("Model")
@@ -176,22 +176,26 @@ def with_values_shown(module: Any) -> str:
     return eqx.tree_pformat(jax.tree.map(show, module))
 
 
-def parts_of(model: Any, kind: Any) -> list[Any]:
-    """The outermost modules of a kind within a model."""
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def _is_float(value: Any) -> bool:
     return isinstance(value, float) or eqx.is_inexact_array(value)
 
 
 def is_in_domain(model: Any) -> Bool[Array, ""]:
+    """What a constructor checks of concrete values, for values that may be traced."""
     valid = jnp.array(True)
     for leaf in leaves_of(model):
         if _is_float(leaf.value):
             valid &= jnp.all(leaf.domain.contains(leaf.value))
+    for part in _constrained_parts(model):
+        valid &= jnp.all(part._is_valid())
     return valid
+
+
+def _constrained_parts(tree: Any) -> list[Any]:
+    """The modules whose `_is_valid` states what no field's domain can, such as an order."""
+    modules = parts_of(tree, eqx.Module)
+    inner = [y for x in modules for y in _constrained_parts(eqx.tree_flatten_one_level(x)[0])]
+    return [x for x in modules if hasattr(x, "_is_valid")] + inner
 
 
 def check_domains(model: Any) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._numerics.failure import or_nan
 from .parameters import Domain, as_parameter, leaves_of, names_under
 
 
@@ -28,7 +29,7 @@ class AbstractPenalty(eqx.Module):
             jnp.sum(strength.astype(values[name].dtype) * self._size(values[name]))
             for name, strength in self._strengths(model).items()
         ]
-        return jnp.sum(jnp.stack(terms))
+        return or_nan(jnp.all(self.strength >= 0), jnp.sum(jnp.stack(terms)))
 
     @abc.abstractmethod
     def _size(self, values: Array) -> Array: ...

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._numerics.arrays import is_traced, nan_unless
 from .._numerics.counts import poisson
@@ -19,7 +19,7 @@ from .._numerics.panels import nonzero
 from .._numerics.special import log1p_ratio
 from .._numerics.variates import Seed, categorical, child_seed, exponential, uniform
 from .laws.base import AbstractLaw, require_law
-from .laws.evaluation import invert, log_density, mean_of
+from .laws.evaluation import invert, log_density_as_drawn, mean_of
 from .laws.gamma import Gamma
 from .laws.quadrature import quantile_rule
 from .marking import Marking
@@ -91,6 +91,9 @@ class Table(AbstractSizes):
             raise ValueError(f"`probabilities` must be a list with a sum of 1; got {table}.")
         self.probabilities = table
 
+    def _is_valid(self) -> Bool[Array, ""]:
+        return jnp.sum(self.probabilities) > 0
+
     @property
     def _shares(self) -> tuple[Array, np.ndarray]:
         table = self.probabilities
@@ -134,7 +137,7 @@ class Mixed(AbstractSizes):
         return _given_weights(seed, indices, weights, size_biased), weights
 
     def _log_density(self, size: Indices, weight: Weights) -> Weights:
-        return log_density(self.law, weight)
+        return log_density_as_drawn(self.law, weight)
 
     def _generating(self, excess: Excess, resolution: int) -> Excess:
         means, shares = (
@@ -163,6 +166,9 @@ class GammaProcess(AbstractSizes):
         self.index = as_scalar(index, "index", Domain.NON_NEGATIVE)
         if not is_traced(self.index) and float(self.index) >= 1:
             raise ValueError(f"`index` must be below 1; got {index}.")
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return (self.index >= 0) & (self.index < 1)
 
     @property
     def _activity(self) -> Float[Array, ""]:
@@ -193,4 +199,4 @@ class GammaProcess(AbstractSizes):
         value = -(rate**index) * jnp.where(
             self.index > 0, jnp.expm1(index * logs) / divisor, logs + index * logs**2 / 2
         )
-        return nan_unless((self.index >= 0) & (self.index < 1) & (excess.real < self.rate), value)
+        return nan_unless(excess.real < self.rate, value)

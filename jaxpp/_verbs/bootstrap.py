@@ -13,8 +13,10 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import resized
 from .._models.base import AbstractIntensityProcess
-from .._numerics.arrays import concatenate, take, whole_number
+from .._numerics import limits
+from .._numerics.arrays import concatenate, take
 from .._numerics.devices import own_mesh
+from .._numerics.limits import whole_number
 from .._numerics.variates import require_key
 from .._parts.parameters import Guess, with_values
 from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of, streams_from
@@ -43,7 +45,7 @@ def bootstrap_goodness_of_fit(
     histories, and fits and tests each of those. A p-value is (1 + k) / (1 + n), where k of them do
     at least as badly as the events did. `fixed`, `mask` and `penalty` are those of `fit`.
     """
-    key, n = require_key(key), whole_number(n, "n")
+    key, n = require_key(key), whole_number(n, "n", limits.REPLICATES)
     form = Form(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
     with jax.enable_x64(True):
         model, batch = model_and_batch("bootstrap_goodness_of_fit", model, events, instead="`fit`")
@@ -107,10 +109,11 @@ def _refit_and_test(
         return np.zeros((0, *shape[1:]))
     data = Datasets.of(take(paths, occupied.repeat(each)), pooled=False)
     problem = form.problem(model, replace(data, count=int(occupied.sum()), sequences_each=each))
-    problem, summit = search(problem, schedule_for(problem, progress=False))
+    summit, _ = search(problem, schedule_for(problem, progress=False))
     data = problem.data.with_each(problem.values(summit.position))
     rescaled = data.each(_rescale_by_own_fit, problem.model)
-    rows = np.flatnonzero(summit.converged)
+    # Far along a ridge, the fitted intensity has all but reached its limit.
+    rows = np.flatnonzero(summit.converged | summit.on_ridge)
     return np.reshape([statistics_of(streams_from(take(rescaled, row))) for row in rows], shape)
 
 

@@ -13,7 +13,8 @@ from .._data.events import Events
 from .._data.tabulating import Library, frame_from, named
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
-from .inputs import accurate_enough, model_and_batch
+from .inputs import model_and_batch
+from .rounding import warn_of_tied_times
 from .tables import format_table
 
 _MOST_LAGS = 10
@@ -138,8 +139,9 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
         model._check_past(batch)
-        data = Datasets.of(batch, pooled=True)
-        return streams_from(take(data.each(rescale, accurate_enough(model, data)), 0))
+        streams = streams_from(take(Datasets.of(batch, pooled=True).each(rescale, model), 0))
+    warn_of_tied_times(batch, "distorts the residuals", stacklevel=3)
+    return streams
 
 
 def streams_from(rescaled: tuple[np.ndarray, ...]) -> list[Float[np.ndarray, " events"]]:

@@ -18,7 +18,7 @@ from .._models.base import AbstractIntensityProcess, finished
 from .._numerics.arrays import standard_size, take
 from .._numerics.devices import using
 from .._numerics.variates import seed_from
-from .inputs import accurate_enough, model_and_batch
+from .inputs import model_and_batch
 from .paths import MAX_BYTES, MAX_EVENTS, Drawing, path_count
 
 _HISTORY_BYTES = 2**27
@@ -57,7 +57,6 @@ def forecast(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
         )
     data = Datasets.of(batch, pooled=True)
-    model = accurate_enough(model, data)
     outlook = data.transformed(type(model)._outlook, model).sequences
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outlook)):
         raise ValueError(

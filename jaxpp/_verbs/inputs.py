@@ -3,24 +3,20 @@
 from typing import Any
 
 import jax
-import numpy as np
 
-from .._data.datasets import Datasets
-from .._data.events import Events
 from .._data.realisation import AbstractRealisation
 from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
 from .._models.checks import require_data, require_events
-from .._numerics.arrays import is_traced, take
+from .._numerics.arrays import require_untraced, take
 from .._numerics.devices import to_host
 from .._numerics.extended import to_working_precision
-from .._parts.parameters import Guess, check_domains, with_values
+from .._parts.parameters import check_domains
 
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:
-    """Verbs raise exceptions and choose shapes, so they need concrete values."""
-    if isinstance(model, AbstractProcess) and is_traced((model, others)):
-        raise TypeError(f"`{verb}` cannot run under jit, vmap or grad. There, use {instead}.")
+    if isinstance(model, AbstractProcess):
+        require_untraced(verb, (model, others), instead)
     require_model(verb, model)
     check_domains(model)
 
@@ -61,25 +57,6 @@ def model_and_batch(
     data._require_ok()
     if isinstance(model, AbstractLikelihoodProcess):
         model._check_columns(data)
+        model = model._without_limits()
     model, data = jax.device_get(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)
-
-
-def is_accurate_on(
-    model: AbstractLikelihoodProcess, data: Datasets, values: Guess | None = None
-) -> bool:
-    """`values` gives each dataset parameters of its own."""
-    return not data.total(_is_inaccurate, model, values or {}, np.arange(data.count)).any()
-
-
-def accurate_enough(model: AbstractIntensityProcess, data: Datasets) -> AbstractIntensityProcess:
-    """The model, at a finer setting if the data needs one."""
-    for finer in model._finer(data.slots, in_verb=True):
-        if is_accurate_on(model, data):
-            break
-        model = finer
-    return model
-
-
-def _is_inaccurate(model: AbstractIntensityProcess, values: Guess, events: Events) -> Any:
-    return ~with_values(model, values)._is_accurate(events)

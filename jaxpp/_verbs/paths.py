@@ -1,6 +1,7 @@
 """Draw many paths on every core and device, with as much room as they turn out to need."""
 
 import itertools
+import numbers
 import re
 import warnings
 from collections.abc import Callable
@@ -20,17 +21,19 @@ from .._data.stacking import resized
 from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
 from .._models.base import AbstractProcess
-from .._numerics.arrays import aligned_empty, spectral_radius, standard_size, take, whole_number
+from .._numerics import limits
+from .._numerics.arrays import aligned_empty, parts_of, spectral_radius, standard_size, take
 from .._numerics.devices import Devices, uncommitted
+from .._numerics.limits import whole_number
 from .._numerics.threads import Program, chunk_size, in_parallel, map_paths
-from .._numerics.variates import require_key
+from .._numerics.variates import path_key, require_key
+from .._parts.fields.base import grid_size
+from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import parts_of
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 GROWTH = 4
-_MOST_PATHS = 2**31
 _SHORT_PATH = 256
 _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
@@ -45,6 +48,8 @@ class Drawing(NamedTuple):
     max_events: int
     max_bytes: int
     capacity: int
+    # The numbers in the random fields of one path.
+    grid: int
 
     @classmethod
     def of(
@@ -53,14 +58,24 @@ class Drawing(NamedTuple):
         path: Partial,
         model: AbstractProcess,
         window: Window,
-        limits: tuple[int, int],
+        largest: tuple[int, int],
         rough_count: tuple[float, float],
     ) -> Self:
-        key, max_events = require_key(key), whole_number(limits[0], "max_events")
+        key, max_events = require_key(key), whole_number(largest[0], "max_events", 2**63)
+        max_events = min(max_events, limits.CAPACITY)
+        if not isinstance(largest[1], numbers.Real) or not largest[1] > 0:
+            raise ValueError(f"`max_bytes` must be a positive number; got {largest[1]!r}.")
         if isinstance(window, Interval):
             _warn_if_unresolved(model, window)
         capacity = min(first_capacity(model, rough_count, max_events), max_events)
-        return cls(*uncommitted((key, path)), model, max_events, limits[1], capacity)
+        return cls(
+            *uncommitted((key, path)),
+            model,
+            max_events,
+            largest[1],
+            capacity,
+            grid_size(model, window),
+        )
 
     def one(self, devices: Devices) -> Any:
         return devices.first.put_whole(take(self.on_host(range(1), devices.first), 0))
@@ -86,7 +101,11 @@ class Drawing(NamedTuple):
     def _shapes(self, paths: int, capacity: int, devices: Devices) -> Any:
         """Of one chunk."""
         each = -(-paths // devices.count)
-        each = 1 if each == 1 else min(chunk_size(capacity // 2 + 1), standard_size(each))
+        each = (
+            1
+            if each == 1
+            else min(chunk_size(capacity // 2 + self.grid // 8 + 1), standard_size(each))
+        )
         indices = np.zeros(each * devices.count, np.uint32)
         return _draw_chunk.alone.eval_shape(self.key, self.path, indices, capacity, devices)
 
@@ -133,11 +152,9 @@ def own_paths(n: int, devices: Devices) -> range:
 
 
 def path_count(n: int, least: int = 1) -> int:
-    if (n := whole_number(n, "n", least)) > _MOST_PATHS:
-        raise ValueError(
-            f"`n` is {n}, but a key numbers at most {_MOST_PATHS} paths. Use several keys."
-        )
-    return n
+    return whole_number(
+        n, "n", limits.PATHS, least, "A key numbers no more paths: use several keys."
+    )
 
 
 def draw_each(draw: Callable[[Any], Any], rows: Any, capacity: int, window: Any) -> Any:
@@ -160,17 +177,21 @@ def first_capacity(
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
+    resolution = window._host_resolution()
     nodes = jax.tree.leaves_with_path(model, is_leaf=lambda x: isinstance(x, AbstractLaw))
-    for path, law in nodes:
-        if not isinstance(law, AbstractLaw) or not re.search(
-            "gaps|kernel", jax.tree_util.keystr(path)
-        ):
-            continue
-        if (share := float(law.cdf(window._resolution))) > _HARMLESS_SHARE:
+    shares = {
+        type(law).__name__: float(law.cdf(resolution))
+        for path, law in nodes
+        if isinstance(law, AbstractLaw) and re.search("gaps|kernel", jax.tree_util.keystr(path))
+    }
+    for kernel in parts_of(model, AbstractExponentials):
+        shares[type(kernel).__name__] = -np.expm1(-resolution * np.max(np.asarray(kernel.decay)))
+    for name, share in shares.items():
+        if share > _HARMLESS_SHARE:
             warnings.warn(
-                f"{share:.1%} of the draws from {type(law).__name__} are shorter than this window "
-                f"can resolve ({window._resolution:.2g}), and are lengthened to that. A shorter "
-                "window, nearer to zero, resolves more, and so may JAX's 64-bit mode.",
+                f"{share:.1%} of the draws from {name} are shorter than this window can resolve "
+                f"({resolution:.2g}), and are lengthened to that. A shorter window, nearer to "
+                "zero, resolves more, and so may JAX's 64-bit mode.",
                 PrecisionWarning,
                 stacklevel=5,
             )
@@ -182,7 +203,7 @@ def _draw_chunk(
 ) -> Any:
     def draw_own(common: tuple[PRNGKeyArray, Partial], indices: Any) -> Any:
         key, path = common
-        keys = jax.vmap(partial(jax.random.fold_in, key))(indices)
+        keys = jax.vmap(partial(path_key, key))(indices)
         return draw_each(lambda key: path(key, capacity), keys, capacity, path)
 
     return devices.map(draw_own, (key, path), indices)

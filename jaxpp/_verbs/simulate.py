@@ -11,10 +11,10 @@ from .._data.events import Events
 from .._data.families import Families
 from .._data.interval import Interval
 from .._data.windows import Window, as_window
-from .._models.base import AbstractProcess
-from .._numerics.arrays import whole_number
+from .._models.base import AbstractProcess, prepared
+from .._numerics import limits
 from .._numerics.devices import uncommitted, using
-from .._numerics.extended import to_working_precision
+from .._numerics.limits import whole_number
 from .inputs import check_model
 from .paths import MAX_BYTES, MAX_EVENTS, Drawing, own_paths
 from .progress import progress_bar
@@ -82,11 +82,14 @@ def stream(
     with using(mesh) as devices:
         drawing = _drawing("stream", key, model, window, (max_events, max_bytes), families)
     own, local = own_paths(n, devices), devices.local
-    if (first := whole_number(first, "first", 0)) > n:
+    if (first := whole_number(first, "first", limits.PATHS, 0)) > n:
         raise ValueError(f"`first` is {first}, beyond `n`, which is {n} and counts from path 0.")
     if batch_size is None:
         batch_size = local.count << max(0, (_STREAMED_SLOTS // drawing.capacity).bit_length() - 1)
-    size, remaining = whole_number(batch_size, "batch_size"), own[max(0, first - own.start) :]
+    size, remaining = (
+        whole_number(batch_size, "batch_size", limits.PATHS),
+        own[max(0, first - own.start) :],
+    )
 
     def batches(drawing: Drawing) -> Iterator[tuple[range, Any]]:
         with progress_bar("stream", "path", len(own) - len(remaining), len(own), progress) as bar:
@@ -103,11 +106,10 @@ def stream(
 
 
 def _drawing(
-    verb: str, key: PRNGKeyArray, model: Any, window: Any, limits: tuple[int, int], families: bool
+    verb: str, key: PRNGKeyArray, model: Any, window: Any, largest: tuple[int, int], families: bool
 ) -> Drawing:
     check_model(verb, model, key, window, instead="`model.sample(key, window, capacity=...)`")
-    model, window = to_working_precision(uncommitted((model, as_window(window))))
-    model._check_window(window)
+    model, window = prepared(*uncommitted((model, as_window(window))))
     if isinstance(window, Interval):
         window._check()
     if families and not hasattr(model, "sample_families"):
@@ -115,7 +117,7 @@ def _drawing(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
     path = Partial(_sample_families if families else _sample, model, window)
-    return Drawing.of(key, path, model, window, limits, model._rough_count(window))
+    return Drawing.of(key, path, model, window, largest, model._rough_count(window))
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:

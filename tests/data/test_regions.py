@@ -69,9 +69,9 @@ def test_patterns_stack_with_their_marks_and_windows():
 
 
 @pytest.mark.usefixtures("float32")
-def test_coordinates_that_float32_cannot_hold_give_a_warning():
-    with pytest.warns(pp.PrecisionWarning, match="lost precision"):
-        pp.Points.from_coords([[5e6 + 0.1, 0.5]], pp.Box([5e6, 0], [5e6 + 100, 1]))
+def test_coordinates_that_float32_cannot_hold_keep_their_digits():
+    points = pp.Points.from_coords([[5e6 + 0.1, 0.5]], pp.Box([5e6, 0], [5e6 + 100, 1]))
+    assert points.to_numpy().tolist() == [[5e6 + 0.1, 0.5]]
 
 
 def test_bad_input():

@@ -27,7 +27,7 @@ def values_of(model):
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.slow
+@pytest.mark.core
 def test_ridgecrest_from_its_data_frame(public_data):
     frame = pd.read_csv(public_data / "ridgecrest2019_comcat_m2.5.csv")
     frame = frame[(frame.mag >= 3) & (frame.time < "2019-08-03")]
@@ -44,7 +44,7 @@ def test_ridgecrest_from_its_data_frame(public_data):
     assert_allclose(errors, [0.301, 0.00329, 0.00525, 0.114, 0.0451], rtol=5e-3)
 
 
-@slow
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("hair", "estimates", "log_likelihood"),
     [

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 import jaxpp as pp
 from jaxpp import laws
 from jaxpp.kernels import Delay, Exponential, SumExponential
 
-from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close
+from ..helpers import SIGNIFICANCE, approx, assert_mean, assert_trees_close, quadratic_filter
 
 KEY, WINDOW = jax.random.key(0), pp.Interval(0.0, 6.0)
 TIMES = np.array([0.4, 0.9, 1.0, 2.2, 2.5, 3.9, 5.0])
@@ -42,23 +42,6 @@ def labelled_likelihoods(start):
             ) / law.mean()
         densities.append(np.prod(factors) * np.prod(excitation[~labels]))
     return labellings, np.array(densities) * np.exp(0.5 * np.expm1(-2 * (6 - parents)).sum())
-
-
-def quadratic_filter(times, end, shape, scale, branching, decay):
-    law, resets, logs = stats.weibull_min(shape, scale=scale), np.append(0.0, times), np.zeros(1)
-    for seen, t in enumerate(times, 1):
-        ages = (t - resets[:seen]) / scale
-        new = special.logsumexp(
-            logs + np.log(shape / scale) + (shape - 1) * np.log(ages) - ages**shape
-        )
-        excitation = np.log(branching * decay) + np.logaddexp.reduce(
-            -decay * scale * ages[1:], initial=-np.inf
-        )
-        logs = np.append(logs + excitation, new)
-    return (
-        special.logsumexp(logs + law.logsf(end - resets))
-        + branching * np.expm1(-decay * (end - times)).sum()
-    )
 
 
 @pytest.mark.parametrize(
@@ -142,7 +125,7 @@ def test_float32_keeps_up_on_a_long_sequence(long_path):
 
 
 @pytest.mark.slow
-def test_dropped_candidates_are_reported_and_verbs_widen_the_window():
+def test_too_few_candidates_are_reported_and_verbs_lift_the_limit():
     truth = weibull_hawkes(6.0, 5.0, 0.85, 1.0)
     events, narrow = (
         pp.simulate(KEY, truth, pp.Interval(0, 90)),
@@ -152,7 +135,7 @@ def test_dropped_candidates_are_reported_and_verbs_widen_the_window():
     assert np.isnan(narrow.intensity(1.0, events))
     assert np.all(narrow.sample_parents(KEY, events) == -3)
     result = pp.fit(narrow, events, fixed="gaps")
-    assert result.model.candidates > 48
+    assert result.model.candidates is None
     assert result.log_likelihood == approx(
         quadratic_filter(events.to_numpy(), 90, *jax.tree.leaves(jax.device_get(result.model))),
         rel=1e-10,
@@ -267,8 +250,8 @@ def test_bad_input_names_the_cause():
             call()
 
 
-@pytest.mark.parametrize("mode", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["float32", "float64"])
+@pytest.mark.core
 def test_the_global_maximum_for_the_japanese_earthquakes(public_data, mode):
     times = np.loadtxt(public_data / "ogata1988_quake.csv", delimiter=",", skiprows=1, usecols=0)
     with jax.enable_x64(mode == "float64"):

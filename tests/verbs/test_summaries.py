@@ -134,7 +134,7 @@ def test_a_log_linear_trend_among_the_pines(public_data):
     assert result.method == "maximum likelihood"
 
 
-@slow
+@pytest.mark.core
 def test_covariates_of_the_rain_forest(public_data):
     x, y, *columns = np.loadtxt(public_data / "bei_covariates.csv", delimiter=",", skiprows=1).T
     values = np.transpose(columns)[np.lexsort((y, x))].reshape(201, 101, 2)
@@ -148,7 +148,7 @@ def test_covariates_of_the_rain_forest(public_data):
     assert_allclose(errors, [0.341, 0.00229, 0.256], rtol=5e-3)
 
 
-@slow
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("build", "expected"),
     [

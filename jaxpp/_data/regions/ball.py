@@ -1,10 +1,11 @@
 """A ball in any dimension."""
 
 from collections.abc import Callable
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._numerics.arrays import is_traced
@@ -17,9 +18,12 @@ from ..._numerics.cubature import (
     sphere_rule,
     unit_ball_volume,
 )
+from ..._numerics.extended import Extended
+from ..._numerics.failure import or_nan
 from ..._numerics.panels import gauss, nonzero
 from ..._numerics.variates import to_normal
 from .base import AbstractRegion, Chords, Coords, Vector, as_coordinates, as_vector
+from .coordinates import LowWords
 
 
 @final
@@ -28,11 +32,14 @@ class Ball(AbstractRegion):
 
     center: Vector
     radius: Float[Array, ""]
+    _low: LowWords = eqx.field(repr=False)
+    _coordinates: ClassVar[tuple[str, ...]] = ("center",)
 
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
-        self.center, self.radius = as_vector(center, "center"), as_coordinates(radius, "radius")
+        place, self.radius = as_vector(center, "center"), as_coordinates(radius, "radius").high
         if self.radius.ndim or (not is_traced(self.radius) and float(self.radius) < 0):
             raise ValueError(f"`radius` must be one number that is not negative; got {radius}.")
+        self._set_coordinates(place)
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -44,7 +51,22 @@ class Ball(AbstractRegion):
 
     @property
     def measure(self) -> Float[Array, "*batch"]:
-        return unit_ball_volume(self.dimension) * self.radius**self.dimension
+        volume = unit_ball_volume(self.dimension) * self.radius**self.dimension
+        return or_nan(self._is_valid(), volume)
+
+    @property
+    def _landmark(self) -> Extended:
+        return self._exact()[0]
+
+    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        center, radius = self._landmark.to_numpy(), np.asarray(self.radius, float)[..., None]
+        return center - radius, center + radius
+
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        return jnp.isfinite(self.center.sum(-1) + self.radius) & (self.radius >= 0)
+
+    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
+        return self._contains(x) | (self._depth(x) >= -norm(blur))
 
     @property
     def _cube_dimension(self) -> int:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -11,12 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, is_traced
 from ..._numerics.cubature import Rule, composite, product
-from ..._numerics.extended import to_working_precision
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
+from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from, uniforms
 from ..columns import as_numbers
+from .coordinates import AbstractCoordinates, is_far, localised
 
 Vector = Float[Array, " dimension"]
 Coords = Float[Array, "points dimension"]
@@ -78,7 +83,7 @@ class AbstractArea(eqx.Module):
         return volumes.sum(tuple(range(1, len(split), 2)))
 
 
-class AbstractRegion(AbstractArea):
+class AbstractRegion(AbstractArea, AbstractCoordinates):
     """A closed window in space."""
 
     @property
@@ -89,25 +94,60 @@ class AbstractRegion(AbstractArea):
     @final
     @shardable
     def contains(self, coords: ArrayLike) -> Bool[Array, "..."]:
-        """For coordinates along a last axis. The boundary is inside."""
-        x = jnp.asarray(coords, float_dtype())
+        """For coordinates along a last axis. The boundary is inside.
+
+        A float32 coordinate stands for any place that rounds to it.
+        """
+        x = Extended.of(coords)
         if x.shape[-1:] != (self.dimension,):
             raise ValueError(
                 f"`coords` must have a last axis of {self.dimension}; got shape {x.shape}."
             )
-        inside = _contains(to_working_precision(self), x.reshape(-1, self.dimension))
-        return inside.reshape(x.shape[:-1])
+        is_rounded = getattr(coords, "dtype", None) == np.float32
+        return _contains(to_working_precision(self), x, is_rounded)
 
     @final
     @shardable
     def sample(self, key: PRNGKeyArray, n: int) -> Coords:
-        """`n` independent uniform points."""
+        """`n` independent uniform points, rounded to the working type."""
+        n = whole_number(n, "n", limits.CAPACITY, 0)
         return _sample(to_working_precision(self), require_key(key), np.arange(n))
 
     @final
     def quadrature(self, resolution: int = 64) -> Rule:
         """Nodes and weights for smooth functions: about `resolution`², or more for a polygon."""
-        return to_working_precision(self)._rule(resolution)
+        resolution = whole_number(resolution, "resolution", limits.RESOLUTION)
+        return _quadrature(to_working_precision(self), resolution)
+
+    @property
+    @abc.abstractmethod
+    def _landmark(self) -> Extended:
+        """A corner or a centre."""
+
+    @property
+    def _widths(self) -> Vector:
+        lower, upper = self._relative_to(self._landmark).bounds
+        return upper - lower
+
+    @property
+    def _origin(self) -> Extended:
+        """What to measure coordinates from: along each axis, zero if that is near enough."""
+        landmark = self._landmark
+        is_near = jnp.abs(landmark.high) <= 2 * self._widths
+        return lax.stop_gradient(landmark.map(lambda word: jnp.where(is_near, 0, word)))
+
+    @abc.abstractmethod
+    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """In float64, with every digit."""
+
+    def _is_far(self) -> bool:
+        return is_far(*self._host_bounds())
+
+    def _set_coordinates(self, *values: Extended) -> None:
+        """For a constructor, once it has set every other field."""
+        vars(self).update(vars(self._with_exact(list(values), True)))
+        if is_traced(self) or not self._is_far():
+            self._low = ()
 
     @property
     def _cube_dimension(self) -> int:
@@ -159,38 +199,64 @@ class AbstractRegion(AbstractArea):
         """How far rounding can move a point."""
         return 2 * jnp.finfo(float_dtype()).eps * jnp.max(jnp.abs(jnp.stack(self.bounds)))
 
-    def _is_valid(self) -> Bool[Array, ""]:
-        lower, upper = self.bounds
-        return jnp.all(jnp.isfinite(upper - lower) & (upper >= lower))
+    @abc.abstractmethod
+    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
+        """Whether some place within `blur` of each, along every axis, may be inside."""
+
+    @abc.abstractmethod
+    def _is_valid(self) -> Bool[Array, "*batch"]: ...
 
     def _host_measure(self) -> Float[np.ndarray, "*batch"]:
         return np.asarray(self.measure, np.float64)
 
 
-def as_coordinates(value: Any, name: str) -> Array:
+def as_coordinates(value: Any, name: str) -> Extended:
     if is_traced(value):
-        return jnp.asarray(value, float_dtype())
-    numbers = as_numbers(value, f"`{name}`").astype(float_dtype())
-    if not np.isfinite(numbers).all():
+        return Extended.of(value)
+    numbers = as_numbers(value, f"`{name}`").astype(np.float64)
+    if not np.all(np.abs(numbers) <= np.finfo(float_dtype()).max):
         raise ValueError(f"`{name}` must be finite; got {numbers}.")
-    return jax.device_put(numbers)
+    return Extended.of(numbers)
 
 
-def as_vector(value: Any, name: str) -> Vector:
+def as_vector(value: Any, name: str) -> Extended:
     vector = as_coordinates(value, name)
-    if vector.ndim > 1 or not vector.size:
+    if len(vector.shape) > 1 or not vector.high.size:
         raise ValueError(
             f"`{name}` must have one number for each axis; got shape {vector.shape}. For a batch "
             "of windows, build them under `jax.vmap`."
         )
-    return vector if vector.ndim else vector[None]
+    return vector if vector.shape else as_coordinates([value], name)
 
 
-@jax.jit
-def _contains(region: AbstractRegion, x: Coords) -> Array:
-    return region._contains(x)
+@partial(jax.jit, static_argnums=2)
+def _contains(region: AbstractRegion, x: Extended, is_rounded: bool) -> Array:
+    rows, origin = x.map(lambda word: word.reshape(-1, region.dimension)), region._origin
+    if not region._low:
+        # The window was rounded, so a point on its edge must be too, and both may have moved.
+        rows, share = Extended(rows.high, ()), 0.99
+    else:
+        share = 0.5 * is_rounded
+    blur = share * jnp.abs(jnp.spacing(lax.stop_gradient(rows.high)))
+    inside = region._relative_to(origin)._reaches(rows - origin[None], blur)
+    return (inside & region._is_valid()).reshape(x.shape[:-1])
+
+
+def contains_exactly(region: AbstractRegion, x: Extended) -> Array:
+    """`contains`, for places with whatever digits they have."""
+    return _contains(to_working_precision(region), x, not x.low)
+
+
+def _outward(region: AbstractRegion, x: Coords) -> Coords:
+    return or_nan(region._is_valid(), (Extended(x, ()) + region._origin[None]).high)
 
 
 @jax.jit
 def _sample(region: AbstractRegion, key: PRNGKeyArray, indices: Array) -> Coords:
-    return region._uniform(seed_from(key), indices)
+    return _outward(region, localised(region, region)._uniform(seed_from(key), indices))
+
+
+@partial(jax.jit, static_argnums=1)
+def _quadrature(region: AbstractRegion, resolution: int) -> Rule:
+    nodes, weights = localised(region, region)._rule(resolution)
+    return _outward(region, nodes), or_nan(region._is_valid(), weights)

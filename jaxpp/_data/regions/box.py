@@ -2,36 +2,51 @@
 
 import math
 from collections.abc import Callable
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import is_traced, replaced
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from .base import AbstractRegion, Chords, Coords, Vector, as_vector
+from .coordinates import LowWords, localised
 
 
 @final
 class Box(AbstractRegion):
-    """The points with lower ≤ x ≤ upper along every axis."""
+    """The points with lower ≤ x ≤ upper along every axis.
+
+    Corners given as Python or NumPy numbers keep their digits however far from the origin.
+    """
 
     lower: Vector
     upper: Vector
+    _low: LowWords = eqx.field(repr=False)
+    _coordinates: ClassVar[tuple[str, ...]] = ("lower", "upper")
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        self.lower, self.upper = as_vector(lower, "lower"), as_vector(upper, "upper")
-        if self.lower.shape != self.upper.shape:
+        corners = as_vector(lower, "lower"), as_vector(upper, "upper")
+        if corners[0].shape != corners[1].shape:
+            sizes = [x.shape[0] for x in corners]
+            raise ValueError("Mismatched lengths: `lower` has {} and `upper` {}.".format(*sizes))
+        self._set_coordinates(*corners)
+        if not is_traced(corners) and np.any(np.greater(*self._host_bounds())):
             raise ValueError(
-                f"Mismatched lengths: `lower` has {len(self.lower)} and `upper` {len(self.upper)}."
+                "`lower`, {}, must not be above `upper`, {}. They are two opposite corners, and "
+                "not the ranges of two axes.".format(*self._host_bounds())
             )
-        if not is_traced((self.lower, self.upper)) and np.any(np.less(self.upper, self.lower)):
-            raise ValueError(
-                f"`lower`, {self.lower}, must not be above `upper`, {self.upper}. They are two "
-                "opposite corners, and not the ranges of two axes."
-            )
+
+    @classmethod
+    def _around(cls, region: AbstractRegion) -> "Box":
+        """The region's bounds, with every digit."""
+        lower, upper = localised(region, region).bounds
+        box = replaced(object.__new__(cls), lower=lower, upper=upper, _low=())
+        return box._restored(region._origin)
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -43,7 +58,31 @@ class Box(AbstractRegion):
 
     @property
     def measure(self) -> Float[Array, "*batch"]:
-        return (self.upper - self.lower).prod(-1)
+        box = to_working_precision(self)
+        return or_nan(box._is_valid(), box._widths.prod(-1))
+
+    @property
+    def _widths(self) -> Vector:
+        lower, upper = self._exact()
+        return upper - lower
+
+    @property
+    def _landmark(self) -> Extended:
+        return self._exact()[0]
+
+    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self._exact()
+        return lower.to_numpy(), upper.to_numpy()
+
+    def _host_measure(self) -> Float[np.ndarray, "*batch"]:
+        lower, upper = self._host_bounds()
+        return (upper - lower).prod(-1)
+
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        return jnp.all(jnp.isfinite(self._widths) & (self._widths >= 0), axis=-1)
+
+    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
+        return jnp.all((self.lower[None] - x <= blur) & (x - self.upper[None] <= blur), axis=1)
 
     def _contains(self, x: Coords) -> Bool[Array, " points"]:
         return jnp.all((x >= self.lower[None]) & (x <= self.upper[None]), axis=1)

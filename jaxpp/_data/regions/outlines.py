@@ -72,10 +72,16 @@ def most_crossings(edges: Edges) -> tuple[int, int]:
 
 
 def _ring(vertices: Any, name: str) -> Edges:
+    if isinstance(vertices, list | tuple) and all(np.ndim(x) == 2 for x in vertices) and vertices:
+        raise ValueError(
+            f"{name} must be one outline, of shape (corners, 2); got {len(vertices)} outlines. "
+            "Give holes in `holes`, and make a `Polygon` of each separate part."
+        )
     corners = as_numbers(vertices, name).astype(np.float64)
     if corners.ndim != 2 or corners.shape[1] != 2 or not np.isfinite(corners).all():
         raise ValueError(
-            f"{name} must be a list of finite (x, y) pairs; got shape {corners.shape}."
+            f"{name} must be one outline of finite (x, y) pairs, of shape (corners, 2); got "
+            f"shape {corners.shape}."
         )
     corners = corners[np.any(corners != np.roll(corners, -1, axis=0), axis=1)]
     if len(corners) < 3 or np.linalg.matrix_rank(corners - corners[0]) < 2:

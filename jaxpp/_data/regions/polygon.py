@@ -1,8 +1,7 @@
 """A polygon, which need not be convex and may have holes."""
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -13,11 +12,13 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, replaced
 from ..._numerics.cubature import Rule, norm
+from ..._numerics.extended import Extended
 from ..._numerics.panels import gauss, nonzero
 from ..._numerics.variates import categorical
 from .base import AbstractRegion, Chords, Coords, Vector
+from .coordinates import LowWords
 from .outlines import most_crossings, oriented_edges, trapezoids
 
 _FEW_CROSSINGS = 24
@@ -41,14 +42,19 @@ class Polygon(AbstractRegion):
     _areas: Float[Array, " pieces"] = eqx.field(repr=False)
     # The most times that any line, and any upright one, can cross the edges.
     _crossings: tuple[int, int] = eqx.field(static=True, repr=False)
+    _low: LowWords = eqx.field(repr=False)
+    _coordinates: ClassVar[tuple[str, ...]] = ("edges", "_pieces")
 
     def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
         edges = oriented_edges(vertices, list(holes))
         pieces = trapezoids(edges)
         areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
-        arrays = jax.device_put([x.astype(float_dtype()) for x in (edges, pieces, areas)])
-        self.edges, self._pieces, self._areas = arrays
-        self._crossings = most_crossings(edges.astype(float_dtype()))
+        self._areas = jax.device_put(areas.astype(float_dtype()))
+        self._set_coordinates(Extended.of(edges), Extended.of(pieces))
+        kept = self._exact()[0].to_numpy()
+        self._crossings = most_crossings(
+            (kept - kept[0, 0] * bool(self._low)).astype(float_dtype())
+        )
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -66,10 +72,22 @@ class Polygon(AbstractRegion):
     def _cube_dimension(self) -> int:
         return 3
 
-    def _with_crossings(self, crossings: Any) -> Self:
-        polygon = copy.copy(self)
-        object.__setattr__(polygon, "_crossings", crossings)
-        return polygon
+    @property
+    def _landmark(self) -> Extended:
+        return self._exact()[0][0, 0]
+
+    def _spread(self, offset: Array) -> list[Array]:
+        return [offset[None, None], offset[None, np.array([0, 1, 1]), None]]
+
+    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = self._exact()[0].to_numpy()
+        return edges.min((-3, -2)), edges.max((-3, -2))
+
+    def _is_valid(self) -> Bool[Array, "*batch"]:
+        return jnp.all(jnp.isfinite(self.edges), axis=(-3, -2, -1))
+
+    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
+        return self._contains(x) | (self._depth(x) <= norm(blur))
 
     def _seen_from(self, x: Vector) -> tuple[Array, Array, Array]:
         """How far inside each edge's line a point is, and where along that the edge's ends are."""
@@ -133,8 +151,8 @@ class Polygon(AbstractRegion):
         return self.edges[:, 0, 0]
 
     def _shifted(self, offset: Vector) -> Self:
-        moved = (self.edges + offset[None, None], self._pieces + offset[None, [0, 1, 1], None])
-        return eqx.tree_at(lambda x: (x.edges, x._pieces), self, moved)
+        edges, pieces = self._spread(offset)
+        return replaced(self, edges=self.edges + edges, _pieces=self._pieces + pieces)
 
     def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         """Interpolated from a table, to about 1e-3."""

@@ -9,16 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._numerics.arrays import nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
-from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
+from ..._numerics.variates import Seed, child_seed, exponential, path_key, require_key, seed_from
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
 from .drivers import (
     Exposure,
     Sampling,
     as_driver,
     as_horizons,
+    gridded,
     has_closed_form,
     is_random,
     reported,
@@ -55,8 +58,10 @@ class DefaultTime(eqx.Module):
         With `n`, there is a first axis over that many independent paths of the driver.
         """
         horizon = as_scalar(horizon, "horizon", Domain.NON_NEGATIVE)
-        paths = jnp.arange(1 if n is None else whole_number(n, "n"))
-        times = _sample(to_working_precision(self), require_key(key), horizon, paths)
+        paths = jnp.arange(1 if n is None else whole_number(n, "n", limits.CAPACITY))
+        times = _sample(
+            gridded(to_working_precision(self), horizon), require_key(key), horizon, paths
+        )
         return times[0] if n is None else times
 
     @shardable
@@ -70,8 +75,9 @@ class DefaultTime(eqx.Module):
         """
         is_needed = is_random(self.driver) and not has_closed_form(self.driver)
         sampling = Sampling.of(is_needed, key, n, return_error)
+        t, model = as_horizons(t), to_working_precision(self)
         return reported(
-            _survival(to_working_precision(self), as_horizons(t), sampling), return_error
+            _survival(gridded(model, t) if is_needed else model, t, sampling), return_error
         )
 
     @shardable
@@ -83,9 +89,8 @@ class DefaultTime(eqx.Module):
         It is exact given the driver's path. The mean over a random one is as for `survival`.
         """
         sampling = Sampling.of(is_random(self.driver), key, n, return_error)
-        return reported(
-            _count_pmf(to_working_precision(self), as_horizons(t), sampling), return_error
-        )
+        t, model = as_horizons(t), to_working_precision(self)
+        return reported(_count_pmf(gridded(model, t), t, sampling), return_error)
 
     def _hazards(self, seed: Seed, t: Array) -> tuple[Float[Array, "times borrowers"], Array]:
         exposure = Exposure.of(self.driver, seed, jnp.max(t))
@@ -99,7 +104,7 @@ def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array)
     loadings = nan_unless(is_in_domain(model), model.loadings.ravel())
 
     def draw(index: Array) -> Array:
-        seed = seed_from(jax.random.fold_in(key, index))
+        seed = seed_from(path_key(key, index))
         exposure = Exposure.of(model.driver, child_seed(seed, 0), horizon)
         thresholds = exponential(seed, 0, jnp.arange(len(loadings)))
         times = time_to_reach(lambda t: loadings * exposure.upto(t), thresholds, horizon)

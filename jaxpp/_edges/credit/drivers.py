@@ -13,11 +13,13 @@ from jaxtyping import Array
 from ..._data.interval import Interval
 from ..._data.status import PrecisionWarning
 from ..._models.generating.averaging import with_scores
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import concrete, float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended
+from ..._numerics.limits import whole_number
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
-from ..._parts.fields.base import AbstractField, realised
+from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.fields.states import AbstractState, Path
 from ..._parts.parameters import Domain, as_parameter, as_scalar
 from ..._parts.rates.base import AbstractRate
@@ -42,6 +44,15 @@ def as_driver(driver: Any) -> Any:
 
 def as_horizons(t: Any, name: str = "t") -> Array:
     return as_parameter(t, name, Domain.NON_NEGATIVE)
+
+
+def gridded(model: Any, horizons: Array) -> Any:
+    """With the driver's grid fitted to the longest horizon, if that is known."""
+    if (known := concrete(horizons)) is None or not known.size:
+        return model
+    return replaced(
+        model, driver=with_grids(model.driver, Interval(0.0, float(np.max(np.asarray(known)))))
+    )
 
 
 def is_random(driver: Any) -> bool:
@@ -104,7 +115,7 @@ class Sampling(NamedTuple):
                 PrecisionWarning,
                 stacklevel=3,
             )
-        count = whole_number(_DRAWS if n is None else n, "n", 2) if is_needed else 1
+        count = whole_number(_DRAWS if n is None else n, "n", limits.DRAWS, 2) if is_needed else 1
         seed = seed_from(jax.random.key(0) if key is None else require_key(key))
         return cls(seed, np.arange(count, dtype=np.int32))
 

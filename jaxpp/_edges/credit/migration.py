@@ -31,13 +31,21 @@ from ..._numerics.variates import (
 )
 from ..._parts.fields.states import AbstractState
 from ..._parts.functions import UserFunction
-from ..._parts.generators import Matrix, as_generator, balanced, exponential_of, moves_of
+from ..._parts.generators import (
+    Matrix,
+    as_generator,
+    balanced,
+    exponential_of,
+    is_generator,
+    moves_of,
+)
 from ..._parts.parameters import Domain, as_scalar, is_in_domain
 from .drivers import (
     Exposure,
     Sampling,
     as_driver,
     as_horizons,
+    gridded,
     has_closed_form,
     is_random,
     reported,
@@ -93,20 +101,16 @@ class RatingPath(eqx.Module):
 
     def rating_at(self, t: ArrayLike) -> Int[Array, "..."]:
         """With the axes of `t` last. It is −1 outside the window, or if the path is not `ok`."""
-        events, t = self.events, jnp.asarray(t, self.events.times.dtype)
-        times = jnp.broadcast_to(t.ravel(), (*self.initial.shape, t.size))
-        moves = jnp.sum(
-            events.mask[..., None, :] & (events.times[..., None, :] <= times[..., None]), -1
-        )
+        events, moments = to_working_precision(self.events), Extended.of(t)
+        times = moments.map(lambda x: jnp.broadcast_to(x.ravel(), (*self.initial.shape, x.size)))
+        is_past = times[..., None] - events._times[..., None, :] >= 0
+        moves = jnp.sum(events.mask[..., None, :] & is_past, -1)
         ratings = jnp.take_along_axis(
             jnp.concatenate([self.initial[..., None], events.types], -1), moves, -1
         )
-        known = (
-            self.ok[..., None]
-            & (times >= events.window.start[..., None])
-            & (times <= events.window.end[..., None])
-        )
-        return jnp.where(known, ratings, -1).reshape(self.initial.shape + t.shape)
+        window = jax.tree.map(lambda x: x[..., None], events.window)
+        known = self.ok[..., None] & window._contains(times)
+        return jnp.where(known, ratings, -1).reshape(self.initial.shape + moments.shape)
 
 
 @final
@@ -159,8 +163,9 @@ class RatingMigration(eqx.Module):
         """
         is_exact = has_closed_form(self.driver) and self._function is None
         sampling = Sampling.of(is_random(self.driver) and not is_exact, key, n, return_error)
+        t, model = as_horizons(t), to_working_precision(self)
         return reported(
-            _transitions(to_working_precision(self), as_horizons(t), sampling), return_error
+            _transitions(model if is_exact else gridded(model, t), t, sampling), return_error
         )
 
     @shardable
@@ -181,8 +186,15 @@ class RatingMigration(eqx.Module):
         ):
             raise ValueError(f"`initial` must be ratings from 0 to {size - 1}; got {initial}.")
         return _sample(
-            model, require_key(key), ratings.astype(jnp.int32), horizon, as_capacity(capacity)
+            gridded(model, horizon),
+            require_key(key),
+            ratings.astype(jnp.int32),
+            horizon,
+            as_capacity(capacity),
         )
+
+    def _is_valid(self) -> Bool[Array, ""] | bool:
+        return self._matrix is None or is_generator(self._matrix)
 
     @property
     def _size(self) -> int:
@@ -202,7 +214,9 @@ class RatingMigration(eqx.Module):
     ) -> tuple[Array, Float[Array, "cells ratings ratings"], Any]:
         """For a function of the state: the knots, the generator between each two, and the score."""
         assert self._function is not None
-        knots, states, score = self.driver._course(seed, Interval(0.0, horizon))
+        window = Interval(0.0, horizon)
+        knots, states, score = self.driver._course(seed, window)
+        knots = nan_unless(self.driver._grid_status(window) == 0, knots)
         return knots, self.driver._between(jax.vmap(_absorbing)(self._function.each(states))), score
 
 

@@ -1,5 +1,6 @@
 """The exclusion process, and its graphical construction."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,11 +15,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.status import Status, first_failure, first_of
 from ..._models.poisson import Poisson
+from ..._numerics import limits
 from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
+from ..._numerics.limits import check_limit
 from ..._numerics.sharding import shardable
-from ..._numerics.variates import require_key, seed_from
+from ..._numerics.variates import categorical, child_seed, require_key, seed_from, uniform
 from ..._parts.parameters import Domain, as_exact, as_parameter, is_in_domain
 from .bonds import Lattice, run_clocks
 
@@ -114,19 +118,18 @@ class Exclusion(eqx.Module):
         """
         shape = self._check_shape(tuple(np.atleast_1d(shape).tolist()))
         rates, sites = to_working_precision(self).jump_rates.ravel(), int(np.prod(shape))
-        window, (timing, marking) = Interval(0.0, horizon), jax.random.split(require_key(key))
+        window, timing = Interval(0.0, horizon), require_key(key)
         if clocks == "site":
             events = Poisson(jnp.full(sites, rates.sum())).sample(timing, window, capacity=capacity)
-            keys = jax.vmap(partial(jax.random.fold_in, marking))(jnp.arange(capacity))
-            site, direction = (
-                events.types,
-                jax.vmap(jax.random.categorical, (0, None))(keys, jnp.log(rates)),
-            )
+            chances = uniform(child_seed(seed_from(key), 0), 0, jnp.arange(capacity))
+            site, direction = events.types, categorical(chances, rates)
         elif clocks == "direction":
             events = Poisson(jnp.tile(rates, sites)).sample(timing, window, capacity=capacity)
             site, direction = jnp.divmod(events.types, len(rates))
         else:
             raise ValueError(f"`clocks` must be 'site' or 'direction'; got {clocks!r}.")
+        invalid = first_failure((~is_in_domain(self), Status.INVALID_PARAMETERS))
+        events = replace(events, status=first_of(invalid, events.status))
         return Arrows(replace(events, _types=site, marks=direction.astype(jnp.int32)), shape)
 
     @shardable
@@ -154,6 +157,7 @@ class Exclusion(eqx.Module):
             raise ValueError(
                 f"`jump_rates` has {len(self.periodic)} axes, but the lattice has shape {shape}."
             )
+        check_limit(math.prod(shape), "The number of sites in `shape`", limits.DRAWS)
         return shape
 
     def _inputs(self, occupied: Any, times: Any, tagged: Any) -> tuple[Array, Extended, Any]:

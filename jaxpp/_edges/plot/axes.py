@@ -11,7 +11,7 @@ from ..._verbs.fitting.result import FitResult
 
 # Otherwise a label with two dollar signs is typeset, or is an error.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST_ENTRIES, _MOST_TICKS = 16, 30
+MOST_ENTRIES, _MOST_TICKS = 16, 30
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (7, 3.5)) -> Axes:
@@ -41,7 +41,7 @@ def add_to_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) 
     if old := ax.get_legend():
         texts = [x.get_text() for x in old.get_texts()]
         entries = [*zip(old.legend_handles, texts, strict=True), *entries]
-    if 0 < len(entries) <= _MOST_ENTRIES:
+    if 0 < len(entries) <= MOST_ENTRIES:
         handles, names = zip(*entries, strict=True)
         legend = ax.legend(handles, names, fontsize="small", ncols=1 + len(names) // 9, **options)
         for text in legend.get_texts():

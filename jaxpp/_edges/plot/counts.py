@@ -12,6 +12,8 @@ from ..._data.columns import as_numbers
 from ..._data.events import Events
 from ..._data.realisation import AbstractRealisation
 from ..._models.checks import require_events, require_sequence
+from ..._numerics import limits
+from ..._numerics.limits import check_limit
 from .axes import add_to_legend, axes_for, require_share, time_limits
 
 _STEPS = 400
@@ -97,4 +99,7 @@ def _as_counts(observed: Any) -> np.ndarray:
     counts = as_numbers(observed, "`observed`").ravel()
     if not counts.size or not np.all((counts >= 0) & (counts == np.floor(counts))):
         raise ValueError("`observed` must be a batch, or one or more whole numbers from 0 up.")
+    check_limit(
+        int(np.ptp(counts)), "The range of `observed`", limits.PICTURE, "Draw a histogram of it."
+    )
     return counts.astype(int)

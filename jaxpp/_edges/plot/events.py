@@ -10,11 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from ..._data.events import Events
 from ..._data.families import BEFORE_WINDOW, Families
 from ..._data.interval import Interval, as_interval
+from ..._data.tabulating import named
 from ..._models.checks import require_events, require_sequence
 from ..._numerics.arrays import standard_size, take
 from ..._verbs.diagnostics import residuals
 from ..._verbs.inputs import model_and_batch
 from .axes import (
+    MOST_ENTRIES,
     add_to_legend,
     axes_for,
     model_of,
@@ -27,6 +29,7 @@ from .axes import (
 _GRID = 1500
 # The share of the axes' height that the events' ticks take.
 _RUG = 0.06
+_MOST_EMPTY_ROWS, _COLOURS = 64, 10
 
 
 def intensity(
@@ -72,15 +75,20 @@ def raster(events: Events, *, ax: Axes | None = None) -> Axes:
     """A tick for each event: a row for each type, or for each sequence of a batch."""
     require_events(events)._require_ok()
     times, types = events._rows(events._times.to_numpy()), events._rows(events.types)
-    names = type_names(max(len(events.labels or ()), types.max(initial=0) + 1), events.labels)
+    # Types that are identifiers, with far more numbers unused than used, get no empty rows.
+    codes, size = np.unique(types), max(len(events.labels or ()), types.max(initial=0) + 1)
+    if events.labels or size <= max(_MOST_EMPTY_ROWS, 2 * len(codes)):
+        codes = np.arange(size)
+    names, ranks = [str(x) for x in named(codes, events.labels)], np.searchsorted(codes, types)
     counts = np.ravel(events.count)
-    rows = np.arange(counts.size).repeat(counts) if events.ndim else types
-
+    rows = np.arange(counts.size).repeat(counts) if events.ndim else ranks
     ax, entries = axes_for(ax), []
-    for code, name in enumerate(names):
-        own = types == code
-        ticks = ax.vlines(times[own], rows[own] - 0.4, rows[own] + 0.4, f"C{code}", linewidth=0.8)
-        entries.append((ticks, name))
+    # Beyond what a legend holds, the types that share a colour are drawn together.
+    colours = ranks if len(names) <= MOST_ENTRIES else ranks % _COLOURS
+    for colour, name in enumerate(names if len(names) <= MOST_ENTRIES else names[:_COLOURS]):
+        own = colours == colour
+        ticks = ax.vlines(times[own], rows[own] - 0.4, rows[own] + 0.4, f"C{colour}", linewidth=0.8)
+        entries += [(ticks, name)] * (len(names) <= MOST_ENTRIES)
     if events.ndim:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}

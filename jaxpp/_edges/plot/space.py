@@ -27,7 +27,7 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
     if not isinstance(require_single(points), Points) or points.dimension != 2:
         raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
     coords, window = points.to_numpy(), points.window
-    lower, upper = np.asarray(window.bounds, float)
+    lower, upper = window._host_bounds()
     values = None if field is None else _on_pixels(in_space(field, 2), window)
 
     ax = axes_for(ax, (5.5, 4.5))
@@ -73,7 +73,7 @@ def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -
 
 
 def _on_pixels(field: Any, window: Any) -> np.ndarray:
-    lower, upper = np.asarray(window.bounds, float)
+    lower, upper = window._host_bounds()
     centres = lower + (upper - lower) * ((np.arange(_PIXELS) + 0.5) / _PIXELS)[:, None]
     coords = np.stack(np.meshgrid(*centres.T), axis=-1)
     return np.where(window.contains(coords), field.at_coords(coords), np.nan)
@@ -81,12 +81,12 @@ def _on_pixels(field: Any, window: Any) -> np.ndarray:
 
 def _outline(window: Any) -> Any:
     if isinstance(window, Polygon):
-        return np.asarray(window.edges)
+        return window._exact()[0].to_numpy()
     if isinstance(window, Ball):
         angles = np.linspace(0, 2 * np.pi, 361)
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
-        return [np.asarray(window.center) + float(window.radius) * circle]
-    (left, bottom), (right, top) = np.asarray(window.bounds, float)
+        return [window._landmark.to_numpy() + float(window.radius) * circle]
+    (left, bottom), (right, top) = window._host_bounds()
     return [[(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]]
 
 

@@ -1,7 +1,7 @@
 """Replace each event of one process with an independent copy of another."""
 
 from functools import partial
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -9,22 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
+from ..._data.points import restored
 from ..._data.regions.base import AbstractArea
 from ..._data.regions.box import Box
+from ..._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
 from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of, as_window
+from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
-from ..._parts.parameters import Domain, parts_of
+from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
-from ..base import AbstractProcess, finished
+from ..base import AbstractProcess, finished, prepared
 from ..checks import check_types
 from ..generating.patches import Patch, Patches
 from ..generating.weighting import Factor, Grid, Marks, Weighting
@@ -37,7 +40,7 @@ _CENTRES_AT_ONCE = 16
 
 
 @final
-class Cluster(AbstractCombinator):
+class Cluster(AbstractCombinator, AbstractLocated):
     """Each centre y has its own satellites, shifted by y: G[z] = G_centres[y ↦ G_sat[z(y + ·)]].
 
     A sample's `capacity` must hold the centres too.
@@ -88,6 +91,23 @@ class Cluster(AbstractCombinator):
         self.centres._check_window(window)
         self.satellites._check_window(self.span or window)
 
+    def _relative_to(self, origin: Extended) -> Self:
+        """The satellites are measured from their centres, wherever those are."""
+        return replaced(self, centres=relative_to(origin, self.centres))
+
+    def _is_resolved(self, window: Window) -> Bool[Array, ""]:
+        return is_resolved(window, self.centres)
+
+    def _with_grids(self, window: Window) -> Self:
+        centres = self.centres._with_grids(self._wider(localised(window, window)))
+        return replaced(
+            self, centres=centres, satellites=self.satellites._with_grids(self.span or window)
+        )
+
+    @property
+    def _is_consistent(self) -> bool:
+        return self.centres._is_consistent and (bool(self.span) or self.satellites._is_consistent)
+
     def _wider(self, window: Window) -> Any:
         """Where the centres run."""
         if not isinstance(window, Interval):
@@ -125,7 +145,7 @@ class Cluster(AbstractCombinator):
 
         def around(centre: Extended) -> Factor:
             shifted = z.after(lambda t: t + centre, z.breaks + -centre)
-            reach = offsets_within(self.span, centre, window)
+            reach = offsets_within(self.satellites, self.span, centre, window)
             return Factor.of(self.satellites._log_pgfl(shifted, reach, grid))
 
         def at(t: Extended, _: Marks) -> Factor:
@@ -198,20 +218,22 @@ def add_satellites(
         alike = (centres._types is None) == (not satellites._type_shape)
         _check_alike(alike, centres.marks is not None, satellites)
         check_types(satellites, centres)
-    parts = to_working_precision((satellites, None if span is None else as_window(span, "span")))
-    _check_span(parts[1], centres.window)
-    satellites._check_window(parts[1] or centres.window)
-    return _add(require_key(key), centres, *parts, as_capacity(capacity), bool(keep_centres))
+    span = to_working_precision(None if span is None else as_window(span, "span"))
+    _check_span(span, centres.window)
+    satellites, _ = prepared(satellites, span or centres.window)
+    return _add(
+        require_key(key), centres, satellites, span, as_capacity(capacity), bool(keep_centres)
+    )
 
 
 @partial(jax.jit, static_argnames=("capacity", "keep_centres"))
 def _add(
     key: PRNGKeyArray, centres: Events, model: Any, span: Any, capacity: int, keep_centres: bool
 ) -> Events:
-    satellites = Satellites(
-        model, span, child_seed(seed_from(key), CLUSTERING), centres, centres.window
-    )
-    return finished(model, satellites.draw(capacity, keep_centres))
+    local, seed = localised(centres.window, centres), child_seed(seed_from(key), CLUSTERING)
+    drawn = Satellites(model, span, seed, local, local.window).draw(capacity, keep_centres)
+    whole = unchecked(Cluster, centres=None, satellites=model, span=span, keep_centres=keep_centres)
+    return finished(whole, restored(drawn, centres.window))
 
 
 def _check_span(span: Window | None, window: Window) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.points import Points
+from ..._data.points import Points, restored
 from ..._data.rearranging import selected
+from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_with_no_derivative
 from ..._numerics.panels import nonzero
@@ -34,10 +35,11 @@ from ..generating.weighting import Grid
 from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257
+_TIED_SHARE = 0.01
 
 
 @final
-class Mapped(AbstractWrapper):
+class Mapped(AbstractWrapper, AbstractLocated):
     """Each event t of a model is moved to φ(t): G[z] = G_model[z ∘ φ].
 
     In time, the model runs on the times that φ takes into the window, which root finding gives. In
@@ -71,6 +73,20 @@ class Mapped(AbstractWrapper):
     @property
     def fn(self) -> Any:
         return self._fn.original
+
+    def _relative_to(self, origin: Extended) -> Self:
+        model, source = localised(self.source, (self.model, self.source))
+        fn = self._fn.translated(self.source._origin, origin)
+        return replaced(self, model=model, _fn=fn, source=source)
+
+    def _is_resolved(self, window: Window) -> Bool[Array, ""]:
+        source = self.source or _preimage(lax.stop_gradient(self._fn), lax.stop_gradient(window))[0]
+        return is_resolved(source, self.model) & _has_digits(source) & _has_digits(window)
+
+    def _with_grids(self, window: Window) -> Self:
+        return replaced(
+            self, model=self.model._with_grids(self.source or _preimage(self._fn, window)[0])
+        )
 
     def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         if not isinstance(window, Interval):
@@ -128,7 +144,42 @@ def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window)
     )
     if not isinstance(points, Points) or isinstance(window, Interval):
         raise TypeError("`map_points` takes `Points` and a window in space. See `map_times`.")
-    return _moved_points(points, fn, window)
+    return _map_points(points, fn, window)
+
+
+@jax.jit
+def _map_points(points: Points, fn: UserFunction, window: Any) -> Points:
+    source = points.window
+    moved = _moved_points(
+        localised(source, points),
+        fn.translated(source._origin, window._origin),
+        localised(window, window),
+    )
+    return _checked(restored(moved, window), source)
+
+
+def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
+    """Whether a map's plain numbers can place so many points in the window, seldom two alike."""
+    if float_dtype() == np.float64:
+        return jnp.array(True)
+    is_time = isinstance(window, Interval)
+    corner, widths = (
+        (window.start, window.measure) if is_time else (window.bounds[0], window._widths)
+    )
+    corner, widths = lax.stop_gradient((jnp.abs(corner), widths))
+    shares = jnp.spacing(corner) / nonzero(widths)
+    is_crowded = (jnp.asarray(count, float_dtype()) * jnp.prod(shares) > _TIED_SHARE) | (
+        jnp.max(shares) > _TIED_SHARE
+    )
+    return ~(jnp.any((widths > 0) & (corner > FAR * widths)) & is_crowded)
+
+
+def _checked(moved: Any, source: Any) -> Any:
+    resolved = _has_digits(source, moved.count) & _has_digits(moved.window, moved.count)
+    failure = first_failure(
+        (~moved.window._is_valid(), Status.INVALID_WINDOW), (~resolved, Status.FUNCTION_UNRESOLVED)
+    )
+    return replace(moved, status=first_of(moved.status, failure))._with_clean_padding()
 
 
 @jax.jit
@@ -151,15 +202,15 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
     moved = _map_times(
         operand(require_events(events), "map_times"), to_working_precision(_as_map(fn))
     )
-    if not is_traced(moved) and moved.status == Status.INVALID_MAP != events.status:
-        raise ValueError(Status.INVALID_MAP.message)
+    if not is_traced(moved) and moved.status != events.status:
+        raise ValueError(Status(int(moved.status)).message)
     return moved
 
 
 @jax.jit
 def _map_times(events: Events, fn: UserFunction) -> Events:
     window = Interval(fn(events.window.start), fn(events.window.end))
-    return _moved(events, fn, window, _is_increasing(fn, events.window))._with_clean_padding()
+    return _moved(events, fn, window, _is_increasing(fn, events.window))
 
 
 def _as_map(fn: Any) -> UserFunction:
@@ -176,8 +227,9 @@ def _image(fn: UserFunction, t: Extended, window: Interval) -> Extended:
 def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> Events:
     times = _image(fn, events._times, window)
     valid &= jnp.all(jnp.diff(times.high) >= 0)
-    status = first_of(first_failure((~valid, Status.INVALID_MAP)), events.status)
-    return replace(events, _times=times, window=window, status=status)
+    moved = _checked(replace(events, _times=times, window=window), events.window)
+    failure = first_failure((~valid & _has_digits(events.window), Status.INVALID_MAP))
+    return replace(moved, status=first_of(failure, moved.status))
 
 
 def _is_increasing(fn: UserFunction, window: Interval) -> Bool[Array, ""]:

@@ -15,7 +15,7 @@ from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import invert, log_density, typical_value
+from ..._parts.laws.evaluation import invert, log_density_as_drawn, typical_value
 from ..._parts.parameters import is_in_domain
 from ..base import AbstractProcess
 from ..generating.marks import MarkRule
@@ -51,7 +51,8 @@ class Marked(AbstractWrapper):
 
     def _score(self, latent: PyTree) -> Float[Array, ""]:
         inner, events = latent
-        logs = log_density(self.law, jnp.where(events.mask, events.marks, typical_value(self.law)))
+        marks = jnp.where(events.mask, events.marks, typical_value(self.law))
+        logs = log_density_as_drawn(self.law, marks)
         return self.model._score(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:

@@ -52,7 +52,7 @@ class Satellites(NamedTuple):
             places, *rest = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
             wanted = (block.live[:, None] & block.events.mask).ravel() & window._contains(places)
             statuses = jnp.where(block.live, block.events.status, 0)
-            rows = (places + -window._start if in_time else places, *rest)
+            rows = (places + -window._start if in_time else Extended(places, ()), *rest)
             return state[0].extended(rows, wanted), first_of(state[1], jnp.max(statuses))
 
         row = jax.eval_shape(
@@ -66,7 +66,7 @@ class Satellites(NamedTuple):
             times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
             events = Events(window._start + times, count, window, status, types, marks)
         else:
-            events = Points(columns[0], count, window, status, columns[2])
+            events = Points(columns[0].high, count, window, status, columns[2])
         if not keep_centres:
             return events
         inside = selected(self.centres, window._contains(self.centres._places))
@@ -90,7 +90,7 @@ class Satellites(NamedTuple):
 
         def draw(slots: Int[Array, " block"], room: int) -> _Block:
             def one(slot: Array, centre: Any) -> tuple[Events, PyTree]:
-                reach = offsets_within(self.span, centre, self.window)
+                reach = offsets_within(model, self.span, centre, self.window)
                 return model._draw_latent(child_seed(self.seed, slot), reach, room)
 
             times = centres._places[slots]
@@ -116,9 +116,12 @@ class Satellites(NamedTuple):
         return lax.scan(step, state, jnp.arange(0, centres.capacity, _BLOCK, dtype=jnp.int32))[0]
 
 
-def offsets_within(span: Any, centre: Any, window: Any) -> Any:
-    """Where a centre's satellites run, measured from it: in time, not past the window's end."""
-    if not isinstance(window, Interval):
+def offsets_within(model: Any, span: Any, centre: Any, window: Any) -> Any:
+    """Where a centre's satellites run, measured from it.
+
+    In time that stops at the window's end, unless a shorter span would change their law.
+    """
+    if not isinstance(window, Interval) or (span is not None and not model._is_consistent):
         return span
     room = window._end + -centre
     if span is None:

@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from ..._data.listing import as_capacity
+from ..._data.points import Points
 from ..._data.rearranging import merged
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_alike
@@ -83,13 +84,14 @@ def superpose(*sequences: Any, capacity: int | None = None) -> Any:
     if not sequences:
         raise ValueError("`superpose` needs at least one sequence.")
     parts = [operand(events, "superpose") for events in sequences]
-    if len({(jax.tree.structure(x._columns()), x.labels) for x in parts}) > 1:
+    if len({(type(x), jax.tree.structure(x._columns()[1:]), x.labels) for x in parts}) > 1:
         raise ValueError("The sequences must have the same columns: types, labels and marks.")
     windows = [events.window for events in parts]
     if not (alike := as_alike(windows)) or not (is_traced(same := _are_same(alike)) or same):
         raise ValueError(f"The sequences must share one window; got {windows}.")
     capacity = sum(x.capacity for x in parts) if capacity is None else as_capacity(capacity)
-    parts = [replace(x, window=window) for x, window in zip(parts, alike, strict=True)]
+    if isinstance(parts[0], Points):
+        parts = [x._in_window(window) for x, window in zip(parts, alike, strict=True)]
     return _superpose(parts, capacity)
 
 

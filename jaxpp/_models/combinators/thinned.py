@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._data.points import Points
 from ..._data.rearranging import selected
+from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import is_traced, nan_unless, take
@@ -20,9 +21,9 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
-from ..._parts.fields.base import AbstractField, realised
+from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.functions import UserFunction
-from ..._parts.parameters import Domain, as_parameter, leaves_of
+from ..._parts.parameters import Domain, as_parameter, is_in_domain, leaves_of
 from ..base import AbstractProcess
 from ..generating.averaging import over_field
 from ..generating.patches import Patch, Patches, multiply
@@ -66,9 +67,7 @@ class Thinned(AbstractWrapper):
 
     def _check_window(self, window: Window) -> None:
         self.model._check_window(window)
-        if isinstance(self._source, AbstractField):
-            self._source._check_window(window)
-        else:
+        if not isinstance(self._source, AbstractField):
             Profile(self._source).check("keep", self.model, window)
 
     def _needs_draws(self, second_order: bool) -> bool:
@@ -137,7 +136,7 @@ def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
     events, source = operand(events, "thin"), to_working_precision(_as_source(keep))
     if Profile(source).reads_marks and events.marks is None:
         raise TypeError("`keep` takes a place and a mark, but the events have no marks.")
-    parts = _thin(require_key(key), events, source)
+    parts = _thin(require_key(key), events, with_grids(source, events.window))
     if not is_traced(parts) and parts[0].status == Status.INVALID_PROBABILITY != events.status:
         raise ValueError(f"{Status.INVALID_PROBABILITY.message} With types, give one for each.")
     return parts
@@ -145,7 +144,14 @@ def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
 
 @jax.jit
 def _thin(key: PRNGKeyArray, events: Any, source: Any) -> tuple[Any, Any]:
-    events, kept = _choose(seed_from(key), events, source)
+    local, kept = _choose(seed_from(key), *localised(events.window, (events, source)))
+    # A function of marks may not take the plain numbers with which it would be probed.
+    resolved = Profile(source).reads_marks or is_resolved(events.window, source)
+    failure = first_failure(
+        (~is_in_domain(source), Status.INVALID_PARAMETERS),
+        (~jnp.asarray(resolved), Status.FUNCTION_UNRESOLVED),
+    )
+    events = replace(events, status=first_of(local.status, failure))
     first, second = (selected(events, x)._with_clean_padding() for x in (kept, ~kept))
     return first, second
 

@@ -15,6 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._numerics import panels
+from ..._numerics.arrays import take
+from ..._numerics.loops import bounded_loop
 from ..._numerics.scaled import NEVER, Scaled
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
@@ -25,6 +27,7 @@ from .mesh import Mesh
 from .weighting import Factor, Grid
 
 _LARGEST_BOOST = 60.0
+_CASES_AT_ONCE = 64
 
 
 class FirstGap(NamedTuple):
@@ -110,11 +113,39 @@ def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
         level = lax.stop_gradient(spent)
         return Row(row.weights * jnp.exp(level - spent), row.log_scale - level), logs[1] - spent
 
-    rows, survival = jax.vmap(case)(first.age, first.is_delayed)
-    odds = first.odds / jnp.sum(first.odds)
-    scales = jnp.where(odds[:, None] > 0, rows.log_scale, NEVER)
-    top = jnp.max(scales, axis=0)
-    weights = jnp.sum((odds[:, None] * jnp.exp(scales - top[None]))[..., None] * rows.weights, 0)
-    survival = jnp.where(odds > 0, jnp.maximum(survival, NEVER), NEVER)
-    level = lax.stop_gradient(jnp.max(survival))
-    return Row(weights, top), level + jnp.log(jnp.sum(odds * jnp.exp(survival - level)))
+    def mixed(first: FirstGap) -> Row:
+        """Of a few cases, with the survival as one more panel's weight."""
+        rows, survival = jax.vmap(case)(first.age, first.is_delayed)
+        survival = jnp.maximum(survival, NEVER)
+        level = lax.stop_gradient(survival)
+        last = jnp.broadcast_to(jnp.exp(survival - level)[:, None, None], rows.weights[:, :1].shape)
+        weights = jnp.concatenate([rows.weights, last], axis=1) * first.odds[:, None, None]
+        scales = jnp.where(
+            first.odds[:, None] > 0, jnp.hstack([rows.log_scale, level[:, None]]), NEVER
+        )
+        return _summed(Row(weights, scales))
+
+    first = first._replace(odds=first.odds / jnp.sum(first.odds))
+    if (size := len(first.odds)) <= _CASES_AT_ONCE:
+        total = mixed(first)
+    else:
+        blocks = jax.tree.map(
+            lambda x: jnp.pad(x, (0, -size % _CASES_AT_ONCE)).reshape(-1, _CASES_AT_ONCE), first
+        )
+
+        def add(total: Row, index: Array) -> Row:
+            part = mixed(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), blocks))
+            return _summed(jax.tree.map(lambda *x: jnp.stack(x), total, part))
+
+        shape = (lags.mesh.size + 1, panels.DEGREE + 1)
+        nothing = Row(
+            jnp.zeros(shape, first.odds.dtype), jnp.full(shape[0], NEVER, first.odds.dtype)
+        )
+        used = jnp.max(jnp.where(first.odds != 0, jnp.arange(size, dtype=jnp.int32), 0))
+        total = bounded_loop(add, nothing, used // _CASES_AT_ONCE + 1, len(blocks.odds))
+    return take(total, slice(-1)), total.log_scale[-1] + jnp.log(total.weights[-1, 0])
+
+
+def _summed(rows: Row) -> Row:
+    top = jnp.max(rows.log_scale, axis=0)
+    return Row(jnp.sum(jnp.exp(rows.log_scale - top[None])[..., None] * rows.weights, axis=0), top)

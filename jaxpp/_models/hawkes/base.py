@@ -15,19 +15,22 @@ from ..._data.events import Events
 from ..._data.families import Families
 from ..._data.interval import Interval
 from ..._data.status import first_of
+from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.marking import Marking
-from ..._parts.parameters import Guess, leaves_of, unchecked, with_values
+from ..._parts.parameters import Guess, is_in_domain, leaves_of, unchecked, with_values
 from ..branching import AbstractBranchingProcess, stationary_slots
 from ..excitation.algorithms import Excitation
 from ..excitation.timeline import Owed, Timeline
 from ..families.ancestors import Past
 from ..families.forest import Forest
 from ..families.sampler import cluster, orphan_means, with_events, with_orphans
+from ..families.score import family_score
 from ..generating.family import FamilyPgfl
 from ..generating.weighting import Grid, Weighting
 from ..poisson import Poisson, Rates, mean_counts
@@ -53,7 +56,8 @@ class AbstractHawkes(AbstractBranchingProcess):
     def spectral_radius(self) -> Float[Array, ""]:
         """Of the matrix A of mean numbers of children. Below 1 there is a stationary regime."""
         self._drawn_marking()
-        return stationary.spectral_radius(to_working_precision(self)._offspring())
+        model = to_working_precision(self)
+        return or_nan(is_in_domain(model), stationary.spectral_radius(model._offspring()))
 
     @property
     @abc.abstractmethod
@@ -102,6 +106,29 @@ class AbstractHawkes(AbstractBranchingProcess):
     def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
         if self._marking is not None:
             self._marking.check_support(events)
+        if free:
+            self._check_first_event(events, free)
+
+    def _check_first_event(self, events: Events, free: tuple[str, ...]) -> None:
+        """With no immigrants, nothing explains the event that begins a cascade."""
+        baseline = [x for x in leaves_of(self) if x.name in ("baseline", "mu")]
+        if not baseline or baseline[0].name in free or is_traced((baseline[0].value, events)):
+            return
+        first = np.asarray(events.count) > 0
+        if events.history is not None:
+            first &= np.asarray(events.history.count) == 0
+        types = 0 if events._types is None else np.asarray(events._types)[..., 0]
+        if np.any(first & (np.ravel(np.asarray(baseline[0].value)).take(types, mode="clip") == 0)):
+            raise ValueError(
+                f"The log-likelihood is not finite: `{baseline[0].name}` is 0, and the first event "
+                "has no parent. To take it as given, as for a cascade, use `events.split(t)[1]` "
+                "with `t` its time."
+            )
+
+    def _fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
+        if self._marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
+            return None
+        return events._rows(events.marks).astype(float) - float(self._marking.origin)
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         return self._grow(seed, None, window, capacity)
@@ -153,8 +180,24 @@ class AbstractHawkes(AbstractBranchingProcess):
         value = general_log_likelihood(self._immigrants, self.kernel, self._timeline(events)[0])
         return value if self._marking is None else value + self._marking.log_density_of(events)
 
-    def _score(self, latent: Events) -> Float[Array, ""]:
-        return jnp.zeros(()) if self.start == "stationary" else self._log_likelihood(latent)
+    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Any]:
+        if self._marking is None and not self.kernel._may_be_singular:
+            return super()._draw_latent(seed, window, capacity)
+        families = self._draw_families(seed, window, capacity)
+        return families.events, families
+
+    def _score(self, latent: Any) -> Float[Array, ""]:
+        if self.start == "stationary":
+            return jnp.zeros(())
+        if isinstance(latent, Events):
+            return self._log_likelihood(latent)
+        events, timeline = latent.events, self._timeline(latent.events)[0]
+        baseline = own_baseline(self._immigrants, timeline)
+        value = family_score(self.kernel, timeline, latent.parent, events.window, baseline)
+        value -= jnp.sum(self._immigrants._means(events.window))
+        if self._marking is None:
+            return value
+        return value + self._marking.log_density_of(events, as_drawn=True)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         return self._immigrants._intensity(t) + self._excitation(events).at(t)

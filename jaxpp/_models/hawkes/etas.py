@@ -33,7 +33,8 @@ class ETAS(AbstractHawkes):
     Args:
         mu: the background rate, a number or a `rates` object.
         K, alpha, c, p: as above. `p` may be 1 or less.
-        m0: the reference magnitude, usually the catalogue's least. It is never estimated.
+        m0: the reference magnitude, at which the catalogue begins. If magnitudes are rounded to
+            0.1, that is 0.05 below the least of them. It is never estimated.
         magnitudes: the law of m − m0, such as `laws.GutenbergRichter(1.0, limit=5.0)`. Simulation,
             forecasts and functionals need it. The log-likelihood then includes the magnitudes' log
             densities; without it, it is that of the times alone.

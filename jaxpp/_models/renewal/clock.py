@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +39,9 @@ STARTS = get_args(StartName)
 _GAPS, _FIRST = range(2)
 
 
-class Clock(NamedTuple):
+class Clock(eqx.Module):
     gaps: AbstractLaw
-    start: str
+    start: str = eqx.field(static=True)
 
     @property
     def is_delayed(self) -> bool:

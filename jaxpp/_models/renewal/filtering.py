@@ -1,11 +1,14 @@
-"""Which event was the last immigrant? A forward filter over the most recent candidates.
+"""Sums over the candidates for the last immigrant, with derivatives of any order in both modes.
 
-Let wⱼ be the weight of the events so far with j as the last immigrant. At event i, the older
-weights are multiplied by its excitation, and it gets the weight Σ wⱼ f(tᵢ − tⱼ). Keeping only the
-last `width` candidates makes the cost linear. The clock's start is the first candidate.
+The forward filter's loops have no fixed length, so it runs without derivatives. Each weight is
+then its value times a factor x, which is 1 at the present parameters. The factors solve the linear
+system x = A x, where a row of A holds the probabilities of an immigrant's predecessor. Every
+derivative is one more solve with A, forwards or backwards, which no loop is differentiated for.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,189 +17,285 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch
+from ..._numerics.arrays import any_in_batch, largest_in_batch, nan_unless
+from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import running_sum
+from ..._numerics.failure import zero_with_nan_slope
+from ..._numerics.loops import bounded_loop
+from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.scaled import NEVER
-from ..._numerics.special import log
 from ..._parts.laws.evaluation import log_density, log_survival, typical_value
-from ..._parts.laws.excess import Excess
 from ..excitation.timeline import Timeline
+from .candidates import BLOCK, Candidates, LawFunction, Weights, block_of
 from .clock import Clock
-from .weights import Weights
+from .forward import forward_filter
 
-_BLOCK = 64
-# Most blocks of a long sequence need only so many candidates from before them.
-_RECENT, _LONG = 64, 2048
-# For each event, the share of its weight that may go missing.
-_NEGLIGIBLE = {"float64": 1e-11, "float32": 1e-8}
+State = TypeVar("State")
+Factors = Float[Array, " candidates"]
 
-
-class Pass(NamedTuple):
-    """The weights when the window opens and closes, and the logarithm taken out in between."""
-
-    opening: Weights
-    closing: Weights
-    log_scale: Float[Array, ""]
-    # The oldest candidate's share of each new weight, summed: about what dropping it has cost.
-    dropped: Float[Array, ""]
+_OFFSETS_AT_ONCE = 32
 
 
-class _Block(NamedTuple):
-    slots: Int[Array, " block"]
-    excitation: Float[Array, " block"]
+class Terms(NamedTuple):
+    """Candidates and their weights, factor · exp(logs)."""
+
+    candidate: Int[Array, " terms"]
+    logs: Float[Array, " terms"]
+    # x, times the excitations since over their present values. It is 1, or 0 past a zero one.
+    factor: Float[Array, " terms"]
+
+    @property
+    def levels(self) -> Float[Array, " terms"]:
+        return lax.stop_gradient(jnp.where(self.factor > 0.5, self.logs, NEVER))
+
+    def over(self, level: Float[Array, " #terms"]) -> Float[Array, " terms"]:
+        """A weight of zero may have any logarithm, which only its derivative needs."""
+        headroom = 0.3 * float(np.log(np.finfo(level.dtype).max))
+        scaled = jnp.exp(jnp.minimum(self.logs - level, headroom))
+        return self.factor * jnp.where(self.logs > NEVER / 2, scaled, 0)
 
 
 class Filter(NamedTuple):
-    clock: Clock
     timeline: Timeline
-    origin: Extended
-    excitation: Float[Array, " slots"]
-    width: int
+    candidates: Candidates
+    weights: Weights
+    ratios: Float[Array, " events"]
+    # Whether the candidates that matter are within the user's limit, and all values are numbers.
+    is_sound: Bool[Array, ""]
+    factors: Factors
 
-    def ages(
-        self, seen: Int[Array, " n"], t: Extended
-    ) -> tuple[Float[Array, "n width"], Int[Array, "n width"]]:
-        """After `seen` events, each candidate's age at `t`, and its slot: −1 for the origin."""
-        slots = seen[:, None] + jnp.arange(-self.width, 0, dtype=jnp.int32)[None]
-        candidates = self.timeline.times[jnp.maximum(slots, 0)].where(slots >= 0, self.origin)
-        return t[:, None] - candidates, slots
-
-    def logs(
-        self, function: Any, seen: Int[Array, " n"], t: Extended, wanted: Array | None = None
-    ) -> Float[Array, "n width"]:
-        """A function of the gaps' law, such as `log_density`, at each candidate's age."""
-        (ages, slots), gaps = self.ages(seen, t), self.clock.gaps
-        wanted = jnp.ones(seen.shape, bool) if wanted is None else wanted
-        values = function(
-            gaps, jnp.where((slots >= -1) & wanted[:, None], ages, typical_value(gaps))
+    @classmethod
+    def of(
+        cls,
+        clock: Clock,
+        timeline: Timeline,
+        origin: Extended,
+        excitation: Float[Array, " slots"],
+        limit: int | None,
+    ) -> Self:
+        spare = BLOCK - timeline.size % BLOCK
+        padding = timeline.end.map(lambda word: jnp.full(spare, word))
+        resets = origin.map(lambda *x: jnp.hstack(x), timeline.cleaned().times, padding)
+        candidates = Candidates(clock, resets, timeline.count)
+        live = jnp.arange(candidates.size, dtype=jnp.int32) < timeline.count
+        excitation = jnp.where(live, jnp.pad(excitation, (0, spare)), 1)
+        is_zero = excitation < float(np.finfo(excitation.dtype).tiny) ** 0.9
+        sizes = lax.stop_gradient(jnp.where(is_zero, 1 / typical_value(clock.gaps), excitation))
+        weights = without_derivatives(
+            lambda: forward_filter(candidates, jnp.log(sizes), is_zero, limit)
         )
-        if not self.clock.is_delayed:
-            return values
-        age = jnp.where(wanted & (seen < self.width), t - self.origin, typical_value(gaps))
-        return jnp.where(slots == -1, function(Excess(gaps), age)[:, None], values)
+        is_sound = ~jnp.isnan(jnp.sum(weights.shift) + jnp.sum(weights.birth))
+        if limit is not None:
+            is_sound &= jnp.max(weights.depth) <= min(limit, 2**31 - 1)
+        ones = jnp.ones(candidates.size + 1, excitation.dtype)
+        unsolved = cls(timeline, candidates, weights, excitation / sizes, is_sound, ones)
+        return unsolved._replace(factors=_factors(unsolved))
 
-    def run(self, *, keep: bool = False) -> tuple[Pass, Any]:
-        """With `keep`, also the weights after each number of events, in events × width memory."""
-        size, dtype = self.timeline.size, self.excitation.dtype
-        length = min(size, _BLOCK)
-        slots = jnp.arange(-(-size // length) * length, dtype=jnp.int32).reshape(-1, length)
-        tries_narrow = (
-            size > _LONG and self.width >= _RECENT + _BLOCK and dtype == np.float64 and not keep
-        )
+    @property
+    def reach(self) -> Int[Array, ""]:
+        """How many of the latest candidates any sum needs."""
+        return jnp.minimum(jnp.max(self.weights.depth) + BLOCK, self.timeline.count + 1)
 
-        def visit(state: Pass, block: _Block) -> tuple[Pass, Any]:
-            if not tries_narrow:
-                return self._in_logs(state, block, keep)
-            quick, enough = self._by_solving(state, block)
-            return lax.cond(
-                any_in_batch(~enough),
-                lambda: self._in_logs(state, block, keep),
-                lambda: (quick, None),
-            )
+    def fold(
+        self,
+        visit: Callable[[State, Terms], State],
+        state: State,
+        function: LawFunction,
+        seen: Int[Array, " queries"] | None,
+        t: Extended,
+        wanted: Any = True,
+    ) -> State:
+        """Over the weights after `seen` events times exp(`function`) at `t`, the newest first.
 
-        # Reverse mode computes each block again. This has to enclose the `cond`, which would
-        # otherwise keep a copy of the whole sequence for every block.
-        @jax.checkpoint
-        def visit_if_needed(state: Pass, block: _Block) -> tuple[Pass, Any]:
-            if keep or size <= _LONG:
-                return visit(state, block)
-            needed = any_in_batch(block.slots[0] < self.timeline.count)
-            return lax.cond(needed, visit, lambda state, _: (state, None), state, block)
-
-        first = Weights.of_newest(self.width)
-        blocks = _Block(slots, self.excitation[jnp.minimum(slots, size - 1)])
-        final, kept = lax.scan(visit_if_needed, Pass(first, first, *jnp.zeros(2, dtype)), blocks)
-        if keep:
-            kept = jax.tree.map(
-                lambda x, rows: jnp.vstack([x, rows.reshape(-1, self.width)]), first, kept
-            )
-        return final, kept
-
-    def log_likelihood(self, final: Pass) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """Less the kernel's integral; and whether the dropped candidates are negligible."""
-        timeline = self.timeline
-        logs = self.logs(
-            log_survival, timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end)
-        )
-        value = final.log_scale + final.closing.log_sum(logs[1]) - final.opening.log_sum(logs[0])
-
-        terms, _ = final.closing.times_exp(logs[1])
-        allowed = 2 * _NEGLIGIBLE[value.dtype.name] * (100 + timeline.count.astype(value.dtype))
-        negligible = (final.dropped + terms[0] / jnp.sum(terms) <= allowed) & (value > NEVER / 2)
-        return jnp.where(value <= NEVER / 2, -jnp.inf, value), negligible | (
-            timeline.count < self.width
-        )
-
-    def _least_excitation(self) -> Float[Array, ""]:
-        """Negligible, but with a reciprocal that second derivatives can square."""
-        share = 1e-100 if self.excitation.dtype == np.float64 else 1e-15
-        return share / typical_value(self.clock.gaps)
-
-    def _log_densities(self, slots: Int[Array, " n"]) -> Float[Array, "n width"]:
-        """Of the gap from each candidate to each event."""
-        within = jnp.minimum(slots, self.timeline.size - 1)
-        return self.logs(
-            log_density, within, self.timeline.times[within], slots < self.timeline.count
-        )
-
-    def _in_logs(self, state: Pass, block: _Block, keep: bool) -> tuple[Pass, Any]:
-        timeline, (slots, excitation), logs = self.timeline, block, self._log_densities(block.slots)
-        sizes = lax.stop_gradient(jnp.maximum(excitation, self._least_excitation()))
-
-        def step(carry: tuple[Weights, Weights], row: tuple[Array, ...]) -> tuple[Any, Any]:
-            (opening, closing), (slot, *event) = carry, row
-            weights, shift, dropped = closing.after(*event)
-            weights = weights.where(slot < timeline.count, closing)
-            if timeline.first_scored is not None:
-                opening = weights.where(slot < timeline.first_scored, opening)
-            return (opening, weights), (shift, dropped, weights if keep else None)
-
-        rows = (slots, logs, excitation / sizes, jnp.log(sizes))
-        (opening, closing), (shifts, dropped, kept) = lax.scan(
-            step, (state.opening, state.closing), rows
-        )
-        gain = jnp.sum(jnp.where(timeline.is_scored(slots), shifts, 0))
-        # An infinite density leaves no weights to go on with.
-        gain = jnp.where(jnp.any(logs == jnp.inf), jnp.nan, gain)
-        dropped = jnp.sum(jnp.where(slots < timeline.count, dropped, 0))
-        return Pass(opening, closing, state.log_scale + gain, state.dropped + dropped), kept
-
-    def _by_solving(self, state: Pass, block: _Block) -> tuple[Pass, Bool[Array, ""]]:
-        """The same as one triangular system, and whether nothing was lost by that.
-
-        The candidates are the block's own events and the few before it.
+        Without `seen` there is a query before each event, for which slices replace gathers.
         """
-        timeline, gaps, slots = self.timeline, self.clock.gaps, block.slots
-        times = timeline.times[slots[0] + jnp.arange(-_RECENT, _BLOCK, dtype=jnp.int32)]
-        scored = timeline.is_scored(slots)
-        suitable = (slots[0] >= _RECENT) & (slots[-1] < timeline.count) & (scored[0] == scored[-1])
-        earlier = np.arange(-_RECENT, _BLOCK) < np.arange(_BLOCK)[:, None]
-        ages = times[_RECENT:, None] - times[None]
-        suitable &= jnp.all(times[1:] - times[:-1] > 0)
-        logs = gaps._log_density(jnp.where(earlier & suitable, ages, typical_value(gaps)))
+        weights, candidates = self.weights, self.candidates
+        counts = jnp.arange(candidates.size, dtype=jnp.int32) if seen is None else seen
+        firsts = candidates.firsts(function, t, wanted & (counts < self.reach))
 
-        # Each row is divided by its own size, so that no weight can overflow. `products` is the
-        # logarithm of the product of the excitations since the block began.
-        faded = log(jnp.maximum(block.excitation, self._least_excitation()))
-        sizes = lax.stop_gradient(jnp.maximum(faded, jnp.max(logs, axis=1)))
-        products = jnp.pad(running_sum(faded - sizes), (_RECENT, 0))
-        exponents = logs + (products[_RECENT - 1 : -1] - sizes)[:, None] - products[None]
-        matrix = jnp.exp(jnp.where(earlier, exponents, -jnp.inf))
+        def earlier(column: Array, offset: Any) -> Array:
+            return jnp.roll(column, offset)[:-1] if seen is None else column[seen - offset]
 
-        old, top = state.closing.newest(_RECENT).times_exp(jnp.zeros(_RECENT))
-        known = jnp.matmul(matrix[:, :_RECENT], old, precision="highest")
-        new = solve_triangular(-matrix[:, _RECENT:], known, lower=True, unit_diagonal=True)
-        closing, shift = Weights.of(
-            jnp.append(old, new) * jnp.exp(products[-1] - products), self.width
+        @partial(jax.checkpoint, prevent_cse=False)
+        def step(carry: tuple[State, Array], offset: Array) -> tuple[tuple[State, Array], None]:
+            (state, factors), candidate = carry, counts - offset
+            growth, birth, resets = jax.tree.map(
+                partial(earlier, offset=offset), (weights.growth, weights.birth, candidates.resets)
+            )
+            logs = (weights.growth.map(partial(earlier, offset=0)) - growth) + birth
+            is_live = wanted & (candidate >= 0) & (offset < self.reach) & (birth > NEVER / 2)
+            logs += candidates.at_ages(function, t - resets, candidate == 0, firsts, is_live)
+            state = visit(state, Terms(candidate, logs, earlier(factors, 0)))
+            return (state, jnp.pad(factors[:-1] * self.ratios, (1, 0))), None
+
+        def several(carry: tuple[State, Array], index: Array) -> tuple[State, Array]:
+            offsets = index * _OFFSETS_AT_ONCE + jnp.arange(_OFFSETS_AT_ONCE, dtype=jnp.int32)
+            return lax.scan(step, carry, offsets)[0]
+
+        steps, most = -(-self.reach // _OFFSETS_AT_ONCE), self.timeline.size // _OFFSETS_AT_ONCE + 1
+        return bounded_loop(several, (state, self.factors), steps, most)[0]
+
+    def sums(
+        self,
+        function: LawFunction,
+        seen: Int[Array, " queries"],
+        t: Extended,
+        wanted: Any = True,
+    ) -> tuple[Float[Array, " queries"], Float[Array, " queries"]]:
+        """Of those terms, as a sum of ordinary size and the logarithm that was taken out."""
+
+        def add(state: tuple[Array, Array], terms: Terms) -> tuple[Array, Array]:
+            level = jnp.maximum(state[1], terms.levels)
+            return state[0] * jnp.exp(state[1] - level) + terms.over(level), level
+
+        zeros = jnp.zeros(seen.shape, self.ratios.dtype)
+        return self.fold(add, (zeros, zeros + NEVER), function, seen, t, wanted)
+
+    def survivors(self, seen: Int[Array, ""], t: Extended) -> Terms:
+        """For one query, all the terms of the survival function at once, the newest first."""
+        offsets = jnp.arange(self.timeline.size + 1, dtype=jnp.int32)
+        candidate, wanted = (
+            jnp.maximum(seen - offsets, 0),
+            (offsets <= seen) & (offsets < self.reach),
+        )
+        ratios = linear_recurrence(self.ratios[candidate], (offsets == 0).astype(self.ratios.dtype))
+        logs = self.candidates.logs(log_survival, candidate[None], t[None, None], wanted[None])[0]
+        logs += self.weights.carried(seen, candidate)
+        return Terms(candidate, logs, ratios * self.factors[candidate])
+
+    def log_likelihood(self) -> Float[Array, ""]:
+        """Less the kernel's integral."""
+        timeline, shift = self.timeline, self.weights.shift
+
+        def log_total(seen: Array, t: Extended) -> Array:
+            terms = self.survivors(seen, t)
+            level = jnp.max(terms.levels)
+            return jnp.log(jnp.sum(terms.over(level))) + level
+
+        if timeline.first_scored is None:
+            opening, closing = 0.0, log_total(timeline.count, timeline.end)
+        else:
+            ends = timeline.start.map(jnp.append, timeline.end)
+            opening, closing = jax.vmap(log_total)(timeline.counts_at_ends, ends)
+        scored = timeline.is_scored(jnp.arange(len(shift), dtype=jnp.int32))
+        value = jnp.sum(jnp.where(scored, shift, 0)) + closing - opening
+        return nan_unless(self.is_sound, jnp.where(closing > NEVER / 2, value, -jnp.inf))
+
+    def _levels(self, events: Array) -> tuple[Array, Array]:
+        """The logarithm of each event's weight as an immigrant, and whether it has any."""
+        birth = self.weights.birth[events + 1]
+        is_possible = birth > NEVER / 2
+        return jnp.where(is_possible, self.weights.shift[events] + birth, 0), is_possible
+
+    def _solve(self) -> Factors:
+        events = jnp.arange(self.candidates.size, dtype=jnp.int32)
+        levels, is_possible = self._levels(events)
+
+        @jax.checkpoint
+        def multiply(x: Factors) -> Factors:
+            total = self._replace(factors=x).fold(
+                lambda total, terms: total + terms.over(levels),
+                jnp.zeros_like(levels),
+                log_density,
+                None,
+                self.candidates.resets[1:],
+                is_possible,
+            )
+            return x - jnp.pad(total, (1, 0))
+
+        held = lax.stop_gradient(self)
+        return lax.custom_linear_solve(
+            multiply,
+            jnp.zeros_like(self.factors).at[0].set(1),
+            solve=lambda _, b: held._forwards(b),
+            transpose_solve=lambda _, b: held._backwards(b),
         )
 
-        terms, _ = lax.stop_gradient(state.closing.times_exp(self._log_densities(slots[:1])[0]))
-        dropped = jnp.sum(terms[:-_RECENT]) / jnp.sum(terms)
-        enough = suitable & (dropped <= _NEGLIGIBLE["float64"] * _BLOCK)
-        enough &= jnp.min(new) > 1e-80
-        # Logarithms cannot give the derivative at a branching of zero.
-        enough &= jnp.max(faded - sizes) > -10
-        gain = jnp.where(scored[0], top + shift + jnp.sum(sizes), 0)
-        opening = state.opening.where(scored[0], closing)
-        return Pass(opening, closing, state.log_scale + gain, state.dropped + dropped), enough
+    def _tile(self, index: Array, back: Array) -> Float[Array, "block block"]:
+        """Of A: a block's rows, and the candidates from so many blocks before it."""
+        rows, own = block_of(index), block_of(index - back)[None] + 1
+        levels, is_possible = self._levels(rows)
+        logs = self.weights.after(rows[:, None], own)
+        times, wanted = self.candidates.resets[rows + 1][:, None], is_possible[:, None]
+        logs += self.candidates.logs(log_density, own, times, wanted & (logs > NEVER / 2))
+        return jnp.exp(logs - levels[:, None])
+
+    def _fold_tiles(
+        self, index: Array, visit: Callable[[State, Array, Array], State], state: State, first: int
+    ) -> State:
+        """`visit(state, tile, where its candidates are in a vector with a block before it)`."""
+
+        def is_open(carry: tuple[Array, State]) -> Array:
+            return any_in_batch((carry[0] - 1) * BLOCK < self.weights.depth[index]) & (
+                carry[0] <= index + 1
+            )
+
+        def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+            back, state = carry
+            return back + 1, visit(state, self._tile(index, back), (index - back + 1) * BLOCK)
+
+        return lax.while_loop(is_open, step, (jnp.int32(first), state))[1]
+
+    def _row_sums(self, index: Array) -> Float[Array, " block"]:
+        """They are 1 but for rounding, which in float32 would build up along the sequence."""
+        ones = jnp.ones(BLOCK, self.factors.dtype)
+        if ones.dtype == np.float64:
+            return ones
+        sums = self._fold_tiles(index, lambda total, tile, _: total + tile.sum(1), 0 * ones, 0)
+        return jnp.where(sums > 0, sums, 1)
+
+    def _forwards(self, b: Factors) -> Factors:
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, x = state
+            sums, at = self._row_sums(index), (index + 1) * BLOCK
+
+            def add(known: Array, tile: Array, at: Array) -> Array:
+                return known + _product(tile, _part(x, at))
+
+            known = _part(x, at) + self._fold_tiles(index, add, 0 * sums, 1) / sums
+            own = _substitute(-self._tile(index, jnp.int32(0)) / sums[:, None], known)
+            return index + 1, lax.dynamic_update_slice(x, own, (at,))
+
+        # The clock's start adds the same to every factor, so the factors themselves need no loop.
+        rest = b.at[0].set(0)
+        last = jnp.where(jnp.any(rest != 0), self.timeline.count, 0)
+        start = (jnp.int32(0), jnp.pad(rest, (BLOCK - 1, 0)))
+        x = lax.while_loop(lambda state: any_in_batch(state[0] * BLOCK < last), step, start)[1]
+        return b[0] + x[BLOCK - 1 :]
+
+    def _backwards(self, b: Factors) -> Factors:
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, x = state
+            sums, at = self._row_sums(index), (index + 1) * BLOCK
+            inner = -self._tile(index, jnp.int32(0)) / sums[:, None]
+            own = _substitute(inner, _part(x, at), trans=1)
+
+            def add(x: Array, tile: Array, at: Array) -> Array:
+                return lax.dynamic_update_slice(x, _part(x, at) + _product(own / sums, tile), (at,))
+
+            return index - 1, self._fold_tiles(
+                index, add, lax.dynamic_update_slice(x, own, (at,)), 1
+            )
+
+        start = (largest_in_batch(self.timeline.count // BLOCK), jnp.pad(b, (BLOCK - 1, 0)))
+        return lax.while_loop(lambda state: state[0] >= 0, step, start)[1][BLOCK - 1 :]
+
+
+@jax.custom_jvp
+def _factors(hidden: Filter) -> Factors:
+    """Ones, which spares a plain value the system. If JAX dropped the rule, slopes would be NaN."""
+    total = sum(map(jnp.sum, jax.tree.leaves((hidden.candidates.clock, hidden.ratios))))
+    return hidden.factors + zero_with_nan_slope(jnp.asarray(total))
+
+
+@_factors.defjvp
+def _factors_rule(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+    return jax.jvp(Filter._solve, primals, tangents)
+
+
+def _part(x: Array, at: Array) -> Float[Array, " block"]:
+    return lax.dynamic_slice(x, (at,), (BLOCK,))
+
+
+_product = partial(jnp.matmul, precision="highest")
+_substitute = partial(solve_triangular, lower=True, unit_diagonal=True)

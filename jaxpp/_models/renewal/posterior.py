@@ -1,95 +1,78 @@
 """What the filter says given the observed times only: the immigrants' rate, and who they were."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import nan_unless, take
-from ..._numerics.extended import Extended, search_sorted
+from ..._numerics.arrays import nan_unless
+from ..._numerics.extended import Extended
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.variates import categorical
-from ..._parts.laws.evaluation import log_density, log_hazard, log_survival
-from .filtering import Filter, Pass
+from ..._numerics.scaled import NEVER
+from ..._parts.laws.evaluation import log_density, log_survival
+from .filtering import Filter, Terms
 
 
 def immigration_rate(hidden: Filter, t: Extended) -> Float[Array, " times"]:
     """The hazard, averaged over the candidates for the last immigrant."""
-    final, kept = hidden.run(keep=True)
-    seen = search_sorted(hidden.timeline.times, t, count=hidden.timeline.count)
-    odds, _ = take(kept, seen).times_exp(hidden.logs(log_survival, seen, t))
-    hazards = jnp.exp(hidden.logs(log_hazard, seen, t))
-    hazards = jnp.where((odds > 0) | jnp.isfinite(hazards), hazards, 0)
-    rate = jnp.sum(odds * hazards, -1) / jnp.sum(odds, -1)
-    return nan_unless(_is_sound(hidden, final), rate)
+    seen = hidden.timeline.count_before(t)
+    density, survival = (hidden.sums(x, seen, t) for x in (log_density, log_survival))
+    rate = density[0] / survival[0] * jnp.exp(density[1] - survival[1])
+    return nan_unless(is_possible(hidden), rate)
 
 
 def integrated_immigration(hidden: Filter, t: Extended) -> Float[Array, " times"]:
     """Between events, it is minus the logarithm of the probability that no immigrant came."""
-    (final, kept), timeline = hidden.run(keep=True), hidden.timeline
-    resets = hidden.origin.map(jnp.append, timeline.times)
-
-    def since_last_event(seen: Array, t: Extended) -> Array:
-        weights = take(kept, seen)
-        before, after = (
-            weights.log_sum(hidden.logs(log_survival, seen, x)) for x in (resets[seen], t)
-        )
-        return before - after
-
-    t = t.map(jnp.append, timeline.start)
-    seen = search_sorted(timeline.times, t, count=timeline.count)
-    whole = jnp.minimum(timeline.slots, timeline.count)
-    pieces = since_last_event(jnp.append(whole, seen), timeline.times.map(jnp.append, t))
-    totals = extended_running_sum(jnp.pad(pieces[: timeline.size], (1, 0)))[seen]
-    rest = pieces[timeline.size :]
-    return nan_unless(
-        _is_sound(hidden, final), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:])
-    )
-
-
-def immigrant_probabilities(hidden: Filter) -> Float[Array, " slots"]:
-    """The likelihood is linear in each excitation, whose share of it is the chance of a child."""
-
-    def log_likelihood(multipliers: Array) -> tuple[Array, Array]:
-        scaled = hidden._replace(excitation=hidden.excitation * multipliers)
-        final, _ = scaled.run()
-        return scaled.log_likelihood(final)[0], _is_sound(scaled, final)
-
-    shares, sound = jax.grad(log_likelihood, has_aux=True)(jnp.ones_like(hidden.excitation))
-    return nan_unless(sound, jnp.clip(1 - shares, 0, 1))
+    timeline, t = hidden.timeline, t.map(jnp.append, hidden.timeline.start)
+    seen = timeline.count_before(t)
+    rows = jnp.append(jnp.minimum(timeline.slots, timeline.count), seen)
+    ends = hidden.candidates.resets[rows].map(lambda *x: jnp.hstack(x), timeline.cleaned().times, t)
+    total, level = hidden.sums(log_survival, jnp.tile(rows, 2), ends)
+    before, after = jnp.split(jnp.log(total) + level, 2)
+    gaps, rest = jnp.split(before - after, [timeline.size])
+    totals = extended_running_sum(jnp.pad(gaps, (1, 0)))[seen]
+    return nan_unless(is_possible(hidden), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:]))
 
 
 def draw_immigrants(hidden: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[Array, " slots"]:
     """Draw the last immigrant, then the one before it, and so on back to the clock's start."""
-    (_, kept), timeline = hidden.run(keep=True), hidden.timeline
+    timeline = hidden.timeline
+
+    def predecessors(function: Any, seen: Array, t: Extended, chances: Array, wanted: Any) -> Array:
+        total, level = hidden.sums(function, seen, t, wanted)
+
+        def visit(state: tuple[Array, Array], terms: Terms) -> tuple[Array, Array]:
+            (chosen, unspent), weight = state, terms.over(level)
+            return jnp.where(
+                (unspent > 0) & (weight > 0), terms.candidate, chosen
+            ), unspent - weight
+
+        return hidden.fold(visit, (seen, chances * total), function, seen, t, wanted)[0] - 1
+
     slots, count = timeline.slots, timeline.count[None]
-    logs = jnp.vstack(
-        [
-            hidden.logs(log_density, slots, timeline.times, slots < count),
-            hidden.logs(log_survival, count, timeline.end[None]),
-        ]
-    )
-    seen = jnp.append(slots, count)
-    previous = (
-        seen - hidden.width + jax.vmap(categorical)(uniforms, take(kept, seen).times_exp(logs)[0])
-    )
+    previous = predecessors(log_density, slots, timeline.times, uniforms[:-1], slots < count)
+    (last,) = predecessors(log_survival, count, timeline.end[None], uniforms[-1:], True)
 
     def step(wanted: Array, event: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.where(wanted == event[0], event[1], wanted), wanted == event[0]
 
-    return lax.scan(step, previous[-1], (slots, previous[:-1]), reverse=True)[1]
+    return lax.scan(step, last, (slots, previous), reverse=True)[1]
 
 
 def last_immigrant(
     hidden: Filter,
-) -> tuple[Float[Array, " width"], Float[Array, " width"], Bool[Array, " width"]]:
-    """At the window's end: each candidate's odds, its age, and whether it is the clock's start."""
-    (final, _), now = hidden.run(), (hidden.timeline.count[None], hidden.timeline.end[None])
-    odds, _ = final.closing.times_exp(hidden.logs(log_survival, *now)[0])
-    ages, slots = hidden.ages(*now)
-    return nan_unless(_is_sound(hidden, final), odds), ages[0], slots[0] == -1
+) -> tuple[Float[Array, " candidates"], Float[Array, " candidates"], Bool[Array, " candidates"]]:
+    """At the window's end: each candidate's odds, its age, and whether it is the clock's start.
+
+    The newest is first. Those that do not matter have odds and an age of zero.
+    """
+    terms, end = hidden.survivors(hidden.timeline.count, hidden.timeline.end), hidden.timeline.end
+    level = jnp.max(terms.levels)
+    odds = nan_unless(hidden.is_sound & (level > NEVER / 2), terms.over(level))
+    ages = jnp.where(terms.logs > NEVER / 2, end - hidden.candidates.resets[terms.candidate], 0)
+    return odds, ages, terms.candidate == 0
 
 
-def _is_sound(hidden: Filter, final: Pass) -> Bool[Array, ""]:
-    value, accurate = hidden.log_likelihood(final)
-    return accurate & jnp.isfinite(value)
+def is_possible(hidden: Filter) -> Bool[Array, ""]:
+    return jnp.isfinite(lax.stop_gradient(hidden).log_likelihood())

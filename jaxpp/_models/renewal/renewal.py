@@ -1,7 +1,7 @@
 """The renewal process."""
 
 from functools import partial
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -14,8 +14,10 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import float_dtype, nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
 from ..._numerics.scaled import Scaled
@@ -23,11 +25,19 @@ from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._numerics.walk import Walk
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import log_density, log_hazard, log_survival, mean_of, typical_value
+from ..._parts.laws.evaluation import (
+    log_density,
+    log_density_as_drawn,
+    log_hazard,
+    log_survival,
+    mean_of,
+    typical_value,
+)
 from ..._parts.parameters import is_in_domain, prefixed
 from ..base import AbstractForecastingProcess, Start
 from ..branching import check_start
 from ..excitation.timeline import Timeline
+from ..families.score import censoring_lag
 from ..generating.mesh import Mesh
 from ..generating.renewals import shortest_gap
 from ..generating.weighting import Grid, Weighting
@@ -116,11 +126,15 @@ class Renewal(AbstractForecastingProcess):
     ) -> Float[Array, " n"]:
         return self._clock.of_gap(log_survival, t - resets[seen], seen == 0)
 
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def _score(self, latent: Events) -> Float[Array, ""]:
+        floor = censoring_lag(latent.window)
+        return self._log_likelihood(latent, partial(log_density_as_drawn, floor=floor))
+
+    def _log_likelihood(self, events: Events, density: Any = log_density) -> Float[Array, ""]:
         timeline, resets = self._resets(events)
         scored = timeline.is_scored(timeline.slots)
         gaps = jnp.where(scored, timeline.times - resets[:-1], typical_value(self.gaps))
-        densities = self._clock.of_gap(log_density, gaps, timeline.slots == 0)
+        densities = self._clock.of_gap(density, gaps, timeline.slots == 0)
         ends = self._log_survival(
             resets, timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end)
         )
@@ -184,7 +198,7 @@ def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
 
 
 def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
-    if (resolution := whole_number(resolution, "resolution")) % 16:
+    if (resolution := whole_number(resolution, "resolution", limits.RENEWAL_RESOLUTION)) % 16:
         raise ValueError(f"`resolution` must be a positive multiple of 16; got {resolution!r}.")
     return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
 

@@ -1,7 +1,7 @@
 """The renewal Hawkes process."""
 
-import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -15,23 +15,26 @@ from ..._data.events import Events
 from ..._data.families import IMMIGRANT, Families
 from ..._data.interval import Interval
 from ..._data.status import Status
-from ..._numerics.arrays import is_traced, nan_unless, whole_number
+from ..._numerics.arrays import is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended
+from ..._numerics.failure import or_nan
+from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, uniform
 from ..._numerics.walk import Walk
 from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import mean_of
+from ..._parts.laws.evaluation import log_density, log_density_as_drawn, mean_of
 from ..._parts.parameters import prefixed
-from ..base import Start, is_usable
+from ..base import Start, is_usable, scorable
 from ..branching import AbstractBranchingProcess, check_start, stationary_slots
 from ..excitation.survey import kernel_starts
 from ..excitation.timeline import Timeline
 from ..families.ancestors import Past
 from ..families.forest import Forest, Nodes
 from ..families.sampler import cluster, with_orphans
+from ..families.score import censoring_lag, drawn_excitation
 from ..generating.family import FamilyPgfl
 from ..generating.renewals import shortest_gap
 from ..generating.weighting import Grid, Weighting
@@ -43,8 +46,6 @@ from .labelled import labelled_log_likelihood
 from .renewal import gap_moments
 from .ties import check_ties
 
-_CANDIDATES = 256
-_WIDENING = 4
 # A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
 _GAPS_BEFORE = 64
 _CANDIDATE_STREAM = 2
@@ -62,8 +63,8 @@ class RenewalHawkes(AbstractBranchingProcess):
         kernel: h, from `kernels`, for one type.
         start: as for `Renewal`. The event of `"event"` has children too. `"delayed"` makes the
             immigrants stationary, and `"stationary"` adds the families from before the window.
-        candidates: how many of the latest events may be the last immigrant. Results are NaN if
-            older ones matter. By default it is 256 under `jit` or `grad`, and otherwise enough.
+        candidates: a limit on the work. Results are NaN if more than so many of the latest events
+            may be the last immigrant. By default there is none, and verbs lift it.
     """
 
     gaps: AbstractLaw
@@ -81,7 +82,9 @@ class RenewalHawkes(AbstractBranchingProcess):
     ) -> None:
         self.gaps, self.kernel = require_law(gaps, "gaps"), require_kernel(kernel)
         self.start = check_start(start, STARTS)
-        self.candidates = None if candidates is None else whole_number(candidates, "candidates", 2)
+        self.candidates = (
+            None if candidates is None else whole_number(candidates, "candidates", 2**63, 2)
+        )
         if kernel._type_shape:
             raise ValueError(
                 "`RenewalHawkes` has one type, so its kernel's `branching` cannot be a matrix."
@@ -160,7 +163,23 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _score(self, latent: Any) -> Float[Array, ""]:
         if self.start == "stationary":
             return jnp.zeros(())
-        return _labelled_log_likelihood(self, latent.events, latent.parent == IMMIGRANT)
+        events, (whole, _) = latent.events, self._timeline(latent.events)
+        # A sample lists its founder, so its slots are the timeline's.
+        parent = jnp.pad(
+            latent.parent, (0, whole.size - events.capacity), constant_values=IMMIGRANT
+        )
+        excitation, _, spent = drawn_excitation(self.kernel, whole, parent, events.window)
+        density = partial(log_density_as_drawn, floor=censoring_lag(events.window))
+        return self._labelled(events, excitation, latent.parent == IMMIGRANT, density) - spent
+
+    def _labelled(self, events: Events, excitation: Array, flags: Array, density: Any) -> Array:
+        """`excitation` is along the whole timeline, and `flags` along the events' own slots."""
+        whole, first = self._timeline(events)
+        explained = self._clock.after_founder(whole)
+        flags = jnp.append(flags, False)[explained.slots + (whole.size - explained.size - first)]
+        return labelled_log_likelihood(
+            self._clock, explained, origin_of(events), excitation[-explained.size :], flags, density
+        )
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
         clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
@@ -183,25 +202,19 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         return self._clock.timeline(events)
 
-    def _filter(self, events: Events) -> tuple[Filter, Float[Array, ""]]:
+    def _filter(self, events: Events, multipliers: Any = 1.0) -> tuple[Filter, Float[Array, ""]]:
         """The filter over these events, and the kernel's integral."""
         added = self._excitation(events)
         excitation, spent = added.at_events()
         explained = self._clock.after_founder(added.timeline)
-        width = min(self.candidates or _CANDIDATES, explained.size + 1)
-        return Filter(
-            self._clock, explained, origin_of(events), excitation[-explained.size :], width
+        excitation = (multipliers * excitation)[-explained.size :]
+        return Filter.of(
+            self._clock, explained, origin_of(events), excitation, self.candidates
         ), spent
 
-    def _truncated_log_likelihood(self, events: Events) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """A lower bound, and whether it is as good as exact."""
-        hidden, spent = self._filter(events)
-        value, accurate = hidden.log_likelihood(hidden.run()[0])
-        return nan_unless(self._clock.is_possible(), value - spent), accurate
-
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
-        value, accurate = self._truncated_log_likelihood(events)
-        return nan_unless(accurate, value)
+        hidden, spent = self._filter(events)
+        return nan_unless(self._clock.is_possible(), hidden.log_likelihood() - spent)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         excitation = self._excitation(events).at(t)
@@ -214,7 +227,11 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
     ) -> Float[Array, " slots"]:
-        return _with_founder(posterior.immigrant_probabilities(self._filter(events)[0]), timeline)
+        """The likelihood is linear in each excitation, whose share is the chance of a child."""
+        value, shares = jax.value_and_grad(lambda x: self._filter(events, x)[0].log_likelihood())(
+            jnp.ones_like(timeline.times.high)
+        )
+        return nan_unless(jnp.isfinite(value), jnp.clip(1 - shares, 0, 1))
 
     def _draw_immigrants(
         self, seed: Seed, timeline: Timeline, events: Events
@@ -236,27 +253,15 @@ class RenewalHawkes(AbstractBranchingProcess):
         super()._check_past(events)
         self._check_likelihood(events)
 
-    def _is_accurate(self, events: Events) -> Bool[Array, ""]:
-        return self._truncated_log_likelihood(events)[1]
-
-    def _finer(self, slots: int, *, in_verb: bool) -> list[Self]:
-        models, width = [], self.candidates or _CANDIDATES
-        while width <= slots and (in_verb or self.candidates is None):
-            width *= _WIDENING
-            models.append(self._with_candidates(width))
-        return models
-
-    def _with_candidates(self, candidates: int) -> Self:
-        model = copy.copy(self)
-        object.__setattr__(model, "candidates", candidates)
-        return model
+    def _without_limits(self) -> Self:
+        return replaced(self, candidates=None)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         mean, dispersion = self._clock.rough_count(window)
         return self._rough_families(np.array([mean]), dispersion, window)
 
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free, costly=True, function=_lower_bound)
+        return AutomaticObjective(free, costly=True)
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""
@@ -268,10 +273,6 @@ class RenewalHawkes(AbstractBranchingProcess):
                 gaps = self.gaps._guess(mean / (1 - scales.share), spread * np.ones_like(mean))
                 starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
         return starts
-
-
-def _lower_bound(model: RenewalHawkes, events: Events) -> Array:
-    return model._truncated_log_likelihood(events)[0]
 
 
 def _planted(steps: Walk, slots: int) -> Forest:
@@ -287,9 +288,7 @@ def _with_founder(values: Array, timeline: Timeline) -> Array:
 
 @jax.jit
 def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
-    (hidden, spent), (whole, first) = model._filter(events), model._timeline(events)
-    offset = whole.size - hidden.timeline.size - first
-    value = labelled_log_likelihood(hidden, flags, offset) - spent
-    return nan_unless(
-        is_usable(model, events) & hidden.clock.is_possible() & (events.count <= len(flags)), value
-    )
+    valid = is_usable(model, events) & model._clock.is_possible() & (events.count <= len(flags))
+    events = scorable(events)
+    excitation, spent = model._excitation(events).at_events()
+    return or_nan(valid, model._labelled(events, excitation, flags, log_density) - spent)

@@ -1,20 +1,22 @@
 """A fixed number of independent points."""
 
-import math
 import operator
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window
+from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
+from ..._numerics.limits import check_limit
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.roots import increasing_root
@@ -33,6 +35,7 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     """Exactly `n` independent points of density f in the window: G[z] = (∫ z f)ⁿ.
 
     The log-likelihood is log n! + Σ log f, and minus infinity for any other number of points.
+    Events with a history are those of the `n` that it leaves.
 
     Args:
         density: a `rates` object or a JAX function, to which f is proportional. By default it is
@@ -46,6 +49,7 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         if not hasattr(n, "__index__") or operator.index(n) < 0:
             raise ValueError(f"`n` must be a whole number that is not negative; got {n!r}.")
         self.n = operator.index(n)
+        check_limit(self.n, "`n`", limits.CAPACITY)
         if density is not None and not isinstance(density, AnyRate):
             density = Function(density)
         self.density = density
@@ -90,8 +94,15 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
 
     def _log_likelihood(self, events: Any) -> Float[Array, ""]:
         mass = self._poisson._means(events.window)[0]
-        value = self._poisson._log_likelihood(events) + mass - self.n * jnp.log(mass)
-        return jnp.where(events.count == self.n, value + math.lgamma(self.n + 1), -jnp.inf)
+        count = events.count.astype(mass.dtype)
+        value = self._poisson._log_likelihood(events) + mass + gammaln(count + 1)
+        value -= count * jnp.log(jnp.where(count > 0, mass, 1))
+        earlier = 0 if events.history is None else events.history.count
+        return jnp.where(earlier + events.count == self.n, value, -jnp.inf)
+
+    @property
+    def _is_consistent(self) -> bool:
+        return False
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         excess = self._poisson._log_pgfl(z, window, grid).exponent

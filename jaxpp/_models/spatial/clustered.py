@@ -1,6 +1,7 @@
 """What the processes with Poisson parents, which are not seen, have in common."""
 
 import abc
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -8,17 +9,20 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
-from ..._data.points import Points, as_box, as_events
+from ..._data.points import Points, as_box, as_events, restored
 from ..._data.regions.base import Coords
-from ..._data.windows import Window, as_window
+from ..._data.regions.coordinates import localised
+from ..._data.status import PrecisionWarning
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype, is_traced
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
-from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from
@@ -26,7 +30,7 @@ from ..._parts import displacements, sizes
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
 from ..._parts.rates.spatial import AbstractSpatialRate, in_space
-from ..base import AbstractGeneratingProcess, finished
+from ..base import AbstractGeneratingProcess, finished, prepared
 from ..generating.patches import Patches
 from ..generating.weighting import Grid
 from ..second_order import AbstractSecondOrderProcess, Distances
@@ -49,8 +53,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         reach of the window or, if steps have no limit, those that have a child in it. They need
         room in `capacity` too. On an interval they are offsets from its start.
         """
-        model, window = to_working_precision((self, as_window(window)))
-        model._check_window(window)
+        model, window = prepared(self, window)
         return _sample_with_parents(model, require_key(key), window, as_capacity(capacity))
 
     @property
@@ -88,6 +91,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
             in_space(self._recipe.parent_rate, window.dimension)
         elif not self._is_stationary:
             raise TypeError("With a `parent_rate` or `stretch` that varies, use `Box([a], [b])`.")
+        _warn_if_steps_are_unresolved(self._recipe.displacement, window)
 
     def _scattering(self, seed: Seed, window: Window) -> Scattering:
         return Scattering(
@@ -97,6 +101,10 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
     def _scatter(self, seed: Seed, window: Window, capacity: int, with_parents: bool) -> Any:
         scattering = self._scattering(seed, window)
         points, parents = without_derivatives(lambda: scattering.draw(capacity, with_parents))
+        if isinstance(steps := scattering.recipe.displacement, displacements.AbstractIsotropic):
+            flat, _ = ravel_pytree(eqx.filter(steps, eqx.is_inexact_array))
+            motion = _motion(capacity, flat, lax.stop_gradient(scattering))
+            points = replace(points, coords=points.coords + motion)
         if isinstance(window, Interval):
             return as_events(points, window), parents
         return replace(points, window=window), parents
@@ -159,6 +167,43 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return {"parent_rate": rate / _STARTING_SIZE} | sizes | dict.fromkeys(lengths, distance)
 
 
+def _warn_if_steps_are_unresolved(displacement: Any, window: Window) -> None:
+    """Points are drawn as offsets within the window, in one float each."""
+    steps = getattr(displacement, "scale", getattr(displacement, "radius", None))
+    if steps is None or is_traced((steps, window)) or np.ndim(steps):
+        return
+    lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+    if (spacing := np.max(upper - lower) * np.finfo(float_dtype()).eps) > 0.1 * float(steps):
+        warnings.warn(
+            f"Steps of {float(steps):.3g} have lost precision: across this window, float32 "
+            f"resolves only {spacing:.2g}. Use a smaller window, or enable JAX's 64-bit mode.",
+            PrecisionWarning,
+            stacklevel=5,
+        )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _motion(capacity: int, flat: Array, held: Scattering) -> Array:
+    """Zero, with the slope of the points in the displacement's parameters."""
+    return jnp.zeros((capacity, held.window.dimension), flat.dtype)
+
+
+@_motion.defjvp
+def _motion_rule(capacity: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def coords(flat: Array, held: Scattering) -> Array:
+        floats, rest = eqx.partition(held.recipe.displacement, eqx.is_inexact_array)
+        moved = eqx.combine(ravel_pytree(floats)[1](flat), rest)
+        return (
+            held._replace(recipe=held.recipe._replace(displacement=moved))
+            .draw(capacity, False)[0]
+            .coords
+        )
+
+    # The sampler's loops have no fixed length, so reverse mode cannot take them.
+    jacobian = by_forward_mode(jax.jacfwd(coords), *primals)
+    return _motion(capacity, *primals), jnp.matmul(jacobian, tangents[0], precision="highest")
+
+
 def _estimated(recipe: Recipe) -> Any:
     flags = [leaf.domain.is_estimated for leaf in leaves_of(recipe)]
     return jax.tree.unflatten(jax.tree.structure(recipe), flags)
@@ -173,13 +218,18 @@ def _score_at(flat: Array, held: Scattering) -> Array:
 def _sample_with_parents(
     model: AbstractNeymanScott, key: Any, window: Window, capacity: int
 ) -> Any:
-    points, parents = model._scatter(seed_from(key), window, capacity, True)
-    points = finished(model, points)
+    local_model, local_window = localised(window, (model, window))
+    points, parents = local_model._scatter(seed_from(key), local_window, capacity, True)
+    points = finished(model, restored(points, window))
+    if not isinstance(window, Interval):
+        origin = window._origin
+        parents = replace(parents._restored(origin), window=parents.window._restored(origin))
     return points, replace(parents, status=points.status)._with_clean_padding()
 
 
 @jax.jit
 def _rough_moments(model: AbstractNeymanScott, window: Window) -> tuple[Array, Array]:
+    model, window = localised(window, (model, window))
     recipe, _, region = model._scattering(jnp.zeros(2, jnp.uint32), window)
     parents, (size, pairs) = (
         recipe.parent_rate._total(region, 32),

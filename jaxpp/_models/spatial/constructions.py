@@ -12,21 +12,33 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
-from ..._data.points import Points, as_box, as_events
+from ..._data.points import Points, as_box, as_events, restored
 from ..._data.realisation import AbstractRealisation
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import AbstractRegion, Coords, as_vector
+from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure
 from ..._data.tabulating import spread
 from ..._data.windows import Window, as_window
+from ..._numerics import limits
+from ..._numerics.arrays import is_traced
 from ..._numerics.counts import poisson
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.sharding import shardable
 from ..._numerics.streams import Buffer, fold_blocks, fold_members
-from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
+from ..._numerics.variates import (
+    Seed,
+    child_seed,
+    exponential,
+    key_from,
+    require_key,
+    seed_from,
+    uniforms,
+)
 from ..._parts.parameters import Domain, as_scalar
 from ..base import finished
 from ..poisson import Poisson
@@ -73,7 +85,10 @@ def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Po
     They are in order of distance, which is their mark, and the window is the ball that holds them.
     """
     rate = as_scalar(rate, "rate", Domain.POSITIVE)
-    return _nearest(require_key(key), rate, as_vector(center, "center"), as_capacity(k))
+    place, k = as_vector(center, "center"), whole_number(k, "k", limits.CAPACITY)
+    radius = 0.0 if is_traced(rate) else (k / float(rate)) ** (1 / place.shape[0])
+    is_far = not is_traced((rate, place)) and Ball(center, radius)._is_far()
+    return _nearest(require_key(key), rate, place if is_far else Extended(place.high, ()), k)
 
 
 @final
@@ -101,9 +116,9 @@ def from_measure(
 ) -> Sample:
     """A Poisson(`mass`) number of independent draws of `sampler(key)`, which may be any pytree."""
     mass, capacity = as_scalar(mass, "mass", Domain.NON_NEGATIVE), as_capacity(capacity)
-    counting, placing = jax.random.split(require_key(key))
-    values = jax.vmap(lambda x: sampler(jax.random.fold_in(placing, x)))(jnp.arange(capacity))
-    return Sample(values, *_count(counting, mass, capacity))
+    placing = child_seed(seed_from(require_key(key)), 2**20)
+    values = jax.vmap(lambda x: sampler(key_from(child_seed(placing, x))))(jnp.arange(capacity))
+    return Sample(values, *_count(key, mass, capacity))
 
 
 @jax.jit
@@ -134,8 +149,8 @@ class _Graph(NamedTuple):
     @classmethod
     def of(cls, model: Poisson, window: Window) -> "_Graph":
         if not isinstance(window, Interval):
-            rate = model._in_space(window.dimension)
-            return cls(window, rate._at_points, rate._ceiling(window))
+            rate, region = localised(window, (model._in_space(window.dimension), window))
+            return cls(region, rate._at_points, rate._ceiling(region))
 
         def at(x: Coords) -> Array:
             return model._intensity(window._start + Extended.of(x[:, 0]))[:, 0]
@@ -166,9 +181,7 @@ class _Graph(NamedTuple):
         (coords, marks), count = buffer.columns, jnp.minimum(buffer.size, buffer.capacity)
         points = Points(coords, count, self.region, status, marks)
         is_time = isinstance(window, Interval)
-        return finished(
-            model, as_events(points, window) if is_time else replace(points, window=window)
-        )
+        return finished(model, as_events(points, window) if is_time else restored(points, window))
 
 
 @partial(jax.jit, static_argnames="capacity")
@@ -196,8 +209,13 @@ def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -
 @partial(jax.jit, static_argnames="capacity")
 def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, capacity: int) -> Any:
     seed, graph = seed_from(key), _Graph.of(model, window)
-    origin = window.start if isinstance(window, Interval) else 0.0
-    first, last = (jnp.floor((origin + x) / side) for x in graph.region.bounds)
+    origin = window._start[None] if isinstance(window, Interval) else window._origin
+    # The origin is `whole` cubes and a `rest`. One float32 cannot count them all.
+    rest, whole = origin, jnp.zeros(origin.shape, jnp.int32)
+    for _ in range(2):
+        cubes = jnp.floor(rest.high / side)
+        rest, whole = rest + -Extended.of(side).times_whole(cubes), whole + cubes.astype(jnp.int32)
+    first, last = (jnp.floor((rest.high + x) / side) for x in graph.region.bounds)
     shape, dimension = (last - first + 1).astype(jnp.int32), len(first)
     mean, cells = graph.ceiling * side**dimension, jnp.prod(last - first + 1)
 
@@ -205,14 +223,14 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
         cell = jnp.stack(jnp.unravel_index(indices, list(shape)), 1) + first.astype(jnp.int32)[None]
         seeds = jnp.broadcast_to(seed, (len(indices), 2))
         for axis in range(dimension):
-            seeds = jax.vmap(child_seed)(seeds, cell[:, axis])
+            seeds = jax.vmap(child_seed)(seeds, whole[axis] + cell[:, axis])
         counts = jax.vmap(lambda x: poisson(child_seed(x, 0), jnp.zeros((), jnp.int32), mean))(
             seeds
         )
 
         def add(state: Any, group: Array, rank: Array, live: Array) -> Any:
             u = jax.vmap(lambda x, k: uniforms(x, k[None], dimension + 1)[0])(seeds[group], rank)
-            x = (cell[group].astype(u.dtype) + u[:, 1:]) * side - origin
+            x = (cell[group].astype(u.dtype) + u[:, 1:]) * side - rest.high[None]
             return graph.add(state, x, u[:, 0] * graph.ceiling, live & graph.region._contains(x))
 
         return fold_members(
@@ -220,9 +238,9 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
         )
 
     # Cubes further out than this cannot be numbered.
-    numbered = jnp.max(jnp.abs(jnp.stack([first, last]))) < min(
-        2**31, 0.01 / jnp.finfo(side.dtype).eps
-    )
+    furthest = jnp.max(jnp.abs(jnp.stack([first, last])))
+    numbered = furthest < 0.01 / jnp.finfo(side.dtype).eps
+    numbered &= jnp.max(jnp.abs(origin.high)) / side + furthest < 2**31
     work = jnp.where(numbered, cells * jnp.maximum(mean, 1), jnp.inf)
     total = jnp.where(work < _MOST_CANDIDATES / 2, cells, 0).astype(jnp.int32)
     start = graph.start(seed, None, capacity)
@@ -233,10 +251,12 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
 
 
 @partial(jax.jit, static_argnames="k")
-def _nearest(key: PRNGKeyArray, rate: Array, center: Array, k: int) -> Points:
-    seed, slots, dimension = seed_from(key), jnp.arange(k), len(center)
+def _nearest(key: PRNGKeyArray, rate: Array, center: Extended, k: int) -> Points:
+    seed, slots, dimension = seed_from(key), jnp.arange(k), center.shape[0]
     volumes = extended_running_sum(exponential(child_seed(seed, 0), 0, slots)).high / rate
     distances = (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
-    coords = center[None] + distances[:, None] * to_direction(uniforms(seed, slots, dimension))
+    offsets = distances[:, None] * to_direction(uniforms(seed, slots, dimension))
     status = first_failure((~Domain.POSITIVE.contains(rate), Status.INVALID_PARAMETERS))
-    return Points(coords, jnp.asarray(k, jnp.int32), Ball(center, distances[-1]), status, distances)
+    ball = Ball(jnp.zeros_like(center.high), distances[-1])
+    points = Points(offsets, jnp.asarray(k, jnp.int32), ball, status, distances)
+    return replace(points._restored(center), window=ball._restored(center))

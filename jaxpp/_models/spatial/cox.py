@@ -13,17 +13,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._data.listing import as_capacity
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
-from ..._data.windows import Window, as_window
-from ..._numerics.arrays import float_dtype
+from ..._data.windows import Window
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import composite, unit_ball_volume
-from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.fields.gaussian import LogGaussian
 from ..._parts.parameters import unchecked
-from ..base import AbstractGeneratingProcess, finished
+from ..base import AbstractGeneratingProcess, prepared
 from ..generating.averaging import over_field
 from ..generating.weighting import Grid
 from ..poisson import Poisson
@@ -52,7 +51,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         self, key: PRNGKeyArray, window: Window, *, capacity: int
     ) -> tuple[Any, Any]:
         """What `sample` gives, and the realisation of the field as a `rates` object."""
-        model, window = to_working_precision((self, as_window(window)))
+        model, window = prepared(self, window)
         return _sample_with_field(model, require_key(key), window, as_capacity(capacity))
 
     @property
@@ -60,7 +59,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         return ()
 
     def _check_window(self, window: Window) -> None:
-        self.field._check_window(window)
+        """The field and its rate say if they cannot run there."""
 
     def _needs_draws(self, second_order: bool) -> bool:
         return not (second_order and isinstance(self.field, LogGaussian))
@@ -94,7 +93,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         ones = jnp.ones(field._shape(window), float_dtype())
         weights = jax.grad(lambda x: given(field._as_rate(x, window), grid).exponent)(ones)
         mean, variance = field._cumulants(weights, window)
-        return Scaled.exp(mean + variance / 2)
+        return Scaled.exp(nan_unless(field._grid_status(window) == 0, mean + variance / 2))
 
     def _rough_count(self, window: Window) -> tuple[float, float]:
         masses = np.nan_to_num(np.asarray(_pilot_masses(self, window), float), nan=1024)
@@ -133,8 +132,8 @@ def _poisson(rate: Any, window: Window) -> Poisson:
 
 @partial(jax.jit, static_argnames="capacity")
 def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: int) -> Any:
-    seed = seed_from(key)
-    return finished(model, model._draw(seed, window, capacity)), model._given(seed, window)[0].rate
+    sample = model.sample(key, window, capacity=capacity)
+    return sample, model._given(seed_from(key), window)[0].rate
 
 
 @jax.jit

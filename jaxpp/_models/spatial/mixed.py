@@ -16,7 +16,12 @@ from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, exponential
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import invert, log_density, log_survival, mean_of
+from ..._parts.laws.evaluation import (
+    invert,
+    log_density_as_drawn,
+    log_survival,
+    mean_of,
+)
 from ..._parts.laws.quadrature import quantile_rule
 from ..._parts.parameters import prefixed, unchecked
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess, Start
@@ -60,7 +65,7 @@ class MixedPoisson(
         return self._draw_latent(seed, window, capacity)[0]
 
     def _score(self, latent: Float[Array, ""]) -> Float[Array, ""]:
-        return log_density(self.law, latent)
+        return log_density_as_drawn(self.law, latent)
 
     def _log_likelihood(self, events: Any) -> Float[Array, ""]:
         if events.history is None:

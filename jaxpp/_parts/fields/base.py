@@ -2,25 +2,29 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, Self, TypeVar, cast, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import concrete, float_dtype, nan_unless, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, key_from, require_key, seed_from
 from ..functions import AbstractUserModule, arrays_and_rest
-from ..parameters import is_in_domain
+from ..parameters import Domain, is_in_domain, leaves_of, with_values
 from ..rates.base import AbstractRate
 from ..rates.constant import Constant
 from ..rates.spatial import AbstractSpatialRate
+
+Tree = TypeVar("Tree")
 
 
 class AbstractField(eqx.Module):
@@ -30,14 +34,22 @@ class AbstractField(eqx.Module):
     def sample(self, key: PRNGKeyArray, window: Window) -> Any:
         """One realisation, as a `rates` object. It is NaN if it cannot be drawn."""
         field, window = to_working_precision((self, as_window(window)))
-        return _sample(field, require_key(key), window)
+        return _sample(with_grids(field, window), require_key(key), window)
 
     @abc.abstractmethod
     def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
         """From a seed to a rate, and a status that all realisations share."""
 
-    def _check_window(self, window: Window) -> None:
-        """Warn if a realisation there would be far from the field."""
+    def _with_grids(self, window: Window) -> Self:
+        """With a default grid fitted to its scale on this window. Both must be concrete."""
+        return self
+
+    def _grid_size(self, window: Window) -> int:
+        """About how many numbers a realisation takes."""
+        return 0
+
+    def _grid_status(self, window: Window) -> Int[Array, ""]:
+        return first_failure()
 
     def _score(self, seed: Seed, window: Window) -> Float[Array, ""]:
         """The log probability of any choices in a realisation that do not move smoothly."""
@@ -47,6 +59,39 @@ class AbstractField(eqx.Module):
     def _failure(self) -> Status:
         """What a realisation that is NaN means."""
         return Status.INVALID_RATE
+
+
+class AbstractGriddedField(AbstractField):
+    """One that is drawn on a grid, whose shape is static and so cannot follow traced values."""
+
+    # Whether the grid was judged on concrete values, where a coarse one got a warning.
+    _is_judged: bool = eqx.field(static=True, repr=False)
+
+    @abc.abstractmethod
+    def _is_too_coarse(self, window: Any) -> Bool[Array, ""]: ...
+
+    def _grid_status(self, window: Window) -> Int[Array, ""]:
+        if self._is_judged:
+            return first_failure()
+        field, window = jax.lax.stop_gradient((self, window))
+        return first_failure((field._is_too_coarse(window), Status.GRID_TOO_COARSE))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 had no such field.
+        vars(self).update({"_is_judged": False} | state)
+
+
+def with_grids(model: Tree, window: Window) -> Tree:
+    """A model or a field, with its grids fitted to the window if no value is hidden by `jit`."""
+    if not parts_of(model, AbstractField) or (known := concrete((model, window))) is None:
+        return model
+    with jax.ensure_compile_time_eval():
+        fitted = cast(Any, known[0])._with_grids(known[1])
+    return jax.tree.unflatten(jax.tree.structure(fitted), jax.tree.leaves(model))
+
+
+def grid_size(model: Any, window: Window) -> int:
+    return sum(field._grid_size(window) for field in parts_of(model, AbstractField))
 
 
 class _Sampler(AbstractUserModule):
@@ -69,8 +114,16 @@ class _Sampler(AbstractUserModule):
         return Partial(_value_somewhere, self)
 
 
+class _TranslatedSampler(eqx.Module):
+    sampler: Any
+    origin: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
+
+    def __call__(self, seed: Seed) -> Any:
+        return relative_to(self.origin, self.sampler(seed))
+
+
 @final
-class Random(AbstractField):
+class Random(AbstractField, AbstractLocated):
     """Any random field, from a sampler of your own.
 
     Args:
@@ -92,6 +145,12 @@ class Random(AbstractField):
     def _realiser(self, window: Window) -> tuple[Callable[[Seed], Any], Int[Array, ""]]:
         return lambda seed: self._fn(seed), first_failure()
 
+    def _relative_to(self, origin: Extended) -> Self:
+        return replaced(self, _fn=_TranslatedSampler(self._fn, origin))
+
+    def _is_resolved(self, window: Window) -> Bool[Array, ""]:
+        return is_resolved(window, jax.lax.stop_gradient(self._fn)(jnp.zeros(2, jnp.uint32)))
+
 
 def realised(field: AbstractField, seed: Seed, window: Window) -> tuple[Any, Int[Array, ""]]:
     draw, status = field._realiser(window)
@@ -108,4 +167,10 @@ def _value_somewhere(sampler: _Sampler, place: Array, number: Array) -> Array:
 
 @jax.jit
 def _sample(field: AbstractField, key: PRNGKeyArray, window: Window) -> Any:
-    return realised(field, seed_from(key), window)[0]
+    rate, status = realised(field, seed_from(key), window)
+    return spoiled_unless((status == 0) & is_in_domain(field) & window._is_valid(), rate)
+
+
+def spoiled_unless(valid: Bool[Array, ""], rate: Any) -> Any:
+    spoiled = {x.name: or_nan(valid, x.value) for x in leaves_of(rate) if x.domain.is_estimated}
+    return with_values(rate, spoiled)

@@ -1,22 +1,30 @@
 """Mean-reverting diffusions, drawn exactly at evenly spaced times.
 
 Between two of those the rate is the mean of its values at both, so its integral is the trapezoid
-rule's. With steps h over a time T, that misses about volatility² T h² / 12 of the integral's
-variance (times the rate for CIR), and its mean is off by h² / 12 times the change in its slope.
+rule's. With steps h over a time T, that is off by about volatility² T h² / 12 in the integral's
+variance, and by h² / 12 times the rate's first slope in its mean. The number of steps is chosen
+to make both small beside the moments of a count.
 """
 
-from typing import Any, final
+import abc
+import warnings
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.interval import Interval
-from ..._numerics.arrays import nan_unless, whole_number
+from ..._data.status import PrecisionWarning
+from ..._data.windows import Window
+from ..._numerics import limits
+from ..._numerics.arrays import nan_unless, replaced
 from ..._numerics.counts import LARGEST_MEAN, poisson
 from ..._numerics.gamma_variates import gamma
+from ..._numerics.limits import whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.special import expm1_ratio, log1p_ratio
@@ -24,13 +32,62 @@ from ..._numerics.variates import Seed, child_seed, normals
 from ..functions import UserFunction
 from ..generators import Matrix, exponential_of
 from ..parameters import Domain, as_parameter, as_scalar
+from .base import AbstractGriddedField
 from .states import AbstractState, Course
 
-_RICCATI_STEPS = 512
+_STEPS = 128
+# Relative errors in a count's mean and variance: the aim of a default grid, and what is too much.
+_TARGET, _TOLERATED = 1e-3, 0.025
+_PROBES = 256
+_RICCATI_STEPS, _RICCATI_STRETCHES = 128, 10
 
 
-class AbstractDiffusion(AbstractState):
+class AbstractDiffusion(AbstractState, AbstractGriddedField):
+    speed: eqx.AbstractVar[Array]
     steps: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _local_moments(self, t: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        """Over [0, t], the mean rate and each variable's squared volatility; the first slope."""
+
+    def _grid_error(self, length: Float[Array, ""], steps: Any) -> Float[Array, "..."]:
+        rate, noise, _ = self._local_moments(length)
+        speed = jnp.broadcast_to(self.speed, noise.shape).reshape(-1, 1)
+        step = (length / jnp.asarray(steps, length.dtype)).reshape(1, -1)
+        # This is h² / 12 for a short step, and grows only as h for one that outlasts the memory.
+        missed, noise = step**2 / (12 + 2 * speed * step), noise.reshape(-1, 1)
+        variance = rate + jnp.sum(noise * jnp.minimum(speed**-2, length**2 / 3))
+        # The mean is judged on the first stretch alone, so that no later one can hide its error.
+        early = jnp.minimum(length, 1 / jnp.min(speed))
+        early_rate, _, slope = self._local_moments(early)
+        errors = (
+            jnp.sum(noise * missed, 0) / nonzero(variance),
+            jnp.abs(slope) * jnp.max(missed, 0) / nonzero(early_rate * early),
+        )
+        return jnp.maximum(*errors).reshape(np.shape(steps))
+
+    def _is_too_coarse(self, window: Interval) -> Bool[Array, ""]:
+        return self._grid_error(window.measure, self.steps) > _TOLERATED
+
+    def _with_grids(self, window: Window) -> Self:
+        if not isinstance(window, Interval):
+            return self
+        choices = self.steps * 2 ** np.arange(16)
+        errors = np.nan_to_num(_grid_errors(self, window, choices.astype(float)))
+        best = np.argmax(errors <= _TARGET) if errors[-1] <= _TARGET else -1
+        chosen = best if self.steps == _STEPS else 0
+        if errors[chosen] > _TOLERATED:
+            warnings.warn(
+                f"The {type(self).__name__} field's grid of {choices[chosen]} steps is too coarse "
+                f"for this window: counts are off by about {errors[chosen]:.0%} in their mean or "
+                f"variance. Leave `steps` out, or raise it to {choices[best]}.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+        return replaced(self, steps=int(choices[chosen]), _is_judged=True)
+
+    def _grid_size(self, window: Window) -> int:
+        return self.steps
 
     def _between(self, values: Array) -> Array:
         return (values[:-1] + values[1:]) / 2
@@ -47,6 +104,9 @@ class CIR(AbstractDiffusion):
 
     Args:
         steps: into which a window is cut. The rate's integral is by the trapezoid rule on them.
+            The default is doubled until a count's mean and variance are right to 0.1%. Where
+            `jit` or `vmap` hides the values, an error over 2.5% gives the status `GRID_TOO_COARSE`.
+            Any other number is kept, with a warning at that error.
     """
 
     speed: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -62,16 +122,22 @@ class CIR(AbstractDiffusion):
         volatility: ArrayLike,
         initial: ArrayLike,
         *,
-        steps: int = 128,
+        steps: int = _STEPS,
     ) -> None:
         self.speed = as_scalar(speed, "speed", Domain.POSITIVE)
         self.mean = as_scalar(mean, "mean", Domain.POSITIVE)
         self.volatility = as_scalar(volatility, "volatility", Domain.POSITIVE)
         self.initial = as_scalar(initial, "initial", Domain.NON_NEGATIVE)
-        self.steps = whole_number(steps, "steps")
+        self.steps, self._is_judged = whole_number(steps, "steps", limits.GRID), False
 
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return state
+
+    def _local_moments(self, t: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        rate = self.mean + (self.initial - self.mean) * expm1_ratio(-self.speed * t)
+        # What the slope loses over the stretch is all that the trapezoid rule misses.
+        slope = self.speed * (self.initial - self.mean) * jnp.expm1(-self.speed * t)
+        return rate, self.volatility**2 * rate, slope
 
     def _course(self, seed: Seed, window: Interval) -> Course:
         """A step is `unit` times a noncentral chi-squared variate with `freedom` degrees."""
@@ -115,20 +181,30 @@ class CIR(AbstractDiffusion):
         return jnp.exp(-self.initial * s * span / (1 + bend) - self.speed * self.mean * integral)
 
     def _riccati(self, s: Matrix, t: Float[Array, ""]) -> tuple[Matrix, Matrix]:
-        """B = Y X⁻¹ for a linear system in X and Y, so steps are exact. ∫ B is by Boole's rule."""
-        size, step, one = len(s), t / _RICCATI_STEPS, jnp.eye(len(s))
+        """B = Y X⁻¹ for a linear system in X and Y, so steps are exact. ∫ B is by Boole's rule.
+
+        B changes fastest at first, so the stretches double in length.
+        """
+        size, one = len(s), jnp.eye(len(s))
         system = jnp.block([[0 * one, self.volatility**2 / 2 * one], [s, -self.speed * one]])
-        flow = exponential_of(system * step)
+        weights = jnp.tile(jnp.array([32.0, 12, 32, 14]), _RICCATI_STEPS // 4).at[-1].set(7)
 
-        def advance(b: Matrix, _: None) -> tuple[Matrix, Matrix]:
-            moved = flow[:, :size] + flow[:, size:] @ b
-            b = jnp.linalg.solve(moved[:size], moved[size:])
-            return b, b
+        def stretch(first: Matrix, length: Array) -> tuple[Matrix, Matrix]:
+            step = length / _RICCATI_STEPS
+            flow = exponential_of(system * step)
 
+            def advance(b: Matrix, _: None) -> tuple[Matrix, Matrix]:
+                moved = flow[:, :size] + flow[:, size:] @ b
+                b = jnp.linalg.solve(moved[:size], moved[size:])
+                return b, b
+
+            final, values = lax.scan(advance, first, length=_RICCATI_STEPS)
+            return final, (7 * first + jnp.tensordot(weights, values, 1)) * step * 2 / 45
+
+        shares = np.diff(2.0 ** np.arange(1 - _RICCATI_STRETCHES, 1), prepend=0).astype(t.dtype)
         with jax.default_matmul_precision("highest"):
-            final, values = lax.scan(advance, 0 * s, length=_RICCATI_STEPS)
-            weights = jnp.tile(jnp.array([32.0, 12, 32, 14]), _RICCATI_STEPS // 4).at[-1].set(7)
-            return final, jnp.tensordot(weights, values, 1) * step * 2 / 45
+            final, integrals = lax.scan(stretch, 0 * s, t * shares)
+        return final, integrals.sum(0)
 
 
 @final
@@ -156,14 +232,14 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         initial: ArrayLike,
         link: Any = None,
         *,
-        steps: int = 128,
+        steps: int = _STEPS,
     ) -> None:
         self.speed = as_parameter(speed, "speed", Domain.POSITIVE)
         self.mean = as_parameter(mean, "mean", Domain.REAL)
         self.volatility = as_parameter(volatility, "volatility", Domain.POSITIVE)
         self.initial = as_parameter(initial, "initial", Domain.REAL)
         self._link = None if link is None else UserFunction(link, "link", of_marks=True)
-        self.steps = whole_number(steps, "steps")
+        self.steps, self._is_judged = whole_number(steps, "steps", limits.GRID), False
         shapes = {x.shape for x in self._parameters} - {()}
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
             raise ValueError(
@@ -181,6 +257,27 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return jnp.exp(jnp.sum(state)) if self._link is None else self._link(state)
 
+    def _local_moments(self, t: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        """By differences over a fixed sample of states, since the link may be any function."""
+        parameters = jnp.broadcast_arrays(*self._parameters)
+        speed, mean, volatility, initial = (x.reshape(1, -1) for x in parameters)
+
+        def rates(states: Array) -> Array:
+            return jax.vmap(self._rate_of)(states.reshape(-1, *parameters[0].shape)).ravel()
+
+        def centre(times: Array) -> Array:
+            return mean + (initial - mean) * jnp.exp(-speed * times[:, None])
+
+        noise = np.random.default_rng(0).standard_normal((_PROBES, mean.size)).astype(t.dtype)
+        times = t * (np.arange(_PROBES, dtype=t.dtype) + 0.5) / _PROBES
+        spread = volatility * _root(times[:, None] * expm1_ratio(-2 * speed * times[:, None]))
+        states, brief = centre(times) + spread * noise, jnp.minimum(t, 1 / speed) / 64
+        moves = jnp.diag((volatility * _root(brief))[0])
+        changes = jax.vmap(lambda move: rates(states + move[None]) - rates(states))(moves)
+        first, last = (jnp.diff(rates(centre(x + jnp.stack([0 * t, brief.min()])))) for x in (0, t))
+        slope = (first - last)[0] / nonzero(brief.min())
+        return jnp.mean(rates(states)), jnp.mean(changes**2, 1) / nonzero(brief[0]), slope
+
     def _course(self, seed: Seed, window: Interval) -> Course:
         parameters, step = jnp.broadcast_arrays(*self._parameters), window.measure / self.steps
         speed, mean, volatility, initial = (x.reshape(1, -1) for x in parameters)
@@ -192,6 +289,11 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
             jnp.broadcast_to(jnp.exp(-speed * step), kicks.shape), kicks
         )
         return Course(self._offsets(window), states.reshape(-1, *parameters[0].shape))
+
+
+@jax.jit
+def _grid_errors(field: AbstractDiffusion, window: Interval, steps: Array) -> Array:
+    return field._grid_error(window.measure, steps)
 
 
 def _root(x: Array) -> Array:

@@ -4,7 +4,7 @@ import abc
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, final, get_args
+from typing import Any, Literal, Self, final, get_args
 
 import equinox as eqx
 import jax
@@ -14,26 +14,30 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.interval import Interval
 from ..._data.regions.box import Box
-from ..._data.status import PrecisionWarning, Status, first_failure
+from ..._data.status import PrecisionWarning, Status, first_failure, first_of
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype, nan_unless, replaced
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.limits import check_limit, whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, normals
-from ..parameters import Domain, as_scalar, unchecked
+from ..parameters import Domain, as_scalar, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant
 from ..rates.raster import Raster
-from .base import AbstractField
+from .base import AbstractGriddedField, spoiled_unless
 
 Covariance = Literal["exponential", "matern", "gaussian"]
 
 _DEFAULT_CELLS = {1: 1024, 2: 128, 3: 32}
 _MIXTURE_NODES = 160
+# The cells to a correlation length that a default grid aims for. A line shows their width most.
+_PER_SCALE_ON_A_LINE, _PER_SCALE = 8, 2
 
 
-class AbstractGaussianField(AbstractField):
+class AbstractGaussianField(AbstractGriddedField):
     mean: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
     variance: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
     scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -66,8 +70,12 @@ class AbstractGaussianField(AbstractField):
             raise ValueError(
                 f"`cells` must be a whole number, or one for each axis; got {cells!r}."
             )
-        self.covariance, self.padding = covariance, whole_number(padding, "padding", 2)
-        self.cells = None if cells is None else tuple(counts.tolist())
+        self.covariance, self.padding = (
+            covariance,
+            whole_number(padding, "padding", limits.PADDING, 2),
+        )
+        self.cells, self._is_judged = None if cells is None else tuple(counts.tolist()), False
+        check_limit(math.prod(counts.tolist()), "The number of `cells`", limits.GRID)
 
     @final
     def noise_shape(self, window: Window) -> tuple[int, ...]:
@@ -85,7 +93,8 @@ class AbstractGaussianField(AbstractField):
         field, window = to_working_precision((self, as_window(window)))
         if np.shape(noise) != (shape := field._torus_shape(window)):
             raise ValueError(f"`noise` must have the shape {shape}; got {np.shape(noise)}.")
-        return field._colouring(window)[0](jnp.asarray(noise, float_dtype()))
+        rate = field._colouring(window)[0](jnp.asarray(noise, float_dtype()))
+        return spoiled_unless(is_in_domain(field) & window._is_valid(), rate)
 
     @abc.abstractmethod
     def _link(self, gaussian: Array) -> Array: ...
@@ -111,33 +120,53 @@ class AbstractGaussianField(AbstractField):
         cells = self.cells or (_DEFAULT_CELLS.get(dimension, 8),)
         if len(cells) not in (1, dimension):
             raise ValueError(f"`cells` is {cells}, but the window has {dimension} dimension(s).")
-        return cells * (dimension // len(cells))
+        shape = cells * (dimension // len(cells))
+        padded = math.prod(shape) * self.padding**dimension
+        check_limit(math.prod(shape), "The number of `cells`", limits.GRID)
+        check_limit(padded, "The number of `cells` with their `padding`", 16 * limits.GRID)
+        return shape
 
     def _torus_shape(self, window: Window) -> tuple[int, ...]:
         return tuple(self.padding * size for size in self._shape(window))
 
-    def _check_window(self, window: Window) -> None:
-        if is_tracing() or is_traced((self.scale, window)):
-            return
-        lower, upper = (
-            window.to_numpy() if isinstance(window, Interval) else map(np.asarray, window.bounds)
-        )
-        if (width := np.max((upper - lower) / self._shape(window))) > float(self.scale):
+    def _is_valid(self) -> Bool[Array, ""]:
+        return self.smoothness > 0
+
+    def _is_too_coarse(self, window: Window) -> Bool[Array, ""]:
+        widths = _widths(window) / np.array(self._shape(window), float_dtype())
+        return jnp.max(widths) > self.scale / (2 if len(widths) == 1 else 1)
+
+    def _with_grids(self, window: Window) -> Self:
+        field = self if self.cells else replaced(self, cells=self._fitting_cells(window))
+        if _is_too_coarse(field, window):
             warnings.warn(
-                f"The field is constant over cells {width:.3g} wide, so it cannot have a "
-                f"`scale` of {float(self.scale):.3g}. Give it more `cells`.",
+                f"The field is constant over cells that are too coarse for its `scale` of "
+                f"{float(self.scale):.3g}. Give it more `cells` than {field._shape(window)}, or "
+                "use a smaller window.",
                 PrecisionWarning,
-                stacklevel=4,
+                stacklevel=2,
             )
+        return replaced(field, cells=field._shape(window), _is_judged=True)
+
+    def _fitting_cells(self, window: Window) -> tuple[int, ...]:
+        lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+        cells = np.array(self._shape(window))
+        # The exponential of a field with a large variance decorrelates sooner than the field.
+        length = float(self.scale) / max(1, float(self.variance))
+        wanted = (
+            (upper - lower) / length * (_PER_SCALE_ON_A_LINE if len(cells) == 1 else _PER_SCALE)
+        )
+        most = min(limits.GRID, 16 * limits.GRID // self.padding ** len(cells))
+        while np.any(cells < wanted) and 2 * cells.prod() <= most:
+            cells[np.argmax(wanted / cells)] *= 2
+        return tuple(cells.tolist())
+
+    def _grid_size(self, window: Window) -> int:
+        return math.prod(self.cells or ())
 
     def _on_torus(self, window: Window) -> Float[Array, "*torus"]:
         """The covariance with one cell, on a grid `padding` times as wide that wraps round."""
-        shape = self._shape(window)
-        widths = (
-            window.measure[None]
-            if isinstance(window, Interval)
-            else window.bounds[1] - window.bounds[0]
-        )
+        shape, widths = self._shape(window), _widths(window)
         halves = [np.arange(self.padding * size // 2 + 1, dtype=float_dtype()) for size in shape]
         lags = grid_of(
             [x * width / size for x, width, size in zip(halves, widths, shape, strict=True)]
@@ -150,7 +179,7 @@ class AbstractGaussianField(AbstractField):
 
     def _as_rate(self, values: Float[Array, "*cells"], window: Window) -> Any:
         if not isinstance(window, Interval):
-            return unchecked(Raster, values=values, box=Box(*window.bounds))
+            return unchecked(Raster, values=values, box=Box._around(window))
         shares = np.arange(1, len(values), dtype=values.dtype) / len(values)
         breaks = window._start + Extended.of(window.measure * shares)
         return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
@@ -178,7 +207,17 @@ class AbstractGaussianField(AbstractField):
             size = math.prod(shape)
             return colour(normals(seed, jnp.arange(-(-size // 2)), 2).ravel()[:size].reshape(shape))
 
-        return draw, first_failure((~embeds, Status.EMBEDDING_FAILED))
+        failure = first_failure((~embeds, Status.EMBEDDING_FAILED))
+        return draw, first_of(failure, self._grid_status(window))
+
+
+def _widths(window: Window) -> Float[Array, " dimension"]:
+    return window.measure[None] if isinstance(window, Interval) else window._widths
+
+
+@jax.jit
+def _is_too_coarse(field: AbstractGaussianField, window: Window) -> Array:
+    return field._is_too_coarse(window)
 
 
 @final
@@ -193,7 +232,9 @@ class LogGaussian(AbstractGaussianField):
             `"exponential"`, exp(−x²) for `"gaussian"`, and 2^(1−ν) u^ν K_ν(u) / Γ(ν) for
             `"matern"`, where u = √(2ν) x.
         smoothness: ν. It is never estimated.
-        cells: along every axis, or each. By default 1024 on a line, 128² or 32³.
+        cells: along every axis, or each. By default 1024 on a line, 128² or 32³, doubled until
+            there are two to a `scale`, or eight on a line. Cells wider than `scale`, or half of it
+            on a line, give a warning, or under `jit` and `vmap` the status `GRID_TOO_COARSE`.
         padding: how many times wider the periodic grid is. If that is too little to give the
             covariance to 1e-4 of the variance, samples have the status `EMBEDDING_FAILED`.
     """

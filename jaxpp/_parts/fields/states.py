@@ -1,28 +1,35 @@
 """Processes in time whose state sets a rate."""
 
 import abc
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.interval import Interval, as_interval
-from ..._data.status import Status, first_failure
+from ..._data.status import PrecisionWarning, Status
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype, nan_unless, replaced, standard_size
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
+from ..._numerics.limits import whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
 from ..functions import UserFunction
-from ..generators import Matrix, as_generator, balanced, exponential_of, moves_of
+from ..generators import Matrix, as_generator, balanced, exponential_of, is_generator, moves_of
 from ..parameters import Domain, as_parameter, is_in_domain, unchecked
-from ..rates.piecewise import PiecewiseConstant, as_breaks
-from .base import AbstractField
+from ..rates.piecewise import PiecewiseConstant, are_in_order, as_breaks
+from .base import AbstractField, with_grids
+
+_JUMPS = 128
 
 
 class Course(NamedTuple):
@@ -40,8 +47,10 @@ class AbstractState(AbstractField):
     def sample_states(self, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
         """Times, and the state at each, behind the rate that `sample` gives for this key."""
         field, window = to_working_precision((self, as_interval(window)))
-        offsets, states, _ = _course(field, require_key(key), window)
-        return window.start + offsets, states
+        # The states are exact on any grid, so a coarse one is no cause for a warning.
+        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+            field = with_grids(field, window)
+        return _states(field, require_key(key), window)
 
     @abc.abstractmethod
     def _course(self, seed: Seed, window: Interval) -> Course: ...
@@ -74,7 +83,7 @@ class AbstractState(AbstractField):
             values = self._between(nan_unless(valid, rates))
             return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
 
-        return draw, first_failure()
+        return draw, self._grid_status(window)
 
 
 @final
@@ -85,7 +94,8 @@ class MarkovChain(AbstractState):
         generator: `generator[i, j]` is the rate of moving from i to j, and each row sums to 0.
             A Monte Carlo gradient holds its zeros fixed.
         initial: the state at the window's start.
-        jumps: the most that a path may have. More give the status `TOO_MANY_JUMPS`.
+        jumps: the most that a path may have. More give the status `TOO_MANY_JUMPS`. The default
+            is raised to suit the window, unless `jit` or `vmap` hides that or the generator.
     """
 
     generator: Matrix = eqx.field(metadata=Domain.CONSTANT.tag)
@@ -94,7 +104,7 @@ class MarkovChain(AbstractState):
     jumps: int = eqx.field(static=True)
 
     def __init__(
-        self, generator: ArrayLike, levels: ArrayLike, initial: int = 0, *, jumps: int = 128
+        self, generator: ArrayLike, levels: ArrayLike, initial: int = 0, *, jumps: int = _JUMPS
     ) -> None:
         self.generator = as_generator(generator)
         self.levels = as_parameter(levels, "levels", Domain.NON_NEGATIVE)
@@ -103,7 +113,22 @@ class MarkovChain(AbstractState):
                 f"With {len(self.generator)} states, `levels` must have as many entries and "
                 f"`initial` must be one of them; got shape {self.levels.shape} and {initial!r}."
             )
-        self.initial, self.jumps = int(initial), whole_number(jumps, "jumps")
+        self.initial, self.jumps = int(initial), whole_number(jumps, "jumps", limits.GRID)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return is_generator(self.generator)
+
+    def _with_grids(self, window: Window) -> Self:
+        if self.jumps != _JUMPS or not isinstance(window, Interval):
+            return self
+        moves = np.asarray(self.generator, float) * ~np.eye(len(self.generator), dtype=bool)
+        # No state is left faster than this, so a Poisson number bounds the jumps.
+        most = np.nan_to_num(moves.sum(1).max() * window._host_measure())
+        needed = min(most + 8 * np.sqrt(max(most, 0)) + 8, limits.GRID)
+        return replaced(self, jumps=max(_JUMPS, standard_size(needed)))
+
+    def _grid_size(self, window: Window) -> int:
+        return self.jumps
 
     @property
     def _failure(self) -> Status:
@@ -166,6 +191,9 @@ class Path(AbstractState):
     def link(self) -> Any:
         return None if self._link is None else self._link.original
 
+    def _is_valid(self) -> Bool[Array, ""]:
+        return are_in_order(self._breaks)
+
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return state if self._link is None else self._link(state)
 
@@ -176,5 +204,9 @@ class Path(AbstractState):
 
 
 @jax.jit
-def _course(field: AbstractState, key: PRNGKeyArray, window: Interval) -> Course:
-    return field._course(seed_from(key), window)
+def _states(field: AbstractState, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
+    offsets, states, _ = field._course(seed_from(key), window)
+    valid = is_in_domain(field) & window._is_valid()
+    is_float = jnp.issubdtype(states.dtype, jnp.floating)
+    states = or_nan(valid, states) if is_float else jnp.where(valid, states, -1)
+    return or_nan(valid, window.start + offsets), states

@@ -138,6 +138,11 @@ class AbstractKernel(eqx.Module):
             increasing_root(lambda x: law.spent(jnp.exp(x)) - spent, upper - 2, lower, upper, 1.0)
         )
 
+    @property
+    def _may_be_singular(self) -> bool:
+        """Whether h may be infinite at a lag of zero."""
+        return True
+
     def _kinks(self) -> Float[Array, " kinks"]:
         """The lags at which h is known to jump."""
         support = self._bound()

@@ -43,6 +43,10 @@ class Delay(AbstractSharedShape):
     def _support(self) -> Any:
         return self.law._support()
 
+    @property
+    def _may_be_singular(self) -> bool:
+        return True
+
     def _kinks(self) -> Float[Array, " kinks"]:
         return self.law._jumps()
 

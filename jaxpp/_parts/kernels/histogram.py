@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.regions.box import clip
 from ..._numerics.arrays import is_traced, nan_unless
@@ -50,6 +50,9 @@ class Histogram(AbstractWeightedKernel):
     @property
     def _table(self) -> Float[Array, "types types bins"]:
         return self.branching.reshape(self._type_count, self._type_count, -1)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return jnp.all(jnp.diff(self.edges) > 0) & jnp.all(self.edges >= 0)
 
     def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
         """Each lag's bin, the density there of one child, and the share of it that has passed."""

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import to_working_precision
-from ..parameters import Domain, as_parameter
+from ..._numerics.failure import or_nan
+from ..parameters import Domain, as_parameter, is_in_domain
 from .terms import Exponentials
 from .weighted import check_weights
 
@@ -41,7 +42,8 @@ class SignedExponential(eqx.Module):
         t, (weights, decay) = jnp.asarray(t, float_dtype()), to_working_precision(self)._terms()
         lag = t.reshape(-1, 1, 1, 1)
         terms = (weights * decay)[None] * jnp.exp(-decay[None] * jnp.maximum(lag, 0))
-        return jnp.where(lag <= 0, 0, terms).sum(-1).reshape(t.shape + self._pair_shape)
+        values = or_nan(is_in_domain(self), jnp.where(lag <= 0, 0, terms).sum(-1))
+        return values.reshape(t.shape + self._pair_shape)
 
     @property
     def _pair_shape(self) -> tuple[int, ...]:

@@ -28,6 +28,10 @@ class AbstractWeightedKernel(AbstractKernel):
     def _is_batch(self) -> bool:
         return len(self._pair_shape) not in (0, 2)
 
+    @property
+    def _may_be_singular(self) -> bool:
+        return False
+
     def _probe(self) -> None:
         return None
 

@@ -1,6 +1,7 @@
 """What every law offers, all of which follows from its log survival function."""
 
 import abc
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, final
@@ -12,8 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
+from ..._numerics.limits import check_limit
 from ..._numerics.roots import increasing_root
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
@@ -96,7 +99,9 @@ class AbstractLaw(eqx.Module):
     @shardable
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
         """Draws by inversion, so they are differentiable in the parameters."""
-        positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        size = math.prod(np.atleast_1d(shape).tolist())
+        check_limit(size, "The size of `shape`", limits.CAPACITY, "Draw with several keys.")
+        positions = np.arange(size).reshape(shape)
         return self.inverse_cumulative_hazard(_hazards(require_key(key), positions))
 
     @final

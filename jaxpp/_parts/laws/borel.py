@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.failure import or_nan
 from ..parameters import Domain, as_scalar, is_in_domain
 
 
@@ -40,7 +41,7 @@ class Borel(eqx.Module):
     @property
     def mean(self) -> Float[Array, ""]:
         """1 / (1 − branching), or infinity."""
-        return 1 / jnp.maximum(1 - self.branching, 0)
+        return or_nan(is_in_domain(self), 1 / jnp.maximum(1 - self.branching, 0))
 
     @property
     def variance(self) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """A law's formulas, extended to the edges of its support, for use inside compiled code."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,28 @@ def log_survival(law: "AbstractLaw", t: Values) -> Values:
 
 def log_density(law: "AbstractLaw", t: Values) -> Values:
     return _down_to_zero(law, t, _on_positives(law, law._log_density, t, -np.inf))
+
+
+def log_density_as_drawn(
+    law: "AbstractLaw", x: Values, floor: Any = None, ceiling: Any = None
+) -> Values:
+    """For the score of a draw, of which nothing is known beyond these limits but that it is there.
+
+    A sampler moves or rounds such values, so their density would give a biased score. By default
+    the limits are those of the working type.
+    """
+    info = np.finfo(x.dtype)
+    floor = float(info.tiny) ** 0.45 if floor is None else floor
+    ceiling = float(info.max) ** 0.45 if ceiling is None else ceiling
+    below, above, typical = x < floor, x >= ceiling, typical_value(law)
+    # Only two values of the survival function are needed, and it can be dear.
+    ends = jnp.stack(
+        [jnp.where(jnp.any(y), z, typical) for y, z in ((below, floor), (above, ceiling))]
+    )
+    tails = log_survival(law, ends)
+    head = jnp.log(jnp.where(jnp.any(below), -jnp.expm1(tails[0]), 1))
+    body = log_density(law, jnp.where(below | above, typical, x))
+    return jnp.where(below, head, jnp.where(above, tails[1], body))
 
 
 def log_hazard(law: "AbstractLaw", t: Values) -> Values:

@@ -5,7 +5,7 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..parameters import Domain, as_scalar
 from .base import AbstractLaw
@@ -14,7 +14,9 @@ from .evaluation import Values
 
 @final
 class GutenbergRichter(AbstractLaw):
-    """f(x) ∝ 10^(−b · x), where x is a magnitude less the catalogue's least.
+    """f(x) ∝ 10^(−b · x), where x is a magnitude less that at which the catalogue begins.
+
+    For rounded magnitudes, that is half a step below the least of them.
 
     Args:
         b: the b-value, usually near 1.
@@ -36,6 +38,9 @@ class GutenbergRichter(AbstractLaw):
     def _kept(self) -> Float[Array, ""]:
         """The share of the unlimited law that is below the limit."""
         return jnp.ones_like(self.b) if self.limit is None else -jnp.expm1(-self._rate * self.limit)
+
+    def _is_valid(self) -> Bool[Array, ""] | bool:
+        return self.limit is None or self.limit > 0
 
     def _log_survival(self, t: Values) -> Values:
         if self.limit is None:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._numerics.arrays import is_traced
+from ..._numerics.failure import or_nan
 from ..._numerics.special import log
 from ..._numerics.tails import log_difference, mills_ratio, normal_log_density, normal_log_tail
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, Guess, as_scalar, is_in_domain
 from .base import AbstractLaw
 from .evaluation import Values
 
@@ -27,7 +29,7 @@ class InverseGaussian(AbstractLaw):
 
     @property
     def mean(self) -> Float[Array, ""]:
-        return self._mean
+        return or_nan(is_in_domain(self), self._mean) if is_traced(self) else self._mean
 
     def _scores(self, t: Values) -> tuple[Values, Values]:
         """u and v, with P(X > t) = φ(u) · (R(u) − R(v)) for Mills's ratio R."""

@@ -40,6 +40,8 @@ class LawRule(NamedTuple):
             64 * eps,
             cuts=cuts,
             scan=256,
+            # The misfit is judged against the peak's height, and a narrow peak has little mass.
+            strictness=1e4,
         )
         inner = jnp.clip(jnp.exp(jnp.append(even[1:-1], found.places)), lower, upper)
         knots = jnp.sort(jnp.hstack([lower, inner, jumps, upper]))

@@ -4,7 +4,7 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._numerics.arrays import is_traced, nan_unless
 from ..parameters import Domain, as_scalar
@@ -27,7 +27,10 @@ class Uniform(AbstractLaw):
 
     @property
     def _width(self) -> Float[Array, ""]:
-        return nan_unless((self.low >= 0) & (self.low < self.high), self.high - self.low)
+        return nan_unless(self._is_valid(), self.high - self.low)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return (self.low >= 0) & (self.low < self.high)
 
     def _log_survival(self, t: Values) -> Values:
         gone = jnp.where((t > self.low) & (t < self.high), t - self.low, 0) / self._width

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -10,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from ..._numerics.panels import weights_for
 from ..._numerics.variates import Seed
-from ..parameters import Guess
+from ..parameters import Guess, is_in_domain
 
 
 class Arrivals(eqx.Module):
@@ -27,7 +29,7 @@ class AbstractRate(eqx.Module):
     """A deterministic rate in time. Calling it with times gives its values."""
 
     def __call__(self, t: ArrayLike) -> Float[Array, "*times"]:
-        return to_working_precision(self)._at(Extended.of(t))
+        return _at_times(to_working_precision(self), Extended.of(t))
 
     @abc.abstractmethod
     def _at(self, t: Extended) -> Float[Array, "*times"]: ...
@@ -58,3 +60,8 @@ class AbstractRate(eqx.Module):
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         """Rough values for any of the fields, to account for a `share` of each dataset's events."""
         return {}
+
+
+@jax.jit
+def _at_times(rate: AbstractRate, t: Extended) -> Array:
+    return or_nan(is_in_domain(rate) & ~jnp.isnan(t.high), rate._at(t))

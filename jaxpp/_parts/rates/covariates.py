@@ -5,7 +5,7 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
@@ -13,7 +13,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed
 from ..parameters import Domain, Guess, as_parameter, as_scalar, unchecked
 from .base import AbstractRate, Arrivals
-from .piecewise import PiecewiseConstant, as_breaks
+from .piecewise import PiecewiseConstant, are_in_order, as_breaks
 
 
 @final
@@ -53,6 +53,9 @@ class Covariates(AbstractRate):
     def _steps(self) -> PiecewiseConstant:
         logs = self.intercept + jnp.sum(self.values * self.coefficients[None], axis=1)
         return unchecked(PiecewiseConstant, _breaks=self._breaks, values=jnp.exp(logs))
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return are_in_order(self._breaks)
 
     def _at(self, t: Extended) -> Float[Array, "*times"]:
         return self._steps._at(t)

@@ -7,13 +7,15 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords
 from ..._data.status import Status
-from ..._numerics.arrays import nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended, search_sorted
+from ..._numerics.limits import whole_number
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
@@ -63,11 +65,14 @@ class Function(AbstractRate, AbstractSpatialRate):
         if self._fn.reads_marks:
             raise TypeError("`fn` must take one argument, the time or the position.")
         self.bound = None if bound is None else as_scalar(bound, "bound", Domain.NON_NEGATIVE)
-        self.panels = whole_number(panels, "panels", 2)
+        self.panels = whole_number(panels, "panels", limits.PANELS, 2)
 
     @property
     def fn(self) -> Any:
         return self._fn.original
+
+    def _is_valid(self) -> Bool[Array, ""] | bool:
+        return self.bound is None or self.bound >= 0
 
     def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """NaN stands for a negative rate, so that it spoils whatever uses it."""

@@ -1,6 +1,6 @@
 """A rate that grows or decays exponentially."""
 
-from typing import final
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords
+from ..._data.regions.coordinates import AbstractLocated
+from ..._numerics.arrays import replaced
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
@@ -21,7 +23,7 @@ from .time_change import subdivided, time_change
 
 
 @final
-class LogLinear(AbstractRate, AbstractSpatialRate):
+class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
     """rate(t) = exp(intercept + slope · (t − origin)).
 
     Args:
@@ -53,6 +55,12 @@ class LogLinear(AbstractRate, AbstractSpatialRate):
         if axes != ((dimension,) if dimension else ()) and (axes or dimension != 1):
             wanted = f"have {dimension} entries" if dimension else "be one number in time"
             raise ValueError(f"`slope` must {wanted}; it has shape {axes}.")
+
+    def _relative_to(self, origin: Extended) -> Self:
+        return replaced(self, _origin=self._own_origin(origin.shape[0]) + -origin)
+
+    def _own_origin(self, dimension: int) -> Extended:
+        return self._origin.map(lambda word: jnp.broadcast_to(word, (dimension,)))
 
     def _at_points(self, x: Coords) -> Float[Array, " points"]:
         offsets = x - self.origin.reshape(1, -1)

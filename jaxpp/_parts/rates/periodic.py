@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
@@ -61,6 +61,9 @@ class AbstractPeriodic(AbstractRate):
     @property
     def _width(self) -> Float[Array, ""]:
         return nan_unless(self.period > 0, self.period / self._cells)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return self.period > 0
 
     def _locate(self, t: Extended) -> tuple[Extended, Cells, Values]:
         """The whole periods since the origin, the cell, and the offset into that."""

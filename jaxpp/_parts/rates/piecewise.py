@@ -5,7 +5,7 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
@@ -37,6 +37,9 @@ class PiecewiseConstant(AbstractRate):
     @property
     def breaks(self) -> Float[Array, " pieces-1"]:
         return self._breaks.high
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return are_in_order(self._breaks)
 
     def _piece(self, t: Extended) -> Int[Array, "*times"]:
         return search_sorted(self._breaks, t, inclusive=True)
@@ -91,6 +94,10 @@ def as_breaks(breaks: ArrayLike, pieces: tuple[int, ...]) -> Extended:
     if not is_traced(times) and np.any(np.diff(times.to_numpy()) <= 0):
         raise ValueError(f"`breaks` must be strictly increasing; got {times.to_numpy()}.")
     return times
+
+
+def are_in_order(breaks: Extended) -> Bool[Array, ""]:
+    return jnp.all(breaks[..., 1:] - breaks[..., :-1] >= 0)
 
 
 def _counts_and_exposure(

@@ -11,8 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._data.datasets import Datasets
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.regions.box import Box, clip
+from ..._data.regions.coordinates import FAR
 from ..._numerics.arrays import nan_unless
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis
+from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, uniforms
@@ -39,8 +41,12 @@ class AbstractGridRate(AbstractSpatialRate):
                 "time, use `rates.PiecewiseConstant` or `rates.Covariates`."
             )
 
+    def _own_origin(self, dimension: int) -> Extended:
+        return self.box._origin
+
     def _reaches(self, lower: Array, upper: Array) -> Array:
-        slack = 4 * self.box._slack
+        # A box that is not far was rounded, and a window in it that is far was not.
+        slack = (4 + FAR // 4) * self.box._slack
         return (lower >= self.box.lower[None] - slack) & (upper <= self.box.upper[None] + slack)
 
     def _at_points(self, x: Coords) -> Float[Array, " points"]:

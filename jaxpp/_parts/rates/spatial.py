@@ -5,22 +5,26 @@ from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.points import Points
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
+from ..._data.regions.coordinates import relative_to
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.counts import LARGEST_MEAN, poisson
 from ..._numerics.cubature import Rule
 from ..._numerics.derivatives import without_derivatives
-from ..._numerics.extended import to_working_precision
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from ..._numerics.streams import Buffer, fold_blocks
 from ..._numerics.variates import Seed, child_seed, uniform
-from ..parameters import Guess
+from ..parameters import Guess, is_in_domain
 from .base import AbstractRate
 
 _COUNT, _PLACES, _HEIGHTS = range(3)
@@ -36,12 +40,15 @@ class AbstractSpatialRate(eqx.Module):
     @final
     def at_coords(self, coords: ArrayLike) -> Float[Array, "..."]:
         """The rate in space, at coordinates along a last axis. NaN where it is not defined."""
-        x = jnp.asarray(coords, float_dtype())
-        if not x.ndim:
+        x = Extended.of(coords)
+        if not x.shape:
             raise ValueError("`coords` must have a last axis, with an entry for each coordinate.")
         self._check_dimension(x.shape[-1])
-        values = to_working_precision(self)._at_points(x.reshape(-1, x.shape[-1]))
-        return values.reshape(x.shape[:-1])
+        return _at_coords(to_working_precision(self), x)
+
+    def _own_origin(self, dimension: int) -> Extended:
+        """A place from which it needs few digits."""
+        return Extended(jnp.zeros(dimension, float_dtype()), ())
 
     @abc.abstractmethod
     def _at_points(self, x: Coords) -> Float[Array, " points"]:
@@ -91,6 +98,14 @@ class AbstractSpatialRate(eqx.Module):
 
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         return {}
+
+
+@jax.jit
+def _at_coords(rate: AbstractSpatialRate, x: Extended) -> Array:
+    origin = lax.stop_gradient(rate._own_origin(x.shape[-1]))
+    rows = x.map(lambda word: word.reshape(-1, x.shape[-1])) - origin[None]
+    values = relative_to(origin, rate)._at_points(rows)
+    return or_nan(is_in_domain(rate), values).reshape(x.shape[:-1])
 
 
 def _thin(

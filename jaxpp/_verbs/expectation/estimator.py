@@ -16,13 +16,15 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._data.events import Events
+from ..._data.points import restored
+from ..._data.regions.coordinates import localised
 from ..._data.status import first_of
 from ..._models.base import finished
 from ..._numerics.arrays import float_dtype, nan_unless, standard_size, take
 from ..._numerics.devices import Devices
 from ..._numerics.jumps import is_moving
 from ..._numerics.threads import chunk_size
-from ..._numerics.variates import seed_from
+from ..._numerics.variates import path_key, seed_from
 from ..paths import draw_each
 
 
@@ -30,11 +32,16 @@ class Plan(NamedTuple):
     paths: int
     capacity: int
     devices: Devices
+    # The numbers in the random fields of one path.
+    grid: int
 
     @property
     def chunk(self) -> int:
         """How many paths a device draws at once."""
-        return min(chunk_size(2 * self.capacity), standard_size(self.paths / self.devices.count))
+        return min(
+            chunk_size(2 * self.capacity + self.grid // 8),
+            standard_size(self.paths / self.devices.count),
+        )
 
 
 class Task(NamedTuple):
@@ -46,9 +53,13 @@ class Task(NamedTuple):
     def draw(self, index: Array, capacity: int) -> tuple[Events, PyTree]:
         """Path `index` of `simulate`, held still, and the choices behind it."""
         model, window = lax.stop_gradient((self.model, self.window))
-        seed = seed_from(jax.random.fold_in(self.key, index))
-        events, latent = model._draw_latent(seed, window, capacity)
-        return finished(model, events), latent
+        seed = seed_from(path_key(self.key, index))
+        local_model, local_window = localised(window, (model, window))
+        events, latent = local_model._draw_latent(seed, local_window, capacity)
+        return finished(model, restored(events, window)), latent
+
+    def score(self, latent: PyTree) -> Array:
+        return localised(self.window, self.model)._score(latent)
 
     def measure(self, events: Events) -> PyTree:
         return jax.tree.map(_as_inexact, self.statistic(events))
@@ -163,7 +174,7 @@ def _surrogate_sums(plan: Plan, scored: bool, task: Task, known: Moments, firsts
 
     def one(index: Array) -> tuple[PyTree, Array]:
         events, latent = task.draw(index, plan.capacity)
-        logs = task.model._score(latent) if scored else jnp.zeros(())
+        logs = task.score(latent) if scored else jnp.zeros(())
         return task.measure(events), jnp.exp(logs - lax.stop_gradient(logs))
 
     # Reverse mode draws each chunk again.

@@ -5,20 +5,19 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._data.listing import as_capacity
 from ..._data.status import Status
-from ..._data.windows import Window, as_window
-from ..._models.base import AbstractProcess
-from ..._numerics.arrays import is_traced, is_tracing
+from ..._data.windows import Window
+from ..._models.base import AbstractProcess, prepared
+from ..._numerics.arrays import concrete, is_traced, is_tracing
 from ..._numerics.closures import Closure
 from ..._numerics.devices import Devices, uncommitted, using
-from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key
+from ..._parts.fields.base import grid_size
 from ..._parts.parameters import check_domains
 from ..inputs import require_model
 from ..paths import GROWTH, MAX_EVENTS, first_capacity, path_count
@@ -66,8 +65,7 @@ def expectation(
         check_domains(model)
     key, n = require_key(key), path_count(n, 2)
     _check_resume(resume, n)
-    model, window = to_working_precision((model, as_window(window)))
-    model._check_window(window)
+    model, window = prepared(model, window)
     room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
 
     def example(capacity: int) -> Any:
@@ -79,12 +77,15 @@ def expectation(
 
     if not is_tracing() and not is_traced(task_for(room)):
         with using(mesh) as devices:
-            plan = Plan(n, room, devices)
+            plan = Plan(n, room, devices, grid_size(model, window))
             return estimate_in_rounds(plan, task_for, capacity is None, resume, progress)
     if resume is not None:
         raise TypeError("`resume` cannot be used under jit, vmap or grad. Use a new key there.")
     while True:
-        task, plan = task_for(room), Plan(n, room, Devices.of(mesh, traced=True))
+        task, plan = (
+            task_for(room),
+            Plan(n, room, Devices.of(mesh, traced=True), grid_size(model, window)),
+        )
         mean, variance, status = shardable(moments)(plan, task)
         may_grow = capacity is None and not is_traced(status) and room < MAX_EVENTS
         if not (may_grow and status == Status.OVERFLOW):
@@ -107,11 +108,10 @@ def _check_resume(resume: Any, n: int) -> None:
 
 
 def _first_capacity(model: AbstractProcess, window: Window) -> int:
+    if (known := concrete((model, window))) is None:
+        raise TypeError(
+            "Under `jit` or `vmap`, `expectation` cannot see the model to size its paths. Give "
+            "a `capacity`, such as that of `simulate(key, model, window, n)`."
+        )
     with jax.ensure_compile_time_eval():
-        model, window = jax.tree.map(lambda x: lax.stop_gradient(x), (model, window))
-        if is_traced((model, window)):
-            raise TypeError(
-                "Under `jit` or `vmap`, `expectation` cannot see the model to size its paths. Give "
-                "a `capacity`, such as that of `simulate(key, model, window, n)`."
-            )
-        return first_capacity(model, model._rough_count(window), MAX_EVENTS)
+        return first_capacity(known[0], known[0]._rough_count(known[1]), MAX_EVENTS)

@@ -15,9 +15,11 @@ from ..._data.events import Events
 from ..._data.points import as_points
 from ..._data.tabulating import Library, entry_name, frame_from
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import take, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import take
 from ..._numerics.devices import own_mesh
 from ..._numerics.extended import to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.variates import require_key
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
 from ..inputs import model_and_batch
@@ -31,8 +33,9 @@ Model = TypeVar("Model")
 _DISTANCES = 513
 # Starting scales, as shares of the largest distance.
 _STARTING_SCALES = (0.05, 0.2, 0.6)
-# The mean rate is matched by a residual that outweighs the others this much.
-_RATE_WEIGHT = 1e3
+# The mean rate is matched by a residual that in the end outweighs the others. So heavy a weight
+# makes a narrow, curved valley, so a light one finds the way first.
+_RATE_WEIGHTS = (0.01, 3.0, 1e3)
 # If an e-fold change moves the curve by less than this share, a parameter is running off.
 _FLAT = 1e-5
 
@@ -110,6 +113,7 @@ class _Estimate(NamedTuple):
     model: Any
     contrast: float
     converged: bool
+    at_step_limit: bool = False
 
 
 class _Matching(NamedTuple):
@@ -140,26 +144,36 @@ class _Matching(NamedTuple):
         target, size = curve**self.power, np.linalg.norm(curve**self.power)
         x, rebuild = _flattened(start, self.free)
         arguments = (start, self.r, target, rate, self.power, self.free, self.dimension)
-        if not 0 < size < np.inf or not np.isfinite(_residuals(x, *arguments)).all():
+        if not 0 < size < np.inf or not np.isfinite(_residuals(x, 1.0, *arguments)).all():
             return _Estimate(start, np.inf, False)
-        found = least_squares(
-            lambda x: np.asarray(_residuals(x, *arguments)),
-            np.asarray(x),
-            lambda x: np.nan_to_num(_jacobian(x, *arguments)),  # pyright: ignore
-            ftol=1e-13,
-            xtol=1e-11,
-            gtol=1e-13,
-            max_nfev=self.max_steps,
-        )
+
+        def solve(x: Any, weight: float) -> Any:
+            return least_squares(
+                lambda x: np.asarray(_residuals(x, weight, *arguments)),
+                np.asarray(x),
+                lambda x: np.nan_to_num(_jacobian(x, weight, *arguments)),  # pyright: ignore
+                ftol=1e-13,
+                xtol=1e-11,
+                gtol=1e-13,
+                max_nfev=self.max_steps,
+            )
+
+        found = solve(x, _RATE_WEIGHTS[0])
+        # A parameter that sets the rate alone, as is usual, has matched it already.
+        for weight in _RATE_WEIGHTS[1:] if abs(found.fun[-1]) > 1e-10 else ():
+            found = solve(found.x, weight)
         is_pinned = np.linalg.svd(found.jac, compute_uv=False).min() > _FLAT
         contrast = size**2 * np.mean(found.fun[:-1] ** 2)
-        return _Estimate(rebuild(found.x), contrast, bool(found.success and is_pinned))
+        converged = bool(found.success and is_pinned)
+        return _Estimate(
+            rebuild(found.x), contrast, converged, bool(is_pinned and not found.success)
+        )
 
 
 def fit_by_contrast(
     model: Any, data: Any, fixed: Any, max_steps: int | None, settings: Contrast
 ) -> ContrastResult:
-    n = whole_number(settings.n, "n", 0)
+    n = whole_number(settings.n, "n", limits.REPLICATES, 0)
     key = jax.random.key(0) if settings.key is None else require_key(settings.key)
     with jax.enable_x64(True):
         model, batch = model_and_batch(
@@ -222,7 +236,7 @@ def _matching(
     if max(x.count for x in patterns) < 2:
         raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
     windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]
-    shortest = min(float(np.min(x.bounds[1] - x.bounds[0])) for x in windows)
+    shortest = min(float(np.min(np.subtract(*x._host_bounds()[::-1]))) for x in windows)
     reach = shortest / 4 if settings.max_distance is None else settings.max_distance
     if not (0 < reach < np.inf and settings.power > 0):
         raise ValueError(
@@ -230,7 +244,7 @@ def _matching(
         )
     dimension = windows[0].dimension
     correction = settings.correction or ("isotropic" if dimension <= 2 else "translation")
-    steps = whole_number(300 if max_steps is None else max_steps, "max_steps")
+    steps = whole_number(300 if max_steps is None else max_steps, "max_steps", limits.STEPS)
     return _Matching(
         free, np.linspace(0, reach, _DISTANCES), settings.power, correction, dimension, steps
     )
@@ -240,11 +254,13 @@ def _bootstrap(
     matching: _Matching, estimate: _Estimate, patterns: list[Any], n: int, key: PRNGKeyArray
 ) -> tuple[np.ndarray, str]:
     """The free parameters of each refit that converged, and the message of the whole fit."""
+    if estimate.at_step_limit:
+        reason = f"the search reached its limit of {matching.max_steps} steps"
+        return np.zeros(0), f"Not converged: {reason}. Raise `max_steps`."
     if not estimate.converged:
         return np.zeros(0), (
-            "Not converged: the contrast has no clear minimum, or `max_steps` was too few. The "
-            "pattern may not be clustered, or K may not tell some parameters apart; hold those "
-            "with `fixed`."
+            "Not converged: the contrast has no clear minimum. The pattern may not be clustered, "
+            "or K may not tell some parameters apart; hold those with `fixed`."
         )
     if not n:
         return np.zeros(0), "Converged. No standard errors were asked for."
@@ -277,14 +293,22 @@ def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
     return flat, lambda x: rebuild(unflatten(x))
 
 
-@partial(jax.jit, static_argnums=(6, 7))
+@partial(jax.jit, static_argnums=(7, 8))
 def _residuals(
-    x: Array, model: Any, r: Array, target: Array, rate: Any, power: Any, free: Any, dimension: int
+    x: Array,
+    weight: Any,
+    model: Any,
+    r: Array,
+    target: Array,
+    rate: Any,
+    power: Any,
+    free: Any,
+    dimension: int,
 ) -> Array:
     model = _flattened(model, free)[1](x)
     curve = jnp.pad(model.ripley_k(r[1:], dimension) ** power, (1, 0))
     excess = jnp.log(model._mean_rate(jnp.zeros((1, dimension))) / rate)
-    return jnp.append((curve - target) / jnp.linalg.norm(target), _RATE_WEIGHT * excess)
+    return jnp.append((curve - target) / jnp.linalg.norm(target), weight * excess)
 
 
-_jacobian = jax.jit(jax.jacfwd(_residuals), static_argnums=(6, 7))
+_jacobian = jax.jit(jax.jacfwd(_residuals), static_argnums=(7, 8))

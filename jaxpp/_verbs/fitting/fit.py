@@ -14,12 +14,15 @@ from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
 from ..._numerics.devices import Devices, using
 from ..._numerics.extended import to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
-from ..inputs import is_accurate_on, model_and_batch
+from ..inputs import model_and_batch
+from ..rounding import warn_of_rounded_marks, warn_of_tied_times
 from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
@@ -27,7 +30,7 @@ from .penalty import Penalty
 from .pooling import own_part
 from .result import Details, FitResult, FitWarning
 from .search import Problem, search_by_newton
-from .uncertainty import uncertainty_at, unknown_uncertainty
+from .uncertainty import is_beyond_precision, uncertainty_at, unknown_uncertainty
 
 Model = TypeVar("Model", bound=AbstractProcess)
 
@@ -55,7 +58,8 @@ def fit(
     A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
 
     The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
-    model which is not stationary, gives a `FitWarning`.
+    model which is not stationary, gives a `FitWarning`. Times or marks that are
+    rounded enough to bias it give a `PrecisionWarning`.
 
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
@@ -82,7 +86,7 @@ def fit(
         return fit_by_contrast(model, data, fixed, max_steps, contrast or Contrast())
     if contrast is not None:
         raise ValueError("`contrast` is for cluster and log-Gaussian models. Leave it out.")
-    size = None if batch_size is None else whole_number(batch_size, "batch_size")
+    size = None if batch_size is None else whole_number(batch_size, "batch_size", limits.PATHS)
     with using(mesh) as devices:
         is_one = isinstance(data, AbstractRealisation) and not data.count.ndim
         form, options = Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
@@ -153,12 +157,15 @@ def _fit(
         data = Datasets.of(used, pooled=pooled, devices=devices)
         problem = form.problem(model, data)
         schedule = schedule_for(problem, *options)
-        problem, summit = search(problem, schedule)
+        summit, forgone = search(problem, schedule)
         _check_finite(summit, np.flatnonzero(occupied), pooled)
+        if model._depends_on_the_past:
+            warn_of_tied_times(batch, "biases the fit", stacklevel=3)
+        warn_of_rounded_marks(model._fitted_marks(batch, free), stacklevel=3)
         penalty = _penalty_at(problem, summit)
         impact = problem.model._observed_impact(data, problem.values(summit.position))
 
-    result = _result(problem, summit, schedule.max_steps, batch.labels, penalty, impact)
+    result = _result(problem, summit, schedule.max_steps, batch.labels, penalty, impact, forgone)
     if float_dtype() == np.float32:
         _warn_if_rounding_matters(problem, summit)
     result = result[0] if pooled else _with_blanks(result, occupied)
@@ -190,22 +197,16 @@ def schedule_for(
         )
     if max_steps is None:
         max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
-    return Schedule(optimizer, whole_number(max_steps, "max_steps"), batch_size, progress)
+    return Schedule(
+        optimizer, whole_number(max_steps, "max_steps", limits.STEPS), batch_size, progress
+    )
 
 
-def search(problem: Problem, schedule: Schedule) -> tuple[Problem, Summit]:
-    """Search at ever finer settings of the model, until one is accurate at its own maximum."""
-    finer = list(problem.model._finer(problem.data.slots, in_verb=True))
-    while True:
-        if schedule.optimizer is None:
-            summit = search_by_newton(problem, schedule.max_steps)
-        else:
-            summit = search_by_optax(problem, schedule)
-        if not finer or is_accurate_on(
-            problem.model, problem.data, problem.values(summit.position)
-        ):
-            return problem, summit
-        problem = replace(problem, model=finer.pop(0))
+def search(problem: Problem, schedule: Schedule) -> tuple[Summit, np.ndarray]:
+    """As for `search_by_newton`."""
+    if schedule.optimizer is None:
+        return search_by_newton(problem, schedule.max_steps)
+    return search_by_optax(problem, schedule), np.zeros(problem.data.count)
 
 
 def _penalty_at(problem: Problem, summit: Summit) -> np.ndarray:
@@ -251,12 +252,18 @@ def _result(
     labels: Any,
     penalty: np.ndarray,
     impact: np.ndarray | None,
+    forgone: np.ndarray,
 ) -> FitResult:
     coordinates, count = problem.coordinates, problem.data.count
     if problem.objective.has_curvature:
         uncertainty = uncertainty_at(summit, coordinates, problem.limits)
     else:
         uncertainty = unknown_uncertainty(summit, coordinates)
+    is_lost = is_beyond_precision(summit, coordinates, uncertainty.unidentified)
+    # A ridge or an unbounded likelihood is the cause, whatever else ended the search.
+    has_maximum = ~summit.on_ridge & ~is_lost
+    uncertainty = uncertainty._replace(at_saddle=uncertainty.at_saddle & has_maximum)
+    at_step_limit = (summit.steps >= max_steps) & has_maximum
     zeroed = uncertainty.on_boundary & (problem.penalised is not None and problem.penalised.l1 > 0)
     model = to_working_precision(problem.model)
     repeated = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), model)
@@ -274,11 +281,11 @@ def _result(
         unidentified=like_model(uncertainty.unidentified),
         log_likelihood=summit.expansion.value + penalty,
         penalty=penalty,
-        converged=summit.converged & ~uncertainty.at_saddle,
+        converged=summit.converged & ~uncertainty.at_saddle & ~is_lost,
         stationary=ratio < 1,
         steps=summit.steps,
         count=problem.counts,
-        _details=Details(uncertainty, summit.steps >= max_steps, ratio),
+        _details=Details(uncertainty, at_step_limit, ratio, forgone if forgone.any() else None),
         _columns={
             name: x[0]
             for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()

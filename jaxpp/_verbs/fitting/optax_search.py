@@ -86,7 +86,9 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
 
     arrived = record.has_arrived(schedule)
     if not problem.objective.has_curvature:
-        return Summit(record.position, record.here, arrived, steps)
+        return Summit(
+            record.position, record.here, arrived, steps, np.zeros(record.position.shape, bool)
+        )
     summit = maximise(
         problem.expand,
         record.position,

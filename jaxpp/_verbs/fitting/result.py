@@ -26,6 +26,8 @@ class Details(NamedTuple):
     uncertainty: Uncertainty
     at_step_limit: np.ndarray
     branching_ratio: np.ndarray
+    # How much higher the likelihood is along a ridge that has no maximum, if one was found.
+    ridge_gain: np.ndarray | None = None
 
 
 @final
@@ -44,7 +46,8 @@ class FitResult(Generic[Model]):
         log_likelihood, aic, bic: in float64, and without any penalty. The criteria count every
             parameter that was not fixed, masked, or set to zero by `L1`.
         penalty: its value at the estimates.
-        converged: whether the estimates are a maximum.
+        converged: whether the estimates are a maximum. It is false on a ridge, along which the
+            likelihood rises for ever, and where the likelihood is unbounded.
         stationary: whether the fitted branching ratio (spectral radius) is below 1. If marks have
             an impact but no law, that is at the marks observed.
         steps: how many steps the search took from the winning start.

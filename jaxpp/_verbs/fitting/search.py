@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import chdtri
 
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractLikelihoodProcess
@@ -125,7 +126,11 @@ class Problem:
         )
 
 
-def search_by_newton(problem: Problem, max_steps: int) -> Summit:
+def search_by_newton(
+    problem: Problem, max_steps: int
+) -> tuple[Summit, Float[np.ndarray, " datasets"]]:
+    """Each dataset's best result, and how much higher any ridge that was passed over had got."""
+
     def climb(starts: Vectors, datasets: np.ndarray) -> Summit:
         return maximise(
             lambda position, rows: problem.expand(position, datasets[rows]),
@@ -135,32 +140,42 @@ def search_by_newton(problem: Problem, max_steps: int) -> Summit:
             max_steps=max_steps,
         )
 
+    def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[Summit, np.ndarray]:
+        if not wanted.any():
+            return summits, datasets
+        more = climb(starts[wanted], everyone[wanted])
+        return concatenate([summits, more]), np.append(datasets, everyone[wanted])
+
     everyone, given = np.arange(problem.data.count), problem.given_start()
     if problem.needs_pilot:
         pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS), penalty=None)
-        starts, datasets = search_by_newton(pilot, max_steps).position, everyone
+        starts, datasets = search_by_newton(pilot, max_steps)[0].position, everyone
     else:
         starts, datasets = problem.data_starts()
-    if problem.is_small or not datasets.size:
-        datasets = np.concatenate([datasets, everyone])
-        return _best_of(climb(np.concatenate([starts, given]), datasets), datasets)
+    if tries_given := problem.is_small or not datasets.size:
+        starts, datasets = np.concatenate([starts, given]), np.append(datasets, everyone)
+    summits = climb(starts, datasets)
+    best = _best_of(summits, datasets)
+    if not tries_given and not (problem.objective.is_concave and best.converged.all()):
+        # On large data, climb from the user's model only where it already beats what was found.
+        is_higher = problem.expand(given, everyone).value > best.expansion.value + _CLEAR_WIN
+        summits, datasets = with_more(given, is_higher)
+    # Where a product b · c holds still as c runs off, the ridge comes back with both signs changed.
+    best = _best_of(summits, datasets)
+    flipped = best.runaway & problem.coordinates.is_signed
+    summits, datasets = with_more(np.where(flipped, -1, 1) * best.position, flipped.sum(1) > 1)
+    highest = _best_of(summits, datasets)
+    if not highest.on_ridge.any():
+        return highest, np.zeros(len(everyone))
+    # A maximum is preferred to a ridge, unless a likelihood-ratio test at 5% would reject it.
+    margin = chdtri(problem.coordinates.free.sum(), 0.05) / 2
+    best = _best_of(summits, datasets, margin * highest.on_ridge[datasets])
+    return best, highest.expansion.value - best.expansion.value
 
-    best = _best_of(climb(starts, datasets), datasets)
-    if problem.objective.is_concave and best.converged.all():
-        return best
-    # On large data, climb from the user's model only where it already beats what was found.
-    higher = np.flatnonzero(
-        problem.expand(given, everyone).value > best.expansion.value + _CLEAR_WIN
-    )
-    if higher.size:
-        both = concatenate([best, climb(given[higher], higher)])
-        return _best_of(both, np.concatenate([everyone, higher]))
-    return best
 
-
-def _best_of(summits: Summit, datasets: Int[np.ndarray, " batch"]) -> Summit:
+def _best_of(summits: Summit, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0) -> Summit:
     """For each dataset, the first of its highest summits, preferring one that converged."""
-    value = summits.expansion.value
+    value = summits.expansion.value - np.where(summits.converged, 0, handicap)
     highest = np.full(datasets.max() + 1, -np.inf)
     np.maximum.at(highest, datasets, value)
     ranked = np.lexsort((~summits.converged, value < highest[datasets] - _CLEAR_WIN, datasets))

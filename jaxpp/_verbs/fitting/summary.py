@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._data.tabulating import entry_name, named
-from ..._parts.parameters import leaves_of
+from ..._parts.parameters import free_names, leaves_of
 from ..tables import format_table
 
 if TYPE_CHECKING:
@@ -35,11 +35,22 @@ def message(result: "FitResult") -> str:
             f"Not converged: the search reached its limit of {steps}. Raise `max_steps`, or "
             "change `optimizer` if you gave one."
         ]
+    elif running_off := _flagged(result.unidentified):
+        sentences = [
+            f"Not converged: the likelihood seems to have no maximum. After {steps} it was "
+            f"unbounded or on a ridge, still rising as these ran off: {running_off}. Hold one with "
+            "`fixed`, add a `penalty`, start from other values, or use a simpler model."
+        ]
     else:
         sentences = [
             f"Not converged: after {steps}, no step raised the log-likelihood. Start from other "
             "values, hold some parameters with `fixed`, or lower an optimiser's learning rate."
         ]
+    if details.ridge_gain is not None and details.ridge_gain > 0:
+        sentences.append(
+            f"This is a local maximum: the log-likelihood gets {details.ridge_gain:.2g} higher "
+            "along a ridge on which estimates run off."
+        )
     if not result.stationary and result._ratio_is_observed:
         sentences.append(
             f"At the marks observed, the branching ratio is {details.branching_ratio:.4g}, so the "
@@ -144,13 +155,13 @@ class _Entry(NamedTuple):
 
 def _entries(result: "FitResult") -> Iterator[_Entry]:
     trees = (result.model, result.standard_errors, result.on_boundary, result.unidentified)
-    batch_axes = np.ndim(result.log_likelihood)
-    for leaf, *others in zip(*map(leaves_of, trees), strict=True):
-        if leaf.domain.is_estimated:
-            arrays = [np.asarray(x.value) for x in (leaf, *others)]
-            for index in np.ndindex(arrays[0].shape[batch_axes:]):
-                is_free = leaf.name in result._columns
-                yield _Entry(leaf.name, index, is_free, *(x[..., *index] for x in arrays))
+    batch_axes, names = np.ndim(result.log_likelihood), free_names(result.model, ())
+    estimated = ([x for x in leaves_of(tree) if x.name in names] for tree in trees)
+    for leaf, *others in zip(*estimated, strict=True):
+        arrays = [np.asarray(x.value) for x in (leaf, *others)]
+        for index in np.ndindex(arrays[0].shape[batch_axes:]):
+            is_free = leaf.name in result._columns
+            yield _Entry(leaf.name, index, is_free, *(x[..., *index] for x in arrays))
 
 
 def _notes(entry: _Entry) -> np.ndarray:

@@ -19,6 +19,8 @@ _LOADING = 1e-6
 _LARGEST_LOG_ERROR = 100.0
 # Curvature below this is a saddle, and not merely what is left of the slope along a ridge.
 _SADDLE = -1e-4
+# The most log-likelihood that doubling a parameter along a flat direction may gain unseen.
+_LARGEST_HIDDEN = 1e-3
 
 
 class Factored(NamedTuple):
@@ -84,7 +86,7 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates, limits: Limits) -> 
     runaway = coordinates.is_logarithmic(position) & (
         unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
     )
-    unidentified = inside & (flat | runaway)
+    unidentified = inside & (flat | runaway | summit.runaway)
     scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.stretch(position))
     for columns in coordinates.simplices:
         # Only dense objectives have weights. Go from their ratios to the weights themselves.
@@ -97,6 +99,19 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates, limits: Limits) -> 
         unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
         scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
     return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
+
+
+def is_beyond_precision(
+    summit: Summit, coordinates: Coordinates, unidentified: Flags
+) -> np.ndarray:
+    """Where a direction seems flat only because rounding in far steeper ones hides its slope.
+
+    That is how a search ends if the likelihood is unbounded, as when a law narrows onto one gap.
+    """
+    size = np.where(coordinates.is_logarithmic(summit.position), 1, summit.position)
+    with np.errstate(over="ignore", invalid="ignore"):
+        hidden = _FLAT * np.abs(summit.expansion.curvature.diagonal()) * size**2
+    return np.any(unidentified & (hidden > _LARGEST_HIDDEN), axis=1)
 
 
 def unknown_uncertainty(summit: Summit, coordinates: Coordinates) -> Uncertainty:

@@ -18,11 +18,13 @@ from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
 from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
-from ..._numerics.arrays import float_dtype, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
-from .question import Answer, Effort, Question, answer
+from .question import Answer, Effort, Question, answer, functional
 from .transforms import judged
 
 Types = int | Sequence[int] | None
@@ -74,7 +76,8 @@ def count_pmf(
     Rounding leaves an absolute error of about 1e-13 (1e-7 if traced in float32). With `log`, the
     error is relative to each probability however small, which takes longer.
     """
-    size = whole_number(max_count, "max_count", 0) + 1
+    remedy = "For so many events, use `count_moments`, or `expectation` of the event of interest."
+    size = whole_number(max_count, "max_count", limits.MAX_COUNT, 0, remedy) + 1
     ask = partial(_ask, "count_pmf", model, window, given, (region, types))
     return answer(
         "count_pmf",
@@ -148,7 +151,9 @@ def factorial_moments(
 
     The other arguments are those of `void_probability`.
     """
-    compute = partial(_factorial_moments, size=whole_number(order, "order", 1) + 1, log=log)
+    compute = partial(
+        _factorial_moments, size=whole_number(order, "order", limits.ORDER) + 1, log=log
+    )
     ask = partial(_ask, "factorial_moments", model, window, given, (region, types))
     return answer("factorial_moments", ask, compute, Effort(resolution, return_error, key, n))
 
@@ -184,7 +189,7 @@ def _ask(verb: str, model: Any, window: Any, given: Any, *counts: Any) -> tuple[
     return question, [_Count.of(question, *x) for x in counts]
 
 
-@partial(jax.jit, static_argnames=("resolution", "log"))
+@functional("log")
 def _void(question: Question, counts: list[_Count], resolution: int, log: bool) -> Answer:
     zero = jnp.zeros((), float_dtype())
     z = counts[0].weighting(Factor(zero, zero - 1), question.window)
@@ -207,7 +212,7 @@ def _series(
     return series
 
 
-@partial(jax.jit, static_argnames=("resolution", "size", "log"))
+@functional("size", "log")
 def _pmf(question: Question, counts: list[_Count], resolution: int, size: int, log: bool) -> Answer:
     series = _series(question, counts[0], resolution, lambda s: Factor(s, s - 1))
     scaled, error = coefficients(series, size, relative=log)
@@ -219,7 +224,7 @@ def _pmf(question: Question, counts: list[_Count], resolution: int, size: int, l
     return Answer(value - lax.stop_gradient(jnp.minimum(value, 0)), error, accurate)
 
 
-@partial(jax.jit, static_argnames=("resolution", "size", "log"))
+@functional("size", "log")
 def _factorial_moments(
     question: Question, counts: list[_Count], resolution: int, size: int, log: bool
 ) -> Answer:
@@ -259,14 +264,14 @@ def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tup
     return question.fine_and_coarse(slopes, resolution)
 
 
-@partial(jax.jit, static_argnames="resolution")
+@functional()
 def _moments(question: Question, counts: list[_Count], resolution: int) -> Answer:
     both = jnp.stack(_cumulants(question, counts, resolution), axis=1)
     error, accurate = _difference(both, both[0, 0], question.tolerance)
     return Answer(tuple(both[0]), tuple(error), jnp.all(accurate))
 
 
-@partial(jax.jit, static_argnames="resolution")
+@functional()
 def _covariance(question: Question, counts: list[_Count], resolution: int) -> Answer:
     mean, both = _cumulants(question, counts, resolution)
     return Answer(both[0], *_difference(both, mean[0], question.tolerance))

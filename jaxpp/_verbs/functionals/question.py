@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,22 +12,32 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
-from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import PrecisionWarning
-from ..._data.windows import as_window
-from ..._models.base import AbstractForecastingProcess, AbstractGeneratingProcess, is_usable
+from ..._data.windows import Window
+from ..._models.base import (
+    AbstractForecastingProcess,
+    AbstractGeneratingProcess,
+    is_usable,
+    prepared,
+    scorable,
+)
 from ..._models.checks import require_sequence
+from ..._models.generating.profile import AnyRate
 from ..._models.generating.weighting import Draws, Grid
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless, whole_number
-from ..._numerics.extended import to_working_precision
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, parts_of
+from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
+from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
-from ..inputs import accurate_enough, model_and_batch, require_model
+from ..inputs import model_and_batch, require_model
 
 _RESOLUTIONS, _RESOLUTIONS_IN_SPACE = (64, 256, 1024), (64, 128, 256)
 _DRAWS, _GROUPS = 1024, 16
@@ -61,25 +71,26 @@ class Question(NamedTuple):
             raise TypeError(
                 f"{type(model).__name__} has no exact functionals. Estimate one with `expectation`."
             )
-        window = as_window(window)
-        model._check_window(window)
         if not is_traced(model):
             check_domains(model)
+        model, window = prepared(model, window)
         if given is not None:
             model = _ready_to_continue(verb, model, given, window)
         return cls(*to_working_precision((model, window, given)))
 
+    def is_valid(self) -> Bool[Array, ""]:
+        model, window, given, _ = self
+        valid = is_in_domain(model) & window._is_valid() & is_resolved(window, model)
+        if given is None:
+            return valid
+        return valid & is_usable(model, given) & _follows(window, given.window._end)
+
     def solve(self, z: Any, grid: Grid) -> Scaled:
         model, window, given, _ = self
-        valid = is_in_domain(model) & window._is_valid()
         if given is None:
-            result = model._log_pgfl(z, window, grid)
-        else:
-            now = given.window._end
-            valid &= is_usable(model, given) & (window._start - now >= -_slack(window))
-            ahead = Interval(now, window._end)
-            result = model._log_pgfl_next(z.within(window), model._outlook(given), ahead, grid)
-        return result._replace(factor=nan_unless(valid, result.factor))
+            return model._log_pgfl(z, window, grid)
+        outlook, ahead = model._outlook(scorable(given)), Interval(given.window._end, window._end)
+        return model._log_pgfl_next(z.within(window), outlook, ahead, grid)
 
     def fine_and_coarse(self, compute: Callable[[Grid], PyTree], resolution: int) -> PyTree:
         """Both results along a first axis. In time they come from one compiled program."""
@@ -93,6 +104,26 @@ class Question(NamedTuple):
     def tolerance(self) -> float:
         """For the difference between the two, which is nearly all the coarse one's error."""
         return 1e-5 if float_dtype() == np.float64 and isinstance(self.window, Interval) else 1e-3
+
+
+def functional(*static: str) -> Callable[[Callable[..., Answer]], Callable[..., Answer]]:
+    """Compile `compute(question, argument, ...)`, near the origin and with NaN for bad input."""
+
+    def decorate(compute: Callable[..., Answer]) -> Callable[..., Answer]:
+        @partial(jax.jit, static_argnames=("resolution", *static))
+        @wraps(compute)
+        def checked(question: Question, argument: Any, **options: Any) -> Answer:
+            valid = question.is_valid() & is_resolved(question.window, argument)
+            valid &= is_in_domain(parts_of(argument, Window | AnyRate))
+            value, error, accurate = compute(
+                *localised(question.window, (question, argument)), **options
+            )
+            value, error = jax.tree.map(partial(or_nan, valid), (value, error))
+            return Answer(value, error, accurate & valid)
+
+        return checked
+
+    return decorate
 
 
 def answer(
@@ -112,7 +143,8 @@ def answer(
     asked = ask()
     resolutions = _RESOLUTIONS if isinstance(asked[0].window, Interval) else _RESOLUTIONS_IN_SPACE
     if effort.resolution is not None:
-        resolutions = (8 * max(2, -(-whole_number(effort.resolution, "resolution") // 8)),)
+        wanted = whole_number(effort.resolution, "resolution", limits.RESOLUTION)
+        resolutions = (8 * max(2, -(-wanted // 8)),)
     if is_random := asked[0].model._needs_draws(second_order):
         compute = Partial(partial(_by_monte_carlo, compute, effort.n), effort.key)
     # Under `jit` even constants give a traced result, which must keep the working precision.
@@ -151,7 +183,7 @@ def answer(
             PrecisionWarning,
             stacklevel=3,
         )
-    return jax.tree.map(lambda x: nan_unless(result.accurate, x), result.value)
+    return jax.tree.map(partial(or_nan, result.accurate), result.value)
 
 
 @shardable
@@ -168,7 +200,7 @@ def _by_monte_carlo(
     resolution: int,
 ) -> Answer:
     """With a standard error by the jackknife. Only the last sum differs between its estimates."""
-    n = whole_number(_DRAWS if n is None else n, "n", _GROUPS)
+    n = whole_number(_DRAWS if n is None else n, "n", limits.DRAWS, _GROUPS)
     seed = seed_from(jax.random.key(0) if key is None else require_key(key))
     used = np.arange(-1, _GROUPS)[:, None] != np.arange(n) % _GROUPS
     weights = (used / used.sum(1, keepdims=True)).astype(float_dtype())
@@ -198,9 +230,12 @@ def _narrowed(x: Array) -> np.ndarray:
         return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(x.dtype))
 
 
-def _slack(window: Interval) -> Any:
-    """A window made from `events.window.end` may have been rounded to float32."""
-    return float(np.finfo(np.float32).eps) * abs(window.start)
+def _follows(window: Interval, now: Extended) -> Bool[Array, ""]:
+    """A window made from `events.window.end` may start a little early, by rounding to float32."""
+    early = now - window._start
+    rounded = lax.reduce_precision(now.high, exponent_bits=8, mantissa_bits=23)
+    is_rounding = jnp.abs(window._start - Extended.of(rounded)) <= window._resolution
+    return (early <= window._resolution) | (is_rounding & (early <= 1e-3 * window.measure))
 
 
 def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:
@@ -211,12 +246,11 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
     model._check_columns(require_sequence(given))
     if is_tracing() or is_traced((given, window)):
         return model
-    if window.to_numpy()[0] < given.window.to_numpy()[1] - _slack(window):
+    if not jax.jit(_follows)(window, to_working_precision(given.window)._end):
         raise ValueError(
             f"`window`, {window}, must not start before the end of the events given, "
             f"{given.window}. Use `events.split(t)[0]` to condition on fewer."
         )
     if is_traced(model):
         return model
-    model, batch = model_and_batch(verb, model, given, instead="")
-    return accurate_enough(model, Datasets.of(batch, pooled=True))
+    return model_and_batch(verb, model, given, instead="")[0]

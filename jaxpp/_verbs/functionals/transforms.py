@@ -23,7 +23,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import as_exact
-from .question import Answer, Effort, Question, answer
+from .question import Answer, Effort, Question, answer, functional
 
 TestFunction = ArrayLike | AnyRate | Callable[..., ArrayLike]
 Transform = Callable[[Array], Factor]
@@ -151,7 +151,7 @@ def _ask(
     return question, _Argument(profile, region, as_exact(breaks, "breaks").map(jnp.ravel))
 
 
-@partial(jax.jit, static_argnames=("resolution", "is_laplace", "log"))
+@functional("is_laplace", "log")
 def _transform(
     question: Question, argument: _Argument, resolution: int, is_laplace: bool, log: bool
 ) -> Answer:
@@ -198,7 +198,7 @@ def expected_sum(
     )
 
 
-@partial(jax.jit, static_argnames="resolution")
+@functional()
 def _campbell(question: Question, argument: _Argument, resolution: int) -> Answer:
     """The slope of G[1 + u f] at u = 0, and that of |f| as the size against which to judge it."""
     zero = jnp.zeros((), float_dtype())

@@ -5,19 +5,22 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.regions.base import Coords
-from ..._numerics.arrays import float_dtype, nan_unless, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
-from .second_order import as_distances, checked_correction, tie_tolerance, warn_if_blurred
+from .second_order import as_distances, checked_correction, is_sound, tie_tolerance, warn_if_blurred
 
 Correction = Literal["border", "none"]
 
@@ -38,7 +41,9 @@ def empty_space_f(
     points: Any, r: ArrayLike, *, correction: Correction = "border", resolution: int = 128
 ) -> Float[Array, "..."]:
     """F(r), the same share for the places on a grid of about `resolution`² over the window."""
-    return _share_within(points, r, correction, whole_number(resolution, "resolution"))
+    return _share_within(
+        points, r, correction, whole_number(resolution, "resolution", limits.RESOLUTION)
+    )
 
 
 @shardable
@@ -51,11 +56,13 @@ def smoothed_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Arr
     pattern = as_pattern(points)
     if isinstance(points, Events):
         at = (Extended.of(at) - to_working_precision(points).window._start)[..., None]
-    at = jnp.asarray(at, float_dtype())
-    if at.shape[-1:] != (pattern.dimension,):
+    if np.shape(at)[-1:] != (pattern.dimension,):
         raise ValueError(
-            f"`at` must have a last axis of {pattern.dimension}; got shape {at.shape}."
+            f"`at` must have a last axis of {pattern.dimension}; got shape {np.shape(at)}."
         )
+    if isinstance(points, Points) and (own := to_working_precision(points))._low:
+        at = Extended.of(at) - own.window._origin.map(lambda x: jnp.broadcast_to(x, np.shape(at)))
+    at = jnp.asarray(at, float_dtype())
     return _smoothed(pattern, at.reshape(-1, pattern.dimension), Gaussian(bandwidth)).reshape(
         at.shape[:-1]
     )
@@ -97,7 +104,7 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
     useful = counted & (nearest <= depth)
     hits = below(nearest, useful, "right") - below(depth, useful, "left")
     total = jnp.sum(counted).astype(r.dtype) - below(depth, counted, "left")
-    return nan_unless(pattern.ok, hits / total).reshape(r.shape)
+    return nan_unless(is_sound(pattern, x), hits / total).reshape(r.shape)
 
 
 @jax.jit
@@ -122,4 +129,7 @@ def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
     )
     shares = lax.map(lambda x: kernel._mean_within(window, x, 1.0, None, 128), at, batch_size=64)
     volume = (2 * jnp.pi * kernel.scale**2) ** (pattern.dimension / 2)
-    return nan_unless(inside & pattern.ok, by_slot(tiles, totals, len(at)) / (volume * shares))
+    return nan_unless(
+        inside & is_sound(pattern, kernel.scale) & (kernel.scale > 0),
+        by_slot(tiles, totals, len(at)) / (volume * shares),
+    )

@@ -11,8 +11,11 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from ..._data.tabulating import Library, frame_from
 from ..._models.base import AbstractProcess
 from ..._models.checks import require_single
-from ..._numerics.arrays import take, whole_number
+from ..._numerics import limits
+from ..._numerics.arrays import take
 from ..._numerics.devices import own_mesh
+from ..._numerics.limits import whole_number
+from ..inputs import check_model
 from ..simulate import simulate
 from .second_order import as_distances, besag_l
 
@@ -68,7 +71,8 @@ def envelope(
     """
     from scipy.stats import rankdata
 
-    r, n = as_distances(r).ravel(), whole_number(n, "n")
+    check_model("summaries.envelope", model, key, points, instead="a summary of `model.sample`")
+    r, n = as_distances(r).ravel(), whole_number(n, "n", limits.REPLICATES)
     if not 1 / (n + 1) <= level < 1:
         raise ValueError(
             f"`level` must be below 1 and at least 1 / (n + 1); got {level}. Raise `n`."

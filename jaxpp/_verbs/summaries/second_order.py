@@ -7,22 +7,27 @@ from typing import Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.points import Points
+from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
+from ..._models.base import is_complete
 from ..._models.generating.profile import AnyRate, Profile
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
 from ..._numerics.threads import ONE_CORE, core_count, in_parallel
-from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
+from ..._parts.parameters import is_in_domain
+from .neighbours import Pairs, Tiles, as_pattern, fold_pairs, plain_places
 
 Correction = Literal["translation", "isotropic", "border", "none"]
 
 # A pattern with room for more points than this is shared out among the cores.
 _LARGE = 8192
+# A summary is NaN if rounding can move a point by this share of the longest distance asked about.
+_LARGEST_BLUR = 0.2
 
 
 @shardable
@@ -119,10 +124,17 @@ def warn_if_blurred(pattern: Points, r: Any) -> None:
     if (r > 0).any() and (slack := float(pattern.window._slack)) > 0.02 * np.median(r[r > 0]):
         warnings.warn(
             f"The distances have lost precision: these coordinates resolve only {slack / 2:.2g}. "
-            "Measure them from near the window, or enable JAX's 64-bit mode.",
+            "Build the window and the points from float64 numbers outside `jit`, or enable JAX's "
+            "64-bit mode.",
             PrecisionWarning,
             stacklevel=4,
         )
+
+
+def is_sound(pattern: Points, r: Array) -> Bool[Array, "..."]:
+    """Whether each distance is valid, and the pattern complete, with the digits to measure it."""
+    is_resolved = pattern.window._slack <= _LARGEST_BLUR * jnp.max(r, where=r > 0, initial=0)
+    return is_complete(pattern) & (r >= 0) & (is_resolved | (r == 0))
 
 
 def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:
@@ -134,12 +146,12 @@ def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:
 def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
     if rate is None:
         return None
+    given = to_working_precision(given)
     if isinstance(rate, AnyRate):
-        values = Profile(to_working_precision(rate)).at(to_working_precision(given)._places, None)[
-            :, 0
-        ]
+        rate, local = localised(given.window, (to_working_precision(rate), given))
+        values = nan_unless(is_in_domain(rate), Profile(rate).at(local._places, None)[:, 0])
     else:
-        values = jax.vmap(rate)(getattr(given, "times", pattern.coords)) if callable(rate) else rate
+        values = jax.vmap(rate)(plain_places(given)) if callable(rate) else rate
     values = jnp.asarray(values, float_dtype())
     short = values.ndim and not is_traced(pattern) and values.size < int(pattern.count)
     if values.ndim > 1 or values.size > pattern.capacity or short:
@@ -235,7 +247,9 @@ def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction
         divisor = _weight_inside(pattern, weights, r)
     else:
         divisor = count * (count - 1) / measure if inverse is None else measure
-    return nan_unless(pattern.ok & (count > 1) & (divisor > 0), jnp.maximum(sums, 0) / divisor)
+    return nan_unless(
+        is_sound(pattern, r) & (count > 1) & (divisor > 0), jnp.maximum(sums, 0) / divisor
+    )
 
 
 def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:

@@ -14,20 +14,24 @@ from ..._data.interval import Interval
 from ..._data.points import as_box
 from ..._data.rearranging import selected
 from ..._data.regions.ball import to_direction
-from ..._data.status import first_failure
+from ..._data.regions.coordinates import localised
+from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
-from ..._models.base import AbstractProcess
+from ..._models.base import AbstractProcess, scorable
 from ..._models.checks import require_single
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import float_dtype, nan_unless, take
+from ..._numerics.arrays import float_dtype, is_traced, take
 from ..._numerics.closures import Closure
 from ..._numerics.cubature import norm, unit_ball_volume
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import or_nan
 from ..._numerics.jumps import zero_unless_jumping
 from ..._numerics.sharding import shardable
 from ..._parts.functions import takes_marks
+from ..._parts.parameters import check_domains, is_in_domain
 from ..expectation.expectation import Estimate
 from ..inputs import require_model
+from .neighbours import plain_places, warn_if_places_are_rounded
 
 _PAIRS_AT_ONCE = 2**16
 _SHIFTS, _SOBOL_POWER = 16, 15
@@ -77,35 +81,42 @@ def expected_pair_sum(
 ) -> Estimate:
     """E `pair_sum` = ∫∫ f(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points."""
     require_model("expected_pair_sum", model)
+    if not is_traced(model):
+        check_domains(model)
     model, window = to_working_precision((model, as_window(window)))
     model._check_window(window)
     if not isinstance(model, AbstractSecondOrderProcess):
         raise TypeError(f"{type(model).__name__} has no pair correlation. Use `expectation`.")
     place = jnp.zeros(() if isinstance(window, Interval) else (window.dimension,), float_dtype())
     closure = Closure(f, place, place)
+    warn_if_places_are_rounded(window)
     means = _pair_integrals(model, closure, window)
     means += _zero_unless_pairs_jump(closure, window)
-    return Estimate(
-        means.mean(0), means.std(0, ddof=1) / _SHIFTS**0.5, first_failure(), _SHIFTS << _SOBOL_POWER
+    status = first_failure(
+        (~is_in_domain(model), Status.INVALID_PARAMETERS),
+        (~window._is_valid(), Status.INVALID_WINDOW),
     )
+    value, error = (or_nan(status == 0, x) for x in (means.mean(0), means.std(0, ddof=1)))
+    return Estimate(value, error / _SHIFTS**0.5, status, _SHIFTS << _SOBOL_POWER)
 
 
 def _ready(points: Any) -> tuple[Any, Array]:
-    points = to_working_precision(require_single(points))._with_clean_padding()
-    return points, getattr(points, "times", points._places)
+    points = scorable(to_working_precision(require_single(points)))._with_clean_padding()
+    return points, plain_places(points)
 
 
 def _total(values: Array, wanted: Array, ok: Array) -> Array:
     values = values if jnp.iscomplexobj(values) else values.astype(float_dtype())
-    wanted = wanted.reshape(-1, *(1,) * (values.ndim - 1))
-    return nan_unless(ok, jnp.sum(jnp.where(wanted, values, 0), axis=0))
+    # A failed sum takes in its padding, which carries the NaN to whatever `f` closes over.
+    wanted = (wanted | ~ok).reshape(-1, *(1,) * (values.ndim - 1))
+    return or_nan(ok, jnp.sum(jnp.where(wanted, values, 0), axis=0))
 
 
 def _region_of(window: Window) -> tuple[Any, Callable[[Array], Array]]:
     """The window in space, and the way from its points to the user's."""
     if isinstance(window, Interval):
         return as_box(window), lambda x: window.start + x[:, 0]
-    return window, lambda x: x
+    return localised(window, window), lambda x: x + window._origin.high[None]
 
 
 def _zero_unless_pairs_jump(f: Closure, window: Window) -> Array:
@@ -124,7 +135,7 @@ def _some_pairs(window: Window) -> tuple[Array, Array]:
 def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shifts ..."]:
     from scipy.stats import qmc
 
-    region, outward = _region_of(window)
+    (region, outward), model = _region_of(window), localised(window, model)
     width = 2 * region._cube_dimension
     sobol = qmc.Sobol(width, rng=0).random_base2(_SOBOL_POWER).astype(float_dtype())
 

@@ -1,0 +1,135 @@
+"""Places that keep their digits far from the origin.
+
+Models compute in coordinates measured from near the window, so whatever is tied to a place can be
+moved by `relative_to`. Results are moved back. In float32, a window that is far from the origin,
+and any pattern in it, holds two more words for each coordinate, as a time does.
+"""
+
+import abc
+from typing import Any, ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..._numerics.arrays import float_dtype, is_traced, parts_of, replaced
+from ..._numerics.extended import AbstractExact, Extended, to_working_precision
+
+Tree = TypeVar("Tree")
+# For each field of coordinates, the words that follow its own. It is empty if none are kept.
+LowWords = tuple[tuple[Array, ...], ...]
+
+# A window is far if it is this many of its own widths from the origin. Nearer than that, float32
+# resolves 1e-5 of the width.
+FAR = 64
+
+
+class AbstractLocated(abc.ABC):
+    """Something that is tied to places."""
+
+    @abc.abstractmethod
+    def _relative_to(self, origin: Extended) -> Self:
+        """The same thing, in coordinates that are measured from `origin`."""
+
+    def _is_resolved(self, window: Any) -> Bool[Array, ""] | bool:
+        """Whether it can do with the digits that float32 has in this window."""
+        return True
+
+
+def relative_to(origin: Extended, tree: Tree) -> Tree:
+    def is_located(node: Any) -> bool:
+        return isinstance(node, AbstractLocated)
+
+    return jax.tree.map(
+        lambda node: node._relative_to(origin) if is_located(node) else node,
+        tree,
+        is_leaf=is_located,
+    )
+
+
+def localised(window: Any, tree: Tree) -> Tree:
+    """Measured from near a window in space. Times have every digit as they are."""
+    return relative_to(window._origin, tree) if hasattr(type(window), "_origin") else tree
+
+
+def is_resolved(window: Any, tree: Any) -> Bool[Array, ""]:
+    """Whether every user's function in a tree can tell the window's places apart."""
+    resolved = jnp.array(True)
+    for part in parts_of(tree, AbstractLocated) if float_dtype() == np.float32 else ():
+        resolved &= part._is_resolved(window)
+    return resolved
+
+
+class AbstractCoordinates(AbstractLocated, AbstractExact):
+    """For a module whose fields in `_coordinates` are rounded, with the rest in `_low`.
+
+    Its other private methods read those fields alone, so they are called after `relative_to`.
+    """
+
+    _coordinates: ClassVar[tuple[str, ...]]
+    _low: LowWords
+
+    @abc.abstractmethod
+    def _is_far(self) -> bool:
+        """Whether it needs `_low` in float32. It must be concrete."""
+
+    def _exact(self) -> list[Extended]:
+        low = self._low or ((),) * len(self._coordinates)
+        return [Extended(getattr(self, x), y) for x, y in zip(self._coordinates, low, strict=True)]
+
+    def _with_exact(self, values: list[Extended], keep_digits: bool) -> Self:
+        fields = {name: x.high for name, x in zip(self._coordinates, values, strict=True)}
+        is_kept = keep_digits and values[0].high.dtype == np.float32
+        return replaced(self, **fields, _low=tuple(x.widened().low for x in values) * is_kept)
+
+    def _spread(self, offset: Array) -> list[Array]:
+        """A vector, shaped to be added to each field."""
+        return [jnp.broadcast_to(offset, x.shape) for x in self._exact()]
+
+    def _offsets(self, offset: Extended) -> list[Extended]:
+        words = zip(*map(self._spread, (offset.high, *offset.low)), strict=True)
+        return [Extended(high, tuple(low)) for high, *low in words]
+
+    def _relative_to(self, origin: Extended) -> Self:
+        pairs = zip(self._exact(), self._offsets(origin), strict=True)
+        return self._with_exact([Extended(x - y, ()) for x, y in pairs], False)
+
+    def _restored(self, origin: Extended) -> Self:
+        """The inverse of that, with as many words as `origin` has."""
+        pairs = zip(self._exact(), self._offsets(origin), strict=True)
+        return self._with_exact([x + y for x, y in pairs], bool(origin.low))
+
+    def _with_low_words(self) -> Self:
+        return self._with_exact(self._exact(), True)
+
+    def _in_working_precision(self) -> Self:
+        exact = self._exact()
+        if not all(eqx.is_inexact_array(x.high) for x in exact):
+            return self
+        others = {k: x for k, x in vars(self).items() if k not in (*self._coordinates, "_low")}
+        converted = replaced(self, **to_working_precision(others))
+        if exact[0].high.dtype == float_dtype():
+            return converted
+        keep_digits = bool(self._low) or is_traced(self) or self._is_far()
+        return converted._with_exact(to_working_precision(exact), keep_digits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX would round a float64 array that is unpickled in float32 mode.
+        fields = {name: getattr(self, name) for name in self._coordinates}
+        wide = {k: x for k, x in fields.items() if getattr(x, "dtype", None) == np.float64}
+        return vars(self) | (wide if is_traced(wide) else jax.device_get(wide))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 had no `_low`.
+        vars(self).update({"_low": ()} | state)
+        if getattr(state[self._coordinates[0]], "dtype", None) == np.float64 and not is_traced(
+            self
+        ):
+            exact = [Extended.of(x.to_numpy()) for x in self._exact()]
+            vars(self).update(vars(self._with_exact(exact, bool(self._low) or self._is_far())))
+
+
+def is_far(lower: np.ndarray, upper: np.ndarray) -> bool:
+    return bool(np.any(np.maximum(np.abs(lower), np.abs(upper)) > FAR * (upper - lower)))

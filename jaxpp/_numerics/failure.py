@@ -1,0 +1,48 @@
+"""NaN for a result that failed, in a form that a caller can mask out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
+
+
+def or_nan(valid: Bool[Array, "..."], value: Array) -> Array:
+    """The value where it is `valid`. Elsewhere NaN, as is any derivative that depends on it.
+
+    Unlike a product with NaN, it passes a cotangent of zero on as zero. So the gradient of
+    `where(valid, or_nan(valid, value), 0).sum()` is that of the valid entries.
+    """
+    valid, value = jnp.broadcast_arrays(valid, value)
+    return _spoil.bind(value, valid) + jnp.where(valid, 0, jnp.nan).astype(value.dtype)
+
+
+def zero_with_nan_slope(x: Array) -> Array:
+    """This survives where a `custom_jvp` rule would be dropped."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    return _spoil.bind(x - jax.lax.stop_gradient(x), jnp.zeros(x.shape, bool))
+
+
+def _spoiled(x: Array, valid: Array) -> Array:
+    return jnp.where(valid | (x == 0), x, jnp.nan)
+
+
+def _batched(arguments: Any, axes: Any) -> tuple[Array, int]:
+    pairs = list(zip(arguments, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _spoil.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
+
+
+# The identity where `valid`, and elsewhere a product with NaN in which zero stays zero.
+_spoil = Primitive("spoil")
+_spoil.def_impl(_spoiled)
+_spoil.def_abstract_eval(lambda x, valid: x)
+mlir.register_lowering(_spoil, mlir.lower_fun(_spoiled, multiple_results=False))
+ad.defjvp(_spoil, lambda tangent, x, valid: _spoil.bind(tangent, valid), None)
+ad.primitive_transposes[_spoil] = lambda cotangent, x, valid: [
+    _spoil.bind(ad.instantiate_zeros(cotangent), valid),
+    None,
+]
+batching.primitive_batchers[_spoil] = _batched
