@@ -1,5 +1,6 @@
 """The examples and the code in the docs, run as a user would run them."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+
+from jaxpp._models import base, branching, second_order
 
 ROOT = Path(__file__).parents[1]
 QUICK_PAGES = {"README", "converting", "core", "data", "plots"}
@@ -54,6 +57,15 @@ def test_the_code_in_the_docs_runs(float32, page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exec(compile(code, page.name, "exec"), {"__name__": page.stem.replace("-", "_")})
+
+
+def test_the_manual_names_every_hook_of_a_model():
+    manual = (ROOT / "docs" / "architecture.md").read_text()
+    modules = (base, branching, second_order)
+    classes = {x for module in modules for x in vars(module).values() if inspect.isclass(x)}
+    classes = [x for x in classes if issubclass(x, base.AbstractProcess)]
+    hooks = {name for x in classes for name in vars(x) if re.match("_(?!_|abc)", name)}
+    assert {x for x in hooks | {x.__name__ for x in classes} if f"`{x}`" not in manual} == set()
 
 
 IMPORTING = """

@@ -1,4 +1,7 @@
-"""The models that run through the contract. A new model, kernel or rate adds a row here."""
+"""The models that run through the contract. A new model, kernel or rate adds a row here.
+
+A row builds its model in any `Frame`, so that the contract can move the origin and change the unit.
+"""
 
 import equinox as eqx
 import jax
@@ -7,7 +10,9 @@ import numpy as np
 
 import jaxpp as pp
 from jaxpp import displacements, fields, laws, sizes
-from jaxpp.kernels import Delay
+from jaxpp.kernels import Delay, Exponential, SignedExponential
+
+from .frames import HOME
 
 
 class Wave(eqx.Module):
@@ -75,140 +80,149 @@ def wobble(t):
 
 
 BRANCHING = [[0.3, 0.15], [0.25, 0.1]]
+SUM_BRANCHING = [[[0.2, 0.1], [0.05, 0.1]], [[0.05, 0.2], [0.1, 0.05]]]
+COVARIATES = [[1, 0], [-1, 1], [0, -1], [2, 1]]
+
+
+def hawkes(f, baseline=1.0):
+    return pp.Hawkes(f.rate(baseline), Exponential(0.5, f.rate(2.0)))
+
+
+def two_types(f, kernel=None, baseline=(0.7, 0.5), **options):
+    return pp.Hawkes(f.rate(baseline), kernel or Exponential(BRANCHING, f.rate(1.5)), **options)
+
+
+def wave(f, **options):
+    return pp.Poisson(pp.rates.Function(f.rate_function(Wave(0.5, 0.8)), panels=64, **options))
+
 
 # Each has about 40 events on the contract's window, [2, 22].
 MODELS = {
-    "poisson": lambda: pp.Poisson(2.0),
-    "poisson-types": lambda: pp.Poisson([1.5, 0.5]),
-    "poisson-piecewise": lambda: pp.Poisson(
-        pp.rates.PiecewiseConstant([6.0, 15.5], [3.0, 0.5, 3.5])
+    "poisson": lambda f=HOME: pp.Poisson(f.rate(2.0)),
+    "poisson-types": lambda f=HOME: pp.Poisson(f.rate([1.5, 0.5])),
+    "poisson-piecewise": lambda f=HOME: pp.Poisson(
+        pp.rates.PiecewiseConstant(f.at([6.0, 15.5]), f.rate([3.0, 0.5, 3.5]))
     ),
-    "poisson-log-linear": lambda: pp.Poisson(pp.rates.LogLinear(0.5, 0.08, origin=10.0)),
-    "poisson-function": lambda: pp.Poisson(pp.rates.Function(Wave(0.5, 0.8), panels=64)),
-    "poisson-thinned": lambda: pp.Poisson(pp.rates.Function(Wave(0.5, 0.8), bound=6.0, panels=64)),
-    "poisson-periodic": lambda: pp.Poisson(pp.rates.Periodic(4.5, [3.0, 0.5, 2.5], origin=0.5)),
-    "poisson-harmonic": lambda: pp.Poisson(pp.rates.Harmonic(7.0, 0.5, [0.6, 0.2], [-0.4, 0.3])),
-    "poisson-covariates": lambda: pp.Poisson(
-        pp.rates.Covariates([6, 11, 15.5], [[1, 0], [-1, 1], [0, -1], [2, 1]], 0.5, [0.4, -0.3])
+    "poisson-log-linear": lambda f=HOME: pp.Poisson(f.log_linear(0.5, 0.08, 10.0)),
+    "poisson-function": lambda f=HOME: wave(f),
+    "poisson-thinned": lambda f=HOME: wave(f, bound=f.rate(6.0)),
+    "poisson-periodic": lambda f=HOME: pp.Poisson(
+        pp.rates.Periodic(f.lag(4.5), f.rate([3.0, 0.5, 2.5]), origin=f.at(0.5))
     ),
-    "hawkes": lambda: pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0)),
-    "hawkes-types": lambda: pp.Hawkes([0.7, 0.5], pp.kernels.Exponential(BRANCHING, 1.5)),
-    "hawkes-per-pair": lambda: pp.Hawkes(
-        [0.7, 0.5], pp.kernels.Exponential(BRANCHING, [[3.0, 0.7], [1.0, 2.0]])
+    "poisson-harmonic": lambda f=HOME: pp.Poisson(
+        pp.rates.Harmonic(f.lag(7.0), f.log_rate(0.5), [0.6, 0.2], [-0.4, 0.3], origin=f.at(0))
     ),
-    "hawkes-sum": lambda: pp.Hawkes(1.0, pp.kernels.SumExponential([0.3, 0.25], [0.6, 4.0])),
-    "hawkes-sum-types": lambda: pp.Hawkes(
-        [0.7, 0.5],
-        pp.kernels.SumExponential(
-            [[[0.2, 0.1], [0.05, 0.1]], [[0.05, 0.2], [0.1, 0.05]]], [0.6, 4.0]
-        ),
+    "poisson-covariates": lambda f=HOME: pp.Poisson(
+        pp.rates.Covariates(f.at([6, 11, 15.5]), COVARIATES, f.log_rate(0.5), [0.4, -0.3])
     ),
-    "hawkes-delay": lambda: pp.Hawkes([0.7, 0.5], Delay(BRANCHING, laws.Lomax(2.5, 1.0))),
-    "hawkes-varying": lambda: pp.Hawkes(
-        [pp.rates.PiecewiseConstant([9.5], [1.2, 0.4]), pp.rates.LogLinear(-1.0, 0.03)],
-        pp.kernels.Exponential(BRANCHING, 1.5),
+    "hawkes": lambda f=HOME: hawkes(f),
+    "hawkes-types": lambda f=HOME: two_types(f),
+    "hawkes-per-pair": lambda f=HOME: two_types(
+        f, Exponential(BRANCHING, f.rate([[3.0, 0.7], [1.0, 2.0]]))
     ),
-    "hawkes-power": lambda: pp.Hawkes(1.0, pp.kernels.PowerLaw(0.5, 0.3, 1.2)),
-    "hawkes-omori": lambda: pp.Hawkes(
-        [0.7, 0.5], pp.kernels.Omori(jnp.array(BRANCHING) / 7, 0.1, 1.3)
+    "hawkes-sum": lambda f=HOME: pp.Hawkes(
+        f.rate(1.0), pp.kernels.SumExponential([0.3, 0.25], f.rate([0.6, 4.0]))
     ),
-    "hawkes-histogram": lambda: pp.Hawkes(
-        1.0, pp.kernels.Histogram([0.3, 0.05, 0.15], [0.0, 0.5, 1.0, 2.5])
+    "hawkes-sum-types": lambda f=HOME: two_types(
+        f, pp.kernels.SumExponential(SUM_BRANCHING, f.rate([0.6, 4.0]))
     ),
-    "hawkes-own-kernel": lambda: pp.Hawkes(1.0, Rayleigh(0.5, 0.4)),
-    "hawkes-marked": lambda: pp.Hawkes(
-        [0.7, 0.5],
-        pp.kernels.Exponential(BRANCHING, 1.5),
-        marks=laws.Weibull(2.0, 1.0),
-        impact=Power(1.2),
+    "hawkes-delay": lambda f=HOME: two_types(f, Delay(BRANCHING, laws.Lomax(2.5, f.lag(1.0)))),
+    "hawkes-varying": lambda f=HOME: pp.Hawkes(
+        [
+            pp.rates.PiecewiseConstant(f.at([9.5]), f.rate([1.2, 0.4])),
+            f.log_linear(-1.0, 0.03, 0.0),
+        ],
+        Exponential(BRANCHING, f.rate(1.5)),
     ),
-    "etas": lambda: pp.ETAS(1.0, 0.06, 1.0, 0.1, 1.3, 3.0, laws.GutenbergRichter(1.0, 2.5)),
-    "nonlinear": lambda: pp.NonlinearHawkes(
-        [1.0, 0.4], pp.kernels.SignedExponential([[-0.8, 0.5], [0.4, -0.3]], 2.0)
+    "hawkes-power": lambda f=HOME: pp.Hawkes(
+        f.rate(1.0), pp.kernels.PowerLaw(0.5, f.lag(0.3), 1.2)
     ),
-    "nonlinear-relu": lambda: pp.NonlinearHawkes(
-        4.0, pp.kernels.SignedExponential(-0.9, 3.0), "relu"
+    "hawkes-omori": lambda f=HOME: two_types(
+        f, pp.kernels.Omori(np.array(BRANCHING) / 7 * f.unit**0.3, f.lag(0.1), 1.3)
     ),
-    "nonlinear-exp": lambda: pp.NonlinearHawkes(
-        1.2, pp.kernels.SignedExponential([-0.5, 0.1], [1.0, 6.0]), "exp"
+    "hawkes-histogram": lambda f=HOME: pp.Hawkes(
+        f.rate(1.0), pp.kernels.Histogram([0.3, 0.05, 0.15], f.lag([0.0, 0.5, 1.0, 2.5]))
     ),
-    "custom": lambda: pp.Custom(SelfCorrecting(0.6, 0.3)),
-    "renewal": lambda: pp.Renewal(laws.Gamma(2.0, 4.0)),
-    "renewal-event": lambda: pp.Renewal(laws.LogNormal(-1.0, 0.7), "event"),
-    "renewal-delayed": lambda: pp.Renewal(
-        laws.Mixture([0.7, 0.3], [laws.Exponential(6.0), laws.Lomax(4.0, 3.5)]), "delayed"
+    "hawkes-own-kernel": lambda f=HOME: pp.Hawkes(f.rate(1.0), Rayleigh(0.5, f.lag(0.4))),
+    "hawkes-marked": lambda f=HOME: two_types(f, marks=laws.Weibull(2.0, 1.0), impact=Power(1.2)),
+    "etas": lambda f=HOME: pp.ETAS(
+        f.rate(1.0), 0.06 * f.unit**0.3, 1.0, f.lag(0.1), 1.3, 3.0, laws.GutenbergRichter(1.0, 2.5)
     ),
-    "renewal-hawkes": lambda: pp.RenewalHawkes(
-        laws.Weibull(0.8, 0.9), pp.kernels.Exponential(0.5, 2.0)
+    "nonlinear": lambda f=HOME: pp.NonlinearHawkes(
+        [1.0, 0.4], SignedExponential([[-0.8, 0.5], [0.4, -0.3]], 2.0)
     ),
-    "renewal-hawkes-event": lambda: pp.RenewalHawkes(
-        laws.InverseGaussian(1.0, 4.0), Delay(0.5, laws.Weibull(2.0, 0.3)), "event"
+    "nonlinear-relu": lambda f=HOME: pp.NonlinearHawkes(
+        f.rate(4.0), SignedExponential(-0.9, f.rate(3.0)), "relu"
     ),
-    "renewal-hawkes-delayed": lambda: pp.RenewalHawkes(
-        laws.Lomax(4.0, 3.0), pp.kernels.Exponential(0.5, 2.0), "delayed"
+    "nonlinear-exp": lambda f=HOME: pp.NonlinearHawkes(
+        f.log_rate(1.2), SignedExponential(f.lag([-0.5, 0.1]), f.rate([1.0, 6.0])), "exp"
     ),
-    "hawkes-stationary": lambda: pp.Hawkes(
-        [0.7, 0.5], pp.kernels.Exponential(BRANCHING, 0.3), start="stationary"
+    "custom": lambda f=HOME: pp.Custom(f.module(SelfCorrecting(0.6, 0.3))),
+    "renewal": lambda f=HOME: pp.Renewal(laws.Gamma(2.0, f.rate(4.0))),
+    "renewal-event": lambda f=HOME: pp.Renewal(laws.LogNormal(-f.log_rate(1.0), 0.7), "event"),
+    "renewal-delayed": lambda f=HOME: pp.Renewal(
+        laws.Mixture([0.7, 0.3], [laws.Exponential(f.rate(6.0)), laws.Lomax(4.0, f.lag(3.5))]),
+        "delayed",
     ),
-    "renewal-hawkes-stationary": lambda: pp.RenewalHawkes(
-        laws.Weibull(2.0, 1.1), Delay(0.5, laws.Lomax(0.8, 1.0)), "stationary"
+    "renewal-hawkes": lambda f=HOME: pp.RenewalHawkes(
+        laws.Weibull(0.8, f.lag(0.9)), hawkes(f).kernel
     ),
-    "binomial": lambda: pp.Binomial(30, pp.rates.PiecewiseConstant([9.0], [1.0, 2.5])),
-    "mixed-poisson": lambda: pp.MixedPoisson(laws.Gamma(12.0, 6.0)),
-    "cox-cir": lambda: pp.Cox(fields.CIR(0.5, 2.0, 0.6, 1.5, steps=16)),
-    "cox-ou": lambda: pp.Cox(fields.OrnsteinUhlenbeck([0.5, 2.0], 0.3, 0.3, 0.2, steps=16)),
-    "cox-chain": lambda: pp.Cox(
-        fields.MarkovChain([[-0.3, 0.3], [0.5, -0.5]], [1.0, 3.5], jumps=32)
+    "renewal-hawkes-event": lambda f=HOME: pp.RenewalHawkes(
+        laws.InverseGaussian(f.lag(1.0), f.lag(4.0)),
+        Delay(0.5, laws.Weibull(2.0, f.lag(0.3))),
+        "event",
     ),
-    "cox-path": lambda: pp.Cox(fields.Path([7.0, 13.5], [1.0, 2.0, 1.5], Power(1.5))),
-    "thomas": lambda: pp.Thomas(0.8, 2.5, 0.7),
-    "superposed": lambda: pp.Superposed(
-        pp.Hawkes(0.5, pp.kernels.Exponential(0.5, 2.0)), pp.Renewal(laws.Weibull(2.0, 1.0))
+    "renewal-hawkes-delayed": lambda f=HOME: pp.RenewalHawkes(
+        laws.Lomax(4.0, f.lag(3.0)), hawkes(f).kernel, "delayed"
     ),
-    "thinned": lambda: pp.Thinned(
-        pp.Hawkes([1.0, 0.7], pp.kernels.Exponential(BRANCHING, 1.5)), [0.8, 0.5]
+    "hawkes-stationary": lambda f=HOME: two_types(
+        f, Exponential(BRANCHING, f.rate(0.3)), start="stationary"
     ),
-    "marked": lambda: pp.Marked(pp.Poisson(2.0), laws.Uniform(0.5, 2.0)),
-    "thinned-by-mark": lambda: pp.Thinned(
-        pp.Marked(pp.Poisson(3.0), laws.Weibull(1.5, 1.0)), Threshold(0.5, 0.02)
+    "renewal-hawkes-stationary": lambda f=HOME: pp.RenewalHawkes(
+        laws.Weibull(2.0, f.lag(1.1)), Delay(0.5, laws.Lomax(0.8, f.lag(1.0))), "stationary"
     ),
-    "mapped": lambda: pp.Mapped(pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0)), wobble),
-    "cluster": lambda: pp.Cluster(
-        pp.Poisson(0.8), pp.Poisson(pp.rates.LogLinear(0.0, -0.5)), span=pp.Interval(-1.0, 3.0)
+    "binomial": lambda f=HOME: pp.Binomial(30, pp.rates.PiecewiseConstant(f.at([9.0]), [1.0, 2.5])),
+    "mixed-poisson": lambda f=HOME: pp.MixedPoisson(laws.Gamma(12.0, f.lag(6.0))),
+    "cox-cir": lambda f=HOME: pp.Cox(fields.CIR(*f.rate([0.5, 2.0, 0.6, 1.5]), steps=16)),
+    "cox-ou": lambda f=HOME: pp.Cox(
+        fields.OrnsteinUhlenbeck(
+            f.rate([0.5, 2.0]),
+            f.log_rate(0.6) / 2,
+            0.3 / f.unit**0.5,
+            f.log_rate(0.4) / 2,
+            steps=16,
+        )
     ),
-    "cluster-of-families": lambda: pp.Cluster(
-        pp.Poisson(1.0), pp.SingleFamily(pp.kernels.Exponential(0.5, 2.0))
+    "cox-chain": lambda f=HOME: pp.Cox(
+        fields.MarkovChain(f.rate([[-0.3, 0.3], [0.5, -0.5]]), f.rate([1.0, 3.5]), jumps=32)
+    ),
+    "cox-path": lambda f=HOME: pp.Cox(
+        fields.Path(f.at([7.0, 13.5]), np.array([1.0, 2.0, 1.5]) / f.unit ** (2 / 3), Power(1.5))
+    ),
+    "thomas": lambda f=HOME: pp.Thomas(f.rate(0.8), 2.5, f.lag(0.7)),
+    "superposed": lambda f=HOME: pp.Superposed(
+        hawkes(f, 0.5), pp.Renewal(laws.Weibull(2.0, f.lag(1.0)))
+    ),
+    "thinned": lambda f=HOME: pp.Thinned(two_types(f, baseline=[1.0, 0.7]), [0.8, 0.5]),
+    "marked": lambda f=HOME: pp.Marked(pp.Poisson(f.rate(2.0)), laws.Uniform(0.5, 2.0)),
+    "thinned-by-mark": lambda f=HOME: pp.Thinned(
+        pp.Marked(pp.Poisson(f.rate(3.0)), laws.Weibull(1.5, 1.0)), f.function(Threshold(0.5, 0.02))
+    ),
+    "mapped": lambda f=HOME: pp.Mapped(hawkes(f), f.map(wobble)),
+    "cluster": lambda f=HOME: pp.Cluster(
+        pp.Poisson(f.rate(0.8)),
+        pp.Poisson(pp.rates.LogLinear(f.log_rate(0.0), f.rate(-0.5))),
+        span=pp.Interval(*f.lag([-1.0, 3.0])),
+    ),
+    "cluster-of-families": lambda f=HOME: pp.Cluster(
+        pp.Poisson(f.rate(1.0)), pp.SingleFamily(hawkes(f).kernel)
+    ),
+    "cluster-of-fixed-size": lambda f=HOME: pp.Cluster(
+        pp.Poisson(f.rate(0.7)), pp.Binomial(3), span=pp.Interval(0, f.lag(5.0))
     ),
 }
-
-# These have no likelihood, or none without a history, so they take only the tests of sampling.
-UNSCORED = {
-    "hawkes-stationary",
-    "renewal-hawkes-stationary",
-    "binomial",
-    "mixed-poisson",
-    "cox-cir",
-    "cox-ou",
-    "cox-chain",
-    "cox-path",
-    "thomas",
-    "superposed",
-    "thinned",
-    "marked",
-    "thinned-by-mark",
-    "mapped",
-    "cluster",
-    "cluster-of-families",
-}
-# These are drawn by thinning from a moving bound, and have no exact functionals.
-STATEFUL = {"nonlinear", "nonlinear-relu", "nonlinear-exp", "custom"}
-
-# A quick run gives the first every test, and the others all but the costly ones.
-PRINCIPAL = {"hawkes"}
-QUICK = PRINCIPAL | {
-    "poisson",
-    "hawkes-types",
-}
+# The softplus has a scale of its own, so no parameters express this model in another unit.
+WITHOUT_A_UNIT = {"nonlinear"}
 
 
 class Hill(eqx.Module):
@@ -222,92 +236,123 @@ class Hill(eqx.Module):
 class Tilted(eqx.Module):
     spread: jax.Array
 
-    def __call__(self, key):
-        return pp.rates.LogLinear(2.5, self.spread * jax.random.normal(key, (2,)), origin=[1, 0.5])
+    def __call__(self, key, f=HOME):
+        return f.log_linear(2.5, self.spread * jax.random.normal(key, (2,)), [1, 0.5])
 
 
-def square():
-    return pp.Box([0, 0], [2, 1])
+def square(f=HOME):
+    return pp.Box(f.at([0, 0]), f.at([2, 1]))
 
 
-def disc():
-    return pp.Ball([1, 0.5], 0.8)
+def disc(f=HOME):
+    return pp.Ball(f.at([1, 0.5]), f.lag(0.8))
 
 
-def notched():
+def notched(f=HOME):
     hole = [(0.2, 0.7), (0.4, 0.7), (0.3, 0.9)]
-    return pp.Polygon([(0, 0), (2, 0), (2, 1), (1.3, 0.55), (1, 1), (0, 1)], [hole])
+    return pp.Polygon(f.at([(0, 0), (2, 0), (2, 1), (1.3, 0.55), (1, 1), (0, 1)]), [f.at(hole)])
 
 
-def raster():
-    return np.cos(np.arange(24.0)).reshape(4, 3, 2), pp.Box([-1, -1], [3, 2])
+def raster(f):
+    return np.cos(np.arange(24.0)).reshape(4, 3, 2), pp.Box(f.at([-1, -1]), f.at([3, 2]))
+
+
+def keep_by_mark(x, mark):
+    return jnp.tanh(mark + x[0] / 4)
+
+
+def bend(x):
+    return jnp.array([2 * x[0], x[1] ** 2])
 
 
 # Each model in space, with its window. All have about 30 points there.
 IN_SPACE = {
-    "poisson": lambda: (pp.Poisson(15.0), square()),
-    "poisson-log-linear": lambda: (pp.Poisson(pp.rates.LogLinear(2.5, [0.6, -0.5])), disc()),
-    "poisson-function": lambda: (pp.Poisson(pp.rates.Function(Hill(35.0, 1.2))), notched()),
-    "poisson-raster": lambda: (
-        pp.Poisson(pp.rates.Raster(15 + 9 * raster()[0][..., 0], raster()[1])),
-        disc(),
+    "poisson": lambda f=HOME: (pp.Poisson(f.rate(15.0, 2)), square(f)),
+    "poisson-log-linear": lambda f=HOME: (pp.Poisson(f.log_linear(2.5, [0.6, -0.5])), disc(f)),
+    "poisson-function": lambda f=HOME: (
+        pp.Poisson(pp.rates.Function(f.rate_function(Hill(35.0, 1.2), 2))),
+        notched(f),
     ),
-    "poisson-covariates": lambda: (
-        pp.Poisson(pp.rates.RasterCovariates(*raster(), 2.6, [0.5, -0.3])),
-        square(),
+    "poisson-raster": lambda f=HOME: (
+        pp.Poisson(pp.rates.Raster(f.rate(15 + 9 * raster(f)[0][..., 0], 2), raster(f)[1])),
+        disc(f),
     ),
-    "poisson-3d": lambda: (pp.Poisson(15.0), pp.Ball([1, 0.5, 0.5], 0.8)),
-    "binomial": lambda: (pp.Binomial(30, Hill(1.0, 1.2)), notched()),
-    "mixed-poisson": lambda: (pp.MixedPoisson(laws.LogNormal(2.6, 0.3)), disc()),
-    "log-gaussian": lambda: (
-        pp.Cox(fields.LogGaussian(2.4, 0.5, 0.2, "matern", cells=(24, 14))),
-        square(),
+    "poisson-covariates": lambda f=HOME: (
+        pp.Poisson(pp.rates.RasterCovariates(*raster(f), f.log_rate(2.6, 2), [0.5, -0.3])),
+        square(f),
     ),
-    "cox": lambda: (pp.Cox(fields.Random(Tilted(0.5))), disc()),
-    "thomas": lambda: (pp.Thomas(5.0, 3.0, 0.15), square()),
-    "matern": lambda: (pp.MaternCluster(pp.rates.LogLinear(1.4, [0.3, 0]), 3.0, 0.3), notched()),
-    "neyman-scott": lambda: (
+    "poisson-3d": lambda f=HOME: (
+        pp.Poisson(f.rate(15.0, 3)),
+        pp.Ball(f.at([1, 0.5, 0.5]), f.lag(0.8)),
+    ),
+    "binomial": lambda f=HOME: (pp.Binomial(30, f.function(Hill(1.0, 1.2))), notched(f)),
+    "mixed-poisson": lambda f=HOME: (
+        pp.MixedPoisson(laws.LogNormal(f.log_rate(2.6, 2), 0.3)),
+        disc(f),
+    ),
+    "log-gaussian": lambda f=HOME: (
+        pp.Cox(fields.LogGaussian(f.log_rate(2.4, 2), 0.5, f.lag(0.2), "matern", cells=(24, 14))),
+        square(f),
+    ),
+    "cox": lambda f=HOME: (pp.Cox(fields.Random(f.given_to(Tilted(0.5)))), disc(f)),
+    "thomas": lambda f=HOME: (pp.Thomas(f.rate(5.0, 2), 3.0, f.lag(0.15)), square(f)),
+    "matern": lambda f=HOME: (
+        pp.MaternCluster(f.log_linear(1.4, [0.3, 0]), 3.0, f.lag(0.3)),
+        notched(f),
+    ),
+    "neyman-scott": lambda f=HOME: (
         pp.NeymanScott(
-            7.0, sizes.Table([0.1, 0.2, 0.3, 0.4]), displacements.Radial(laws.Lomax(1.2, 0.2))
+            f.rate(7.0, 2),
+            sizes.Table([0.1, 0.2, 0.3, 0.4]),
+            displacements.Radial(laws.Lomax(1.2, f.lag(0.2))),
         ),
-        disc(),
+        disc(f),
     ),
-    "shot-noise": lambda: (
+    "shot-noise": lambda f=HOME: (
         pp.ShotNoiseCox(
-            5.0, laws.Weibull(2.0, 3.0), displacements.Gaussian(0.15), stretch=Hill(0.9, 2.0)
+            f.rate(5.0, 2),
+            laws.Weibull(2.0, 3.0),
+            displacements.Gaussian(f.lag(0.15)),
+            stretch=f.function(Hill(0.9, 2.0)),
         ),
-        square(),
+        square(f),
     ),
-    "gamma-process": lambda: (
-        pp.ShotNoiseCox(9.0, sizes.GammaProcess(0.5, 0.3), displacements.Gaussian(0.15)),
-        square(),
+    "gamma-process": lambda f=HOME: (
+        pp.ShotNoiseCox(
+            f.rate(9.0, 2), sizes.GammaProcess(0.5, 0.3), displacements.Gaussian(f.lag(0.15))
+        ),
+        square(f),
     ),
-    "superposed": lambda: (pp.Superposed(pp.Poisson(8.0), pp.Binomial(12)), notched()),
-    "thinned-by-field": lambda: (
-        pp.Thinned(pp.Poisson(25.0), fields.LogitGaussian(0.5, 1.0, 0.15, "gaussian", cells=20)),
-        square(),
+    "superposed": lambda f=HOME: (
+        pp.Superposed(pp.Poisson(f.rate(8.0, 2)), pp.Binomial(12)),
+        notched(f),
     ),
-    "thinned-by-mark": lambda: (
+    "thinned-by-field": lambda f=HOME: (
         pp.Thinned(
-            pp.Marked(pp.Poisson(25.0), laws.Exponential(1.0)), lambda x, m: jnp.tanh(m + x[0] / 4)
+            pp.Poisson(f.rate(25.0, 2)),
+            fields.LogitGaussian(0.5, 1.0, f.lag(0.15), "gaussian", cells=20),
         ),
-        square(),
+        square(f),
     ),
-    "mapped": lambda: (
+    "thinned-by-mark": lambda f=HOME: (
+        pp.Thinned(
+            pp.Marked(pp.Poisson(f.rate(25.0, 2)), laws.Exponential(1.0)), f.function(keep_by_mark)
+        ),
+        square(f),
+    ),
+    "mapped": lambda f=HOME: (
         pp.Mapped(
-            pp.Poisson(30.0),
-            lambda x: jnp.array([2 * x[0], x[1] ** 2]),
-            source=pp.Box([0, 0], [1, 1]),
+            pp.Poisson(f.rate(30.0, 2)), f.map(bend), source=pp.Box(f.at([0, 0]), f.at([1, 1]))
         ),
-        square(),
+        square(f),
     ),
-    "cluster": lambda: (
+    "cluster": lambda f=HOME: (
         pp.Cluster(
-            pp.Poisson(4.0),
-            pp.Poisson(12.0),
-            span=pp.Box([-0.2, -0.1], [0.3, 0.4]),
+            pp.Poisson(f.rate(4.0, 2)),
+            pp.Poisson(f.rate(12.0, 2)),
+            span=pp.Box(f.lag([-0.2, -0.1]), f.lag([0.3, 0.4])),
             keep_centres=True,
         ),
-        square(),
+        square(f),
     ),
 }
