@@ -33,6 +33,8 @@ class _Trajectory(NamedTuple):
     timeline: Timeline
     states: PyTree
     since: Extended
+    # The shortest wait, which stands in for those of the padding: every state has lasted as long.
+    spare: Scalar
 
 
 class AbstractStatefulProcess(AbstractIntensityProcess):
@@ -67,7 +69,7 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         return self._draw_next(seed, outlook, window, capacity)
 
     def _outlook(self, events: Events) -> tuple[PyTree, Scalar]:
-        timeline, states, since = self._trajectory(events)
+        timeline, states, since, _ = self._trajectory(events)
         return take(states, timeline.count), timeline.end - since[timeline.count]
 
     def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
@@ -86,10 +88,13 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
             state = jax.tree.map(lambda new, old: jnp.where(is_live, new, old), updated, state)
             return state, state
 
-        first, gaps = self._initial_state(origin.high), jnp.where(live, since[1:] - since[:-1], 1)
+        waits = timeline.times.map(jnp.append, timeline.end) - since
+        spare = lax.stop_gradient(jnp.min(waits, where=waits > 0, initial=jnp.inf))
+        spare = jnp.where(spare < jnp.inf, spare, 1)
+        first, gaps = self._initial_state(origin.high), jnp.where(live, waits[:-1], spare)
         _, later = lax.scan(step, first, (live, gaps, timeline.codes))
         states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
-        return _Trajectory(timeline, states, since)
+        return _Trajectory(timeline, states, since, spare)
 
     def _integrals(
         self, path: _Trajectory, t: Extended
@@ -105,7 +110,8 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
 
             def upto(x: Array) -> Array:
                 used = (upper > lower) & (x > 0)
-                values = jax.vmap(self._integral)(take(path.states, rows), jnp.where(used, x, 1))
+                waits = jnp.where(used, x, path.spare)
+                values = jax.vmap(self._integral)(take(path.states, rows), waits)
                 return jnp.where(used[:, None], values, 0)
 
             parts = upto(upper) if timeline.first_scored is None else upto(upper) - upto(lower)
@@ -122,7 +128,7 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         path = self._trajectory(events)
         timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
         rows = timeline.count_before(timeline.times)
-        elapsed = jnp.where(scored, timeline.times - path.since[rows], 1)
+        elapsed = jnp.where(scored, timeline.times - path.since[rows], path.spare)
         logs = jax.vmap(self._log_rate)(take(path.states, rows), elapsed, timeline.codes, scored)
         gaps, last = self._integrals(path, timeline.end[None])
         # The last stretch covers the gap before any event at the window's very end.
@@ -130,7 +136,7 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         return jnp.sum(logs) - jnp.sum(gaps) - jnp.sum(last)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        timeline, states, since = self._trajectory(events)
+        timeline, states, since, _ = self._trajectory(events)
         rows = timeline.count_before(t)
         return jax.vmap(self._rates)(take(states, rows), t - since[rows])
 
