@@ -113,19 +113,26 @@ class Filter(NamedTuple):
         counts = jnp.arange(candidates.size, dtype=jnp.int32) if seen is None else seen
         firsts = candidates.firsts(function, t, wanted & (counts < self.reach))
 
-        def earlier(column: Array, offset: Any) -> Array:
-            return jnp.roll(column, offset)[:-1] if seen is None else column[seen - offset]
+        size, columns = candidates.size, (weights.growth, weights.birth, candidates.resets)
+        if seen is None:
+            columns = jax.tree.map(lambda x: jnp.pad(x, (size, 0)), columns)
+
+        def now(column: Array) -> Array:
+            return column[:-1] if seen is None else column[seen]
+
+        def earlier(column: Array, offset: Array) -> Array:
+            if seen is None:
+                return lax.dynamic_slice(column, (jnp.maximum(size - offset, 0),), (size,))
+            return column[seen - offset]
 
         @partial(jax.checkpoint, prevent_cse=False)
         def step(carry: tuple[State, Array], offset: Array) -> tuple[tuple[State, Array], None]:
             (state, factors), candidate = carry, counts - offset
-            growth, birth, resets = jax.tree.map(
-                partial(earlier, offset=offset), (weights.growth, weights.birth, candidates.resets)
-            )
-            logs = (weights.growth.map(partial(earlier, offset=0)) - growth) + birth
+            growth, birth, resets = jax.tree.map(partial(earlier, offset=offset), columns)
+            logs = (weights.growth.map(now) - growth) + birth
             is_live = wanted & (candidate >= 0) & (offset < self.reach) & (birth > NEVER / 2)
             logs += candidates.at_ages(function, t - resets, candidate == 0, firsts, is_live)
-            state = visit(state, Terms(candidate, logs, earlier(factors, 0)))
+            state = visit(state, Terms(candidate, logs, now(factors)))
             return (state, jnp.pad(factors[:-1] * self.ratios, (1, 0))), None
 
         def several(carry: tuple[State, Array], index: Array) -> tuple[State, Array]:
