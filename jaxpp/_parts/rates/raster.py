@@ -73,21 +73,19 @@ class AbstractGridRate(AbstractSpatialRate):
         cells, edges = self._within(area)
         if isinstance(area, Box):
             return jnp.sum(cells * area._coverage(edges))
-        return jnp.sum(self._rule(area, 4 * resolution, fewest=1)[1])
+        # Patches are summed by cell first, so that many rates or gradients can share that work.
+        _, patches, orders = _patches(edges, 4 * resolution, fewest=1)
+        by_cell = area._coverage(patches).reshape(np.ravel([cells.shape, orders], "F"))
+        return jnp.sum(cells * by_cell.sum(range(1, by_cell.ndim, 2)))
 
     def _mass(self, region: AbstractRegion) -> Float[Array, ""]:
         return self._total(region, self._resolution)
 
-    def _rule(self, area: AbstractArea, resolution: int, fewest: int | None = None) -> Rule:
+    def _rule(self, area: AbstractArea, resolution: int) -> Rule:
         """Gauss's rule in each cell, with each node weighed by how much of its patch is inside."""
-        (cells, edges), nodes, patches = self._within(area), [], []
-        fewest = fewest or max(1, resolution.bit_length() - 5)
-        for axis, own in enumerate(edges):
-            order = max(fewest, -(-per_axis(resolution, len(edges)) // (len(own) - 1)))
-            places, widths = composite(own, order)
-            before = jnp.cumsum(widths.reshape(-1, order), axis=1) - widths.reshape(-1, order)
-            patches.append(jnp.append(own[:-1, None] + before, own[-1]))
-            nodes.append(places)
+        cells, edges = self._within(area)
+        nodes, patches, orders = _patches(edges, resolution, max(1, resolution.bit_length() - 5))
+        for axis, order in enumerate(orders):
             cells = jnp.repeat(cells, order, axis=axis)
         return grid_of(nodes), (cells * area._coverage(patches)).ravel()
 
@@ -109,6 +107,21 @@ class AbstractGridRate(AbstractSpatialRate):
             return x, region._contains(x).astype(x.dtype)
 
         return ends[-1], propose
+
+
+def _patches(
+    edges: list[Array], resolution: int, fewest: int
+) -> tuple[list[Array], list[Array], list[int]]:
+    """For each axis: the nodes, the edges of their patches, and how many are in a cell."""
+    nodes, patches, orders = [], [], []
+    for own in edges:
+        order = max(fewest, -(-per_axis(resolution, len(edges)) // (len(own) - 1)))
+        places, widths = composite(own, order)
+        before = jnp.cumsum(widths.reshape(-1, order), axis=1) - widths.reshape(-1, order)
+        nodes.append(places)
+        patches.append(jnp.append(own[:-1, None] + before, own[-1]))
+        orders.append(order)
+    return nodes, patches, orders
 
 
 @final
