@@ -255,7 +255,8 @@ def _preimage(fn: UserFunction, window: Interval) -> tuple[Interval, Bool[Array,
 
 
 def _solve(fn: UserFunction, targets: Array, lower: Array, upper: Array) -> Array:
-    scale = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    # Far from the origin a map bends within a tiny share of the time, so step to the last digits.
+    scale = 32 * float(np.finfo(lower.dtype).eps) ** 0.5 * jnp.maximum(abs(lower), abs(upper))
     root = increasing_root(lambda x: fn.each(x) - targets, (lower + upper) / 2, lower, upper, scale)
     # A root at the bracket's end, such as 0 for t², may have no slope to converge by.
     exact = lax.stop_gradient(fn.each(lower) == targets)
