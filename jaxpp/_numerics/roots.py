@@ -24,6 +24,11 @@ class _Search(NamedTuple):
     rounds: Int[Array, ""]
 
 
+def finest_scale(size: Values) -> Values:
+    """For a function that may bend within a tiny share of its root's size: use every digit."""
+    return 32 * float(jnp.finfo(size.dtype).eps) ** 0.5 * size
+
+
 def increasing_root(
     f: Callable[[Values], Values],
     guess: Values,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp import fields, laws
@@ -23,6 +23,7 @@ def assert_moments(counts, mean, variance):
     assert_mean(np.c_[counts, (counts - mean) ** 2], [mean, variance])
 
 
+@pytest.mark.core
 def test_a_cir_rate_on_a_long_window():
     paths = pp.simulate(KEY, pp.Cox(fields.CIR(2, 5, 2, 5)), (0, 1000), 600)
     assert_moments(paths.count, 5000, 9996)
@@ -71,6 +72,7 @@ def test_credit_follows_the_drivers_scale():
     assert_allclose(ratings.transition_matrix(t)[:, 0, 0], exact, rtol=1e-3)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("make", "chosen"),
     [
@@ -180,12 +182,21 @@ def test_renewal_hawkes_under_jit_through_a_burst_of_thousands(precision, parame
     )
 
 
+@pytest.mark.core
+def test_a_fixed_number_of_events_follows_a_rate_over_thousands_of_periods(float32):
+    model = pp.Binomial(20_000, pp.rates.Harmonic(1.0, 0.0, 1.5, 0.0))
+    times = model.sample(KEY, (0, 4000), capacity=20_000).to_numpy()
+    # The phases follow von Mises' law.
+    assert_mean(np.cos(2 * np.pi * times), special.i1(1.5) / special.i0(1.5))
+
+
 def test_a_narrow_law_is_integrated_wherever_its_peak_falls(precision):
     def is_accurate(law, end):
         return LawRule.of(law, 1e-13 * end, end, 24, 16).accurate
 
     program, ends = jax.jit(jax.vmap(is_accurate, (None, 0))), jnp.geomspace(1.3, 3e3, 32)
-    for shape in (50.0, 400.0, 1e4):
+    # In float32, rounding hides the shape of a peak that is 1% wide, and the rule says so.
+    for shape in (50.0, 400.0, 1e4)[: 3 if precision == "float64" else 2]:
         assert program(laws.Gamma(shape, shape), ends).all()
 
 

@@ -17,7 +17,7 @@ from ..._numerics import limits
 from ..._numerics.arrays import concrete, float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended
 from ..._numerics.limits import whole_number
-from ..._numerics.roots import increasing_root
+from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.fields.states import AbstractState, Path
@@ -96,7 +96,7 @@ def time_to_reach(total: Callable[[Array], Array], wanted: Array, horizon: Array
         # The rest settle at once. A `total` that is flat would keep everyone bisecting.
         return jnp.where(reached, total(t) - wanted, t - guess)
 
-    times = increasing_root(excess, guess, 0 * end, end, guess)
+    times = increasing_root(excess, guess, 0 * end, end, finest_scale(guess))
     return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 
 

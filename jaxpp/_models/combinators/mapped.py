@@ -22,7 +22,7 @@ from ..._numerics.arrays import float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_with_no_derivative
 from ..._numerics.panels import nonzero
-from ..._numerics.roots import increasing_root
+from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
@@ -255,8 +255,7 @@ def _preimage(fn: UserFunction, window: Interval) -> tuple[Interval, Bool[Array,
 
 
 def _solve(fn: UserFunction, targets: Array, lower: Array, upper: Array) -> Array:
-    # Far from the origin a map bends within a tiny share of the time, so step to the last digits.
-    scale = 32 * float(np.finfo(lower.dtype).eps) ** 0.5 * jnp.maximum(abs(lower), abs(upper))
+    scale = finest_scale(jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
     root = increasing_root(lambda x: fn.each(x) - targets, (lower + upper) / 2, lower, upper, scale)
     # A root at the bracket's end, such as 0 for t², may have no slope to converge by.
     exact = lax.stop_gradient(fn.each(lower) == targets)

@@ -19,7 +19,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.limits import check_limit
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.roots import increasing_root
+from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, exponential
 from ..._parts.parameters import Domain, unchecked
@@ -82,7 +82,8 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
                 return self.density._integral(window._start, times) - shares * mass
 
             length = jnp.full_like(shares, window.measure)
-            offsets = lax.cummax(increasing_root(shortfall, offsets, 0 * length, length, length))
+            roots = increasing_root(shortfall, offsets, 0 * length, length, finest_scale(length))
+            offsets = lax.cummax(roots)
         status = first_failure(
             (~((mass > 0) & (mass < jnp.inf)), Status.INVALID_RATE),
             (count > capacity, Status.OVERFLOW),
