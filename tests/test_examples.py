@@ -36,6 +36,7 @@ def test_quickstart():
     assert all(x in output for x in ("4096 paths", "kernel.decay", "p-value", "1000 of 1000"))
 
 
+@pytest.mark.core
 def test_fit_catalogue_on_a_raw_export(public_data):
     export = public_data / "ridgecrest2019_comcat_m2.5.csv"
     output = run(

@@ -138,9 +138,8 @@ def maximise(
     travel = limits.travel(halfway[0], position - halfway[0])
     with np.errstate(invalid="ignore"):
         has_drifted = (here.value - halfway[1] < _LITTLE) & (travel.max(1) > _FAR)
-    runaway |= (has_drifted & (steps >= np.maximum(max_steps, 100)) & ~converged)[
-        :, None
-    ] & _leading(travel)
+    ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
+    runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
     return Summit(position, here, converged, steps, runaway)
 
 

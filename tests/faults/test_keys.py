@@ -29,6 +29,7 @@ class Yule(eqx.Module):
         return state
 
 
+@pytest.mark.core
 @KINDS
 def test_an_overflowed_path_is_not_drawn_afresh(impl):
     paths = pp.simulate(jax.random.key(0, impl=impl), pp.Custom(Yule()), (0, 5), 1000)
@@ -67,6 +68,7 @@ def random_rate(key):
     return jnp.exp(jax.random.normal(key, (3,))[1])
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     "make", [lambda: pp.Poisson(3.0), lambda: pp.Cox(pp.fields.Random(random_rate))]
 )

@@ -49,6 +49,7 @@ def scattered(window, origin):
     return pp.Points.from_coords(origin + coords[window(HERE).contains(coords)], window(origin))
 
 
+@pytest.mark.core
 def test_clusters_stay_inside_a_triangle_in_utm_metres():
     patterns = pp.simulate(KEY, pp.Thomas(0.01, 5, 2), triangle(UTM), 1000)
     assert_mean(patterns.count, 250)
@@ -171,6 +172,7 @@ def test_a_field_and_a_raster_know_their_cells():
     assert_allclose(far, near, rtol=1e-5)
 
 
+@pytest.mark.core
 def test_a_window_built_under_jit_gives_the_right_count_and_no_blurred_summary():
     def draw(key, center):
         return pp.Thomas(0.01, 5, 2).sample(key, pp.Ball(center, 30.0), capacity=384)

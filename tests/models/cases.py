@@ -14,7 +14,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxpp as pp
-from jaxpp._numerics.arrays import concatenate, parts_of, take
+from jaxpp._numerics.arrays import concatenate, parts_of, replaced, take
 
 from .catalogue import IN_SPACE, MODELS
 from .frames import HOME, AbstractMoved, Frame
@@ -39,7 +39,11 @@ def _score_one(model, data, t):
     return value, slope, model.intensity(t, data), model.compensator(t, data)
 
 
-_score = jax.jit(jax.vmap(_score_one, (None, 0, 0)))
+@jax.jit
+def _score(model, data, t):
+    # The rows share their window, over which a rate in space is then integrated once.
+    window = take(data.window, 0)
+    return jax.vmap(lambda row, t: _score_one(model, replaced(row, window=window), t))(data, t)
 
 
 @jax.jit
@@ -82,6 +86,7 @@ class Case:
             "functionals": hasattr(self.model, "_log_pgfl"),
             "parameters": bool(self.free[0].size),
             "long run": self.name in LONG_RUN,
+            "free units" if self.shares_programs(Frame(unit=2.0)) else "dear units": True,
         }
         return {name for name, holds in flags.items() if holds}
 
@@ -89,6 +94,10 @@ class Case:
     def has_function(self):
         """Of a place, which it gets rounded to the working type."""
         return bool(parts_of(self.model, AbstractMoved))
+
+    def shares_programs(self, frame):
+        """A user's function does not, since the frame is written into it."""
+        return jax.tree.structure(Case(self.name, frame).model) == jax.tree.structure(self.model)
 
     def interval(self, start, end):
         return pp.Interval(*self.frame.at([start, end]))

@@ -20,6 +20,7 @@ from .catalogue import WITHOUT_A_UNIT
 from .long_run import LONG_RUN
 
 LONG, WIDE = 3000.0, 300.0
+HEAVY_TAILED = {"renewal-event", "renewal-delayed", "renewal-hawkes-delayed"}
 UNRESOLVED = {pp.Status.FUNCTION_UNRESOLVED}
 
 
@@ -86,6 +87,7 @@ def check_longer_window(case):
     counts = [
         np.asarray(case.sample(window=x, paths=2048).count_in(region), float) for x in windows
     ]
+    assert np.min(counts) >= 0
     if not case.in_time:
         counts[0] = np.asarray(within(case.paths, windows[1]).count_in(region), float)
     first, second = (np.c_[x, (x - counts[0].mean()) ** 2] for x in counts)
@@ -98,7 +100,7 @@ def check_longer_window(case):
         assert abs(short[0] - long[0]) < 4 * np.hypot(short[1], long[1]) + slack * abs(long[0])
 
 
-def shrunk(window, factor=0.7):
+def shrunk(window, factor=0.8):
     """About a point from which all of it can be seen, or else nearly all."""
     centre = np.array([1.0, 0.3, 0.5])[: window.dimension]
 
@@ -127,7 +129,8 @@ def long_window(case):
 
 def check_long_run_functional(case):
     """The first two cumulants, from log E exp(−u N) at two small u."""
-    window, u = long_window(case), 0.01
+    # With a heavy tail and a larger u, the mean would be all from paths with one very long gap.
+    window, u = long_window(case), 3e-4 if case.name in HEAVY_TAILED else 0.01
     region = window if case.in_time else pp.Box(*(np.array(window.bounds) * 2))
     (first, error), (second, _) = (
         case.log_laplace(case.test_function(x, 0.0)[0], region, window=window) for x in (u, 2 * u)

@@ -99,7 +99,7 @@ def test_overflow_is_reported_and_more_capacity_gives_the_same_realisation(case)
 
 
 def test_new_values_do_not_recompile(case):
-    other = case.nudged(0.05)
+    other = case.nudged(-0.05)
     case.sample()
     with counting_compilations() as compiled:
         paths = case.sample(other)
@@ -187,9 +187,10 @@ def test_the_likelihood_is_the_density_of_the_samples(case):
 def test_the_gradient_is_the_slope_of_the_likelihood(case):
     data, slopes = take(case.data, slice(ROWS)), take(case.scores[1], slice(ROWS))
     for direction in np.eye(case.free[0].size):
-        up, down = (case.score(data, case.nudged(x * direction))[0] for x in (1e-5, -1e-5))
+        values = [case.score(data, case.nudged(x * 2e-5 * direction))[0] for x in (2, 1, -1, -2)]
+        expected = np.dot([-1, 8, -8, 1], values) / (12 * 2e-5)
         noise = 1e-4 if is_approximate(case.model) else 1e-7
-        assert_allclose(case.along(slopes, direction), (up - down) / 2e-5, rtol=1e-6, atol=noise)
+        assert_allclose(case.along(slopes, direction), expected, rtol=1e-6, atol=noise)
 
 
 @cases("intensity")
@@ -220,7 +221,10 @@ def test_the_compensator_is_the_integral_of_the_intensity(case):
     graded = np.add.outer(
         [START, *case.paths[0].to_numpy()], [0, *0.25 ** np.arange(1, 22), *kinks]
     ).ravel()
-    edges = np.unique(np.clip([*graded, *np.arange(START, END + 0.1, 0.5)], start, END))
+    # Where a relu bends is not among the edges, so it gets narrow panels.
+    bends = getattr(case.model, "link", "") == "relu"
+    even = np.arange(START, END + 0.1, 1 / 64 if bends else 0.5)
+    edges = np.unique(np.clip([*graded, *even], start, END))
     nodes, weights = np.polynomial.legendre.leggauss(12)
     half = np.diff(edges)[:, None] / 2
 
@@ -230,8 +234,7 @@ def test_the_compensator_is_the_integral_of_the_intensity(case):
         return [x.reshape(rows.size, -1)[: t.size].reshape(*t.shape, -1) for x in outputs]
 
     panels = np.einsum("pn,pnk->pk", half * weights, at(edges[:-1, None] + half * (nodes + 1))[0])
-    # Where a relu bends is not among the edges.
-    tolerance = 1e-5 if getattr(case.model, "link", "") == "relu" else 1e-8
+    tolerance = 1e-5 if bends else 1e-8
     assert_allclose(at(edges[1:])[1], np.cumsum(panels, 0), rtol=tolerance, atol=tolerance)
 
 
@@ -275,9 +278,14 @@ def test_bad_input_gives_nan_from_every_score_and_stays_in_its_row(case):
     )
 
 
-@pytest.mark.parametrize("frame", ["far", "large", "small"])
-def test_the_origin_and_the_unit_change_nothing(case, frame):
-    invariance.check_frame(case.name, case.frames()[frame])
+def test_the_origin_changes_nothing(case):
+    invariance.check_frame(case.name, case.frames()["far"])
+
+
+@cases("free units")
+@pytest.mark.parametrize("unit", ["large", "small"])
+def test_the_unit_changes_nothing(case, unit):
+    invariance.check_frame(case.name, case.frames()[unit])
 
 
 def test_a_longer_window_changes_nothing_in_a_region(case):

@@ -81,6 +81,12 @@ def test_float32_gives_the_same_paths_and_the_same_numbers(case):
             )
 
 
+@cases("dear units")
+@pytest.mark.parametrize("unit", ["large", "small"])
+def test_the_unit_changes_nothing(case, unit):
+    invariance.check_frame(case.name, case.frames()[unit])
+
+
 @pytest.mark.usefixtures("float32")
 def test_the_invariances_hold_in_float32(case):
     for frame in case.frames().values():

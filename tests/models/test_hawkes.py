@@ -184,6 +184,7 @@ def test_no_immigrants_means_no_events_and_finite_gradients(kernel):
     )
 
 
+@pytest.mark.slow
 def test_a_million_events_at_unix_times_in_float32():
     window = (1562198400.0, 1562198400.0 + 5e5)
     with jax.enable_x64(False):

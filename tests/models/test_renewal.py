@@ -46,6 +46,7 @@ def test_renewal_function_and_density_match_the_series_for_gamma_gaps(precision,
     )
 
 
+@pytest.mark.slow
 def test_renewal_function_by_start_and_its_gradient_and_its_limit():
     gaps = laws.Gamma(2.0, 2.0)
     means = [

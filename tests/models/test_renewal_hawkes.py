@@ -45,7 +45,11 @@ def labelled_likelihoods(start):
 
 
 @pytest.mark.parametrize(
-    "start", ["fresh", *(pytest.param(x, marks=pytest.mark.slow) for x in ("event", "delayed"))]
+    "start",
+    [
+        pytest.param("fresh", marks=pytest.mark.core),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("event", "delayed")),
+    ],
 )
 def test_likelihood_and_declustering_match_the_sum_over_labellings(start):
     model, events = weibull_hawkes(1.8, start=start), pp.Events.from_times(TIMES, WINDOW)
@@ -69,6 +73,7 @@ def test_likelihood_and_declustering_match_the_sum_over_labellings(start):
     assert stats.chisquare(*pooled).pvalue > SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_the_founder_may_be_listed_or_not():
     model = weibull_hawkes(1.8, start="event")
     implicit, listed = (pp.Events.from_times(x, WINDOW) for x in (TIMES, [0, *TIMES]))

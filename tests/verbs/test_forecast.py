@@ -59,6 +59,7 @@ def test_misuse_is_explained():
         )
 
 
+@pytest.mark.slow
 def test_paths_are_scored_with_their_history_or_not_at_all(float32):
     model = pp.Hawkes(1.0, Exponential(0.5, 1.0))
     events = pp.Events.from_times([0.2, 0.9], pp.Interval(0, 1), marks=[3, 4]).split(0.5)[1]

@@ -70,10 +70,8 @@ class AbstractGaussianField(AbstractGriddedField):
             raise ValueError(
                 f"`cells` must be a whole number, or one for each axis; got {cells!r}."
             )
-        self.covariance, self.padding = (
-            covariance,
-            whole_number(padding, "padding", limits.PADDING, 2),
-        )
+        self.covariance = covariance
+        self.padding = whole_number(padding, "padding", limits.PADDING, 2)
         self.cells, self._is_judged = None if cells is None else tuple(counts.tolist()), False
         check_limit(math.prod(counts.tolist()), "The number of `cells`", limits.GRID)
 
