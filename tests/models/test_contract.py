@@ -132,11 +132,13 @@ def test_bad_input_is_reported_by_the_sampler(case):
 @cases("functionals")
 def test_functionals_match_the_sampler(case):
     x, live = places(case.paths), np.asarray(case.paths.mask)
+    # The strong one needs a region of few points, or paths too rare to draw make up its mean.
+    last = (0.9 if case.in_time else 0.82, 2)
     # Weak and strong test functions, which see the first moments and the chance of few points.
     for level, slope, ends in [
         (0.03, 0.03, (0, 2)),
         (0.2, -0.05, (0.15, 0.6)),
-        (1.5, 0, (0.82, 2)),
+        (1.5, 0, last),
     ]:
         (f, on_host), region = case.test_function(level, slope), case.region(*ends)
         if case.in_time:
