@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._numerics.arrays import float_dtype, is_traced, replaced
 from .._numerics.extended import to_working_precision
@@ -12,6 +13,13 @@ from .regions.base import AbstractRegion
 from .regions.polygon import Polygon
 
 Window = Interval | AbstractRegion
+
+
+def corner_and_widths(window: Window) -> tuple[Array, Array]:
+    """Of the smallest box that holds it. In time they are scalars."""
+    if isinstance(window, Interval):
+        return window.start, window.measure
+    return window.bounds[0], window._widths
 
 
 def as_window(window: Any, name: str = "window") -> Window:

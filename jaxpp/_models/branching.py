@@ -191,7 +191,8 @@ def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> A
     usable, events = is_usable(model, events), scorable(events)
     timeline, first = model._timeline(events)
     probability = _in_window(model._immigrant_probabilities(timeline, events), first, events)
-    return or_nan(usable, jnp.where(events.mask, probability, 0))
+    # A failure keeps its slots, through which NaN reaches the gradient.
+    return or_nan(usable, jnp.where(events.mask | ~usable, probability, 0))
 
 
 @jax.jit

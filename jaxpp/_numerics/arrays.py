@@ -8,7 +8,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
 
@@ -91,25 +91,19 @@ def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:
 
 
 @custom_vmap
-def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
-    return flag
-
-
-@any_in_batch.def_vmap
-def _any_in_batch_rule(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flags)), False
-
-
-@custom_vmap
-def largest_in_batch(size: Int[Array, ""]) -> Int[Array, ""]:
-    """Likewise, so that a loop can run as long for all."""
-    return size
+def largest_in_batch(value: Array) -> Array:
+    """The largest value of a scalar in the enclosing `vmap`s, so that all can loop as long."""
+    return value
 
 
 @largest_in_batch.def_vmap
-def _largest_in_batch_rule(axis_size: int, batched: Any, sizes: Array) -> tuple[Array, bool]:
-    return largest_in_batch(jnp.max(sizes)), False
+def _largest_in_batch_rule(axis_size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return largest_in_batch(jnp.any(values) if values.dtype == bool else jnp.max(values)), False
+
+
+def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
+    return largest_in_batch(flag)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

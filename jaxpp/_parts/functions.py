@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.interval import Interval
 from .._data.regions.coordinates import FAR, AbstractLocated
-from .._data.windows import Window
+from .._data.windows import Window, corner_and_widths
 from .._numerics.arrays import float_dtype, is_traced, parts_of, replaced
 from .._numerics.closures import Closure
 from .._numerics.extended import Extended
@@ -132,10 +132,7 @@ class _Translated(eqx.Module):
 
 def _probed_places(window: Window) -> tuple[Array, Bool[Array, ""]]:
     shares = np.random.default_rng(0).random((_PROBES, *_place_shape(window))).astype(np.float32)
-    is_time = isinstance(window, Interval)
-    lower, widths = (
-        (window.start, window.measure) if is_time else (window.bounds[0], window._widths)
-    )
+    lower, widths = corner_and_widths(window)
     return lower[None] + widths[None] * shares, jnp.any(jnp.abs(lower) > FAR * widths)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._data.columns import as_numbers
 from .._numerics.arrays import float_dtype, is_traced, parts_of
-from .._numerics.extended import Extended
+from .._numerics.extended import Extended, to_working_precision
 
 Model = TypeVar("Model")
 # Starting values by parameter name, with a row for each dataset.
@@ -245,7 +245,7 @@ def unconstrain(
     small that gradient steps will not move it, so start a parameter above zero to learn it.
     """
     names = free_names(model, fixed)
-    leaves = [leaf for leaf in leaves_of(model) if leaf.name in names]
+    leaves = [leaf for leaf in leaves_of(to_working_precision(model)) if leaf.name in names]
 
     def rebuild(free: dict[str, Array]) -> Model:
         return with_values(model, {x.name: _constrained(free[x.name], x.domain) for x in leaves})

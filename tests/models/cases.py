@@ -181,6 +181,18 @@ class Case:
     def log_laplace(self, f, region, model=None, window=None):
         return np.array(_log_laplace(model or self.model, f, window or self.window, region), float)
 
+    def programs(self):
+        """Each shared program, with arguments for which it has been traced already."""
+        keys = jax.random.split(jax.random.key(2), 512)
+        yield functools.partial(_sample, capacity=CAPACITY), self.model, self.window, keys
+        if "likelihood" in self.traits:
+            data = self.scored(take(self.sample(), slice(ROWS)))
+            t = exact(np.zeros((ROWS, CAPACITY + 1))) if self.has_intensity else None
+            yield _score, self.model, data, t
+        if "functionals" in self.traits:
+            f, region = self.test_function(0.1, 0.05)[0], self.region(0.2, 0.7)
+            yield _log_laplace, self.model, f, self.window, region
+
     def frames(self):
         """Far from the origin, then in a large unit and a small one."""
         far = Frame(1.7e9 + 0.3) if self.in_time else Frame((5e5 + 0.37, 4e6 + 0.11, -3e3), 50.0)

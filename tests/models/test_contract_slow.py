@@ -42,6 +42,13 @@ KEY, TIMES = jax.random.key(3), np.array([2.1, 3.3, 9.0, 15.0, 22.0])
 KINDS = ("hawkes-types", "etas", "custom", "renewal-hawkes", "mixed-poisson", "space-poisson")
 
 
+# Between them, these use every algorithm that has another form for accelerators.
+ALGORITHMS = (
+    *("poisson-piecewise", "hawkes", "hawkes-sum-types", "hawkes-stationary", "hawkes-histogram"),
+    *("etas", "nonlinear", "renewal", "renewal-hawkes", "cox-ou", "thomas"),
+)
+
+
 def pytest_generate_tests(metafunc):
     parametrize_cases(metafunc, lambda name: [])
 
@@ -81,6 +88,12 @@ def test_float32_gives_the_same_paths_and_the_same_numbers(case):
             )
 
 
+@pytest.mark.usefixtures("float32")
+def test_those_programs_lower_for_accelerators(case):
+    for program, *arguments in Case(case.name).programs():
+        assert "stablehlo" in accelerator_code(program, *arguments)
+
+
 @cases("dear units")
 @pytest.mark.parametrize("unit", ["large", "small"])
 def test_the_unit_changes_nothing(case, unit):
@@ -93,18 +106,33 @@ def test_the_invariances_hold_in_float32(case):
         invariance.check_frame(case.name, frame)
     coarse = Case(case.name)
     invariance.check_longer_window(coarse)
-    if "long run" in case.traits:
+    if "long run" in coarse.traits:
         invariance.check_long_run_functional(coarse)
 
 
-@pytest.mark.parametrize(("impl", "x64"), [("rbg", False), ("unsafe_rbg", True)])
-def test_the_kind_of_key_changes_nothing(case, impl, x64):
-    with jax.enable_x64(x64):
-        invariance.check_key(Case(case.name), impl)
+@pytest.mark.usefixtures("float32")
+def test_the_kind_of_key_changes_nothing(case):
+    invariance.check_key(Case(case.name), "rbg")
+
+
+# A key becomes a seed before any model sees it, and `space-cox` turns one into a key again.
+@cases(among=(*KINDS, "space-cox"))
+def test_nor_does_another_kind_in_float64(case):
+    invariance.check_key(case, "unsafe_rbg")
 
 
 @cases("long run")
-def test_samples_of_a_long_window_have_the_closed_form_moments(case, precision):
+@pytest.mark.usefixtures("float32")
+def test_samples_of_a_long_window_have_the_closed_form_moments(case):
+    check_long_window(case)
+
+
+@cases("long run", among=ALGORITHMS)
+def test_so_do_those_in_float64(case):
+    check_long_window(case)
+
+
+def check_long_window(case):
     own, (mean, variance) = Case(case.name), LONG_RUN[case.name]
     if not case.in_time:
         # A strip that is thousands of the model's scales long.
@@ -205,12 +233,12 @@ def test_derivatives_to_second_order_in_both_modes(case):
 
 @cases("density", "parameters")
 def test_fit_finds_the_parameters_with_the_errors_of_the_observed_information(case):
-    data = take(case.data, slice(256))
+    data = take(case.data, slice(2 * ROWS))
     result = pp.fit(case.nudged(-0.2), data)
     assert result.converged
     assert result.log_likelihood == approx(case.score(data, result.model)[0].sum())
     # The truth is within the likelihood-ratio region, which no error can widen.
-    excess = result.log_likelihood - case.scores[0][:256].sum()
+    excess = result.log_likelihood - case.score(data)[0].sum()
     assert -1e-6 < excess < case.free[0].size / 2 + 4 * np.sqrt(case.free[0].size / 2) + 2
     centre = np.asarray(ravel_pytree(pp.unconstrain(result.model)[0])[0])
     basis = np.eye(centre.size)
@@ -306,6 +334,7 @@ def test_the_gradient_of_expectation_matches_the_exact_one(case):
     assert exact(vector, KEY)[1] @ direction == approx(
         (up - down) / 2e-5, abs=1e-6 if case.in_time else 2e-5
     )
+    assert "stablehlo" in accelerator_code(exact, vector, KEY)
     keys = jax.random.split(KEY, 40)
     if case.is_stationary:
         with pytest.raises(ValueError, match="would be biased"):
@@ -316,6 +345,7 @@ def test_the_gradient_of_expectation_matches_the_exact_one(case):
     expected = np.array([exact(vector, key)[1] for key in (keys if is_random else keys[:1])])
     program = jax.jit(estimate)
     slopes = np.array([program(vector, key) for key in keys])
+    assert "stablehlo" in accelerator_code(program, vector, KEY)
     assert_mean(slopes - expected, 0.0, slack=1e-7)
     assert np.linalg.norm((slopes - expected).mean(0)) < 0.2 * np.linalg.norm(expected.mean(0))
 
@@ -348,31 +378,7 @@ def test_is_a_numpyro_distribution(case):
     assert_trees_close(drawn, take(case.paths, 0), rtol=1e-12)
 
 
-@pytest.mark.usefixtures("float32")
-def test_everything_lowers_for_accelerators(case):
-    own = Case(case.name)
-    vector, rebuild = own.free
-
-    def program(x, key):
-        model = rebuild(x)
-        sample, total = model.sample(key, own.window, capacity=64), jnp.zeros(())
-        if "density" in own.traits:
-            total += model.log_likelihood(sample)
-        others = (
-            [model.intensity(TIMES, sample), model.compensator(TIMES, sample)]
-            if own.has_intensity and not own.is_stationary
-            else []
-        )
-        if "functionals" in own.traits:
-            total += pp.laplace_functional(model, discount, own.window, key=key, resolution=16)
-        if not own.is_stationary:
-            total += pp.expectation(key, model, discounted, own.window, 64, capacity=64).value
-        return total, (sample, others)
-
-    assert "stablehlo" in accelerator_code(jax.grad(program, has_aux=True), vector, KEY)
-
-
-@cases("time")
+@cases(among=ALGORITHMS)
 def test_accelerator_variants_give_the_same_values(case):
     has_score = "likelihood" in case.traits
     data = take(case.data, slice(ROWS))

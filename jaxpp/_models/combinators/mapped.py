@@ -17,7 +17,7 @@ from ..._data.points import Points, restored
 from ..._data.rearranging import selected
 from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
-from ..._data.windows import Window, as_window
+from ..._data.windows import Window, as_window, corner_and_widths
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_with_no_derivative
@@ -162,11 +162,7 @@ def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
     """Whether a map's plain numbers can place so many points in the window, seldom two alike."""
     if float_dtype() == np.float64:
         return jnp.array(True)
-    is_time = isinstance(window, Interval)
-    corner, widths = (
-        (window.start, window.measure) if is_time else (window.bounds[0], window._widths)
-    )
-    corner, widths = lax.stop_gradient((jnp.abs(corner), widths))
+    corner, widths = (jnp.abs(x) for x in lax.stop_gradient(corner_and_widths(window)))
     shares = jnp.spacing(corner) / nonzero(widths)
     is_crowded = (jnp.asarray(count, float_dtype()) * jnp.prod(shares) > _TIED_SHARE) | (
         jnp.max(shares) > _TIED_SHARE

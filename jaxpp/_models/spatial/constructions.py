@@ -240,7 +240,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
     # Cubes further out than this cannot be numbered.
     furthest = jnp.max(jnp.abs(jnp.stack([first, last])))
     numbered = furthest < 0.01 / jnp.finfo(side.dtype).eps
-    numbered &= jnp.max(jnp.abs(origin.high)) / side + furthest < 2**31
+    numbered &= jnp.max(jnp.abs(origin.high)) / side + furthest < 2.0**31
     work = jnp.where(numbered, cells * jnp.maximum(mean, 1), jnp.inf)
     total = jnp.where(work < _MOST_CANDIDATES / 2, cells, 0).astype(jnp.int32)
     start = graph.start(seed, None, capacity)

@@ -73,9 +73,10 @@ class AbstractGridRate(AbstractSpatialRate):
         cells, edges = self._within(area)
         if isinstance(area, Box):
             return jnp.sum(cells * area._coverage(edges))
-        # Patches are summed by cell first, so that many rates or gradients can share that work.
+        # Coverage is exact along the last axis, so only the others are cut finer.
         _, patches, orders = _patches(edges, 4 * resolution, fewest=1)
-        by_cell = area._coverage(patches).reshape(np.ravel([cells.shape, orders], "F"))
+        covered = area._coverage([*patches[:-1], edges[-1]])
+        by_cell = covered.reshape(np.ravel([cells.shape, [*orders[:-1], 1]], "F"))
         return jnp.sum(cells * by_cell.sum(range(1, by_cell.ndim, 2)))
 
     def _mass(self, region: AbstractRegion) -> Float[Array, ""]:

@@ -241,7 +241,7 @@ def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
             f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
             "Give the model values at which the intensity is positive at every event and has a "
             "finite integral. Tied events may need `spread_ties`, and a `rates.Function` more "
-            "`panels`."
+            "`panels`. To take a first event as given, use `events.split(t)[1]` with `t` its time."
         )
 
 
