@@ -60,7 +60,8 @@ _MESSAGES = {
     ),
     Status.BOUND_TOO_LOOSE: (
         "Thinning would need too many candidates. Lower `bound`, and let it hold for a positive "
-        "time; a `rates.Function` can also do without one."
+        "time; a `rates.Function` can also do without one. `endless` also has a limit on the cubes "
+        "in the window and on their distance from the origin, so raise its `block`."
     ),
     Status.INTEGRAL_UNRESOLVED: (
         "The rate's integral did not reach its tolerance. Give `rates.Function` more `panels`, or "

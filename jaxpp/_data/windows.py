@@ -1,5 +1,6 @@
 """A window in time or in space."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -11,8 +12,12 @@ from .._numerics.extended import to_working_precision
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
 from .regions.polygon import Polygon
+from .status import PrecisionWarning
 
 Window = Interval | AbstractRegion
+
+# As a share of the window's width.
+_HARMLESS_ROUNDING = 1e-3
 
 
 def corner_and_widths(window: Window) -> tuple[Array, Array]:
@@ -20,6 +25,29 @@ def corner_and_widths(window: Window) -> tuple[Array, Array]:
     if isinstance(window, Interval):
         return window.start, window.measure
     return window.bounds[0], window._widths
+
+
+def has_rounded_places(window: Any) -> bool:
+    """Whether one float32 is too coarse for a place in it, as far as can be seen."""
+    if float_dtype() == np.float64 or is_traced(window):
+        return False
+    widths, spacing = _widths_and_spacing(window)
+    return bool(np.any((widths > 0) & (spacing > _HARMLESS_ROUNDING * widths)))
+
+
+def warn_if_places_are_rounded(window: Any, subject: str = "Your function gets places") -> None:
+    if has_rounded_places(window):
+        warnings.warn(
+            f"{subject} in float32, which resolves only {_widths_and_spacing(window)[1].max():.3g} "
+            "in this window. Measure them from near the window, or enable JAX's 64-bit mode.",
+            PrecisionWarning,
+            stacklevel=4,
+        )
+
+
+def _widths_and_spacing(window: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+    return upper - lower, np.spacing(np.maximum(abs(lower), abs(upper)).astype(np.float32))
 
 
 def as_window(window: Any, name: str = "window") -> Window:

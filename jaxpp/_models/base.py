@@ -279,11 +279,11 @@ class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingPro
         """Like `_log_pgfl`, in a window that begins where the events' one ends."""
 
 
-def prepared(model: Model, window: Any) -> tuple[Model, Window]:
+def prepared(model: Model, window: Any, regions: Any = ()) -> tuple[Model, Window]:
     """Both checked and in the working precision, with the model's grids fitted to the window."""
     model, window = to_working_precision((model, as_window(window)))
     model._check_window(window)
-    return with_grids(model, window), window
+    return with_grids(model, window, regions), window
 
 
 def is_complete(events: Any) -> Bool[Array, ""]:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .sharding import without_mesh
@@ -44,6 +45,12 @@ class Closure(eqx.Module):
         lowered = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr)).lower(*shapes)
         text = (str(traced.jaxpr), lowered.as_text())
         self._program = _Program(text, jax.tree.structure(result), traced.jaxpr)
+
+    def reads(self) -> list[bool]:
+        """For each leaf of the arguments, whether the result depends on it."""
+        jaxpr = self._program.jaxpr
+        used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+        return used[len(used) - len(jaxpr.invars) :]
 
     def __call__(self, *arguments: Any) -> Any:
         program = self._program

@@ -187,7 +187,8 @@ def to_working_precision(tree: Tree) -> Tree:
         if eqx.is_inexact_array(leaf):
             wanted = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
             if leaf.dtype != wanted:
-                return leaf.astype(wanted) if is_traced(leaf) else np.asarray(leaf, wanted)
+                with np.errstate(over="ignore"):
+                    return leaf.astype(wanted) if is_traced(leaf) else np.asarray(leaf, wanted)
         return leaf
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, AbstractExact))

@@ -26,6 +26,8 @@ PANELS = 2**20
 # The steps or jumps of a field in time, and the cells of a Gaussian one.
 GRID = 2**22
 PADDING = 64
+# The corners of a polygon and its holes.
+CORNERS = 2**16
 DIMENSION = 1024
 # Rows or bars in one picture.
 PICTURE = 2**16

@@ -23,6 +23,8 @@ _RELATIVE_NOISE = 1e-14
 _SHORT_STEP, _RIDGE_STEPS = 1e-4, 5
 # A search that runs out of steps is on a ridge if its second half went far and gained little.
 _FAR, _LITTLE = 0.1, 0.1
+# It is unbounded if a logarithm rose or fell by this much in that half, whatever it gained.
+_ENDLESS = 30
 
 
 class Expansion(NamedTuple):
@@ -138,6 +140,7 @@ def maximise(
     travel = limits.travel(halfway[0], position - halfway[0])
     with np.errstate(invalid="ignore"):
         has_drifted = (here.value - halfway[1] < _LITTLE) & (travel.max(1) > _FAR)
+    has_drifted |= np.any((limits.reach < np.inf) & (travel > _ENDLESS), axis=1)
     ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
     runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
     return Summit(position, here, converged, steps, runaway)

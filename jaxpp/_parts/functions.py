@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._data.interval import Interval
-from .._data.regions.coordinates import FAR, AbstractLocated
+from .._data.regions.coordinates import AbstractLocated
 from .._data.windows import Window, corner_and_widths
 from .._numerics.arrays import float_dtype, is_traced, parts_of, replaced
 from .._numerics.closures import Closure
@@ -102,20 +102,21 @@ class UserFunction(AbstractUserModule, AbstractLocated):
         return replaced(self, arrays=arrays, _static=rest)
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""] | bool:
-        """Far from the origin, it must change little from one float32 number to the next."""
+        """It must change little from one float32 number to the next."""
         if self.of_marks:
             return True
-        places, is_far = lax.stop_gradient(_probed_places(window))
+        places = probed_places(window)
         marks, function = jnp.ones(len(places), places.dtype), lax.stop_gradient(self)
         sides = jnp.stack([places, jnp.nextafter(places, jnp.inf)])
         here, beside = jax.vmap(function.each, (0, None))(sides, marks)
-        change, size = (jnp.nansum(jnp.abs(x)) for x in (beside - here, here))
+        changes = jnp.abs(beside - here)
         # A wave whose period is near the spacing shows only in its slope, if it has one.
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             slopes = jax.grad(lambda x: function.each(x, marks).real.sum())(places)
             steps = jnp.abs(slopes) * (sides[1] - places)
-            change = jnp.maximum(change, jnp.sum(steps, where=jnp.isfinite(steps)))
-        return ~(is_far & (change > _LARGEST_CHANGE * size))
+            steps = jnp.where(jnp.isfinite(steps), steps, 0).reshape(len(places), -1).sum(1)
+            changes = jnp.maximum(changes.reshape(len(places), -1).sum(1), steps)
+        return changes_little(changes, here)
 
 
 class _Translated(eqx.Module):
@@ -130,10 +131,14 @@ class _Translated(eqx.Module):
         return Extended(value.ravel(), ()) - self.image_origin
 
 
-def _probed_places(window: Window) -> tuple[Array, Bool[Array, ""]]:
+def probed_places(window: Window) -> Array:
     shares = np.random.default_rng(0).random((_PROBES, *_place_shape(window))).astype(np.float32)
     lower, widths = corner_and_widths(window)
-    return lower[None] + widths[None] * shares, jnp.any(jnp.abs(lower) > FAR * widths)
+    return lax.stop_gradient(lower[None] + widths[None] * shares)
+
+
+def changes_little(changes: Array, values: Array) -> Bool[Array, ""]:
+    return ~(jnp.nansum(jnp.abs(changes)) > _LARGEST_CHANGE * jnp.nansum(jnp.abs(values)))
 
 
 class _ByShape(eqx.Module):

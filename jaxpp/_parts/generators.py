@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import is_traced, nan_unless
@@ -14,6 +15,7 @@ Matrix = Float[Array, "states states"]
 
 # Published tables are rounded, so a row's sum may miss by this share of its largest entry.
 _ROUNDING = 1e-3
+_TAYLOR_TERMS, _SQUARINGS = 16, 48
 
 
 def as_generator(value: Any, name: str = "generator") -> Matrix:
@@ -55,6 +57,32 @@ def balanced(generator: Matrix) -> Matrix:
     """With the diagonal that the other entries call for."""
     moves = moves_of(generator)
     return moves - jnp.diag(moves.sum(1))
+
+
+def transitions_of(generator: Matrix) -> Matrix:
+    """exp(generator), by scaling and squaring.
+
+    Each squaring would double the rounding in a row's sum, and a fast chain needs many. So the
+    rows are scaled back to 1, which keeps even the smallest probabilities to their own digits.
+    """
+    fastest = lax.stop_gradient(jnp.max(jnp.abs(jnp.diag(generator))))
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(4 * fastest, 1)))
+    small, one = generator * 2**-halvings, jnp.eye(len(generator), dtype=generator.dtype)
+
+    def add_term(total: Matrix, order: Array) -> tuple[Matrix, None]:
+        return one + jnp.matmul(small, total, precision="highest") / order, None
+
+    def square(matrix: Matrix) -> Matrix:
+        matrix = jnp.matmul(matrix, matrix, precision="highest")
+        return matrix / matrix.sum(1, keepdims=True)
+
+    def square_if(matrix: Matrix, is_due: Array) -> tuple[Matrix, None]:
+        return lax.cond(is_due, square, lambda x: x, matrix), None
+
+    orders = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=one.dtype)
+    first, _ = lax.scan(add_term, one + 0 * small, orders)
+    result, _ = lax.scan(square_if, first, jnp.arange(_SQUARINGS, dtype=one.dtype) < halvings)
+    return nan_unless(halvings <= _SQUARINGS, result)
 
 
 def exponential_of(matrix: Matrix) -> Matrix:

@@ -14,7 +14,7 @@ from .._data.tabulating import Library, frame_from, named
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
 from .inputs import model_and_batch
-from .rounding import warn_of_tied_times
+from .rounding import warn_of_rounded_times
 from .tables import format_table
 
 _MOST_LAGS = 10
@@ -140,7 +140,7 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
         model._check_past(batch)
         streams = streams_from(take(Datasets.of(batch, pooled=True).each(rescale, model), 0))
-    warn_of_tied_times(batch, "distorts the residuals", stacklevel=3)
+    warn_of_rounded_times(batch, "distorts the residuals", stacklevel=3)
     return streams
 
 

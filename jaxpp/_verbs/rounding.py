@@ -11,27 +11,61 @@ from .._data.status import PrecisionWarning
 
 # Fewer ties than either of these do no harm.
 _TIED_SHARE, _FEWEST_TIES = 0.01, 5
+# A lattice is looked for in about so many gaps, and in no fewer than these.
+_EXAMINED_SLOTS, _FEWEST_GAPS = 1024, 30
 
 
-def warn_of_tied_times(batch: Any, harm: str, stacklevel: int) -> None:
+def warn_of_rounded_times(batch: Any, harm: str, stacklevel: int) -> None:
     """For a batch on the host."""
-    if not isinstance(batch, Events):
-        return
+    if isinstance(batch, Events) and (message := _ties(batch) or _lattice(batch)):
+        warnings.warn(message.format(harm=harm), PrecisionWarning, stacklevel=stacklevel + 1)
+
+
+def _gaps(batch: Events, slots: int) -> Float[np.ndarray, " gaps"]:
+    times = batch._times[:, :slots].to_numpy()
+    return np.diff(times)[np.arange(1, times.shape[1]) < batch.count[:, None]]
+
+
+def _ties(batch: Events) -> str | None:
     live = np.arange(1, batch.capacity) < batch.count[:, None]
     # Rounding to the leading word can only add ties, and most data has none even so.
     if np.count_nonzero((batch.times[:, 1:] == batch.times[:, :-1]) & live) < _FEWEST_TIES:
-        return
-    gaps = np.diff(batch._times.to_numpy())[live]
+        return None
+    gaps = _gaps(batch, batch.capacity)
     if (ties := np.count_nonzero(gaps == 0)) < max(_FEWEST_TIES, _TIED_SHARE * len(gaps)):
-        return
+        return None
     step = f"{gaps[gaps > 0].min():.3g}" if ties < len(gaps) else "resolution"
-    warnings.warn(
+    return (
         f"{ties / len(gaps):.0%} of the gaps are zero, as when times are rounded (here to {step}, "
-        f"it seems). The model has no ties, so this rounding {harm}. Use "
-        f"`events.spread_ties({step})`.",
-        PrecisionWarning,
-        stacklevel=stacklevel + 1,
+        "it seems). The model has no ties, so this rounding {harm}. Use "
+        f"`events.spread_ties({step})`."
     )
+
+
+def _lattice(batch: Events) -> str | None:
+    """Regular events have no ties, but rounding adds step² / 6 to the variance of their gaps."""
+    gaps = _gaps(batch, _EXAMINED_SLOTS)[:_EXAMINED_SLOTS]
+    if len(gaps) < _FEWEST_GAPS or not gaps.max() > 0:
+        return None
+    if (step := _common_step(np.round(gaps / gaps.max(), 5), 2)) is None:
+        return None
+    step *= gaps.max()
+    added, error = step**2 / 6 / gaps.var(), np.sqrt(2 / batch.count.sum())
+    if added < max(_TIED_SHARE, error / 2):
+        return None
+    return (
+        f"The times seem to be rounded to {step:.3g}, which accounts for about {min(added, 1):.0%} "
+        "of the variance of their gaps. This rounding {harm}. Use times with more digits."
+    )
+
+
+def _common_step(values: Float[np.ndarray, " values"], fewest: int) -> float | None:
+    """The spacing of a lattice that holds them all, if they repeat and so many are distinct."""
+    if len(distinct := np.unique(values)) < fewest or 2 * len(distinct) > len(values):
+        return None
+    step = np.diff(distinct).min()
+    places = (distinct - distinct[0]) / step
+    return step if np.abs(places - np.round(places)).max() < 0.05 else None
 
 
 def warn_of_rounded_marks(excess: Float[np.ndarray, " events"] | None, stacklevel: int) -> None:
@@ -40,13 +74,10 @@ def warn_of_rounded_marks(excess: Float[np.ndarray, " events"] | None, stackleve
     If the least rounded mark is at that end, the half of its cell below is lost, and the mean is
     low by half a step. That matters once it is half of the mean's standard error.
     """
-    if excess is None or len(distinct := np.unique(excess)) < 3 or 2 * len(distinct) > len(excess):
+    if excess is None or (step := _common_step(excess, 3)) is None:
         return
-    step = np.diff(distinct).min()
-    places = (distinct - distinct[0]) / step
-    is_rounded = np.abs(places - np.round(places)).max() < 0.05
-    shortfall = step / 2 - distinct[0]
-    if is_rounded and shortfall > 0.5 * np.std(excess) / np.sqrt(len(excess)):
+    shortfall = step / 2 - excess.min()
+    if shortfall > 0.5 * np.std(excess) / np.sqrt(len(excess)):
         warnings.warn(
             f"The marks are rounded to {step:.3g}, and the least is within half of that of the "
             f"lower end of their law. This rounding biases the law's fit by about "

@@ -159,3 +159,23 @@ def test_rounded_magnitudes_are_named():
     with warnings.catch_warnings(action="error"):
         result = pp.fit(etas(2.95), events)
     assert abs(result.model.magnitudes.b - 1) < 3 * result.standard_errors.magnitudes.b
+
+
+@slow
+@pytest.mark.parametrize(
+    "law", [laws.Weibull(1.0, 1.0), laws.InverseGaussian(1.0, 1.0), laws.LogNormal(0.0, 1.0)]
+)
+def test_equal_gaps_have_no_maximum(law):
+    events = pp.Events.from_times(np.arange(1.0, 41), (0, 40.5))
+    with pytest.warns(pp.FitWarning, match="no maximum"):
+        assert not pp.fit(pp.Renewal(law), events).converged
+
+
+@slow
+def test_rounding_that_makes_no_ties_is_noticed():
+    times = np.cumsum(np.random.default_rng(0).gamma(40, 0.1, 500))
+    model = pp.Renewal(laws.Gamma(1.0, 1.0))
+    with pytest.warns(pp.PrecisionWarning, match="rounded to 1,"):
+        pp.fit(model, pp.Events.from_times(np.round(times), (0, times[-1] + 1)))
+    finer = pp.fit(model, pp.Events.from_times(np.round(times, 1), (0, times[-1] + 1)))
+    assert finer.model.gaps.shape == approx(40, rel=0.15)

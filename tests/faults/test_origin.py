@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 import jaxpp as pp
 from jaxpp import constructions, summaries
@@ -242,6 +243,107 @@ def test_a_function_that_float32_cannot_serve_is_reported(make):
         pp.simulate(KEY, make(), (UNIX, UNIX + 3000))
 
 
+def test_a_long_window_does_not_hide_a_function_that_float32_cannot_serve():
+    model = pp.Thinned(pp.Poisson(1e-6), lambda t: (1 + jnp.cos(t * (2 * np.pi / 300))) / 2)
+    drawn = model.sample(KEY, (UNIX, UNIX + 3e7), capacity=64)
+    assert drawn.status == pp.Status.FUNCTION_UNRESOLVED
+
+
+class Clock(eqx.Module):
+    """A rate that climbs with the time since `origin`, which the state holds."""
+
+    origin: float
+    slope: float
+
+    def initial_state(self, start):
+        return start
+
+    def update(self, state, elapsed, kind):
+        return state + elapsed
+
+    def intensity(self, state, elapsed):
+        return 0.05 + self.slope * (state + elapsed - self.origin)
+
+    def bound(self, state, elapsed):
+        return 0.2
+
+
+def test_a_module_whose_clock_would_drift_is_reported():
+    def status(origin, slope):
+        model = pp.Custom(Clock(origin, slope))
+        return model.sample(KEY, (origin, origin + 1e4), capacity=2048).status
+
+    assert status(UNIX, 1e-5) == pp.Status.FUNCTION_UNRESOLVED
+    assert status(0.0, 1e-5) == status(UNIX, 0.0) == pp.Status.OK
+
+
+@pytest.mark.parametrize(
+    ("start", "length", "fn"),
+    [
+        (2000.0, 20.0, lambda t: t - 2000),
+        (UNIX, 6e5, lambda t: (t - UNIX) / 3600),
+        (0.0, 1e6, lambda t: t / 2),
+        (0.0, 1e6, lambda t: t**0.5),
+    ],
+    ids=["years", "unix", "long", "root"],
+)
+def test_a_map_keeps_close_times_apart(start, length, fn):
+    spacing = float(np.spacing(np.float32(start + length)))
+    firsts = start + length * np.random.default_rng(0).uniform(0.1, 0.9, 100)
+    times = np.sort(np.r_[firsts, firsts + spacing / 100])
+    moved = pp.map_times(pp.Events.from_times(times, (start, start + length)), fn).to_numpy()
+    assert_allclose(moved, fn(times), rtol=5e-7)
+    assert_allclose(np.diff(moved), np.diff(fn(times)), rtol=0.3)
+
+
+def test_a_map_that_merges_events_is_reported():
+    events = pp.Events.from_times(np.linspace(0.1, 0.9, 1000), (0, 1))
+    with pytest.raises(ValueError, match="float32"):
+        pp.map_times(events, lambda t: t + 4e4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "length", "statistic", "mean"),
+    [
+        (pp.rates.Periodic(1.0, [2e-3, 0]), 3e7, lambda t: t % 1 < 0.5, 1),
+        (
+            pp.rates.Harmonic(0.0337, -5.0, 1.0, 0.0),
+            3e6,
+            lambda t: np.cos(2 * np.pi * t / 0.0337),
+            special.i1(1) / special.i0(1),
+        ),
+    ],
+    ids=["periodic", "harmonic"],
+)
+def test_a_phase_lasts_for_many_millions_of_cycles(rate, length, statistic, mean):
+    values = statistic(pp.simulate(KEY, pp.Poisson(rate), (0, length)).to_numpy())
+    assert abs(values.mean() - mean) <= 4 * values.std() / np.sqrt(len(values))
+
+
+@pytest.mark.slow
+def test_a_trend_with_a_distant_origin_is_smooth_across_the_window():
+    def score(origin):
+        intercept = -3 - (UTM - origin) @ np.array([2**-7, 2**-10]) * (origin is HERE)
+        rate = pp.rates.LogLinear(intercept, [2**-7, 2**-10], origin=origin)
+        return pp.Poisson(rate).log_likelihood(scattered(box, UTM))
+
+    assert score(HERE) == approx(score(UTM), rel=1e-3)
+
+
+def test_what_reads_or_returns_rounded_times_gives_a_warning():
+    window, model = pp.Interval(UNIX, UNIX + 50), pp.Poisson(0.1)
+
+    def estimate(statistic):
+        return jax.eval_shape(lambda: pp.expectation(KEY, model, statistic, window, 8, capacity=32))
+
+    with pytest.warns(pp.PrecisionWarning, match="`statistic` reads"):
+        estimate(lambda x: x.times[0] - x.window.start)
+    estimate(lambda x: (x.count, x.gaps[0]))
+    with pytest.warns(pp.PrecisionWarning, match="times returned"):
+        jax.eval_shape(lambda: pp.fields.Path([], [1.0]).sample_states(KEY, window))
+
+
 def test_a_test_function_that_float32_cannot_serve_is_reported():
     window = pp.Interval(UNIX, UNIX + 3000)
     assert np.isnan(jax.jit(lambda x: pp.expected_sum(x, wave, window))(pp.Poisson(1.0)))
@@ -252,6 +354,10 @@ def test_a_test_function_that_float32_cannot_serve_is_reported():
 def test_steps_and_delays_that_the_window_cannot_resolve_give_a_warning():
     model, window = pp.Thomas(1e-4, 5, 0.01), pp.Interval(0, 1e6)
     with pytest.warns(pp.PrecisionWarning, match="Steps of 0.01"):
+        jax.eval_shape(lambda: model.sample(KEY, window, capacity=8))
+    steps = pp.displacements.Sampled(lambda key: 0.01 * jax.random.normal(key))
+    model = pp.NeymanScott(1e-4, pp.sizes.Poisson(5.0), steps)
+    with pytest.warns(pp.PrecisionWarning, match="Steps of 0.0"):
         jax.eval_shape(lambda: model.sample(KEY, window, capacity=8))
     with pytest.warns(pp.PrecisionWarning, match="Exponential"):
         pp.simulate(KEY, pp.Hawkes(1.0, Exponential(0.5, 1e6)), (UNIX, UNIX + 5))

@@ -100,6 +100,19 @@ def test_a_cascade_is_pointed_to_split():
     assert np.isfinite(model.log_likelihood(events.split(0.0)[1]))
 
 
+def circle(corners):
+    angles = 2 * np.pi * np.arange(corners) / corners
+    return np.c_[np.cos(angles), np.sin(angles)]
+
+
+def test_a_crossing_is_found_between_distant_parts_of_a_long_outline():
+    outline = circle(3000)
+    assert pp.Polygon(outline).measure == pytest.approx(np.pi, rel=1e-5)
+    outline[700] = -1.1 * outline[700]
+    with pytest.raises(ValueError, match="crosses or touches itself"):
+        pp.Polygon(outline)
+
+
 SIZES = {
     "capacity": lambda m, e, w, p: m.sample(KEY, TIME, capacity=HUGE),
     "capacity of data": lambda m, e, w, p: pp.Events.from_times([1.0], TIME, capacity=HUGE),
@@ -133,6 +146,7 @@ SIZES = {
     "resolution of renewals": lambda m, e, w, p: pp.Renewal(laws.Exponential(1.0)).renewal_function(
         1.0, resolution=2**34
     ),
+    "vertices": lambda m, e, w, p: pp.Polygon(circle(10**5)),
     "panels": lambda m, e, w, p: rates.Function(abs, panels=10**9),
     "steps": lambda m, e, w, p: fields.CIR(1, 1, 1, 1, steps=10**10),
     "jumps": lambda m, e, w, p: fields.MarkovChain([[0]], [1], jumps=10**10),

@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpp as pp
-from jaxpp import fields, laws
+from jaxpp import credit, fields, laws
 from jaxpp._parts.laws.quadrature import LawRule
 from jaxpp.kernels import Delay, Exponential
 
@@ -229,3 +230,52 @@ def test_so_are_their_functionals(inner):
 def test_the_later_part_of_a_binomial_sequence_has_the_points_that_are_left():
     _, later = pp.Events.from_times([1, 2, 7, 8], (0, 10)).split(5.0)
     assert pp.Binomial(4).log_likelihood(later) == approx(np.log(2 / 25), rel=1e-6)
+
+
+@pytest.mark.parametrize("speed", [1e-3, 1.0, 1e5, 1e8])
+def test_a_chain_may_be_far_faster_than_the_horizon(speed):
+    generator, levels = speed * np.array([[-1, 1], [3, -3]]), np.array([0.001, 0.003])
+    with mpmath.workdps(40):
+        joint = mpmath.matrix(generator) - mpmath.diag(levels.tolist())
+        expected = float(sum(mpmath.expm(30 * joint)[0, :]))
+    chain = fields.MarkovChain(generator, levels)
+    assert credit.DefaultTime(chain).survival(30.0) == approx(expected, rel=2e-6)
+    ratings = np.array([[-speed, speed, 0], [speed, -speed - 0.004, 0.004], [0, 0, 0]])
+    with mpmath.workdps(40):
+        expected = float(mpmath.expm(30 * mpmath.matrix(ratings))[0, 2])
+    found = credit.RatingMigration(ratings).transition_matrix(30.0)
+    assert found[0, 2] == approx(expected, rel=1e-5)
+
+
+@slow
+def test_a_grid_resolves_the_stretch_that_is_asked_about():
+    model, window, region = pp.Cox(fields.CIR(0.5, 40, 1, 1)), (0, 20), pp.Interval(0, 0.05)
+    mean, _ = pp.count_moments(model, window, region=region, key=KEY)
+    assert mean == approx(2 + 78 * np.expm1(-0.025), rel=0.01)
+    default = credit.DefaultTime(fields.CIR(0.5, 0.04, 0.15, 0.001))
+    horizons = np.array([1 / 12, 30])
+    pmf, error = default.count_pmf(horizons, key=KEY, n=1024, return_error=True)
+    assert np.all(abs(pmf[:, 0] - default.survival(horizons)) < 4 * error[:, 0])
+
+
+@slow
+def test_a_grid_that_cannot_resolve_the_stretch_says_so():
+    region = pp.Interval(0, 0.05)
+
+    @jax.jit
+    def mean(model, window):
+        return pp.count_moments(model, window, region=region, key=KEY, n=16)[0]
+
+    model = pp.Cox(fields.CIR(0.5, 40, 1, 1))
+    assert np.isnan(mean(model, pp.Interval(0, 20)))
+    assert np.isfinite(mean(model, pp.Interval(0, 0.1)))
+    with pytest.warns(pp.PrecisionWarning, match="shorter window"):
+        pp.count_moments(model, (0, 2000), region=region, key=KEY, n=16)
+
+
+def test_a_large_variance_needs_finer_cells():
+    def status(variance):
+        field = fields.LogGaussian(0.0, variance, 0.02)
+        return field._grid_status(pp.Box([0, 0], [1, 1]))
+
+    assert [status(1.0), status(4.0)] == [pp.Status.OK, pp.Status.GRID_TOO_COARSE]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..._numerics.limits import CORNERS, check_limit
 from ..columns import as_numbers
 
 Edges = Float[np.ndarray, "edges 2 2"]
@@ -17,9 +18,13 @@ def oriented_edges(vertices: Any, holes: Sequence[Any]) -> Edges:
     """Every outline's edges, with the inside on their left."""
     names = ["`vertices`", *(f"Hole {index}" for index in range(len(holes)))]
     rings = [_ring(x, name) for x, name in zip([vertices, *holes], names, strict=True)]
+    remedy = "Simplify the outline."
+    check_limit(sum(map(len, rings)), "The number of `vertices`, with the holes',", CORNERS, remedy)
     _check_no_crossing(rings, names)
+    starts = np.array([ring[0, 0] for ring in rings])
+    is_within = np.array([_within_bounds(starts, starts, ring) for ring in rings])
     for index, (ring, name) in enumerate(zip(rings, names, strict=True)):
-        others = [other for other in range(len(rings)) if other != index]
+        others = [other for other in np.flatnonzero(is_within[:, index]) if other != index]
         around = [other for other in others if _encloses(rings[other], ring[0, 0])]
         if index and around != [0]:
             raise ValueError(f"{name} must be inside the polygon, and outside the other holes.")
@@ -104,19 +109,27 @@ def _encloses(ring: Edges, point: np.ndarray) -> bool:
     return np.sum((first != second) & ((_side(ring, point) > 0) == second)) % 2 == 1
 
 
+def _within_bounds(lower: np.ndarray, upper: np.ndarray, edges: Edges) -> np.ndarray:
+    """Which boxes meet the box around these edges."""
+    return np.all((lower <= edges.max((0, 1))) & (upper >= edges.min((0, 1))), axis=1)
+
+
 def _check_no_crossing(rings: list[Edges], names: list[str]) -> None:
     edges, owner = np.concatenate(rings), np.repeat(range(len(rings)), list(map(len, rings)))
     ends = np.cumsum(list(map(len, rings)))
     following = np.arange(1, len(edges) + 1)
     following[ends - 1] = [0, *ends[:-1]]
+    lower, upper = edges.min(1), edges.max(1)
     for rows in np.array_split(np.arange(len(edges)), -(-len(edges) // _EDGES_AT_ONCE)):
-        own, other, columns = edges[rows, None], edges[None], np.arange(len(edges))
+        # Edges that follow each other lie together, so few others come near them.
+        columns = np.flatnonzero(_within_bounds(lower, upper, edges[rows]))
+        own, other = edges[rows, None], edges[None, columns]
         meets = np.all((own.min(2) <= other.max(2)) & (other.min(2) <= own.max(2)), axis=-1)
         for a, b in ((own, other), (other, own)):
             meets &= _side(a, b[..., 0, :]) * _side(a, b[..., 1, :]) <= 0
         meets &= (columns > rows[:, None]) & (columns != following[rows, None])
-        if (found := np.argwhere(meets & (following != rows[:, None]))).size:
-            first, second = rows[found[0, 0]], found[0, 1]
+        if (found := np.argwhere(meets & (following[columns] != rows[:, None]))).size:
+            first, second = rows[found[0, 0]], columns[found[0, 1]]
             whom = "itself" if owner[first] == owner[second] else names[owner[first]]
             raise ValueError(
                 f"{names[owner[second]]} crosses or touches {whom}: the edges "

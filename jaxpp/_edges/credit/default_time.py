@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..._data.interval import Interval
 from ..._numerics import limits
 from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, path_key, require_key, seed_from
+from ..._parts.fields.base import grids_serve
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
 from .drivers import (
     Exposure,
@@ -94,9 +96,10 @@ class DefaultTime(eqx.Module):
 
     def _hazards(self, seed: Seed, t: Array) -> tuple[Float[Array, "times borrowers"], Array]:
         exposure = Exposure.of(self.driver, seed, jnp.max(t))
-        return nan_unless(
-            is_in_domain(self), jnp.outer(exposure.upto(t.ravel()), self.loadings)
-        ), exposure.score
+        shortest = jnp.min(t, where=t > 0, initial=jnp.inf).clip(max=jnp.max(t))
+        is_fine = grids_serve(self.driver, Interval(0.0, jnp.max(t)), [Interval(0.0, shortest)])
+        hazards = jnp.outer(exposure.upto(t.ravel()), self.loadings)
+        return nan_unless(is_in_domain(self) & is_fine, hazards), exposure.score
 
 
 @jax.jit

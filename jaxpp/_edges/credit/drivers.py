@@ -46,13 +46,17 @@ def as_horizons(t: Any, name: str = "t") -> Array:
     return as_parameter(t, name, Domain.NON_NEGATIVE)
 
 
-def gridded(model: Any, horizons: Array) -> Any:
-    """With the driver's grid fitted to the longest horizon, if that is known."""
+def gridded(model: Any, horizons: Array, *, share_a_path: bool = True) -> Any:
+    """With the driver's grid fitted to the horizons, if they are known.
+
+    If they `share_a_path`, that is drawn to the longest, and its grid must resolve the shortest.
+    """
     if (known := concrete(horizons)) is None or not known.size:
         return model
-    return replaced(
-        model, driver=with_grids(model.driver, Interval(0.0, float(np.max(np.asarray(known)))))
-    )
+    known = np.asarray(known, float)
+    shortest = Interval(0.0, known.min(where=known > 0, initial=known.max()))
+    driver = with_grids(model.driver, Interval(0.0, known.max()), [shortest] * share_a_path)
+    return replaced(model, driver=driver)
 
 
 def is_random(driver: Any) -> bool:
@@ -133,6 +137,7 @@ def reported(result: tuple[Array, Array], return_error: bool) -> Any:
     if not is_traced(result) and np.isnan(result[0]).any():
         raise ValueError(
             "The result is NaN. A rate from the driver or the generator is negative or not finite, "
-            "or a `MarkovChain` needs more `jumps`."
+            "a `MarkovChain` needs more `jumps`, or a Gaussian field needs more `padding` since "
+            "its `scale` is long for the horizon."
         )
     return result if return_error else result[0]

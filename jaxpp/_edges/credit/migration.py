@@ -35,9 +35,9 @@ from ..._parts.generators import (
     Matrix,
     as_generator,
     balanced,
-    exponential_of,
     is_generator,
     moves_of,
+    transitions_of,
 )
 from ..._parts.parameters import Domain, as_scalar, is_in_domain
 from .drivers import (
@@ -90,7 +90,10 @@ class RatingPath(eqx.Module):
 
     @property
     def default_time(self) -> Float[Array, "*batch"]:
-        """Infinity if there is no default in the window, and NaN if the path is not `ok`."""
+        """Infinity if there is no default in the window, and NaN if the path is not `ok`.
+
+        Like `events.times`, it is rounded to the working type. `events.to_numpy()` is not.
+        """
         events = self.events
         first = jnp.min(
             events.times, -1, where=events.mask & (events.types == self.default), initial=jnp.inf
@@ -164,9 +167,8 @@ class RatingMigration(eqx.Module):
         is_exact = has_closed_form(self.driver) and self._function is None
         sampling = Sampling.of(is_random(self.driver) and not is_exact, key, n, return_error)
         t, model = as_horizons(t), to_working_precision(self)
-        return reported(
-            _transitions(model if is_exact else gridded(model, t), t, sampling), return_error
-        )
+        model = model if is_exact else gridded(model, t, share_a_path=False)
+        return reported(_transitions(model, t, sampling), return_error)
 
     @shardable
     def sample(
@@ -229,9 +231,9 @@ def _transitions(model: RatingMigration, times: Array, sampling: Sampling) -> tu
     def given(t: Array, seed: Seed) -> tuple[Matrix, Any]:
         if model._function is None:
             exposure = model._exposure(seed, t)
-            return exponential_of(_absorbing(model._matrix) * exposure.upto(t)), exposure.score
+            return transitions_of(_absorbing(model._matrix) * exposure.upto(t)), exposure.score
         knots, generators, score = model._cells(seed, t)
-        steps = jax.vmap(exponential_of)(generators * jnp.diff(knots)[:, None, None])
+        steps = jax.vmap(transitions_of)(generators * jnp.diff(knots)[:, None, None])
         product = lax.scan(
             lambda x, y: (jnp.matmul(x, y, precision="highest"), None), steps[0], steps[1:]
         )

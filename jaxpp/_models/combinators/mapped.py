@@ -36,6 +36,10 @@ from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257
 _TIED_SHARE = 0.01
+# A map may merge this share of the events, and these few more, before it counts as a failure.
+_MERGED_SHARE, _FEW = 0.02, 5
+# It is interpolated over up to so many float32 numbers, and at most this share of the window.
+_WIDEST_CELL, _CELL_SHARE = 64, 2.0**-16
 
 
 @final
@@ -155,7 +159,8 @@ def _map_points(points: Points, fn: UserFunction, window: Any) -> Points:
         fn.translated(source._origin, window._origin),
         localised(window, window),
     )
-    return _checked(restored(moved, window), source)
+    resolved = _has_digits(source, moved.count) & _has_digits(window, moved.count)
+    return _checked(restored(moved, window), resolved)
 
 
 def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
@@ -170,8 +175,7 @@ def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
     return ~(jnp.any((widths > 0) & (corner > FAR * widths)) & is_crowded)
 
 
-def _checked(moved: Any, source: Any) -> Any:
-    resolved = _has_digits(source, moved.count) & _has_digits(moved.window, moved.count)
+def _checked(moved: Any, resolved: Bool[Array, ""]) -> Any:
     failure = first_failure(
         (~moved.window._is_valid(), Status.INVALID_WINDOW), (~resolved, Status.FUNCTION_UNRESOLVED)
     )
@@ -205,8 +209,9 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
 
 @jax.jit
 def _map_times(events: Events, fn: UserFunction) -> Events:
-    window = Interval(fn(events.window.start), fn(events.window.end))
-    return _moved(events, fn, window, _is_increasing(fn, events.window))
+    source = events.window
+    ends = _interpolated(fn, source._start.map(jnp.append, source._end), source)
+    return _moved(events, fn, Interval(ends[0], ends[1]), _is_increasing(fn, source))
 
 
 def _as_map(fn: Any) -> UserFunction:
@@ -220,10 +225,34 @@ def _image(fn: UserFunction, t: Extended, window: Interval) -> Extended:
     return Extended.of(fn.each(t.high)).clip(window._start, window._end)
 
 
+def _interpolated(fn: UserFunction, t: Extended, source: Interval) -> Extended:
+    """φ(t), linear between float32 numbers, so that times closer than those stay apart."""
+    plain = fn.each(t.high)
+    if not t.low:
+        return Extended.of(plain)
+    fn, t, length = lax.stop_gradient((fn, t, source.measure))
+    below = jnp.where(t.low[0] < 0, jnp.nextafter(t.high, -jnp.inf), t.high)
+    spacing = jnp.maximum(jnp.nextafter(below, jnp.inf) - below, 2.0**-100)
+    # A power of two, so that every time in a cell finds the same two ends.
+    widest = lax.reduce_precision(length * _CELL_SHARE, exponent_bits=8, mantissa_bits=0)
+    cell = jnp.clip(widest, spacing, _WIDEST_CELL * spacing)
+    left = jnp.floor(below / cell) * cell
+    lower, upper = jax.vmap(fn.each)(jnp.stack([left, left + cell]))
+    image = Extended.of(lower) + Extended.of((t - Extended.of(left)) / cell * (upper - lower))
+    # A cell may reach past the end of the map's domain.
+    held = lax.stop_gradient(plain)
+    image = image.where(jnp.isfinite(upper - lower), Extended.of(held))
+    return Extended(image.high + (plain - held), image.low)
+
+
 def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> Events:
-    times = _image(fn, events._times, window)
-    valid &= jnp.all(jnp.diff(times.high) >= 0)
-    moved = _checked(replace(events, _times=times, window=window), events.window)
+    times = _interpolated(fn, events._times, events.window).clip(window._start, window._end)
+    before, after = (x[1:] - x[:-1] for x in (events._times, times))
+    valid &= jnp.all(after >= 0)
+    merged = jnp.sum(events.mask[1:] & (after == 0) & (before > 16 * events.window._resolution))
+    resolved = merged.astype(after.dtype) <= _FEW + _MERGED_SHARE * events.count.astype(after.dtype)
+    resolved &= _has_digits(events.window) & _has_digits(window)
+    moved = _checked(replace(events, _times=times, window=window), resolved)
     failure = first_failure((~valid & _has_digits(events.window), Status.INVALID_MAP))
     return replace(moved, status=first_of(failure, moved.status))
 

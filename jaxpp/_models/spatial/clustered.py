@@ -167,10 +167,20 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return {"parent_rate": rate / _STARTING_SIZE} | sizes | dict.fromkeys(lengths, distance)
 
 
+@partial(jax.jit, static_argnums=1)
+def _typical_step(displacement: Any, dimension: int) -> Float[Array, ""]:
+    steps = displacement._draw(jnp.zeros(2, jnp.uint32), jnp.arange(32), dimension)
+    return jnp.median(jnp.max(jnp.abs(steps), axis=1))
+
+
 def _warn_if_steps_are_unresolved(displacement: Any, window: Window) -> None:
     """Points are drawn as offsets within the window, in one float each."""
-    steps = getattr(displacement, "scale", getattr(displacement, "radius", None))
-    if steps is None or is_traced((steps, window)) or np.ndim(steps):
+    if float_dtype() == np.float64 or is_traced((displacement, window)):
+        return
+    if (steps := getattr(displacement, "scale", getattr(displacement, "radius", None))) is None:
+        with jax.ensure_compile_time_eval():
+            steps = _typical_step(displacement, getattr(window, "dimension", 1))
+    if is_traced(steps) or np.ndim(steps) or float(steps) == 0:
         return
     lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
     if (spacing := np.max(upper - lower) * np.finfo(float_dtype()).eps) > 0.1 * float(steps):

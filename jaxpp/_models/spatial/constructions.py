@@ -17,7 +17,7 @@ from ..._data.realisation import AbstractRealisation
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import AbstractRegion, Coords, as_vector
 from ..._data.regions.coordinates import localised
-from ..._data.status import Status, first_failure
+from ..._data.status import Status, first_failure, first_of
 from ..._data.tabulating import spread
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
@@ -247,7 +247,9 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
     state = without_derivatives(
         lambda: fold_blocks(visit, start, total, _CELLS_AT_ONCE, lambda x: x[0].overflowed)
     )
-    return graph.finish(state, work, model, window)
+    drawn = graph.finish(state, work, model, window)
+    invalid = first_failure((~Domain.POSITIVE.contains(side), Status.INVALID_PARAMETERS))
+    return replace(drawn, status=first_of(invalid, drawn.status))
 
 
 @partial(jax.jit, static_argnames="k")

@@ -1,16 +1,18 @@
 """A user's own model, from a module with four methods."""
 
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._data.interval import Interval
+from ..._data.regions.coordinates import AbstractLocated
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
-from ..._numerics.extended import to_working_precision
-from ..._parts.functions import AbstractUserModule, arrays_and_rest
+from ..._numerics.extended import Extended, to_working_precision
+from ..._parts.functions import AbstractUserModule, arrays_and_rest, changes_little, probed_places
 from ..._parts.parameters import check_domains, leaves_of
 from ..objective import AbstractObjective, AutomaticObjective, GradientObjective
 from .base import AbstractStatefulProcess, Scalar
@@ -18,14 +20,36 @@ from .base import AbstractStatefulProcess, Scalar
 _METHODS = ("initial_state", "update", "intensity", "bound")
 # A Hessian costs a gradient for each parameter.
 _MOST_FOR_NEWTON = 64
+# The share of the rate by which the drift of a module's own clock may change it.
+_LARGEST_DRIFT = 0.01
 
 
-class _Module(AbstractUserModule):
+class _Module(AbstractUserModule, AbstractLocated):
     def __init__(self, module: Any) -> None:
         self.arrays, self._static = arrays_and_rest(module)
 
     def _probe(self) -> Partial:
         return Partial(_after_one_event, self)
+
+    def _relative_to(self, origin: Extended) -> Self:
+        return self
+
+    def _is_resolved(self, window: Interval) -> Bool[Array, ""]:
+        """A module that reads `start` keeps the time in one float32, and adds each wait to it."""
+        module = jax.lax.stop_gradient(self).original
+
+        def rate_from(start: Scalar) -> Scalar:
+            wait = jax.lax.stop_gradient(window.measure) * 2.0**-20
+            return _as_floats(module.intensity(_first_state(module, start), wait)).sum()
+
+        starts = jnp.append(jax.lax.stop_gradient(window.start), probed_places(window))
+        sides = jnp.stack([starts, jnp.nextafter(starts, jnp.inf)])
+        here, beside = jax.vmap(jax.vmap(rate_from))(sides)
+        # Rounding waits of mean m to a spacing s loses (s / m)² / 24 of the time.
+        rate = jnp.minimum(here[0], jnp.nanmean(here))
+        lost = jnp.minimum((jnp.max(sides[1] - starts) * rate) ** 2 / 24, 1)
+        variation = 1 - jnp.nanmin(here) / jnp.nanmax(here)
+        return changes_little(beside - here, here) & ~(lost * variation > _LARGEST_DRIFT)
 
 
 @final
@@ -35,7 +59,9 @@ class Custom(AbstractStatefulProcess):
     The module has these methods, in JAX. A state is any pytree of arrays, and `elapsed` is the time
     since it was last updated.
 
-    - `initial_state(start)`, at the window's start.
+    - `initial_state(start)`, at the window's start. In float32 that is one rounded number, so if
+      the intensity depends on it, keep times small. Where they are too large, a sample has the
+      status `FUNCTION_UNRESOLVED` and a score is NaN.
     - `update(state, elapsed, kind)`: the state just after an event of type `kind`.
     - `intensity(state, elapsed)`: a number, or a vector with one for each type.
     - `bound(state, elapsed)`: a number that the total intensity stays below from `elapsed` until

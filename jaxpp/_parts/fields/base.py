@@ -1,7 +1,9 @@
 """What a random field must supply, and one from a user's sampler."""
 
 import abc
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self, TypeVar, cast, final
 
 import equinox as eqx
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
@@ -43,6 +46,14 @@ class AbstractField(eqx.Module):
     def _with_grids(self, window: Window) -> Self:
         """With a default grid fitted to its scale on this window. Both must be concrete."""
         return self
+
+    def _refined_for(self, window: Interval, region: Interval, given: Any) -> Self:
+        """After that, with any default grid of the field `given` fine enough for a short region."""
+        return self
+
+    def _serves(self, window: Interval, region: Interval) -> Bool[Array, ""] | bool:
+        """False if its grid is too coarse for a short region, and no warning has said so."""
+        return True
 
     def _grid_size(self, window: Window) -> int:
         """About how many numbers a realisation takes."""
@@ -81,13 +92,35 @@ class AbstractGriddedField(AbstractField):
         vars(self).update({"_is_judged": False} | state)
 
 
-def with_grids(model: Tree, window: Window) -> Tree:
-    """A model or a field, with its grids fitted to the window if no value is hidden by `jit`."""
+def with_grids(model: Tree, window: Window, regions: Sequence[Interval] = ()) -> Tree:
+    """A model or a field, with its grids fitted to the window if no value is hidden by `jit`.
+
+    They must also suit any `regions` in time that are asked about.
+    """
     if not parts_of(model, AbstractField) or (known := concrete((model, window))) is None:
         return model
+    given, window = known
+
+    def refined(region: Interval, node: Any, given: Any) -> Any:
+        return node._refined_for(cast(Interval, window), region, given) if _is_field(node) else node
+
     with jax.ensure_compile_time_eval():
-        fitted = cast(Any, known[0])._with_grids(known[1])
+        fitted = cast(Any, given)._with_grids(window)
+        for region in concrete(regions) or ():
+            fitted = jax.tree.map(partial(refined, region), fitted, given, is_leaf=_is_field)
     return jax.tree.unflatten(jax.tree.structure(fitted), jax.tree.leaves(model))
+
+
+def grids_serve(model: Any, window: Any, regions: Sequence[Interval]) -> Bool[Array, ""] | bool:
+    serve = True
+    for field, region in itertools.product(parts_of(model, AbstractField), regions):
+        held, *intervals = jax.lax.stop_gradient((field, window, region))
+        serve &= held._serves(*intervals)
+    return serve
+
+
+def _is_field(node: Any) -> bool:
+    return isinstance(node, AbstractField)
 
 
 def grid_size(model: Any, window: Window) -> int:

@@ -38,6 +38,8 @@ from .states import AbstractState, Course
 _STEPS = 128
 # Relative errors in a count's mean and variance: the aim of a default grid, and what is too much.
 _TARGET, _TOLERATED = 1e-3, 0.025
+# The grid covers the whole window, so it is refined no further than this for a short region.
+_MOST_FOR_A_REGION = 8192
 _PROBES = 256
 _RICCATI_STEPS, _RICCATI_STRETCHES = 128, 10
 
@@ -65,6 +67,37 @@ class AbstractDiffusion(AbstractState, AbstractGriddedField):
             jnp.abs(slope) * jnp.max(missed, 0) / nonzero(early_rate * early),
         )
         return jnp.maximum(*errors).reshape(np.shape(steps))
+
+    def _region_error(self, window: Interval, region: Interval, steps: Any) -> Float[Array, "..."]:
+        """What comes of a rate that is constant over the steps in which a region ends."""
+        start, end = (
+            x.clip(window._start, window._end) - window._start for x in (region._start, region._end)
+        )
+        length, step = end - start, window.measure / jnp.asarray(steps, end.dtype)
+        (rate, noise, _), first = self._local_moments(end), self._local_moments(end / 2)[0]
+        slope, part = 4 * jnp.abs(rate - first) / nonzero(end), jnp.minimum(step, length)
+        missed = step * part * (slope / 4 + jnp.sum(noise) * part / 4)
+        is_whole = (start == 0) & (end == window.measure)
+        return jnp.where(is_whole, 0, missed / nonzero(rate * length))
+
+    def _serves(self, window: Interval, region: Interval) -> Bool[Array, ""] | bool:
+        return self._is_judged or ~(self._region_error(window, region, self.steps) > _TOLERATED)
+
+    def _refined_for(self, window: Interval, region: Interval, given: Any) -> Self:
+        if given.steps != _STEPS or given._is_judged:
+            return self
+        choices = self.steps * 2 ** np.arange(16)
+        errors = np.nan_to_num(_region_errors(self, window, region, choices.astype(float)))
+        chosen = np.argmax((errors <= _TARGET) | (choices >= _MOST_FOR_A_REGION))
+        if errors[chosen] > _TOLERATED:
+            warnings.warn(
+                f"The {type(self).__name__} field's grid of {choices[chosen]} steps is too coarse "
+                f"for {region} within {window}: counts there may be off by {errors[chosen]:.0%}. "
+                "Ask about it with a shorter window, or raise `steps`.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+        return replaced(self, steps=int(choices[chosen]))
 
     def _is_too_coarse(self, window: Interval) -> Bool[Array, ""]:
         return self._grid_error(window.measure, self.steps) > _TOLERATED
@@ -106,7 +139,9 @@ class CIR(AbstractDiffusion):
         steps: into which a window is cut. The rate's integral is by the trapezoid rule on them.
             The default is doubled until a count's mean and variance are right to 0.1%. Where
             `jit` or `vmap` hides the values, an error over 2.5% gives the status `GRID_TOO_COARSE`.
-            Any other number is kept, with a warning at that error.
+            Any other number is kept, with a warning at that error. The rate is constant over a
+            step, so the default is also doubled, up to 8192, for a functional's short `region` or
+            a short horizon. A sampler cannot know of one: give it `steps` that are shorter.
     """
 
     speed: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -294,6 +329,13 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
 @jax.jit
 def _grid_errors(field: AbstractDiffusion, window: Interval, steps: Array) -> Array:
     return field._grid_error(window.measure, steps)
+
+
+@jax.jit
+def _region_errors(
+    field: AbstractDiffusion, window: Interval, region: Interval, steps: Array
+) -> Array:
+    return field._region_error(window, region, steps)
 
 
 def _root(x: Array) -> Array:

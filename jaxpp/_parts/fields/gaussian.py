@@ -132,15 +132,21 @@ class AbstractGaussianField(AbstractGriddedField):
 
     def _is_too_coarse(self, window: Window) -> Bool[Array, ""]:
         widths = _widths(window) / np.array(self._shape(window), float_dtype())
-        return jnp.max(widths) > self.scale / (2 if len(widths) == 1 else 1)
+        return jnp.max(widths) > self._memory / (2 if len(widths) == 1 else 1)
+
+    @property
+    def _memory(self) -> Float[Array, ""]:
+        """The rate's correlation length. A large variance makes it shorter than the field's."""
+        power = 1 if self.covariance == "exponential" else 0.5
+        return self.scale / jnp.maximum(1, self.variance) ** power
 
     def _with_grids(self, window: Window) -> Self:
         field = self if self.cells else replaced(self, cells=self._fitting_cells(window))
         if _is_too_coarse(field, window):
             warnings.warn(
                 f"The field is constant over cells that are too coarse for its `scale` of "
-                f"{float(self.scale):.3g}. Give it more `cells` than {field._shape(window)}, or "
-                "use a smaller window.",
+                f"{float(self.scale):.3g} and `variance` of {float(self.variance):.3g}. Give it "
+                f"more `cells` than {field._shape(window)}, or use a smaller window.",
                 PrecisionWarning,
                 stacklevel=2,
             )
@@ -149,8 +155,7 @@ class AbstractGaussianField(AbstractGriddedField):
     def _fitting_cells(self, window: Window) -> tuple[int, ...]:
         lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
         cells = np.array(self._shape(window))
-        # The exponential of a field with a large variance decorrelates sooner than the field.
-        length = float(self.scale) / max(1, float(self.variance))
+        length = float(_memory(self))
         wanted = (
             (upper - lower) / length * (_PER_SCALE_ON_A_LINE if len(cells) == 1 else _PER_SCALE)
         )
@@ -214,6 +219,11 @@ def _widths(window: Window) -> Float[Array, " dimension"]:
 
 
 @jax.jit
+def _memory(field: AbstractGaussianField) -> Array:
+    return field._memory
+
+
+@jax.jit
 def _is_too_coarse(field: AbstractGaussianField, window: Window) -> Array:
     return field._is_too_coarse(window)
 
@@ -233,6 +243,7 @@ class LogGaussian(AbstractGaussianField):
         cells: along every axis, or each. By default 1024 on a line, 128² or 32³, doubled until
             there are two to a `scale`, or eight on a line. Cells wider than `scale`, or half of it
             on a line, give a warning, or under `jit` and `vmap` the status `GRID_TOO_COARSE`.
+            Both rules divide `scale` by a `variance` over 1, or by its root for a smooth field.
         padding: how many times wider the periodic grid is. If that is too little to give the
             covariance to 1e-4 of the variance, samples have the status `EMBEDDING_FAILED`.
     """

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning, Status
-from ..._data.windows import Window
+from ..._data.windows import Window, warn_if_places_are_rounded
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, nan_unless, replaced, standard_size
 from ..._numerics.extended import Extended, to_working_precision
@@ -24,7 +24,7 @@ from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
 from ..functions import UserFunction
-from ..generators import Matrix, as_generator, balanced, exponential_of, is_generator, moves_of
+from ..generators import Matrix, as_generator, balanced, is_generator, moves_of, transitions_of
 from ..parameters import Domain, as_parameter, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant, are_in_order, as_breaks
 from .base import AbstractField, with_grids
@@ -47,6 +47,7 @@ class AbstractState(AbstractField):
     def sample_states(self, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
         """Times, and the state at each, behind the rate that `sample` gives for this key."""
         field, window = to_working_precision((self, as_interval(window)))
+        warn_if_places_are_rounded(window, "The times returned are")
         # The states are exact on any grid, so a coarse one is no cause for a warning.
         with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
             field = with_grids(field, window)
@@ -63,7 +64,7 @@ class AbstractState(AbstractField):
         return values[:-1]
 
     def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix | None:
-        """E exp(−s ∫ rate) over [0, t] for a matrix s, if that has a closed form."""
+        """E exp(−s ∫ rate) over [0, t], if that has a closed form. −s is 1 × 1, or a generator."""
         return None
 
     def _score(self, seed: Seed, window: Any) -> Float[Array, ""]:
@@ -157,11 +158,13 @@ class MarkovChain(AbstractState):
         return Course(nan_unless(times[-1] >= length, offsets), states, score)
 
     def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix:
-        states, size = len(self.levels), len(s)
-        joint = jnp.kron(balanced(self.generator), jnp.eye(size)) - jnp.kron(
-            jnp.diag(self.levels), s
-        )
-        return exponential_of(joint * t).reshape(states, size, states, size)[self.initial].sum(1)
+        # Discounting at a rate is moving at that rate to a state that absorbs.
+        moves = -s if len(s) > 1 else s * np.array([[-1, 1], [0, 0]], s.dtype)
+        states, size = len(self.levels), len(moves)
+        joint = jnp.kron(balanced(self.generator), jnp.eye(size))
+        joint += jnp.kron(jnp.diag(self.levels), moves)
+        result = transitions_of(joint * t).reshape(states, size, states, size)
+        return result[self.initial].sum(1)[: len(s), : len(s)]
 
 
 @final

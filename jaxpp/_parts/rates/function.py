@@ -38,8 +38,9 @@ class Function(AbstractRate, AbstractSpatialRate):
 
     In space `fn` takes one point's coordinates. Its integral is by a rule of about 8 · `panels`
     nodes, and is NaN if a coarser one differs by 1e-4 of it. Samples are always by thinning, from
-    1.5 times the largest value on that rule unless there is a `bound`. Calling this object takes
-    times, so evaluate it in space with `at_coords`.
+    1.5 times the largest value on that rule unless there is a `bound`. A peak that fits between
+    the nodes, which by default are about 1% of a plane window's side apart, can go unseen. Calling
+    this object takes times, so evaluate it in space with `at_coords`.
 
     Args:
         fn: a function, or an Equinox module. A module's floats are parameters, with paths such as

@@ -63,8 +63,9 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
         return self._origin.map(lambda word: jnp.broadcast_to(word, (dimension,)))
 
     def _at_points(self, x: Coords) -> Float[Array, " points"]:
-        offsets = x - self.origin.reshape(1, -1)
-        return jnp.exp(self.intercept + jnp.sum(offsets * self.slope.reshape(1, -1), axis=1))
+        # These are offsets from near the window, and adding a distant origin would round them.
+        at_zero = self.intercept - jnp.sum(self.origin * self.slope)
+        return jnp.exp(at_zero + jnp.sum(x * self.slope.reshape(1, -1), axis=1))
 
     def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
         lower, upper = region.bounds

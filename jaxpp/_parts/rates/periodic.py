@@ -4,6 +4,7 @@ import abc
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -67,13 +68,9 @@ class AbstractPeriodic(AbstractRate):
 
     def _locate(self, t: Extended) -> tuple[Extended, Cells, Values]:
         """The whole periods since the origin, the cell, and the offset into that."""
-        rest, turns = t + -self._origin, Extended.of(0.0)
-        # One float32 cannot count the minutes since 1970, and rounding may miscount by one.
-        for _ in range(3):
-            whole = lax.stop_gradient(jnp.floor(rest.high / self.period))
-            rest, turns = rest + -self._period.times_whole(whole), turns + Extended.of(whole)
-        cell = jnp.clip(jnp.floor(rest.high / self._width), 0, self._cells - 1)
-        return turns, cell.astype(jnp.int32), rest.high - cell * self._width
+        turns, rest = _divided(t + -self._origin, self._period)
+        cell = jnp.clip(jnp.floor(rest / self._width), 0, self._cells - 1)
+        return turns, cell.astype(jnp.int32), rest - cell * self._width
 
     def _totals(self) -> Float[Array, " cells+1"]:
         cells = jnp.arange(self._cells, dtype=jnp.int32)
@@ -110,15 +107,19 @@ class AbstractPeriodic(AbstractRate):
             totals[first_cell] + self._area(first_cell, first_offset)
         )
         each = Extended.of(nonzero(totals[-1]))
-        turns = lax.stop_gradient(jnp.floor(spent.high / each.high))
-        rest = jnp.clip(spent - each.times_whole(turns), jnp.finfo(mass.dtype).tiny, totals[-1])
+        turns, rest = _divided(spent, each)
+        rest = jnp.clip(rest, jnp.finfo(mass.dtype).tiny, totals[-1])
         cell = jnp.searchsorted(totals[1:-1], rest).astype(jnp.int32)
         # Rounding must not push an event into the next cell, where the rate may be zero.
         blur = 4 * jnp.finfo(mass.dtype).eps * self.period
         offset = jnp.clip(self._offset_at(cell, rest - totals[cell]), blur, self._width - blur)
         phase = Extended.of(cell.astype(mass.dtype) * self._width) + Extended.of(offset)
         first_phase = first_cell.astype(mass.dtype) * self._width + first_offset
-        times = window._start + Extended.of(-first_phase) + self._period.times_whole(turns) + phase
+        whole = jax.vmap(self._period.times_whole)(jnp.stack([turns.high, *turns.low[:1]]))
+        times = sum(
+            (whole[k] for k in range(whole.shape[0])),
+            window._start + Extended.of(-first_phase) + phase,
+        )
         status = first_failure((~valid, Status.INVALID_RATE), (unit.overflowed, Status.OVERFLOW))
         return Arrivals(times.clip(window._start, window._end), unit.count, status)
 
@@ -222,6 +223,16 @@ class Harmonic(AbstractPeriodic):
     def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
         flat = np.zeros((data.count, self.sine.size))
         return {"intercept": np.log(share * data.mean_rate()), "cosine": flat, "sine": flat}
+
+
+def _divided(x: Extended, divisor: Extended) -> tuple[Extended, Values]:
+    """The whole quotient and the remainder."""
+    quotient = Extended.of(0.0)
+    # One float32 cannot count the minutes since 1970, and rounding may miscount by one.
+    for _ in range(3):
+        whole = lax.stop_gradient(jnp.floor(x.high / divisor.high))
+        x, quotient = x + -divisor.times_whole(whole), quotient + Extended.of(whole)
+    return quotient, x.high
 
 
 def _period_and_origin(period: ArrayLike, origin: ArrayLike) -> tuple[Extended, Extended]:

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._data.listing import as_capacity
 from ..._data.status import Status
-from ..._data.windows import Window
+from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, prepared
 from ..._numerics.arrays import concrete, is_traced, is_tracing
 from ..._numerics.closures import Closure
@@ -75,6 +75,8 @@ def expectation(
     def task_for(capacity: int) -> Task:
         return uncommitted(Task(key, model, Closure(statistic, example(capacity)), window))
 
+    if has_rounded_places(window) and _reads_leading_word(statistic, example(room)):
+        warn_if_places_are_rounded(window, "`statistic` reads `times` or `coords`")
     if not is_tracing() and not is_traced(task_for(room)):
         with using(mesh) as devices:
             plan = Plan(n, room, devices, grid_size(model, window))
@@ -95,6 +97,16 @@ def expectation(
         zero = shardable(zero_unless_biased)(task, room, example(room))
         mean = jax.tree.map(lambda x: x + zero.astype(x.dtype), mean)
     return estimate_from(mean, variance, status, n)
+
+
+def _reads_leading_word(statistic: Callable[[Any], PyTree], example: Any) -> bool:
+    """And no other word of the places, as `gaps`, `count_in` and the summaries do."""
+    reads = Closure(statistic, example).reads()
+    used = jax.tree.unflatten(jax.tree.structure(example), reads)
+    high, low = (
+        (used.times, used._times.low) if hasattr(used, "_times") else (used.coords, used._low)
+    )
+    return high and not any(jax.tree.leaves(low))
 
 
 def _check_resume(resume: Any, n: int) -> None:

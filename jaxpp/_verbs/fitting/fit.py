@@ -22,7 +22,7 @@ from ..._numerics.limits import whole_number
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
 from ..inputs import model_and_batch
-from ..rounding import warn_of_rounded_marks, warn_of_tied_times
+from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
 from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
@@ -58,8 +58,8 @@ def fit(
     A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
 
     The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
-    model which is not stationary, gives a `FitWarning`. Times or marks that are
-    rounded enough to bias it give a `PrecisionWarning`.
+    model which is not stationary, gives a `FitWarning`. Times or marks that are rounded enough to
+    bias it give a `PrecisionWarning`.
 
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
@@ -160,7 +160,7 @@ def _fit(
         summit, forgone = search(problem, schedule)
         _check_finite(summit, np.flatnonzero(occupied), pooled)
         if model._depends_on_the_past:
-            warn_of_tied_times(batch, "biases the fit", stacklevel=3)
+            warn_of_rounded_times(batch, "biases the fit", stacklevel=3)
         warn_of_rounded_marks(model._fitted_marks(batch, free), stacklevel=3)
         penalty = _penalty_at(problem, summit)
         impact = problem.model._observed_impact(data, problem.values(summit.position))
@@ -240,8 +240,9 @@ def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
         raise ValueError(
             f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
             "Give the model values at which the intensity is positive at every event and has a "
-            "finite integral. Tied events may need `spread_ties`, and a `rates.Function` more "
-            "`panels`. To take a first event as given, use `events.split(t)[1]` with `t` its time."
+            "finite integral. A raster must cover the window. Tied events may need `spread_ties`, "
+            "and a `rates.Function` more `panels`. To take a first event as given, use "
+            "`events.split(t)[1]` with `t` its time."
         )
 
 
@@ -324,10 +325,10 @@ def _warn_if_rounding_matters(problem: Problem, summit: Summit) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
         moved = (exact.astype(np.float32) - exact) / coordinates.stretch(summit.position)
         distance = np.vecdot(moved, summit.expansion.curvature.times(moved))
-    if not np.all(distance < _HARMLESS_ROUNDING**2):
+    if not np.all((distance < _HARMLESS_ROUNDING**2) | summit.on_ridge):
         warnings.warn(
             "The fit is exact, but `result.model` has lost precision: float32 cannot hold these "
-            "estimates closely enough. Measure time from near the data (a `LogLinear` rate takes "
+            "estimates closely enough. Measure places from near the data (a `LogLinear` rate takes "
             "an `origin`), or enable JAX's 64-bit mode.",
             PrecisionWarning,
             stacklevel=4,

@@ -185,7 +185,7 @@ class _Count(NamedTuple):
 
 
 def _ask(verb: str, model: Any, window: Any, given: Any, *counts: Any) -> tuple[Question, Any]:
-    question = Question.of(verb, model, window, given)
+    question = Question.of(verb, model, window, given, *(region for region, _ in counts))
     return question, [_Count.of(question, *x) for x in counts]
 
 

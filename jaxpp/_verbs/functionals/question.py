@@ -16,7 +16,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import PrecisionWarning
-from ..._data.windows import Window
+from ..._data.windows import Window, as_part_of, as_window
 from ..._models.base import (
     AbstractForecastingProcess,
     AbstractGeneratingProcess,
@@ -35,6 +35,7 @@ from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key, seed_from
+from ..._parts.fields.base import AbstractField, grids_serve
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
 from ..inputs import model_and_batch, require_model
@@ -62,10 +63,12 @@ class Question(NamedTuple):
     model: Any
     window: Any
     given: Events | None
+    # The stretches of time that are asked about, which a field's grid must resolve.
+    regions: tuple[Interval, ...] = ()
     draws: Draws | None = None
 
     @classmethod
-    def of(cls, verb: str, model: Any, window: Any, given: Events | None) -> Self:
+    def of(cls, verb: str, model: Any, window: Any, given: Events | None, *regions: Any) -> Self:
         require_model(verb, model)
         if not isinstance(model, AbstractGeneratingProcess):
             raise TypeError(
@@ -73,20 +76,25 @@ class Question(NamedTuple):
             )
         if not is_traced(model):
             check_domains(model)
-        model, window = prepared(model, window)
+        parts = [as_part_of(x, as_window(window)) for x in regions if x is not None]
+        regions = to_working_precision(tuple(x for x in parts if isinstance(x, Interval)))
+        # Without a field they would only make another program.
+        regions = regions if parts_of(model, AbstractField) else ()
+        model, window = prepared(model, window, regions)
         if given is not None:
             model = _ready_to_continue(verb, model, given, window)
-        return cls(*to_working_precision((model, window, given)))
+        return cls(*to_working_precision((model, window, given)), regions)
 
     def is_valid(self) -> Bool[Array, ""]:
-        model, window, given, _ = self
+        model, window, given, regions, _ = self
         valid = is_in_domain(model) & window._is_valid() & is_resolved(window, model)
+        valid &= grids_serve(model, window, regions)
         if given is None:
             return valid
         return valid & is_usable(model, given) & _follows(window, given.window._end)
 
     def solve(self, z: Any, grid: Grid) -> Scaled:
-        model, window, given, _ = self
+        model, window, given, *_ = self
         if given is None:
             return model._log_pgfl(z, window, grid)
         outlook, ahead = model._outlook(scorable(given)), Interval(given.window._end, window._end)

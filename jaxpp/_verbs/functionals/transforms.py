@@ -136,7 +136,7 @@ def _discounted(values: Array) -> Factor:
 def _ask(
     verb: str, name: str, model: Any, z: Any, window: Any, region: Any, breaks: Any, given: Any
 ) -> tuple[Question, _Argument]:
-    question = Question.of(verb, model, window, given)
+    question = Question.of(verb, model, window, given, region)
     if isinstance(z, AnyRate):
         profile = Profile(to_working_precision(z))
     elif callable(z):

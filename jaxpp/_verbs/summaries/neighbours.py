@@ -4,24 +4,21 @@ Points are sorted along a path that snakes through the window, and cut into tile
 compared only if their bounding boxes are near enough.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.events import Events
-from ..._data.interval import Interval
 from ..._data.points import Points, as_points
 from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
-from ..._data.status import PrecisionWarning
+from ..._data.windows import warn_if_places_are_rounded
 from ..._models.checks import require_single
-from ..._numerics.arrays import float_dtype, is_traced, take
+from ..._numerics.arrays import is_traced, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.streams import Buffer, fold_blocks
@@ -33,8 +30,6 @@ Boxes = list[tuple[Array, Array]]
 _TILE, _TILES_AT_ONCE = 32, 4
 # With more tiles than a few runs hold, whole runs along the path are ruled out first.
 _RUN, _FEW_RUNS = 64, 16
-# A share of the window's width.
-_HARMLESS_ROUNDING = 1e-3
 
 
 def as_pattern(points: Any) -> Points:
@@ -56,20 +51,6 @@ def plain_places(sample: Any) -> Array:
     """The times or coordinates as a user's function gets them."""
     warn_if_places_are_rounded(sample.window)
     return sample.times if isinstance(sample, Events) else sample.coords
-
-
-def warn_if_places_are_rounded(window: Any) -> None:
-    if float_dtype() == np.float64 or is_traced(window):
-        return
-    lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
-    spacing = np.spacing(np.maximum(abs(lower), abs(upper)).astype(np.float32))
-    if np.any((upper > lower) & (spacing > _HARMLESS_ROUNDING * (upper - lower))):
-        warnings.warn(
-            f"Your function gets places in float32, which resolves only {spacing.max():.3g} in "
-            "this window. Measure them from near the window, or enable JAX's 64-bit mode.",
-            PrecisionWarning,
-            stacklevel=4,
-        )
 
 
 class Tiles(NamedTuple):

@@ -96,7 +96,7 @@ def pair_correlation(
         left - x[:, None],
     )
     each = zeroth - (second + offset * (2 * first + offset * zeroth)) / half**2
-    smoothed = 0.75 / half * jnp.sum(each, axis=1, where=covered)
+    smoothed = nan_unless(half > 0, 0.75 / half) * jnp.sum(each, axis=1, where=covered)
     area = dimension * unit_ball_volume(dimension) * x ** (dimension - 1)
     return _normalised(pattern, jnp.maximum(smoothed, 0) / area, x, inverse, correction).reshape(
         r.shape
@@ -124,8 +124,8 @@ def warn_if_blurred(pattern: Points, r: Any) -> None:
     if (r > 0).any() and (slack := float(pattern.window._slack)) > 0.02 * np.median(r[r > 0]):
         warnings.warn(
             f"The distances have lost precision: these coordinates resolve only {slack / 2:.2g}. "
-            "Build the window and the points from float64 numbers outside `jit`, or enable JAX's "
-            "64-bit mode.",
+            "Float32 has seven digits across a window, and fewer if that was built under `jit` far "
+            "from the origin. Measure places from near the window, or enable JAX's 64-bit mode.",
             PrecisionWarning,
             stacklevel=4,
         )

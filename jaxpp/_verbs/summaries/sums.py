@@ -16,7 +16,7 @@ from ..._data.rearranging import selected
 from ..._data.regions.ball import to_direction
 from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure
-from ..._data.windows import Window, as_window
+from ..._data.windows import Window, as_window, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, scorable
 from ..._models.checks import require_single
 from ..._models.second_order import AbstractSecondOrderProcess
@@ -31,7 +31,7 @@ from ..._parts.functions import takes_marks
 from ..._parts.parameters import check_domains, is_in_domain
 from ..expectation.expectation import Estimate
 from ..inputs import require_model
-from .neighbours import plain_places, warn_if_places_are_rounded
+from .neighbours import plain_places
 
 _PAIRS_AT_ONCE = 2**16
 _SHIFTS, _SOBOL_POWER = 16, 15
