@@ -52,7 +52,7 @@ class AbstractField(eqx.Module):
         return self
 
     def _serves(self, window: Interval, region: Interval) -> Bool[Array, ""] | bool:
-        """False if its grid is too coarse for a short region, and no warning has said so."""
+        """False if its default grid could not be refined, and is too coarse for a short region."""
         return True
 
     def _grid_size(self, window: Window) -> int:

@@ -81,7 +81,9 @@ class AbstractDiffusion(AbstractState, AbstractGriddedField):
         return jnp.where(is_whole, 0, missed / nonzero(rate * length))
 
     def _serves(self, window: Interval, region: Interval) -> Bool[Array, ""] | bool:
-        return self._is_judged or ~(self._region_error(window, region, self.steps) > _TOLERATED)
+        if self.steps != _STEPS or self._is_judged:
+            return True
+        return ~(self._region_error(window, region, self.steps) > _TOLERATED)
 
     def _refined_for(self, window: Interval, region: Interval, given: Any) -> Self:
         if given.steps != _STEPS or given._is_judged:
