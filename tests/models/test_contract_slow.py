@@ -258,8 +258,8 @@ def test_fit_finds_the_parameters_with_the_errors_of_the_observed_information(ca
     covariance = jacobian.T @ np.linalg.pinv(-information, rcond=1e-6, hermitian=True) @ jacobian
     found = np.sqrt(np.diag(result.covariance))
     is_known = ~np.isnan(found)
-    # Only the scale of a density is beyond the data's reach.
-    assert is_known.all() or isinstance(case.model, pp.Binomial)
+    # Only an estimate of zero and the scale of a density have no error.
+    assert np.all(is_known | (natural(centre) == 0)) or isinstance(case.model, pp.Binomial)
     assert_allclose(found[is_known], np.sqrt(np.diag(covariance))[is_known], rtol=0.01)
 
 
