@@ -69,6 +69,9 @@ class Lags(NamedTuple):
     def _row(
         self, log_density: Callable[[Array], Array], lags: Array, base: Array, has_head: bool = True
     ) -> Row:
+        # Rounding can put the ends of a narrow, distant panel out of order.
+        rounded = lax.stop_gradient(lags)
+        lags = lax.cummax(rounded) + (lags - rounded)
         shortest = self.rule.knots[0]
         cells = panels.Cells.of(jnp.where(lags > shortest, lags, shortest), self.rule.knots)
         x, spacing = log_rule(cells.left, cells.right)
