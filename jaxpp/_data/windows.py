@@ -60,7 +60,7 @@ def as_window(window: Any, name: str = "window") -> Window:
     window = to_working_precision(window)
     if jax.eval_shape(lambda x: x.measure, window).shape:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
-    # One that was stored by 0.1.0, or built under `jit`, has no room for its points' digits.
+    # One that was stored by 0.1.0, or built from tracers, has no room for its points' digits.
     lacks_room = not window._low and not is_traced(window) and window._is_far()
     return _with_low_words(window) if lacks_room and float_dtype() == np.float32 else window
 

@@ -173,6 +173,12 @@ def test_a_field_and_a_raster_know_their_cells():
     assert_allclose(far, near, rtol=1e-5)
 
 
+@pytest.mark.parametrize("window", [triangle, box, ball])
+@pytest.mark.parametrize("origin", [HERE, UTM], ids=["near", "far"])
+def test_a_window_built_from_constants_under_jit_is_the_same_window(window, origin):
+    assert eqx.tree_equal(jax.jit(lambda: window(origin))(), window(origin))
+
+
 @pytest.mark.core
 def test_a_window_built_under_jit_gives_the_right_count_and_no_blurred_summary():
     def draw(key, center):

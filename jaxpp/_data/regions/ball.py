@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import is_traced, is_tracing
 from ..._numerics.cubature import (
     Rule,
     cap_share,
@@ -37,7 +37,8 @@ class Ball(AbstractRegion):
 
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         place, self.radius = as_vector(center, "center"), as_coordinates(radius, "radius").high
-        if self.radius.ndim or (not is_traced(self.radius) and float(self.radius) < 0):
+        is_checked = not (is_traced(self.radius) or is_tracing())
+        if self.radius.ndim or (is_checked and float(self.radius) < 0):
             raise ValueError(f"`radius` must be one number that is not negative; got {radius}.")
         self._set_coordinates(place)
 

@@ -216,7 +216,9 @@ def as_coordinates(value: Any, name: str) -> Extended:
     numbers = as_numbers(value, f"`{name}`").astype(np.float64)
     if not np.all(np.abs(numbers) <= np.finfo(float_dtype()).max):
         raise ValueError(f"`{name}` must be finite; got {numbers}.")
-    return Extended.of(numbers)
+    # Constants stay concrete under `jit`, so that a window far from the origin keeps its digits.
+    with jax.ensure_compile_time_eval():
+        return Extended.of(numbers)
 
 
 def as_vector(value: Any, name: str) -> Extended:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import is_traced, replaced
+from ..._numerics.arrays import is_traced, is_tracing, replaced
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
@@ -35,7 +35,8 @@ class Box(AbstractRegion):
             sizes = [x.shape[0] for x in corners]
             raise ValueError("Mismatched lengths: `lower` has {} and `upper` {}.".format(*sizes))
         self._set_coordinates(*corners)
-        if not is_traced(corners) and np.any(np.greater(*self._host_bounds())):
+        is_checked = not (is_traced(corners) or is_tracing())
+        if is_checked and np.any(np.greater(*self._host_bounds())):
             raise ValueError(
                 "`lower`, {}, must not be above `upper`, {}. They are two opposite corners, and "
                 "not the ranges of two axes.".format(*self._host_bounds())

@@ -49,8 +49,10 @@ class Polygon(AbstractRegion):
         edges = oriented_edges(vertices, list(holes))
         pieces = trapezoids(edges)
         areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
-        self._areas = jax.device_put(areas.astype(float_dtype()))
-        self._set_coordinates(Extended.of(edges), Extended.of(pieces))
+        # The corners are known even under `jit`, so they keep their digits there too.
+        with jax.ensure_compile_time_eval():
+            self._areas = jax.device_put(areas.astype(float_dtype()))
+            self._set_coordinates(Extended.of(edges), Extended.of(pieces))
         kept = self._exact()[0].to_numpy()
         self._crossings = most_crossings(
             (kept - kept[0, 0] * bool(self._low)).astype(float_dtype())

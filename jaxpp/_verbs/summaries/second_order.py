@@ -124,7 +124,7 @@ def warn_if_blurred(pattern: Points, r: Any) -> None:
     if (r > 0).any() and (slack := float(pattern.window._slack)) > 0.02 * np.median(r[r > 0]):
         warnings.warn(
             f"The distances have lost precision: these coordinates resolve only {slack / 2:.2g}. "
-            "Float32 has seven digits across a window, and fewer if that was built under `jit` far "
+            "Float32 has seven digits across a window, and fewer if that has traced corners far "
             "from the origin. Measure places from near the window, or enable JAX's 64-bit mode.",
             PrecisionWarning,
             stacklevel=4,
