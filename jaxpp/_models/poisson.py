@@ -113,23 +113,24 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         return self._draw(seed, window, capacity)
 
     def _log_likelihood(self, events: Events | Points) -> Float[Array, ""]:
+        return self._sum_of_logs(events) - jnp.sum(self._means(events.window))
+
+    def _sum_of_logs(self, events: Events | Points) -> Float[Array, ""]:
+        """Σ log rate, over the events."""
         if isinstance(events, Points):
             model, points = localised(events.window, (self, events))
             rates = model._mean_rate(points._with_clean_padding().coords)
-            return (
-                jnp.sum(jnp.log(jnp.where(points.mask, rates, 1))) - self._means(events.window)[0]
-            )
+            return jnp.sum(jnp.log(jnp.where(points.mask, rates, 1)))
         if self._varying:
             # Padding takes a time at which the rate is known to be finite.
             times = events._times.where(events.mask, events.window._end)
-            logs = sum(
+            first, *others = (
                 rate._sum_of_logs(times, events.mask & (events.types == kind))
                 for kind, rate in enumerate(self._varying)
             )
-        else:
-            counts = events._counts_by_type(self._constant.size).astype(self._constant.dtype)
-            logs = jnp.sum(counts * jnp.log(jnp.where(counts > 0, self._constant, 1)))
-        return logs - jnp.sum(self._means(events.window))
+            return sum(others, first)
+        counts = events._counts_by_type(self._constant.size).astype(self._constant.dtype)
+        return jnp.sum(counts * jnp.log(jnp.where(counts > 0, self._constant, 1)))
 
     def _intensity(self, t: Extended, events: Any = None) -> Float[Array, "times types"]:
         if self._varying:

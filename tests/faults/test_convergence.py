@@ -98,6 +98,18 @@ def test_a_maximum_that_is_flat_or_at_zero_is_still_one(values, times):
 
 
 @slow
+@pytest.mark.parametrize("intercept", [0.0, 0.7, -3.1])
+def test_the_scale_of_a_density_is_no_ridge(intercept):
+    events = pp.Events.from_times([0.5, 4.0, 6.1, 7.7, 9.0, 9.6], (0, 10))
+    result = pp.fit(pp.Binomial(6, pp.rates.LogLinear(intercept, 0.3)), events)
+    assert result.converged
+    assert result.unidentified.density.intercept
+    # At the maximum the law's mean is that of the times.
+    slope = float(result.model.density.slope)
+    assert 10 / -np.expm1(-10 * slope) - 1 / slope == approx(6.15, rel=1e-5)
+
+
+@slow
 @pytest.mark.parametrize(
     ("truth", "seed"),
     [

@@ -227,6 +227,12 @@ def test_so_are_their_functionals(inner):
     assert pp.count_moments(model, (0, 10))[0] == approx(60, rel=1e-5)
 
 
+@pytest.mark.parametrize("side", [1e-4, 1e4])
+def test_a_binomial_likelihood_is_not_lost_beside_the_size_of_its_window(side):
+    points = pp.Points.from_coords([[0, 0], [side, side / 2]], pp.Box([0, 0], [side, side]))
+    assert pp.Binomial(2).log_likelihood(points) == approx(np.log(2 / side**4), rel=1e-6)
+
+
 def test_the_later_part_of_a_binomial_sequence_has_the_points_that_are_left():
     _, later = pp.Events.from_times([1, 2, 7, 8], (0, 10)).split(5.0)
     assert pp.Binomial(4).log_likelihood(later) == approx(np.log(2 / 25), rel=1e-6)

@@ -4,6 +4,7 @@ import operator
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
@@ -17,6 +18,7 @@ from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._numerics.limits import check_limit
+from ..._numerics.newton import Expansion
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.roots import finest_scale, increasing_root
@@ -27,7 +29,17 @@ from ..._parts.rates.function import Function
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
 from ..generating.profile import AnyRate
 from ..generating.weighting import Grid
+from ..objective import (
+    AbstractObjective,
+    AutomaticObjective,
+    Share,
+    as_function_of,
+    dense_curvature,
+)
 from ..poisson import Poisson
+
+# What is left of two equal terms in float64, as a share of either.
+_CANCELLED = 1e-11
 
 
 @final
@@ -96,10 +108,13 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     def _log_likelihood(self, events: Any) -> Float[Array, ""]:
         mass = self._poisson._means(events.window)[0]
         count = events.count.astype(mass.dtype)
-        value = self._poisson._log_likelihood(events) + mass + gammaln(count + 1)
+        value = self._poisson._sum_of_logs(events) + gammaln(count + 1)
         value -= count * jnp.log(jnp.where(count > 0, mass, 1))
         earlier = 0 if events.history is None else events.history.count
         return jnp.where(earlier + events.count == self.n, value, -jnp.inf)
+
+    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return _ScaleFreeObjective(free)
 
     @property
     def _is_consistent(self) -> bool:
@@ -117,3 +132,21 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
 
     def _rough_count(self, window: Window) -> tuple[float, float]:
         return self.n, 0.0
+
+
+class _ScaleFreeObjective(AutomaticObjective):
+    """A parameter that only scales the density has derivatives of exactly zero.
+
+    Computed ones are rounding errors, which a search would follow as if they were a ridge.
+    """
+
+    def expand(self, model: Binomial, prepared: Any, share: Share) -> Expansion:
+        value, gradient, curvature = super().expand(model, prepared, share)
+        flat, log_mass = as_function_of(
+            self.free, model, lambda x: jnp.log(x._poisson._means(prepared.window)[0])
+        )
+        slope, matrix = jnp.abs(jax.grad(log_mass)(flat)), curvature.blocks[0]
+        rounding = _CANCELLED * prepared.count.astype(slope.dtype) * slope
+        is_scale = (jnp.abs(gradient) < rounding) & (jnp.abs(jnp.diag(matrix)) < rounding * slope)
+        matrix = jnp.where(is_scale[:, None] | is_scale[None], 0, matrix)
+        return Expansion(value, jnp.where(is_scale, 0, gradient), dense_curvature(matrix))
