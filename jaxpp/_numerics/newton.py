@@ -86,11 +86,12 @@ def maximise(
     *,
     tolerance: Float[np.ndarray, " batch"],
     max_steps: int | np.ndarray,
+    noise: float = 0.0,
 ) -> Summit:
     """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
 
     That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
-    the functions numbered `rows`.
+    the functions numbered `rows`, with values that may be wrong by `noise`.
     """
     position = start.copy()
     here = jax.tree.map(
@@ -99,7 +100,7 @@ def maximise(
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
     damping, long_steps = np.zeros(len(start)), np.zeros(len(start), int)
     runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
-    rows = np.flatnonzero(here.is_finite())
+    longest, rows = np.zeros(len(start)), np.flatnonzero(here.is_finite())
 
     while rows.size:
         local = here if rows.size == len(start) else take(here, rows)
@@ -107,7 +108,10 @@ def maximise(
         is_level = shortfall < tolerance[rows]
         travel = limits.travel(position[rows], step)
         travel *= ~_is_rounding(local, position[rows], step, shortfall / tolerance[rows])
-        is_long = travel.max(1) > _SHORT_STEP
+        longest[rows] = np.maximum(longest[rows], is_level * travel.max(1))
+        # Noise keeps the steps at a maximum from shrinking below about √noise standard errors.
+        is_jitter = (long_steps[rows] == _RIDGE_STEPS - 1) & (longest[rows] < 10 * noise**0.5)
+        is_long = (travel.max(1) > _SHORT_STEP) & ~is_jitter
         converged[rows] = is_level & ~is_long
         long_steps[rows] += is_level & is_long
         runaway[rows] = (is_level & is_long)[:, None] & _leading(travel)

@@ -95,6 +95,7 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
         problem.limits,
         tolerance=problem.tolerance,
         max_steps=arrived * _FINISHING_STEPS,
+        noise=problem.objective.noise,
     )
     return summit._replace(steps=steps + summit.steps)
 

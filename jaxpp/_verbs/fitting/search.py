@@ -138,6 +138,7 @@ def search_by_newton(
             problem.limits,
             tolerance=problem.tolerance[datasets],
             max_steps=max_steps,
+            noise=problem.objective.noise,
         )
 
     def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[Summit, np.ndarray]:
