@@ -237,7 +237,9 @@ class Tilted(eqx.Module):
     spread: jax.Array
 
     def __call__(self, key, f=HOME):
-        return f.log_linear(2.5, self.spread * jax.random.normal(key, (2,)), [1, 0.5])
+        # The same draw in both of JAX's modes.
+        tilt = jax.random.normal(key, (2,), jnp.float32).astype(float)
+        return f.log_linear(2.5, self.spread * tilt, [1, 0.5])
 
 
 def square(f=HOME):

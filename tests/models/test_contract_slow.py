@@ -149,9 +149,11 @@ def check_long_window(case):
 
 
 def test_vmap_over_models_and_windows_matches_a_loop(case):
+    has_density = "density" in case.traits
+
     def run(model, window, key):
         data = model.sample(key, window, capacity=CAPACITY)
-        return data, model.log_likelihood(data) if "density" in case.traits else None
+        return data, model.log_likelihood(data) if has_density else None
 
     keys = jax.random.split(jax.random.key(2), 2048)[:3]
     models = [case.nudged(-0.02 * i) for i in range(3)]

@@ -194,9 +194,13 @@ def test_a_polygon_that_a_line_crosses_many_times():
 def test_float32_keeps_the_pair_correlation_and_warns_of_coarse_coordinates():
     points = pp.simulate(KEY, pp.Binomial(10_000), UNIT)
     assert_allclose(summaries.pair_correlation(points, [0.1, 0.25]), 1, rtol=0.02)
-    far = pp.Points.from_coords([[5e6, 0], [5e6 + 6, 0]], pp.Box([5e6, 0], [5e6 + 500, 500]))
+    far, wide = (
+        pp.Points.from_coords([[5e6, 0], [5e6 + 6, 0]], pp.Box([left, 0], [5e6 + 500, 500]))
+        for left in (5e6, 0)
+    )
+    assert summaries.ripley_k(far, 5.0) == 0
     with pytest.warns(pp.PrecisionWarning, match="lost precision"):
-        assert summaries.ripley_k(far, 5.0) == 0
+        assert np.isnan(summaries.ripley_k(wide, 5.0))
 
 
 def test_a_large_pattern_against_a_k_d_tree():
