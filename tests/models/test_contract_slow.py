@@ -257,11 +257,14 @@ def test_fit_finds_the_parameters_with_the_errors_of_the_observed_information(ca
         np.array([f(centre + e) - f(centre - e) for e in 1e-3 * basis]) / 2e-3
         for f in (gradient, natural)
     )
-    covariance = jacobian.T @ np.linalg.pinv(-information, rcond=1e-6, hermitian=True) @ jacobian
+    inverse = np.linalg.pinv(-information, rcond=1e-6, hermitian=True)
+    covariance = jacobian.T @ inverse @ jacobian
     found = np.sqrt(np.diag(result.covariance))
     is_known = ~np.isnan(found)
-    # Only an estimate of zero and the scale of a density have no error.
-    assert np.all(is_known | (natural(centre) == 0)) or isinstance(case.model, pp.Binomial)
+    # Only an estimate of zero has no error, or one that moves along a flat direction.
+    flat = (basis + inverse @ information) @ jacobian
+    is_flat = np.linalg.norm(flat, axis=0) > 0.01 * np.linalg.norm(jacobian, axis=0)
+    assert np.all(is_known | is_flat | (natural(centre) == 0))
     assert_allclose(found[is_known], np.sqrt(np.diag(covariance))[is_known], rtol=0.01)
 
 

@@ -134,7 +134,7 @@ def test_too_few_candidates_are_reported_and_verbs_lift_the_limit():
     truth = weibull_hawkes(6.0, 5.0, 0.85, 1.0)
     events, narrow = (
         pp.simulate(KEY, truth, pp.Interval(0, 90)),
-        weibull_hawkes(6.0, 5.0, 0.85, 1.0, candidates=48),
+        weibull_hawkes(6.0, 5.0, 0.85, 1.0, candidates=16),
     )
     assert np.isnan(narrow.log_likelihood(events))
     assert np.isnan(narrow.intensity(1.0, events))
