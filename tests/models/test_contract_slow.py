@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxpp as pp
-from jaxpp._numerics.arrays import take
+from jaxpp._numerics.arrays import concatenate, take
 from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import (
@@ -286,7 +286,8 @@ def test_the_law_of_a_count_matches_the_sampler(case):
     region = case.region(0.15, 0.6) if case.in_time else case.region(0.75, 1.5)
     # A map bends the region's edges across the cells, which costs the quadrature its order.
     options = {"resolution": 256 if case.name == "space-mapped" else 64, "return_error": True}
-    counts = np.asarray(case.paths.count_in(region))
+    more = [case.sample_from(x) for x in jax.random.split(KEY, (4, 512))]
+    counts = np.asarray(concatenate([case.paths, *more]).count_in(region))
     pmf, errors = map(
         np.asarray, pp.count_pmf(case.model, case.window, 15, region=region, **options, **DRAWS)
     )
