@@ -285,7 +285,7 @@ def test_a_forecast_continues_the_path_in_the_models_own_law(case):
 def test_the_law_of_a_count_matches_the_sampler(case):
     region = case.region(0.15, 0.6) if case.in_time else case.region(0.75, 1.5)
     # A map bends the region's edges across the cells, which costs the quadrature its order.
-    options = {"resolution": 256 if case.name == "space-mapped" else 64, "return_error": True}
+    options = {"resolution": 512 if case.name == "space-mapped" else 64, "return_error": True}
     more = [case.sample_from(x) for x in jax.random.split(KEY, (4, 512))]
     counts = np.asarray(concatenate([case.paths, *more]).count_in(region))
     pmf, errors = map(
