@@ -5,6 +5,7 @@ import sys as _sys
 import typing as _typing
 
 from . import (
+    cache,
     constructions,
     credit,
     displacements,
@@ -103,6 +104,7 @@ __all__ = [
     "Thomas",
     "add_satellites",
     "bootstrap_goodness_of_fit",
+    "cache",
     "constructions",
     "count_covariance",
     "count_moments",

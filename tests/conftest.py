@@ -13,6 +13,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Tests patch the library, which its own cache cannot see. That cache has tests of its own.
+os.environ["JAXPP_CACHE_BYTES"] = "0"
 # Compiled programs are kept between runs, and shared between workers. The limit brings a lock.
 if not jax.config.jax_compilation_cache_dir:
     jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "programs"))

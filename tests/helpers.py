@@ -12,7 +12,6 @@ from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 
 import jaxpp as pp
-from jaxpp._numerics import threads
 
 # Seeded tests reject below this p-value. Wrong samplers give p-values far smaller.
 SIGNIFICANCE = 1e-3
@@ -149,7 +148,7 @@ def accelerator_variants():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax.lax, "platform_dependent", default_branch)
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(threads, "_ACCELERATOR_NUMBERS", 2**18)
+        patch.setenv("JAXPP_CHUNK_BYTES", str(2**21))
         try:
             yield
         finally:

@@ -12,8 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.arrays import concatenate, standard_size, take
-from .._numerics.devices import Devices
-from .._numerics.threads import WIDE_VECTORS, Program, chunk_size, in_parallel, map_rows
+from .._numerics.devices import Devices, fetched
+from .._runtime.memory import chunk_size
+from .._runtime.options import Tuning
+from .._runtime.programs import program
+from .._runtime.threads import in_parallel, in_parallel_if_slow, map_rows
 from .events import Events
 from .interval import Interval
 from .stacking import resized
@@ -36,16 +39,27 @@ class Datasets:
     held: tuple[int, ...]
 
     @classmethod
-    def of(cls, batch: Events, *, pooled: bool, devices: Devices | None = None) -> Self:
-        """From a batch on the host, cut to standard sizes. Only a pool may span processes."""
-        devices, size = devices or Devices(), len(batch)
+    def of(
+        cls, batch: Events, *, pooled: bool, devices: Devices | None = None, least: int = 0
+    ) -> Self:
+        """From a batch on the host, cut to standard sizes. Only a pool may span processes.
+
+        A lone sequence gets at `least` so many slots, so that everyday sizes share their programs.
+        """
+        devices = devices or Devices()
         needed = batch.count + (batch.history.count if batch.history else 0)
-        held, longest, joined = zip(
-            *devices.exchange((size, batch.count.max(), needed.max())), strict=True
-        )
-        batch = resized(batch, standard_size(max(longest)))
+        longest, joined = zip(*devices.exchange((batch.count.max(), needed.max())), strict=True)
+        least *= len(batch) == len(longest) == 1
+        batch = resized(batch, standard_size(max(least, *longest)))
         if batch.history:
-            batch = replace(batch, history=resized(batch.history, standard_size(max(joined))))
+            room = standard_size(max(least, *joined))
+            batch = replace(batch, history=resized(batch.history, room))
+        return cls._of_rows(batch, pooled, devices)
+
+    @classmethod
+    def _of_rows(cls, batch: PyTree, pooled: bool, devices: Devices) -> Self:
+        size = len(jax.tree.leaves(batch)[0])
+        held = tuple(devices.exchange(size))
         if sum(held) == 1:
             return cls(devices.first.put_whole(take(batch, 0)), 1, 1, Devices(), held)
         local = devices.local
@@ -53,6 +67,36 @@ class Datasets:
         rows = np.minimum(turns.reshape(-1, local.count).T.ravel(), size - 1)
         shape = (1, sum(held)) if pooled else (size, 1)
         return cls(local.put(take(batch, rows)), *shape, devices, held)
+
+    def packed_rows(self) -> tuple[Int[np.ndarray, " sequences"], int]:
+        """A row for each of this process's sequences, and how many rows there are.
+
+        A pool is dealt into one row for each device, with about as many events in each.
+        """
+        counts = self._own(np.asarray(self.sequences.count))
+        if self.count > 1:
+            return np.arange(len(counts)) // self.sequences_each, self.count
+        rows = min(len(counts), self.devices.local.count)
+        return (np.cumsum(counts) - counts) * rows // (counts.sum() + 1), rows
+
+    def with_rows(self, rows: PyTree) -> Self:
+        """The same datasets, held as these host arrays with an entry for each packed row."""
+        if self.is_lone:
+            (device,) = jax.tree.leaves(self.sequences)[0].devices()
+            own = device if jax.tree.leaves(self.sequences)[0].committed else None
+            return replace(self, sequences=jax.device_put(take(rows, 0), own, may_alias=True))
+        return self._of_rows(rows, self.count == 1, self.devices)
+
+    def on_host(self) -> PyTree:
+        """This process's sequences in their order, as a batch."""
+        return self._own(fetched(self.sequences))
+
+    def _own(self, rows: PyTree) -> PyTree:
+        if self.is_lone:
+            return take(rows, None)
+        size, count = self.held[self.devices.process], self.devices.local.count
+        slots, owners = np.divmod(np.arange(size), count)
+        return take(rows, slice(size) if count == 1 else owners * self._rows_each + slots)
 
     @property
     def is_lone(self) -> bool:
@@ -62,6 +106,12 @@ class Datasets:
     def slots(self) -> int:
         """The capacity of a sequence together with its history."""
         return (self.sequences.history or self.sequences).capacity
+
+    @property
+    def longest(self) -> int:
+        """The most events in a sequence together with its history."""
+        parts = filter(None, (self.sequences, self.sequences.history))
+        return int(self.grouped(sum(np.asarray(x.count) for x in parts)).max())
 
     def opening(self, events: int) -> Self:
         """The first so many events of each sequence, without its history."""
@@ -82,6 +132,10 @@ class Datasets:
         """The same on the host, with leading axes `[count, sequences_each]`."""
         return self.grouped(self.transformed(function, argument).sequences)
 
+    def each_on_host(self, function: Callable[[Any], PyTree]) -> PyTree:
+        """Likewise for a NumPy function of a batch, which needs no compilation."""
+        return self._joined(function(self.on_host()))
+
     def length(self) -> Float[np.ndarray, " datasets"]:
         """The total measure of each dataset's windows."""
         return self.grouped(self.sequences.window._host_measure()).sum(1)
@@ -94,7 +148,7 @@ class Datasets:
         """Asking for one type pools them all."""
         if types == 1:
             return self.grouped(np.asarray(self.sequences.count)).sum(1, keepdims=True)
-        return self.each(_counts_by_type, np.zeros(types)).sum(1)
+        return self.each_on_host(partial(_counts_by_type, types)).sum(1)
 
     def total(
         self,
@@ -110,35 +164,54 @@ class Datasets:
         `output_size` is how many numbers one result holds, if enough to limit a chunk. If
         `is_shared`, the rows are parts of a lone sequence, one for each core.
         """
+        if self.is_lone:
+            return self._lone_totals(function, common, arguments, len(datasets), is_shared)
         local, each = self.devices.local, self.held[self.devices.process] // self.count
         rows = np.repeat(np.arange(len(datasets)), each)
         slots, owners = np.divmod((datasets[:, None] * each + np.arange(each)).ravel(), local.count)
         queues, chunk = queued(owners, local.count), self._chunk_size(output_size)
         queues = np.pad(queues, ((0, 0), (0, -queues.shape[1] % chunk)), constant_values=-1)
-        is_crowded = is_shared or (not self.is_lone and self._rows_each > chunk)
-        program = _evaluate.threads if is_crowded else _evaluate.alone
+        is_crowded = self._rows_each > chunk
+        compiled = _evaluate.tuned(Tuning.AMONG_THREADS if is_crowded else Tuning.ALONE)
 
         def run(first: int) -> tuple[np.ndarray, PyTree]:
             tasks = queues[:, first : first + chunk].ravel()
-            chosen = (take(arguments, rows[tasks]), None if self.is_lone else slots[tasks])
-            values = program(function, local, common, self.sequences, chosen, tasks >= 0)
+            chosen = (take(arguments, rows[tasks]), slots[tasks])
+            values = compiled(function, local, common, self.sequences, chosen, tasks >= 0)
             order = np.argsort(tasks)[np.count_nonzero(tasks < 0) :]
-            return _sum_by_row(rows[tasks[order]], take(jax.device_get(values), order))
+            return _sum_by_row(rows[tasks[order]], take(fetched(values), order))
 
         totals = _added(in_parallel(run, range(0, queues.shape[1], chunk)), len(datasets))
         if self.devices.processes == 1:
             return totals
         return _added(((slice(None), x) for x in self.devices.exchange(totals)), len(datasets))
 
+    def compile_ahead(
+        self, function: Callable[..., PyTree], common: Any, arguments: Any, is_shared: bool
+    ) -> None:
+        """Begin on the program of such a `total`, while the caller compiles others."""
+        if self.is_lone:
+            example = take(arguments, 0)
+            _lone_program(is_shared).compile_ahead(function, common, example, self.sequences)
+
+    def _lone_totals(
+        self, function: Callable[..., PyTree], common: Any, arguments: Any, rows: int, shared: bool
+    ) -> PyTree:
+        compiled = _lone_program(shared)
+
+        def run(row: int) -> PyTree:
+            return fetched(compiled(function, common, take(arguments, row), self.sequences))
+
+        if rows == 1:
+            return take(run(0), None)
+        return jax.tree.map(lambda *x: np.array(x), *in_parallel_if_slow(run, range(rows), shared))
+
     def grouped(self, rows: PyTree) -> PyTree:
         """Arrays laid out like `sequences`, on the host as `[count, sequences_each]`."""
-        rows = jax.device_get(rows)
-        if self.is_lone:
-            return take(rows, (None, None))
-        slots, owners = np.divmod(
-            np.arange(self.held[self.devices.process]), self.devices.local.count
-        )
-        everyones = self.devices.exchange(take(rows, owners * self._rows_each + slots))
+        return self._joined(self._own(fetched(rows)))
+
+    def _joined(self, own: PyTree) -> PyTree:
+        everyones = self.devices.exchange(own)
         shape = (self.count, self.sequences_each)
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), concatenate(everyones))
 
@@ -154,10 +227,9 @@ class Datasets:
         return len(jax.tree.leaves(self.sequences)[0]) // self.devices.local.count
 
     def _chunk_size(self, output_size: int) -> int:
-        if self.is_lone:
-            return 1
         leaves = jax.tree.leaves(self.sequences)
-        return min(chunk_size(max(x.size // len(x) for x in leaves) + output_size), self._rows_each)
+        numbers = max(x.size // len(x) for x in leaves) + output_size
+        return min(chunk_size(8 * numbers), self._rows_each)
 
 
 def queued(owners: Int[np.ndarray, " tasks"], devices: int) -> Int[np.ndarray, "devices longest"]:
@@ -206,11 +278,22 @@ def _opening(one_for_each_event: Array, events: Events) -> Events:
     )
 
 
-def _counts_by_type(one_for_each_type: Array, events: Events) -> Array:
-    return events._counts_by_type(len(one_for_each_type))
+def _counts_by_type(types: int, batch: Events) -> Int[np.ndarray, "sequences types"]:
+    sequence, slot = np.nonzero(np.arange(batch.capacity) < batch.count[:, None])
+    codes = 0 if batch._types is None else batch._types[sequence, slot]
+    return np.bincount(sequence * types + codes, minlength=len(batch) * types).reshape(-1, types)
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=WIDE_VECTORS)
+def _lone_program(is_shared: bool) -> Any:
+    return _evaluate_lone.tuned(Tuning.AMONG_THREADS if is_shared else Tuning.ALONE)
+
+
+@program("function")
+def _evaluate_lone(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return function(*arguments)
+
+
+@program("function", "devices")
 def _transform(
     function: Callable[..., PyTree], devices: Devices | None, argument: PyTree, sequences: PyTree
 ) -> PyTree:
@@ -219,7 +302,7 @@ def _transform(
     return devices.map(lambda x, own: map_rows(partial(function, x), own), argument, sequences)
 
 
-@partial(Program.of, static_argnums=(0, 1))
+@program("function", "devices")
 def _evaluate(
     function: Callable[..., PyTree], devices: Devices, common: PyTree, *rows: PyTree
 ) -> PyTree:
@@ -232,7 +315,7 @@ def _evaluate_own(function: Callable[..., PyTree], common: PyTree, rows: PyTree)
     @jax.jit
     def perform(task: PyTree) -> PyTree:
         argument, member = task
-        return function(common, argument, sequences if member is None else take(sequences, member))
+        return function(common, argument, take(sequences, member))
 
     if len(wanted) == 1:
         return take(perform(take(tasks, 0)), None)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._numerics.arrays import is_traced, require_untraced, standard_size
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
+from .._runtime.modules import Module
 from .columns import Labels
 from .frames import read_frame
 from .interval import Interval, as_interval
@@ -29,7 +30,7 @@ _PURE = "`model.sample` to draw events there. Events built outside can be passed
 
 
 @final
-class Events(eqx.Module, AbstractRealisation):
+class Events(Module, AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
     Get one from `from_times`, `from_streams`, `from_frame` or `from_records`, or a model.
@@ -212,7 +213,7 @@ class Events(eqx.Module, AbstractRealisation):
             )
         warn_if_ambiguous(t, events)
         past, future = split_at(events, Extended.of(t), is_rounded(t))
-        if not is_traced(past) and np.any((past.status != self.status) & self.ok):
+        if not is_traced(past) and np.any(np.asarray(past.status)[np.asarray(self.status) == 0]):
             raise ValueError(f"Cannot split at {t}, which is outside the window, {self.window}.")
         return past, future
 

@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended, to_working_precision
+from .._runtime.modules import Module
 from .columns import as_numbers
 from .status import PrecisionWarning
 
 
 @final
-class Interval(eqx.Module):
+class Interval(Module):
     """The closed window [start, end].
 
     Ends given as Python or NumPy numbers keep every digit in float32 mode too. Arrays of ends make

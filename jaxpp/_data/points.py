@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,8 @@ from .._numerics.arrays import float_dtype, require_untraced, standard_size, tak
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.sharding import shardable
 from .._numerics.sorting import argsort
+from .._runtime.modules import Module
+from .._runtime.programs import program
 from .columns import as_marks, as_numbers, reject_rows
 from .events import Events
 from .interval import Interval
@@ -28,7 +29,7 @@ from .windows import as_part_of, as_window
 
 
 @final
-class Points(eqx.Module, AbstractRealisation, AbstractCoordinates):
+class Points(Module, AbstractRealisation, AbstractCoordinates):
     """Points in a window in space, in no order, or a batch of such patterns along a leading axis.
 
     Attributes:
@@ -180,13 +181,13 @@ def as_events(points: Points, window: Interval) -> Events:
     return Events(times, points.count, window, points.status, None, marks)
 
 
-@jax.jit
+@program
 def _anchor(window: AbstractRegion) -> Extended:
     return Extended(localised(window, window)._anchor, ()) + window._origin
 
 
 @shardable
-@jax.jit
+@program
 def _count_in(points: Points, region: Any) -> Array:
     inside = contains_exactly(region, points._exact()[0])
     count = jnp.sum(inside & points.mask, axis=-1, dtype=jnp.int32)

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array
 from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
 from .._numerics.sharding import shardable
+from .._runtime.programs import program
 from .interval import Interval
 from .status import PrecisionWarning, Status, first_failure
 
@@ -39,7 +39,7 @@ def warn_if_ambiguous(t: Any, events: "Events") -> None:
         )
 
 
-@jax.jit
+@program
 def gaps_of(events: "Events") -> Array:
     previous = events.window._start.map(
         lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
@@ -48,14 +48,14 @@ def gaps_of(events: "Events") -> Array:
     return jnp.where(events.mask, events._times - previous, 0)
 
 
-@jax.jit
+@program
 def count_within(events: "Events", region: Interval) -> Array:
     count = jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
     return jnp.where(events.ok & region._is_valid(), count, -1)
 
 
 @shardable
-@eqx.filter_jit
+@program("rounded")
 def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "Events"]:
     if events.count.ndim:
         t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .._numerics.arrays import is_traced, take
 from .._numerics.sharding import shardable
+from .._runtime.programs import program
 from .status import Status
 from .tabulating import Library, frame_from, spread
 
@@ -149,4 +150,4 @@ class AbstractRealisation(abc.ABC):
             raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
 
 
-_take = shardable(jax.jit(take))
+_take = shardable(program(take))

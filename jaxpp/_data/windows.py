@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._numerics.arrays import float_dtype, is_traced, replaced
 from .._numerics.extended import to_working_precision
+from .._runtime.programs import program
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
 from .regions.polygon import Polygon
@@ -65,7 +66,7 @@ def as_window(window: Any, name: str = "window") -> Window:
     return _with_low_words(window) if lacks_room and float_dtype() == np.float32 else window
 
 
-@jax.jit
+@program
 def _with_low_words(window: AbstractRegion) -> AbstractRegion:
     return window._with_low_words()
 

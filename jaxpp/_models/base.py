@@ -35,6 +35,8 @@ from .._parts.fields.base import AbstractField, with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, with_values_shown
+from .._runtime.modules import Module
+from .._runtime.programs import program
 from .checks import as_query, check_types, has_known_types, require_single
 from .generating.weighting import Grid, Weighting
 from .objective import AbstractObjective, AutomaticObjective
@@ -49,7 +51,7 @@ class Start(NamedTuple):
     wanted: Bool[np.ndarray, " datasets"]
 
 
-class AbstractProcess(eqx.Module):
+class AbstractProcess(Module):
     """A point process that can be sampled."""
 
     @final
@@ -190,6 +192,11 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """If so, its likelihood reads the gaps between events, which rounding distorts."""
         return False
 
+    @property
+    def _least_capacity(self) -> int:
+        """Verbs pad a lone sequence to this, so as to compile less often."""
+        return 2048
+
     def _fitted_marks(self, events: Any, free: tuple[str, ...]) -> np.ndarray | None:
         """On the host, the marks less the lower end of their law, if that law is being fitted."""
         return None
@@ -290,7 +297,7 @@ def is_complete(events: Any) -> Bool[Array, ""]:
     return events.ok & (events.history or events).ok & events.window._is_valid()
 
 
-@jax.jit
+@program
 def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
     return (
         is_in_domain(model)
@@ -318,7 +325,7 @@ def finished(model: AbstractProcess, events: Any) -> Any:
     return replace(events, count=count, status=status)._with_clean_padding()
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _sample(model: AbstractProcess, window: Any, key: PRNGKeyArray, capacity: int) -> Any:
     local_model, local_window = localised(window, (model, window))
     return finished(
@@ -326,12 +333,12 @@ def _sample(model: AbstractProcess, window: Any, key: PRNGKeyArray, capacity: in
     )
 
 
-@jax.jit
+@program
 def _log_likelihood(model: AbstractLikelihoodProcess, events: Events) -> Array:
     return or_nan(is_usable(model, events), model._log_likelihood(scorable(events)))
 
 
-@partial(jax.jit, static_argnames=("method", "rounded"))
+@program("method", "rounded")
 def _at_times(
     method: Any, model: AbstractIntensityProcess, events: Events, t: Extended, rounded: bool
 ) -> Array:

@@ -2,7 +2,6 @@
 
 import abc
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -24,8 +23,9 @@ from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels.base import AbstractKernel
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.kernels.terms import Terms, scaled
+from .._runtime.programs import program
 from .base import AbstractForecastingProcess, finished, is_usable, scorable
-from .excitation.algorithms import Excitation
+from .excitation.algorithms import Excitation, is_quadratic
 from .excitation.timeline import Timeline
 
 _PARENT_STREAMS = (1, 2)
@@ -86,6 +86,10 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _links(self) -> str | None:
         usual = "branching" if hasattr(self.kernel, "branching") else None
         return ".".join(filter(None, ("kernel", self.kernel._strengths or usual)))
+
+    @property
+    def _least_capacity(self) -> int:
+        return 0 if is_quadratic(self.kernel) else super()._least_capacity
 
     def _mean_impact(self) -> Any:
         """How many times the kernel's children an event has on average."""
@@ -151,7 +155,7 @@ def _terms_on_host(kernel: AbstractKernel, length: float) -> Terms:
     return jax.device_get(_terms_within(kernel, np.asarray(length, float_dtype())))
 
 
-@jax.jit
+@program
 def _terms_within(kernel: AbstractKernel, length: Array) -> Terms:
     return kernel._terms(length)
 
@@ -174,7 +178,7 @@ def stationary_slots(capacity: int) -> int:
     return 4 * capacity + 1024
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _sample_families(
     model: AbstractBranchingProcess, key: PRNGKeyArray, window: Interval, capacity: int
 ) -> Families:
@@ -186,7 +190,7 @@ def _in_window(values: Array, first: Any, events: Events) -> Array:
     return values[first + jnp.arange(events.capacity, dtype=jnp.int32)]
 
 
-@jax.jit
+@program
 def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> Array:
     usable, events = is_usable(model, events), scorable(events)
     timeline, first = model._timeline(events)
@@ -195,7 +199,7 @@ def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> A
     return or_nan(usable, jnp.where(events.mask | ~usable, probability, 0))
 
 
-@jax.jit
+@program
 def _sample_parents(model: AbstractBranchingProcess, events: Events, key: PRNGKeyArray) -> Array:
     (timeline, first), seed = model._timeline(events), seed_from(key)
     is_immigrant = model._draw_immigrants(seed, timeline, events)

@@ -12,10 +12,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree
 
+from .._data.datasets import Datasets
 from .._data.events import Events
 from .._numerics.arrowhead import Arrowhead
 from .._numerics.newton import Expansion
 from .._parts.parameters import leaves_of, with_values
+from .._runtime.modules import PrivateModule
 
 Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
 
@@ -28,14 +30,21 @@ class Share(NamedTuple):
     part: Int[Any, "*batch"]
     parts: Int[Any, "*batch"]
 
+    def of(self, size: Any) -> tuple[Any, Any]:
+        """Where its part of so many terms starts and stops."""
+        return size * self.part // self.parts, size * (self.part + 1) // self.parts
 
-class AbstractObjective(eqx.Module):
+
+class AbstractObjective(PrivateModule):
     """Derivatives are in the natural parameters, in the order that `layout` gives."""
 
-    # Whether `expand` heeds its share. If not, it only ever gets the whole.
-    divisible: ClassVar[bool] = False
     # Whether it gives the Hessian. If not, a fit is by an optimiser and has no standard errors.
     has_curvature: ClassVar[bool] = True
+
+    @property
+    def divisible(self) -> bool:
+        """Whether `expand` heeds its share. If not, it only ever gets the whole."""
+        return False
 
     @property
     def noise(self) -> float:
@@ -59,9 +68,9 @@ class AbstractObjective(eqx.Module):
         Every free parameter must appear. Fixed ones may.
         """
 
-    def prepare(self, model: Any, events: Events) -> PyTree:
+    def prepare(self, model: Any, data: Datasets) -> Datasets:
         """Do once whatever does not depend on the free parameters."""
-        return events
+        return data
 
     @abc.abstractmethod
     def expand(self, model: Any, prepared: PyTree, share: Share) -> Expansion: ...
@@ -125,6 +134,8 @@ def as_function_of(
 ) -> tuple[Array, Callable[[Array], Array]]:
     """The named parameters as one vector, and `function(model)` as a function of that."""
     current = {leaf.name: leaf.value for leaf in leaves_of(model)}
+    if not names:
+        return jnp.zeros(0), lambda _: function(model)
     flat, unflatten = ravel_pytree([current[name] for name in names])
     return flat, lambda x: function(with_values(model, dict(zip(names, unflatten(x), strict=True))))
 

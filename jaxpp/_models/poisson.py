@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
@@ -26,6 +25,7 @@ from .._parts.parameters import Domain, Guess, as_parameter, prefixed
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
 from .._parts.rates.spatial import AbstractSpatialRate, in_space, in_time
+from .._runtime.programs import program
 from .base import AbstractForecastingProcess, Start
 from .generating.mesh import Mesh
 from .generating.profile import AnyRate
@@ -216,7 +216,7 @@ def as_rates(value: Any, name: str) -> Rates:
     return rates
 
 
-@jax.jit
+@program
 def mean_counts(model: Poisson, window: Window) -> Float[Array, " types"]:
     return model._means(window)
 

@@ -1,10 +1,8 @@
 """Models whose pairs of points have a known correlation, which depends on distance alone."""
 
 import abc
-from functools import partial
 from typing import Any, final
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -16,6 +14,7 @@ from .._numerics.extended import to_working_precision
 from .._numerics.limits import whole_number
 from .._numerics.sharding import shardable
 from .._parts.parameters import is_in_domain
+from .._runtime.programs import program
 from .base import AbstractProcess
 
 Distances = Float[Array, " distances"]
@@ -53,7 +52,7 @@ class AbstractSecondOrderProcess(AbstractProcess):
         return {}
 
 
-@partial(jax.jit, static_argnames=("dimension", "cumulative"))
+@program("dimension", "cumulative")
 def _evaluate(
     model: AbstractSecondOrderProcess, r: Array, dimension: int, cumulative: bool
 ) -> Array:

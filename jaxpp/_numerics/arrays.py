@@ -1,6 +1,7 @@
 """Small facts about arrays, their sizes and their batches."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
+
+from .._runtime.programs import is_transformed
 
 Tree = TypeVar("Tree")
 
@@ -26,12 +29,17 @@ def is_traced(tree: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether even constants would be traced, as they are under `jit`."""
-    return is_traced(jnp.zeros(()))
+    return is_transformed() and is_traced(jnp.zeros(()))
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Within this, work on concrete values is done at once, even under `jit`."""
+    return jax.ensure_compile_time_eval() if is_transformed() else nullcontext()
 
 
 def concrete(tree: Tree) -> Tree | None:
     """The tree's values, which `grad` leaves in sight, or `None` if `jit` or `vmap` hides any."""
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         tree = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
     return None if is_traced(tree) else tree
 
@@ -55,6 +63,12 @@ def standard_size(needed: Any) -> int:
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def at_valid(array: Array, *indices: Any) -> Array:
+    """`array[indices]` for indices known to be in range, which spares the code that mends them."""
+    places = jnp.asarray(array).at[indices]
+    return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def parts_of(tree: Any, kind: Any) -> list[Any]:

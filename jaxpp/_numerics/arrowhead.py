@@ -9,6 +9,8 @@ Vectors = Float[np.ndarray, "batch size"]
 
 # Below this, an eigenvalue of a matrix with a unit diagonal cannot be told from rounding.
 EIGENVALUE_FLOOR = 1e-14
+# From this size on, blocks are worth taking one by one, without the coordinates that are held.
+LARGE_BLOCK = 20
 
 
 class Arrowhead(NamedTuple):
@@ -27,10 +29,12 @@ class Arrowhead(NamedTuple):
         return vectors[:, : groups * own].reshape(batch, groups, own), vectors[:, groups * own :]
 
     def diagonal(self) -> Vectors:
-        return join(np.einsum("bgii->bgi", self.blocks), np.einsum("bii->bi", self.corner))
+        return join(self.blocks.diagonal(0, 2, 3), self.corner.diagonal(0, 1, 2))
 
     def times(self, vectors: Vectors) -> Vectors:
         own, shared = self.split(vectors)
+        if not shared.size:
+            return np.matvec(self.blocks, own).reshape(vectors.shape)
         return join(
             np.matvec(self.blocks, own) + np.matvec(self.border, shared[:, None]),
             np.vecmat(own, self.border).sum(1) + np.matvec(self.corner, shared),
@@ -41,9 +45,12 @@ class Arrowhead(NamedTuple):
         own, shared = self.split(scale)
         blocks = self.blocks * own[..., :, None]
         blocks *= own[..., None, :]
+        on_blocks, on_corner = self.split(added)
+        np.einsum("...ii->...i", blocks)[...] += on_blocks
+        if not shared.size:
+            return Arrowhead(blocks, self.border, self.corner)
         corner = self.corner * shared[:, :, None] * shared[:, None, :]
-        for matrix, extra in zip((blocks, corner), self.split(added), strict=True):
-            np.einsum("...ii->...i", matrix)[...] += extra
+        np.einsum("...ii->...i", corner)[...] += on_corner
         return Arrowhead(blocks, self.border * own[..., None] * shared[:, None, None], corner)
 
     def restricted(self, kept: Bool[np.ndarray, "batch size"]) -> "Arrowhead":
@@ -58,6 +65,8 @@ class Arrowhead(NamedTuple):
     def solve_as_positive(self, vectors: Vectors) -> Vectors:
         """Solve, with curvature of the wrong sign reversed, so that the answer points uphill."""
         own, shared = self.split(vectors)
+        if not shared.size:
+            return _solve_as_positive(self.blocks, own[..., None]).reshape(vectors.shape)
         solved = _solve_as_positive(self.blocks, np.concatenate([own[..., None], self.border], -1))
         direct, coupling = solved[..., 0], solved[..., 1:]
         remainder = shared - np.vecmat(direct, self.border).sum(1)
@@ -79,23 +88,11 @@ def cholesky_if_clear(matrices: np.ndarray, margin: float) -> np.ndarray | None:
         factors = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         return None
-    return factors if np.all(np.einsum("...ii->...i", factors) ** 2 > margin) else None
+    return factors if (factors.diagonal(0, -2, -1) ** 2 > margin).all() else None
 
 
 def _solve_as_positive(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    if (factors := cholesky_if_clear(matrices, 100 * EIGENVALUE_FLOOR)) is not None:
-        return _substitute(factors, right)
+    if cholesky_if_clear(matrices, 100 * EIGENVALUE_FLOOR) is not None:
+        return np.linalg.solve(matrices, right)
     values, vectors = np.linalg.eigh(matrices)
     return vectors @ (vectors.mT @ right / np.maximum(np.abs(values), EIGENVALUE_FLOOR)[..., None])
-
-
-def _substitute(factors: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve L Lᵀ x = right across the whole batch, for which NumPy has no routine."""
-    x = right.mT.copy()
-    for i in range(x.shape[-1]):
-        x[..., i] -= np.matvec(x[..., :i], factors[..., i, :i])
-        x[..., i] /= factors[..., i, i, None]
-    for i in reversed(range(x.shape[-1])):
-        x[..., i] /= factors[..., i, i, None]
-        x[..., :i] -= x[..., i, None] * factors[..., i, None, :i]
-    return x.mT

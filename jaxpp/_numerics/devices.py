@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .._runtime.threads import on_cpu
 from .arrays import is_traced, is_tracing, standard_size
 from .sharding import is_in_shard_map
 
@@ -161,6 +162,13 @@ def own_mesh() -> Mesh | None:
     return Devices.of(None).local.mesh
 
 
+def fetched(tree: Item) -> Item:
+    """`device_get`, which on a CPU takes longer than the copy that it overlaps."""
+    if not on_cpu():
+        return jax.device_get(tree)
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
 def to_host(tree: Item) -> Item:
     """`device_get`. Of an array that is split among processes, only this one's rows."""
 
@@ -170,7 +178,7 @@ def to_host(tree: Item) -> Item:
         shards = [shard for shard in x.addressable_shards if shard.replica_id == 0]
         return np.concatenate([s.data for s in sorted(shards, key=lambda s: s.index[0].start)])
 
-    return jax.device_get(jax.tree.map(fetch, tree))
+    return fetched(jax.tree.map(fetch, tree))
 
 
 def uncommitted(tree: Item) -> Item:

@@ -3,6 +3,7 @@
 import abc
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import float_dtype, is_traced
+from .._runtime.programs import program
+from .arrays import at_valid, float_dtype, is_traced
+from .bisection import last_holding
 
 Tree = TypeVar("Tree")
 
@@ -23,7 +26,10 @@ class AbstractExact(abc.ABC):
     def _in_working_precision(self) -> Self: ...
 
 
-class Extended(eqx.Module, AbstractExact):
+# Not a module, since tracing builds thousands of these, and a module is slow to build.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Extended(AbstractExact):
     """An array held as `high + sum(low)`, where `high` is the value rounded to the working type.
 
     In float64 `low` is empty. In float32 it has two words, and three words hold any float64 of
@@ -90,7 +96,9 @@ class Extended(eqx.Module, AbstractExact):
 
     def map(self, rearrange: Callable[..., Array], *others: "Extended") -> Self:
         """Apply an operation that only moves or selects elements."""
-        return jax.tree.map(rearrange, self, *others)
+        words = zip(*((x.high, *x.low) for x in (self, *others)), strict=True)
+        high, *low = itertools.starmap(rearrange, words)
+        return type(self)(high, tuple(low))
 
     def where(self, condition: Bool[Array, "..."], otherwise: "Extended") -> Self:
         return self.map(lambda kept, other: jnp.where(condition, kept, other), otherwise)
@@ -125,23 +133,30 @@ class Extended(eqx.Module, AbstractExact):
 
     def __sub__(self, other: "Extended") -> Float[Array, "..."]:
         """The difference as a plain array, right to its own last digit."""
-        leading = self.high - other.high
         if not self.low and not other.low:
-            return leading
-        self, other = self.widened(), other.widened()
-        middle, error = two_sum(self.low[0], -other.low[0])
-        return (leading + middle) + (error + (self.low[1] - other.low[1]))
+            return self.high - other.high
+        return _difference(self.widened(), other.widened())
 
     def __add__(self, other: "Extended") -> "Extended":
         if not self.low and not other.low:
             return Extended(self.high + other.high, ())
-        self, other = self.widened(), other.widened()
-        high, high_error = two_sum(self.high, other.high)
-        middle, middle_error = two_sum(self.low[0], other.low[0])
-        middle, carried_error = two_sum(middle, high_error)
-        last = (middle_error + carried_error) + (self.low[1] + other.low[1])
-        high, middle = two_sum(high, middle)
-        return Extended(high, two_sum(middle, last))
+        return _sum(self.widened(), other.widened())
+
+
+@program
+def _difference(a: Extended, b: Extended) -> Array:
+    middle, error = two_sum(a.low[0], -b.low[0])
+    return ((a.high - b.high) + middle) + (error + (a.low[1] - b.low[1]))
+
+
+@program
+def _sum(a: Extended, b: Extended) -> Extended:
+    high, high_error = two_sum(a.high, b.high)
+    middle, middle_error = two_sum(a.low[0], b.low[0])
+    middle, carried_error = two_sum(middle, high_error)
+    last = (middle_error + carried_error) + (a.low[1] + b.low[1])
+    high, middle = two_sum(high, middle)
+    return Extended(high, two_sum(middle, last))
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
@@ -150,6 +165,7 @@ def _halves(x: Array) -> tuple[Array, Array]:
     return upper, x - upper
 
 
+@jax.jit
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """`a + b`, and the error made in rounding it."""
     total = a + b
@@ -168,13 +184,13 @@ def search_sorted(
     """
     (size,) = table.shape
     limit = size if count is None else jnp.minimum(count, size)
-    found = jnp.zeros(queries.shape, jnp.int32)
-    for power in reversed(range(size.bit_length())):
-        trial = found + (1 << power)
-        margin = queries - table[jnp.minimum(trial, size) - 1]
-        below = margin >= 0 if inclusive else margin > 0
-        found = jnp.where(below & (trial <= limit), trial, found)
-    return found
+    table, queries = jax.lax.stop_gradient((table, queries))
+
+    def is_below(trial: Array) -> Array:
+        margin = queries - table.map(lambda word: at_valid(word, jnp.minimum(trial, size) - 1))
+        return (margin >= 0 if inclusive else margin > 0) & (trial <= limit)
+
+    return last_holding(is_below, queries.shape, size)
 
 
 def to_working_precision(tree: Tree) -> Tree:

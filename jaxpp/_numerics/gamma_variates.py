@@ -11,6 +11,7 @@ from .variates import Seed, child_seed, exponential, normals
 
 
 @jax.custom_jvp
+@jax.jit
 def gamma(seed: Seed, position: Int[Array, " n"], shape: Float[Array, " n"]) -> Float[Array, " n"]:
     """With rate 1, by the method of Marsaglia and Tsang (2000). An invalid shape gives NaN."""
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3

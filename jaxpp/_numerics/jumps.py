@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._runtime.programs import program
 from .arrays import float_dtype, is_traced
 from .cuts import zoom
 
@@ -79,7 +80,7 @@ def _guard_rule(message: str, primals: Any, tangents: Any) -> tuple[Array, Array
     return _guard(message, *primals), nan_along(moves, [jumps] * len(moves))
 
 
-@partial(jax.jit, static_argnames="moving")
+@program("moving")
 def _has_jump(function: Any, draw_points: Any, moving: tuple[bool, ...]) -> Bool[Array, ""]:
     leaves, structure = jax.tree.flatten(function)
     dtype, random = float_dtype(), np.random.default_rng(0)

@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .arrays import take
 from .arrowhead import Arrowhead, Vectors
+from .box_qp import BoxProblem, solve_within
 
-_ACTIVE_SET_ROUNDS = 6
 _WARY_SHARE = 0.9
+# A search is still far from the top while any coordinate wants to move so many standard errors.
+_STEEP = 3.0
 _MAX_DAMPING = 1e12
 _RELATIVE_NOISE = 1e-14
 # At a maximum the steps shrink at once. On a ridge they stay above this share of a coordinate,
@@ -25,6 +26,8 @@ _SHORT_STEP, _RIDGE_STEPS = 1e-4, 5
 _FAR, _LITTLE = 0.1, 0.1
 # It is unbounded if a logarithm rose or fell by this much in that half, whatever it gained.
 _ENDLESS = 30
+# Two searches are at one maximum only if no coordinate differs by this share.
+_NEAR = 0.3
 
 
 class Expansion(NamedTuple):
@@ -37,6 +40,10 @@ class Expansion(NamedTuple):
     def is_finite(self) -> Bool[np.ndarray, " batch"]:
         parts = (self.value[:, None], self.gradient, self.curvature.diagonal())
         return np.all(np.isfinite(np.concatenate(parts, axis=1)), axis=1)
+
+    def rows(self, chosen: np.ndarray) -> "Expansion":
+        curvature = Arrowhead(*(x[chosen] for x in self.curvature))
+        return Expansion(self.value[chosen], self.gradient[chosen], curvature)
 
     def gain(self, step: Vectors) -> Float[np.ndarray, " batch"]:
         """What the quadratic model expects of a step."""
@@ -87,23 +94,30 @@ def maximise(
     tolerance: Float[np.ndarray, " batch"],
     max_steps: int | np.ndarray,
     noise: float = 0.0,
+    functions: Int[np.ndarray, " batch"] | None = None,
 ) -> Summit:
     """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
 
     That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
-    the functions numbered `rows`, with values that may be wrong by `noise`.
+    the functions numbered `rows`, with values that may be wrong by `noise`. Where `functions` says
+    that rows share one, a search that comes up behind another is dropped, with a value of −∞.
     """
     position = start.copy()
-    here = jax.tree.map(
-        lambda x: np.require(x, requirements="W"), evaluate(position, np.arange(len(start)))
-    )
+    here = _writable(evaluate(position, np.arange(len(start))))
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
     damping, long_steps = np.zeros(len(start)), np.zeros(len(start), int)
     runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
     longest, rows = np.zeros(len(start)), np.flatnonzero(here.is_finite())
 
+    has_rivals = functions is not None and len(np.unique(functions)) < len(start)
+
     while rows.size:
-        local = here if rows.size == len(start) else take(here, rows)
+        if has_rivals:
+            follows = _follows_a_leader(here, position, limits, np.asarray(functions), rows)
+            here.value[rows[follows]] = -np.inf
+            if not (rows := rows[~follows]).size:
+                break
+        local = here if rows.size == len(start) else here.rows(rows)
         step, shortfall = newton_step(local, position[rows], limits, np.zeros(rows.size))
         is_level = shortfall < tolerance[rows]
         travel = limits.travel(position[rows], step)
@@ -117,12 +131,13 @@ def maximise(
         runaway[rows] = (is_level & is_long)[:, None] & _leading(travel)
         if (damped := np.flatnonzero(damping[rows] > 0)).size:
             held = rows[damped]
-            step[damped], _ = newton_step(take(here, held), position[held], limits, damping[held])
+            own = here if held.size == len(start) else here.rows(held)
+            step[damped], _ = newton_step(own, position[held], limits, damping[held])
         expected, stiffness = local.gain(step), _stiffness(local, step)
 
         going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
         going &= long_steps[rows] < _RIDGE_STEPS
-        rows, step, expected, stiffness = take((rows, step, expected, stiffness), going)
+        rows, step, expected, stiffness = (x[going] for x in (rows, step, expected, stiffness))
         if not rows.size:
             break
         trial = np.maximum(position[rows] + step, limits.lower)
@@ -132,8 +147,11 @@ def maximise(
         gained = there.value - here.value[rows] + _RELATIVE_NOISE * np.abs(here.value[rows])
         better = there.is_finite() & (gained > 0)
         position[rows[better]] = trial[better]
-        for old, new in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
-            old[rows[better]] = new[better]
+        if better.sum() == len(start):
+            here = _writable(there)
+        else:
+            for old, new in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
+                old[rows[better]] = new[better]
         trusted = better & (gained > expected / 4)
         relaxed = np.where(damping[rows] > stiffness / 8, damping[rows] / 4, 0)
         tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * stiffness
@@ -148,6 +166,24 @@ def maximise(
     ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
     runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
     return Summit(position, here, converged, steps, runaway)
+
+
+def _follows_a_leader(
+    here: Expansion, position: Vectors, limits: Limits, functions: np.ndarray, rows: np.ndarray
+) -> Bool[np.ndarray, " rows"]:
+    """Whether a higher search of the same function is within about a standard error."""
+    ranked = np.lexsort((-np.where(here.is_finite(), here.value, -np.inf), functions))
+    leaders = ranked[np.searchsorted(functions[ranked], functions[rows])]
+    apart = position[rows] - position[leaders]
+    follows = (leaders != rows) & (here.value[leaders] - here.value[rows] < 1)
+    follows &= limits.travel(position[leaders], apart).max(1) < _NEAR
+    for which in (rows, leaders) if follows.any() else ():
+        follows &= np.abs(np.vecdot(apart, here.rows(which).curvature.times(apart))) < 2
+    return follows
+
+
+def _writable(expansion: Expansion) -> Expansion:
+    return jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), expansion)
 
 
 def _is_rounding(
@@ -171,52 +207,23 @@ def newton_step(
     unit = natural_units(here)
     movable = (limits.reach > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
     room = position - limits.lower
-    retreat = np.minimum(
-        np.where(limits.wary & (room > unit), _WARY_SHARE * room, room), limits.reach
-    )
+    # A rate that falls to zero too soon leaves events unexplained, and then only doubles each step.
+    slope = here.gradient * unit
+    is_early = (movable * slope * np.maximum(slope, -room / unit)).max(1, keepdims=True) > _STEEP**2
+    is_wary = limits.wary & ((room > unit) | is_early)
+    retreat = np.minimum(np.where(is_wary, _WARY_SHARE * room, room), limits.reach)
     side = limits.kinked * np.sign(np.where(position == 0, here.gradient, position))
     retreat = np.where(side > 0, position, retreat)
     advance = np.where(side < 0, -position, limits.reach)
     movable &= ~(limits.kinked & (side == 0))
     low, high = -retreat / unit, advance / unit
-    slope = here.gradient * unit
-    matrix = here.curvature.rescaled(unit, np.broadcast_to(damping[:, None], position.shape))
-
-    if matrix.corner.size:
-        step = _solve_within(matrix, slope, movable, low, high)
-    else:
-        # Blocks that share nothing settle, and drop out, one by one.
-        size = matrix.blocks.shape[-1]
-        vectors = (x.reshape(-1, size) for x in (slope, movable, low, high))
-        step = _solve_within(matrix.separated(), *vectors).reshape(slope.shape)
+    added = damping[:, None] + np.zeros_like(unit)
+    step = solve_within(here.curvature, unit, added, BoxProblem(slope, movable, low, high))
 
     # A clipped step can be short far from the top, so the slope itself must be small as well.
-    steepest = np.clip(slope, low, high)
-    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), np.max(slope * steepest, axis=1)) / 2
-    return np.select([step == low, step == high], [-retreat, advance], step * unit), shortfall
-
-
-def _solve_within(
-    matrix: Arrowhead, slope: Vectors, movable: np.ndarray, low: Vectors, high: Vectors
-) -> Vectors:
-    """Pin a coordinate that crosses a limit, release one that is pulled back, and repeat."""
-    at_low, at_high = (low == 0) & (slope <= 0), np.zeros(slope.shape, bool)
-    step, rows = np.zeros_like(slope), np.arange(len(slope))
-    for _ in range(_ACTIVE_SET_ROUNDS):
-        free = (movable & ~at_low & ~at_high)[rows]
-        pinned = np.where(at_low, low, np.where(at_high, high, 0))[rows]
-        pull = free * (slope[rows] - matrix.times(pinned))
-        step[rows] = trial = np.where(free, matrix.restricted(free).solve_as_positive(pull), pinned)
-        pull = slope[rows] - matrix.times(trial)
-        new_low = np.where(free, trial < low[rows], at_low[rows] & (pull <= 0))
-        new_high = np.where(free, trial > high[rows], at_high[rows] & (pull >= 0))
-        changed = ((new_low != at_low[rows]) | (new_high != at_high[rows])).any(1)
-        at_low[rows], at_high[rows] = new_low, new_high
-        if not changed.any():
-            break
-        if not changed.all():
-            rows, matrix = take((rows, matrix), changed)
-    return np.clip(step, low, high)
+    steepest = np.minimum(np.maximum(slope, low), high)
+    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), (slope * steepest).max(1)) / 2
+    return np.where(step == low, -retreat, np.where(step == high, advance, step * unit)), shortfall
 
 
 def natural_units(here: Expansion) -> Vectors:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._runtime.kernels import in_one_kernel
+from .._runtime.programs import program
 from .extended import Extended, two_sum
 
 
@@ -28,34 +30,40 @@ def linear_recurrence(
     return lax.custom_linear_solve(
         lambda x: x - factors * shift(x, 1),
         inputs,
-        solve=lambda _, b: _solve(factors, b, reverse=False),
-        transpose_solve=lambda _, b: _solve(shift(factors, -1), b, reverse=True),
+        solve=lambda _, b: solve_recurrence(factors, b),
+        transpose_solve=lambda _, b: solve_recurrence(shift(factors, -1), b, reverse=True),
     )
 
 
-@partial(jax.jit, static_argnames="reverse")
-def _solve(factors: Array, inputs: Array, reverse: bool) -> Array:
+@program("reverse")
+def solve_recurrence(
+    factors: Array, inputs: Array, start: Array | None = None, reverse: bool = False
+) -> Array:
+    """The same from any `start`, for a caller that takes no derivatives. Factors may broadcast."""
     return lax.platform_dependent(
         factors,
         inputs,
-        cpu=partial(solve_by_loop, reverse=reverse),
-        default=partial(solve_in_log_depth, reverse=reverse),
+        start,
+        cpu=lambda f, x, start: in_one_kernel(lambda: solve_by_loop(f, x, reverse, start)),
+        default=lambda f, x, start: solve_in_log_depth(f, x, reverse, start),
     )
 
 
-def solve_by_loop(factors: Array, inputs: Array, reverse: bool) -> Array:
+def solve_by_loop(factors: Array, inputs: Array, reverse: bool, start: Any = None) -> Array:
     def step(x: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         x = terms[0] * x + terms[1]
         return x, x
 
-    return lax.scan(step, jnp.zeros_like(inputs[0]), (factors, inputs), reverse=reverse)[1]
+    start = jnp.zeros_like(inputs[0]) if start is None else start
+    return lax.scan(step, start, (factors, inputs), reverse=reverse)[1]
 
 
-def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool) -> Array:
+def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool, start: Any = None) -> Array:
     def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return first[0] * second[0], second[0] * first[1] + second[1]
 
-    return lax.associative_scan(compose, (factors, inputs), reverse=reverse)[1]
+    products, sums = lax.associative_scan(compose, (factors, inputs), reverse=reverse)
+    return sums if start is None else sums + products * start[None]
 
 
 def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:

@@ -9,7 +9,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .arrays import float_dtype
+from .arrays import at_valid, float_dtype
+from .bisection import last_holding
 from .recurrence import running_sum
 from .special import log_of_positive, small_sine_and_cosine
 
@@ -46,23 +47,30 @@ def seed_from(key: PRNGKeyArray) -> Seed:
 
 def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     """`jax.random.fold_in`, which under `vmap` gives what it does alone for every kind of key."""
-    if jax.random.key_data(key).shape == (2,):
-        return jax.random.fold_in(key, index)
-    impl = jax.random.key_impl(key)
+    impl, words = jax.random.key_impl(key), jax.random.key_data(key)
+    if impl == "threefry2x32":
+        folded = _scalar_threefry(words, jnp.uint32(0), jnp.asarray(index).astype(jnp.uint32))
+        return jax.random.wrap_key_data(folded, impl=impl)
 
     @sequential_vmap
     def fold(words: Array, index: Array) -> Array:
         own = jax.random.wrap_key_data(words, impl=impl)
         return jax.random.key_data(jax.random.fold_in(own, index))
 
-    return jax.random.wrap_key_data(fold(jax.random.key_data(key), index), impl=impl)
+    return jax.random.wrap_key_data(fold(words, index), impl=impl)
 
 
 def child_seed(seed: Seed, tag: int | Array) -> Seed:
     """An independent seed, for a part of a sampler that numbers its own streams."""
-    words = threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32))
+    return _scalar_threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32))
+
+
+@jax.jit
+def _scalar_threefry(seed: Seed, upper: Array, lower: Array) -> Seed:
+    # A choice and not a stack, for each of whose halves XLA would write out the whole cipher.
+    words = jnp.where(np.array([True, False]), *threefry(seed, upper, lower))
     # Fused with the cipher that then uses it, this can keep LLVM busy for many minutes.
-    return lax.optimization_barrier(jnp.stack(words))
+    return lax.optimization_barrier(words)
 
 
 def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -124,13 +132,17 @@ def categorical_by_row(
     """The same with each draw's own row of `weights`, by binary search."""
     cumulative = running_sum(weights.T).T
     target, options = uniforms * cumulative[rows, -1], weights.shape[1]
-    found = jnp.zeros_like(rows)
-    for power in reversed(range((options - 1).bit_length())):
-        trial = jnp.minimum(found + (1 << power), options - 1)
-        found = jnp.where(cumulative[rows, trial - 1] < target, trial, found)
-    return found
+    cumulative, target = lax.stop_gradient((cumulative, target))
+
+    def is_passed(trial: Array) -> Array:
+        return (trial < options) & (
+            at_valid(cumulative, rows, trial.clip(max=options) - 1) < target
+        )
+
+    return last_holding(is_passed, rows.shape, options - 1).astype(rows.dtype)
 
 
+@jax.jit
 def threefry(seed: Seed, upper: Array, lower: Array) -> tuple[Array, Array]:
     """Threefry-2x32, the cipher behind `jax.random`, bit for bit.
 

@@ -28,6 +28,7 @@ from .._numerics.cubature import (
 )
 from .._numerics.panels import gauss, nonzero
 from .._numerics.variates import Seed, child_seed, key_from, normals, uniforms
+from .._runtime.modules import Module
 from .functions import arrays_and_rest, reassembled
 from .laws.base import AbstractLaw, require_law
 from .laws.evaluation import invert, log_density_as_drawn, log_survival
@@ -40,7 +41,7 @@ Integrand = Callable[[Coords], Inexact[Array, " points"]] | None
 _GAUSSIAN_REACH = 7.0
 
 
-class AbstractDisplacement(eqx.Module):
+class AbstractDisplacement(Module):
     @abc.abstractmethod
     def _draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords: ...
 

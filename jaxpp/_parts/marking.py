@@ -14,6 +14,7 @@ from .._numerics.arrays import float_dtype, is_traced, nan_unless
 from .._numerics.panels import nonzero
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
+from .._runtime.programs import program
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density, log_density_as_drawn, typical_value
 
@@ -54,12 +55,12 @@ class Marking(NamedTuple):
 
         return self.impacts(jax.tree.map(padded, events.marks))
 
-    def log_density_of(self, events: Events, as_drawn: bool = False) -> Float[Array, ""]:
+    def log_density_of(self, marks: Any, mask: Array, as_drawn: bool = False) -> Float[Array, ""]:
         if self.law is None:
             return jnp.zeros((), float_dtype())
-        excess = _as_float(events.marks) - self.origin
+        excess = _as_float(marks) - self.origin
         excess, info = (
-            jnp.where(events.mask, excess, typical_value(self.law)),
+            jnp.where(mask, excess, typical_value(self.law)),
             np.finfo(excess.dtype),
         )
         # Adding the origin rounds the smallest marks away.
@@ -72,7 +73,7 @@ class Marking(NamedTuple):
             if as_drawn
             else log_density(self.law, excess)
         )
-        return jnp.sum(jnp.where(events.mask, logs, 0))
+        return jnp.sum(jnp.where(mask, logs, 0))
 
     def moment(self, order: int = 1) -> Float[Array, ""]:
         """E impactᵒʳᵈᵉʳ, which may be infinite. It is taken as 1 if the marks have no law."""
@@ -141,7 +142,7 @@ def _cells(marking: Marking, order: int) -> tuple[Array, Array]:
     return edges, nan_unless(converged, integrate_panel(integrand, edges[:-1], jnp.diff(edges)))
 
 
-@jax.jit(static_argnums=1)
+@program("order")
 def _moment(marking: Marking, order: int) -> Array:
     # Beyond the cells the integrand is taken to fall exponentially, as it does for ETAS.
     hazards = jnp.array([_reach() / 2, _reach()], float_dtype())

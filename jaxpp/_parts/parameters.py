@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -134,17 +135,21 @@ class Leaf(NamedTuple):
 
 def leaves_of(model: Any) -> list[Leaf]:
     """Every leaf in pytree order, with its dotted path and its domain."""
-    found: list[Leaf] = []
+    values, structure = jax.tree.flatten(model)
+    return [
+        Leaf(name, value, domain if _is_float(value) else Domain.CONSTANT)
+        for (name, domain), value in zip(_declared(structure), values, strict=True)
+    ]
+
+
+@functools.lru_cache(256)
+def _declared(structure: Any) -> list[tuple[str, Domain]]:
+    found: list[tuple[str, Domain]] = []
+    placeholder = object()
 
     def visit(node: Any, path: tuple[str, ...], domain: Domain) -> None:
-        if eqx.is_array_like(node):
-            found.append(
-                Leaf(
-                    ".".join(filter(None, path)),
-                    node,
-                    domain if _is_float(node) else Domain.CONSTANT,
-                )
-            )
+        if node is placeholder:
+            found.append((".".join(filter(None, path)), domain))
             return
         fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
         declared = {x.name: x.metadata.get("domain", domain) for x in fields}
@@ -155,7 +160,7 @@ def leaves_of(model: Any) -> list[Leaf]:
             inner = declared.get(name, domain) if isinstance(key, GetAttrKey) else domain
             visit(child, (*path, renamed.get(name, name.lstrip("_"))), inner)
 
-    visit(model, (), Domain.REAL)
+    visit(structure.unflatten([placeholder] * structure.num_leaves), (), Domain.REAL)
     return found
 
 
@@ -208,8 +213,10 @@ def check_domains(model: Any) -> None:
 def names_under(model: Any, paths: str | Iterable[str] | None, argument: str) -> tuple[str, ...]:
     """The parameters at or beneath these paths, or all of them."""
     names = [leaf.name for leaf in leaves_of(model) if leaf.domain.is_estimated]
+    if paths is None:
+        return tuple(names)
     found = set()
-    for path in names if paths is None else [paths] if isinstance(paths, str) else paths:
+    for path in [paths] if isinstance(paths, str) else paths:
         covered = [name for name in names if name == path or name.startswith(f"{path}.")]
         if not covered:
             raise ValueError(
@@ -231,8 +238,9 @@ def prefixed(path: str, guess: Guess) -> Guess:
 
 def with_values(model: Model, values: dict[str, Any]) -> Model:
     """Replace the named leaves, without checking them."""
-    leaves = [values.get(leaf.name, leaf.value) for leaf in leaves_of(model)]
-    return jax.tree.unflatten(jax.tree.structure(model), leaves)
+    leaves, structure = jax.tree.flatten(model)
+    named = zip(_declared(structure), leaves, strict=True)
+    return structure.unflatten([values.get(name, leaf) for (name, _), leaf in named])
 
 
 def unconstrain(

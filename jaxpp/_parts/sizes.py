@@ -18,6 +18,7 @@ from .._numerics.counts import poisson
 from .._numerics.panels import nonzero
 from .._numerics.special import log1p_ratio
 from .._numerics.variates import Seed, categorical, child_seed, exponential, uniform
+from .._runtime.modules import Module
 from .laws.base import AbstractLaw, require_law
 from .laws.evaluation import invert, log_density_as_drawn, mean_of
 from .laws.gamma import Gamma
@@ -30,7 +31,7 @@ Weights = Float[Array, " clusters"]
 Excess = Inexact[Array, " clusters"]
 
 
-class AbstractSizes(eqx.Module):
+class AbstractSizes(Module):
     @property
     def _activity(self) -> Float[Array, ""] | float:
         return 1.0

@@ -139,7 +139,8 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
         model._check_past(batch)
-        streams = streams_from(take(Datasets.of(batch, pooled=True).each(rescale, model), 0))
+        data = Datasets.of(batch, pooled=True, least=model._least_capacity)
+        streams = streams_from(take(data.each(rescale, model), 0))
     warn_of_rounded_times(batch, "distorts the residuals", stacklevel=3)
     return streams
 

@@ -18,6 +18,7 @@ from .._models.base import AbstractIntensityProcess, finished
 from .._numerics.arrays import standard_size, take
 from .._numerics.devices import using
 from .._numerics.variates import seed_from
+from .._runtime.programs import program
 from .inputs import model_and_batch
 from .paths import MAX_BYTES, MAX_EVENTS, Drawing, path_count
 
@@ -56,7 +57,7 @@ def forecast(
         raise ValueError(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
         )
-    data = Datasets.of(batch, pooled=True)
+    data = Datasets.of(batch, pooled=True, least=model._least_capacity)
     outlook = data.transformed(type(model)._outlook, model).sequences
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outlook)):
         raise ValueError(
@@ -77,7 +78,7 @@ def forecast(
 
 
 def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
-    past = jax.device_get(_joined(events))
+    past = jax.device_get(_joined(events)) if events.history else resized(events, int(events.count))
     # The paths have types and marks only if the model does.
     types = None if paths._types is None else np.asarray(past.types)
     marks = None if paths.marks is None else np.asarray(past.marks, paths.marks.dtype)
@@ -89,7 +90,7 @@ def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
     return jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *np.shape(x))), past)
 
 
-@jax.jit
+@program
 def _joined(events: Events) -> Events:
     return events._joined_to_history()._with_clean_padding()
 

@@ -9,7 +9,7 @@ from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
 from .._models.checks import require_data, require_events
 from .._numerics.arrays import require_untraced, take
-from .._numerics.devices import to_host
+from .._numerics.devices import fetched, to_host
 from .._numerics.extended import to_working_precision
 from .._parts.parameters import check_domains
 
@@ -58,5 +58,5 @@ def model_and_batch(
     if isinstance(model, AbstractLikelihoodProcess):
         model._check_columns(data)
         model = model._without_limits()
-    model, data = jax.device_get(to_working_precision((model, data)))
+    model, data = jax.device_get(to_working_precision(model)), fetched(to_working_precision(data))
     return model, data if data.count.ndim else take(data, None)

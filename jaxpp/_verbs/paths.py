@@ -25,11 +25,14 @@ from .._numerics import limits
 from .._numerics.arrays import aligned_empty, parts_of, spectral_radius, standard_size, take
 from .._numerics.devices import Devices, uncommitted
 from .._numerics.limits import whole_number
-from .._numerics.threads import Program, chunk_size, in_parallel, map_paths
 from .._numerics.variates import path_key, require_key
 from .._parts.fields.base import grid_size
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.laws.base import AbstractLaw
+from .._runtime.memory import chunk_size
+from .._runtime.options import Tuning
+from .._runtime.programs import program
+from .._runtime.threads import in_parallel, map_paths
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
@@ -102,12 +105,15 @@ class Drawing(NamedTuple):
         """Of one chunk."""
         each = -(-paths // devices.count)
         each = (
-            1
-            if each == 1
-            else min(chunk_size(capacity // 2 + self.grid // 8 + 1), standard_size(each))
+            1 if each == 1 else min(chunk_size(4 * capacity + self.grid + 8), standard_size(each))
         )
         indices = np.zeros(each * devices.count, np.uint32)
-        return _draw_chunk.alone.eval_shape(self.key, self.path, indices, capacity, devices)
+        return self._program(paths, len(indices)).eval_shape(
+            self.key, self.path, indices, capacity, devices
+        )
+
+    def _program(self, paths: int, chunk: int) -> Any:
+        return _draw_chunk.tuned(Tuning.AMONG_THREADS if paths > chunk else Tuning.ALONE)
 
     def _check_bytes(self, paths: int, capacity: int, devices: Devices) -> None:
         shapes = jax.tree.leaves(self._shapes(paths, capacity, devices))
@@ -120,11 +126,11 @@ class Drawing(NamedTuple):
         """These of so many paths, or `None` as soon as most of them are seen to overflow."""
         shapes = self._shapes(paths, capacity, devices)
         chunk = len(_status(shapes))
-        program = _draw_chunk.threads if paths > chunk else _draw_chunk.alone
+        compiled = self._program(paths, chunk)
 
         def draw(own: np.ndarray) -> Any:
             filled = np.resize(own, chunk).astype(np.uint32)
-            return program(self.key, self.path, filled, capacity, devices)
+            return compiled(self.key, self.path, filled, capacity, devices)
 
         if paths == chunk == 1:
             batch = jax.device_get(draw(indices))
@@ -180,7 +186,7 @@ def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
     resolution = window._host_resolution()
     nodes = jax.tree.leaves_with_path(model, is_leaf=lambda x: isinstance(x, AbstractLaw))
     shares = {
-        type(law).__name__: float(law.cdf(resolution))
+        type(law).__name__: -np.expm1(float(law.log_survival(resolution)))
         for path, law in nodes
         if isinstance(law, AbstractLaw) and re.search("gaps|kernel", jax.tree_util.keystr(path))
     }
@@ -197,7 +203,7 @@ def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
             )
 
 
-@partial(Program.of, static_argnums=(3, 4))
+@program("capacity", "devices")
 def _draw_chunk(
     key: PRNGKeyArray, path: Partial, indices: Any, capacity: int, devices: Devices
 ) -> Any:

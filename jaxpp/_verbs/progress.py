@@ -1,18 +1,38 @@
 """The progress bar of a long call."""
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _QUIET_SECONDS = 2.0
 
 
-def progress_bar(verb: str, unit: str, done: int, total: int, wanted: bool | None) -> Any:
+@contextmanager
+def step_counter(verb: str, wanted: bool | None) -> Iterator[Callable[[], None]]:
+    """Yields what to call at each step of an unknown number. A quick call never builds a bar."""
+    due, steps, bar = time.monotonic() + (0 if wanted else _QUIET_SECONDS), 0, None
+
+    def count() -> None:
+        nonlocal steps, bar
+        if bar is None and wanted is not False and time.monotonic() >= due:
+            bar = stack.enter_context(progress_bar(verb, "step", steps, None, wanted))
+        if bar is not None:
+            bar.update()
+        steps += 1
+
+    with ExitStack() as stack:
+        yield count
+
+
+def progress_bar(verb: str, unit: str, done: int, total: int | None, wanted: bool | None) -> Any:
     """By default it shows only in a terminal or a notebook, once the call has proved slow."""
     from tqdm.auto import tqdm
 
     return tqdm(
         desc=verb,
         unit=unit,
-        unit_scale=total > 10_000,
+        unit_scale=(total or 0) > 10_000,
         initial=done,
         total=total,
         disable=None if wanted is None else not wanted,

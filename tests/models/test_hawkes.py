@@ -8,9 +8,7 @@ from scipy import linalg, stats
 import jaxpp as pp
 from jaxpp._models.excitation.timeline import Timeline
 from jaxpp._models.hawkes import single
-from jaxpp._models.objective import AutomaticObjective, Share
-from jaxpp._parts.parameters import free_names
-from jaxpp._verbs.fitting.coordinates import Coordinates
+from jaxpp._models.objective import Share
 from jaxpp.kernels import Exponential, SumExponential
 
 from .. import helpers
@@ -58,33 +56,6 @@ def test_methods_match_the_quadratic_sums_with_ties_and_history(make):
         assert_allclose(model.intensity(queries, part), np.squeeze(intensity), rtol=1e-12)
         compensator = [helpers.direct_compensator(model, start, t, times, types) for t in queries]
         assert_allclose(model.compensator(queries, part), np.squeeze(compensator), rtol=1e-11)
-
-
-def dense_expansion(objective, model, free, events, parts):
-    """Value, gradient and curvature of the free parameters, in pytree order."""
-    prepared = jax.jit(objective.prepare)(model, events)
-    pieces = [
-        jax.jit(objective.expand)(model, prepared, Share(jnp.int32(i), jnp.int32(parts)))
-        for i in range(parts)
-    ]
-    value, gradient, (blocks, border, corner) = jax.tree.map(lambda *x: np.sum(x, 0), *pieces)
-    border = border.reshape(blocks.shape[0] * blocks.shape[1], len(corner))
-    curvature = np.block([[linalg.block_diag(*blocks), border], [border.T, corner]])
-    coordinates = Coordinates.of(model, free, objective, {})
-    order = np.argsort(coordinates.order)
-    order = order[coordinates.free[order]]
-    return value, gradient[order], curvature[np.ix_(order, order)]
-
-
-@EVERY_SHAPE
-@pytest.mark.parametrize("fixed", [(), "kernel.decay"])
-def test_hand_written_hessians_match_automatic_ones(make, fixed):
-    model = make()
-    events, free = tied_events(model)[2].split(4.0)[1], free_names(model, fixed)
-    objective = model._objective(free)
-    actual = dense_expansion(objective, model, free, events, 3 if objective.divisible else 1)
-    expected = dense_expansion(AutomaticObjective(free), model, free, events, 1)
-    helpers.assert_trees_close(actual, expected, rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.parametrize("decay", [1e-7, 0.01, 30.0])

@@ -7,7 +7,7 @@ from jaxpp._numerics.newton import Expansion, Limits, maximise
 
 
 def random_arrowhead(rng, groups, own, shared):
-    roots = rng.normal(size=(groups, 12, own + shared))
+    roots = rng.normal(size=(groups, max(12, 2 * own), own + shared))
     grams = roots.mT @ roots
     matrix = Arrowhead(
         grams[None, :, :own, :own], grams[None, :, :own, own:], grams[:, own:, own:].sum(0)[None]
@@ -33,7 +33,7 @@ def test_arrowhead_algebra_matches_dense(shape):
     np.testing.assert_allclose(matrix.rescaled(scale, added).times(x)[0], expected @ x[0])
 
 
-@pytest.mark.parametrize("shape", [(3, 5, 0), (3, 5, 2)])
+@pytest.mark.parametrize("shape", [(3, 5, 0), (3, 5, 2), (3, 30, 0), (3, 30, 2)])
 def test_bounded_quadratic_matches_non_negative_least_squares(shape):
     rng = np.random.default_rng(1)
     matrix, dense = random_arrowhead(rng, *shape)
@@ -82,3 +82,37 @@ def test_rosenbrock_from_many_starts_and_at_any_scale():
     np.testing.assert_allclose(plain.position, 1, atol=1e-6)
     np.testing.assert_allclose(stretched.position * scale, plain.position, rtol=1e-12)
     assert not climb(scale, max_steps=1).converged.any()
+
+
+def test_a_singular_block_reaches_the_sparse_maximum_of_a_mixture():
+    """Σ log(features · x) − Σ x, with fewer events than weights."""
+    features = np.random.default_rng(2).exponential(size=(15, 60)) ** 3
+
+    def evaluate(x, rows):
+        slopes = features / (features @ x[0])[:, None]
+        blocks = (slopes.T @ slopes)[None, None]
+        value = np.log(features @ x[0]).sum() - x.sum(1)
+        curvature = Arrowhead(blocks, blocks[..., :0], np.zeros((1, 0, 0)))
+        return Expansion(value, slopes.sum(0)[None] - 1, curvature)
+
+    summit = maximise(
+        evaluate, np.full((1, 60), 0.25), limits(60, 0.0), tolerance=np.array([1e-12]), max_steps=15
+    )
+    x, gradient = summit.position[0], summit.expansion.gradient[0]
+    assert summit.converged[0]
+    assert 0 < np.count_nonzero(x) <= 15
+    np.testing.assert_allclose(gradient[x > 0], 0, atol=1e-6)
+    assert np.all(gradient[x == 0] < 0)
+
+
+def test_a_search_that_comes_up_behind_another_is_dropped_but_not_one_on_another_hill():
+    def evaluate(x, rows):
+        blocks = (100 * np.cos(x))[:, None, None]
+        curvature = Arrowhead(blocks, blocks[..., :0], np.zeros((len(x), 0, 0)))
+        return Expansion(100 * np.cos(x[:, 0]), -100 * np.sin(x), curvature)
+
+    starts = 2 * np.pi * np.array([[1], [1], [2], [1]]) + np.array([[0.01], [0.5], [0.5], [0.5]])
+    options = {"tolerance": np.full(4, 1e-12), "max_steps": 20, "functions": np.array([0, 0, 0, 1])}
+    summit = maximise(evaluate, starts, limits(1), **options)
+    np.testing.assert_allclose(summit.expansion.value, [100, -np.inf, 100, 100])
+    assert summit.steps[1] < summit.steps[3]

@@ -280,3 +280,35 @@ def test_bad_requests_name_the_cause(paths):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_newtons_steps_are_counted_only_on_request(capsys):
+    events = pp.Events.from_times([1.0, 2.0, 2.5], pp.Interval(0, 4))
+    for progress in (None, False, True):
+        pp.fit(pp.Poisson(1.0), events, progress=progress)
+        assert ("step" in capsys.readouterr().err) == bool(progress)
+
+
+@pytest.mark.slow
+def test_many_types_with_marks_trends_and_a_power_law_in_short_sequences():
+    types, rng = 120, np.random.default_rng(0)
+    branching = 0.3 * np.eye(types)[rng.permutation(types)]
+    truth = pp.Hawkes(
+        np.full(types, 1 / types),
+        pp.kernels.PowerLaw(branching, 0.1, 1.5),
+        marks=pp.laws.Exponential(2.0),
+        impact=lambda mark: 0.5 + mark,
+    )
+    batch = pp.simulate(jax.random.key(0), truth, pp.Interval(0.0, 10.0), 900)
+    start = pp.Hawkes(
+        [pp.rates.LogLinear(-5.0, 0.0)] * types,
+        pp.kernels.PowerLaw(np.full((types, types), 0.002), 1.0, 1.0),
+        marks=pp.laws.Exponential(1.0),
+        impact=truth.impact,
+    )
+    result = pp.fit(start, batch)
+    assert result.converged
+    found, errors = result.model.kernel, result.standard_errors.kernel
+    np.testing.assert_array_equal(found.branching.argmax(1), branching.argmax(1))
+    assert abs(result.model.marks.rate - 2) < 4 * result.standard_errors.marks.rate
+    assert abs(found.exponent - 1.5) < 4 * errors.exponent

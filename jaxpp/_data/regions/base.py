@@ -2,10 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +11,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.arrays import eagerly, float_dtype, is_traced
 from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from, uniforms
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..columns import as_numbers
 from .coordinates import AbstractCoordinates, is_far, localised
 
@@ -31,7 +31,7 @@ Chords = tuple[Float[Array, " chords"], Float[Array, " chords"]]
 _HIGHEST_PRODUCT = 6
 
 
-class AbstractArea(eqx.Module):
+class AbstractArea(Module):
     """A closed set that can be integrated over."""
 
     @property
@@ -217,7 +217,7 @@ def as_coordinates(value: Any, name: str) -> Extended:
     if not np.all(np.abs(numbers) <= np.finfo(float_dtype()).max):
         raise ValueError(f"`{name}` must be finite; got {numbers}.")
     # Constants stay concrete under `jit`, so that a window far from the origin keeps its digits.
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return Extended.of(numbers)
 
 
@@ -231,7 +231,7 @@ def as_vector(value: Any, name: str) -> Extended:
     return vector if vector.shape else as_coordinates([value], name)
 
 
-@partial(jax.jit, static_argnums=2)
+@program("is_rounded")
 def _contains(region: AbstractRegion, x: Extended, is_rounded: bool) -> Array:
     rows, origin = x.map(lambda word: word.reshape(-1, region.dimension)), region._origin
     if not region._low:
@@ -253,12 +253,12 @@ def _outward(region: AbstractRegion, x: Coords) -> Coords:
     return or_nan(region._is_valid(), (Extended(x, ()) + region._origin[None]).high)
 
 
-@jax.jit
+@program
 def _sample(region: AbstractRegion, key: PRNGKeyArray, indices: Array) -> Coords:
     return _outward(region, localised(region, region)._uniform(seed_from(key), indices))
 
 
-@partial(jax.jit, static_argnums=1)
+@program("resolution")
 def _quadrature(region: AbstractRegion, resolution: int) -> Rule:
     nodes, weights = localised(region, region)._rule(resolution)
     return _outward(region, nodes), or_nan(region._is_valid(), weights)

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype, replaced
+from ..._numerics.arrays import eagerly, float_dtype, replaced
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.extended import Extended
 from ..._numerics.panels import gauss, nonzero
@@ -50,7 +50,7 @@ class Polygon(AbstractRegion):
         pieces = trapezoids(edges)
         areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
         # The corners are known even under `jit`, so they keep their digits there too.
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             self._areas = jax.device_put(areas.astype(float_dtype()))
             self._set_coordinates(Extended.of(edges), Extended.of(pieces))
         kept = self._exact()[0].to_numpy()

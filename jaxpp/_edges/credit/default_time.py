@@ -6,6 +6,7 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -18,6 +19,7 @@ from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, path_key, require_key, seed_from
 from ..._parts.fields.base import grids_serve
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
+from ..._runtime.programs import program
 from .drivers import (
     Exposure,
     Sampling,
@@ -27,7 +29,6 @@ from .drivers import (
     has_closed_form,
     is_random,
     reported,
-    time_to_reach,
 )
 
 _PATHS_AT_ONCE = 256
@@ -60,7 +61,7 @@ class DefaultTime(eqx.Module):
         With `n`, there is a first axis over that many independent paths of the driver.
         """
         horizon = as_scalar(horizon, "horizon", Domain.NON_NEGATIVE)
-        paths = jnp.arange(1 if n is None else whole_number(n, "n", limits.CAPACITY))
+        paths = np.arange(1 if n is None else whole_number(n, "n", limits.CAPACITY), dtype=np.int32)
         times = _sample(
             gridded(to_working_precision(self), horizon), require_key(key), horizon, paths
         )
@@ -102,7 +103,7 @@ class DefaultTime(eqx.Module):
         return nan_unless(is_in_domain(self) & is_fine, hazards), exposure.score
 
 
-@jax.jit
+@program
 def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array) -> Array:
     loadings = nan_unless(is_in_domain(model), model.loadings.ravel())
 
@@ -110,13 +111,12 @@ def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array)
         seed = seed_from(path_key(key, index))
         exposure = Exposure.of(model.driver, child_seed(seed, 0), horizon)
         thresholds = exponential(seed, 0, jnp.arange(len(loadings)))
-        times = time_to_reach(lambda t: loadings * exposure.upto(t), thresholds, horizon)
-        return times.reshape(model.loadings.shape)
+        return exposure.time_to_reach(thresholds, loadings, horizon).reshape(model.loadings.shape)
 
     return lax.map(draw, paths, batch_size=min(len(paths), _PATHS_AT_ONCE))
 
 
-@jax.jit
+@program
 def _survival(model: DefaultTime, t: Array, sampling: Sampling) -> tuple[Array, Array]:
     def given(seed: Seed) -> tuple[Array, Array]:
         hazards, score = model._hazards(seed, t)
@@ -133,7 +133,7 @@ def _survival(model: DefaultTime, t: Array, sampling: Sampling) -> tuple[Array, 
     return values, jnp.zeros_like(values)
 
 
-@jax.jit
+@program
 def _count_pmf(model: DefaultTime, t: Array, sampling: Sampling) -> tuple[Array, Array]:
     def add_borrower(pmf: Array, hazard: Array) -> tuple[Array, None]:
         one_more = jnp.pad(pmf[:, :-1], ((0, 0), (1, 0)))

@@ -17,6 +17,7 @@ from ..._numerics import limits
 from ..._numerics.arrays import concrete, float_dtype, is_traced, nan_unless, replaced
 from ..._numerics.extended import Extended
 from ..._numerics.limits import whole_number
+from ..._numerics.panels import nonzero
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised, with_grids
@@ -24,6 +25,7 @@ from ..._parts.fields.states import AbstractState, Path
 from ..._parts.parameters import Domain, as_parameter, as_scalar
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.constant import Constant
+from ..._parts.rates.piecewise import PiecewiseConstant
 from ..._parts.rates.spatial import in_time
 
 _DRAWS, _DRAWS_AT_ONCE = 4096, 64
@@ -87,6 +89,22 @@ class Exposure(NamedTuple):
         return nan_unless(
             self.valid & (t >= 0), self.rate._integral(Extended.of(0.0), Extended.of(t))
         )
+
+    def time_to_reach(self, wanted: Array, loadings: Array, horizon: Array) -> Array:
+        """When each loading times the integral reaches its wanted value, or else infinity."""
+        if not isinstance(self.rate, PiecewiseConstant):
+            return time_to_reach(lambda t: loadings * self.upto(t), wanted, horizon)
+        values, edges = (
+            self.rate.values,
+            jnp.hstack([0, self.rate.breaks.clip(0, horizon), horizon]),
+        )
+        totals = jnp.cumsum(jnp.pad(values * jnp.diff(edges), (1, 0)))
+        most = nan_unless(self.valid, loadings * totals[-1])
+        reached = wanted < most
+        mass = jnp.where(reached, wanted / jnp.where(reached, loadings, 1), 0)
+        piece = jnp.sum(totals[None, 1:-1] < mass[:, None], axis=1)
+        times = jnp.minimum(edges[piece] + (mass - totals[piece]) / nonzero(values[piece]), horizon)
+        return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 
 
 def time_to_reach(total: Callable[[Array], Array], wanted: Array, horizon: Array) -> Array:

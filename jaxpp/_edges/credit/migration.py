@@ -40,6 +40,7 @@ from ..._parts.generators import (
     transitions_of,
 )
 from ..._parts.parameters import Domain, as_scalar, is_in_domain
+from ..._runtime.programs import program
 from .drivers import (
     Exposure,
     Sampling,
@@ -226,7 +227,7 @@ def _absorbing(generator: Matrix) -> Matrix:
     return balanced(generator).at[-1].set(0)
 
 
-@jax.jit
+@program
 def _transitions(model: RatingMigration, times: Array, sampling: Sampling) -> tuple[Array, Array]:
     def given(t: Array, seed: Seed) -> tuple[Matrix, Any]:
         if model._function is None:
@@ -250,7 +251,7 @@ def _transitions(model: RatingMigration, times: Array, sampling: Sampling) -> tu
     return jax.tree.map(lambda x: x.reshape(times.shape + x.shape[1:]), lax.map(at, times.ravel()))
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _sample(
     model: RatingMigration, key: PRNGKeyArray, initial: Array, horizon: Array, capacity: int
 ) -> RatingPath:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -24,6 +23,7 @@ from ..._numerics.limits import check_limit
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import categorical, child_seed, require_key, seed_from, uniform
 from ..._parts.parameters import Domain, as_exact, as_parameter, is_in_domain
+from ..._runtime.programs import program
 from .bonds import Lattice, run_clocks
 
 
@@ -223,7 +223,7 @@ def _is_valid(occupied: Array, times: Extended, tagged: Array | None) -> Bool[Ar
     return jnp.all((steps >= 0) & (steps < jnp.inf)) & found
 
 
-@jax.jit
+@program
 def _sample(
     model: Exclusion, key: PRNGKeyArray, occupied: Array, times: Extended, tagged: Any
 ) -> Trajectory:
@@ -235,7 +235,7 @@ def _sample(
     return _unloaded(path, tagged, ok, times)
 
 
-@partial(jax.jit, static_argnums=0)
+@program("periodic")
 def _run(
     periodic: tuple[bool, ...], events: Events, occupied: Array, times: Extended, tagged: Any
 ) -> Trajectory:

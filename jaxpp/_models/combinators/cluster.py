@@ -1,6 +1,5 @@
 """Replace each event of one process with an independent copy of another."""
 
-from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -27,6 +26,7 @@ from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
+from ..._runtime.programs import program
 from ..base import AbstractProcess, finished, prepared
 from ..checks import check_types
 from ..generating.patches import Patch, Patches
@@ -226,7 +226,7 @@ def add_satellites(
     )
 
 
-@partial(jax.jit, static_argnames=("capacity", "keep_centres"))
+@program("capacity", "keep_centres")
 def _add(
     key: PRNGKeyArray, centres: Events, model: Any, span: Any, capacity: int, keep_centres: bool
 ) -> Events:

@@ -28,6 +28,7 @@ from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain
+from ..._runtime.programs import program
 from ..base import AbstractProcess
 from ..checks import require_events
 from ..generating.patches import Patch
@@ -151,7 +152,7 @@ def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window)
     return _map_points(points, fn, window)
 
 
-@jax.jit
+@program
 def _map_points(points: Points, fn: UserFunction, window: Any) -> Points:
     source = points.window
     moved = _moved_points(
@@ -182,7 +183,7 @@ def _checked(moved: Any, resolved: Bool[Array, ""]) -> Any:
     return replace(moved, status=first_of(moved.status, failure))._with_clean_padding()
 
 
-@jax.jit
+@program
 def _moved_points(points: Points, fn: UserFunction, window: Any) -> Points:
     images = _images(fn, points.coords, window.dimension)
     invalid = first_failure((jnp.any(points.mask[:, None] & jnp.isnan(images)), Status.INVALID_MAP))
@@ -207,7 +208,7 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
     return moved
 
 
-@jax.jit
+@program
 def _map_times(events: Events, fn: UserFunction) -> Events:
     source = events.window
     ends = _interpolated(fn, source._start.map(jnp.append, source._end), source)
@@ -265,7 +266,7 @@ def _is_increasing(fn: UserFunction, window: Interval) -> Bool[Array, ""]:
     )
 
 
-@jax.jit
+@program
 def _preimage(fn: UserFunction, window: Interval) -> tuple[Interval, Bool[Array, ""]]:
     """Bracket each end between powers of two. Searching from the right suits t² and log t too."""
     targets = jnp.stack([window.start, window.end])

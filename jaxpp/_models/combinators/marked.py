@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, final
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -17,6 +16,7 @@ from ..._numerics.variates import Seed, child_seed, exponential, require_key, se
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import invert, log_density_as_drawn, typical_value
 from ..._parts.parameters import is_in_domain
+from ..._runtime.programs import program
 from ..base import AbstractProcess
 from ..generating.marks import MarkRule
 from ..generating.patches import Patches
@@ -75,7 +75,7 @@ def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
     return _mark(require_key(key), events, to_working_precision(require_law(law, "law")))
 
 
-@jax.jit
+@program
 def _mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
     invalid = first_failure((~is_in_domain(law), Status.INVALID_PARAMETERS))
     events = replace(events, status=first_of(events.status, invalid))

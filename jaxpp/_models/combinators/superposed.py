@@ -1,7 +1,7 @@
 """Independent processes seen as one."""
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, final
 
 import jax
@@ -19,6 +19,7 @@ from ..._numerics.arrays import is_traced
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
+from ..._runtime.programs import program
 from ..base import AbstractProcess
 from ..generating.weighting import Grid
 from .base import PART, AbstractCombinator, operand, require_part
@@ -95,13 +96,13 @@ def superpose(*sequences: Any, capacity: int | None = None) -> Any:
     return _superpose(parts, capacity)
 
 
-@jax.jit
+@program
 def _are_same(windows: list[Window]) -> Array:
     same = jax.tree.map(lambda *x: jnp.all(jnp.stack(x) == x[0][None]), *windows)
     return jnp.all(jnp.stack(jax.tree.leaves(same)))
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _superpose(parts: list[Any], capacity: int) -> Any:
     events = merged(parts, capacity)
     differing = first_failure((~_are_same([x.window for x in parts]), Status.INVALID_WINDOW))

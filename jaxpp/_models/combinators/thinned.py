@@ -24,6 +24,7 @@ from ..._numerics.variates import Seed, child_seed, require_key, seed_from, unif
 from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain, as_parameter, is_in_domain, leaves_of
+from ..._runtime.programs import program
 from ..base import AbstractProcess
 from ..generating.averaging import over_field
 from ..generating.patches import Patch, Patches, multiply
@@ -142,7 +143,7 @@ def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
     return parts
 
 
-@jax.jit
+@program
 def _thin(key: PRNGKeyArray, events: Any, source: Any) -> tuple[Any, Any]:
     local, kept = _choose(seed_from(key), *localised(events.window, (events, source)))
     # A function of marks may not take the plain numbers with which it would be probed.

@@ -6,7 +6,6 @@ time, take the sum at the type's last event and let it decay.
 
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,6 +17,7 @@ from ..._numerics.recurrence import (
     running_max,
     running_sum,
 )
+from ..._runtime.modules import PrivateModule
 from .timeline import Timeline
 
 Sums = Float[Array, "slots #types terms"]
@@ -30,7 +30,7 @@ class Lookup(NamedTuple):
     lag: Float[Array, "*queries types"]
 
 
-class Sources(eqx.Module):
+class Sources(PrivateModule):
     """The events ordered by type and then by time, with the padding last."""
 
     timeline: Timeline

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.special import log
-from ..._numerics.threads import on_cpu
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
+from ..._runtime.threads import on_cpu
 from .timeline import VECTOR_LANES, Block, Timeline
 
 _DECAYS = 16
@@ -95,7 +95,7 @@ def _time_scales(data: Datasets, terms: int, exhaustive: bool) -> list[Scales]:
 
 def _survey(data: Datasets) -> Survey:
     count, length = data.counts_by_type(1), data.length()[:, None]
-    longest, shortest = data.each(_longest_and_shortest_lag)
+    longest, shortest = data.each_on_host(_longest_and_shortest_lag)
     longest = longest.max(1)
     log_decay = np.linspace(
         -np.log(2 * longest), -np.log(np.minimum(shortest.min(1), longest / 100)), _DECAYS, axis=1
@@ -148,10 +148,11 @@ def _peaks(survey: Survey) -> list[Scales]:
     return found
 
 
-def _longest_and_shortest_lag(_: None, events: Events) -> tuple[Array, Array]:
-    gaps = events.gaps[1:]
-    earliest = (events.history or events).window._start
-    return events.window._end - earliest, jnp.min(jnp.where(gaps > 0, gaps, jnp.inf))
+def _longest_and_shortest_lag(batch: Any) -> tuple[np.ndarray, np.ndarray]:
+    gaps = np.diff(batch.times[:, : batch.count.max()])
+    wanted = (gaps > 0) & (np.arange(1, gaps.shape[1] + 1) < batch.count[:, None])
+    earliest = (batch if batch.history is None else batch.history).window.start
+    return batch.window.end - earliest, gaps.min(1, where=wanted, initial=np.inf)
 
 
 def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tuple[Array, Array]:

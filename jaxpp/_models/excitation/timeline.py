@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -14,6 +13,7 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import running_max
+from ..._runtime.modules import PrivateModule
 
 State = TypeVar("State")
 
@@ -51,7 +51,7 @@ class Owed(NamedTuple):
         return jnp.max(self.age) + window.measure
 
 
-class Timeline(eqx.Module):
+class Timeline(PrivateModule):
     """The first `count` slots excite. Those from `first_scored` on are in the window."""
 
     times: Extended

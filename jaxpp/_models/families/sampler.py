@@ -1,10 +1,8 @@
 """One cluster sampler, for any immigrants, any kernel and any number of types."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -28,6 +26,7 @@ from ..._parts.kernels.terms import Terms, scaled
 from ..._parts.marking import Marking
 from ..._parts.parameters import is_in_domain
 from ..._parts.rates.time_change import homogeneous_walk
+from ..._runtime.programs import program
 from ..checks import check_types, has_known_types, require_sequence
 from ..excitation.timeline import Owed
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
@@ -51,7 +50,7 @@ def grow_families(
     return _grow_families(require_key(key), immigrants, kernel, as_capacity(capacity))
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _grow_families(
     key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, capacity: int
 ) -> Families:

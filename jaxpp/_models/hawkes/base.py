@@ -24,8 +24,9 @@ from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.marking import Marking
 from ..._parts.parameters import Guess, is_in_domain, leaves_of, unchecked, with_values
+from ..._runtime.programs import program
 from ..branching import AbstractBranchingProcess, stationary_slots
-from ..excitation.algorithms import Excitation
+from ..excitation.algorithms import Excitation, is_quadratic
 from ..excitation.timeline import Owed, Timeline
 from ..families.ancestors import Past
 from ..families.forest import Forest
@@ -33,9 +34,11 @@ from ..families.sampler import cluster, orphan_means, with_events, with_orphans
 from ..families.score import family_score
 from ..generating.family import FamilyPgfl
 from ..generating.weighting import Grid, Weighting
+from ..objective import AbstractObjective, AutomaticObjective
 from ..poisson import Poisson, Rates, mean_counts
 from . import stationary
 from .general import general_log_likelihood, own_baseline
+from .objective.objective import HawkesObjective, Roles
 
 # Beyond the tags that the cluster sampler uses.
 _IMMIGRANTS = 16
@@ -67,6 +70,10 @@ class AbstractHawkes(AbstractBranchingProcess):
     @abc.abstractmethod
     def _law_argument(self) -> str:
         """How to give the marks a law, for an error."""
+
+    @property
+    @abc.abstractmethod
+    def _roles(self) -> Roles: ...
 
     def _drawn_marking(self) -> Marking | None:
         """The marking, for a use that needs the marks' law."""
@@ -178,7 +185,13 @@ class AbstractHawkes(AbstractBranchingProcess):
 
     def _general_log_likelihood(self, events: Events) -> Float[Array, ""]:
         value = general_log_likelihood(self._immigrants, self.kernel, self._timeline(events)[0])
-        return value if self._marking is None else value + self._marking.log_density_of(events)
+        if self._marking is None:
+            return value
+        return value + self._marking.log_density_of(events.marks, events.mask)
+
+    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        by_hand = HawkesObjective.of(self, free, self._roles)
+        return by_hand or AutomaticObjective(free, costly=is_quadratic(self.kernel))
 
     def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Any]:
         if self._marking is None and not self.kernel._may_be_singular:
@@ -197,7 +210,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         value -= jnp.sum(self._immigrants._means(events.window))
         if self._marking is None:
             return value
-        return value + self._marking.log_density_of(events, as_drawn=True)
+        return value + self._marking.log_density_of(events.marks, events.mask, as_drawn=True)
 
     def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         return self._immigrants._intensity(t) + self._excitation(events).at(t)
@@ -236,7 +249,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         return self._mean_impacts_in(data, values) if lacks_law else None
 
 
-@jax.jit
+@program
 def _mean_orphans(kernel: AbstractKernel, owed: Owed, window: Interval) -> Float[Array, " types"]:
     terms = kernel._terms(owed.longest_lag(window))
     means, _, _ = orphan_means(terms, owed, window.measure)

@@ -20,6 +20,7 @@ from ..branching import check_start
 from ..excitation.survey import kernel_starts
 from ..poisson import Rates, as_rates
 from .base import AbstractHawkes
+from .objective.objective import Roles
 
 _STARTING_ALPHAS = (1.0, 2.0)
 
@@ -94,6 +95,10 @@ class ETAS(AbstractHawkes):
     @property
     def _links(self) -> str:
         return "K"
+
+    @property
+    def _roles(self) -> Roles:
+        return Roles("mu", "K", ("c", "p"), "alpha", "magnitudes")
 
     def _is_batch(self) -> bool:
         return np.ndim(self.K) > 0

@@ -15,28 +15,26 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
-from ..._numerics.threads import on_cpu
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.kernels.exponential import AbstractExponentials
-from ..._parts.kernels.histogram import Histogram
 from ..._parts.kernels.power import AbstractPowerKernel
 from ..._parts.kernels.terms import Exponentials, scaled
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain
 from ..._parts.rates.base import AbstractRate
+from ..._runtime.threads import on_cpu
 from ..base import Start
 from ..branching import check_start, require_subcritical
-from ..excitation.algorithms import is_quadratic
 from ..excitation.survey import kernel_starts
 from ..excitation.timeline import Timeline
-from ..objective import AbstractObjective, AutomaticObjective
+from ..objective import AbstractObjective
 from ..poisson import Rates, as_rates
 from . import sampler, single, stationary
 from .base import AbstractHawkes
-from .network import NetworkObjective
+from .objective.objective import Roles
 
 # A power law spans every time scale at once, so only a short sequence has many maxima.
 _SHORT = 1024
@@ -173,19 +171,16 @@ class Hawkes(AbstractHawkes):
         return self._general_log_likelihood(events)
 
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        kernel = self.kernel
-        if self._single and on_cpu():
-            return single.SingleObjective()
-        if self._is_plain and isinstance(kernel, AbstractExponentials):
-            shares_decay = kernel._terms().shares_decay
-            return NetworkObjective(kernel._type_count, shares_decay, "kernel.decay" in free)
-        if self._is_plain and isinstance(kernel, Histogram):
-            return NetworkObjective(kernel._type_count, True, False)
-        return AutomaticObjective(free, costly=is_quadratic(kernel))
+        return single.SingleObjective() if self._single and on_cpu() else super()._objective(free)
+
+    @property
+    def _roles(self) -> Roles:
+        shape = tuple(f"kernel.{x}" for x in ("decay", "scale", "exponent", "c", "p"))
+        return Roles("baseline", self._links or "", shape, "impact", "marks")
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         surveyed_exactly = self._single is not None and len(free) == 3
-        spans_scales = isinstance(self.kernel, AbstractPowerKernel) and data.slots > _SHORT
+        spans_scales = isinstance(self.kernel, AbstractPowerKernel) and data.longest > _SHORT
         exhaustive = thorough and not surveyed_exactly and not spans_scales
         impact, starts = self._mean_impacts_in(data, {}), []
         for kernel, scales in kernel_starts(self.kernel, data, free, exhaustive):

@@ -4,7 +4,7 @@ With sₘ = Σ lagᵐ exp(−decay · lag) over earlier events, λ = baseline + 
 ∂sₘ/∂decay = −sₘ₊₁. So three running sums give the value, the gradient and the Hessian.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -141,7 +141,9 @@ log_likelihood = with_cpu_shortcut(
 
 
 class SingleObjective(AbstractObjective):
-    divisible: ClassVar[bool] = True
+    @property
+    def divisible(self) -> bool:
+        return True
 
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout(

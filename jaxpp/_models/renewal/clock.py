@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -28,6 +27,8 @@ from ..._parts.laws.evaluation import (
     typical_value,
 )
 from ..._parts.laws.excess import Excess
+from ..._runtime.modules import PrivateModule
+from ..._runtime.programs import program
 from ..excitation.timeline import Timeline
 from ..generating.mesh import Mesh
 from ..generating.renewals import FirstGap, renewal_pgfl
@@ -39,7 +40,7 @@ STARTS = get_args(StartName)
 _GAPS, _FIRST = range(2)
 
 
-class Clock(eqx.Module):
+class Clock(PrivateModule):
     gaps: AbstractLaw
     start: str = eqx.field(static=True)
 
@@ -168,7 +169,7 @@ def origin_of(events: Events) -> Extended:
     return (events.history or events).window._start
 
 
-@jax.jit
+@program
 def _capped_moments(gaps: AbstractLaw, length: float) -> list[Array]:
     """Of min(gap / length, 1), which has them however heavy the tail."""
     return [

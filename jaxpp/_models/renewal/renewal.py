@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -34,6 +33,7 @@ from ..._parts.laws.evaluation import (
     typical_value,
 )
 from ..._parts.parameters import is_in_domain, prefixed
+from ..._runtime.programs import program
 from ..base import AbstractForecastingProcess, Start
 from ..branching import check_start
 from ..excitation.timeline import Timeline
@@ -203,7 +203,7 @@ def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array,
     return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
 
 
-@partial(jax.jit, static_argnames="resolution")
+@program("resolution")
 def _solve(model: Renewal, t: Array, resolution: int) -> Array:
     gaps, valid = model.gaps, is_in_domain(model) & model._clock.is_possible()
     if model._clock.is_delayed:

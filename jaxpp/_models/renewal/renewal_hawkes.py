@@ -27,6 +27,7 @@ from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import log_density, log_density_as_drawn, mean_of
 from ..._parts.parameters import prefixed
+from ..._runtime.programs import program
 from ..base import Start, is_usable, scorable
 from ..branching import AbstractBranchingProcess, check_start, stationary_slots
 from ..excitation.survey import kernel_starts
@@ -286,7 +287,7 @@ def _with_founder(values: Array, timeline: Timeline) -> Array:
     return jnp.append(jnp.ones(timeline.size - len(values), values.dtype), values)
 
 
-@jax.jit
+@program
 def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
     valid = is_usable(model, events) & model._clock.is_possible() & (events.count <= len(flags))
     events = scorable(events)

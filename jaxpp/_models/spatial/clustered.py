@@ -21,7 +21,7 @@ from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.arrays import eagerly, float_dtype, is_traced
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
@@ -30,6 +30,7 @@ from ..._parts import displacements, sizes
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
 from ..._parts.rates.spatial import AbstractSpatialRate, in_space
+from ..._runtime.programs import program
 from ..base import AbstractGeneratingProcess, finished, prepared
 from ..generating.patches import Patches
 from ..generating.weighting import Grid
@@ -167,7 +168,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return {"parent_rate": rate / _STARTING_SIZE} | sizes | dict.fromkeys(lengths, distance)
 
 
-@partial(jax.jit, static_argnums=1)
+@program("dimension")
 def _typical_step(displacement: Any, dimension: int) -> Float[Array, ""]:
     steps = displacement._draw(jnp.zeros(2, jnp.uint32), jnp.arange(32), dimension)
     return jnp.median(jnp.max(jnp.abs(steps), axis=1))
@@ -178,7 +179,7 @@ def _warn_if_steps_are_unresolved(displacement: Any, window: Window) -> None:
     if float_dtype() == np.float64 or is_traced((displacement, window)):
         return
     if (steps := getattr(displacement, "scale", getattr(displacement, "radius", None))) is None:
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             steps = _typical_step(displacement, getattr(window, "dimension", 1))
     if is_traced(steps) or np.ndim(steps) or float(steps) == 0:
         return
@@ -224,7 +225,7 @@ def _score_at(flat: Array, held: Scattering) -> Array:
     return held.score(eqx.combine(ravel_pytree(estimated)[1](flat), rest))
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _sample_with_parents(
     model: AbstractNeymanScott, key: Any, window: Window, capacity: int
 ) -> Any:
@@ -237,7 +238,7 @@ def _sample_with_parents(
     return points, replace(parents, status=points.status)._with_clean_padding()
 
 
-@jax.jit
+@program
 def _rough_moments(model: AbstractNeymanScott, window: Window) -> tuple[Array, Array]:
     model, window = localised(window, (model, window))
     recipe, _, region = model._scattering(jnp.zeros(2, jnp.uint32), window)

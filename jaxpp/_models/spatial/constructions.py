@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -40,6 +39,7 @@ from ..._numerics.variates import (
     uniforms,
 )
 from ..._parts.parameters import Domain, as_scalar
+from ..._runtime.programs import program
 from ..base import finished
 from ..poisson import Poisson
 
@@ -121,7 +121,7 @@ def from_measure(
     return Sample(values, *_count(key, mass, capacity))
 
 
-@jax.jit
+@program
 def _count(key: PRNGKeyArray, mass: Array, capacity: Any) -> tuple[Array, Array]:
     count = poisson(seed_from(key), jnp.zeros((), jnp.int32), mass)
     invalid = ~Domain.NON_NEGATIVE.contains(mass)
@@ -184,7 +184,7 @@ class _Graph(NamedTuple):
         return finished(model, as_events(points, window) if is_time else restored(points, window))
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -> Any:
     seed, graph = seed_from(key), _Graph.of(model, window)
     places, measure = child_seed(seed, 0), graph.region.measure
@@ -206,7 +206,7 @@ def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -
     return graph.finish(state, graph.ceiling * measure, model, window)
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, capacity: int) -> Any:
     seed, graph = seed_from(key), _Graph.of(model, window)
     origin = window._start[None] if isinstance(window, Interval) else window._origin
@@ -252,7 +252,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
     return replace(drawn, status=first_of(invalid, drawn.status))
 
 
-@partial(jax.jit, static_argnames="k")
+@program("k")
 def _nearest(key: PRNGKeyArray, rate: Array, center: Extended, k: int) -> Points:
     seed, slots, dimension = seed_from(key), jnp.arange(k), center.shape[0]
     volumes = extended_running_sum(exponential(child_seed(seed, 0), 0, slots)).high / rate

@@ -1,7 +1,6 @@
 """A Poisson process whose rate is a random field."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, final
 
 import jax
@@ -22,6 +21,7 @@ from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.fields.gaussian import LogGaussian
 from ..._parts.parameters import unchecked
+from ..._runtime.programs import program
 from ..base import AbstractGeneratingProcess, prepared
 from ..generating.averaging import over_field
 from ..generating.weighting import Grid
@@ -130,13 +130,13 @@ def _poisson(rate: Any, window: Window) -> Poisson:
     return given
 
 
-@partial(jax.jit, static_argnames="capacity")
+@program("capacity")
 def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: int) -> Any:
     sample = model.sample(key, window, capacity=capacity)
     return sample, model._given(seed_from(key), window)[0].rate
 
 
-@jax.jit
+@program
 def _pilot_masses(model: Cox, window: Window) -> Array:
     seeds = jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2)
     return lax.map(lambda seed: model._given(seed, window)[0]._means(window)[0], seeds)

@@ -17,6 +17,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.segments import integrate_segments
 from ..._numerics.variates import Seed
+from ..._runtime.programs import program
 from ..base import AbstractIntensityProcess
 from ..excitation.timeline import Timeline
 from .thinning import draw_by_thinning
@@ -39,6 +40,11 @@ class _Trajectory(NamedTuple):
 
 class AbstractStatefulProcess(AbstractIntensityProcess):
     """`elapsed` is always the time since the state's last update."""
+
+    @property
+    def _least_capacity(self) -> int:
+        # Padding costs as much as events do.
+        return 0
 
     @abc.abstractmethod
     def _initial_state(self, start: Scalar) -> PyTree: ...
@@ -151,7 +157,7 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         return 2 * max(mean, 0), 8 * max(mean, 0)
 
 
-@jax.jit
+@program
 def _count_at_first_rate(model: AbstractStatefulProcess, window: Interval) -> Scalar:
     """From the first wait over which the intensity has time to give about one event."""
     waits = window.measure * 2.0 ** jnp.arange(-24.0, 1.0)

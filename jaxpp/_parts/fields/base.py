@@ -16,11 +16,13 @@ from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import concrete, float_dtype, nan_unless, parts_of, replaced
+from ..._numerics.arrays import concrete, eagerly, float_dtype, nan_unless, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, key_from, require_key, seed_from
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..functions import AbstractUserModule, arrays_and_rest
 from ..parameters import Domain, is_in_domain, leaves_of, with_values
 from ..rates.base import AbstractRate
@@ -30,7 +32,7 @@ from ..rates.spatial import AbstractSpatialRate
 Tree = TypeVar("Tree")
 
 
-class AbstractField(eqx.Module):
+class AbstractField(Module):
     """A random rate."""
 
     @shardable
@@ -104,7 +106,7 @@ def with_grids(model: Tree, window: Window, regions: Sequence[Interval] = ()) ->
     def refined(region: Interval, node: Any, given: Any) -> Any:
         return node._refined_for(cast(Interval, window), region, given) if _is_field(node) else node
 
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         fitted = cast(Any, given)._with_grids(window)
         for region in concrete(regions) or ():
             fitted = jax.tree.map(partial(refined, region), fitted, given, is_leaf=_is_field)
@@ -198,7 +200,7 @@ def _value_somewhere(sampler: _Sampler, place: Array, number: Array) -> Array:
     return rate._at_points(place[None]) if place.ndim else rate._at(Extended.of(place[None]))
 
 
-@jax.jit
+@program
 def _sample(field: AbstractField, key: PRNGKeyArray, window: Window) -> Any:
     rate, status = realised(field, seed_from(key), window)
     return spoiled_unless((status == 0) & is_in_domain(field) & window._is_valid(), rate)

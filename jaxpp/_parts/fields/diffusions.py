@@ -29,6 +29,7 @@ from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed, child_seed, normals
+from ..._runtime.programs import program
 from ..functions import UserFunction
 from ..generators import Matrix, exponential_of
 from ..parameters import Domain, as_parameter, as_scalar
@@ -328,12 +329,12 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         return Course(self._offsets(window), states.reshape(-1, *parameters[0].shape))
 
 
-@jax.jit
+@program
 def _grid_errors(field: AbstractDiffusion, window: Interval, steps: Array) -> Array:
     return field._grid_error(window.measure, steps)
 
 
-@jax.jit
+@program
 def _region_errors(
     field: AbstractDiffusion, window: Interval, region: Interval, steps: Array
 ) -> Array:

@@ -24,6 +24,7 @@ from ..._numerics.limits import check_limit, whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, normals
+from ..._runtime.programs import program
 from ..parameters import Domain, as_scalar, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant
 from ..rates.raster import Raster
@@ -218,12 +219,12 @@ def _widths(window: Window) -> Float[Array, " dimension"]:
     return window.measure[None] if isinstance(window, Interval) else window._widths
 
 
-@jax.jit
+@program
 def _memory(field: AbstractGaussianField) -> Array:
     return field._memory
 
 
-@jax.jit
+@program
 def _is_too_coarse(field: AbstractGaussianField, window: Window) -> Array:
     return field._is_too_coarse(window)
 

@@ -23,6 +23,7 @@ from ..._numerics.limits import whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
+from ..._runtime.programs import program
 from ..functions import UserFunction
 from ..generators import Matrix, as_generator, balanced, is_generator, moves_of, transitions_of
 from ..parameters import Domain, as_parameter, is_in_domain, unchecked
@@ -206,7 +207,7 @@ class Path(AbstractState):
         return Course(offsets, jnp.concatenate([self.states, self.states[-1:]]))
 
 
-@jax.jit
+@program
 def _states(field: AbstractState, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
     offsets, states, _ = field._course(seed_from(key), window)
     valid = is_in_domain(field) & window._is_valid()

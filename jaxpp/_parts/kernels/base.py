@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -13,10 +12,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import eagerly, float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..laws.base import AbstractLaw
 from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
 from .terms import Delays, Terms
@@ -26,7 +27,7 @@ Lags = Float[Array, "*lags"]
 Types = Int[Array, "*#lags"]
 
 
-class AbstractKernel(eqx.Module):
+class AbstractKernel(Module):
     """The rate h(t) ≥ 0 at which an event has children, t after it.
 
     To add one, subclass this, declare each parameter with `parameter`, and define `_integral(t)`,
@@ -178,7 +179,7 @@ class AbstractKernel(eqx.Module):
                 f"`{name}._integral` must return a number or a square matrix for one lag; got "
                 f"shape {self._pair_shape}."
             )
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             findings = _findings(to_working_precision(self))
         for failed, rule in zip(findings, _RULES, strict=True):
             if failed:
@@ -202,7 +203,7 @@ def _each(function: Callable[[Array], Array], lag: Lags, target: Types, source: 
     return jax.vmap(one)(*map(jnp.ravel, arguments)).reshape(arguments[0].shape)
 
 
-@partial(jax.jit, static_argnums=2)
+@program("integrated")
 def _for_every_pair(kernel: AbstractKernel, t: Lags, integrated: bool) -> Array:
     lag, (target, source) = t.reshape(-1, 1, 1), jnp.indices((1, *(kernel._type_count,) * 2))[1:]
     values = (
@@ -227,7 +228,7 @@ def _ladder() -> Float[Array, " rungs"]:
     return jnp.asarray(2.0 ** np.arange(-reach, reach + 1), float_dtype())
 
 
-@jax.jit
+@program
 def _reach(kernel: AbstractKernel) -> tuple[Array, Array]:
     """A lag by which the integral has settled, and whether there is one."""
     ladder = _ladder()
@@ -244,7 +245,7 @@ _RULES = (
 )
 
 
-@jax.jit
+@program
 def _findings(kernel: AbstractKernel) -> Array:
     lags = jnp.asarray(1.1 ** np.arange(-240, 241) * np.pi, float_dtype())
     totals, slopes = jax.jvp(kernel.integral, (lags,), (lags,))

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.arrays import spectral_radius
+from ..._runtime.programs import program
 from ..laws.base import AbstractLaw
 from ..laws.evaluation import invert, log_survival
 
@@ -97,7 +98,7 @@ def _same_law(law: AbstractLaw, layer: Array) -> AbstractLaw:
     return law
 
 
-@jax.jit
+@program
 def _born_within(terms: Delays, lag: Array) -> Float[Array, "types types"]:
     shares = terms.for_each_layer(lambda law: -jnp.expm1(log_survival(law, lag)))
     return jnp.sum(terms.branching * shares[None, None], axis=-1)

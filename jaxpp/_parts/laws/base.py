@@ -3,10 +3,8 @@
 import abc
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +18,8 @@ from ..._numerics.limits import check_limit
 from ..._numerics.roots import increasing_root
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
 from .evaluation import (
     Values,
@@ -32,7 +32,7 @@ from .evaluation import (
 )
 
 
-class AbstractLaw(eqx.Module):
+class AbstractLaw(Module):
     """The law of a positive number with a density: a gap, a delay or a mark.
 
     To add one, subclass this, declare each parameter with `parameter`, and define
@@ -211,7 +211,7 @@ def _variance(law: AbstractLaw, _: Array) -> Array:
     return law._variance()
 
 
-@jax.jit
+@program
 def _hazards(key: PRNGKeyArray, positions: Array) -> Array:
     return exponential(seed_from(key), 0, positions)
 
@@ -220,6 +220,6 @@ def _evaluate(function: Callable[[Any, Array], Array], law: AbstractLaw, x: Arra
     return _compiled(function, to_working_precision(law), jnp.asarray(x, float_dtype()))
 
 
-@partial(jax.jit, static_argnums=0)
+@program("function")
 def _compiled(function: Callable[[Any, Array], Array], law: AbstractLaw, x: Array) -> Array:
     return nan_unless(is_in_domain(law), function(law, x))

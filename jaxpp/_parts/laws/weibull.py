@@ -1,11 +1,11 @@
 """The Weibull law."""
 
+import math
 from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
@@ -51,9 +51,11 @@ class Weibull(AbstractLaw):
         return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
 
     def _variance(self) -> Float[Array, ""]:
+        from scipy.special import zeta
+
         # log Γ(1 + 2x) − 2 log Γ(1 + x), by its power series where the two nearly cancel.
         x, n = 1 / self.shape, np.arange(2, 18)
-        coefficients = ((-1.0) ** n * scipy.special.zeta(n) * (2.0**n - 2) / n).astype(x.dtype)
+        coefficients = ((-1.0) ** n * zeta(n) * (2.0**n - 2) / n).astype(x.dtype)
         series = x**2 * jnp.polyval(coefficients[::-1], jnp.minimum(x, 0.1))
         excess = jnp.where(x < 0.05, series, gammaln(1 + 2 * x) - 2 * gammaln(1 + x))
         return mean_of(self) ** 2 * jnp.expm1(excess)
@@ -77,4 +79,5 @@ class Weibull(AbstractLaw):
     def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
         # Justus's approximation.
         shape = variation**-1.086
-        return {"shape": shape, "scale": mean / scipy.special.gamma(1 + 1 / shape)}
+        factor = np.exp(np.vectorize(math.lgamma, [float])(1 + 1 / shape))
+        return {"shape": shape, "scale": mean / factor}

@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -14,6 +13,8 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.panels import weights_for
 from ..._numerics.variates import Seed
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..parameters import Guess, is_in_domain
 
 
@@ -25,7 +26,7 @@ class Arrivals(eqx.Module):
     status: Int[Array, ""]
 
 
-class AbstractRate(eqx.Module):
+class AbstractRate(Module):
     """A deterministic rate in time. Calling it with times gives its values."""
 
     def __call__(self, t: ArrayLike) -> Float[Array, "*times"]:
@@ -62,6 +63,6 @@ class AbstractRate(eqx.Module):
         return {}
 
 
-@jax.jit
+@program
 def _at_times(rate: AbstractRate, t: Extended) -> Array:
     return or_nan(is_in_domain(rate) & ~jnp.isnan(t.high), rate._at(t))

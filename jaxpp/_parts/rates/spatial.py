@@ -4,8 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, final
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +22,8 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.streams import Buffer, fold_blocks
 from ..._numerics.variates import Seed, child_seed, uniform
+from ..._runtime.modules import Module
+from ..._runtime.programs import program
 from ..parameters import Guess, is_in_domain
 from .base import AbstractRate
 
@@ -36,7 +36,7 @@ _ROUNDING_SLACK = 64
 Proposal = Callable[[Int[Array, " block"]], tuple[Coords, Float[Array, " block"]]]
 
 
-class AbstractSpatialRate(eqx.Module):
+class AbstractSpatialRate(Module):
     @final
     def at_coords(self, coords: ArrayLike) -> Float[Array, "..."]:
         """The rate in space, at coordinates along a last axis. NaN where it is not defined."""
@@ -100,7 +100,7 @@ class AbstractSpatialRate(eqx.Module):
         return {}
 
 
-@jax.jit
+@program
 def _at_coords(rate: AbstractSpatialRate, x: Extended) -> Array:
     origin = lax.stop_gradient(rate._own_origin(x.shape[-1]))
     rows = x.map(lambda word: word.reshape(-1, x.shape[-1])) - origin[None]

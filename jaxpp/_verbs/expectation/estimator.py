@@ -23,9 +23,13 @@ from ..._models.base import finished
 from ..._numerics.arrays import float_dtype, nan_unless, standard_size, take
 from ..._numerics.devices import Devices
 from ..._numerics.jumps import is_moving
-from ..._numerics.threads import chunk_size
 from ..._numerics.variates import path_key, seed_from
+from ..._runtime.memory import chunk_size
+from ..._runtime.programs import program
 from ..paths import draw_each
+
+# For each slot of a path, and for each further type in its score.
+_DRAWN_BYTES, _SCORED_BYTES = 16, 32
 
 
 class Plan(NamedTuple):
@@ -34,14 +38,21 @@ class Plan(NamedTuple):
     devices: Devices
     # The numbers in the random fields of one path.
     grid: int
+    types: int
 
     @property
     def chunk(self) -> int:
         """How many paths a device draws at once."""
-        return min(
-            chunk_size(2 * self.capacity + self.grid // 8),
-            standard_size(self.paths / self.devices.count),
-        )
+        return self._fitting(_DRAWN_BYTES)
+
+    @property
+    def gradient_chunk(self) -> int:
+        """Reverse mode keeps what each type adds to the intensity at each event."""
+        return self._fitting(_DRAWN_BYTES + _SCORED_BYTES * (self.types - 1))
+
+    def _fitting(self, bytes_a_slot: int) -> int:
+        most = standard_size(self.paths / self.devices.count)
+        return min(chunk_size(bytes_a_slot * self.capacity + self.grid), most)
 
 
 class Task(NamedTuple):
@@ -87,7 +98,7 @@ def pooled(shares: Float[Any, " parts"], means: PyTree, variances: PyTree) -> tu
     return mean, jax.tree.map(average, spreads)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@program("chunk", "capacity", "devices")
 def moments_between(
     chunk: int, capacity: int, devices: Devices, task: Task, ends: Int[Any, "2"]
 ) -> Moments:
@@ -155,14 +166,14 @@ def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -
     return Moments(jax.tree.map(jnp.add, centre, shift), variance, status)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program("plan", "scored")
 def _surrogate(plan: Plan, scored: bool, task: Task, known: Moments) -> tuple[PyTree, PyTree]:
     """Functions whose derivatives of every order estimate those of the mean and the variance."""
     devices = plan.devices
-    steps = -(-plan.paths // (plan.chunk * devices.count))
+    steps = -(-plan.paths // (plan.gradient_chunk * devices.count))
 
     def own_sums(common: tuple[Task, Moments], device: Array) -> PyTree:
-        firsts = (device[0] * steps + jnp.arange(steps, dtype=jnp.uint32)) * plan.chunk
+        firsts = (device[0] * steps + jnp.arange(steps, dtype=jnp.uint32)) * plan.gradient_chunk
         return take(_surrogate_sums(plan, scored, *common, firsts), None)
 
     parts = devices.map(own_sums, (task, known), jnp.arange(devices.count, dtype=jnp.uint32))
@@ -180,7 +191,7 @@ def _surrogate_sums(plan: Plan, scored: bool, task: Task, known: Moments, firsts
     # Reverse mode draws each chunk again.
     @jax.checkpoint
     def add(sums: Any, first: Array) -> tuple[Any, None]:
-        indices = first + jnp.arange(plan.chunk, dtype=jnp.uint32)
+        indices = first + jnp.arange(plan.gradient_chunk, dtype=jnp.uint32)
         values, ratios = jax.vmap(one)(jnp.minimum(indices, np.uint32(n - 1)))
 
         def weighed(total: Array, x: Array, mean: Array) -> Array:

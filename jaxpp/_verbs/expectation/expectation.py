@@ -12,7 +12,7 @@ from ..._data.listing import as_capacity
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, prepared
-from ..._numerics.arrays import concrete, is_traced, is_tracing
+from ..._numerics.arrays import concrete, eagerly, is_traced, is_tracing
 from ..._numerics.closures import Closure
 from ..._numerics.devices import Devices, uncommitted, using
 from ..._numerics.sharding import shardable
@@ -68,6 +68,8 @@ def expectation(
     model, window = prepared(model, window)
     room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
 
+    sizes = (grid_size(model, window), model._type_count)
+
     def example(capacity: int) -> Any:
         return jax.eval_shape(partial(type(model).sample, capacity=capacity), model, key, window)
 
@@ -79,14 +81,14 @@ def expectation(
         warn_if_places_are_rounded(window, "`statistic` reads `times` or `coords`")
     if not is_tracing() and not is_traced(task_for(room)):
         with using(mesh) as devices:
-            plan = Plan(n, room, devices, grid_size(model, window))
+            plan = Plan(n, room, devices, *sizes)
             return estimate_in_rounds(plan, task_for, capacity is None, resume, progress)
     if resume is not None:
         raise TypeError("`resume` cannot be used under jit, vmap or grad. Use a new key there.")
     while True:
         task, plan = (
             task_for(room),
-            Plan(n, room, Devices.of(mesh, traced=True), grid_size(model, window)),
+            Plan(n, room, Devices.of(mesh, traced=True), *sizes),
         )
         mean, variance, status = shardable(moments)(plan, task)
         may_grow = capacity is None and not is_traced(status) and room < MAX_EVENTS
@@ -125,5 +127,5 @@ def _first_capacity(model: AbstractProcess, window: Window) -> int:
             "Under `jit` or `vmap`, `expectation` cannot see the model to size its paths. Give "
             "a `capacity`, such as that of `simulate(key, model, window, n)`."
         )
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return first_capacity(known[0], known[0]._rough_count(known[1]), MAX_EVENTS)

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._data.status import Status
-from ..._numerics.threads import Program, core_count, in_parallel
+from ..._runtime.options import Tuning
+from ..._runtime.threads import core_count, in_parallel
 from ..paths import GROWTH, MAX_EVENTS
 from ..progress import progress_bar
 from .estimate import Estimate, Interrupted, estimate_from
 from .estimator import Plan, Task, moments_between, pooled
 
 _MOST_CHUNKS = 32
-_moments_between = Program.of(moments_between, static_argnums=(0, 1, 2)).threads
+_moments_between = moments_between.tuned(Tuning.AMONG_THREADS)
 
 
 class _Tally(NamedTuple):

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import jax
@@ -13,15 +13,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._data.events import Events
 from ..._data.points import as_points
+from ..._data.stacking import resized
 from ..._data.tabulating import Library, entry_name, frame_from
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
-from ..._numerics.arrays import take
-from ..._numerics.devices import own_mesh
+from ..._numerics.arrays import standard_size, take
+from ..._numerics.devices import fetched, own_mesh
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.variates import require_key
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..simulate import simulate
 from ..summaries.second_order import ripley_k
@@ -30,7 +32,7 @@ from .result import FitWarning
 
 Model = TypeVar("Model")
 
-_DISTANCES = 513
+_DISTANCES, _LEAST_POINTS = 513, 256
 # Starting scales, as shares of the largest distance.
 _STARTING_SCALES = (0.05, 0.2, 0.6)
 # The mean rate is matched by a residual that in the end outweighs the others. So heavy a weight
@@ -142,16 +144,31 @@ class _Matching(NamedTuple):
         from scipy.optimize import least_squares
 
         target, size = curve**self.power, np.linalg.norm(curve**self.power)
-        x, rebuild = _flattened(start, self.free)
-        arguments = (start, self.r, target, rate, self.power, self.free, self.dimension)
-        if not 0 < size < np.inf or not np.isfinite(_residuals(x, 1.0, *arguments)).all():
+        x = np.asarray(_free_vector(start, self.free))
+
+        # The solver asks for the Jacobian at the point whose residuals it has just had.
+        @lru_cache(1)
+        def expand(point: bytes) -> tuple[Any, Any, Any]:
+            arguments = (start, self.r, self.power, self.free, self.dimension)
+            return fetched(_curve(np.frombuffer(point), *arguments))
+
+        def residuals(x: np.ndarray, weight: float) -> np.ndarray:
+            values = expand(x.tobytes())[0]
+            return np.append((values[:-1] - target) / size, weight * (values[-1] - np.log(rate)))
+
+        def jacobian(x: np.ndarray, weight: float) -> np.ndarray:
+            slopes = np.nan_to_num(expand(x.tobytes())[1])
+            return np.vstack([slopes[:-1] / size, weight * slopes[-1]])
+
+        if not 0 < size < np.inf or not np.isfinite(residuals(x, 1.0)).all():
             return _Estimate(start, np.inf, False)
 
         def solve(x: Any, weight: float) -> Any:
             return least_squares(
-                lambda x: np.asarray(_residuals(x, weight, *arguments)),
-                np.asarray(x),
-                lambda x: np.nan_to_num(_jacobian(x, weight, *arguments)),  # pyright: ignore
+                residuals,
+                x,
+                jacobian,  # pyright: ignore
+                args=(weight,),
                 ftol=1e-13,
                 xtol=1e-11,
                 gtol=1e-13,
@@ -165,9 +182,8 @@ class _Matching(NamedTuple):
         is_pinned = np.linalg.svd(found.jac, compute_uv=False).min() > _FLAT
         contrast = size**2 * np.mean(found.fun[:-1] ** 2)
         converged = bool(found.success and is_pinned)
-        return _Estimate(
-            rebuild(found.x), contrast, converged, bool(is_pinned and not found.success)
-        )
+        fitted = expand(found.x.tobytes())[2]
+        return _Estimate(fitted, contrast, converged, bool(is_pinned and not found.success))
 
 
 def fit_by_contrast(
@@ -220,7 +236,10 @@ def fit_by_contrast(
 
 
 def _each_of(batch: Any) -> list[Any]:
+    """At one capacity for small patterns, so that the data and its copies share their programs."""
     batch = jax.device_get(batch)
+    if batch.history is None:
+        batch = resized(batch, standard_size(max(_LEAST_POINTS, batch.count.max())))
     return [take(batch, row) for row in range(len(batch))]
 
 
@@ -264,7 +283,7 @@ def _bootstrap(
         )
     if not n:
         return np.zeros(0), "Converged. No standard errors were asked for."
-    keys = jax.random.split(key, len(patterns))
+    keys = _split(key, len(patterns))
     try:
         drawn = [
             simulate(key, estimate.model, x.window, n, mesh=own_mesh())
@@ -293,22 +312,27 @@ def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
     return flat, lambda x: rebuild(unflatten(x))
 
 
-@partial(jax.jit, static_argnums=(7, 8))
-def _residuals(
-    x: Array,
-    weight: Any,
-    model: Any,
-    r: Array,
-    target: Array,
-    rate: Any,
-    power: Any,
-    free: Any,
-    dimension: int,
-) -> Array:
-    model = _flattened(model, free)[1](x)
-    curve = jnp.pad(model.ripley_k(r[1:], dimension) ** power, (1, 0))
-    excess = jnp.log(model._mean_rate(jnp.zeros((1, dimension))) / rate)
-    return jnp.append((curve - target) / jnp.linalg.norm(target), weight * excess)
+@program("free")
+def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
+    return _flattened(model, free)[0]
 
 
-_jacobian = jax.jit(jax.jacfwd(_residuals), static_argnums=(7, 8))
+@program("free", "dimension")
+def _curve(
+    x: Array, model: Any, r: Array, power: Any, free: tuple[str, ...], dimension: int
+) -> tuple[Array, Array, Any]:
+    """K(r)^power and then the logarithm of the mean rate; their Jacobian; and the model at `x`."""
+
+    def values(x: Array) -> tuple[Array, Any]:
+        moved = _flattened(model, free)[1](x)
+        curve = jnp.pad(moved.ripley_k(r[1:], dimension) ** power, (1, 0))
+        both = jnp.append(curve, jnp.log(moved._mean_rate(jnp.zeros((1, dimension)))))
+        return both, (both, moved)
+
+    slopes, (both, moved) = jax.jacfwd(values, has_aux=True)(x)
+    return both, slopes, moved
+
+
+@program("count")
+def _split(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
+    return list(jax.random.split(key, count))

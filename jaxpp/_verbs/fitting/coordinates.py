@@ -6,6 +6,7 @@ Weights that sum to 1 are searched by their logarithms with the first held still
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -64,7 +65,13 @@ class Coordinates:
 
     def _is(self, *domains: Domain) -> Bool[np.ndarray, " size"]:
         """A fixed parameter is left as it is, whatever its domain."""
-        return np.isin(self.domains, [domain.name for domain in domains]) & self.free
+        if domains not in self._known:
+            self._known[domains] = np.any([self.domains == x.name for x in domains], 0) & self.free
+        return self._known[domains]
+
+    @cached_property
+    def _known(self) -> dict[tuple[Domain, ...], np.ndarray]:
+        return {}
 
     @property
     def is_signed(self) -> Bool[np.ndarray, " size"]:
@@ -115,12 +122,11 @@ class Coordinates:
 
     def pull_back(self, natural: Expansion, position: Vectors) -> Expansion:
         """The chain rule, to second order."""
-        stretch = self.stretch(position) * self.free
+        logged = self.is_logarithmic(position)
+        stretch = np.where(logged, self.natural(position), self.free)
         with np.errstate(invalid="ignore", over="ignore"):
             gradient = natural.gradient * stretch
-            curvature = natural.curvature.rescaled(
-                stretch, -gradient * self.is_logarithmic(position)
-            )
+            curvature = natural.curvature.rescaled(stretch, -gradient * logged)
         return Expansion(natural.value, gradient, curvature)
 
 

@@ -21,7 +21,9 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.newton import Summit
 from ..._parts.parameters import free_names, leaves_of, with_values
+from ..._runtime.programs import program
 from ..inputs import model_and_batch
+from ..progress import step_counter
 from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
 from .contrast import Contrast, fit_by_contrast
 from .coordinates import as_mask
@@ -71,7 +73,8 @@ def fit(
         optimizer: any optax optimiser, in place of Newton's method.
         max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
         batch_size: how many sequences each step of the optimiser sees. By default, all of them.
-        progress: whether an optimiser shows a bar. By default a long run in a terminal does.
+        progress: whether to show the steps as they are taken. By default a long fit in a terminal
+            does.
         contrast: the settings of a fit by minimum contrast.
         mesh: the devices that share a batch, by default all. If they belong to several processes,
             each must call `fit` with its own batch, and all get the fit of the pool.
@@ -154,7 +157,7 @@ def _fit(
         _check_there_is_work(measures, counts, free, pooled)
         occupied = np.ones(1, bool) if pooled else counts > 0
         used = batch if occupied.all() else take(batch, occupied)
-        data = Datasets.of(used, pooled=pooled, devices=devices)
+        data = Datasets.of(used, pooled=pooled, devices=devices, least=model._least_capacity)
         problem = form.problem(model, data)
         schedule = schedule_for(problem, *options)
         summit, forgone = search(problem, schedule)
@@ -205,7 +208,8 @@ def schedule_for(
 def search(problem: Problem, schedule: Schedule) -> tuple[Summit, np.ndarray]:
     """As for `search_by_newton`."""
     if schedule.optimizer is None:
-        return search_by_newton(problem, schedule.max_steps)
+        with step_counter("fit", schedule.progress) as count_step:
+            return search_by_newton(problem, schedule.max_steps, count_step)
     return search_by_optax(problem, schedule), np.zeros(problem.data.count)
 
 
@@ -299,7 +303,7 @@ def _result(
     )
 
 
-@jax.jit
+@program
 def _offspring_of_each(models: AbstractLikelihoodProcess) -> Any:
     return jax.vmap(lambda model: model._offspring())(models)
 

@@ -15,6 +15,7 @@ from ..._numerics.arrowhead import Vectors
 from ..._numerics.devices import Devices
 from ..._numerics.newton import Expansion, Summit, maximise, newton_step
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..._runtime.programs import program
 from ..progress import progress_bar
 from .coordinates import Mask
 from .feeding import Feed, Minibatches, minibatches
@@ -152,7 +153,7 @@ def _best_start(problem: Problem) -> Vectors:
     return starts[ranked[np.unique(datasets[ranked], return_index=True)[1]]]
 
 
-@partial(jax.jit, static_argnums=0)
+@program("optimizer")
 def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree, PyTree]:
     def begin(values: dict[str, Array]) -> tuple[PyTree, PyTree]:
         everything, _ = unconstrain(with_values(model, values))
@@ -162,7 +163,7 @@ def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree
     return jax.vmap(begin)(values)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program("optimizer", "devices")
 def _advance(
     optimizer: Any, devices: Devices, loss: _Loss, rows: PyTree, batches: Minibatches, steps: Any
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:

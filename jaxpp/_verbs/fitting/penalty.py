@@ -17,6 +17,7 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import Expansion
 from ..._parts.parameters import with_values
 from ..._parts.penalties import L1, L2, AbstractPenalty
+from ..._runtime.programs import program
 from .coordinates import Coordinates
 
 
@@ -111,7 +112,7 @@ def _sum_of(parts: list[Callable[[Any], Any]], model: Any) -> Array:
     return sum(values, jnp.zeros(()))
 
 
-@partial(jax.jit, static_argnames="names")
+@program("names")
 def _expand_function(
     function: Closure, model: Any, values: dict[str, Array], layout: Layout, names: tuple[str, ...]
 ) -> Expansion:

@@ -1,5 +1,6 @@
 """Find each dataset's maximum: choose starting points, climb, and keep the best."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import chdtri
 
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractLikelihoodProcess
@@ -15,8 +15,8 @@ from ..._models.objective import AbstractObjective, Share
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Expansion, Limits, Summit, maximise
-from ..._numerics.threads import core_count, on_cpu
 from ..._parts.parameters import Guess, with_values
+from ..._runtime.threads import core_count, on_cpu
 from .coordinates import Coordinates, Mask
 from .penalty import Penalised, Penalty
 
@@ -56,9 +56,7 @@ class Problem:
 
     @cached_property
     def _prepared(self) -> Datasets:
-        if type(self.objective).prepare is AbstractObjective.prepare:
-            return self.data
-        return self.data.transformed(_prepare, (self.objective, self.model))
+        return self.objective.prepare(self.model, self.data)
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " datasets"]:
@@ -81,22 +79,36 @@ class Problem:
     def needs_pilot(self) -> bool:
         return self.objective.is_costly and self.data.slots > 2 * _PILOT_EVENTS
 
-    def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
-        coordinates = self.coordinates
-        # A lone, long sequence is shared out among the cores.
-        is_shared = self.objective.divisible and self.data.is_lone and not self.is_small
-        parts = core_count() if is_shared and on_cpu() else 1
+    @cached_property
+    def _parts(self) -> int:
+        """A lone, long sequence is shared out among the cores."""
+        is_shared = self.objective.divisible and self._prepared.is_lone and not self.is_small
+        return core_count() if is_shared and on_cpu() else 1
+
+    @cached_property
+    def _hessian_size(self) -> int:
+        own, _ = self.objective.layout(self.coordinates.numbers)
+        return own.size * own.shape[1]
+
+    def _tasks(self, position: Vectors) -> tuple[Guess, Share]:
+        coordinates, parts = self.coordinates, self._parts
         values = coordinates.by_name(coordinates.natural(position).repeat(parts, 0))
-        part = np.arange(parts * len(datasets), dtype=np.int32) % parts
-        shares = Share(part, np.full_like(part, parts))
-        own, _ = self.objective.layout(coordinates.numbers)
+        part = np.arange(parts * len(position), dtype=np.int32) % parts
+        return values, Share(part, np.full_like(part, parts))
+
+    def compile_ahead(self, position: Vectors) -> None:
+        common = (self.objective, self.model)
+        self._prepared.compile_ahead(_expand, common, self._tasks(position), self._parts > 1)
+
+    def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
+        coordinates, parts = self.coordinates, self._parts
         natural = self._prepared.total(
             _expand,
             (self.objective, self.model),
-            (values, shares),
+            self._tasks(position),
             datasets.repeat(parts),
-            own.size * own.shape[1],
-            is_shared,
+            self._hessian_size,
+            parts > 1,
         )
         if parts > 1:
             with np.errstate(invalid="ignore"):
@@ -127,18 +139,23 @@ class Problem:
 
 
 def search_by_newton(
-    problem: Problem, max_steps: int
+    problem: Problem, max_steps: int, on_step: Callable[[], Any] = lambda: None
 ) -> tuple[Summit, Float[np.ndarray, " datasets"]]:
     """Each dataset's best result, and how much higher any ridge that was passed over had got."""
 
     def climb(starts: Vectors, datasets: np.ndarray) -> Summit:
+        def evaluate(position: Vectors, rows: np.ndarray) -> Expansion:
+            on_step()
+            return problem.expand(position, datasets[rows])
+
         return maximise(
-            lambda position, rows: problem.expand(position, datasets[rows]),
+            evaluate,
             starts,
             problem.limits,
             tolerance=problem.tolerance[datasets],
             max_steps=max_steps,
             noise=problem.objective.noise,
+            functions=datasets,
         )
 
     def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[Summit, np.ndarray]:
@@ -148,9 +165,10 @@ def search_by_newton(
         return concatenate([summits, more]), np.append(datasets, everyone[wanted])
 
     everyone, given = np.arange(problem.data.count), problem.given_start()
+    problem.compile_ahead(given)
     if problem.needs_pilot:
         pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS), penalty=None)
-        starts, datasets = search_by_newton(pilot, max_steps)[0].position, everyone
+        starts, datasets = search_by_newton(pilot, max_steps, on_step)[0].position, everyone
     else:
         starts, datasets = problem.data_starts()
     if tries_given := problem.is_small or not datasets.size:
@@ -161,13 +179,17 @@ def search_by_newton(
         # On large data, climb from the user's model only where it already beats what was found.
         is_higher = problem.expand(given, everyone).value > best.expansion.value + _CLEAR_WIN
         summits, datasets = with_more(given, is_higher)
+        best = _best_of(summits, datasets)
+    if not best.on_ridge.any():
+        return best, np.zeros(len(everyone))
     # Where a product b · c holds still as c runs off, the ridge comes back with both signs changed.
-    best = _best_of(summits, datasets)
     flipped = best.runaway & problem.coordinates.is_signed
     summits, datasets = with_more(np.where(flipped, -1, 1) * best.position, flipped.sum(1) > 1)
     highest = _best_of(summits, datasets)
     if not highest.on_ridge.any():
         return highest, np.zeros(len(everyone))
+    from scipy.special import chdtri
+
     # A maximum is preferred to a ridge, unless a likelihood-ratio test at 5% would reject it.
     margin = chdtri(problem.coordinates.free.sum(), 0.05) / 2
     best = _best_of(summits, datasets, margin * highest.on_ridge[datasets])
@@ -176,16 +198,13 @@ def search_by_newton(
 
 def _best_of(summits: Summit, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0) -> Summit:
     """For each dataset, the first of its highest summits, preferring one that converged."""
+    if len(datasets) == 1:
+        return summits
     value = summits.expansion.value - np.where(summits.converged, 0, handicap)
     highest = np.full(datasets.max() + 1, -np.inf)
     np.maximum.at(highest, datasets, value)
     ranked = np.lexsort((~summits.converged, value < highest[datasets] - _CLEAR_WIN, datasets))
     return take(summits, ranked[np.unique(datasets[ranked], return_index=True)[1]])
-
-
-def _prepare(common: tuple[AbstractObjective, Any], events: Any) -> Any:
-    objective, model = common
-    return objective.prepare(model, events)
 
 
 def _expand(

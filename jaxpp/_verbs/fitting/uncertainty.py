@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._numerics.arrowhead import EIGENVALUE_FLOOR, Vectors, cholesky_if_clear, join
+from ..._numerics.arrowhead import EIGENVALUE_FLOOR, LARGE_BLOCK, Vectors, cholesky_if_clear, join
 from ..._numerics.newton import Limits, Summit
 from .coordinates import Coordinates
 
@@ -129,6 +129,20 @@ def unknown_uncertainty(summit: Summit, coordinates: Coordinates) -> Uncertainty
 
 def _invert(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The inverse along curved directions, the projection onto flat ones, and saddles."""
+    if matrices.shape[-1] < LARGE_BLOCK:
+        return _invert_whole(matrices)
+    # Most of a large block may be held still, and those rows are the identity's already.
+    inverse, flat = matrices.copy(), np.zeros(matrices.shape)
+    saddle = np.zeros(matrices.shape[:-2], bool)
+    for index in np.ndindex(saddle.shape):
+        matrix = matrices[index]
+        used = np.flatnonzero((np.count_nonzero(matrix, 1) > 1) | (matrix.diagonal() != 1))
+        part = np.ix_(used, used)
+        inverse[index][part], flat[index][part], saddle[index] = _invert_whole(matrix[part])
+    return inverse, flat, saddle
+
+
+def _invert_whole(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if cholesky_if_clear(matrices, 1e-6) is not None:
         return np.linalg.inv(matrices), np.zeros_like(matrices), np.zeros(matrices.shape[:-2], bool)
     values, vectors = np.linalg.eigh(matrices)

@@ -171,7 +171,7 @@ class _Count(NamedTuple):
         chosen = known if types is None else np.asarray(types)
         if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
             raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")
-        return cls(region, jnp.asarray(np.isin(known, chosen)))
+        return cls(region, jax.device_put(np.isin(known, chosen)))
 
     def weighting(self, s: Factor, window: Window) -> Any:
         if not isinstance(window, Interval):

@@ -38,6 +38,7 @@ from ..._numerics.variates import require_key, seed_from
 from ..._parts.fields.base import AbstractField, grids_serve
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
+from ..._runtime.programs import program
 from ..inputs import model_and_batch, require_model
 
 _RESOLUTIONS, _RESOLUTIONS_IN_SPACE = (64, 256, 1024), (64, 128, 256)
@@ -118,7 +119,7 @@ def functional(*static: str) -> Callable[[Callable[..., Answer]], Callable[..., 
     """Compile `compute(question, argument, ...)`, near the origin and with NaN for bad input."""
 
     def decorate(compute: Callable[..., Answer]) -> Callable[..., Answer]:
-        @partial(jax.jit, static_argnames=("resolution", *static))
+        @program("resolution", *static)
         @wraps(compute)
         def checked(question: Question, argument: Any, **options: Any) -> Answer:
             valid = question.is_valid() & is_resolved(question.window, argument)
@@ -180,7 +181,7 @@ def answer(
             PrecisionWarning,
             stacklevel=3,
         )
-    if not is_traced(result.accurate) and np.all(result.accurate):
+    if not is_traced(result.accurate) and np.asarray(result.accurate).all():
         return result.value
     if not is_traced(result.accurate):
         warnings.warn(
@@ -227,7 +228,7 @@ def _by_monte_carlo(
 def _refine(compute: Callable[[int], Answer], resolutions: tuple[int, ...]) -> Answer:
     result = compute(resolutions[0])
     for resolution in resolutions[1:]:
-        if is_traced(result.accurate) or np.all(result.accurate):
+        if is_traced(result.accurate) or np.asarray(result.accurate).all():
             break
         result = compute(resolution)
     return result
@@ -238,6 +239,7 @@ def _narrowed(x: Array) -> np.ndarray:
         return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(x.dtype))
 
 
+@program
 def _follows(window: Interval, now: Extended) -> Bool[Array, ""]:
     """A window made from `events.window.end` may start a little early, by rounding to float32."""
     early = now - window._start
@@ -254,7 +256,7 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
     model._check_columns(require_sequence(given))
     if is_tracing() or is_traced((given, window)):
         return model
-    if not jax.jit(_follows)(window, to_working_precision(given.window)._end):
+    if not _follows(window, to_working_precision(given.window)._end):
         raise ValueError(
             f"`window`, {window}, must not start before the end of the events given, "
             f"{given.window}. Use `events.split(t)[0]` to condition on fewer."

@@ -1,9 +1,7 @@
 """The distance to the nearest point, and a smooth estimate of the rate."""
 
-from functools import partial
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +17,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
+from ..._runtime.programs import program
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
 from .second_order import as_distances, checked_correction, is_sound, tie_tolerance, warn_if_blurred
 
@@ -75,7 +74,7 @@ def _share_within(points: Any, r: Any, correction: str, resolution: int | None) 
     return _nearest_within(pattern, r, border, resolution)
 
 
-@partial(jax.jit, static_argnames=("border", "resolution"))
+@program("border", "resolution")
 def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | None) -> Array:
     pattern, window = pattern._with_clean_padding(), pattern.window
     tiles = targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
@@ -107,7 +106,7 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
     return nan_unless(is_sound(pattern, x), hits / total).reshape(r.shape)
 
 
-@jax.jit
+@program
 def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
     pattern, window, inside = (
         pattern._with_clean_padding(),

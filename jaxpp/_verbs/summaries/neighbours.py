@@ -22,6 +22,7 @@ from ..._numerics.arrays import is_traced, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.streams import Buffer, fold_blocks
+from ..._runtime.programs import program
 
 State = TypeVar("State")
 # The least and the greatest of each coordinate.
@@ -42,7 +43,7 @@ def as_pattern(points: Any) -> Points:
     return _localised(points) if points._low else points
 
 
-@jax.jit
+@program
 def _localised(points: Points) -> Points:
     return localised(points.window, points)
 

@@ -1,7 +1,6 @@
 """Ripley's K and its relatives, from weighted counts of pairs."""
 
 import warnings
-from functools import partial
 from typing import Any, Literal, get_args
 
 import jax
@@ -14,12 +13,14 @@ from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.base import is_complete
 from ..._models.generating.profile import AnyRate, Profile
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
 from ..._numerics.sharding import shardable
-from ..._numerics.threads import ONE_CORE, core_count, in_parallel
 from ..._parts.parameters import is_in_domain
+from ..._runtime.options import Tuning
+from ..._runtime.programs import program
+from ..._runtime.threads import core_count, in_parallel
 from .neighbours import Pairs, Tiles, as_pattern, fold_pairs, plain_places
 
 Correction = Literal["translation", "isotropic", "border", "none"]
@@ -49,10 +50,8 @@ def ripley_k(
     inverse = _inverse_rates(points, pattern, rate)
     checked_correction(correction, get_args(Correction))
     order = r.ravel().argsort()
-    sums = jnp.cumsum(_pair_sums(pattern, r.ravel()[order], inverse, correction, 1)[0])[
-        order.argsort()
-    ]
-    return _normalised(pattern, sums, r.ravel(), inverse, correction).reshape(r.shape)
+    sums = _pair_sums(pattern, r.ravel()[order], inverse, correction, 1)
+    return _accumulated(pattern, sums, r, order.argsort(), inverse, correction)
 
 
 def besag_l(
@@ -118,10 +117,10 @@ def tie_tolerance(pattern: Points, r: Array) -> Float[Array, ""]:
 
 
 def warn_if_blurred(pattern: Points, r: Any) -> None:
-    if is_traced((pattern.window, r, jnp.zeros(()))):
+    if is_traced((pattern.window, r)) or is_tracing():
         return
     r = np.asarray(r)
-    if (r > 0).any() and (slack := float(pattern.window._slack)) > 0.02 * np.median(r[r > 0]):
+    if (r > 0).any() and (slack := float(_slack(pattern.window))) > 0.02 * np.median(r[r > 0]):
         warnings.warn(
             f"The distances have lost precision: these coordinates resolve only {slack / 2:.2g}. "
             "Float32 has seven digits across a window, and fewer if that has traced corners far "
@@ -129,6 +128,11 @@ def warn_if_blurred(pattern: Points, r: Any) -> None:
             PrecisionWarning,
             stacklevel=4,
         )
+
+
+@program
+def _slack(window: Any) -> Float[Array, ""]:
+    return window._slack
 
 
 def is_sound(pattern: Points, r: Array) -> Bool[Array, "..."]:
@@ -172,16 +176,17 @@ def _pair_sums(pattern: Points, edges: Any, inverse: Any, correction: str, power
     warn_if_blurred(pattern, edges)
     arguments = (pattern, edges, inverse)
     options = {"correction": correction, "powers": powers, "even": even}
-    if is_traced((arguments, jnp.zeros(()))):
-        return _compiled(*arguments, 0, parts=1, **options)
-    parts = core_count() if pattern.capacity > _LARGE else 1
+    if is_traced(arguments) or pattern.capacity <= _LARGE or is_tracing():
+        return _histogram(*arguments, 0, parts=1, **options)
+    parts = core_count()
     each = in_parallel(
-        lambda part: _tuned(*arguments, part, parts=parts, **options).block_until_ready(),
+        lambda part: _histogram(*arguments, part, parts=parts, **options).block_until_ready(),
         range(parts),
     )
     return sum(each, jnp.zeros(()))
 
 
+@program("correction", "powers", "even", "parts", tuning=Tuning.AMONG_THREADS)
 def _histogram(
     pattern: Points,
     edges: Array,
@@ -234,12 +239,15 @@ def _histogram(
     return totals[:, :-1]
 
 
-_STATIC = ("correction", "powers", "even", "parts")
-_compiled = jax.jit(_histogram, static_argnames=_STATIC)
-_tuned = jax.jit(_histogram, static_argnames=_STATIC, compiler_options=ONE_CORE)
+@program("correction")
+def _accumulated(
+    pattern: Points, sums: Array, r: Array, rank: Array, inverse: Any, correction: str
+) -> Array:
+    totals = jnp.cumsum(sums[0])[rank]
+    return _normalised(pattern, totals, r.ravel(), inverse, correction).reshape(r.shape)
 
 
-@partial(jax.jit, static_argnames="correction")
+@program("correction")
 def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction: str) -> Array:
     count, measure = pattern.count.astype(sums.dtype), pattern.window.measure
     if correction == "border":

@@ -29,6 +29,7 @@ from ..._numerics.jumps import zero_unless_jumping
 from ..._numerics.sharding import shardable
 from ..._parts.functions import takes_marks
 from ..._parts.parameters import check_domains, is_in_domain
+from ..._runtime.programs import program
 from ..expectation.expectation import Estimate
 from ..inputs import require_model
 from .neighbours import plain_places
@@ -131,7 +132,7 @@ def _some_pairs(window: Window) -> tuple[Array, Array]:
     return first, second
 
 
-@jax.jit
+@program
 def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shifts ..."]:
     from scipy.stats import qmc
 

@@ -1,0 +1,150 @@
+"""One function compiled for one signature, and kept on disk between processes."""
+
+import contextlib
+import functools
+import pickle
+import secrets
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.stages import Compiled, Lowered
+
+from . import serialising, store
+from .fingerprint import ForeignCode, fingerprint
+from .options import Tuning, compiler_options
+
+
+class Executable:
+    """`function` takes the arrays as separate arguments, and returns any pytree.
+
+    `identity` is all that it depends on. If that is plain data and our own code, a stored program
+    is found without tracing. Otherwise the function is traced, and what it lowers to is the key.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, identity: Any, tuning: Tuning
+    ) -> None:
+        self._tuning, self._lock = tuning, threading.RLock()
+        self._compiled: Compiled | None = None
+        self._structure: Any = None
+        self._shapes: Any = None
+        self._is_proven = False
+        self._key = None
+        if store.directory():
+            with contextlib.suppress(ForeignCode):
+                self._key = fingerprint((identity, tuning))
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, self._structure = jax.tree.flatten(function(*leaves))
+            return results
+
+        # What JAX's own persistent cache returns cannot be stored again, so make that miss.
+        is_contested = self._key and _jax_caches_too()
+        flat.__name__ = f"{name}_{secrets.token_hex(8)}" if is_contested else name
+        # Lowered text that left out the unused arguments would not say which they are.
+        self._jitted = jax.jit(flat, keep_unused=self._key is None)
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        compiled = self.compiled(leaves)
+        if self._is_proven:
+            return self._structure.unflatten(compiled(*leaves))
+        try:
+            results = jax.block_until_ready(compiled(*leaves))
+        except jax.errors.JaxRuntimeError:
+            # XLA finds some faults in a loaded program only when it runs.
+            with self._lock:
+                self._compiled = self._load_or_compile(leaves, may_load=False)
+            results = self._compiled(*leaves)
+        self._is_proven = True
+        return self._structure.unflatten(results)
+
+    def compiled(self, leaves: list[Any]) -> Compiled:
+        if self._compiled is None:
+            with self._lock:
+                self._compiled = self._compiled or self._load_or_compile(leaves)
+        return self._compiled
+
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled is not None
+
+    def prepare(self, leaves: list[Any]) -> None:
+        # The call that needs the program meets any error again, and reports it.
+        with contextlib.suppress(Exception):
+            self.compiled(leaves)
+
+    def shapes(self, leaves: list[Any]) -> Any:
+        """Of the result, without compiling."""
+        with self._lock:
+            if self._shapes is None:
+                self._shapes = self._load_or_trace_shapes(leaves)
+        return self._shapes
+
+    def _load_or_trace_shapes(self, leaves: list[Any]) -> Any:
+        key = self._key and f"{self._key}-shapes"
+        if not (found := _load(key, pickle.loads)):
+            shapes = [(x.shape, x.dtype) for x in self._jitted.eval_shape(*leaves)]
+            found = shapes, self._structure
+            _save(key, lambda: pickle.dumps(shapes), self._structure)
+        return found[1].unflatten(jax.ShapeDtypeStruct(*x) for x in found[0])
+
+    def _load_or_compile(self, leaves: list[Any], may_load: bool = True) -> Compiled:
+        if found := may_load and _load(self._key, serialising.executable_from_bytes):
+            compiled, self._structure = found
+            return compiled
+        lowered = self._jitted.lower(*leaves)
+        if self._key:
+            return self._compile(lowered, self._key, self._structure)
+        key = self._key_of_lowered(lowered, leaves)
+        found = may_load and _load(key, serialising.executable_from_bytes)
+        return found[0] if found else self._compile(lowered, key)
+
+    def _key_of_lowered(self, lowered: Lowered, leaves: list[Any]) -> str | None:
+        # JAX's own cache uses the same key. A callback is an address in this process.
+        if not store.directory() or _jax_caches_too() or "callback" in (text := lowered.as_text()):
+            return None
+        # The text shows neither the devices nor which types are weak.
+        weak = [x.weak_type for x in lowered.out_info]
+        with contextlib.suppress(ForeignCode):
+            return fingerprint((text, weak, described(leaves), self._tuning))
+
+    def _compile(self, lowered: Lowered, key: str | None, structure: Any = None) -> Compiled:
+        compiled = lowered.compile(compiler_options(self._tuning))
+        _save(key, lambda: serialising.executable_to_bytes(compiled), structure)
+        self._is_proven = True
+        return compiled
+
+
+def described(leaves: list[Any]) -> tuple[Any, ...]:
+    """What a compiled program knows of its arguments."""
+    found = []
+    for leaf in leaves:
+        kind, is_placed = jax.typeof(leaf), getattr(leaf, "committed", False)
+        found.append((kind.shape, _name(kind.dtype), kind.weak_type, is_placed and leaf.sharding))
+    return tuple(found)
+
+
+_name = functools.cache(str)
+
+
+def _jax_caches_too() -> bool:
+    settings = jax.config.values
+    return bool(settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"])
+
+
+def _load(key: str | None, decode: Callable[[bytes], Any]) -> tuple[Any, Any] | None:
+    if content := key and store.read(key):
+        # Whatever is wrong with an entry, compiling again mends it.
+        with contextlib.suppress(Exception):
+            payload, structure = pickle.loads(content)
+            return decode(payload), serialising.structure_from_bytes(structure)
+
+
+def _save(key: str | None, encode: Callable[[], bytes], structure: Any) -> None:
+    if key:
+        # Not every backend can serialise every program.
+        with contextlib.suppress(Exception):
+            structure = jax.tree.structure(None) if structure is None else structure
+            store.write(key, pickle.dumps((encode(), serialising.structure_to_bytes(structure))))

@@ -1,0 +1,30 @@
+"""How much work to give a device at once, in bytes."""
+
+import functools
+
+import jax
+
+from .settings import bytes_from_environment
+from .threads import on_cpu
+
+# On a CPU, about what a core's cache holds.
+_CACHED_BYTES = 2**20
+# A chunk's own arrays get this share of an accelerator, which leaves room for temporaries.
+_DEVICE_SHARE, _UNKNOWN_DEVICE_BYTES = 1 / 32, 2**34
+
+
+def chunk_bytes() -> int:
+    """`JAXPP_CHUNK_BYTES` overrides it."""
+    default = _CACHED_BYTES if on_cpu() else int(_DEVICE_SHARE * _device_bytes())
+    return bytes_from_environment("JAXPP_CHUNK_BYTES", default)
+
+
+def chunk_size(bytes_each: int) -> int:
+    """How many items one call should take: a power of two."""
+    return 1 << (max(1, chunk_bytes() // bytes_each).bit_length() - 1)
+
+
+@functools.cache
+def _device_bytes() -> int:
+    limits = [(x.memory_stats() or {}).get("bytes_limit") for x in jax.local_devices()]
+    return min(limit or _UNKNOWN_DEVICE_BYTES for limit in limits)

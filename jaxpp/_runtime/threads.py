@@ -1,0 +1,88 @@
+"""Run independent compiled calls on every core: XLA gives one loop only one."""
+
+import functools
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import jax
+
+from .settings import with_present_settings
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+# On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
+LANES = 8
+_WORKER = "jaxpp-worker"
+# In seconds.
+_WORTH_A_THREAD = 1e-3
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def map_rows(function: Callable[[Any], Result], rows: Any) -> Result:
+    """`vmap`, but one row after another on the CPU, where each then stays in cache."""
+    return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
+
+
+def map_paths(function: Callable[[Any], Result], rows: Any, is_long_walk: bool) -> Result:
+    """`vmap`, but a few rows at a time on the CPU if the work is a long and tight loop."""
+    if not (is_long_walk and on_cpu()):
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=min(len(rows), LANES))
+
+
+def in_parallel(
+    work: Callable[[Job], Result], jobs: Sequence[Job]
+) -> Generator[Result, None, None]:
+    """`map(work, jobs)`. Closing the iterator abandons the jobs not yet begun."""
+    # Two to a core, since each spends part of its time in Python or waiting for a result.
+    workers = min(2 * core_count(), len(jobs)) if on_cpu() else 1
+    if workers <= 1 or threading.current_thread().name.startswith(_WORKER):
+        yield from map(work, jobs)
+        return
+    work = with_present_settings(work)
+    # Only a few jobs run ahead of the caller, so that a long run takes constant memory.
+    pool = _pool(os.getpid(), 2 * core_count())
+    begun: deque[Future[Result]] = deque()
+    try:
+        for job in jobs:
+            begun.append(pool.submit(work, job))
+            if len(begun) > 4 * workers:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        wait([x for x in begun if not x.cancel()])
+
+
+def in_parallel_if_slow(
+    work: Callable[[Job], Result], jobs: Sequence[Job], is_slow: bool = False
+) -> list[Result]:
+    """Unless the jobs are known to be slow, the first shows whether threads would pay."""
+    if is_slow:
+        return list(in_parallel(work, jobs))
+    begun = time.perf_counter()
+    first = work(jobs[0])
+    is_slow = time.perf_counter() - begun > _WORTH_A_THREAD
+    return [first, *(in_parallel if is_slow else map)(work, jobs[1:])]
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads takes longer than a small job. A forked process has its own."""
+    return ThreadPoolExecutor(workers, _WORKER)

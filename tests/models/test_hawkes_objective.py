@@ -1,0 +1,129 @@
+"""The hand-written expansions against automatic differentiation of the likelihood."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+
+import jaxpp as pp
+from jaxpp._data.datasets import Datasets
+from jaxpp._models.objective import AutomaticObjective
+from jaxpp._verbs.fitting import search
+from jaxpp._verbs.fitting.fit import Form
+from jaxpp._verbs.inputs import model_and_batch
+from jaxpp.kernels import Exponential, Histogram, Omori, PowerLaw, SumExponential
+
+LINKS = np.random.default_rng(0).uniform(0.02, 0.2, (3, 3, 2))
+DECAYS = np.random.default_rng(1).uniform(0.5, 5, (3, 3, 2))
+RATES = [0.3, 0.05, 0.6]
+TRENDS = [pp.rates.LogLinear(-k / 2, 0.02 * k - 0.01) for k in range(3)]
+
+
+class Impact(eqx.Module):
+    slope: float = 0.4
+    floor: float = 0.3
+
+    def __call__(self, mark):
+        return jnp.exp(self.slope * mark) + self.floor**2
+
+
+def slow(*values, id):
+    return pytest.param(*values, id=id, marks=pytest.mark.slow)
+
+
+def etas(*law):
+    return pp.ETAS(0.4, 0.05, 0.9, 0.03, 1.1, 0.0, *law)
+
+
+CASES = [
+    pytest.param(lambda: pp.Hawkes(0.7, Exponential(0.4, 1.5)), (), id="single"),
+    pytest.param(lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS)), (), id="per-pair"),
+    pytest.param(lambda: pp.Hawkes(RATES, Exponential(LINKS[..., 0], 2.0)), (), id="shared"),
+    pytest.param(
+        lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS[0, 0])), "kernel.decay", id="fixed"
+    ),
+    pytest.param(lambda: etas(pp.laws.GutenbergRichter(1.0)), (), id="etas"),
+    slow(etas, ("c", "alpha"), id="etas-held"),
+    slow(etas, ("c", "p", "alpha"), id="etas-linear"),
+    slow(lambda: pp.Hawkes(0.7, SumExponential([0.2, 0.3], [1.0, 9.0])), (), id="sum"),
+    slow(lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS)), "kernel.decay", id="pairs-fixed"),
+    slow(lambda: pp.Hawkes(TRENDS[0], Omori(0.1, 0.2, 0.9)), (), id="trend-omori"),
+    slow(
+        lambda: pp.Hawkes(TRENDS, PowerLaw(LINKS[..., 0], 0.3, 1.2), impact=Impact()),
+        "baseline.1.slope",
+        id="trends-power-marks",
+    ),
+    slow(
+        lambda: pp.Hawkes(
+            [*TRENDS[:2], pp.rates.PiecewiseConstant([9.0], [0.4, 0.7])],
+            Exponential(LINKS[..., 0], DECAYS[..., 0]),
+            marks=pp.laws.Gamma(2.0, 2.0),
+            impact=Impact(),
+        ),
+        (),
+        id="unlike-rates-pairs-marks",
+    ),
+    slow(
+        lambda: pp.Hawkes(TRENDS, SumExponential(LINKS, DECAYS[0, 0]), impact=Impact()),
+        "baseline",
+        id="held-trends-sum-marks",
+    ),
+    slow(
+        lambda: pp.Hawkes(RATES, Histogram(LINKS, [0.0, 0.5, 2.0]), impact=lambda m: 1 + m),
+        (),
+        id="histogram-marks",
+    ),
+]
+
+
+def awkward_batch(types):
+    """With histories, an empty sequence, and ties within and across types and at the ends."""
+    rng, sequences = np.random.default_rng(1), []
+    for count, now in [(60, 4.0), (0, 1.0), (3, 0.0), (25, 7.5)]:
+        times = np.sort([0, 0, 20, 20, *np.round(rng.uniform(0, 20, count) * 2) / 2])[:count]
+        columns = {"types": rng.integers(0, types, count), "marks": rng.exponential(size=count)}
+        events = pp.Events.from_times([*times[:-1], 20.0][:count], pp.Interval(0, 20), **columns)
+        sequences.append(events.split(now)[1])
+    return pp.stack(sequences)
+
+
+def dense_expansion(problem):
+    """Value, gradient and curvature of the free parameters, in pytree order, for each dataset."""
+    datasets, coordinates = np.arange(problem.data.count), problem.coordinates
+    value, gradient, curvature = problem.expand(problem.given_start(), datasets)
+    order = np.argsort(coordinates.order)
+    order = order[coordinates.free[order]]
+    matrices = []
+    for blocks, border, corner in zip(*curvature, strict=True):
+        border = border.reshape(blocks.shape[0] * blocks.shape[1], len(corner))
+        matrices.append(np.block([[linalg.block_diag(*blocks), border], [border.T, corner]]))
+    return value, gradient[:, order], np.stack(matrices)[:, order][:, :, order]
+
+
+@pytest.mark.parametrize(("make", "fixed"), CASES)
+def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypatch):
+    # Blocks of 32 events, and a lone row shared among the cores.
+    monkeypatch.setenv("JAXPP_CHUNK_BYTES", "1024")
+    monkeypatch.setattr(search, "_THOROUGH_WORK", 0)
+    model = make()
+    model, batch = model_and_batch("fit", model, awkward_batch(model._type_count), instead="")
+    apart, pooled = (
+        Form(fixed, None, None).problem(model, Datasets.of(batch, pooled=x)) for x in (False, True)
+    )
+    assert not isinstance(apart.objective, AutomaticObjective)
+    automatic = replace(apart)
+    vars(automatic)["objective"] = AutomaticObjective(apart.free)
+    expected = dense_expansion(automatic)
+    # A power is a sum of exponentials to 1e-8, and each derivative in its scale costs 1.5 digits.
+    is_power = isinstance(model.kernel, PowerLaw | Omori)
+    tolerances = (1e-8, 1e-6, 3e-5) if is_power else (1e-10,) * 3
+    for problem, wanted in [
+        (apart, expected),
+        (pooled, jax.tree.map(lambda x: x.sum(0, keepdims=True), expected)),
+    ]:
+        for *pair, tolerance in zip(dense_expansion(problem), wanted, tolerances, strict=True):
+            np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance)

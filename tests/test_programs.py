@@ -1,0 +1,107 @@
+"""The sizes of the main programs, in kernels and in memory, which set what a user waits for."""
+
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpp as pp
+from jaxpp._runtime import memory, options
+from jaxpp._runtime.executables import Executable
+from jaxpp.kernels import Exponential, PowerLaw
+
+from .helpers import accelerator_variants
+
+KEY, WINDOW = jax.random.key(0), pp.Interval(0.0, 100.0)
+TIMES = np.sort(np.random.default_rng(0).uniform(0, 100, 200))
+KERNEL = re.compile(r" (fusion|dot|sort|scatter|reduce|reduce-window|concatenate|custom-call)\(")
+
+
+def events(**columns):
+    return pp.Events.from_times(TIMES, WINDOW, **columns)
+
+
+def hawkes(types=None):
+    if types is None:
+        return pp.Hawkes(0.5, Exponential(0.5, 1.0))
+    return pp.Hawkes(np.full(types, 0.3), Exponential(np.full((types, types), 0.5 / types), 2.0))
+
+
+def one_step(model, **columns):
+    with warnings.catch_warnings(action="ignore", category=pp.FitWarning):
+        pp.fit(model, events(**columns), max_steps=1)
+
+
+def gamma_renewal_hawkes():
+    return pp.RenewalHawkes(pp.laws.Gamma(2.0, 2.0), Exponential(0.5, 2.0))
+
+
+# The most kernels that each call may compile, about a tenth above what it does.
+BUDGETS = {
+    "fit-hawkes": (lambda: one_step(hawkes()), 75),
+    "fit-types": (lambda: one_step(hawkes(3), types=np.arange(200) % 3), 95),
+    "fit-power-law": (lambda: one_step(pp.Hawkes(0.5, PowerLaw(0.5, 1.0, 1.0))), 125),
+    "fit-etas": (lambda: one_step(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 0.0), marks=TIMES % 1), 155),
+    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 180),
+    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 235),
+    "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 200),
+    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 420),
+    "default-times": (
+        lambda: pp.credit.DefaultTime(pp.fields.CIR(0.5, 0.04, 0.15, 0.02)).sample(KEY, 5.0, 1000),
+        320,
+    ),
+}
+
+
+def kernels_in(text):
+    """Outside the bodies of fusions, whose operations are no kernels of their own."""
+    computations = re.split(r"^(?=\S)", text, flags=re.MULTILINE)
+    return sum(len(KERNEL.findall(x)) for x in computations if not re.match("%(fused|wrap)", x))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_main_program_keeps_within_its_kernels(name, float32, monkeypatch):
+    (call, budget), counts, compile_ = BUDGETS[name], [], Executable._compile
+
+    def counted(*arguments):
+        compiled = compile_(*arguments)
+        counts.append(kernels_in(compiled.as_text()))
+        return compiled
+
+    jax.clear_caches()
+    monkeypatch.setattr(Executable, "_compile", counted)
+    call()
+    # The newer emitters also make a kernel of each lone operation.
+    assert budget / 2 < sum(counts) <= budget * (1 if options._has_older_emitters() else 1.5)
+
+
+def test_only_the_cpu_is_given_flags():
+    assert "xla_cpu_prefer_vector_width" in options.compiler_options(options.Tuning.ALONE)
+    with accelerator_variants():
+        assert not any(map(options.compiler_options, options.Tuning))
+
+
+def test_chunks_follow_the_devices_memory_unless_overridden(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(memory, "_device_bytes", lambda: 2**35)
+    assert memory.chunk_size(1000) == 2**20
+    monkeypatch.setenv("JAXPP_CHUNK_BYTES", "5e4")
+    assert memory.chunk_size(1000) == 32
+    assert memory.chunk_size(10**6) == 1
+
+
+@pytest.mark.core
+def test_the_gradient_of_expectation_for_100_types_plans_under_8_gb(monkeypatch):
+    def mean(model):
+        window = pp.Interval(0.0, 10.0)
+        return pp.expectation(KEY, model, lambda x: x.count, window, 100_000, capacity=1024).value
+
+    with accelerator_variants():
+        # What an accelerator of 32 GiB is given.
+        monkeypatch.setenv("JAXPP_CHUNK_BYTES", str(2**30))
+        plan = jax.jit(jax.grad(mean)).lower(hawkes(100)).compile().memory_analysis()
+        monkeypatch.undo()
+    assert 2**30 < plan.temp_size_in_bytes < 8e9
