@@ -18,6 +18,8 @@ class Workload(NamedTuple):
     # From a multiple of the size in the title.
     prepare: Callable
     in_growth: bool = True
+    # The release is left out of a fit that it does not finish in five minutes.
+    in_release: bool = True
 
 
 def hawkes(baseline=1.0, branching=0.5, decay=2.0):
@@ -93,6 +95,23 @@ def fit_network(types, decay, scale):
     return ours, {
         "intensify": partial(peers.intensify_fit_network, streams, end, 2.0, decay != "fixed")
     }
+
+
+def sparse_network(types, density):
+    """Frequencies that follow Zipf's law, at one event in unit time, with half of them children."""
+    rng = np.random.default_rng(0)
+    shares = 1 / np.arange(1, types + 1)
+    shares /= shares.sum()
+    links = rng.random((types, types)) * (rng.random((types, types)) < density)
+    # Each type that has any parent owes half of its events to them.
+    branching = links * (0.5 * shares / np.maximum(links @ shares, 1e-300))[:, None]
+    return hawkes(shares - branching @ shares, branching)
+
+
+def fit_sparse_network(types, density, end, n):
+    data = draw(sparse_network(types, density), end, n)
+    start = hawkes(np.full(types, 1 / types), np.full((types, types), 0.3 / types), 1.0)
+    return fitting(partial(pp.fit, start, data)), {}
 
 
 def simulate_network(types, scale):
@@ -239,6 +258,17 @@ WORKLOADS = {
     ),
     "F4a": Workload("fit 10 types, 2e5 events, decay fixed", partial(fit_network, 10, "fixed")),
     "F4b": Workload("fit 100 types, 2e5 events, decay fixed", partial(fit_network, 100, "fixed")),
+    "F5": Workload(
+        "fit 75 types, 600 sequences of about 4 events, decay free",
+        lambda k: fit_sparse_network(75, 0.1, 4.5, 600 * k),
+        in_release=False,
+    ),
+    "F6": Workload(
+        "fit 250 types with 2% of the links, 2e4 events, decay free",
+        lambda k: fit_sparse_network(250, 0.02, 2e4 * k, None),
+        in_growth=False,
+        in_release=False,
+    ),
     "P1": Workload("log-likelihood of P, 2e4 events", lambda k: power_likelihood(1e4 * k)),
     "P2": Workload("fit P, 5000 events", lambda k: power_fit(2500.0 * k)),
     "E1": Workload(
