@@ -149,6 +149,13 @@ def test_the_key_covers_the_mode():
     assert costs(0)
 
 
+@pytest.mark.parametrize("setting", [jax.disable_jit, jax.debug_nans, jax.debug_infs])
+def test_debugging_settings_bypass_the_cache(setting, folder):
+    with setting(True):
+        assert program(lambda x: x + 1)(1.0) == 2
+    assert not folder.exists()
+
+
 class Scaled(eqx.Module):
     def __call__(self, t):
         return SCALE["value"] + 0 * t

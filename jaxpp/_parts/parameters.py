@@ -138,17 +138,23 @@ def leaves_of(model: Any) -> list[Leaf]:
     values, structure = jax.tree.flatten(model)
     return [
         Leaf(name, value, domain if _is_float(value) else Domain.CONSTANT)
-        for (name, domain), value in zip(_declared(structure), values, strict=True)
+        for (name, domain), value in zip(_declared(model, structure), values, strict=True)
     ]
 
 
 @functools.lru_cache(256)
-def _declared(structure: Any) -> list[tuple[str, Domain]]:
+def _remembered(structure: Any) -> list[tuple[str, Domain]]:
+    return []
+
+
+def _declared(model: Any, structure: Any) -> list[tuple[str, Domain]]:
+    """Each leaf's path and domain, which depend on the structure alone and are slow to find."""
+    if known := _remembered(structure):
+        return known
     found: list[tuple[str, Domain]] = []
-    placeholder = object()
 
     def visit(node: Any, path: tuple[str, ...], domain: Domain) -> None:
-        if node is placeholder:
+        if eqx.is_array_like(node):
             found.append((".".join(filter(None, path)), domain))
             return
         fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
@@ -160,7 +166,8 @@ def _declared(structure: Any) -> list[tuple[str, Domain]]:
             inner = declared.get(name, domain) if isinstance(key, GetAttrKey) else domain
             visit(child, (*path, renamed.get(name, name.lstrip("_"))), inner)
 
-    visit(structure.unflatten([placeholder] * structure.num_leaves), (), Domain.REAL)
+    visit(model, (), Domain.REAL)
+    known[:] = found
     return found
 
 
@@ -239,7 +246,7 @@ def prefixed(path: str, guess: Guess) -> Guess:
 def with_values(model: Model, values: dict[str, Any]) -> Model:
     """Replace the named leaves, without checking them."""
     leaves, structure = jax.tree.flatten(model)
-    named = zip(_declared(structure), leaves, strict=True)
+    named = zip(_declared(model, structure), leaves, strict=True)
     return structure.unflatten([values.get(name, leaf) for (name, _), leaf in named])
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.stages import Compiled, Lowered
 
 from . import serialising, store
@@ -126,7 +127,11 @@ def described(leaves: list[Any]) -> tuple[Any, ...]:
     return tuple(found)
 
 
-_name = functools.cache(str)
+@functools.cache
+def _name(dtype: Any) -> Any:
+    """A user's own kind of key has code behind it, so it stays as an object that has no name."""
+    is_known = isinstance(dtype, np.dtype) or str(dtype) in ("key<fry>", "key<rbg>", "key<urbg>")
+    return str(dtype) if is_known else dtype
 
 
 def _jax_caches_too() -> bool:

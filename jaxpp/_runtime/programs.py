@@ -70,8 +70,9 @@ class Program(Generic[Result]):
         if not all(isinstance(x, _ARRAYS) and not isinstance(x, jax.core.Tracer) for x in leaves):
             return None
         signature = (static, structure, described(leaves))
+        mode = [repr(x) if type(x) is dict else x for x in settings.values()]
         with _finding:
-            return _executable(self, signature, (chunk_bytes(), *settings.values())), leaves
+            return _executable(self, signature, (chunk_bytes(), *mode)), leaves
 
 
 _finding = threading.Lock()
