@@ -47,6 +47,8 @@ class Executable:
         # Lowered text that left out the unused arguments would not say which they are.
         self._jitted = jax.jit(flat, keep_unused=self._key is None)
 
+    # As with `jit`, a float64 argument that is too large for float32 mode is quietly infinite.
+    @np.errstate(over="ignore")
     def __call__(self, leaves: list[Any]) -> Any:
         compiled = self.compiled(leaves)
         if self._is_proven:
