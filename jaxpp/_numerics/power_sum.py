@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .arrays import float_dtype, nan_unless
+from .tails import gamma_log_front
 
 GROUPS, GROUP_SIZE = 16, 16
 # Each tail is cut where it has fallen to exp(-_DEPTH).
@@ -57,7 +58,7 @@ class PowerNodes(NamedTuple):
         return cls(decay.reshape(GROUPS, -1), used, scale, power, logs, step, last)
 
     def weights_at(self, c: Float[Array, ""], q: Float[Array, ""]) -> Float[Array, "groups size"]:
-        # The integrand over its peak. The rule itself then gives Γ(q), whose derivatives are dear.
+        # The integrand over its peak.
         x, rungs, power = self.logs + jnp.log(c / self.scale), _rungs(), self.power
         weight = jnp.exp(power * (x - jnp.expm1(x)) + (q - power) * x)
         # The rungs below the lowest are a geometric series. Keep its mass and its mean.
@@ -66,7 +67,11 @@ class PowerNodes(NamedTuple):
         level = jnp.exp(jnp.where(folded & (rungs < 0), power * jnp.exp(x), 0))
         weight *= jnp.where(rungs < 0, level * (mass - mean), jnp.where(rungs == 0, 1 + mean, 1))
         weight = jnp.where(rungs <= self.last, weight, 0)
-        return nan_unless(self.last <= rungs[-1], weight / jnp.sum(weight)).reshape(GROUPS, -1)
+        # The derivatives of Γ(q) are dear, so they come from the rule itself. Its value must not,
+        # or the rule's error at t = 0 would be a bias at every lag.
+        total, peak = jnp.sum(weight), self.step * jnp.exp(gamma_log_front(power, power))
+        weight *= peak * lax.stop_gradient(total) / total
+        return nan_unless(self.last <= rungs[-1], weight).reshape(GROUPS, -1)
 
 
 def power_sum(c: Float[Array, ""], q: Float[Array, ""], longest: Float[Array, ""]) -> PowerSum:
