@@ -28,6 +28,7 @@ _FAR, _LITTLE = 0.1, 0.1
 _ENDLESS = 30
 # Two searches are at one maximum only if no coordinate differs by this share.
 _NEAR = 0.3
+_EARLY_STEPS = 20
 
 
 class Expansion(NamedTuple):
@@ -77,6 +78,8 @@ class Summit(NamedTuple):
     steps: Int[np.ndarray, " batch"]
     # The coordinates that were running off along a ridge, which has no maximum.
     runaway: Bool[np.ndarray, "batch size"]
+    # Where it was after a few steps, before it could have run far.
+    early: Vectors
 
     @property
     def on_ridge(self) -> Bool[np.ndarray, " batch"]:
@@ -109,6 +112,7 @@ def maximise(
     runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
     longest, rows = np.zeros(len(start)), np.flatnonzero(here.is_finite())
 
+    early = position.copy()
     has_rivals = functions is not None and len(np.unique(functions)) < len(start)
 
     while rows.size:
@@ -156,6 +160,7 @@ def maximise(
         relaxed = np.where(damping[rows] > stiffness / 8, damping[rows] / 4, 0)
         tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * stiffness
         damping[rows] = np.where(trusted, relaxed, tightened)
+        np.copyto(early, position, where=steps[:, None] <= _EARLY_STEPS)
         middle = rows[(steps == max_steps // 2)[rows]]
         halfway[0][middle], halfway[1][middle] = position[middle], here.value[middle]
     here.value[~here.is_finite()] = -np.inf
@@ -165,7 +170,7 @@ def maximise(
     has_drifted |= np.any((limits.reach < np.inf) & (travel > _ENDLESS), axis=1)
     ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
     runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
-    return Summit(position, here, converged, steps, runaway)
+    return Summit(position, here, converged, steps, runaway, early)
 
 
 def _follows_a_leader(

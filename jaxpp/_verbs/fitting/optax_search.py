@@ -87,9 +87,8 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
 
     arrived = record.has_arrived(schedule)
     if not problem.objective.has_curvature:
-        return Summit(
-            record.position, record.here, arrived, steps, np.zeros(record.position.shape, bool)
-        )
+        runaway = np.zeros(record.position.shape, bool)
+        return Summit(record.position, record.here, arrived, steps, runaway, record.position)
     summit = maximise(
         problem.expand,
         record.position,

@@ -183,8 +183,11 @@ def search_by_newton(
     if not best.on_ridge.any():
         return best, np.zeros(len(everyone))
     # Where a product b · c holds still as c runs off, the ridge comes back with both signs changed.
+    # The way back is as slow as the way out, so it begins from near where the ridge was joined.
     flipped = best.runaway & problem.coordinates.is_signed
-    summits, datasets = with_more(np.where(flipped, -1, 1) * best.position, flipped.sum(1) > 1)
+    was_on_it = np.all(~flipped | (best.early * best.position > 0), axis=1, keepdims=True)
+    mirrored = np.where(flipped, -1, 1) * np.where(was_on_it, best.early, best.position)
+    summits, datasets = with_more(mirrored, flipped.sum(1) > 1)
     highest = _best_of(summits, datasets)
     if not highest.on_ridge.any():
         return highest, np.zeros(len(everyone))
