@@ -20,7 +20,7 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.tree_util import Partial, PyTreeDef
 
 from .memory import chunk_bytes
@@ -110,7 +110,7 @@ def _described(x: Any) -> Any:
         return ("marker",)
     if isinstance(x, type):
         return _class_name(x)
-    if kind in (SingleDeviceSharding, NamedSharding, Mesh):
+    if kind in (NamedSharding, Mesh) or (isinstance(x, Sharding) and x.num_devices == 1):
         return _placement(x)
     if callable(x) and not isinstance(x, eqx.Module):
         return _code(x)
