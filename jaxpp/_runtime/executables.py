@@ -105,8 +105,11 @@ class Executable:
         return found[0] if found else self._compile(lowered, key)
 
     def _key_of_lowered(self, lowered: Lowered, leaves: list[Any]) -> str | None:
-        # JAX's own cache uses the same key. A callback is an address in this process.
-        if not store.directory() or _jax_caches_too() or "callback" in (text := lowered.as_text()):
+        # JAX's own cache uses the same key.
+        if not store.directory() or _jax_caches_too():
+            return None
+        # A callback is an address in this process, and a hoisted constant's value is not shown.
+        if "callback" in (text := lowered.as_text()) or "jax.const" in text:
             return None
         # The text shows neither the devices nor which types are weak.
         weak = [x.weak_type for x in lowered.out_info]
