@@ -128,6 +128,9 @@ class Extended(AbstractExact):
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda word: word[index])
 
+    def at_valid(self, index: Any) -> Self:
+        return self.map(lambda word: at_valid(word, index))
+
     def __neg__(self) -> Self:
         return self.map(jnp.negative)
 

@@ -17,10 +17,10 @@ def in_long_vectors(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def in_one_kernel(compute: Callable[[], Result]) -> Result:
-    """`compute()`, for the CPU alone. It must have no sort, scatter or library call.
+    """`compute()`, for the CPU alone. It must have no inner loop, sort, scatter or library call.
 
     XLA does this unasked only for loops with a narrow state. Otherwise each operation of each step
-    is a separate call, which takes some 50 ns.
+    is a separate call, which takes some 50 ns. A sum of 4096 numbers or more is a library call.
     """
     leaves, structure = jax.tree.flatten(jax.jit(compute)())
     # The mark is for the call that made this value, and so for all of its results.

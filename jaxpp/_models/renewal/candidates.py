@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._numerics.arrays import at_valid
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import typical_value
@@ -34,7 +35,7 @@ class Candidates(NamedTuple):
 
     def logs(self, function: LawFunction, candidate: Array, t: Extended, wanted: Array) -> Array:
         """A function of the gaps' law, such as `log_density`, at the candidates' ages at `t`."""
-        ages = t - self.resets[jnp.maximum(candidate, 0)]
+        ages = t - self.resets.at_valid(jnp.maximum(candidate, 0))
         is_first = wanted & (candidate == 0)
         firsts = self.firsts(function, t, jnp.any(is_first, axis=1, keepdims=True))
         return self.at_ages(function, ages, is_first, firsts, wanted)
@@ -71,7 +72,7 @@ class Weights(NamedTuple):
     def carried(self, seen: Array, candidate: Array) -> Float[Array, "..."]:
         """After `seen` events, were no excitation zero."""
         own = jnp.maximum(candidate, 0)
-        logs = (self.growth[seen] - self.growth[own]) + self.birth[own]
+        logs = (self.growth.at_valid(seen) - self.growth.at_valid(own)) + at_valid(self.birth, own)
         return jnp.where((candidate >= 0) & (candidate <= seen), logs, NEVER)
 
     def after(self, seen: Array, candidate: Array) -> Float[Array, "..."]:

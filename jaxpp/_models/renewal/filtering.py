@@ -49,16 +49,21 @@ class Terms(NamedTuple):
         return lax.stop_gradient(jnp.where(self.factor > 0.5, self.logs, NEVER))
 
     def over(self, level: Float[Array, " #terms"]) -> Float[Array, " terms"]:
-        """A weight of zero may have any logarithm, which only its derivative needs."""
-        headroom = 0.3 * float(np.log(np.finfo(level.dtype).max))
-        scaled = jnp.exp(jnp.minimum(self.logs - level, headroom))
-        return self.factor * jnp.where(self.logs > NEVER / 2, scaled, 0)
+        return self.factor * jnp.exp(relative(self.logs, level))
+
+
+def relative(logs: Array, level: Array) -> Array:
+    """A weight of zero may have any logarithm, which only its derivative needs."""
+    headroom = 0.3 * float(np.log(np.finfo(level.dtype).max))
+    return jnp.where(logs > NEVER / 2, jnp.minimum(logs - level, headroom), NEVER)
 
 
 class Filter(NamedTuple):
     timeline: Timeline
     candidates: Candidates
     weights: Weights
+    # Each excitation's present value, or a stand-in for zero, and its ratio to that.
+    sizes: Float[Array, " events"]
     ratios: Float[Array, " events"]
     # Whether the candidates that matter are within the user's limit, and all values are numbers.
     is_sound: Bool[Array, ""]
@@ -88,13 +93,19 @@ class Filter(NamedTuple):
         if limit is not None:
             is_sound &= jnp.max(weights.depth) <= min(limit, 2**31 - 1)
         ones = jnp.ones(candidates.size + 1, excitation.dtype)
-        unsolved = cls(timeline, candidates, weights, excitation / sizes, is_sound, ones)
+        unsolved = cls(timeline, candidates, weights, sizes, excitation / sizes, is_sound, ones)
         return unsolved._replace(factors=_factors(unsolved))
 
     @property
     def reach(self) -> Int[Array, ""]:
         """How many of the latest candidates any sum needs."""
         return jnp.minimum(jnp.max(self.weights.depth) + BLOCK, self.timeline.count + 1)
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """The logarithm of all that the scored events' weights were divided by."""
+        scored = self.timeline.is_scored(jnp.arange(self.candidates.size, dtype=jnp.int32))
+        return jnp.sum(jnp.where(scored, self.weights.shift, 0))
 
     def fold(
         self,
@@ -172,7 +183,7 @@ class Filter(NamedTuple):
 
     def log_likelihood(self) -> Float[Array, ""]:
         """Less the kernel's integral."""
-        timeline, shift = self.timeline, self.weights.shift
+        timeline = self.timeline
 
         def log_total(seen: Array, t: Extended) -> Array:
             terms = self.survivors(seen, t)
@@ -184,11 +195,10 @@ class Filter(NamedTuple):
         else:
             ends = timeline.start.map(jnp.append, timeline.end)
             opening, closing = jax.vmap(log_total)(timeline.counts_at_ends, ends)
-        scored = timeline.is_scored(jnp.arange(len(shift), dtype=jnp.int32))
-        value = jnp.sum(jnp.where(scored, shift, 0)) + closing - opening
+        value = self.scale + closing - opening
         return nan_unless(self.is_sound, jnp.where(closing > NEVER / 2, value, -jnp.inf))
 
-    def _levels(self, events: Array) -> tuple[Array, Array]:
+    def levels(self, events: Array) -> tuple[Array, Array]:
         """The logarithm of each event's weight as an immigrant, and whether it has any."""
         birth = self.weights.birth[events + 1]
         is_possible = birth > NEVER / 2
@@ -196,7 +206,7 @@ class Filter(NamedTuple):
 
     def _solve(self) -> Factors:
         events = jnp.arange(self.candidates.size, dtype=jnp.int32)
-        levels, is_possible = self._levels(events)
+        levels, is_possible = self.levels(events)
 
         @jax.checkpoint
         def multiply(x: Factors) -> Factors:
@@ -221,7 +231,7 @@ class Filter(NamedTuple):
     def _tile(self, index: Array, back: Array) -> Float[Array, "block block"]:
         """Of A: a block's rows, and the candidates from so many blocks before it."""
         rows, own = block_of(index), block_of(index - back)[None] + 1
-        levels, is_possible = self._levels(rows)
+        levels, is_possible = self.levels(rows)
         logs = self.weights.after(rows[:, None], own)
         times, wanted = self.candidates.resets[rows + 1][:, None], is_possible[:, None]
         logs += self.candidates.logs(log_density, own, times, wanted & (logs > NEVER / 2))

@@ -10,23 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import extended_running_sum, running_max, running_sum
+from ..._numerics.recurrence import extended_running_sum, running_max
 from ..._numerics.scaled import NEVER
-from ..._numerics.special import log
 from ..._parts.laws.evaluation import log_density, log_survival
+from ..._runtime.kernels import in_one_kernel
 from .candidates import BLOCK, Candidates, Weights, block_of
 
 Row = Float[Array, " block"]
 
 # A candidate is dropped once it is this improbable.
 _NEGLIGIBLE = {"float64": 1e-13, "float32": 1e-9}
-# On a longer sequence, a faster way through a block is worth its compilation.
-_LONG = 2048
 
 
 class _Block(NamedTuple):
@@ -60,7 +58,7 @@ def forward_filter(
         densities = candidates.logs(log_density, rows[None] + 1, times, earlier)
         excitation = jnp.where(is_zero[rows], NEVER, log_excitation[rows])
         shift, birth = _solved(
-            _Block(live, jnp.where(live, excitation, 0), known, densities, level), size
+            _Block(live, jnp.where(live, excitation, 0), known, densities, level)
         )
         growth = extended_running_sum(jnp.where(live, log_excitation[rows] - shift, 0))
 
@@ -72,7 +70,7 @@ def forward_filter(
             put(weights.birth, birth),
             weights.growth.map(put, weights.growth[rows[0]] + growth),
             weights.first,
-            weights.depth.at[index].set(depth),
+            lax.dynamic_update_index_in_dim(weights.depth, depth, index, 0),
         )
 
     start = Weights(
@@ -92,7 +90,7 @@ def forward_filter(
 def _log_sum(logs: Array) -> Array:
     """Along the last axis."""
     top = jnp.max(logs, axis=-1, keepdims=True)
-    return top[..., 0] + log(jnp.sum(jnp.exp(logs - top), axis=-1))
+    return top[..., 0] + jnp.log(jnp.sum(jnp.exp(logs - top), axis=-1))
 
 
 def _matters(logs: Array, total: Array) -> Array:
@@ -160,37 +158,34 @@ def _from_earlier_blocks(
     return known, depth
 
 
-def _solved(block: _Block, size: int) -> tuple[Row, Row]:
+@custom_vmap
+def _solved(block: _Block) -> tuple[Row, Row]:
     """Each event's shift, and its weight as a candidate."""
-    if size <= _LONG or block.known.dtype != np.float64:
-        return _event_by_event(block)
-    *quick, in_range = _as_triangular_system(block)
-    return lax.cond(any_in_batch(~in_range), _event_by_event, lambda _: tuple(quick), block)
+    return in_one_kernel(lambda: _event_by_event(block))
+
+
+@_solved.def_vmap
+def _solved_in_batch(size: int, batched: Any, block: _Block) -> tuple[Any, tuple[bool, bool]]:
+    """The sums may now be too large for one kernel."""
+    axes = jax.tree.map(lambda x: 0 if x else None, tuple(batched))
+    return jax.vmap(_event_by_event, axes, axis_size=size)(block), (True, True)
 
 
 def _event_by_event(block: _Block) -> tuple[Row, Row]:
-    def step(state: tuple[Array, Array, Array], event: Any) -> tuple[Any, tuple[Array, Array]]:
-        (inner, carried, level), (slot, excitation, known, densities) = state, event
-        new = _log_sum(jnp.append(inner + densities, known + carried))
+    slots = jnp.arange(BLOCK, dtype=jnp.int32)
+
+    def step(state: tuple[Array, Array], event: Any) -> tuple[Any, tuple[Array, Array]]:
+        (weights, level), (slot, live, excitation, densities) = state, event
+        new = _log_sum(weights + densities)
         shift = jnp.maximum(new, excitation + level)
-        shift = jnp.where(block.live[slot] & ~(shift < NEVER / 2), shift, 0)
+        shift = jnp.where(live & ~(shift < NEVER / 2), shift, 0)
         birth = jnp.where(new < NEVER / 2, NEVER, new - shift)
-        inner, carried = (jnp.maximum(x + (excitation - shift), NEVER) for x in (inner, carried))
-        return (inner.at[slot].set(birth), carried, jnp.zeros_like(level)), (shift, birth)
+        weights = jnp.where(
+            slots == slot, birth, jnp.maximum(weights + (excitation - shift), NEVER)
+        )
+        return (weights, jnp.zeros_like(level)), (shift, birth)
 
-    start = (jnp.full_like(block.known, NEVER), jnp.zeros_like(block.level), block.level)
-    events = (jnp.arange(BLOCK), block.excitation, block.known, block.densities)
-    return jax.lax.scan(step, start, events)[1]
-
-
-def _as_triangular_system(block: _Block) -> tuple[Row, Row, Bool[Array, ""]]:
-    """In plain numbers, and whether they were wide enough. Each row has its own size taken out."""
-    shift = jnp.maximum(block.excitation, jnp.max(block.densities, axis=1))
-    shift = shift.at[0].set(jnp.maximum(block.excitation[0] + block.level, block.known[0]))
-    shift = jnp.where(block.live, shift, 0)
-    after = running_sum(block.excitation - shift)
-    before = after - block.excitation
-    matrix = jnp.exp(block.densities + before[:, None] - after[None])
-    new = solve_triangular(-matrix, jnp.exp(block.known + before), lower=True, unit_diagonal=True)
-    in_range = (new > 1e-100) & (new < 1e100) & (block.excitation > NEVER / 2)
-    return shift, jnp.where(block.live, log(new), NEVER), jnp.all(in_range | ~block.live)
+    # Until its own event, a candidate's weight is what the earlier blocks add to it.
+    densities = jnp.where(slots[None] == slots[:, None], 0, block.densities)
+    events = (slots, block.live, block.excitation, densities)
+    return lax.scan(step, (block.known, block.level), events)[1]

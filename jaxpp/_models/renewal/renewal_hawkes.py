@@ -39,11 +39,12 @@ from ..families.score import censoring_lag, drawn_excitation
 from ..generating.family import FamilyPgfl
 from ..generating.renewals import shortest_gap
 from ..generating.weighting import Grid, Weighting
-from ..objective import AbstractObjective, AutomaticObjective
+from ..objective import AbstractObjective
 from . import posterior
 from .clock import STARTS, Clock, StartName, origin_of
 from .filtering import Filter
 from .labelled import labelled_log_likelihood
+from .objective import RenewalHawkesObjective
 from .renewal import gap_moments
 from .ties import check_ties
 
@@ -262,7 +263,8 @@ class RenewalHawkes(AbstractBranchingProcess):
         return self._rough_families(np.array([mean]), dispersion, window)
 
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free, costly=True)
+        gaps = tuple(x for x in free if x.startswith("gaps."))
+        return RenewalHawkesObjective(gaps, tuple(x for x in free if x not in gaps))
 
     def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""

@@ -10,6 +10,7 @@ import pytest
 from scipy import linalg
 
 import jaxpp as pp
+from jaxpp import laws
 from jaxpp._data.datasets import Datasets
 from jaxpp._models.objective import AutomaticObjective
 from jaxpp._verbs.fitting import search
@@ -127,3 +128,40 @@ def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypat
     ]:
         for *pair, tolerance in zip(dense_expansion(problem), wanted, tolerances, strict=True):
             np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance)
+
+
+def renewal_hawkes(gaps=None, kernel=None, start="fresh"):
+    return pp.RenewalHawkes(gaps or laws.Weibull(0.7, 1.5), kernel or Exponential(0.5, 2.0), start)
+
+
+RENEWAL_CASES = [
+    pytest.param(renewal_hawkes, (), id="weibull"),
+    slow(lambda: renewal_hawkes(kernel=Exponential(0.0, 2.0)), (), id="no-children"),
+    slow(lambda: renewal_hawkes(kernel=Exponential(1e-12, 2.0)), "gaps", id="held-gaps"),
+    slow(lambda: renewal_hawkes(laws.Gamma(2.0, 1.5), start="delayed"), "kernel", id="delayed"),
+    slow(lambda: renewal_hawkes(laws.LogNormal(0.0, 1.0), start="event"), (), id="founded"),
+    slow(lambda: renewal_hawkes(kernel=PowerLaw(0.5, 0.3, 1.2)), (), id="power"),
+    slow(lambda: renewal_hawkes(kernel=SumExponential([0.2, 0.3], [1.0, 9.0])), (), id="sum"),
+    slow(
+        lambda: renewal_hawkes(kernel=Histogram([0.1, 0.0, 0.2, *[0.02] * 5], np.arange(9) / 8)),
+        (),
+        id="histogram",
+    ),
+]
+
+
+@pytest.mark.parametrize(("make", "fixed"), RENEWAL_CASES)
+def test_the_renewal_hawkes_expansion_matches_the_automatic_one(make, fixed):
+    """With a burst of several blocks, and windows that open at a block's edge and inside one."""
+    rng = np.random.default_rng(2)
+    times = np.sort(np.append(rng.uniform(0, 100, 120), 40 + rng.exponential(0.3, 200)))
+    whole = [pp.Events.from_times(times[:n], pp.Interval(0, 100)) for n in (320, 200, 128, 1, 0)]
+    opens = [(times[63] + times[64]) / 2, 40.1, 0.0, 99.0, 1.0]
+    batch = pp.stack([x.split(t)[1] for x, t in zip(whole, opens, strict=True)])
+    model, batch = model_and_batch("fit", make(), batch, instead="")
+    problem = Form(fixed, None, None).problem(model, Datasets.of(batch, pooled=False))
+    automatic = replace(problem)
+    vars(automatic)["objective"] = AutomaticObjective(problem.free)
+    for found, expected in zip(*map(dense_expansion, (problem, automatic)), strict=True):
+        assert np.isfinite(expected).all()
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
