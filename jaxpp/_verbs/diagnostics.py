@@ -13,6 +13,7 @@ from .._data.events import Events
 from .._data.tabulating import Library, frame_from, named
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
+from .._numerics.kolmogorov import distance_survival
 from .inputs import model_and_batch
 from .rounding import warn_of_rounded_times
 from .tables import format_table
@@ -90,7 +91,7 @@ def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> Goodness
     The p-values take the parameters as known. For a model fitted to the same events they are too
     large; use `bootstrap_goodness_of_fit`, or test on held-out events from `split`.
     """
-    from scipy import stats  # Takes longer to import than all the rest.
+    from scipy.special import chdtrc
 
     streams = _residuals_by_type("goodness_of_fit", model, events)
     if not any(map(len, streams)):
@@ -98,9 +99,9 @@ def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> Goodness
     counts, (distance, serial) = np.array(list(map(len, streams))), statistics_of(streams)
     columns = (
         distance,
-        stats.kstwo.sf(distance, np.maximum(counts, 1)),
+        np.array(list(map(distance_survival, distance, counts.tolist()))),
         serial,
-        stats.chi2.sf(serial, np.maximum(_lags(counts), 1)),
+        chdtrc(np.maximum(_lags(counts), 1), serial),
         counts,
     )
     shaped = [x if model._type_shape else x.item() for x in columns]
@@ -124,10 +125,9 @@ def _lags(count: Any) -> Any:
 
 def _ljung_box(gaps: Float[np.ndarray, " events"]) -> float:
     """On ranks, so that neither a wrong marginal law nor one huge gap can sway it."""
-    from scipy import stats
-
     size, lags = len(gaps), np.arange(1, _lags(len(gaps)) + 1)
-    ranks = stats.rankdata(gaps) - (size + 1) / 2
+    _, level, ties = np.unique(gaps, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties + size) / 2)[level]
     if not lags.size or not ranks.any():
         return np.nan
     correlations = np.array([ranks[lag:] @ ranks[:-lag] for lag in lags]) / (ranks @ ranks)
