@@ -29,6 +29,8 @@ _ENDLESS = 30
 # Two searches are at one maximum only if no coordinate differs by this share.
 _NEAR = 0.3
 _EARLY_STEPS = 20
+# A search that keeps gaining less than this a step will not catch a maximum that is so far ahead.
+_CREEP, _FAR_AHEAD = 1e-2, 20.0
 
 
 class Expansion(NamedTuple):
@@ -103,7 +105,8 @@ def maximise(
 
     That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
     the functions numbered `rows`, with values that may be wrong by `noise`. Where `functions` says
-    that rows share one, a search that comes up behind another is dropped, with a value of −∞.
+    that rows share one, a search that comes up behind another, or creeps far below a maximum, is
+    dropped with a value of −∞.
     """
     position = start.copy()
     here = _writable(evaluate(position, np.arange(len(start))))
@@ -112,7 +115,7 @@ def maximise(
     runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
     longest, rows = np.zeros(len(start)), np.flatnonzero(here.is_finite())
 
-    early = position.copy()
+    early, creeping = position.copy(), np.zeros(len(start), int)
     has_rivals = functions is not None and len(np.unique(functions)) < len(start)
 
     while rows.size:
@@ -141,6 +144,10 @@ def maximise(
 
         going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
         going &= long_steps[rows] < _RIDGE_STEPS
+        creeping[rows] = np.where(shortfall < _CREEP, creeping[rows] + 1, 0)
+        if has_rivals and (is_slow := going & (creeping[rows] > _RIDGE_STEPS)).any():
+            beaten = is_slow & _is_beaten(here.value, converged, np.asarray(functions), rows)
+            here.value[rows[beaten]], going = -np.inf, going & ~beaten
         rows, step, expected, stiffness = (x[going] for x in (rows, step, expected, stiffness))
         if not rows.size:
             break
@@ -185,6 +192,14 @@ def _follows_a_leader(
     for which in (rows, leaders) if follows.any() else ():
         follows &= np.abs(np.vecdot(apart, here.rows(which).curvature.times(apart))) < 2
     return follows
+
+
+def _is_beaten(
+    values: np.ndarray, converged: np.ndarray, functions: np.ndarray, rows: np.ndarray
+) -> Bool[np.ndarray, " rows"]:
+    best = np.full(functions.max() + 1, -np.inf)
+    np.maximum.at(best, functions[converged], values[converged])
+    return best[functions[rows]] > values[rows] + _FAR_AHEAD
 
 
 def _writable(expansion: Expansion) -> Expansion:

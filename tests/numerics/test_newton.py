@@ -116,3 +116,24 @@ def test_a_search_that_comes_up_behind_another_is_dropped_but_not_one_on_another
     summit = maximise(evaluate, starts, limits(1), **options)
     np.testing.assert_allclose(summit.expansion.value, [100, -np.inf, 100, 100])
     assert summit.steps[1] < summit.steps[3]
+
+
+def test_a_search_that_creeps_far_below_a_maximum_is_dropped():
+    def evaluate(position, rows):
+        """A peak of height 0 at −5, and to the right of 0 a ridge that rises towards −50."""
+        x = position[:, 0]
+        tail, is_peak = np.exp(-np.abs(x)), x < 0
+        value = np.where(is_peak, -((x + 5) ** 2), -50 - tail)
+        slope, bend = np.where(is_peak, -2 * (x + 5), tail), np.where(is_peak, 2, tail)
+        empty = np.zeros((len(x), 1, 1, 0))
+        curvature = Arrowhead(bend[:, None, None, None], empty, empty[:, 0, :0])
+        return Expansion(value, slope[:, None], curvature)
+
+    start, options = np.array([[-3.0], [1.0]]), {"tolerance": np.full(2, 1e-10), "max_steps": 99}
+    apart, rivals = (
+        maximise(evaluate, start, limits(1), functions=np.array(x), **options)
+        for x in ([0, 1], [0, 0])
+    )
+    assert apart.on_ridge[1]
+    assert rivals.steps[1] < apart.steps[1] / 2
+    np.testing.assert_array_equal(rivals.expansion.value, [0, -np.inf])
