@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
+from jaxpp._numerics.devices import Devices
 from jaxpp._runtime import memory, options
 from jaxpp._runtime.executables import Executable
+from jaxpp._verbs import paths
 from jaxpp.kernels import Exponential, PowerLaw
+from jaxpp.laws import Weibull
 
-from .helpers import accelerator_variants
+from .helpers import accelerator_variants, counting_compilations
 
 KEY, WINDOW = jax.random.key(0), pp.Interval(0.0, 100.0)
 TIMES = np.sort(np.random.default_rng(0).uniform(0, 100, 200))
@@ -40,17 +43,21 @@ def gamma_renewal_hawkes():
 
 # The most kernels that each call may compile, about a tenth above what it does.
 BUDGETS = {
-    "fit-hawkes": (lambda: one_step(hawkes()), 75),
-    "fit-types": (lambda: one_step(hawkes(3), types=np.arange(200) % 3), 95),
-    "fit-power-law": (lambda: one_step(pp.Hawkes(0.5, PowerLaw(0.5, 1.0, 1.0))), 125),
-    "fit-etas": (lambda: one_step(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 0.0), marks=TIMES % 1), 155),
-    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 180),
-    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 235),
-    "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 200),
-    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 420),
+    "fit-hawkes": (lambda: one_step(hawkes()), 45),
+    "fit-types": (lambda: one_step(hawkes(3), types=np.arange(200) % 3), 78),
+    "fit-power-law": (lambda: one_step(pp.Hawkes(0.5, PowerLaw(0.5, 1.0, 1.0))), 120),
+    "fit-etas": (lambda: one_step(pp.ETAS(1.0, 0.1, 1.0, 0.1, 1.1, 0.0), marks=TIMES % 1), 145),
+    "fit-renewal-hawkes": (
+        lambda: one_step(pp.RenewalHawkes(Weibull(1, 2), Exponential(0.5, 1))),
+        290,
+    ),
+    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 145),
+    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 160),
+    "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 130),
+    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 380),
     "default-times": (
         lambda: pp.credit.DefaultTime(pp.fields.CIR(0.5, 0.04, 0.15, 0.02)).sample(KEY, 5.0, 1000),
-        320,
+        140,
     ),
 }
 
@@ -105,3 +112,38 @@ def test_the_gradient_of_expectation_for_100_types_plans_under_8_gb(monkeypatch)
         plan = jax.jit(jax.grad(mean)).lower(hawkes(100)).compile().memory_analysis()
         monkeypatch.undo()
     assert 2**30 < plan.temp_size_in_bytes < 8e9
+
+
+SIZED = {
+    "one-path": lambda x: pp.simulate(KEY, hawkes(), pp.Interval(0.0, 300.0 * x)),
+    "batch": lambda x: pp.simulate(KEY, pp.Poisson(8.0 * x), pp.Interval(0.0, 5.0), 100),
+    "count-pmf": lambda x: pp.count_pmf(pp.Poisson(1.0), pp.Interval(0.0, 10.0 * x), 30 * x),
+    "default-times": lambda x: pp.credit.DefaultTime(0.1).sample(KEY, 5.0, 3000 * x),
+}
+
+
+@pytest.mark.parametrize("name", SIZED)
+def test_everyday_sizes_share_a_program(name):
+    smaller = SIZED[name](1)
+    with counting_compilations() as compiled:
+        larger = SIZED[name](3)
+    assert not compiled
+    assert jax.tree.leaves(larger)[0].size > jax.tree.leaves(smaller)[0].size
+
+
+def test_an_accelerator_keeps_its_paths_even_if_they_overflow(monkeypatch):
+    def draw():
+        return pp.simulate(KEY, pp.Poisson(5.0), pp.Interval(0.0, 2.0), 300)
+
+    expected = draw()
+    monkeypatch.setattr(paths, "first_capacity", lambda *_: 16)
+    with accelerator_variants():
+        monkeypatch.setenv("JAXPP_CHUNK_BYTES", "16384")
+        # What is on the host would have to be put back.
+        monkeypatch.setattr(Devices, "put", lambda _, batch: batch)
+        found = draw()
+        monkeypatch.undo()
+    assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(found))
+    assert expected.count.max() > 16
+    for pair in zip(found.to_numpy(), expected.to_numpy(), strict=True):
+        np.testing.assert_allclose(*pair, rtol=1e-12)

@@ -1,7 +1,7 @@
 """Sum a compiled function of one sequence over groups of sequences."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from .._numerics.devices import Devices, fetched
 from .._runtime.memory import chunk_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
-from .._runtime.threads import in_parallel, in_parallel_if_slow, map_rows
+from .._runtime.threads import Pace, in_parallel, map_rows
 from .events import Events
 from .interval import Interval
 from .stacking import resized
@@ -37,6 +37,7 @@ class Datasets:
     devices: Devices
     # How many sequences each process holds.
     held: tuple[int, ...]
+    _pace: Pace = field(default_factory=Pace, compare=False)
 
     @classmethod
     def of(
@@ -125,8 +126,10 @@ class Datasets:
 
     def transformed(self, function: Callable[[Any, Any], PyTree], argument: PyTree) -> Self:
         """Replace each sequence with `function(argument, sequence)`."""
-        devices = None if self.is_lone else self.devices.local
-        return replace(self, sequences=_transform(function, devices, argument, self.sequences))
+        if self.is_lone:
+            return replace(self, sequences=_evaluate_lone(function, argument, self.sequences))
+        found = _transform(function, self.devices.local, argument, self.sequences)
+        return replace(self, sequences=found)
 
     def each(self, function: Callable[[Any, Any], PyTree], argument: PyTree = None) -> PyTree:
         """The same on the host, with leading axes `[count, sequences_each]`."""
@@ -204,7 +207,7 @@ class Datasets:
 
         if rows == 1:
             return take(run(0), None)
-        return jax.tree.map(lambda *x: np.array(x), *in_parallel_if_slow(run, range(rows), shared))
+        return jax.tree.map(lambda *x: np.array(x), *self._pace.map(run, range(rows), shared))
 
     def grouped(self, rows: PyTree) -> PyTree:
         """Arrays laid out like `sequences`, on the host as `[count, sequences_each]`."""
@@ -295,10 +298,8 @@ def _evaluate_lone(function: Callable[..., PyTree], *arguments: PyTree) -> PyTre
 
 @program("function", "devices")
 def _transform(
-    function: Callable[..., PyTree], devices: Devices | None, argument: PyTree, sequences: PyTree
+    function: Callable[..., PyTree], devices: Devices, argument: PyTree, sequences: PyTree
 ) -> PyTree:
-    if devices is None:
-        return function(argument, sequences)
     return devices.map(lambda x, own: map_rows(partial(function, x), own), argument, sequences)
 
 

@@ -2,23 +2,24 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree
 
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._numerics.arrowhead import Arrowhead
+from .._numerics.loops import map_in_batches
 from .._numerics.newton import Expansion
 from .._parts.parameters import leaves_of, with_values
 from .._runtime.modules import PrivateModule
 
+Result = TypeVar("Result")
 Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
 
 _HESSIAN_COLUMNS_AT_ONCE = 16
@@ -107,7 +108,7 @@ class AutomaticObjective(AbstractObjective):
             return value, gradient, column
 
         directions = jnp.eye(flat.size, dtype=flat.dtype)
-        values, gradients, hessian = lax.map(along, directions, batch_size=_HESSIAN_COLUMNS_AT_ONCE)
+        values, gradients, hessian = map_in_batches(along, directions, _HESSIAN_COLUMNS_AT_ONCE)
         value, gradient = values[0], gradients[0]
         return Expansion(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
 
@@ -130,8 +131,8 @@ class GradientObjective(AbstractObjective):
 
 
 def as_function_of(
-    names: tuple[str, ...], model: Any, function: Callable[[Any], Array]
-) -> tuple[Array, Callable[[Array], Array]]:
+    names: tuple[str, ...], model: Any, function: Callable[[Any], Result]
+) -> tuple[Array, Callable[[Array], Result]]:
     """The named parameters as one vector, and `function(model)` as a function of that."""
     current = {leaf.name: leaf.value for leaf in leaves_of(model)}
     if not names:

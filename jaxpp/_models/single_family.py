@@ -54,7 +54,7 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
         founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
-        forest, _ = Forest.empty(capacity).extended(founder, jnp.ones(1, bool))
+        forest = Forest.of(founder, jnp.ones((), jnp.int32), jnp.array(False), capacity)
         families = cluster(seed, self.kernel, forest, window, capacity)
         return families.events, families
 

@@ -1,6 +1,7 @@
 """Where to cut a range so that a function is close to a polynomial on each piece."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .arrays import any_in_batch, float_dtype
+from .arrays import any_in_batch, float_dtype, take
 from .derivatives import without_derivatives
 from .panels import DEGREE
 
@@ -34,6 +35,8 @@ class _Piece(NamedTuple):
     misfit: Array
     cut: Array
     sharp: Array
+    # Whether it has yet to be assessed.
+    is_new: Any
 
 
 def zoom(f: Features, left: Array, width: Array, halvings: int) -> tuple[Array, Array]:
@@ -92,30 +95,38 @@ def _find_cuts(
         sharp = bends[_TELLING_HALVINGS] > floor
         sharp &= jnp.minimum(place - left, right - place) > 4 * inset
         misfit = width * jnp.max(jnp.mean(jnp.abs(values - fitted), axis=0))
-        return _Piece(left, right, misfit, jnp.where(sharp, place, (left + right) / 2), sharp)
+        cut = jnp.where(sharp, place, (left + right) / 2)
+        return _Piece(left, right, misfit, cut, sharp, False)
 
-    given = len(edges) - 1
+    given, slots = len(edges) - 1, jnp.arange(len(edges) - 1 + cuts, dtype=jnp.int32)
 
-    def is_needed(state: tuple[_Piece, Cuts, Array]) -> Array:
-        return jnp.max(state[0].misfit) > tolerance / strictness * length
+    def is_needed(pieces: _Piece, count: Array) -> Array:
+        is_rough = jnp.max(pieces.misfit) > tolerance / strictness * length
+        return (is_rough & (count < given + cuts)) | jnp.any(pieces.is_new)
 
-    def cut(state: tuple[_Piece, Cuts, Array]) -> tuple[_Piece, Cuts, Array]:
-        pieces, found, count = state
-        worst, needed = jnp.argmax(pieces.misfit).astype(jnp.int32), is_needed(state)
-        left, right, _, place, sharp = (x[worst] for x in pieces)
-        halves = jax.vmap(assess)(jnp.stack([left, place]), jnp.stack([place, right]))
-        slots = jnp.where(needed, jnp.stack([worst, given + count]), given + cuts)
-        pieces = jax.tree.map(lambda x, new: x.at[slots].set(new, mode="drop"), pieces, halves)
-        slot = jnp.where(needed, count, cuts)
-        found = Cuts(
-            found.places.at[slot].set(place, mode="drop"),
-            found.sharp.at[slot].set(sharp, mode="drop"),
+    def step(state: tuple[_Piece, Array, Array]) -> tuple[_Piece, Array, Array]:
+        """Assess one new piece, or else cut the worst. So the assessment is compiled once."""
+        pieces, sharp, count = state
+        slot = jnp.argmax(
+            jnp.where(jnp.any(pieces.is_new), pieces.is_new.astype(dtype), pieces.misfit)
         )
-        return pieces, found, count + 1
+        own, chosen = take(pieces, slot), slots == slot.astype(slots.dtype)
+        is_cut = ~own.is_new & is_needed(pieces, count)
+        changes = (
+            (chosen & own.is_new, assess(own.left, own.right)),
+            (chosen & is_cut, own._replace(right=own.cut, is_new=True)),
+            ((slots == count) & is_cut, own._replace(left=own.cut, is_new=True)),
+        )
+        for where, new in changes:
+            pieces = jax.tree.map(partial(jnp.where, where), new, pieces)
+        return pieces, jnp.where(changes[2][0], own.sharp, sharp), count + is_cut.astype(jnp.int32)
 
-    pieces = jax.tree.map(lambda x: jnp.pad(x, (0, cuts)), jax.vmap(assess)(edges[:-1], edges[1:]))
-    start = (pieces, Cuts(jnp.full(cuts, edges[0]), jnp.zeros(cuts, bool)), jnp.int32(0))
-    return lax.while_loop(lambda x: any_in_batch(is_needed(x)) & (x[2] < cuts), cut, start)[1]
+    left, right = (jnp.append(x, jnp.full(cuts, edges[0])) for x in (edges[:-1], edges[1:]))
+    zeros, no = jnp.zeros(len(slots), dtype), jnp.zeros(len(slots), bool)
+    start = (_Piece(left, right, zeros, zeros, no, slots < given), no, jnp.int32(given))
+    pieces, sharp, _ = lax.while_loop(lambda x: any_in_batch(is_needed(x[0], x[2])), step, start)
+    # Each later piece begins at the cut that made it.
+    return Cuts(pieces.left[given:], sharp[given:])
 
 
 def _bends(values: Float[Array, "points features"]) -> Float[Array, " points-2"]:

@@ -11,6 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float
 
+from .._runtime.platforms import by_platform
+
 Parameters = Float[Array, " parameters"]
 Result = TypeVar("Result")
 
@@ -29,7 +31,7 @@ def with_cpu_shortcut(
 
     @jax.custom_jvp
     def first_order(parameters: Parameters, data: Any) -> tuple[Array, Array]:
-        return lax.platform_dependent(
+        return by_platform(
             parameters, data, cpu=value_and_gradient, default=plain_value_and_gradient
         )
 
@@ -39,7 +41,7 @@ def with_cpu_shortcut(
 
     @jax.custom_jvp
     def function(parameters: Parameters, data: Any) -> Array:
-        return lax.platform_dependent(parameters, data, cpu=value, default=plain)
+        return by_platform(parameters, data, cpu=value, default=plain)
 
     def function_rule(primals: Any, tangents: Any) -> Any:
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):

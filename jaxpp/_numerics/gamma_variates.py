@@ -1,43 +1,55 @@
-"""Gamma variates addressed by position, differentiable once in their shape."""
+"""Gamma variates, differentiable once in their shape."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .arrays import any_in_batch
+from .arrays import any_in_batch, nan_unless
 from .special import log1p
-from .variates import Seed, child_seed, exponential, normals
+from .streams import Buffer
+from .variates import Seed, exponential, normal_sequence
+
+# After the two streams of the normals.
+_HEIGHTS, _SHRINKING = 2, 3
 
 
-@jax.custom_jvp
-@jax.jit
-def gamma(seed: Seed, position: Int[Array, " n"], shape: Float[Array, " n"]) -> Float[Array, " n"]:
-    """With rate 1, by the method of Marsaglia and Tsang (2000). An invalid shape gives NaN."""
-    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
+def gamma(seed: Seed, count: int, shape: Float[Array, ""]) -> Float[Array, " count"]:
+    """With rate 1, by the method of Marsaglia and Tsang (2000). An invalid shape gives NaN.
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        value, done, tries = state
-        own = child_seed(seed, tries)
-        x = normals(own, position, 1)[:, 0]
-        u = x / jnp.sqrt(9 * d)
+    They are the first candidates of one sequence to be accepted, so few are drawn in vain.
+    """
+    is_valid = (shape > 0) & (shape < jnp.inf)
+    d = jnp.where(is_valid, jnp.where(shape < 1, shape + 1, shape), 1) - 1 / 3
+    block = 2 * min(-(-count // 8), 2048)
+
+    def attempt(state: tuple[Buffer, Array]) -> tuple[Buffer, Array]:
+        found, first = state
+        x = normal_sequence(seed, block, first)
+        u = x * lax.rsqrt(9 * d)
         # d (1 − v + log v) for v = (1 + u)³, with the terms that cancel taken out.
         bound = x**2 / 2 + d * (3 * (log1p(u) - u) - u**2 * (3 + u))
-        accepted = (u > -1) & (-exponential(own, 2, position) < bound)
-        return jnp.where(accepted & ~done, d * (1 + u) ** 3, value), done | accepted, tries + 1
+        heights = exponential(seed, _HEIGHTS, first + jnp.arange(block, dtype=jnp.int32))
+        return found.extended(d * (1 + u) ** 3, (u > -1) & (-heights < bound)), first + block
 
-    start = (
-        jnp.full_like(d, jnp.nan),
-        ~((shape > 0) & (shape < jnp.inf)),
-        jnp.zeros((), jnp.int32),
-    )
-    value = lax.while_loop(lambda x: any_in_batch(~jnp.all(x[1])), attempt, start)[0]
-    return value * jnp.where(shape < 1, jnp.exp(-exponential(seed, 0, position) / shape), 1)
+    start = (Buffer.empty(d, count), jnp.zeros((), jnp.int32))
+    values = lax.while_loop(lambda x: any_in_batch(x[0].size < count), attempt, start)[0].columns
+
+    def shrunk() -> Array:
+        return values * jnp.exp(-exponential(seed, _SHRINKING, jnp.arange(count)) / shape)
+
+    small = lax.cond(any_in_batch(shape < 1), shrunk, lambda: values)
+    return nan_unless(is_valid, jnp.where(shape < 1, small, values))
 
 
 @gamma.defjvp
-def _gamma_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = gamma(*primals)
+def _gamma_rule(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    seed, shape = primals
+    value = gamma(seed, count, shape)
     # JAX wraps this function and supplies the dtype that its signature asks for.
-    slope = lax.random_gamma_grad(primals[2], value)  # pyright: ignore[reportCallIssue]
-    return value, slope * tangents[2]
+    slope = lax.random_gamma_grad(jnp.full_like(value, shape), value)  # pyright: ignore[reportCallIssue]
+    return value, slope * tangents[1]

@@ -1,8 +1,8 @@
-"""A loop whose length is known only when it runs, and which reverse mode can still take."""
+"""Loops that JAX lacks."""
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ _WIDEST = 32
 def bounded_loop(
     step: Callable[[State, Int[Array, ""]], State], state: State, steps: Int[Array, ""], most: int
 ) -> State:
-    """`step(state, index)` for each index below `steps`, which is at most `most`.
+    """`step(state, index)` for each index below `steps`, which is at most `most`, in both modes.
 
     Nested scans skip the rest in a few dozen tests. Under `vmap` all run as long as the longest,
     so a step past the end must change nothing. Reverse mode computes each step again.
@@ -40,3 +40,17 @@ def bounded_loop(
         return lax.scan(visit, state, indices)[0]
 
     return run(state, jnp.zeros((), jnp.int32), levels)
+
+
+def map_in_batches(function: Callable[[Any], State], rows: Any, most: int) -> State:
+    """`lax.map` with a `batch_size`, which would compile the function again for any remainder."""
+    size = len(jax.tree.leaves(rows)[0])
+    if (batches := -(-size // most)) <= 1:
+        return jax.vmap(function)(rows)
+
+    def batched(x: Array) -> Array:
+        spare = jnp.broadcast_to(x[-1:], (-size % batches, *x.shape[1:]))
+        return jnp.concatenate([x, spare]).reshape(batches, -(-size // batches), *x.shape[1:])
+
+    results = lax.map(jax.vmap(function), jax.tree.map(batched, rows))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial import legendre
 
-from .arrays import float_dtype
+from .arrays import at_valid, float_dtype
 
 DEGREE = 8
 
@@ -46,13 +46,17 @@ def node_weights() -> Float[np.ndarray, " nodes"]:
     return _TO_COEFFICIENTS[0].astype(float_dtype())
 
 
-def lagrange(base: Float[Array, "*#shape"], step: Float[Array, "*shape"]) -> list[Array]:
-    """Each node's polynomial at `base + step`, right to its last digit if `base` is a node."""
-    distances = [(base - node) + step for node in nodes()]
-    return [
-        float(scale) * math.prod(distances[:k] + distances[k + 1 :], start=jnp.ones_like(step))
-        for k, scale in enumerate(_SCALES)
-    ]
+def moments(
+    weights: Float[Array, "*rows points"],
+    base: Float[Array, "*#rows 1"],
+    step: Float[Array, "*rows points"],
+) -> Float[Array, "*rows nodes"]:
+    """Σ weight · each node's polynomial at `base + step`, to its last digit if `base` is a node."""
+    shape, base, step = (1,) * (step.ndim - 1) + (-1, 1), base[..., None, :], step[..., None, :]
+    others = (np.roll(nodes(), shift).reshape(shape) for shift in range(1, DEGREE + 1))
+    scales = _SCALES.astype(step.dtype).reshape(shape)
+    polynomials = math.prod(((base - x) + step for x in others), start=scales)
+    return jnp.sum(weights[..., None, :] * polynomials, axis=-1)
 
 
 def from_gauss_points(
@@ -95,9 +99,8 @@ class Cells(NamedTuple):
         step: Float[Array, "cells points"],
     ) -> Float[Array, "panels nodes"]:
         """Turn a rule whose points are at `base + step` in their panels into one on the nodes."""
-        polynomials = lagrange(base[self.panel][:, None], jnp.clip(step, -0.01, 1.01))
-        moments = jnp.stack([jnp.sum(weights * x, axis=1) for x in polynomials], axis=1)
-        return jax.ops.segment_sum(moments, self.panel, len(base))
+        own = moments(weights, at_valid(base, self.panel)[:, None], jnp.clip(step, -0.01, 1.01))
+        return jax.ops.segment_sum(own, self.panel, len(base))
 
 
 def weights_for(

@@ -10,8 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._runtime.kernels import in_one_kernel
+from .._runtime.platforms import by_platform
 from .._runtime.programs import program
 from .extended import Extended, two_sum
+
+# From here on, the time that unrolling saves is worth its compilation.
+_LONG = 6000
 
 
 def linear_recurrence(
@@ -40,7 +44,7 @@ def solve_recurrence(
     factors: Array, inputs: Array, start: Array | None = None, reverse: bool = False
 ) -> Array:
     """The same from any `start`, for a caller that takes no derivatives. Factors may broadcast."""
-    return lax.platform_dependent(
+    return by_platform(
         factors,
         inputs,
         start,
@@ -68,7 +72,7 @@ def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool, start: Any 
 
 def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
     """`cumsum` along the first axis."""
-    return lax.platform_dependent(
+    return by_platform(
         terms, cpu=partial(fold_by_loop, jnp.add), default=partial(lax.associative_scan, jnp.add)
     )
 
@@ -83,7 +87,7 @@ def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]
 
         return lax.scan(step, jnp.zeros(kinds, jnp.int32), codes)[1]
 
-    return lax.platform_dependent(
+    return by_platform(
         codes,
         cpu=by_loop,
         default=lambda codes: running_sum(jax.nn.one_hot(codes, kinds, dtype=jnp.int32)),
@@ -92,7 +96,7 @@ def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]
 
 def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
     """`cummax` of numbers that are not negative."""
-    return lax.platform_dependent(
+    return by_platform(
         terms,
         cpu=partial(fold_by_loop, jnp.maximum),
         default=partial(lax.associative_scan, jnp.maximum),
@@ -104,7 +108,7 @@ def extended_running_sum(terms: Float[Array, " n"]) -> Extended:
     zeros = jnp.zeros_like(terms)
     if terms.dtype == jnp.float64:
         return Extended(running_sum(terms), ())
-    high, low = lax.platform_dependent(
+    high, low = by_platform(
         (terms, zeros),
         cpu=partial(fold_by_loop, add_pairs),
         default=partial(lax.associative_scan, add_pairs),
@@ -124,4 +128,10 @@ def fold_by_loop(combine: Callable[[Any, Any], Any], terms: Any) -> Any:
         total = combine(total, term)
         return total, total
 
-    return lax.scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), terms), terms)[1]
+    return narrow_scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), terms), terms)[1]
+
+
+def narrow_scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, terms: Any) -> Any:
+    """`lax.scan`. XLA keeps the state in memory between steps, so a long one takes four at once."""
+    is_long = len(jax.tree.leaves(terms)[0]) >= _LONG
+    return lax.scan(step, state, terms, unroll=4 if is_long else 1)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._runtime.platforms import by_platform
 from .arrays import any_in_batch
 from .extended import Extended
 
@@ -12,9 +13,7 @@ def argsort(values: Extended, count: Int[Array, ""]) -> Int[Array, " n"]:
     """The stable order of the first `count` values, followed by the other slots."""
     if values.low:
         return argsort_by_comparison(values, count)
-    return lax.platform_dependent(
-        values, count, cpu=argsort_by_packing, default=argsort_by_comparison
-    )
+    return by_platform(values, count, cpu=argsort_by_packing, default=argsort_by_comparison)
 
 
 def argsort_by_comparison(values: Extended, count: Int[Array, ""]) -> Int[Array, " n"]:

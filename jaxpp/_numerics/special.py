@@ -2,60 +2,55 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._runtime.kernels import computed_once, elementwise
+
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_MANTISSA_BITS = 52
 _SERIES_RADIUS = 0.06
 
 
-@jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`jnp.log` to a few units in the last place. XLA's own does not vectorise in float64."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
-    return lax.platform_dependent(x, cpu=lambda x: _rational_log(x, x - 1), default=jnp.log)
+    return _log.bind(x) if x.dtype == np.float64 else jnp.log(x)
 
 
-@jax.custom_jvp
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`jnp.log1p`, to within a few units in the last place."""
-    if x.dtype != np.float64:
-        return jnp.log1p(x)
-    return lax.platform_dependent(x, cpu=lambda x: _rational_log(1 + x, x), default=jnp.log1p)
+    return _log1p.bind(x) if x.dtype == np.float64 else jnp.log1p(x)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
-
-
-@jax.custom_jvp
 def log_of_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Faster still, for numbers known to be positive and finite."""
+    return _log_of_positive.bind(x) if x.dtype == np.float64 else jnp.log(x)
+
+
+def sum_of_logs(x: Float[Array, " size"]) -> Float[Array, ""]:
+    """Of a multiple of 8 numbers, none negative. One logarithm serves 8 where that is faster."""
     if x.dtype != np.float64:
-        return jnp.log(x)
+        return jnp.sum(jnp.log(x))
+    # Each number's power of two is taken out, so that no product leaves the range.
+    rows = list(jnp.unstack(x.reshape(8, -1)))
+    powers = [jnp.clip(_exponent(lax.stop_gradient(row)), -1000, 1000) for row in rows]
+    scaled = [row * _mantissa(jnp.ones(()), y) for row, y in zip(rows, powers, strict=True)]
+    product, power = reduce(jnp.multiply, scaled), reduce(jnp.add, powers)
+    return jnp.sum(log(computed_once(product)) + power.astype(x.dtype) * math.log(2))
 
-    def rational(x: Array) -> Array:
-        exponent = jnp.minimum(_exponent(x), _EXPONENT_BIAS)
-        return jnp.divide(*_pade(x * _power_of_two(1 - exponent) / 2 - 1, exponent))
 
-    return lax.platform_dependent(x, cpu=rational, default=jnp.log)
-
-
-log_of_positive.defjvps(lambda tangent, _, x: tangent / x)
+def _rational_log_of_positive(x: Array) -> Array:
+    exponent = _exponent(x)
+    return jnp.divide(*_pade(_mantissa(x, exponent) - 1, exponent))
 
 
 def _rational_log(x: Array, x_less_one: Array) -> Array:
     exponent = _exponent(x)
-    # Scaling by multiplication keeps this differentiable, which matters because JAX drops a custom
-    # rule when it takes a second derivative through a loop. Two factors reach every exponent.
-    mantissa = x * _power_of_two(-(exponent >> 1)) * _power_of_two((exponent >> 1) - exponent)
-    upper, lower = _pade(jnp.where(exponent == 0, x_less_one, mantissa - 1), exponent)
+    upper, lower = _pade(jnp.where(exponent == 0, x_less_one, _mantissa(x, exponent) - 1), exponent)
     exceptional = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     ordinary = (x > 0) & (x < jnp.inf)
     return jnp.where(ordinary, upper, exceptional) / jnp.where(ordinary, lower, 1)
@@ -79,8 +74,18 @@ def _pade(u: Array, exponent: Array) -> tuple[Array, Array]:
     return upper + exponent.astype(jnp.float64) * math.log(2) * lower, lower
 
 
-def _power_of_two(exponent: Array) -> Array:
-    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+def _mantissa(x: Array, exponent: Array) -> Array:
+    bits = lax.bitcast_convert_type(x, jnp.int64) - (exponent << _MANTISSA_BITS)
+    return lax.bitcast_convert_type(bits, jnp.float64)
+
+
+_log = elementwise("log", jnp.log, lambda x: _rational_log(x, x - 1), lambda dx, x: dx / x)
+_log1p = elementwise(
+    "log1p", jnp.log1p, lambda x: _rational_log(1 + x, x), lambda dx, x: dx / (1 + x)
+)
+_log_of_positive = elementwise(
+    "log_of_positive", jnp.log, _rational_log_of_positive, lambda dx, x: dx / x
+)
 
 
 def small_sine_and_cosine(x: Float[Array, "*shape"]) -> tuple[Array, Array]:

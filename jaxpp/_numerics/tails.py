@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import erfc, erfcx, gammaln
 from jaxtyping import Array, Float
 
-from .special import log, log1p
+from .special import log
 
 Values = Float[Array, "*shape"]
 
@@ -68,8 +68,8 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
 
     orders = np.arange(_TERMS, dtype=x.dtype)
     log_x = jnp.log(jnp.where(by_series, x, 1))[..., None]
-    exponents = along_last_axis(orders) * log_x - along_last_axis(jnp.cumsum(jnp.log(a + orders)))
-    series = jnp.log(jnp.sum(jnp.exp(exponents), axis=-1))
+    log_rising = jnp.matmul(np.tri(_TERMS, dtype=x.dtype), jnp.log(a + orders), precision="highest")
+    series = along_last_axis(orders) * log_x - along_last_axis(log_rising)
 
     y = jnp.where(by_series, a + 1, x)
     distance = jnp.abs(y - a)
@@ -83,12 +83,11 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
     )
     span = lax.stop_gradient(jnp.where(upper | by_series, rising, -falling))
     s = span[..., None] * along_last_axis((_NODES + 1) / 2)
-    integrand = jnp.exp((a - y)[..., None] * s - y[..., None] * (jnp.expm1(s) - s))
-    quadrature = jnp.log(
-        jnp.sum(integrand * along_last_axis(_WEIGHTS / 2), axis=-1) * jnp.abs(span)
+    integrand = (a - y)[..., None] * s - y[..., None] * (jnp.expm1(s) - s)
+    logs = jnp.where(
+        by_series[..., None], series, integrand + along_last_axis(np.log(_WEIGHTS / 2))
     )
-
-    ratio = jnp.where(by_series, series, quadrature)
+    ratio = jnp.log(jnp.sum(jnp.exp(logs), axis=-1) * jnp.where(by_series, 1, jnp.abs(span)))
     front = gamma_log_front(a, x)
     from_lower = log_one_minus_exp(jnp.where(upper, -1, front + ratio))
     return jnp.where(upper, front + ratio, from_lower), jnp.where(upper, ratio, from_lower - front)
@@ -97,8 +96,11 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
 def gamma_log_front(a: Float[Array, ""], x: Values) -> Values:
     """log(xᵃ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
     near = jnp.abs(x - a) < a / 2
-    log_ratio = jnp.where(near, log1p(jnp.where(near, x - a, 0) / a), log(x) - jnp.log(a))
-    return a * log_ratio - (x - a) + jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a)
+    ratio = jnp.where(near, x, a) / a
+    # What rounding took from the ratio, which matters where it is near 1.
+    lost = lax.stop_gradient(((x - a) / a - (ratio - 1)) / ratio)
+    log_ratio = log(jnp.where(near, ratio, x)) + jnp.where(near, lost, -jnp.log(a))
+    return a * log_ratio - (x - a) + (jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a))
 
 
 def log_gamma_ratio(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,8 +1,13 @@
 """Sums along the branches of a forest, in rounds that each double the distance covered."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from .failure import zero_with_nan_slope
 
 # Each node's next node towards its root, or −1 at a root.
 Links = Int[Array, " nodes"]
@@ -22,6 +27,20 @@ def climb(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"]]:
 
     start = (links, values, jnp.arange(len(links), dtype=jnp.int32))
     return lax.while_loop(lambda state: jnp.any(state[0] >= 0), double, start)[1:]
+
+
+@jax.custom_jvp
+def slope_of_path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    """Zero, with the derivatives of `path_sums`, for which alone the sums are compiled."""
+    return zero_with_nan_slope(values)
+
+
+@slope_of_path_sums.defjvp
+def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def moved(values: Array) -> Array:
+        return path_sums(primals[0], values - lax.stop_gradient(values))
+
+    return jax.jvp(moved, primals[1:], tangents[1:])
 
 
 def path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:

@@ -9,6 +9,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from .._runtime.kernels import computed_once
 from .arrays import at_valid, float_dtype
 from .bisection import last_holding
 from .recurrence import running_sum
@@ -18,6 +19,8 @@ Seed = UInt32[Array, "2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+# A tag of its own, so that no stream is one that `jax.random` draws from the same key.
+_FROM_KEY = np.uint32(2**32 - 1)
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -39,17 +42,16 @@ def seed_from(key: PRNGKeyArray) -> Seed:
     """
     words = jax.random.key_data(key)
     seed = words[:2]
-    for pair in range(2, len(words), 2):
-        seed = jnp.stack(threefry(seed, words[pair], words[pair + 1]))
-    upper, lower = threefry(seed, jnp.zeros(2, jnp.uint32), jnp.arange(2, dtype=jnp.uint32))
-    return lax.optimization_barrier(upper ^ lower)
+    for tag in (*words[2:], _FROM_KEY):
+        seed = child_seed(seed, tag)
+    return seed
 
 
 def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     """`jax.random.fold_in`, which under `vmap` gives what it does alone for every kind of key."""
     impl, words = jax.random.key_impl(key), jax.random.key_data(key)
     if impl == "threefry2x32":
-        folded = _scalar_threefry(words, jnp.uint32(0), jnp.asarray(index).astype(jnp.uint32))
+        folded = _joined(*threefry(words, np.uint32(0), jnp.asarray(index).astype(jnp.uint32)))
         return jax.random.wrap_key_data(folded, impl=impl)
 
     @sequential_vmap
@@ -60,17 +62,34 @@ def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(fold(words, index), impl=impl)
 
 
-def child_seed(seed: Seed, tag: int | Array) -> Seed:
+def child_seed(seed: Seed, tag: Any) -> Seed:
     """An independent seed, for a part of a sampler that numbers its own streams."""
-    return _scalar_threefry(seed, jnp.uint32(2**32 - 1), jnp.asarray(tag).astype(jnp.uint32))
+    return _child_seed(seed, jnp.asarray(tag).astype(jnp.uint32))
 
 
 @jax.jit
-def _scalar_threefry(seed: Seed, upper: Array, lower: Array) -> Seed:
-    # A choice and not a stack, for each of whose halves XLA would write out the whole cipher.
-    words = jnp.where(np.array([True, False]), *threefry(seed, upper, lower))
+def _child_seed(seed: Seed, tag: Array) -> Seed:
+    """The cipher gives independent streams for any distinct seeds, so a hash is enough here.
+
+    This one is a Feistel network, which is one-to-one in the seed and also in the tag.
+    """
+    first = seed[0] ^ _hashed(seed[1] + _hashed(tag + _KEY_PARITY))
+    second = seed[1] ^ _hashed(first + _KEY_PARITY)
+    return _joined(first, second)
+
+
+def _hashed(word: Array) -> Array:
+    """MurmurHash3's finaliser, in which each bit flips about half of the result's."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = (word ^ (word >> shift)) * np.uint32(factor)
+    return word ^ (word >> 16)
+
+
+def _joined(first: Array, second: Array) -> Seed:
+    # A choice and not a stack, for each of whose halves XLA would write out all that came before.
+    words = jnp.where(np.array([True, False]), first, second)
     # Fused with the cipher that then uses it, this can keep LLVM busy for many minutes.
-    return lax.optimization_barrier(words)
+    return computed_once(words)
 
 
 def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -78,11 +97,12 @@ def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Ar
     counter = position.astype(jnp.uint32)
     upper, lower = threefry(seed, jnp.full_like(counter, stream), counter)
     if float_dtype() == np.float32:
-        value = (upper.astype(jnp.float32) + 0.5) * 2.0**-32
-        return jnp.minimum(value, 1 - 2.0**-24)
-    mantissa = (upper.astype(jnp.uint64) << 20) | (lower.astype(jnp.uint64) >> 12)
-    one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
-    return one_to_two - (1 - 2.0**-53)
+        value = jnp.minimum((upper.astype(jnp.float32) + 0.5) * 2.0**-32, 1 - 2.0**-24)
+    else:
+        mantissa = (upper.astype(jnp.uint64) << 20) | (lower.astype(jnp.uint64) >> 12)
+        one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64)
+        value = one_to_two - (1 - 2.0**-53)
+    return computed_once(value)
 
 
 def exponential(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -106,6 +126,11 @@ def normals(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "
     tangent = sine / jnp.maximum(cosine, jnp.finfo(cosine.dtype).eps)
     scale = radius / (1 + tangent**2)
     return jnp.concatenate([scale * (1 - tangent**2), scale * 2 * tangent])[:each].T
+
+
+def normal_sequence(seed: Seed, count: int, first: Any = 0) -> Float[Array, " count"]:
+    """With none of Box and Muller's pairs wasted. Sequences that do not overlap are independent."""
+    return normals(seed, first + jnp.arange(-(-count // 2), dtype=jnp.int32), 2).T.ravel()[:count]
 
 
 def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -146,15 +171,17 @@ def categorical_by_row(
 def threefry(seed: Seed, upper: Array, lower: Array) -> tuple[Array, Array]:
     """Threefry-2x32, the cipher behind `jax.random`, bit for bit.
 
-    JAX runs its rounds as a loop over whole arrays on the CPU. Written out, they fuse with
-    whatever uses the numbers, which is several times faster.
+    JAX runs its rounds as a loop over whole arrays on the CPU. Written out, they are one kernel,
+    which is several times faster. `lax` traces them in a fraction of the time that operators take.
     """
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
-    upper, lower = upper + schedule[0], lower + schedule[1]
+    upper, lower = lax.add(upper, schedule[0]), lax.add(lower, schedule[1])
     for group in range(5):
         for rotation in _ROTATIONS[group % 2]:
-            upper = upper + lower
-            lower = ((lower << rotation) | (lower >> (32 - rotation))) ^ upper
-        upper = upper + schedule[(group + 1) % 3]
-        lower = lower + (schedule[(group + 2) % 3] + np.uint32(group + 1))
+            upper = lax.add(upper, lower)
+            left = lax.shift_left(lower, np.uint32(rotation))
+            right = lax.shift_right_logical(lower, np.uint32(32 - rotation))
+            lower = lax.bitwise_xor(lax.bitwise_or(left, right), upper)
+        upper = lax.add(upper, schedule[(group + 1) % 3])
+        lower = lax.add(lax.add(lower, schedule[(group + 2) % 3]), np.uint32(group + 1))
     return upper, lower

@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.stages import Compiled, Lowered
 
 from . import serialising, store
 from .fingerprint import ForeignCode, fingerprint
 from .options import Tuning, compiler_options
+from .platforms import for_this_platform
 
 
 class Executable:
@@ -38,7 +40,8 @@ class Executable:
                 self._key = fingerprint((identity, tuning))
 
         def flat(*leaves: Any) -> list[Any]:
-            results, self._structure = jax.tree.flatten(function(*leaves))
+            with for_this_platform():
+                results, self._structure = jax.tree.flatten(function(*leaves))
             return results
 
         # What JAX's own persistent cache returns cannot be stored again, so make that miss.
@@ -127,6 +130,10 @@ def described(leaves: list[Any]) -> tuple[Any, ...]:
     """What a compiled program knows of its arguments."""
     found = []
     for leaf in leaves:
+        # Most leaves of a small job are on the host, and `typeof` is slow for those.
+        if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
+            found.append((leaf.shape, _name(canonicalize_dtype(leaf.dtype)), False, False))
+            continue
         kind, is_placed = jax.typeof(leaf), getattr(leaf, "committed", False)
         found.append((kind.shape, _name(kind.dtype), kind.weak_type, is_placed and leaf.sharding))
     return tuple(found)

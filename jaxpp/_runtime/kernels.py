@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 Result = TypeVar("Result")
@@ -14,6 +17,12 @@ Result = TypeVar("Result")
 def in_long_vectors(function: Callable[[Array], Array], x: Array) -> Array:
     """A costly elementwise function. Fused with a short last axis, it would not vectorise."""
     return lax.optimization_barrier(function(lax.optimization_barrier(x.ravel()))).reshape(x.shape)
+
+
+def computed_once(x: Array) -> Array:
+    """XLA repeats cheap work in each kernel that uses it, barrier or not, but no division."""
+    is_whole = jnp.issubdtype(x.dtype, jnp.integer)
+    return lax.div(x, (x | 1) & 1 if is_whole else jnp.where(jnp.isnan(x), 2, jnp.ones_like(x)))
 
 
 def in_one_kernel(compute: Callable[[], Result]) -> Result:
@@ -26,3 +35,24 @@ def in_one_kernel(compute: Callable[[], Result]) -> Result:
     # The mark is for the call that made this value, and so for all of its results.
     first = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return structure.unflatten([first, *leaves[1:]])
+
+
+def elementwise(
+    name: str,
+    plain: Callable[[Array], Array],
+    on_cpu: Callable[[Array], Array],
+    tangent: Callable[[Array, Array], Array],
+) -> Primitive:
+    """A function of float64 numbers with its own formula on the CPU, and `tangent(dx, x)`.
+
+    As a primitive it is one step for `vmap` and `grad`, and its formula is traced only to lower it.
+    """
+    primitive = Primitive(f"jaxpp_{name}")
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(lambda x: x)
+    for platform, formula in (("cpu", on_cpu), (None, plain)):
+        rule = mlir.lower_fun(jax.enable_x64(True)(formula), multiple_results=False)
+        mlir.register_lowering(primitive, rule, platform)
+    ad.defjvp(primitive, tangent)
+    batching.defvectorized(primitive)
+    return primitive

@@ -70,16 +70,24 @@ def in_parallel(
         wait([x for x in begun if not x.cancel()])
 
 
-def in_parallel_if_slow(
-    work: Callable[[Job], Result], jobs: Sequence[Job], is_slow: bool = False
-) -> list[Result]:
-    """Unless the jobs are known to be slow, the first shows whether threads would pay."""
-    if is_slow:
-        return list(in_parallel(work, jobs))
-    begun = time.perf_counter()
-    first = work(jobs[0])
-    is_slow = time.perf_counter() - begun > _WORTH_A_THREAD
-    return [first, *(in_parallel if is_slow else map)(work, jobs[1:])]
+class Pace:
+    """Runs jobs on threads only while they are slow enough for that to pay."""
+
+    def __init__(self) -> None:
+        self._is_slow = False
+
+    def map(
+        self, work: Callable[[Job], Result], jobs: Sequence[Job], is_slow: bool
+    ) -> list[Result]:
+        """If not known to be slow, they are judged by the last call, or by the first of them."""
+        begun = time.perf_counter()
+        if is_slow or self._is_slow:
+            results = list(in_parallel(work, jobs))
+            self._is_slow = time.perf_counter() - begun > _WORTH_A_THREAD * len(jobs)
+            return results
+        first = work(jobs[0])
+        self._is_slow = time.perf_counter() - begun > _WORTH_A_THREAD
+        return [first, *(in_parallel if self._is_slow else map)(work, jobs[1:])]
 
 
 @functools.cache

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
@@ -19,6 +20,7 @@ from .._numerics.arrays import standard_size, take
 from .._numerics.devices import using
 from .._numerics.variates import seed_from
 from .._runtime.programs import program
+from .._runtime.threads import on_cpu
 from .inputs import model_and_batch
 from .paths import MAX_BYTES, MAX_EVENTS, Drawing, path_count
 
@@ -72,7 +74,7 @@ def forecast(
     )
     with using(mesh) as devices:
         drawing = Drawing.of(key, path, model, window, (max_events, max_bytes), rough)
-        paths = drawing.on_host(range(n), devices.local)
+        paths = drawing.paths(range(n), devices.local)
         past = _histories(take(batch, 0), paths, keep_history)
         return devices.local.put(replace(paths, labels=events.labels, history=past))
 
@@ -87,7 +89,8 @@ def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
     size = len(paths) * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
     if not (size < _HISTORY_BYTES if wanted is None else wanted):
         past = replace(resized(past, 1), count=np.int32(0), status=np.int32(Status.HISTORY_OMITTED))
-    return jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *np.shape(x))), past)
+    copied = np.broadcast_to if on_cpu() else jnp.broadcast_to
+    return jax.tree.map(lambda x: copied(x, (len(paths), *np.shape(x))), past)
 
 
 @program

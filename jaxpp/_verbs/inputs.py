@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-
 from .._data.realisation import AbstractRealisation
 from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
@@ -58,5 +56,5 @@ def model_and_batch(
     if isinstance(model, AbstractLikelihoodProcess):
         model._check_columns(data)
         model = model._without_limits()
-    model, data = jax.device_get(to_working_precision(model)), fetched(to_working_precision(data))
+    model, data = fetched(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)

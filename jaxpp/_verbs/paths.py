@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
@@ -23,7 +24,7 @@ from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics import limits
 from .._numerics.arrays import aligned_empty, parts_of, spectral_radius, standard_size, take
-from .._numerics.devices import Devices, uncommitted
+from .._numerics.devices import Devices, fetched, uncommitted
 from .._numerics.limits import whole_number
 from .._numerics.variates import path_key, require_key
 from .._parts.fields.base import grid_size
@@ -32,12 +33,13 @@ from .._parts.laws.base import AbstractLaw
 from .._runtime.memory import chunk_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
-from .._runtime.threads import in_parallel, map_paths
+from .._runtime.threads import in_parallel, map_paths, on_cpu
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
 GROWTH = 4
 _SHORT_PATH = 256
+_LONE_SLOTS, _SHARED_SLOTS = 4096, 2**18
 _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
 
@@ -81,36 +83,60 @@ class Drawing(NamedTuple):
         )
 
     def one(self, devices: Devices) -> Any:
-        return devices.first.put_whole(take(self.on_host(range(1), devices.first), 0))
+        return devices.first.put_whole(take(self.paths(range(1), devices.first), 0))
 
     def batch(self, indices: range, devices: Devices) -> Any:
-        return devices.put(self.on_host(indices, devices))
+        return devices.put(self.paths(indices, devices))
 
-    def on_host(self, indices: range, devices: Devices) -> Any:
-        """These paths, with a capacity that holds them all."""
-        batch, capacity, size = None, self.capacity, len(indices)
+    def paths(self, indices: range, devices: Devices) -> Any:
+        """With a capacity that holds them all. They stay on an accelerator, if one drew them."""
+        size = len(indices)
+        batch, capacity = None, (first := self._shared_capacity(size))
         while True:
             self._check_bytes(size, capacity, devices)
             rows = np.arange(size) if batch is None else np.flatnonzero(_status(batch))
             drawn = self._attempt(indices.start + rows, size, capacity, devices)
             if drawn is not None:
                 batch = drawn if batch is None else _patched(batch, rows, drawn, capacity)
-                if not _status(batch).any():
-                    return batch
+                if not np.any(np.asarray(_status(batch))):
+                    break
             if capacity == self.max_events:
                 raise _limit_error(self.model, f"max_events={capacity}", "a path has more events")
             capacity = min(GROWTH * capacity, self.max_events)
+        if capacity > first or first == self.capacity:
+            return batch
+        longest = _events(batch).count.max()
+        return _resized(
+            batch, self.capacity if longest <= self.capacity else min(first, standard_size(longest))
+        )
+
+    def _shared_capacity(self, paths: int) -> int:
+        """A small job is drawn with room to spare, so that everyday sizes share one program."""
+        if not on_cpu() or self.max_bytes < MAX_BYTES:
+            return self.capacity
+        least = (
+            _LONE_SLOTS if paths == 1 else min(_SHORT_PATH, _SHARED_SLOTS // standard_size(paths))
+        )
+        return min(max(self.capacity, least), self.max_events)
+
+    def compile_ahead(self, paths: int, devices: Devices) -> None:
+        """Begin on the program that any small job shares, if this is one."""
+        if (capacity := self._shared_capacity(paths)) > self.capacity:
+            compiled, arguments = self._chunk(paths, capacity, devices)
+            compiled.compile_ahead(*arguments)
 
     def _shapes(self, paths: int, capacity: int, devices: Devices) -> Any:
         """Of one chunk."""
+        compiled, arguments = self._chunk(paths, capacity, devices)
+        return compiled.eval_shape(*arguments)
+
+    def _chunk(self, paths: int, capacity: int, devices: Devices) -> tuple[Any, tuple[Any, ...]]:
         each = -(-paths // devices.count)
         each = (
             1 if each == 1 else min(chunk_size(4 * capacity + self.grid + 8), standard_size(each))
         )
         indices = np.zeros(each * devices.count, np.uint32)
-        return self._program(paths, len(indices)).eval_shape(
-            self.key, self.path, indices, capacity, devices
-        )
+        return self._program(paths, len(indices)), (self.key, self.path, indices, capacity, devices)
 
     def _program(self, paths: int, chunk: int) -> Any:
         return _draw_chunk.tuned(Tuning.AMONG_THREADS if paths > chunk else Tuning.ALONE)
@@ -123,7 +149,7 @@ class Drawing(NamedTuple):
             raise _limit_error(self.model, f"max_bytes={self.max_bytes}", finding)
 
     def _attempt(self, indices: np.ndarray, paths: int, capacity: int, devices: Devices) -> Any:
-        """These of so many paths, or `None` as soon as most of them are seen to overflow."""
+        """These of so many paths, or `None` if most overflow, or on an accelerator if any does."""
         shapes = self._shapes(paths, capacity, devices)
         chunk = len(_status(shapes))
         compiled = self._program(paths, chunk)
@@ -132,8 +158,15 @@ class Drawing(NamedTuple):
             filled = np.resize(own, chunk).astype(np.uint32)
             return compiled(self.key, self.path, filled, capacity, devices)
 
+        if not on_cpu():
+            parts = [
+                draw(indices[first : first + chunk]) for first in range(0, len(indices), chunk)
+            ]
+            batch = jax.tree.map(lambda *x: jnp.concatenate(x)[: len(indices)], *parts)
+            overflows = _count_overflows(np.asarray(_status(batch)), indices)
+            return None if overflows else batch
         if paths == chunk == 1:
-            batch = jax.device_get(draw(indices))
+            batch = fetched(draw(indices))
             return None if _count_overflows(_status(batch), indices) else batch
 
         # Each chunk is copied into place while it is still in cache.
@@ -215,8 +248,12 @@ def _draw_chunk(
     return devices.map(draw_own, (key, path), indices)
 
 
+def _events(batch: Events | Families) -> Any:
+    return batch.events if isinstance(batch, Families) else batch
+
+
 def _status(batch: Events | Families) -> Any:
-    return (batch.events if isinstance(batch, Families) else batch).status
+    return _events(batch).status
 
 
 def _count_overflows(status: Any, rows: np.ndarray) -> int:
@@ -229,15 +266,18 @@ def _count_overflows(status: Any, rows: np.ndarray) -> int:
     return int(np.count_nonzero(status))
 
 
+def _resized(batch: Any, capacity: int) -> Any:
+    if not isinstance(batch, Families):
+        return resized(batch, capacity)
+    spare = ((0, 0), (0, max(0, capacity - batch.events.capacity)))
+    columns = zip((batch.parent, batch.generation, batch.family), (-1, 0, -1), strict=True)
+    padded: Any = (np.pad(x[:, :capacity], spare, constant_values=filler) for x, filler in columns)
+    return Families(resized(batch.events, capacity), *padded)
+
+
 def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
     """The batch at a larger capacity, with these rows replaced."""
-    if isinstance(batch, Families):
-        spare = ((0, 0), (0, capacity - batch.events.capacity))
-        columns = zip((batch.parent, batch.generation, batch.family), (-1, 0, -1), strict=True)
-        padded: Any = (np.pad(x, spare, constant_values=filler) for x, filler in columns)
-        batch = Families(resized(batch.events, capacity), *padded)
-    else:
-        batch = resized(batch, capacity)
+    batch = _resized(batch, capacity)
     for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(roomier), strict=True):
         whole[rows] = piece
     return batch

@@ -20,6 +20,7 @@ from .paths import MAX_BYTES, MAX_EVENTS, Drawing, own_paths
 from .progress import progress_bar
 
 _STREAMED_SLOTS = 2**22
+_USUAL_DISPERSION = 2
 
 
 def simulate(
@@ -103,6 +104,17 @@ def stream(
                 bar.update(len(indices))
 
     return batches(drawing)
+
+
+def compile_simulation(
+    key: PRNGKeyArray, model: AbstractProcess, window: Window, n: int, count: int, mesh: Any
+) -> None:
+    """Begin compiling for a `simulate` of such a model, with about `count` events in a path."""
+    with using(mesh) as devices:
+        model, window = prepared(*uncommitted((model, window)))
+        path, rough = Partial(_sample, model, window), (count, _USUAL_DISPERSION * count)
+        drawing = Drawing.of(key, path, model, window, (MAX_EVENTS, MAX_BYTES), rough)
+        drawing.compile_ahead(n, devices.local)
 
 
 def _drawing(

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import pytest
 from scipy import stats
 
@@ -10,8 +9,7 @@ from jaxpp._numerics.variates import seed_from
 @pytest.mark.parametrize("shape", [0.3, 7.0])
 def test_the_law_and_the_slope_of_its_mean(shape):
     def draws(shape):
-        position = jnp.arange(20_000, dtype=jnp.int32)
-        return gamma(seed_from(jax.random.key(0)), position, jnp.full(len(position), shape))
+        return gamma(seed_from(jax.random.key(0)), 20_000, shape)
 
     values, slopes = jax.jvp(jax.jit(draws), (shape,), (1.0,))
     assert stats.kstest(values, stats.gamma(shape).cdf).pvalue > 0.01

@@ -8,6 +8,7 @@ from scipy import special as scipy_special
 from scipy import stats
 
 from jaxpp._numerics import special, variates
+from jaxpp._numerics.kolmogorov import distance_survival
 
 from ..helpers import SIGNIFICANCE
 
@@ -59,3 +60,36 @@ def test_the_series_for_sine_and_cosine():
     x = np.linspace(-np.pi / 2, np.pi / 2, 1001)
     values = special.small_sine_and_cosine(jnp.asarray(x))
     np.testing.assert_allclose(values, [np.sin(x), np.cos(x)], rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 140, 141, 1248, 99_999, 200_000])
+def test_the_law_of_the_kolmogorov_smirnov_distance_is_scipys(count):
+    distances = np.minimum(np.geomspace(0.02, 3, 12 if count > 2000 else 60) / count**0.5, 1)
+    found = [distance_survival(x, count) for x in distances]
+    np.testing.assert_allclose(found, stats.kstwo.sf(distances, count), rtol=1e-8)
+
+
+def test_seeds_from_neighbouring_keys_and_tags_give_unrelated_streams():
+    def family(number):
+        root = variates.seed_from(jax.random.key(number))
+        children = [variates.child_seed(root, tag) for tag in (0, 1)]
+        crossed = [variates.child_seed(children[tag], 1 - tag) for tag in (0, 1)]
+        seeds = jnp.stack([root, *children, *crossed])
+        return seeds, jax.vmap(lambda x: variates.uniform(x, 0, jnp.int32(0)))(seeds)
+
+    seeds, draws = jax.jit(jax.vmap(family))(jnp.arange(40_000))
+    assert len(np.unique(seeds.reshape(-1, 2), axis=0)) == draws.size
+    assert stats.kstest(draws.ravel(), "uniform").pvalue > SIGNIFICANCE
+    correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(10)
+    assert np.abs(correlations).max() < 4.5 / len(draws) ** 0.5
+
+
+def test_a_sum_of_logarithms_at_any_scale():
+    x = np.exp(np.random.default_rng(0).uniform(-700, 700, 64))
+    for values in (x, np.full(64, 1e-300), np.full(64, 1.7e308)):
+        assert special.sum_of_logs(jnp.asarray(values)) == pytest.approx(
+            np.log(values).sum(), 1e-13
+        )
+    for odd, expected in [(0.0, -np.inf), (np.inf, np.inf), (np.nan, np.nan)]:
+        np.testing.assert_equal(float(special.sum_of_logs(jnp.asarray(x).at[3].set(odd))), expected)
+    np.testing.assert_allclose(jax.grad(special.sum_of_logs)(jnp.asarray(x**0.9)), x**-0.9)

@@ -34,13 +34,16 @@ def slopes(model, data):
 def test_l1_gives_exact_zeros_at_the_penalised_maximum(data):
     result = pp.fit(start(), data, penalty=L1(150.0))
     branching, slope = result.model.kernel.branching, slopes(result.model, data)
-    assert_array_equal(branching > 0, LINKS > 0)
-    assert_allclose(slope.kernel.branching[LINKS > 0], 150, atol=0.01)
-    assert np.all(slope.kernel.branching[LINKS == 0] < 150)
+    # Chance may add a weak link, so the conditions for a maximum are checked on those found.
+    found = np.asarray(branching > 0)
+    assert_array_equal(branching > 0.05, LINKS > 0)
+    assert (branching == 0).sum() >= 4
+    assert_allclose(slope.kernel.branching[found], 150, atol=0.01)
+    assert np.all(slope.kernel.branching[~found] < 150)
     assert_allclose([*slope.baseline, slope.kernel.decay], 0, atol=0.01)
     assert result.penalty == approx(150 * branching.sum())
     assert result.log_likelihood == approx(jax.vmap(result.model.log_likelihood)(data).sum())
-    assert result.aic == approx(2 * 8 - 2 * result.log_likelihood)
+    assert result.aic == approx(2 * (4 + found.sum()) - 2 * result.log_likelihood)
 
 
 def test_a_function_does_what_the_built_in_penalties_do(data):

@@ -16,6 +16,7 @@ from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
+from ..._numerics.loops import map_in_batches
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from, uniforms
 from ..._runtime.modules import Module
@@ -66,9 +67,7 @@ class AbstractArea(Module):
     def _upright_chords(self, feet: Float[Array, "lines dimension-1"]) -> Chords:
         """Of the lines along the last axis, in that coordinate."""
         up, floor = jnp.zeros_like(self.bounds[0]).at[-1].set(1), self.bounds[0][-1]
-        chords = lax.map(
-            lambda x: self._chords(jnp.append(x, floor), up, True), feet, batch_size=256
-        )
+        chords = map_in_batches(lambda x: self._chords(jnp.append(x, floor), up, True), feet, 256)
         return floor + chords[0], floor + chords[1]
 
     def _coverage(self, edges: list[Array]) -> Float[Array, "*cells"]:

@@ -82,7 +82,7 @@ class AbstractCoordinates(AbstractLocated, AbstractExact):
     def _with_exact(self, values: list[Extended], keep_digits: bool) -> Self:
         fields = {name: x.high for name, x in zip(self._coordinates, values, strict=True)}
         is_kept = keep_digits and values[0].high.dtype == np.float32
-        return replaced(self, **fields, _low=tuple(x.widened().low for x in values) * is_kept)
+        return replaced(self, **fields, _low=tuple(x.widened().low for x in values if is_kept))
 
     def _spread(self, offset: Array) -> list[Array]:
         """A vector, shaped to be added to each field."""

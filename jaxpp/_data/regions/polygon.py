@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._numerics.arrays import eagerly, float_dtype, replaced
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.extended import Extended
+from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import gauss, nonzero
 from ..._numerics.variates import categorical
 from .base import AbstractRegion, Chords, Coords, Vector
@@ -104,14 +105,14 @@ class Polygon(AbstractRegion):
             crosses = ((start[:, 1] > 0) != rises) & ((_cross(start, end) > 0) == rises)
             return jnp.sum(crosses) % 2 == 1
 
-        return lax.map(is_enclosed, x, batch_size=1024) | (self._depth(x) <= 2 * self._slack)
+        return map_in_batches(is_enclosed, x, 1024) | (self._depth(x) <= 2 * self._slack)
 
     def _depth(self, x: Coords) -> Float[Array, " points"]:
         def depth(x: Vector) -> Array:
             height, start, end = self._seen_from(x)
             return jnp.sqrt(jnp.min(height**2 + jnp.clip(0, start, end) ** 2))
 
-        return lax.map(depth, x, batch_size=1024)
+        return map_in_batches(depth, x, 1024)
 
     def _from_cube(self, u: Float[Array, "points 3"]) -> Coords:
         pieces = self._pieces[categorical(u[:, 0], self._areas)]

@@ -12,14 +12,18 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._data.interval import Interval
 from ..._numerics import limits
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import is_traced, is_tracing, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
+from ..._numerics.loops import map_in_batches
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, path_key, require_key, seed_from
-from ..._parts.fields.base import grids_serve
+from ..._parts.fields.base import grid_size, grids_serve
 from ..._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
+from ..._runtime.memory import chunk_size
+from ..._runtime.options import Tuning
 from ..._runtime.programs import program
+from ..._runtime.threads import in_parallel, on_cpu
 from .drivers import (
     Exposure,
     Sampling,
@@ -61,10 +65,11 @@ class DefaultTime(eqx.Module):
         With `n`, there is a first axis over that many independent paths of the driver.
         """
         horizon = as_scalar(horizon, "horizon", Domain.NON_NEGATIVE)
-        paths = np.arange(1 if n is None else whole_number(n, "n", limits.CAPACITY), dtype=np.int32)
-        times = _sample(
-            gridded(to_working_precision(self), horizon), require_key(key), horizon, paths
-        )
+        paths = 1 if n is None else whole_number(n, "n", limits.CAPACITY)
+        arguments = (gridded(to_working_precision(self), horizon), require_key(key), horizon)
+        if paths > 1 and on_cpu() and not (is_traced(arguments) or is_tracing()):
+            return _in_chunks(*arguments, paths)
+        times = _sample(*arguments, np.arange(paths, dtype=np.int32))
         return times[0] if n is None else times
 
     @shardable
@@ -103,6 +108,17 @@ class DefaultTime(eqx.Module):
         return nan_unless(is_in_domain(self) & is_fine, hazards), exposure.score
 
 
+def _in_chunks(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: int) -> Array:
+    """On every core, with one program for any number of paths."""
+    numbers = grid_size(model.driver, Interval(0.0, horizon)) + model.loadings.size
+    size, compiled = min(chunk_size(16 * numbers), 4096), _sample.tuned(Tuning.AMONG_THREADS)
+
+    def draw(first: int) -> np.ndarray:
+        return np.asarray(compiled(model, key, horizon, first + np.arange(size, dtype=np.int32)))
+
+    return jax.device_put(np.concatenate(list(in_parallel(draw, range(0, paths, size))))[:paths])
+
+
 @program
 def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array) -> Array:
     loadings = nan_unless(is_in_domain(model), model.loadings.ravel())
@@ -113,7 +129,7 @@ def _sample(model: DefaultTime, key: PRNGKeyArray, horizon: Array, paths: Array)
         thresholds = exponential(seed, 0, jnp.arange(len(loadings)))
         return exposure.time_to_reach(thresholds, loadings, horizon).reshape(model.loadings.shape)
 
-    return lax.map(draw, paths, batch_size=min(len(paths), _PATHS_AT_ONCE))
+    return map_in_batches(draw, paths, _PATHS_AT_ONCE)
 
 
 @program

@@ -15,9 +15,11 @@ from ..._data.status import PrecisionWarning
 from ..._models.generating.averaging import with_scores
 from ..._numerics import limits
 from ..._numerics.arrays import concrete, float_dtype, is_traced, nan_unless, replaced
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.limits import whole_number
+from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import nonzero
+from ..._numerics.recurrence import running_sum
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised, with_grids
@@ -56,8 +58,9 @@ def gridded(model: Any, horizons: Array, *, share_a_path: bool = True) -> Any:
     if (known := concrete(horizons)) is None or not known.size:
         return model
     known = np.asarray(known, float)
-    shortest = Interval(0.0, known.min(where=known > 0, initial=known.max()))
-    driver = with_grids(model.driver, Interval(0.0, known.max()), [shortest] * share_a_path)
+    shortest, longest = known.min(where=known > 0, initial=known.max()), known.max()
+    regions = [Interval(0.0, shortest)] if share_a_path and shortest < longest else []
+    driver = with_grids(model.driver, Interval(0.0, longest), regions)
     return replaced(model, driver=driver)
 
 
@@ -92,17 +95,18 @@ class Exposure(NamedTuple):
 
     def time_to_reach(self, wanted: Array, loadings: Array, horizon: Array) -> Array:
         """When each loading times the integral reaches its wanted value, or else infinity."""
-        if not isinstance(self.rate, PiecewiseConstant):
+        if isinstance(self.rate, Constant):
+            values, edges = self.rate.value[None], jnp.hstack([0, horizon])
+        elif isinstance(self.rate, PiecewiseConstant):
+            values = self.rate.values
+            edges = jnp.hstack([0, self.rate.breaks.clip(0, horizon), horizon])
+        else:
             return time_to_reach(lambda t: loadings * self.upto(t), wanted, horizon)
-        values, edges = (
-            self.rate.values,
-            jnp.hstack([0, self.rate.breaks.clip(0, horizon), horizon]),
-        )
-        totals = jnp.cumsum(jnp.pad(values * jnp.diff(edges), (1, 0)))
+        totals = running_sum(jnp.pad(values * jnp.diff(edges), (1, 0)))
         most = nan_unless(self.valid, loadings * totals[-1])
         reached = wanted < most
         mass = jnp.where(reached, wanted / jnp.where(reached, loadings, 1), 0)
-        piece = jnp.sum(totals[None, 1:-1] < mass[:, None], axis=1)
+        piece = search_sorted(Extended(totals[1:-1], ()), Extended(mass, ()))
         times = jnp.minimum(edges[piece] + (mass - totals[piece]) / nonzero(values[piece]), horizon)
         return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 
@@ -145,7 +149,7 @@ class Sampling(NamedTuple):
         """And its standard error. `function` gives a value and the score of its draw."""
         n = len(self.draws)
         one = jax.checkpoint(lambda index: function(child_seed(self.seed, index)))
-        values, scores = lax.map(one, self.draws, batch_size=min(n, _DRAWS_AT_ONCE))
+        values, scores = map_in_batches(one, self.draws, _DRAWS_AT_ONCE)
         weights = with_scores(jnp.full(n, 1 / n, values.dtype), scores)
         error = jnp.std(lax.stop_gradient(values), axis=0) / max(n - 1, 1) ** 0.5
         return jnp.tensordot(weights, values, 1, precision="highest"), error

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.arrays import at_valid, is_traced, nan_unless
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.sharding import shardable
@@ -40,6 +40,7 @@ from ..._parts.generators import (
     transitions_of,
 )
 from ..._parts.parameters import Domain, as_scalar, is_in_domain
+from ..._runtime.memory import chunk_size
 from ..._runtime.programs import program
 from .drivers import (
     Exposure,
@@ -251,67 +252,88 @@ def _transitions(model: RatingMigration, times: Array, sampling: Sampling) -> tu
     return jax.tree.map(lambda x: x.reshape(times.shape + x.shape[1:]), lax.map(at, times.ravel()))
 
 
+class _Moves(NamedTuple):
+    # From a rating, the time now and a unit exponential: when the next move is, or infinity.
+    next_time: Callable[[Array, Array, Array], Array]
+    # From a rating, the time of its move and a uniform: the new rating.
+    destination: Callable[[Array, Array, Array], Array]
+
+
+def _by_matrix(model: RatingMigration, seed: Seed, horizon: Array) -> _Moves:
+    exposure, moves = model._exposure(seed, horizon), moves_of(_absorbing(model._matrix))
+
+    def next_time(rating: Array, now: Array, wait: Array) -> Array:
+        rate = at_valid(moves.sum(1), rating)
+        return exposure.time_to_reach(rate * exposure.upto(now) + wait, rate, horizon)
+
+    return _Moves(next_time, lambda rating, _, chance: categorical_by_row(chance, moves, rating))
+
+
+def _by_state(model: RatingMigration, seed: Seed, horizon: Array) -> _Moves:
+    knots, generators, _ = model._cells(seed, horizon)
+    moves = jax.vmap(moves_of)(generators)
+    totals = jnp.pad(jnp.cumsum(moves.sum(2) * jnp.diff(knots)[:, None], 0), ((1, 0), (0, 0)))
+
+    def cell(t: Array) -> Array:
+        return jnp.searchsorted(knots[1:-1], t)
+
+    def hazard(rating: Array, t: Array) -> Array:
+        return totals[cell(t), rating] + moves[cell(t), rating].sum(1) * (t - knots[cell(t)])
+
+    def next_time(rating: Array, now: Array, wait: Array) -> Array:
+        return time_to_reach(partial(hazard, rating), hazard(rating, now) + wait, horizon)
+
+    def destination(rating: Array, t: Array, chance: Array) -> Array:
+        rows = cell(t).astype(rating.dtype) * moves.shape[1] + rating
+        return categorical_by_row(chance, lax.collapse(moves, 0, 2), rows)
+
+    return _Moves(next_time, destination)
+
+
+def _followed(
+    moves: _Moves, seed: Seed, horizon: Array, capacity: int, borrowers: Array, first: Array
+) -> tuple[Array, ...]:
+    """Where each search ended, the times and ratings of the moves, and how many there were."""
+
+    def move(state: tuple[Array, ...], index: Array, live: Array) -> tuple[Array, ...]:
+        now, rating, times, types, count = state
+        own, going = child_seed(seed, 1 + index[0]), (now < jnp.inf) & live[0]
+        later = moves.next_time(rating, jnp.where(going, now, 0), exponential(own, 0, borrowers))
+        later = jnp.maximum(later, now)
+        moved = going & (later < jnp.inf)
+        chosen = moves.destination(rating, jnp.where(moved, later, 0), uniform(own, 1, borrowers))
+        rating = jnp.where(moved, chosen, rating)
+        # Whoever moves now has moved in every round. The last round only shows an overflow.
+        rows = (jnp.where(moved, later, horizon), jnp.where(moved, rating, 0))
+        times, types = (
+            lax.dynamic_update_index_in_dim(*x, index[0], 0)
+            for x in zip((times, types), rows, strict=True)
+        )
+        return jnp.where(going, later, now), rating, times, types, count + moved.astype(jnp.int32)
+
+    shape = (capacity + 1, len(first))
+    columns = (jnp.full(shape, horizon), jnp.zeros(shape, jnp.int32))
+    start = (jnp.zeros(len(first), horizon.dtype), first, *columns, jnp.zeros_like(first))
+    now, _, times, types, count = fold_blocks(
+        move, start, jnp.int32(capacity + 1), 1, lambda x: ~jnp.any(x[0] < jnp.inf)
+    )
+    return now, times[:capacity].T, types[:capacity].T, count
+
+
 @program("capacity")
 def _sample(
     model: RatingMigration, key: PRNGKeyArray, initial: Array, horizon: Array, capacity: int
 ) -> RatingPath:
     seed, size, first = seed_from(key), model._size, initial.ravel()
-    borrowers = jnp.arange(len(first), dtype=jnp.int32)
-    if model._function is None:
-        exposure, moves = (
-            model._exposure(child_seed(seed, 0), horizon),
-            moves_of(_absorbing(model._matrix)),
-        )
-
-        def hazard(rating: Array, t: Array) -> Array:
-            return moves.sum(1)[rating] * exposure.upto(t)
-
-        def odds(rating: Array, t: Array) -> Array:
-            return moves[rating]
-
-    else:
-        knots, generators, _ = model._cells(child_seed(seed, 0), horizon)
-        moves = jax.vmap(moves_of)(generators)
-        totals = jnp.pad(jnp.cumsum(moves.sum(2) * jnp.diff(knots)[:, None], 0), ((1, 0), (0, 0)))
-
-        def cell(t: Array) -> Array:
-            return jnp.searchsorted(knots[1:-1], t)
-
-        def hazard(rating: Array, t: Array) -> Array:
-            return totals[cell(t), rating] + moves[cell(t), rating].sum(1) * (t - knots[cell(t)])
-
-        def odds(rating: Array, t: Array) -> Array:
-            return moves[cell(t), rating]
-
-    def move(state: tuple[Array, ...], index: Array, live: Array) -> tuple[Array, ...]:
-        now, rating, times, types, count = state
-        own, going = child_seed(seed, 1 + index[0]), (now < jnp.inf) & live[0]
-        wanted = hazard(rating, jnp.where(going, now, 0)) + exponential(own, 0, borrowers)
-        later = jnp.maximum(time_to_reach(partial(hazard, rating), wanted, horizon), now)
-        moved = going & (later < jnp.inf)
-        chosen = categorical_by_row(
-            uniform(own, 1, borrowers), odds(rating, jnp.where(moved, later, 0)), borrowers
-        )
-        rating, slots = (
-            jnp.where(moved, chosen, rating),
-            (borrowers, jnp.where(moved, count, capacity)),
-        )
-        times, types = (
-            times.at[slots].set(later, mode="drop"),
-            types.at[slots].set(rating, mode="drop"),
-        )
-        return jnp.where(going, later, now), rating, times, types, count + moved.astype(jnp.int32)
-
-    columns = (
-        jnp.full((len(first), capacity), horizon),
-        jnp.zeros((len(first), capacity), jnp.int32),
-    )
-    start = (jnp.zeros(len(first), horizon.dtype), first, *columns, jnp.zeros_like(first))
-    now, _, times, types, count = without_derivatives(
-        lambda: fold_blocks(
-            move, start, jnp.int32(capacity + 1), 1, lambda x: ~jnp.any(x[0] < jnp.inf)
-        )
-    )
+    shared = child_seed(seed, 0)
+    moves = (_by_matrix if model._function is None else _by_state)(model, shared, horizon)
+    # A group goes on only as long as its own busiest borrower, and stays in cache.
+    groups = -(-len(first) // chunk_size(64 * capacity)) or 1
+    rows = jnp.pad(first.clip(0, size - 1), (0, -len(first) % groups)).reshape(groups, -1)
+    borrowers = jnp.arange(rows.size, dtype=jnp.int32).reshape(rows.shape)
+    follow = partial(_followed, moves, seed, horizon, capacity)
+    found = without_derivatives(lambda: lax.map(lambda x: follow(*x), (borrowers, rows)))
+    now, times, types, count = (lax.collapse(x, 0, 2)[: len(first)] for x in found)
     status = first_failure(
         (~is_in_domain(model) | (first < 0) | (first >= size), Status.INVALID_PARAMETERS),
         (jnp.isnan(now), Status.INVALID_RATE),

@@ -21,6 +21,7 @@ from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of, as_window
 from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.loops import map_in_batches
 from ..._numerics.scaled import Scaled
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
@@ -185,7 +186,7 @@ class Cluster(AbstractCombinator, AbstractLocated):
             return self.satellites._log_pgfl(z.map(seen), self.span, inner).less_one()
 
         def shape(x: Array, _: Marks) -> Array:
-            return lax.map(jax.checkpoint(excess), x, batch_size=_CENTRES_AT_ONCE)
+            return map_in_batches(jax.checkpoint(excess), x, _CENTRES_AT_ONCE)
 
         corners = jnp.vstack([jnp.stack(self._reaching(patch.area).bounds) for patch in z.parts])
         whole = Patches((Patch(Box(corners.min(0), corners.max(0)), jnp.ones(()), shape),))

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics.extended import Extended
+from ..._numerics.loops import map_in_batches
 from ..._numerics.variates import categorical
 from ..._parts.kernels.base import AbstractKernel
 from .timeline import Owed, Timeline
@@ -69,7 +69,7 @@ def owed(kernel: AbstractKernel, timeline: Timeline) -> Owed:
 
 def _for_each(row: Callable[[Any], Array], queries: Any, timeline: Timeline) -> Array:
     # Reverse mode computes each block again instead of keeping it.
-    return lax.map(jax.checkpoint(row), queries, batch_size=max(1, _PAIRS_AT_ONCE // timeline.size))
+    return map_in_batches(jax.checkpoint(row), queries, max(1, _PAIRS_AT_ONCE // timeline.size))
 
 
 def _terms(

@@ -17,6 +17,7 @@ from ..._numerics.power_sum import GROUPS, PowerSum, power_sum
 from ..._numerics.recurrence import linear_recurrence
 from ..._parts.kernels.power import AbstractPowerKernel
 from ..._parts.kernels.terms import Exponentials
+from ..._runtime.platforms import by_platform
 from . import sums
 from .pairs import owed as owed
 from .pairs import total_spent
@@ -144,4 +145,4 @@ def _felt_along_one_type(sources: Sources, weight: Group, decay: Group) -> Float
 
     if len(gaps) <= 4 * _BLOCK:
         return at_once()
-    return lax.platform_dependent(cpu=in_blocks, default=at_once)
+    return by_platform(cpu=in_blocks, default=at_once)

@@ -15,11 +15,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
-from ..._numerics.special import log
+from ..._numerics.special import log_of_positive
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
+from ..._runtime.kernels import computed_once, in_one_kernel
 from ..._runtime.threads import on_cpu
-from .timeline import VECTOR_LANES, Block, Timeline
+from .timeline import VECTOR_LANES, Block, Timeline, arrivals
 
 _DECAYS = 16
 _SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
@@ -160,28 +161,29 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
     decay, boost = grid
     timeline, largest_sum = Timeline.of(events), _LARGEST_FACTOR / boost[-1]
 
-    def step(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = inputs[0] * (total + inputs[1])
-        return total, total
+    def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, Array]:
+        arrived, waiting = arrivals(state[1], inputs[1])
+        total = inputs[0] * (state[0] + arrived)
+        return (total, waiting), jnp.where(inputs[2], jnp.minimum(total, largest_sum), 0)
 
-    def visit(state: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
-        last, sums = lax.scan(
-            step, state[0], (jnp.exp(-block.gaps[:, None] * decay[None]), block.arrivals)
+    def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
+        factors = jnp.exp(-jnp.maximum(block.gaps, 0)[:, None] * decay[None])
+        last, sums = in_one_kernel(
+            lambda: lax.scan(step, state[0], (factors, block.gaps, block.scored))
         )
-        sums = jnp.where(block.scored[:, None], jnp.minimum(sums, largest_sum[None]), 0)
-        # One logarithm serves many events. Dividing stops XLA from forming the product twice.
-        product = math.prod(
+        # One logarithm serves many events.
+        product: Any = math.prod(
             1 + boost[None] * part for part in sums.reshape(VECTOR_LANES, -1, 1, len(decay))
         )
-        return last, state[1] - log(1 / product).sum(0)
+        return last, state[1] + log_of_positive(computed_once(product)).sum(0)
 
-    last, logs = timeline.fold(visit, (jnp.zeros_like(decay), jnp.zeros_like(boost)), _BLOCK)
+    start = ((jnp.zeros_like(decay), jnp.zeros(())), jnp.zeros_like(boost))
+    (last, at_final), logs = timeline.fold(visit, start, _BLOCK)
     final = timeline.times[jnp.maximum(timeline.count - 1, 0)]
     live = jnp.arange(timeline.size, dtype=jnp.int32) < timeline.count
     if timeline.first_scored is not None:
         shares = timeline.spent(timeline.times, decay[None])
         return logs, jnp.sum(jnp.where(live[:, None], shares, 0), axis=0)
-    at_final = jnp.sum(live & (timeline.times - final == 0)).astype(decay.dtype)
     return logs, timeline.count.astype(decay.dtype) - (last + at_final) * jnp.exp(
         -decay * (timeline.end - final)
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended, search_sorted
-from ..._numerics.recurrence import running_max
+from ..._numerics.special import exp_and_complement
 from ..._runtime.modules import PrivateModule
 
 State = TypeVar("State")
@@ -22,14 +23,19 @@ VECTOR_LANES = 32
 
 
 class Block(NamedTuple):
-    """Consecutive slots. Padding is at the window's end, with no gap and no arrival."""
+    """Consecutive slots. Those that hold no event of this block may have any time."""
 
     times: Extended
+    # Since the last event, or −1 where there is none.
     gaps: Float[Array, " block"]
-    # How many events start to excite over each gap: those of the last distinct instant.
-    arrivals: Float[Array, " block"]
     live: Bool[Array, " block"]
     scored: Bool[Array, " block"]
+
+
+def arrivals(waiting: Float[Array, ""], gap: Float[Array, ""]) -> tuple[Array, Array]:
+    """How many events start to excite over a block's gap, and how many then wait at its end."""
+    arrived = jnp.where(gap > 0, waiting, 0)
+    return arrived, jnp.where(gap > 0, 1, waiting + (gap == 0).astype(waiting.dtype))
 
 
 class Stretch(NamedTuple):
@@ -135,31 +141,20 @@ class Timeline(PrivateModule):
         lead_in, first, stop = stretch or (0, 0, self.count)
         blocks = -(-self.size // longest)
         length = -(-self.size // (blocks * VECTOR_LANES)) * VECTOR_LANES
-        padded = self.times.map(lambda word: jnp.pad(word, (0, blocks * length - self.size)))
+        # Only a short sequence is padded. A long one's last block overlaps the one before.
+        whole = self.times.map(lambda word: jnp.pad(word, (0, max(0, length - self.size))))
 
-        def step(
-            index: Array, carry: tuple[State, Extended, Array]
-        ) -> tuple[State, Extended, Array]:
-            state, last_time, last_opener = carry
-            slots = index * length + jnp.arange(length, dtype=jnp.int32)
-            live = slots < self.count
-            times = padded.map(lambda word: lax.dynamic_slice_in_dim(word, index * length, length))
-            times = times.where(live, self.end)
-            gaps = jnp.where(live, times - last_time.map(jnp.append, times[:-1]), 0)
-            opens = (gaps > 0) | (slots == 0) | ~live
-            openers = lax.cond(
-                any_in_batch(~jnp.all(opens)),
-                lambda: running_max(jnp.where(opens, slots, last_opener)),
-                lambda: slots,
-            )
-            arrivals = jnp.where(gaps > 0, slots - jnp.append(last_opener, openers[:-1]), 0)
+        def step(index: Array, carry: tuple[State, Extended]) -> tuple[State, Extended]:
+            (state, last_time), begin = carry, jnp.minimum(index * length, whole.shape[0] - length)
+            slots = begin + jnp.arange(length, dtype=jnp.int32)
+            live = (slots >= index * length) & (slots < self.count)
+            part = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+            times = whole.map(lambda word: part(word, begin, length))
+            gaps = jnp.where(live, times - last_time.map(jnp.append, times[:-1]), -1)
             own = live & (slots >= first) & (slots < stop) if stretch else live
-            block = Block(
-                times, gaps, arrivals.astype(gaps.dtype), own, own & self.is_scored(slots)
-            )
-            return visit(state, block), times[-1], openers[-1]
+            return visit(state, Block(times, gaps, own, own & self.is_scored(slots))), times[-1]
 
-        start = (state, self.times[0], jnp.zeros((), jnp.int32))
+        start = (state, self.times[0])
         if blocks == 1:
             return step(jnp.zeros((), jnp.int32), start)[0]
 
@@ -168,3 +163,14 @@ class Timeline(PrivateModule):
             return lax.cond(needed, step, lambda _, carry: carry, index, carry), None
 
         return lax.scan(step_if_needed, start, jnp.arange(blocks, dtype=jnp.int32))[0][0]
+
+
+def window_shares(decay: Array, ages: Array | None, spans: Array, order: int) -> list[Array]:
+    """The share of an exponential delay that falls in the window, and its derivatives."""
+    left, share = exp_and_complement(-decay * spans)
+    shares = [share, spans * left, -(spans**2) * left]
+    if ages is not None:
+        slope = shares[1] - ages * share
+        shares = [share, slope, shares[2] - ages * (shares[1] + slope)]
+        shares = [jnp.exp(-decay * ages) * x for x in shares]
+    return shares[: order + 1]

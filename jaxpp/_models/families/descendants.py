@@ -11,13 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch, float_dtype
-from ..._numerics.extended import Extended, search_sorted
-from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.arrays import any_in_batch, at_valid, float_dtype
+from ..._numerics.bisection import last_holding
+from ..._numerics.extended import Extended
+from ..._numerics.recurrence import extended_running_sum, running_sum
 from ..._numerics.special import log1p
+from ..._numerics.tables import Table
 from ..._numerics.variates import Seed, categorical_by_row, exponential, uniform
 from ..._parts.kernels.terms import Terms
-from .forest import Forest, Nodes, put
+from .forest import Forest, Nodes
 
 _BIRTHS, _TERMS, _DELAYS = range(3)
 
@@ -54,9 +56,10 @@ def _longest_delay() -> float:
 
 
 class _Growth(NamedTuple):
-    forest: Forest
-    # Where each node's stretch of the line ends, where the line ends, and the last point used.
-    ends: Extended
+    # Each node, and where its stretch of the line ends.
+    nodes: Table[tuple[Nodes, Extended]]
+    size: Int[Array, ""]
+    # Where the line ends, and the last point used.
     total: Extended
     position: Extended
     births: Int[Array, ""]
@@ -75,34 +78,42 @@ def with_descendants(
     The random numbers are addressed by order of birth, which no buffer's size affects.
     """
     expected = reproduction.terms.branching * reproduction.reach
-    types, _, layers = expected.shape
+    (types, _, layers), slots = expected.shape, len(fertility)
     by_source, mass = jnp.swapaxes(expected, 0, 1).reshape(types, -1), expected.sum((0, 2))
 
     def grow(state: _Growth) -> _Growth:
-        forest, nodes = state.forest, state.forest.nodes
         births = state.births + jnp.arange(forest.block, dtype=jnp.int32)
         points = state.position + extended_running_sum(exponential(seed, _BIRTHS, births))
-        born = (state.total - points >= 0) & jnp.isfinite(state.total.high) & ~forest.overflowed
-        parent = search_sorted(state.ends, points, count=forest.size - 1)
+        born = (state.total - points >= 0) & jnp.isfinite(state.total.high) & (state.size <= slots)
+        last = jnp.minimum(state.size, slots) - 1
 
-        source = nodes.types[parent]
-        kind, layer = jnp.divmod(
-            categorical_by_row(uniform(seed, _TERMS, births), by_source, source), layers
-        )
+        def is_passed(count: Array) -> Array:
+            end = state.nodes.at(jnp.minimum(count, slots) - 1)[1]
+            return (points - end > 0) & (count <= last)
+
+        parent = last_holding(is_passed, births.shape, slots)
+        parents = state.nodes.at(parent)[0]
+        kind = layer = source = jnp.zeros_like(parent)
+        if expected.size > 1:
+            source = parents.types
+            chosen = categorical_by_row(uniform(seed, _TERMS, births), by_source, source)
+            kind, layer = jnp.divmod(chosen, layers)
         term, chance = reproduction.term_of(kind, source, layer), uniform(seed, _DELAYS, births)
         delay = reproduction.delay(term, chance)
-        times = nodes.times[parent] + Extended.of(delay)
+        times = parents.times + Extended.of(delay)
         # A capped delay forwards would cancel a capped one backwards, and land in the window.
         kept = born & (horizon - times >= 0) & (delay < _longest_delay())
 
-        forest, places = forest.extended(Nodes(times, kind, parent, parent, term, chance), kept)
-        stretches = jnp.where(kept, mass[kind] * fertility[places], 0)
-        ends = state.total + extended_running_sum(stretches)
+        sizes = state.size + running_sum(kept.astype(jnp.int32))
+        places = jnp.where(kept, sizes - 1, slots)
+        own = at_valid(mass, kind) * at_valid(fertility, jnp.minimum(places, slots - 1))
+        ends = state.total + extended_running_sum(jnp.where(kept, own, 0))
         count = jnp.sum(born, dtype=jnp.int32)
-        position = points[count - 1].where(count > 0, state.position)
+        position = points.at_valid(jnp.maximum(count - 1, 0)).where(count > 0, state.position)
+        children = Nodes(times, kind, parent, parent, term, chance)
         return _Growth(
-            forest,
-            put(state.ends, places, ends),
+            state.nodes.with_rows(places, (children, ends)),
+            sizes[-1],
             ends[-1],
             position,
             state.births + count,
@@ -110,8 +121,8 @@ def with_descendants(
         )
 
     ends = extended_running_sum(jnp.where(forest.live, mass[forest.nodes.types] * fertility, 0))
-    start = _Growth(
-        forest, ends, ends[-1], Extended.of(0.0), jnp.zeros((), jnp.int32), jnp.array(True)
-    )
+    nodes, none = Table.of((forest.nodes, ends)), jnp.zeros((), jnp.int32)
+    start = _Growth(nodes, forest.size, ends[-1], Extended.of(0.0), none, jnp.array(True))
     # A finished forest is left as it is, so a batch can go on until all are done.
-    return lax.while_loop(lambda state: any_in_batch(state.going), grow, start).forest
+    grown = lax.while_loop(lambda state: any_in_batch(state.going), grow, start)
+    return Forest(grown.nodes.columns[0], grown.size)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.arrays import at_valid
 from ..._numerics.extended import Extended
 from ..._numerics.recurrence import running_sum
 
@@ -40,11 +41,17 @@ class Forest(NamedTuple):
     size: Int[Array, ""]
 
     @classmethod
-    def empty(cls, slots: int) -> Self:
-        return cls(
-            Nodes.planted(Extended.of(0.0).map(lambda x: jnp.full(slots, x))),
-            jnp.zeros((), jnp.int32),
-        )
+    def of(
+        cls, nodes: Nodes, count: Int[Array, ""], overflowed: Bool[Array, ""], slots: int
+    ) -> "Forest":
+        """From the first `count` nodes of a sample."""
+
+        def fitted(column: Array, blank: Array) -> Array:
+            column = jnp.pad(column[:slots], (0, max(0, slots - len(column))))
+            return jnp.where(jnp.arange(slots, dtype=jnp.int32) < count, column, blank)
+
+        blanks = Nodes.planted(Extended.of(0.0))
+        return cls(jax.tree.map(fitted, nodes, blanks), count).spoiled_if(overflowed)
 
     @property
     def slots(self) -> Int[Array, " slots"]:
@@ -73,8 +80,12 @@ class Forest(NamedTuple):
         self, nodes: Nodes, count: Int[Array, ""], overflowed: Bool[Array, ""]
     ) -> "Forest":
         """Append the first `count` nodes of a sample."""
-        forest, _ = self.extended(nodes, jnp.arange(len(nodes.types), dtype=jnp.int32) < count)
-        return forest.spoiled_if(overflowed)
+        ranks = self.slots - self.size
+        is_new, rows = (ranks >= 0) & (ranks < count), jnp.clip(ranks, 0, len(nodes.types) - 1)
+        joined = jax.tree.map(
+            lambda new, old: jnp.where(is_new, at_valid(new, rows), old), nodes, self.nodes
+        )
+        return Forest(joined, self.size + count).spoiled_if(overflowed)
 
     def spoiled_if(self, overflowed: Bool[Array, ""]) -> "Forest":
         return self._replace(size=jnp.where(overflowed, len(self.nodes.types) + 1, self.size))

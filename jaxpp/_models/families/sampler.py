@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -12,14 +13,14 @@ from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import take
+from ..._numerics.arrays import at_valid, take
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum, running_sum
 from ..._numerics.sharding import shardable
 from ..._numerics.sorting import argsort
 from ..._numerics.special import log1p
-from ..._numerics.trees import climb, path_sums
+from ..._numerics.trees import climb, slope_of_path_sums
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
 from ..._parts.kernels.base import AbstractKernel, require_kernel
 from ..._parts.kernels.terms import Terms, scaled
@@ -56,9 +57,7 @@ def _grow_families(
 ) -> Families:
     # The same key may have drawn the immigrants.
     seed, window = child_seed(seed_from(key), _GIVEN), immigrants.window
-    families = cluster(
-        seed, kernel, with_events(Forest.empty(capacity), immigrants), window, capacity
-    )
+    families = cluster(seed, kernel, as_immigrants(immigrants, capacity), window, capacity)
     valid = is_in_domain(kernel) & has_known_types(kernel, immigrants)
     status = first_failure(
         (~valid, Status.INVALID_PARAMETERS),
@@ -70,11 +69,9 @@ def _grow_families(
     )
 
 
-def with_events(forest: Forest, events: Events) -> Forest:
-    """Plant events as immigrants."""
-    events = events._with_clean_padding()
+def as_immigrants(events: Events, slots: int) -> Forest:
     nodes = Nodes.planted(events._times + -events.window._start, events.types)
-    return forest.with_first(nodes, events.count, events.status == int(Status.OVERFLOW))
+    return Forest.of(nodes, events.count, events.status == int(Status.OVERFLOW), slots)
 
 
 def orphan_means(terms: Terms, owed: Owed, length: Array) -> tuple[Array, Array, Array]:
@@ -133,7 +130,7 @@ def cluster(
 
     if past is None:
         forest = without_derivatives(lambda: descend(planted, fertility))
-        shown, stationary = forest.live, jnp.array(True)
+        shown, stationary = None, jnp.array(True)
     else:
         rates, stationary = stationary_rates(terms.branching, past.rates)
         lineage = Lineage(child_seed(seed, _ANCESTORS), reproduction, past.rates, rates)
@@ -160,7 +157,10 @@ def cluster(
     status = first_failure(
         (~stationary, Status.NOT_STATIONARY),
         (~valid, Status.INVALID_EXCITATION),
-        (forest.overflowed | (jnp.sum(shown) > capacity), Status.OVERFLOW),
+        (
+            forest.overflowed | ((forest.size if shown is None else shown.sum()) > capacity),
+            Status.OVERFLOW,
+        ),
     )
     types = families.events._types if kernel._type_shape else None
     return replace(families, events=replace(families.events, status=status, _types=types))
@@ -190,26 +190,29 @@ def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproductio
     steps = jnp.where(
         nodes.anchor < 0, planted.nodes.times.high, jnp.where(traced_back, -delays, delays)
     )
-    motion = path_sums(nodes.anchor, steps - lax.stop_gradient(steps))
+    motion = slope_of_path_sums(nodes.anchor, steps)
     return forest._replace(
         nodes=nodes._replace(times=Extended(nodes.times.high + motion, nodes.times.low))
     )
 
 
 def _harvest(
-    forest: Forest, marks: Any, shown: Bool[Array, " slots"], window: Interval, capacity: int
+    forest: Forest, marks: Any, shown: Bool[Array, " slots"] | None, window: Interval, capacity: int
 ) -> Families:
-    """Sort the nodes that are shown, and renumber their parents."""
+    """Sort the nodes that are shown, by default all, and renumber their parents."""
     nodes, slots = forest.nodes, jnp.arange(capacity, dtype=jnp.int32)
-    rank = running_sum(shown.astype(jnp.int32))
-    count = jnp.minimum(rank[-1], capacity)
-    live = slots < count
-    order = put(jnp.zeros_like(slots), jnp.where(shown, rank - 1, capacity), forest.slots)
-    order = order[argsort(lax.stop_gradient(nodes.times[order]), count)]
+    if shown is None:
+        count = jnp.minimum(forest.size, capacity)
+        order = argsort(lax.stop_gradient(nodes.times[:capacity]), count)
+    else:
+        rank = running_sum(shown.astype(jnp.int32))
+        count = jnp.minimum(rank[-1], capacity)
+        order = put(jnp.zeros_like(slots), jnp.where(shown, rank - 1, capacity), forest.slots)
+        order = order[argsort(lax.stop_gradient(nodes.times[order]), count)]
 
-    chosen = take(nodes, order)
+    live, chosen = slots < count, jax.tree.map(lambda x: at_valid(x, order), nodes)
     place = put(
-        jnp.full_like(forest.slots, BEFORE_WINDOW), jnp.where(live, order, len(shown)), slots
+        jnp.full_like(forest.slots, BEFORE_WINDOW), jnp.where(live, order, len(forest.slots)), slots
     )
     parent = jnp.where(chosen.parent < 0, chosen.parent, place[chosen.parent])
     depth, founder = climb(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))

@@ -188,8 +188,7 @@ def _decay_weights(
     reach = jnp.where(cut, _FULLY_DECAYED / jnp.where(cut, rate, 1), room)
     x = reach * points[None, None]
     density = rate * jnp.exp(-rate * x) * reach * spacing[None, None]
-    polynomials = panels.lagrange(jnp.asarray(panels.nodes())[None, :, None], x)
-    weights = jnp.stack([jnp.sum(density * y, axis=-1) for y in polynomials], axis=-1)
+    weights = panels.moments(density, jnp.asarray(panels.nodes())[None, :, None], x)
     return (
         jnp.exp(-rate * room).reshape(*decay.shape, -1),
         weights.reshape(*decay.shape, *weights.shape[1:]),

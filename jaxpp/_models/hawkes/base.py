@@ -29,8 +29,7 @@ from ..branching import AbstractBranchingProcess, stationary_slots
 from ..excitation.algorithms import Excitation, is_quadratic
 from ..excitation.timeline import Owed, Timeline
 from ..families.ancestors import Past
-from ..families.forest import Forest
-from ..families.sampler import cluster, orphan_means, with_events, with_orphans
+from ..families.sampler import as_immigrants, cluster, orphan_means, with_orphans
 from ..families.score import family_score
 from ..generating.family import FamilyPgfl
 from ..generating.weighting import Grid, Weighting
@@ -152,7 +151,7 @@ class AbstractHawkes(AbstractBranchingProcess):
             slots = stationary_slots(capacity)
             past = Past(self._immigrants._constant, jnp.zeros_like(window.start))
         immigrants = self._immigrants._draw(child_seed(seed, _IMMIGRANTS), window, capacity)
-        forest = with_events(Forest.empty(slots), immigrants)
+        forest = as_immigrants(immigrants, slots)
         if owed is not None:
             forest = with_orphans(seed, forest, self.kernel, owed, window)
         families = cluster(seed, self.kernel, forest, window, capacity, past, self._drawn_marking())

@@ -5,12 +5,12 @@ next child when y (1 − exp(−β s)) reaches a unit exponential, or never.
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
+from ..._numerics.recurrence import narrow_scan
 from ..._numerics.special import log1p
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
@@ -53,7 +53,7 @@ def _two_clocks(seed: Seed, baseline: Array, branching: Array, decay: Array) -> 
             decay.dtype
         )
         thresholds = exponential(seed, _CHILDREN, indices)
-        mass, masses = lax.scan(step, mass, (thresholds, left))
+        mass, masses = narrow_scan(step, mass, (thresholds, left))
         return mass, jnp.minimum(to_immigrant, _wait_for_child(thresholds, masses, decay)), None
 
     return draw

@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
 from ..._numerics.arrays import any_in_batch
-from ..._numerics.derivatives import elementwise_derivatives, with_cpu_shortcut
+from ..._numerics.derivatives import with_cpu_shortcut
 from ..._numerics.newton import Expansion
-from ..._numerics.special import log
+from ..._numerics.recurrence import narrow_scan
+from ..._numerics.special import sum_of_logs
 from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.parameters import unchecked
-from ..excitation.timeline import VECTOR_LANES, Block, Timeline
+from ..excitation.timeline import VECTOR_LANES, Block, Timeline, arrivals, window_shares
 from ..objective import AbstractObjective, Layout, Share, dense_curvature, dense_layout
 from ..poisson import Poisson
 from .general import general_log_likelihood
@@ -27,7 +28,7 @@ from .general import general_log_likelihood
 Parameters = Float[Array, "3"]
 
 # XLA splits work on the larger block among the cores, which only hinders if each has a share.
-_BLOCK, _SHARED_BLOCK = 32768, 8192
+_BLOCK, _SHARED_BLOCK = 16384, 8192
 # exp(-50), even times 50², is lost in the rounding of 1.
 _FULLY_DECAYED = 50
 
@@ -43,8 +44,8 @@ def expansion(
     baseline, branching, decay = parameters
 
     def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
-        steps = (jnp.exp(-decay * block.gaps), block.gaps, block.arrivals)
-        last, moments = lax.scan(_advance, state[0], steps, unroll=2)
+        steps = (jnp.exp(-decay * jnp.maximum(block.gaps, 0)), block.gaps)
+        last, moments = narrow_scan(_advance, state[0], steps)
         rate = jnp.where(block.scored, baseline + branching * decay * moments[0], 1)
         # The slopes of log λ; then their products, and what λ's own curvature adds.
         terms = []
@@ -58,10 +59,10 @@ def expansion(
         if order == 2:
             terms += [terms[i] * terms[j] for i, j in zip(*np.triu_indices(3), strict=True)]
             terms += [terms[0] * (decay * moments[2] - 2 * moments[1])]
-        totals = [jnp.sum(log(rate))[None], _spent(timeline, block, decay, order), _sum_each(terms)]
+        totals = [sum_of_logs(rate)[None], _spent(timeline, block, decay, order), _sum_each(terms)]
         return last, state[1] + jnp.concatenate(totals)
 
-    start = ((jnp.zeros_like(decay),) * (order + 1), jnp.zeros((2, 6, 14)[order], decay.dtype))
+    start = ((jnp.zeros_like(decay),) * (order + 2), jnp.zeros((2, 6, 14)[order], decay.dtype))
     length, stretch = timeline.end - timeline.start, None
     if share is not None:
         length /= share.parts.astype(length.dtype)
@@ -86,26 +87,29 @@ def expansion(
     return value, gradient, jnp.array([[mm, ma, mb], [ma, aa, ab], [mb, ab, bb]])
 
 
-def _advance(moments: tuple[Array, ...], step: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-    factor, gap, arrivals = step
-    total = moments[0] + arrivals
+def _advance(state: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[Any, Any]:
+    (waiting, *moments), (factor, gap) = state, step
+    arrived, waiting = arrivals(waiting, gap)
+    total, gap = moments[0] + arrived, jnp.maximum(gap, 0)
     moved = [total]
     if len(moments) > 1:
         moved.append(moments[1] + gap * total)
     if len(moments) > 2:
         moved.append(moments[2] + gap * (2 * moments[1] + gap * total))
     moments = tuple(factor * x for x in moved)
-    return moments, moments
+    return (waiting, *moments), moments
 
 
 def _spent(timeline: Timeline, block: Block, decay: Array, order: int) -> Float[Array, " order+1"]:
     """The block's share of the kernel's integral, and its derivatives in the decay."""
 
     def by_event() -> Array:
-        shares = elementwise_derivatives(
-            lambda x: timeline.spent(block.times, x), decay[None], order
-        )
-        return jnp.stack([jnp.sum(jnp.where(block.live, x, 0)) for x in shares])
+        times, ages = block.times.where(block.live, timeline.end), None
+        spans = timeline.end - times
+        if timeline.first_scored is not None:
+            ages = jnp.maximum(timeline.start - times, 0)
+            spans = jnp.where(ages > 0, timeline.end - timeline.start, spans)
+        return _sum_each(window_shares(decay, ages, spans, order))
 
     wholly_spent = (
         block.scored[0]

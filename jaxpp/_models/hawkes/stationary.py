@@ -10,9 +10,11 @@ from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Float
 
 from ..._numerics.arrays import nan_unless
+from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import nonzero
 from ..._parts.kernels.terms import Exponentials, Terms
 from ..._parts.laws.quadrature import fourier_transform
+from ..._runtime.platforms import by_platform
 from ..families.ancestors import stationary_rates
 
 _DOUBLINGS = 48
@@ -23,7 +25,7 @@ def spectral_radius(offspring: Float[Array, "types types"]) -> Float[Array, ""]:
         return offspring.reshape(())
     finite = jnp.all(offspring != jnp.inf)
     matrix = jnp.where(finite, offspring, 0)
-    radius = lax.platform_dependent(matrix, cpu=radius_by_eigenvalues, default=radius_by_squaring)
+    radius = by_platform(matrix, cpu=radius_by_eigenvalues, default=radius_by_squaring)
     return jnp.where(finite, radius, jnp.inf)
 
 
@@ -75,7 +77,7 @@ class Regime(NamedTuple):
             return gain @ noise @ gain.conj().T
 
         with jax.default_matmul_precision("highest"):
-            return lax.map(at, frequency, batch_size=64)
+            return map_in_batches(at, frequency, 64)
 
     @jax.jit
     def covariance_density(self, lag: Float[Array, " n"]) -> Float[Array, "n types types"]:
@@ -96,7 +98,7 @@ class Regime(NamedTuple):
                 values = readout @ expm(drift * jnp.abs(lag), max_squarings=64) @ after_event
                 return jnp.where(lag >= 0, values, values.T)
 
-            return lax.map(at, lag, batch_size=64)
+            return map_in_batches(at, lag, 64)
 
 
 def _state_space(terms: Exponentials) -> tuple[Array, Array, Array]:

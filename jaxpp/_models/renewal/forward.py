@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import extended_running_sum, running_max
+from ..._numerics.recurrence import extended_running_sum, running_max, running_sum
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival
 from ..._runtime.kernels import in_one_kernel
+from ..._runtime.platforms import by_platform
 from .candidates import BLOCK, Candidates, Weights, block_of
 
 Row = Float[Array, " block"]
@@ -158,17 +160,28 @@ def _from_earlier_blocks(
     return known, depth
 
 
-@custom_vmap
 def _solved(block: _Block) -> tuple[Row, Row]:
     """Each event's shift, and its weight as a candidate."""
+    return by_platform(block, cpu=_by_native_loop, default=_in_few_steps)
+
+
+@custom_vmap
+def _by_native_loop(block: _Block) -> tuple[Row, Row]:
     return in_one_kernel(lambda: _event_by_event(block))
 
 
-@_solved.def_vmap
-def _solved_in_batch(size: int, batched: Any, block: _Block) -> tuple[Any, tuple[bool, bool]]:
+@_by_native_loop.def_vmap
+def _in_batch(size: int, batched: Any, block: _Block) -> tuple[Any, tuple[bool, bool]]:
     """The sums may now be too large for one kernel."""
     axes = jax.tree.map(lambda x: 0 if x else None, tuple(batched))
     return jax.vmap(_event_by_event, axes, axis_size=size)(block), (True, True)
+
+
+def _in_few_steps(block: _Block) -> tuple[Row, Row]:
+    if block.known.dtype != np.float64:
+        return _event_by_event(block)
+    *quick, in_range = _as_triangular_system(block)
+    return lax.cond(any_in_batch(~in_range), _event_by_event, lambda _: tuple(quick), block)
 
 
 def _event_by_event(block: _Block) -> tuple[Row, Row]:
@@ -189,3 +202,16 @@ def _event_by_event(block: _Block) -> tuple[Row, Row]:
     densities = jnp.where(slots[None] == slots[:, None], 0, block.densities)
     events = (slots, block.live, block.excitation, densities)
     return lax.scan(step, (block.known, block.level), events)[1]
+
+
+def _as_triangular_system(block: _Block) -> tuple[Row, Row, Bool[Array, ""]]:
+    """In plain numbers, and whether they were wide enough. Each row has its own size taken out."""
+    shift = jnp.maximum(block.excitation, jnp.max(block.densities, axis=1))
+    shift = shift.at[0].set(jnp.maximum(block.excitation[0] + block.level, block.known[0]))
+    shift = jnp.where(block.live, shift, 0)
+    after = running_sum(block.excitation - shift)
+    before = after - block.excitation
+    matrix = jnp.exp(block.densities + before[:, None] - after[None])
+    new = solve_triangular(-matrix, jnp.exp(block.known + before), lower=True, unit_diagonal=True)
+    in_range = (new > 1e-100) & (new < 1e100) & (block.excitation > NEVER / 2)
+    return shift, jnp.where(block.live, jnp.log(new), NEVER), jnp.all(in_range | ~block.live)

@@ -24,7 +24,6 @@ from ..._numerics.quadratics import Quadratic
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival
 from ..._runtime.kernels import in_one_kernel
-from ..._runtime.threads import on_cpu
 from ..objective import (
     AbstractObjective,
     Layout,
@@ -156,14 +155,15 @@ class _Weights(NamedTuple):
                 law, self.variables
             )
             solve = partial(_event_by_event, known, links, ratios)
-            found = in_one_kernel(solve) if on_cpu() and self.variables <= _FEW else solve()
+            found = in_one_kernel(solve) if self.variables <= _FEW else solve()
             return jax.tree.map(
                 lambda *x: lax.dynamic_update_index_in_dim(*x, index + 1, 0), factors, found
             )
 
         blocks = hidden.candidates.size // BLOCK + 1
-        start = _Factors(jnp.zeros((blocks, BLOCK)).at[0, -1].set(1), jnp.ones((blocks, 1)))
-        start = _Factors(*map(jax.vmap(lambda x: Quadratic.constant(x, self.variables)), start))
+        constants = jax.vmap(lambda x: Quadratic.constant(x, self.variables))
+        own, growth = jnp.zeros((blocks, BLOCK)).at[0, -1].set(1), jnp.ones((blocks, 1))
+        start = _Factors(constants(own), constants(growth))
         return lax.fori_loop(0, -(-seen // BLOCK), one_block, start)
 
 

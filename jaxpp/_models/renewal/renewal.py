@@ -6,7 +6,6 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.datasets import Datasets
@@ -17,6 +16,7 @@ from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.limits import whole_number
+from ..._numerics.loops import map_in_batches
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.renewal_equation import solve_renewal
 from ..._numerics.scaled import Scaled
@@ -219,4 +219,4 @@ def _solve(model: Renewal, t: Array, resolution: int) -> Array:
         )
         return pair.at[0].add(jnp.where(t >= 0, float(model.start == "event"), 0))
 
-    return nan_unless(valid, lax.map(at, t.ravel(), batch_size=8).T.reshape(2, *t.shape))
+    return nan_unless(valid, map_in_batches(at, t.ravel(), 8).T.reshape(2, *t.shape))

@@ -28,6 +28,7 @@ from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import log_density, log_density_as_drawn, mean_of
 from ..._parts.parameters import prefixed
 from ..._runtime.programs import program
+from ..._runtime.threads import on_cpu
 from ..base import Start, is_usable, scorable
 from ..branching import AbstractBranchingProcess, check_start, stationary_slots
 from ..excitation.survey import kernel_starts
@@ -39,7 +40,7 @@ from ..families.score import censoring_lag, drawn_excitation
 from ..generating.family import FamilyPgfl
 from ..generating.renewals import shortest_gap
 from ..generating.weighting import Grid, Weighting
-from ..objective import AbstractObjective
+from ..objective import AbstractObjective, AutomaticObjective
 from . import posterior
 from .clock import STARTS, Clock, StartName, origin_of
 from .filtering import Filter
@@ -263,6 +264,9 @@ class RenewalHawkes(AbstractBranchingProcess):
         return self._rough_families(np.array([mean]), dispersion, window)
 
     def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        # On an accelerator, triangular solves take fewer steps than a loop over the events.
+        if not on_cpu():
+            return AutomaticObjective(free, costly=True)
         gaps = tuple(x for x in free if x.startswith("gaps."))
         return RenewalHawkesObjective(gaps, tuple(x for x in free if x not in gaps))
 
@@ -279,9 +283,7 @@ class RenewalHawkes(AbstractBranchingProcess):
 
 
 def _planted(steps: Walk, slots: int) -> Forest:
-    return Forest.empty(slots).with_first(
-        Nodes.planted(steps.positions), steps.count, steps.overflowed
-    )
+    return Forest.of(Nodes.planted(steps.positions), steps.count, steps.overflowed, slots)
 
 
 def _with_founder(values: Array, timeline: Timeline) -> Array:

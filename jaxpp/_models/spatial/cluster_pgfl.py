@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ..._data.regions.base import AbstractArea, Vector
 from ..._data.regions.box import Box
 from ..._numerics.cubature import composite, per_axis, product
+from ..._numerics.loops import map_in_batches
 from ..._parts.displacements import AbstractIsotropic, weighted_sum
 from ..generating.patches import Patches, add, multiply
 from .scattering import Recipe
@@ -34,7 +34,7 @@ def cluster_log_pgfl(recipe: Recipe, z: Patches, resolution: int) -> Inexact[Arr
     def shapes(row: tuple[Vector, Array]) -> list[Array]:
         return [displacement._mean_within(x.area, *row, x.unmarked, resolution) for x in z.parts]
 
-    means = lax.map(shapes, (parents, recipe.stretch_at(parents)), batch_size=_PARENTS_AT_ONCE)
+    means = map_in_batches(shapes, (parents, recipe.stretch_at(parents)), _PARENTS_AT_ONCE)
     excess = add([multiply(x.coefficient, mean) for x, mean in zip(z.parts, means, strict=True)])
     each = recipe.sizes._generating(excess, resolution)
     weights *= recipe.parent_rate._at_points(parents)

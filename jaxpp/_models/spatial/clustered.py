@@ -81,7 +81,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return jnp.ndim(jax.tree.leaves(self.parent_rate)[0]) > 0 if self._is_stationary else False
 
     def __check_init__(self) -> None:
-        if self._recipe.displacement._reach is None and not self._is_stationary:
+        if not self._is_stationary and self._recipe.displacement._reach is None:
             raise ValueError(
                 "A `parent_rate` or `stretch` that varies needs a displacement that is Gaussian or "
                 "bounded, since parents can otherwise be anywhere."

@@ -28,7 +28,7 @@ from ..._numerics.limits import whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.special import expm1_ratio, log1p_ratio
-from ..._numerics.variates import Seed, child_seed, normals
+from ..._numerics.variates import Seed, child_seed, normal_sequence, normals
 from ..._runtime.programs import program
 from ..functions import UserFunction
 from ..generators import Matrix, exponential_of
@@ -189,15 +189,15 @@ class CIR(AbstractDiffusion):
                 x = (_root(kept * x) + _root(unit) * noise[0]) ** 2 + 2 * unit * noise[1]
                 return x, x
 
-            shapes = jnp.full(self.steps, nonzero(freedom - 1) / 2)
-            noise = (normals(seed, slots, 1)[:, 0], gamma(child_seed(seed, 0), slots, shapes))
+            squares = gamma(child_seed(seed, 0), self.steps, nonzero(freedom - 1) / 2)
+            noise = (normal_sequence(seed, self.steps), squares)
             return lax.scan(advance, self.initial, noise)[1], zero
 
         def by_mixture() -> tuple[Array, Array]:
             def advance(x: Array, slot: Array) -> tuple[Array, tuple[Array, Array]]:
                 mean = kept * x / nonzero(2 * unit)
                 count = poisson(child_seed(seed, 1), slot, mean).astype(x.dtype)
-                drawn = gamma(child_seed(seed, 0), slot[None], (freedom / 2 + count)[None])[0]
+                drawn = gamma(child_seed(seed, 2 + slot), 1, freedom / 2 + count)[0]
                 x = jnp.where(unit > 0, nan_unless(mean < LARGEST_MEAN, 2 * unit * drawn), x)
                 return x, (x, count * jnp.log(jnp.where(count > 0, mean, 1)) - mean)
 

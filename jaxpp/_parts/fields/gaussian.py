@@ -23,7 +23,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import check_limit, whole_number
 from ..._numerics.panels import nonzero
 from ..._numerics.sharding import shardable
-from ..._numerics.variates import Seed, normals
+from ..._numerics.variates import Seed, normal_sequence
 from ..._runtime.programs import program
 from ..parameters import Domain, as_scalar, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant
@@ -209,7 +209,7 @@ class AbstractGaussianField(AbstractGriddedField):
 
         def draw(seed: Seed) -> Any:
             size = math.prod(shape)
-            return colour(normals(seed, jnp.arange(-(-size // 2)), 2).ravel()[:size].reshape(shape))
+            return colour(normal_sequence(seed, size).reshape(shape))
 
         failure = first_failure((~embeds, Status.EMBEDDING_FAILED))
         return draw, first_of(failure, self._grid_status(window))

@@ -15,6 +15,7 @@ from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, is_traced, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import check_limit
+from ..._numerics.loops import map_in_batches
 from ..._numerics.roots import increasing_root
 from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
@@ -178,7 +179,7 @@ class AbstractLaw(Module):
 
             return jnp.log(mean_over_hazards(log_excess)) - spent
 
-        return lax.map(at, t.ravel(), batch_size=256).reshape(t.shape)
+        return map_in_batches(at, t.ravel(), 256).reshape(t.shape)
 
     def _support(self) -> Float[Array, ""] | None:
         """The largest possible value, if there is one."""
@@ -190,7 +191,9 @@ class AbstractLaw(Module):
 
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
-        return np.ndim(self._typical()) > 0
+        # On the host, since even one division on the device would be compiled on every run.
+        with np.errstate(all="ignore"):
+            return np.ndim((self if is_traced(self) else jax.device_get(self))._typical()) > 0
 
     def _typical(self) -> Float[Array, ""]:
         """Any value at which the formulas are well behaved."""

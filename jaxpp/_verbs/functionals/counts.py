@@ -19,7 +19,8 @@ from ..._models.base import AbstractProcess
 from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, take
+from ..._numerics.devices import fetched
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
@@ -28,6 +29,8 @@ from .question import Answer, Effort, Question, answer, functional
 from .transforms import judged
 
 Types = int | Sequence[int] | None
+
+_SHARED_SIZE = 96
 
 
 def void_probability(
@@ -82,7 +85,7 @@ def count_pmf(
     return answer(
         "count_pmf",
         ask,
-        partial(_pmf, size=size, log=log),
+        partial(_leading_pmf, size=size, log=log),
         Effort(resolution, return_error, key, n),
     )
 
@@ -210,6 +213,19 @@ def _series(
         )
 
     return series
+
+
+def _leading_pmf(
+    question: Question, counts: list[_Count], resolution: int, size: int, log: bool
+) -> Answer:
+    """Where more probabilities cost little, everyday values of `max_count` share a program."""
+    model, is_in_time = question.model, isinstance(question.window, Interval)
+    is_cheap = is_in_time and model._type_count == 1 and not (log or model._has_marks)
+    if not is_cheap or is_traced((question, counts)) or is_tracing():
+        return _pmf(question, counts, resolution=resolution, size=size, log=log)
+    shared = _SHARED_SIZE * -(-size // _SHARED_SIZE)
+    longer = _pmf(question, counts, resolution=resolution, size=shared, log=log)
+    return jax.device_put(take(fetched(longer), slice(size)))
 
 
 @functional("size", "log")

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.events import Events
@@ -15,6 +14,7 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
+from ..._numerics.loops import map_in_batches
 from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
 from ..._runtime.programs import program
@@ -126,7 +126,7 @@ def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
     totals = fold_pairs(
         visit, jnp.zeros(tiles.slot.shape[1], at.dtype), tiles, targets, kernel._reach
     )
-    shares = lax.map(lambda x: kernel._mean_within(window, x, 1.0, None, 128), at, batch_size=64)
+    shares = map_in_batches(lambda x: kernel._mean_within(window, x, 1.0, None, 128), at, 64)
     volume = (2 * jnp.pi * kernel.scale**2) ** (pattern.dimension / 2)
     return nan_unless(
         inside & is_sound(pattern, kernel.scale) & (kernel.scale > 0),

@@ -26,6 +26,7 @@ from ..._numerics.cubature import norm, unit_ball_volume
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.jumps import zero_unless_jumping
+from ..._numerics.loops import map_in_batches
 from ..._numerics.sharding import shardable
 from ..._parts.functions import takes_marks
 from ..._parts.parameters import check_domains, is_in_domain
@@ -56,7 +57,7 @@ def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Ar
     # Padding repeats the first point, at which `f` is known to be defined.
     slots = jnp.where(points.mask, jnp.arange(points.capacity), 0)
     size = max(1, _PAIRS_AT_ONCE // points.capacity) if others else points.capacity
-    return _total(lax.map(jax.checkpoint(term), slots, batch_size=size), points.mask, points.ok)
+    return _total(map_in_batches(jax.checkpoint(term), slots, size), points.mask, points.ok)
 
 
 @shardable
@@ -72,7 +73,7 @@ def pair_sum(points: Any, f: Callable[[Array, Array], Any]) -> Array:
         first, second = ends[jnp.where(wanted, slot + 2, 0)], ends[jnp.where(wanted, slots + 2, 1)]
         return _total(jax.vmap(f)(first, second), wanted, points.ok)
 
-    rows = lax.map(jax.checkpoint(row), slots, batch_size=max(1, _PAIRS_AT_ONCE // len(slots)))
+    rows = map_in_batches(jax.checkpoint(row), slots, max(1, _PAIRS_AT_ONCE // len(slots)))
     return jnp.sum(rows, axis=0)
 
 

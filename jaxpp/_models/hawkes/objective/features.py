@@ -17,9 +17,10 @@ from ...._numerics.arrays import at_valid, take
 from ...._numerics.jets import product_entries
 from ...._numerics.power_sum import PowerNodes
 from ...._numerics.recurrence import solve_recurrence
-from ...._numerics.special import exp_and_complement
 from ...._runtime.kernels import in_long_vectors
 from ...._runtime.memory import chunk_size
+from ...._runtime.threads import core_count
+from ...excitation.timeline import window_shares
 from ...objective import Share
 from .packing import Lookup, Slots, Tiles
 
@@ -28,6 +29,8 @@ State = TypeVar("State")
 Jets = list[Float[Array, "links height"]]
 Visit = Callable[[State, Int[Array, ""], Jets], State]
 Spent = Float[Array, "#types entries links"]
+
+_TARGETS_AT_ONCE = 16
 
 
 class Features(Protocol):
@@ -88,7 +91,7 @@ class _Block(NamedTuple):
         return _lag_moments(decay[None, None, None], gaps, arrivals, before)
 
     def integrals(self, decay: Float[Array, " terms"], order: int) -> list[Array]:
-        shares = _shares(decay[:, None], take(self.ages, None), self.spans[None], order)
+        shares = window_shares(decay[:, None], take(self.ages, None), self.spans[None], order)
         return [jnp.tensordot(self.own, x, (0, 1), precision="highest") for x in shares]
 
 
@@ -196,35 +199,59 @@ class ByPair(NamedTuple):
     """
 
     events: Weighted
-    decay: Float[Array, "types types terms"]
+    decay: Float[Array, "targets types terms"]
     lookup: Lookup
 
     def fold(self, visit: Visit, state: State, tiles: Tiles, share: Share) -> tuple[State, Spent]:
-        (sums, spent), (types, _, terms) = self._at_sources(tiles.slots.shape[1]), self.decay.shape
+        """A group of targets at a time, so that cores share the sums and memory stays small."""
+        types, entries = len(self.decay), len(product_entries(*self.events.variables))
+        width = min(-(-types // core_count()), _TARGETS_AT_ONCE)
+        decay = jnp.pad(self.decay, ((0, -types % width), (0, 0), (0, 0)), constant_values=1)
+
+        def one_group(group: Array, carry: tuple[State, Spent]) -> tuple[State, Spent]:
+            own = self._replace(decay=lax.dynamic_slice_in_dim(decay, group * width, width))
+            state, spent = own._fold_from(group * width, visit, carry[0], tiles)
+            return state, lax.dynamic_update_slice_in_dim(carry[1], spent, group * width, 0)
+
+        start = (state, jnp.zeros((len(decay), entries, decay[0].size)))
+        state, spent = lax.fori_loop(*share.of(len(decay) // width), one_group, start)
+        return state, spent[:types]
+
+    def _fold_from(
+        self, first: Array, visit: Visit, state: State, tiles: Tiles
+    ) -> tuple[State, Spent]:
+        """Where `decay` has the rows of some targets alone, from `first` on."""
+        (sums, spent), (width, types, terms) = (
+            self._at_sources(tiles.slots.shape[1]),
+            self.decay.shape,
+        )
+
+        def tiles_before(target: Array) -> Array:
+            used = jnp.arange(len(tiles.target), dtype=jnp.int32) < tiles.ends[-1]
+            return jnp.sum(used & (tiles.target < target), dtype=jnp.int32)
 
         def step(index: Array, state: State) -> State:
-            target = tiles.target[index]
+            target = tiles.target[index] - first
             last, lag = (x[index][None, :, None] for x in self.lookup)
             rates = self.decay[target][None, :, :, None]
             left = jnp.where(last < 0, 0, jnp.exp(-rates * lag))
             channel, _, term, _ = jnp.indices((sums[0].shape[1], 1, terms, 1), sparse=True)
             zeroth, *higher = (at_valid(x, last.clip(0), channel, target, term) for x in sums)
             if higher:
-                first = higher[0] + lag * zeroth
-                higher = [first, higher[1] + lag * (higher[0] + first)]
+                moved = higher[0] + lag * zeroth
+                higher = [moved, higher[1] + lag * (higher[0] + moved)]
             values = self.events.combined(
                 _in_decay(rates, [left * x for x in (zeroth, *higher)]), 0
             )
             return visit(state, index, [x.reshape(types * terms, -1) for x in values])
 
-        state = lax.fori_loop(*share.of(tiles.ends[-1]), step, state)
-        return state, jnp.where(share.part == 0, spent, 0)
+        return lax.fori_loop(tiles_before(first), tiles_before(first + width), step, state), spent
 
     def _at_sources(self, length: int) -> tuple[list[Array], Spent]:
-        """The moments just after each event, at `[slots, impact_entries, types, terms]`."""
+        """The moments just after each event, at `[slots, impact_entries, targets, terms]`."""
         events, slots, order = self.events, self.events.slots, 2 * self.events.variables[0]
         columns = (slots.gaps, slots.ages, slots.spans, events.impacts)
-        types, _, terms = self.decay.shape
+        targets, types, terms = self.decay.shape
 
         def step(index: Array, carry: Any) -> Any:
             (before, sums, spent), first = carry, index * length
@@ -235,7 +262,9 @@ class ByPair(NamedTuple):
             decay, arrivals = self.decay[:, source], jnp.pad(own[:-1], [(1, 0), *[(0, 0)] * 3])
             found = _lag_moments(decay[None, None], gaps[:, None, None, None], arrivals, before)
             found[0] += own
-            shares = _shares(decay[..., None], take(ages, (None, None)), spans[None, None], order)
+            shares = window_shares(
+                decay[..., None], take(ages, (None, None)), spans[None, None], order
+            )
             parts = [jnp.tensordot(own[..., 0, 0], x, (0, 2), precision="highest") for x in shares]
             added = jnp.stack(events.combined(parts, 0), 1)
             return (
@@ -247,11 +276,14 @@ class ByPair(NamedTuple):
                 lax.dynamic_update_index_in_dim(spent, spent[source] + added, source, 0),
             )
 
-        shape, entries = (events.impacts.shape[1], types, terms), product_entries(*events.variables)
+        shape, entries = (
+            (events.impacts.shape[1], targets, terms),
+            product_entries(*events.variables),
+        )
         before, sums = ([jnp.zeros(x)] * (order + 1) for x in (shape, (len(slots.gaps), *shape)))
-        start = (before, sums, jnp.zeros((types, types, len(entries), terms)))
+        start = (before, sums, jnp.zeros((types, targets, len(entries), terms)))
         _, sums, spent = lax.fori_loop(0, -(-slots.count // length), step, start)
-        return sums, jnp.moveaxis(spent, 0, 2).reshape(types, len(entries), -1)
+        return sums, jnp.moveaxis(spent, 0, 2).reshape(targets, len(entries), -1)
 
 
 def _lag_moments(decay: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
@@ -269,15 +301,3 @@ def _in_decay(decay: Array, sums: list[Array]) -> list[Array]:
     if len(sums) == 1:
         return [decay * sums[0]]
     return [decay * sums[0], sums[0] - decay * sums[1], decay * sums[2] - 2 * sums[1]]
-
-
-def _shares(decay: Array, ages: Array | None, spans: Array, order: int) -> list[Array]:
-    """The share of an exponential delay that falls in the window, and its derivatives."""
-    left, share = exp_and_complement(-decay * spans)
-    shares = [share, spans * left, -(spans**2) * left][: order + 1]
-    if ages is None:
-        return shares
-    if order:
-        slope = shares[1] - ages * share
-        shares = [share, slope, shares[2] - ages * (shares[1] + slope)]
-    return [jnp.exp(-decay * ages) * x for x in shares]
