@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import jax
@@ -17,15 +17,18 @@ from ..._data.stacking import resized
 from ..._data.tabulating import Library, entry_name, frame_from
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
-from ..._numerics.arrays import standard_size, take
+from ..._numerics.arrays import concatenate, parts_of, standard_size, take
+from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.devices import fetched, own_mesh
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
+from ..._numerics.newton import Expansion, Limits, maximise
 from ..._numerics.variates import require_key
+from ..._parts.fields.base import AbstractField
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
 from ..._runtime.programs import program
 from ..inputs import model_and_batch
-from ..simulate import simulate
+from ..simulate import compile_simulation, simulate
 from ..summaries.second_order import ripley_k
 from ..tables import format_table
 from .result import FitWarning
@@ -40,6 +43,9 @@ _STARTING_SCALES = (0.05, 0.2, 0.6)
 _RATE_WEIGHTS = (0.01, 3.0, 1e3)
 # If an e-fold change moves the curve by less than this share, a parameter is running off.
 _FLAT = 1e-5
+# The longest step in an unconstrained parameter, and a gain too small to take one for.
+_REACH, _TOLERANCE = 2.0, 1e-15
+_AT_ONCE = 32
 
 
 @final
@@ -111,11 +117,13 @@ class ContrastResult(Generic[Model]):
         return f"{title}\n{table}\n{self.message}"
 
 
-class _Estimate(NamedTuple):
+class _Estimates(NamedTuple):
+    """One, or a batch."""
+
     model: Any
-    contrast: float
-    converged: bool
-    at_step_limit: bool = False
+    contrast: Any
+    converged: Any
+    at_step_limit: Any
 
 
 class _Matching(NamedTuple):
@@ -136,54 +144,68 @@ class _Matching(NamedTuple):
                 pooled += weight / pairs.sum() * np.asarray(curve)
         return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
 
-    def best(self, starts: list[Any], curve: np.ndarray, rate: float) -> _Estimate:
-        estimates = [self._from(start, curve, rate) for start in starts]
-        return min(estimates, key=lambda x: round(float(np.log(x.contrast + 1e-300)), 6))
+    def solve(self, starts: list[Any], curves: np.ndarray, rates: np.ndarray) -> _Estimates:
+        """From each start, for the curve and the rate in the same row, by Gauss and Newton."""
+        targets = curves**self.power
+        sizes = np.linalg.norm(targets, axis=1, keepdims=True)
+        with np.errstate(divide="ignore"):
+            wanted, scales = np.c_[targets, np.log(rates)], np.ones((len(starts), len(self.r) + 1))
+        scales[:, :-1] = np.where(sizes > 0, sizes, np.nan)
 
-    def _from(self, start: Any, curve: np.ndarray, rate: float) -> _Estimate:
-        from scipy.optimize import least_squares
+        def misfit(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            values, slopes, models = self._curves(x, starts[0])
+            residuals = (values - wanted[rows]) / scales[rows]
+            return residuals, np.nan_to_num(slopes) / scales[rows, :, None], models
 
-        target, size = curve**self.power, np.linalg.norm(curve**self.power)
-        x = np.asarray(_free_vector(start, self.free))
+        def expand(among: np.ndarray, x: np.ndarray, rows: np.ndarray) -> Expansion:
+            residuals, slopes, _ = misfit(x, among[rows])
+            own = np.zeros((len(x), 1, x.shape[1], 0))
+            curvature = Arrowhead((slopes.mT @ slopes)[:, None], own, own[:, 0, :0])
+            gradient = -(residuals[:, None] @ slopes)[:, 0]
+            return Expansion(-np.vecdot(residuals, residuals) / 2, gradient, curvature)
 
-        # The solver asks for the Jacobian at the point whose residuals it has just had.
-        @lru_cache(1)
-        def expand(point: bytes) -> tuple[Any, Any, Any]:
-            arguments = (start, self.r, self.power, self.free, self.dimension)
-            return fetched(_curve(np.frombuffer(point), *arguments))
+        vectors = {id(x): x for x in starts}
+        vectors = {name: np.asarray(_free_vector(x, self.free)) for name, x in vectors.items()}
+        x, everyone = np.stack([vectors[id(x)] for x in starts]), np.arange(len(starts))
+        limits = Limits(*(np.full(x.shape[1], y) for y in (-np.inf, _REACH, False)))
+        rows, settled, steps = everyone, np.zeros(len(x), bool), np.zeros(len(x), int)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for weight in _RATE_WEIGHTS:
+                scales[rows, -1] = 1 / weight
+                summit = maximise(
+                    partial(expand, rows),
+                    x[rows],
+                    limits,
+                    tolerance=np.full(len(rows), _TOLERANCE),
+                    max_steps=self.max_steps,
+                )
+                x[rows], settled[rows], steps[rows] = (
+                    summit.position,
+                    summit.converged,
+                    summit.steps,
+                )
+                # A parameter that sets the rate alone, as is usual, has matched it already.
+                if not (rows := rows[np.abs(misfit(x[rows], rows)[0][:, -1]) > 1e-9]).size:
+                    break
+            residuals, slopes, models = misfit(x, everyone)
+            contrast = sizes[:, 0] ** 2 * np.mean(residuals[:, :-1] ** 2, axis=1)
+        is_pinned = np.linalg.svd(np.nan_to_num(slopes), compute_uv=False).min(1) > _FLAT
+        at_step_limit = is_pinned & ~settled & (steps >= self.max_steps)
+        return _Estimates(
+            models,
+            np.nan_to_num(contrast, nan=np.inf, posinf=np.inf),
+            settled & is_pinned,
+            at_step_limit,
+        )
 
-        def residuals(x: np.ndarray, weight: float) -> np.ndarray:
-            values = expand(x.tobytes())[0]
-            return np.append((values[:-1] - target) / size, weight * (values[-1] - np.log(rate)))
+    def _curves(self, x: np.ndarray, model: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        def some(first: int) -> Any:
+            own = x[first : first + _AT_ONCE]
+            arguments = (model, self.r, self.power, self.free, self.dimension)
+            found = _curves(np.resize(own, (_AT_ONCE, x.shape[1])), len(own), *arguments)
+            return take(fetched(found), slice(len(own)))
 
-        def jacobian(x: np.ndarray, weight: float) -> np.ndarray:
-            slopes = np.nan_to_num(expand(x.tobytes())[1])
-            return np.vstack([slopes[:-1] / size, weight * slopes[-1]])
-
-        if not 0 < size < np.inf or not np.isfinite(residuals(x, 1.0)).all():
-            return _Estimate(start, np.inf, False)
-
-        def solve(x: Any, weight: float) -> Any:
-            return least_squares(
-                residuals,
-                x,
-                jacobian,  # pyright: ignore
-                args=(weight,),
-                ftol=1e-13,
-                xtol=1e-11,
-                gtol=1e-13,
-                max_nfev=self.max_steps,
-            )
-
-        found = solve(x, _RATE_WEIGHTS[0])
-        # A parameter that sets the rate alone, as is usual, has matched it already.
-        for weight in _RATE_WEIGHTS[1:] if abs(found.fun[-1]) > 1e-10 else ():
-            found = solve(found.x, weight)
-        is_pinned = np.linalg.svd(found.jac, compute_uv=False).min() > _FLAT
-        contrast = size**2 * np.mean(found.fun[:-1] ** 2)
-        converged = bool(found.success and is_pinned)
-        fitted = expand(found.x.tobytes())[2]
-        return _Estimate(fitted, contrast, converged, bool(is_pinned and not found.success))
+        return concatenate([some(first) for first in range(0, len(x), _AT_ONCE)])
 
 
 def fit_by_contrast(
@@ -197,6 +219,10 @@ def fit_by_contrast(
         )
         patterns = _each_of(batch)
         matching = _matching(model, patterns, free_names(model, fixed), max_steps, settings)
+        # A field's grid, and so its program, depends on the estimates.
+        if n and not parts_of(model, AbstractField):
+            first = patterns[0]
+            compile_simulation(key, model, first.window, n, int(first.count), own_mesh())
         curve, rate = matching.observed(patterns)
         if not np.isfinite(curve).all():
             raise ValueError(
@@ -207,9 +233,9 @@ def fit_by_contrast(
         free_guesses = [
             {k: np.asarray(x) for k, x in own.items() if k in matching.free} for own in guesses
         ]
-        estimate = matching.best(
-            [*(with_values(model, x) for x in free_guesses), model], curve, rate
-        )
+        starts = [*(with_values(model, x) for x in free_guesses), model]
+        found = matching.solve(starts, np.tile(curve, (len(starts), 1)), np.full(len(starts), rate))
+        estimate = take(found, np.round(np.log(found.contrast + 1e-300), 6).argmin())
         refits, message = _bootstrap(matching, estimate, patterns, n, key)
 
     free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in matching.free}
@@ -230,14 +256,13 @@ def fit_by_contrast(
     if not estimate.converged:
         warnings.warn(message, FitWarning, stacklevel=3)
     count = int(batch.count.sum())
-    return ContrastResult(
-        fitted, errors, covariance, names, estimate.contrast, estimate.converged, message, count
-    )
+    contrast, converged = float(estimate.contrast), bool(estimate.converged)
+    return ContrastResult(fitted, errors, covariance, names, contrast, converged, message, count)
 
 
 def _each_of(batch: Any) -> list[Any]:
     """At one capacity for small patterns, so that the data and its copies share their programs."""
-    batch = jax.device_get(batch)
+    batch = fetched(batch)
     if batch.history is None:
         batch = resized(batch, standard_size(max(_LEAST_POINTS, batch.count.max())))
     return [take(batch, row) for row in range(len(batch))]
@@ -270,7 +295,7 @@ def _matching(
 
 
 def _bootstrap(
-    matching: _Matching, estimate: _Estimate, patterns: list[Any], n: int, key: PRNGKeyArray
+    matching: _Matching, estimate: _Estimates, patterns: list[Any], n: int, key: PRNGKeyArray
 ) -> tuple[np.ndarray, str]:
     """The free parameters of each refit that converged, and the message of the whole fit."""
     if estimate.at_step_limit:
@@ -296,14 +321,12 @@ def _bootstrap(
         warnings.warn(message, FitWarning, stacklevel=4)
         return np.zeros(0), message
     copies = zip(*map(_each_of, drawn), strict=True)
-    refits = [matching.best([estimate.model], *matching.observed(list(x))) for x in copies]
-    values = [
-        np.hstack([np.ravel(x.value) for x in leaves_of(refit.model) if x.name in matching.free])
-        for refit in refits
-        if refit.converged
-    ]
+    curves, rates = map(np.array, zip(*(matching.observed(list(x)) for x in copies), strict=True))
+    refits = matching.solve([estimate.model] * n, curves, rates)
+    values = [x.value.reshape(n, -1) for x in leaves_of(refits.model) if x.name in matching.free]
+    values = np.hstack(values)[refits.converged]
     found = f"from the {len(values)} of {n} simulations whose refits converged"
-    return np.array(values), f"Converged. The standard errors are {found}."
+    return values, f"Converged. The standard errors are {found}."
 
 
 def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
@@ -318,10 +341,10 @@ def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
 
 
 @program("free", "dimension")
-def _curve(
-    x: Array, model: Any, r: Array, power: Any, free: tuple[str, ...], dimension: int
+def _curves(
+    rows: Array, count: Any, model: Any, r: Array, power: Any, free: tuple[str, ...], dimension: int
 ) -> tuple[Array, Array, Any]:
-    """K(r)^power and then the logarithm of the mean rate; their Jacobian; and the model at `x`."""
+    """K(r)^power and then the log mean rate; their Jacobian; and the model. For so many rows."""
 
     def values(x: Array) -> tuple[Array, Any]:
         moved = _flattened(model, free)[1](x)
@@ -329,8 +352,13 @@ def _curve(
         both = jnp.append(curve, jnp.log(moved._mean_rate(jnp.zeros((1, dimension)))))
         return both, (both, moved)
 
-    slopes, (both, moved) = jax.jacfwd(values, has_aux=True)(x)
-    return both, slopes, moved
+    def add(row: Array, found: Any) -> Any:
+        slopes, (both, moved) = jax.jacfwd(values, has_aux=True)(rows[row])
+        return jax.tree.map(lambda x, new: x.at[row].set(new), found, (both, slopes, moved))
+
+    shapes = (np.zeros(len(r) + 1), np.zeros((len(r) + 1, rows.shape[1])), model)
+    blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(len(rows), *x.shape)), shapes)
+    return jax.lax.fori_loop(0, count, add, blank)
 
 
 @program("count")
