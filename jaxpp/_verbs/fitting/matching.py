@@ -1,0 +1,144 @@
+"""Match a model's K function and mean rate to those of patterns."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from ..._numerics.arrays import concatenate, take
+from ..._numerics.arrowhead import Arrowhead
+from ..._numerics.devices import fetched
+from ..._numerics.newton import Expansion, Limits, Summit, maximise
+from ..._parts.parameters import free_names, unconstrain
+from ..._runtime.programs import program
+from ..summaries.second_order import ripley_k
+
+# The mean rate is matched by a residual that in the end outweighs the others. So heavy a weight
+# makes a narrow, curved valley, so a light one finds the way first.
+_RATE_WEIGHTS = (0.01, 3.0, 1e3)
+# If an e-fold change moves the curve by less than this share, a parameter is running off.
+_FLAT = 1e-5
+# The longest step in an unconstrained parameter, and a gain too small to take one for.
+_REACH, _TOLERANCE = 2.0, 1e-15
+_AT_ONCE = 32
+
+
+class Estimates(NamedTuple):
+    """One, or a batch."""
+
+    model: Any
+    contrast: Any
+    converged: Any
+    at_step_limit: Any
+
+
+class Matching(NamedTuple):
+    free: tuple[str, ...]
+    r: np.ndarray
+    power: float
+    correction: Any
+    dimension: int
+    max_steps: int
+
+    def observed(self, patterns: list[Any]) -> tuple[np.ndarray, float]:
+        """The K function, pooled by the numbers of pairs, and the mean rate."""
+        counts = np.array([int(x.count) for x in patterns], float)
+        pairs, pooled = counts * (counts - 1), np.zeros_like(self.r)
+        for pattern, weight in zip(patterns, pairs, strict=True):
+            if weight:
+                curve = ripley_k(pattern, self.r, correction=self.correction)
+                pooled += weight / pairs.sum() * np.asarray(curve)
+        return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
+
+    def solve(self, starts: list[Any], curves: np.ndarray, rates: np.ndarray) -> Estimates:
+        """By Gauss and Newton, for several starts and one curve, or for one start and several."""
+        x = np.stack([_free_vector(start, self.free) for start in starts])
+        everyone = np.arange(max(len(x), len(curves)))
+        x, curves, rates = (y[everyone % len(y)] for y in (x, curves, rates))
+        sizes = np.linalg.norm(curves**self.power, axis=1)
+        with np.errstate(all="ignore"):
+            weights = np.ones((len(x), len(self.r) + 1)) / sizes[:, None]
+            misfit = partial(
+                self._misfit, starts[0], np.c_[curves**self.power, np.log(rates)], weights
+            )
+            rows, settled, steps = everyone, np.zeros(len(x), bool), np.zeros(len(x), int)
+            for weight in _RATE_WEIGHTS:
+                weights[rows, -1] = weight
+                summit = self._minimise(misfit, x[rows], rows)
+                x[rows], settled[rows] = summit.position, summit.converged
+                steps[rows] = summit.steps
+                # A parameter that sets the rate alone, as is usual, has matched it already.
+                if not (rows := rows[np.abs(misfit(x[rows], rows)[0][:, -1]) > 1e-9]).size:
+                    break
+            residuals, slopes, models = misfit(x, everyone)
+            contrast = sizes**2 * np.mean(residuals[:, :-1] ** 2, axis=1)
+        is_finite = np.isfinite(contrast)
+        slopes = np.where(is_finite[:, None, None], np.nan_to_num(slopes), 0)
+        is_pinned = np.linalg.svd(slopes, compute_uv=False).min(1) > _FLAT
+        at_step_limit = is_pinned & ~settled & (steps >= self.max_steps)
+        contrast = np.where(is_finite, contrast, np.inf)
+        return Estimates(models, contrast, settled & is_pinned, at_step_limit)
+
+    def _minimise(self, misfit: Callable[..., Any], start: np.ndarray, rows: np.ndarray) -> Summit:
+        def expand(x: np.ndarray, chosen: np.ndarray) -> Expansion:
+            residuals, slopes, _ = misfit(x, rows[chosen])
+            border = np.zeros((len(x), 1, x.shape[1], 0))
+            curvature = Arrowhead((slopes.mT @ slopes)[:, None], border, border[:, 0, :0])
+            gradient = -(residuals[:, None] @ slopes)[:, 0]
+            return Expansion(-np.vecdot(residuals, residuals) / 2, gradient, curvature)
+
+        limits = Limits(*(np.full(start.shape[1], x) for x in (-np.inf, _REACH, False)))
+        tolerance = np.full(len(rows), _TOLERANCE)
+        return maximise(expand, start, limits, tolerance=tolerance, max_steps=self.max_steps)
+
+    def _misfit(
+        self, model: Any, wanted: np.ndarray, weights: np.ndarray, x: np.ndarray, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
+        """For these rows at `x`: the weighted residuals, their Jacobian, and the models."""
+
+        def some(first: int) -> Any:
+            own = x[first : first + _AT_ONCE]
+            arguments = (model, self.r, self.power, self.free, self.dimension)
+            found = _curves(np.resize(own, (_AT_ONCE, x.shape[1])), len(own), *arguments)
+            return take(fetched(found), slice(len(own)))
+
+        values, slopes, models = concatenate(list(map(some, range(0, len(x), _AT_ONCE))))
+        residuals = (values - wanted[rows]) * weights[rows]
+        return residuals, np.nan_to_num(slopes) * weights[rows, :, None], models
+
+
+def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
+    values, rebuild = unconstrain(model, fixed=set(free_names(model, ())) - set(free))
+    flat, unflatten = ravel_pytree(values)
+    return flat, lambda x: rebuild(unflatten(x))
+
+
+@program("free")
+def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
+    return _flattened(model, free)[0]
+
+
+@program("free", "dimension")
+def _curves(
+    rows: Array, count: Any, model: Any, r: Array, power: Any, free: tuple[str, ...], dimension: int
+) -> tuple[Array, Array, Any]:
+    """K(r)^power and then the log mean rate; their Jacobian; and the model. For so many rows."""
+
+    def values(x: Array) -> tuple[Array, Any]:
+        moved = _flattened(model, free)[1](x)
+        curve = jnp.pad(moved.ripley_k(r[1:], dimension) ** power, (1, 0))
+        both = jnp.append(curve, jnp.log(moved._mean_rate(jnp.zeros((1, dimension)))))
+        return both, (both, moved)
+
+    def add(row: Array, found: Any) -> Any:
+        slopes, (both, moved) = jax.jacfwd(values, has_aux=True)(rows[row])
+        return jax.tree.map(lambda x, new: x.at[row].set(new), found, (both, slopes, moved))
+
+    shapes = (np.zeros(len(r) + 1), np.zeros((len(r) + 1, rows.shape[1])), model)
+    blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(len(rows), *x.shape)), shapes)
+    return jax.lax.fori_loop(0, count, add, blank)
