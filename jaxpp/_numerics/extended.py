@@ -81,8 +81,13 @@ class Extended(AbstractExact):
         return self.of(sum(word.astype(dtype) for word in (self.high, *self.low)))
 
     def widened(self) -> "Extended":
-        """With the lower words of float32, if it lacks them."""
-        return self if self.low else Extended(self.high, (jnp.zeros_like(self.high),) * 2)
+        """With the lower words of float32, if it lacks any."""
+        missing = (jnp.zeros_like(self.high) for _ in range(2 - len(self.low)))
+        return Extended(self.high, (*self.low, *missing))
+
+    def in_full(self) -> "Extended":
+        """With as many words as its type usually has."""
+        return self.widened() if self.low else self
 
     @property
     def shape(self) -> tuple[int, ...]:

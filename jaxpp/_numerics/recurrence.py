@@ -105,20 +105,41 @@ def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
 
 def extended_running_sum(terms: Float[Array, " n"]) -> Extended:
     """`cumsum` in which a small term still counts after the total has grown."""
-    zeros = jnp.zeros_like(terms)
-    if terms.dtype == jnp.float64:
-        return Extended(running_sum(terms), ())
-    high, low = by_platform(
-        (terms, zeros),
-        cpu=partial(fold_by_loop, add_pairs),
-        default=partial(lax.associative_scan, add_pairs),
-    )
-    return Extended(high, (low, zeros))
+    return continued_sum(no_total(terms.dtype), terms)[1].in_full()
 
 
-def add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    high, error = two_sum(a[0], b[0])
-    return two_sum(high, error + (a[1] + b[1]))
+def no_total(dtype: Any) -> Extended:
+    """Zero, as `continued_sum` holds its totals: in float32 with two words, and not three."""
+    zero = jnp.zeros((), dtype)
+    return Extended(zero, () if dtype == jnp.float64 else (zero,))
+
+
+def continued_sum(total: Extended, terms: Float[Array, " n"]) -> tuple[Extended, Extended]:
+    """The same from an earlier total. Returns the last sum, and all of them."""
+
+    def by_loop(total: Extended, terms: Array) -> tuple[Extended, Extended]:
+        def step(total: Extended, term: Array) -> tuple[Extended, Extended]:
+            total = _added(total, Extended(term, ()))
+            return total, total
+
+        return narrow_scan(step, total, terms)
+
+    def in_log_depth(total: Extended, terms: Array) -> tuple[Extended, Extended]:
+        parts = Extended(terms, tuple(jnp.zeros_like(terms) for _ in total.low))
+        sums = _added(total, lax.associative_scan(_added, parts))
+        return sums[-1], sums
+
+    if not len(terms):
+        return total, total.map(lambda _: terms)
+    return by_platform(total, terms, cpu=by_loop, default=in_log_depth)
+
+
+def _added(a: Extended, b: Extended) -> Extended:
+    if not a.low:
+        return Extended(a.high + b.high, ())
+    high, error = two_sum(a.high, b.high)
+    high, low = two_sum(high, error + sum(b.low, a.low[0]))
+    return Extended(high, (low,))
 
 
 def fold_by_loop(combine: Callable[[Any, Any], Any], terms: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import any_in_batch
 from .extended import Extended
-from .recurrence import extended_running_sum
+from .recurrence import continued_sum, no_total
 
 Draw = Callable[[Any, Int[Array, " block"]], tuple[Any, Float[Array, " block"], Any]]
 
@@ -37,11 +37,11 @@ def walk(draw: Draw, state: Any, horizon: Extended, capacity: int) -> Walk:
     def advance(carry: tuple[Any, Extended], first: Array) -> Any:
         state, last = carry
         state, steps, labels = draw(state, first + jnp.arange(block, dtype=jnp.int32))
-        positions = last + extended_running_sum(jnp.minimum(steps, longest_step))
+        last, positions = continued_sum(last, jnp.minimum(steps, longest_step))
         inside = jnp.sum(horizon - positions >= 0, dtype=jnp.int32)
-        return (state, positions[-1]), (positions, labels, inside)
+        return (state, last), (positions, labels, inside)
 
-    start = (state, Extended.of(0.0))
+    start = (state, no_total(horizon.high.dtype))
     # One step beyond the capacity tells a full walk from an overflowed one.
     firsts = jnp.arange(0, capacity + 1, block, dtype=jnp.int32)
     advance_once_traced = jax.jit(advance)
@@ -59,4 +59,4 @@ def walk(draw: Draw, state: Any, horizon: Extended, capacity: int) -> Walk:
         lambda x: x.reshape(-1, *x.shape[2:])[:capacity], (positions, labels)
     )
     count = jnp.sum(inside, dtype=jnp.int32)
-    return Walk(positions, labels, jnp.minimum(count, capacity), count > capacity)
+    return Walk(positions.in_full(), labels, jnp.minimum(count, capacity), count > capacity)

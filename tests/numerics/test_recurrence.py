@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from jax.test_util import check_grads
 
 from jaxpp._numerics import recurrence
+
+from ..helpers import accelerator_variants
 
 
 def terms(shape):
@@ -44,6 +45,8 @@ def test_running_sum_keeps_small_terms_in_float32_in_both_variants():
     exact = np.cumsum(steps, dtype=float)
     assert np.abs(np.cumsum(steps) - exact).max() > 0.1
     np.testing.assert_allclose(recurrence.extended_running_sum(steps).to_numpy(), exact, rtol=1e-11)
-    log_depth = jax.jit(partial(lax.associative_scan, recurrence.add_pairs))
-    high, low = log_depth((steps[:4096], np.zeros(4096, np.float32)))
-    np.testing.assert_allclose(np.float64(high) + np.float64(low), exact[:4096], rtol=1e-12)
+    with accelerator_variants():
+        total = recurrence.continued_sum(recurrence.no_total(steps.dtype), steps[:64])[0]
+        last, sums = jax.jit(recurrence.continued_sum)(total, steps[64:4096])
+    np.testing.assert_allclose(sums.to_numpy(), exact[64:4096], rtol=1e-12)
+    assert last.to_numpy() == sums.to_numpy()[-1]

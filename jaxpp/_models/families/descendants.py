@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.arrays import any_in_batch, at_valid, float_dtype
 from ..._numerics.bisection import last_holding
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import extended_running_sum, running_sum
+from ..._numerics.recurrence import continued_sum, no_total, running_sum
 from ..._numerics.special import log1p
 from ..._numerics.tables import Table
 from ..._numerics.variates import Seed, categorical_by_row, exponential, uniform
@@ -83,7 +83,7 @@ def with_descendants(
 
     def grow(state: _Growth) -> _Growth:
         births = state.births + jnp.arange(forest.block, dtype=jnp.int32)
-        points = state.position + extended_running_sum(exponential(seed, _BIRTHS, births))
+        _, points = continued_sum(state.position, exponential(seed, _BIRTHS, births))
         born = (state.total - points >= 0) & jnp.isfinite(state.total.high) & (state.size <= slots)
         last = jnp.minimum(state.size, slots) - 1
 
@@ -107,22 +107,25 @@ def with_descendants(
         sizes = state.size + running_sum(kept.astype(jnp.int32))
         places = jnp.where(kept, sizes - 1, slots)
         own = at_valid(mass, kind) * at_valid(fertility, jnp.minimum(places, slots - 1))
-        ends = state.total + extended_running_sum(jnp.where(kept, own, 0))
+        total, ends = continued_sum(state.total, jnp.where(kept, own, 0))
         count = jnp.sum(born, dtype=jnp.int32)
         position = points.at_valid(jnp.maximum(count - 1, 0)).where(count > 0, state.position)
         children = Nodes(times, kind, parent, parent, term, chance)
         return _Growth(
             state.nodes.with_rows(places, (children, ends)),
             sizes[-1],
-            ends[-1],
+            total,
             position,
             state.births + count,
             count > 0,
         )
 
-    ends = extended_running_sum(jnp.where(forest.live, mass[forest.nodes.types] * fertility, 0))
+    zero = no_total(fertility.dtype)
+    total, ends = continued_sum(
+        zero, jnp.where(forest.live, mass[forest.nodes.types] * fertility, 0)
+    )
     nodes, none = Table.of((forest.nodes, ends)), jnp.zeros((), jnp.int32)
-    start = _Growth(nodes, forest.size, ends[-1], Extended.of(0.0), none, jnp.array(True))
+    start = _Growth(nodes, forest.size, total, zero, none, jnp.array(True))
     # A finished forest is left as it is, so a batch can go on until all are done.
     grown = lax.while_loop(lambda state: any_in_batch(state.going), grow, start)
     return Forest(grown.nodes.columns[0], grown.size)
