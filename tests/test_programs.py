@@ -51,10 +51,10 @@ BUDGETS = {
         lambda: one_step(pp.RenewalHawkes(Weibull(1, 2), Exponential(0.5, 1))),
         290,
     ),
-    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 145),
-    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 160),
+    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 125),
+    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 138),
     "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 130),
-    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 380),
+    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 280),
     "default-times": (
         lambda: pp.credit.DefaultTime(pp.fields.CIR(0.5, 0.04, 0.15, 0.02)).sample(KEY, 5.0, 1000),
         140,
@@ -117,7 +117,7 @@ def test_the_gradient_of_expectation_for_100_types_plans_under_8_gb(monkeypatch)
 SIZED = {
     "one-path": lambda x: pp.simulate(KEY, hawkes(), pp.Interval(0.0, 300.0 * x)),
     "batch": lambda x: pp.simulate(KEY, pp.Poisson(8.0 * x), pp.Interval(0.0, 5.0), 100),
-    "count-pmf": lambda x: pp.count_pmf(pp.Poisson(1.0), pp.Interval(0.0, 10.0 * x), 30 * x),
+    "count-pmf": lambda x: pp.count_pmf(pp.Renewal(Weibull(1, 1)), (0.0, 10.0 * x), 30 * x),
     "default-times": lambda x: pp.credit.DefaultTime(0.1).sample(KEY, 5.0, 3000 * x),
 }
 

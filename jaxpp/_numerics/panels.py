@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial import legendre
 
+from .._runtime.kernels import computed_once
 from .arrays import at_valid, float_dtype
 
 DEGREE = 8
@@ -52,10 +53,11 @@ def moments(
     step: Float[Array, "*rows points"],
 ) -> Float[Array, "*rows nodes"]:
     """Σ weight · each node's polynomial at `base + step`, to its last digit if `base` is a node."""
-    shape, base, step = (1,) * (step.ndim - 1) + (-1, 1), base[..., None, :], step[..., None, :]
-    others = (np.roll(nodes(), shift).reshape(shape) for shift in range(1, DEGREE + 1))
-    scales = _SCALES.astype(step.dtype).reshape(shape)
-    polynomials = math.prod(((base - x) + step for x in others), start=scales)
+    shape, step = (1,) * (step.ndim - 1) + (-1, 1), step[..., None, :]
+    # Twice round the nodes, so that each one's others are a slice.
+    offsets = computed_once(base[..., None, :] - np.tile(nodes(), 2).reshape(shape))
+    others = (offsets[..., k : k + DEGREE + 1, :] + step for k in range(1, DEGREE + 1))
+    polynomials = math.prod(others, start=_SCALES.astype(step.dtype).reshape(shape))
     return jnp.sum(weights[..., None, :] * polynomials, axis=-1)
 
 
@@ -81,16 +83,13 @@ class Cells(NamedTuple):
         knots = jnp.where(
             knots < edges[0], edges[0], jnp.where(knots > edges[-1], edges[-1], knots)
         )
-        own, other = (jnp.arange(len(x), dtype=jnp.int32) for x in (edges, knots))
-        after = _search(edges, knots, "right")
-        places = jnp.concatenate([own + _search(knots, edges, "left"), other + after])
-
-        def merged(*parts: Array) -> Array:
-            values = jnp.concatenate(parts)
-            return jnp.zeros_like(values).at[places].set(values)
-
-        points, panel = merged(edges, knots), merged(own, after - 1)
-        return cls(points[:-1], points[1:], jnp.clip(panel[:-1], 0, len(edges) - 2))
+        places = jnp.arange(len(edges), dtype=jnp.int32) + _search(knots, edges, "left")
+        slots = jnp.arange(len(edges) + len(knots), dtype=jnp.int32)
+        # The last edge at or before each slot. A knot fills any slot that is not that edge's own.
+        panel = jnp.maximum(_search(places, slots, "right") - 1, 0)
+        source = jnp.where(at_valid(places, panel) == slots, panel, len(edges) + slots - panel - 1)
+        points = at_valid(jnp.concatenate([edges, knots]), source)
+        return cls(points[:-1], points[1:], jnp.minimum(panel[:-1], len(edges) - 2))
 
     def onto_nodes(
         self,

@@ -6,6 +6,7 @@ is the p.g.fl. of the renewals after one at s. Panels are solved from the last t
 each keeps its own scale, since R can fall below any floating-point number.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,8 +52,16 @@ def shortest_gap(gaps: AbstractLaw) -> Float[Array, ""]:
     return rough_quantiles(gaps, [0.01])[0]
 
 
-def renewal_pgfl(gaps: AbstractLaw, first: FirstGap, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
-    lags, g = Lags.of(gaps, mesh, grid, jnp.max(first.age)), g.map(lambda x: x[..., 0])
+def renewal_pgfl(
+    gaps: AbstractLaw, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid
+) -> Scaled:
+    """Without `first`, the clock starts with the mesh, and the answer is R there."""
+    g = g.map(lambda x: x[..., 0])
+    if first is None:
+        # A panel of no width gives that value a scale of its own.
+        mesh = mesh._replace(edges=mesh.edges.map(lambda x: jnp.append(x[0], x)))
+        g = g.map(lambda x: jnp.vstack([x[:1], x])).only_where(jnp.arange(mesh.size)[:, None] > 0)
+    lags = Lags.of(gaps, mesh, grid, 0.0 if first is None else jnp.max(first.age))
     dtype, diagonal = g.value.dtype, np.eye(panels.DEGREE + 1, dtype=bool)
 
     @jax.checkpoint
@@ -74,11 +83,14 @@ def renewal_pgfl(gaps: AbstractLaw, first: FirstGap, mesh: Mesh, g: Factor, grid
         values, scale = g.value * renewals / size.astype(dtype), scale + jnp.log(size)
         largest = jnp.maximum(scale + jnp.log(lax.stop_gradient(jnp.max(jnp.abs(values)))), NEVER)
         new = _Solved(values, scale, largest)
-        return jax.tree.map(lambda old, new: old.at[index].set(new), solved, new), None
+        put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, solved, new), None
 
     nothing = jnp.full(mesh.size, NEVER, mesh.widths.dtype)
     start = _Solved(jnp.zeros_like(g.value), nothing, nothing)
     solved, _ = lax.scan(step, start, (np.arange(mesh.size), g), reverse=True)
+    if first is None:
+        return Scaled(solved.values[0, 0], solved.log_scale[0].astype(dtype))
     row, survival = _first_row(lags, first)
     value, scale = _from_later_panels(jax.tree.map(lambda x: x[None], row), survival[None], solved)
     return Scaled(value[0], scale.astype(dtype))

@@ -98,12 +98,15 @@ class Clock(PrivateModule):
 
         return walk(draw, None, window._span, capacity)
 
-    def first_gap(self, odds: Any = 1.0, age: Any = 0.0, is_first: Any = True) -> FirstGap:
-        """By default, that of a clock which has just started."""
+    def fresh_gap(self) -> FirstGap | None:
+        """Of a clock that has just started, if it differs from the later ones."""
+        return self.first_gap(1.0, 0.0, True) if self.is_delayed else None
+
+    def first_gap(self, odds: Any, age: Any, is_first: Any) -> FirstGap:
         odds, age = (jnp.atleast_1d(jnp.asarray(x, float_dtype())) for x in (odds, age))
         return FirstGap(odds, age, jnp.atleast_1d(is_first) if self.is_delayed else None)
 
-    def pgfl(self, first: FirstGap, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
+    def pgfl(self, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
         """Of the renewals on a mesh, if one at s contributes g(s)."""
         factor, exponent = renewal_pgfl(self.gaps, first, mesh, g, grid)
         return Scaled(nan_unless(self.is_possible(), factor), exponent)

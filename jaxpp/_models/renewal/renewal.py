@@ -12,6 +12,7 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
+from ..._models.generating.renewals import FirstGap
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
@@ -105,7 +106,7 @@ class Renewal(AbstractForecastingProcess):
         return self._as_events(self._clock.resumed(seed, *outlook, window, capacity), window)
 
     def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
-        later = self._log_pgfl_next(z, (jnp.zeros(()), jnp.array(True)), window, grid)
+        later = self._pgfl_from(self._clock.fresh_gap(), z, window, grid)
         if self.start != "event":
             return later
         return later._replace(factor=later.factor * z.at_instant(window._start).value[0])
@@ -113,8 +114,13 @@ class Renewal(AbstractForecastingProcess):
     def _log_pgfl_next(
         self, z: Weighting, outlook: Outlook, window: Interval, grid: Grid
     ) -> Scaled:
-        mesh, clock = Mesh.of(z, window, grid, shortest_gap(self.gaps)), self._clock
-        return clock.pgfl(clock.first_gap(1.0, *outlook), mesh, mesh.sample(z, 1), grid)
+        return self._pgfl_from(self._clock.first_gap(1.0, *outlook), z, window, grid)
+
+    def _pgfl_from(
+        self, first: FirstGap | None, z: Weighting, window: Interval, grid: Grid
+    ) -> Scaled:
+        mesh = Mesh.of(z, window, grid, shortest_gap(self.gaps))
+        return self._clock.pgfl(first, mesh, mesh.sample(z, 1), grid)
 
     def _resets(self, events: Events) -> tuple[Timeline, Extended]:
         """The events to explain, and when the clock was last reset after each number of them."""

@@ -188,7 +188,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
         finest = shortest_gap(self.gaps)
         family = FamilyPgfl.solve(kernel, z, window, grid, stationary=stationary, finest=finest)
-        founded = clock.pgfl(clock.first_gap(), family.mesh, family.g, grid)
+        founded = clock.pgfl(clock.fresh_gap(), family.mesh, family.g, grid)
         if not stationary:
             return founded.times(family.of_founder(z)) if self.start == "event" else founded
         # Families older than the mesh are so unlikely to arrive that their founders act as Poisson.

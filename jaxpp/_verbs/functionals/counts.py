@@ -19,12 +19,13 @@ from ..._models.base import AbstractProcess
 from ..._models.generating.patches import Patch, Patches
 from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, take
+from ..._numerics.arrays import float_dtype, is_traced, is_tracing, parts_of, take
 from ..._numerics.devices import fetched
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
+from ..._parts.laws.base import AbstractLaw
 from .question import Answer, Effort, Question, answer, functional
 from .transforms import judged
 
@@ -218,10 +219,17 @@ def _series(
 def _leading_pmf(
     question: Question, counts: list[_Count], resolution: int, size: int, log: bool
 ) -> Answer:
-    """Where more probabilities cost little, everyday values of `max_count` share a program."""
+    """Everyday values of `max_count` share a program, where more cost little beside compiling.
+
+    That is so for one type without marks, if a law has to be integrated.
+    """
     model, is_in_time = question.model, isinstance(question.window, Interval)
     is_cheap = is_in_time and model._type_count == 1 and not (log or model._has_marks)
-    if not is_cheap or is_traced((question, counts)) or is_tracing():
+    if (
+        not (is_cheap and parts_of(model, AbstractLaw))
+        or is_traced((question, counts))
+        or is_tracing()
+    ):
         return _pmf(question, counts, resolution=resolution, size=size, log=log)
     shared = _SHARED_SIZE * -(-size // _SHARED_SIZE)
     longer = _pmf(question, counts, resolution=resolution, size=shared, log=log)
