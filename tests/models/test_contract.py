@@ -162,17 +162,21 @@ def test_bad_input_gives_nan_from_a_functional(case):
 
 @cases("density", "intensity")
 def test_rescaled_samples_are_unit_poisson_and_a_wrong_model_is_not(case):
+    # A wrong hidden clock moves the residuals least, and takes more paths to show.
+    is_faint = isinstance(case.model, pp.RenewalHawkes)
+    data = case.scored(case.paths) if is_faint else case.data
+
     def streams(compensator):
-        data, totals = case.data, compensator.reshape(*compensator.shape[:2], -1)
+        totals = compensator.reshape(*compensator.shape[:2], -1)
         joined = totals[:, :-1] + (np.cumsum(totals[:, -1], 0) - totals[:, -1])[:, None]
         scored = np.asarray(data.mask) & (places(data) > START)
         own = [scored & (np.asarray(data.types) == kind) for kind in range(totals.shape[-1])]
         return [np.diff(joined[..., kind][x], prepend=0) for kind, x in enumerate(own)]
 
-    for gaps in streams(case.scores[3]):
+    for gaps in streams((case.score(data) if is_faint else case.scores)[3]):
         assert stats.kstest(gaps, "expon").pvalue > SIGNIFICANCE
         assert stats.pearsonr(gaps[1:], gaps[:-1]).pvalue > SIGNIFICANCE
-    wrong = case.score(case.data, case.nudged(np.resize([0.15, 0.02], case.free[0].size)))
+    wrong = case.score(data, case.nudged(np.resize([0.15, 0.02], case.free[0].size)))
     assert min(stats.kstest(gaps, "expon").pvalue for gaps in streams(wrong[3])) < 1e-6
 
 
@@ -220,14 +224,14 @@ def test_the_compensator_is_the_integral_of_the_intensity(case):
         events.window.to_numpy()[0],
         getattr(getattr(case.model, "kernel", None), "edges", []),
     )
-    graded = np.add.outer(
-        [START, *case.paths[0].to_numpy()], [0, *0.25 ** np.arange(1, 22), *kinks]
-    ).ravel()
+    # A histogram is constant on each panel, and a node near its end could count as on the edge.
+    lags = kinks if len(kinks) else 0.25 ** np.arange(1, 22)
+    graded = np.add.outer([START, *case.paths[0].to_numpy()], [0, *lags]).ravel()
     # Where a relu bends is not among the edges, so it gets narrow panels.
     bends = getattr(case.model, "link", "") == "relu"
     even = np.arange(START, END + 0.1, 1 / 64 if bends else 0.5)
     edges = np.unique(np.clip([*graded, *even], start, END))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
+    nodes, weights = np.polynomial.legendre.leggauss(1 if len(kinks) else 12)
     half = np.diff(edges)[:, None] / 2
 
     def at(t):
