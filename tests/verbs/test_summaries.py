@@ -182,8 +182,10 @@ def test_a_polygon_that_a_line_crosses_many_times():
         (x, (k + y) / 14) for k in range(14) for x, y in [(1, 0), (1, 0.5), (0.1, 0.5), (0.1, 1)]
     ]
     comb = pp.Polygon([(0, 0), *teeth, (0, 1)])
-    points = pp.simulate(KEY, pp.Binomial(2000), comb)
-    assert summaries.ripley_k(points, 0.05) == approx(np.pi * 0.0025, rel=0.03)
+    points, *others = pp.simulate(KEY, pp.Binomial(2000), comb, 16)
+    # One pattern's estimate has a standard deviation of 2%.
+    mean = np.mean([summaries.ripley_k(x, 0.05) for x in (points, *others)])
+    assert mean == approx(np.pi * 0.0025, rel=0.02)
     flat = pp.Poisson(pp.rates.Raster(np.ones((3, 3)), UNIT))
     assert flat.log_likelihood(points) == approx(-0.55, rel=1e-3)
     assert summaries.smoothed_rate(points, [0.5, 0.01], 3.0) == approx(2000 / 0.55, rel=0.02)
