@@ -32,5 +32,6 @@ def first_answers(name, data, release, rounds):
 
 
 def import_time(source):
-    """Beyond that of `import jax`."""
-    return statistics.median(_seconds(["-c", IMPORT], source) for _ in range(5))
+    """Beyond that of `import jax`, with bytecode as an installed package has it."""
+    runs = (_seconds(["-c", IMPORT], source, PYTHONDONTWRITEBYTECODE="") for _ in range(5))
+    return statistics.median(runs)
