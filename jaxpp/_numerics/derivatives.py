@@ -53,16 +53,6 @@ def with_cpu_shortcut(
     return function
 
 
-def elementwise_derivatives(f: Callable[[Array], Array], x: Array, order: int) -> list[Array]:
-    """f(x), f′(x), ..., for an `f` whose every output depends on one element of `x`."""
-    if order == 0:
-        return [f(x)]
-    lower, slopes = jax.jvp(
-        lambda x: elementwise_derivatives(f, x, order - 1), (x,), (jnp.ones_like(x),)
-    )
-    return [*lower, slopes[-1]]
-
-
 def without_derivatives(compute: Callable[[], Result]) -> Result:
     """Run `compute` as a constant, even if it closes over values being differentiated.
 

@@ -21,7 +21,7 @@ def for_this_platform() -> AbstractContextManager[Any]:
 def by_platform(
     *arguments: Any, cpu: Callable[..., Result], default: Callable[..., Result]
 ) -> Result:
-    """`lax.platform_dependent`, which traces both even where only one can be needed."""
+    """`lax.platform_dependent`, but in a program for this CPU the other branch is not traced."""
     if _IS_FOR_CPU.value:
         return cpu(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=default)
