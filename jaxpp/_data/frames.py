@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from .listing import Listing
-from .series import Column, declared_labels
+from .series import Column, declared_labels, narwhals
 from .stamps import Timing
 
 
@@ -47,6 +46,7 @@ def columns_of(frame: Any, argument: str) -> Mapping[Any, Any]:
     if isinstance(frame, list | tuple) and all(isinstance(row, Mapping) for row in frame):
         names = dict.fromkeys(name for row in frame for name in row)
         return {name: [row.get(name) for row in frame] for name in names}
+    nw = narwhals()
     if (arrow := nw.dependencies.get_pyarrow()) and isinstance(frame, arrow.RecordBatch):
         frame = arrow.table(frame)
     table = nw.from_native(frame, pass_through=True)

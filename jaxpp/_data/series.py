@@ -1,15 +1,18 @@
 """One column from any library, as a NumPy array with nothing missing."""
 
 import datetime as dt
+import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-import narwhals.stable.v2 as nw
+import jax
 import numpy as np
 
 from .._numerics.arrays import is_traced
 from .columns import ONE_SEQUENCE_EACH, as_numbers, missing, reject_rows
+
+_NEVER_SERIES = (np.ndarray, np.generic, jax.Array, list, tuple, range, int, float, type(None))
 
 
 class Column(NamedTuple):
@@ -22,13 +25,13 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, given: Any, name: str) -> Self:
         column, zone, absent = _as_series(given), None, False
-        if isinstance(column, nw.Series):
-            if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:
+        if column is not None:
+            if isinstance(column.dtype, narwhals().Datetime) and column.dtype.time_zone:
                 zone = _zone(column.dtype.time_zone)
                 column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
             values, absent = column.to_numpy(), column.is_null().to_numpy()
         else:
-            values = _as_array(column, name)
+            values = _as_array(given, name)
         absent = np.atleast_1d(absent | missing(values))
         problem = "missing (null or NaN)"
         reject_rows(absent, np.atleast_1d(values), name, problem, "Drop or fill those rows.")
@@ -37,8 +40,9 @@ class Column(NamedTuple):
 
 def declared_labels(given: Any) -> Sequence[Any] | None:
     """The categories of an enum or of pandas. Those of polars may belong to other columns."""
-    if not isinstance(column := _as_series(given), nw.Series):
+    if (column := _as_series(given)) is None:
         return None
+    nw = narwhals()
     if isinstance(column.dtype, nw.Enum):
         return column.dtype.categories
     if isinstance(column.dtype, nw.Categorical) and column.implementation.is_pandas_like():
@@ -46,12 +50,22 @@ def declared_labels(given: Any) -> Sequence[Any] | None:
     return None
 
 
+def narwhals() -> Any:
+    """Imported only for data that may need it, since that is slow."""
+    return importlib.import_module("narwhals.stable.v2")
+
+
 def _as_series(column: Any) -> Any:
+    """`None` unless it is a column of some library of data frames."""
+    if isinstance(column, _NEVER_SERIES):
+        return None
+    nw = narwhals()
     if nw.dependencies.is_pandas_index(column):
         column = column.to_series()
     elif (arrow := nw.dependencies.get_pyarrow()) and isinstance(column, arrow.Array):
         column = arrow.chunked_array([column])
-    return nw.from_native(column, series_only=True, pass_through=True)
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
 
 
 def _as_array(column: Any, name: str) -> np.ndarray:

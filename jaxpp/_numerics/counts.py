@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .arrays import any_in_batch
 from .special import log_of_positive
-from .variates import Seed, child_seed, uniform
+from .variates import Seed, child_seed, uniform, uniform_rows
 
 # A larger mean is drawn as this one, whose count no buffer can hold.
 LARGEST_MEAN = 2e9
@@ -48,8 +48,8 @@ def _by_rejection(seed: Seed, position: Array, mean: Array, count: Array, done: 
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, done, tries = state
-        own = child_seed(seed, tries)
-        u, v = uniform(own, 0, position) - 0.5, uniform(own, 1, position)
+        pair = uniform_rows(child_seed(seed, tries), position, 2)
+        u, v = pair[0] - 0.5, pair[1]
         margin = 0.5 - jnp.abs(u)
         offset = jnp.floor((2 * a / margin + b) * u + (mean - whole) + 0.43)
         hat = v * height / (a / margin**2 + b)

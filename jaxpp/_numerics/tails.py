@@ -95,16 +95,30 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
 
 def gamma_log_front(a: Float[Array, ""], x: Values) -> Values:
     """log(xᵃ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
+    return a * _log_ratio(x, a) - (x - a) + _log_peak(a)
+
+
+def gamma_log_density(a: Float[Array, ""], x: Values) -> Values:
+    """log(xᵃ⁻¹ e⁻ˣ / Γ(a)), likewise."""
+    return (a - 1) * _log_ratio(x, a) - (x - a) + (_log_peak(a) - jnp.log(a))
+
+
+def _log_peak(a: Float[Array, ""]) -> Float[Array, ""]:
+    """log(aᵃ e⁻ᵃ / Γ(a))."""
+    return jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a)
+
+
+def _log_ratio(x: Values, a: Float[Array, ""]) -> Values:
+    """log(x / a), to its last digit."""
     near = jnp.abs(x - a) < a / 2
     ratio = jnp.where(near, x, a) / a
     # What rounding took from the ratio, which matters where it is near 1.
     lost = lax.stop_gradient(((x - a) / a - (ratio - 1)) / ratio)
-    log_ratio = log(jnp.where(near, ratio, x)) + jnp.where(near, lost, -jnp.log(a))
-    return a * log_ratio - (x - a) + (jnp.log(a / (2 * math.pi)) / 2 - _stirling_error(a))
+    return log(jnp.where(near, ratio, x)) + jnp.where(near, lost, -jnp.log(a))
 
 
 def log_gamma_ratio(a: Float[Array, ""], k: Float[Array, ""]) -> Float[Array, ""]:
-    """log(Γ(a + k) / Γ(a)), likewise."""
+    """log(Γ(a + k) / Γ(a)), without cancellation when `a` is large."""
     leading = (a - 0.5) * jnp.log1p(k / a) + k * jnp.log(a + k) - k
     return leading + _stirling_error(a + k) - _stirling_error(a)
 

@@ -112,16 +112,20 @@ def exponential(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Floa
 
 def uniforms(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
     """A vector for each position, from the first `each` streams."""
-    return jnp.stack([uniform(seed, stream, position) for stream in range(each)], axis=1)
+    return uniform_rows(seed, position, each).T
+
+
+def uniform_rows(seed: Seed, position: Int[Array, "*shape"], rows: int) -> Array:
+    """The first streams along a new first axis, with the cipher compiled once for them all."""
+    streams = np.arange(rows, dtype=np.uint32).reshape(rows, *(1,) * position.ndim)
+    return uniform(seed, streams, jnp.broadcast_to(position, (rows, *position.shape)))
 
 
 def normals(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
     """By Box and Muller's method, since XLA's inverse error function is ten times slower."""
-    pairs = -(-each // 2)
-    streams = 2 * np.arange(pairs, dtype=np.uint32)[:, None]
-    position = jnp.broadcast_to(position, (pairs, len(position)))
-    radius = jnp.sqrt(2 * exponential(seed, streams, position))
-    sine, cosine = small_sine_and_cosine(np.pi * (uniform(seed, streams + 1, position) - 0.5))
+    pairs = uniform_rows(seed, position, each + each % 2).reshape(-1, 2, len(position))
+    radius = jnp.sqrt(-2 * log_of_positive(pairs[:, 0]))
+    sine, cosine = small_sine_and_cosine(np.pi * (pairs[:, 1] - 0.5))
     # A quotient that is used twice ends a kernel here. Fused with the join, none would vectorise.
     tangent = sine / jnp.maximum(cosine, jnp.finfo(cosine.dtype).eps)
     scale = radius / (1 + tangent**2)

@@ -15,6 +15,7 @@ from jax.stages import Compiled, Lowered
 
 from . import serialising, store
 from .fingerprint import ForeignCode, fingerprint
+from .garbage import fewer_collections
 from .options import Tuning, compiler_options
 from .platforms import for_this_platform
 
@@ -91,7 +92,8 @@ class Executable:
     def _load_or_trace_shapes(self, leaves: list[Any]) -> Any:
         key = self._key and f"{self._key}-shapes"
         if not (found := _load(key, pickle.loads)):
-            shapes = [(x.shape, x.dtype) for x in self._jitted.eval_shape(*leaves)]
+            with fewer_collections():
+                shapes = [(x.shape, x.dtype) for x in self._jitted.eval_shape(*leaves)]
             found = shapes, self._structure
             _save(key, lambda: pickle.dumps(shapes), self._structure)
         return found[1].unflatten(jax.ShapeDtypeStruct(*x) for x in found[0])
@@ -100,7 +102,8 @@ class Executable:
         if found := may_load and _load(self._key, serialising.executable_from_bytes):
             compiled, self._structure = found
             return compiled
-        lowered = self._jitted.lower(*leaves)
+        with fewer_collections():
+            lowered = self._jitted.lower(*leaves)
         if self._key:
             return self._compile(lowered, self._key, self._structure)
         key = self._key_of_lowered(lowered, leaves)

@@ -37,7 +37,11 @@ class Program(Generic[Result]):
         self.function, self.static, self.tuning = function, static, tuning
         names = list(inspect.signature(function).parameters)
         self._static_places = {*static, *(names.index(x) for x in static if x in names)}
-        self._nested = jax.jit(function, static_argnames=static)
+
+    # Made when needed, as a hundred of these would slow the import.
+    @functools.cached_property
+    def _nested(self) -> Any:
+        return jax.jit(self.function, static_argnames=self.static)
 
     @functools.cache  # noqa: B019, since programs live as long as their modules
     def tuned(self, tuning: Tuning) -> "Program[Result]":

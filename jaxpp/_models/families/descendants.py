@@ -15,13 +15,13 @@ from ..._numerics.arrays import any_in_batch, at_valid, float_dtype
 from ..._numerics.bisection import last_holding
 from ..._numerics.extended import Extended
 from ..._numerics.recurrence import continued_sum, no_total, running_sum
-from ..._numerics.special import log1p
+from ..._numerics.special import log1p, log_of_positive
 from ..._numerics.tables import Table
-from ..._numerics.variates import Seed, categorical_by_row, exponential, uniform
+from ..._numerics.variates import Seed, categorical_by_row, uniform_rows
 from ..._parts.kernels.terms import Terms
 from .forest import Forest, Nodes
 
-_BIRTHS, _TERMS, _DELAYS = range(3)
+_BIRTHS, _DELAYS, _TERMS = range(3)
 
 
 class Reproduction(NamedTuple):
@@ -83,7 +83,8 @@ def with_descendants(
 
     def grow(state: _Growth) -> _Growth:
         births = state.births + jnp.arange(forest.block, dtype=jnp.int32)
-        _, points = continued_sum(state.position, exponential(seed, _BIRTHS, births))
+        chances = uniform_rows(seed, births, 2 if expected.size == 1 else 3)
+        _, points = continued_sum(state.position, -log_of_positive(chances[_BIRTHS]))
         born = (state.total - points >= 0) & jnp.isfinite(state.total.high) & (state.size <= slots)
         last = jnp.minimum(state.size, slots) - 1
 
@@ -96,9 +97,9 @@ def with_descendants(
         kind = layer = source = jnp.zeros_like(parent)
         if expected.size > 1:
             source = parents.types
-            chosen = categorical_by_row(uniform(seed, _TERMS, births), by_source, source)
+            chosen = categorical_by_row(chances[_TERMS], by_source, source)
             kind, layer = jnp.divmod(chosen, layers)
-        term, chance = reproduction.term_of(kind, source, layer), uniform(seed, _DELAYS, births)
+        term, chance = reproduction.term_of(kind, source, layer), chances[_DELAYS]
         delay = reproduction.delay(term, chance)
         times = parents.times + Extended.of(delay)
         # A capped delay forwards would cancel a capped one backwards, and land in the window.

@@ -200,13 +200,13 @@ def _by_every_panel(
 ) -> tuple[Array, Array]:
     branching, oldest = terms.branching, 0.0 if owed is None else jnp.max(owed.age)
     types, _, layers = branching.shape
-    rules = terms.for_each_layer(lambda law: Lags.of(law, mesh, grid, oldest).rule)
+    rules = terms.for_each_layer(lambda law: Lags.of(law, mesh, grid, oldest)[0].rule)
 
     @jax.checkpoint
     def step(solved: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
         index, z = panel
         weights = terms.for_each_layer(
-            lambda law, rule: Lags(mesh, law, rule).from_nodes(index)[0].plain(), rules
+            lambda law, rule: Lags(mesh, law, rule).from_nodes(index).plain(), rules
         )
 
         def within(v: Nodal) -> Nodal:

@@ -13,6 +13,7 @@ from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.quadrature import LawRule, log_rule
 from .mesh import Mesh
 from .weighting import Grid
@@ -36,22 +37,31 @@ class Lags(NamedTuple):
     rule: LawRule
 
     @classmethod
-    def of(cls, law: AbstractLaw, mesh: Mesh, grid: Grid, oldest: Array | float = 0.0) -> Self:
-        """For waits that begin on the mesh, or up to `oldest` before it."""
-        length = panels.nonzero(mesh.window.measure)
-        longest = jnp.maximum(mesh.span, length) + oldest
-        pieces, cuts = 32 if mesh.past else 24, max(16, grid.resolution // 4)
-        rule = LawRule.of(law, _SHORTEST_SHARE * length, longest, pieces, cuts)
-        return cls(mesh, law, rule)
+    def of(
+        cls, law: AbstractLaw, mesh: Mesh, grid: Grid, oldest: Array | float = 0.0
+    ) -> tuple[Self, Float[Array, "panels nodes"]]:
+        """For waits that begin on the mesh, or up to `oldest` before it.
 
-    def from_nodes(self, panel: Array) -> tuple[Row, Float[Array, " nodes"]]:
-        """A row for each node of a panel, and each node's distance to the window's end."""
+        Also the log probability that a wait from each node outlasts the window.
+        """
+        length = panels.nonzero(mesh.window.measure)
+        ends = jnp.stack([_SHORTEST_SHARE * length, jnp.maximum(mesh.span, length) + oldest])
+        within = (1 - panels.nodes())[None] * mesh.widths[:, None]
+        remaining = (mesh.edges[-1] - mesh.edges[1:])[:, None] + within
+        # In one call, since a survival function can be slow to compile.
+        logs = log_survival(law, jnp.append(lax.stop_gradient(ends), remaining))
+        pieces, cuts = 32 if mesh.past else 24, max(16, grid.resolution // 4)
+        rule = LawRule.of(law, ends[0], ends[1], pieces, cuts, logs[:2])
+        return cls(mesh, law, rule), logs[2:].reshape(remaining.shape)
+
+    def from_nodes(self, panel: Array) -> Row:
+        """A row for each node of a panel."""
         edges, width, own = self.mesh.edges, self.mesh.widths[panel], jnp.arange(self.mesh.size)
 
-        def row(node: Array) -> tuple[Row, Array]:
+        def row(node: Array) -> Row:
             lags = (edges - edges[panel + 1]) + (1 - node) * width
             base = jnp.where(own == panel, node, 0)
-            return self._row(self.law._log_density, lags, base), lags[-1]
+            return self._row(self.law._log_density, lags, base)
 
         return jax.vmap(row)(jnp.asarray(panels.nodes()))
 

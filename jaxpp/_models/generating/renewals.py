@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._numerics import panels
 from ..._numerics.arrays import take
+from ..._numerics.elimination import solve_small
 from ..._numerics.loops import bounded_loop
 from ..._numerics.scaled import NEVER, Scaled
 from ..._parts.laws.base import AbstractLaw
@@ -61,14 +62,14 @@ def renewal_pgfl(
         # A panel of no width gives that value a scale of its own.
         mesh = mesh._replace(edges=mesh.edges.map(lambda x: jnp.append(x[0], x)))
         g = g.map(lambda x: jnp.vstack([x[:1], x])).only_where(jnp.arange(mesh.size)[:, None] > 0)
-    lags = Lags.of(gaps, mesh, grid, 0.0 if first is None else jnp.max(first.age))
+    lags, survivals = Lags.of(gaps, mesh, grid, 0.0 if first is None else jnp.max(first.age))
     dtype, diagonal = g.value.dtype, np.eye(panels.DEGREE + 1, dtype=bool)
 
     @jax.checkpoint
-    def step(solved: _Solved, panel: tuple[Array, Factor]) -> tuple[_Solved, None]:
-        index, g = panel
-        rows, remaining = lags.from_nodes(index)
-        survival, weights = log_survival(gaps, remaining), rows.plain()
+    def step(solved: _Solved, panel: tuple[Array, Factor, Array]) -> tuple[_Solved, None]:
+        index, g, survival = panel
+        rows = lags.from_nodes(index)
+        weights = rows.plain()
         known, scale = _from_later_panels(rows, survival, solved)
         # One less a node's weight on itself would cancel on a wide panel, so add up the rest.
         own, later = weights[:, index], (jnp.arange(mesh.size) > index)[None, :, None]
@@ -78,7 +79,7 @@ def renewal_pgfl(
         matrix = jnp.where(
             diagonal, leaving.astype(dtype)[:, None] - own * g.excess[None], -own * g.value[None]
         )
-        renewals = jnp.linalg.solve(matrix, known)
+        renewals = solve_small(matrix, known)
         size = lax.stop_gradient(panels.nonzero(jnp.max(jnp.abs(renewals))))
         values, scale = g.value * renewals / size.astype(dtype), scale + jnp.log(size)
         largest = jnp.maximum(scale + jnp.log(lax.stop_gradient(jnp.max(jnp.abs(values)))), NEVER)
@@ -88,7 +89,7 @@ def renewal_pgfl(
 
     nothing = jnp.full(mesh.size, NEVER, mesh.widths.dtype)
     start = _Solved(jnp.zeros_like(g.value), nothing, nothing)
-    solved, _ = lax.scan(step, start, (np.arange(mesh.size), g), reverse=True)
+    solved, _ = lax.scan(step, start, (np.arange(mesh.size), g, survivals), reverse=True)
     if first is None:
         return Scaled(solved.values[0, 0], solved.log_scale[0].astype(dtype))
     row, survival = _first_row(lags, first)

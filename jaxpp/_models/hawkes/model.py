@@ -29,7 +29,7 @@ from ..._runtime.threads import on_cpu
 from ..base import Start
 from ..branching import check_start, require_subcritical
 from ..excitation.survey import kernel_starts
-from ..excitation.timeline import Timeline
+from ..excitation.timeline import Owed, Timeline
 from ..objective import AbstractObjective
 from ..poisson import Rates, as_rates
 from . import sampler, single, stationary
@@ -163,6 +163,12 @@ class Hawkes(AbstractHawkes):
             baseline = self._immigrants._constant.reshape(self._type_shape)
             return sampler.sample(seed, baseline, terms, window, capacity)
         return super()._draw(seed, window, capacity)
+
+    def _draw_next(self, seed: Seed, outlook: Owed, window: Interval, capacity: int) -> Events:
+        if terms := self._single:
+            baseline = self._immigrants._constant.reshape(self._type_shape)
+            return sampler.sample(seed, baseline, terms, window, capacity, outlook)
+        return super()._draw_next(seed, outlook, window, capacity)
 
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
         if terms := self._single:

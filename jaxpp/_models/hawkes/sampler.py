@@ -16,6 +16,7 @@ from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.rates.time_change import waiting_time
+from ..excitation.timeline import Owed
 
 _IMMIGRANTS, _CHILDREN = range(2)
 
@@ -26,9 +27,13 @@ def sample(
     kernel: Exponentials,
     window: Interval,
     capacity: int,
+    owed: Owed | None = None,
 ) -> Events:
-    draw = _two_clocks(seed, *(x.reshape(()) for x in (baseline, *kernel)))
-    steps = walk(draw, jnp.zeros((), baseline.dtype), window._span, capacity)
+    rate, branching, decay = (x.reshape(()) for x in (baseline, *kernel))
+    mass = jnp.zeros_like(rate)
+    if owed is not None:
+        mass = branching * jnp.sum(owed.weight * jnp.exp(-decay * owed.age))
+    steps = walk(_two_clocks(seed, rate, branching, decay), mass, window._span, capacity)
     status = first_failure((steps.overflowed, Status.OVERFLOW))
     types = jnp.zeros(capacity, jnp.int32) if baseline.ndim else None
     return Events(window._start + steps.positions, steps.count, window, status, types)

@@ -18,11 +18,13 @@ from ..._data.regions.base import AbstractRegion, Coords
 from ..._data.regions.box import Box
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import float_dtype
-from ..._numerics.counts import LARGEST_MEAN, poisson
+from ..._numerics.counts import LARGEST_MEAN
+from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
-from ..._numerics.recurrence import running_sum
+from ..._numerics.recurrence import continued_sum, no_total, running_sum
+from ..._numerics.special import log_of_positive
 from ..._numerics.streams import Buffer, fold_blocks, fold_members
-from ..._numerics.variates import Seed, child_seed, uniform
+from ..._numerics.variates import Seed, child_seed, uniform, uniform_rows
 from ..._parts.displacements import AbstractDisplacement
 from ..._parts.functions import UserFunction
 from ..._parts.rates.spatial import AbstractSpatialRate
@@ -30,7 +32,7 @@ from ..._parts.sizes import AbstractSizes
 
 State = TypeVar("State")
 
-_COUNT, _PLACES, _HEIGHTS, _SIZES, _STEPS = range(5)
+_CANDIDATES, _PLACES, _SIZES, _STEPS = range(4)
 _PARENTS_AT_ONCE, _CHILDREN_AT_ONCE = 128, 256
 
 
@@ -149,7 +151,7 @@ class Scattering(NamedTuple):
             return totals.at[group].add(inside.astype(totals.dtype))
 
         entries = self._children(count, jnp.zeros_like(parents.weight), parents)
-        chance = uniform(child_seed(self.seed, _HEIGHTS), 1, parents.number)
+        chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
         return parents.live & (chance * entries < 1)
 
     def _steps(self, addresses: Array, stretch: Array) -> Coords:
@@ -163,11 +165,16 @@ class Scattering(NamedTuple):
         mean, propose = recipe.parent_rate._proposal(child_seed(self.seed, _PLACES), self._origins)
         mean *= self._clusters_per_parent(recipe.sizes)
 
-        def each(carry: tuple[State, Array, Array], index: Array, live: Array) -> Any:
-            (state, children, highest), (place, chance) = carry, propose(index)
-            stretch = recipe.stretch_at(place)
+        # The candidates are the arrivals of a unit Poisson process by then, so no count is drawn.
+        end = Extended.of(lax.stop_gradient(jnp.where(mean < jnp.inf, mean, 0)))
+
+        def each(carry: tuple[State, Array, Array, Extended], index: Array, live: Array) -> Any:
+            (state, children, highest, last), (place, chance) = carry, propose(index)
+            waits, heights = uniform_rows(child_seed(self.seed, _CANDIDATES), index, 2)
+            last, arrivals = continued_sum(last, -log_of_positive(waits))
+            live, stretch = live & (end - arrivals > 0), recipe.stretch_at(place)
             highest = jnp.maximum(highest, jnp.max(jnp.where(live, chance + 0 * stretch, 0)))
-            live &= uniform(child_seed(self.seed, _HEIGHTS), 0, index) < chance
+            live &= heights < chance
             size, weight = recipe.sizes._draw(
                 child_seed(self.seed, _SIZES), index, self._from_entries
             )
@@ -175,15 +182,19 @@ class Scattering(NamedTuple):
             ends = children + running_sum(size)
             coords = place - self._steps(ends - size, stretch) if self._from_entries else place
             parents = _Parents(place, coords, live, size, weight, stretch, ends - size, index)
-            return visit(state, parents), ends[-1], highest
+            return visit(state, parents), ends[-1], highest, last
 
-        total = poisson(child_seed(self.seed, _COUNT), zero, jnp.where(mean < jnp.inf, mean, 0))
+        def is_over(carry: tuple[State, Array, Array, Extended]) -> Array:
+            return stop(carry[0]) | (end - carry[3] <= 0)
+
         start = (
             state,
             zero,
             lax.stop_gradient(jnp.max(propose(-1 - jnp.arange(_PARENTS_AT_ONCE))[1])),
+            no_total(float_dtype()),
         )
-        state, _, highest = fold_blocks(each, start, total, _PARENTS_AT_ONCE, lambda x: stop(x[0]))
+        most = jnp.int32(1.05 * LARGEST_MEAN)
+        state, _, highest, _ = fold_blocks(each, start, most, _PARENTS_AT_ONCE, is_over)
         return state, first_failure(
             (jnp.isnan(highest) | ~jnp.isfinite(mean), Status.INVALID_RATE),
             (highest > 1 + 64 * jnp.finfo(float_dtype()).eps, Status.BOUND_EXCEEDED),

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import log
-from ..._numerics.tails import gamma_log_front, gamma_log_tail, log_gamma_ratio
+from ..._numerics.tails import gamma_log_density, gamma_log_tail, log_gamma_ratio
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values, power_at_zero
@@ -29,7 +28,7 @@ class Gamma(AbstractLaw):
         return gamma_log_tail(self.shape, self.rate * t)[0]
 
     def _log_density(self, t: Values) -> Values:
-        return gamma_log_front(self.shape, self.rate * t) - log(t)
+        return gamma_log_density(self.shape, self.rate * t) + jnp.log(self.rate)
 
     def _log_hazard(self, t: Values) -> Values:
         return -gamma_log_tail(self.shape, self.rate * t)[1] - jnp.log(t)

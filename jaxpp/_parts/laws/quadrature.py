@@ -28,8 +28,19 @@ class LawRule(NamedTuple):
     accurate: Bool[Array, ""]
 
     @classmethod
-    def of(cls, law: AbstractLaw, lower: Array, upper: Array, pieces: int, cuts: int) -> Self:
-        """Start from `pieces` of equal ratio, and add `cuts` where they are most needed."""
+    def of(
+        cls,
+        law: AbstractLaw,
+        lower: Array,
+        upper: Array,
+        pieces: int,
+        cuts: int,
+        log_tails: Float[Array, "2"] | None = None,
+    ) -> Self:
+        """Start from `pieces` of equal ratio, and add `cuts` where they are most needed.
+
+        `log_tails` is the log survival at both ends, for a caller that has compiled it anyway.
+        """
         lower, upper = lax.stop_gradient((lower, upper))
         jumps = jnp.clip(law._jumps(), lower, upper)
         even = jnp.linspace(jnp.log(lower), jnp.log(upper), pieces + 1)
@@ -46,7 +57,9 @@ class LawRule(NamedTuple):
         inner = jnp.clip(jnp.exp(jnp.append(even[1:-1], found.places)), lower, upper)
         knots = jnp.sort(jnp.hstack([lower, inner, jumps, upper]))
         x, spacing = log_rule(knots[:-1], knots[1:])
-        below = -jnp.expm1(log_survival(law, jnp.stack([lower, upper])))
+        if log_tails is None:
+            log_tails = log_survival(law, jnp.stack([lower, upper]))
+        below = -jnp.expm1(log_tails)
         missed = jnp.sum(spacing * jnp.exp(law._log_density(x))) - (below[1] - below[0])
         tolerance = 1e-8 if float_dtype() == np.float64 else 1e-4
         return cls(knots, below[0], jnp.abs(missed) <= tolerance * below[1] + eps**2)
