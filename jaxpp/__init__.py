@@ -4,66 +4,30 @@ import importlib as _importlib
 import sys as _sys
 import typing as _typing
 
-from . import (
-    cache,
-    constructions,
-    credit,
-    displacements,
-    exclusion,
-    fields,
-    kernels,
-    laws,
-    penalties,
-    rates,
-    sizes,
-    summaries,
-)
-from ._data.events import Events
-from ._data.families import Families
-from ._data.interval import Interval
-from ._data.points import Points
-from ._data.regions.ball import Ball
-from ._data.regions.box import Box
-from ._data.regions.polygon import Polygon
-from ._data.stacking import stack
-from ._data.status import PrecisionWarning, Status
-from ._models.combinators.cluster import Cluster, add_satellites
-from ._models.combinators.mapped import Mapped, map_points, map_times
-from ._models.combinators.marked import Marked, mark
-from ._models.combinators.superposed import Superposed, superpose
-from ._models.combinators.thinned import Thinned, thin
-from ._models.families.sampler import grow_families
-from ._models.hawkes.etas import ETAS
-from ._models.hawkes.model import Hawkes
-from ._models.poisson import Poisson
-from ._models.renewal.renewal import Renewal
-from ._models.renewal.renewal_hawkes import RenewalHawkes
-from ._models.single_family import SingleFamily
-from ._models.spatial.binomial import Binomial
-from ._models.spatial.cox import Cox
-from ._models.spatial.mixed import MixedPoisson
-from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
-from ._models.stateful.custom import Custom
-from ._models.stateful.nonlinear import NonlinearHawkes
-from ._parts.parameters import parameter, unconstrain
-from ._verbs.bootstrap import bootstrap_goodness_of_fit
-from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
-from ._verbs.expectation.estimate import Estimate, Interrupted
-from ._verbs.expectation.expectation import expectation
-from ._verbs.fitting.contrast import Contrast, ContrastResult
-from ._verbs.fitting.fit import fit, fit_each
-from ._verbs.fitting.result import FitResult, FitWarning
-from ._verbs.forecast import forecast
-from ._verbs.functionals.counts import (
-    count_covariance,
-    count_moments,
-    count_pmf,
-    factorial_moments,
-    void_probability,
-)
-from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
-from ._verbs.simulate import simulate, stream
-from ._verbs.summaries.sums import expected_pair_sum
+from ._runtime import garbage as _garbage
+
+with _garbage.fewer_collections():
+    from . import cache, kernels, laws, penalties
+    from ._data.events import Events
+    from ._data.families import Families
+    from ._data.interval import Interval
+    from ._data.points import Points
+    from ._data.regions.ball import Ball
+    from ._data.regions.box import Box
+    from ._data.regions.polygon import Polygon
+    from ._data.stacking import stack
+    from ._data.status import PrecisionWarning, Status
+    from ._models.families.sampler import grow_families
+    from ._models.hawkes.etas import ETAS
+    from ._models.hawkes.model import Hawkes
+    from ._models.poisson import Poisson
+    from ._parts.parameters import parameter, unconstrain
+    from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
+    from ._verbs.fitting.contrast import Contrast, ContrastResult
+    from ._verbs.fitting.fit import fit, fit_each
+    from ._verbs.fitting.result import FitResult, FitWarning
+    from ._verbs.forecast import forecast
+    from ._verbs.simulate import simulate, stream
 
 __all__ = [
     "ETAS",
@@ -145,15 +109,89 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
+    from . import constructions, credit, displacements, exclusion, fields, rates, sizes, summaries
     from . import numpyro as numpyro
     from . import plot as plot
+    from ._models.combinators.cluster import Cluster, add_satellites
+    from ._models.combinators.mapped import Mapped, map_points, map_times
+    from ._models.combinators.marked import Marked, mark
+    from ._models.combinators.superposed import Superposed, superpose
+    from ._models.combinators.thinned import Thinned, thin
+    from ._models.renewal.renewal import Renewal
+    from ._models.renewal.renewal_hawkes import RenewalHawkes
+    from ._models.single_family import SingleFamily
+    from ._models.spatial.binomial import Binomial
+    from ._models.spatial.cox import Cox
+    from ._models.spatial.mixed import MixedPoisson
+    from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
+    from ._models.stateful.custom import Custom
+    from ._models.stateful.nonlinear import NonlinearHawkes
+    from ._verbs.bootstrap import bootstrap_goodness_of_fit
+    from ._verbs.expectation.estimate import Estimate, Interrupted
+    from ._verbs.expectation.expectation import expectation
+    from ._verbs.functionals.counts import (
+        count_covariance,
+        count_moments,
+        count_pmf,
+        factorial_moments,
+        void_probability,
+    )
+    from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
+    from ._verbs.summaries.sums import expected_pair_sum
 else:
+    # These are imported on first use, so that nobody waits for families that they never name.
+    _MODULES = (
+        "constructions",
+        "credit",
+        "displacements",
+        "exclusion",
+        "fields",
+        "numpyro",
+        "plot",
+        "rates",
+        "sizes",
+        "summaries",
+    )
+    _HOMES = {
+        "_models.combinators.cluster": ("Cluster", "add_satellites"),
+        "_models.combinators.mapped": ("Mapped", "map_points", "map_times"),
+        "_models.combinators.marked": ("Marked", "mark"),
+        "_models.combinators.superposed": ("Superposed", "superpose"),
+        "_models.combinators.thinned": ("Thinned", "thin"),
+        "_models.renewal.renewal": ("Renewal",),
+        "_models.renewal.renewal_hawkes": ("RenewalHawkes",),
+        "_models.single_family": ("SingleFamily",),
+        "_models.spatial.binomial": ("Binomial",),
+        "_models.spatial.cox": ("Cox",),
+        "_models.spatial.mixed": ("MixedPoisson",),
+        "_models.spatial.neyman_scott": ("MaternCluster", "NeymanScott", "ShotNoiseCox", "Thomas"),
+        "_models.stateful.custom": ("Custom",),
+        "_models.stateful.nonlinear": ("NonlinearHawkes",),
+        "_verbs.bootstrap": ("bootstrap_goodness_of_fit",),
+        "_verbs.expectation.estimate": ("Estimate", "Interrupted"),
+        "_verbs.expectation.expectation": ("expectation",),
+        "_verbs.functionals.counts": (
+            "count_covariance",
+            "count_moments",
+            "count_pmf",
+            "factorial_moments",
+            "void_probability",
+        ),
+        "_verbs.functionals.transforms": ("expected_sum", "laplace_functional", "pgfl"),
+        "_verbs.summaries.sums": ("expected_pair_sum",),
+    }
 
     def __getattr__(name: str) -> _typing.Any:
-        """The modules that need an extra are imported when they are first used."""
-        if name in ("numpyro", "plot"):
+        if name in _MODULES:
             return _importlib.import_module(f"{__name__}.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
 
     # A program may call `numpyro.subsample` on a batch before it first names `pp.numpyro`.
     if _sys.modules.get("numpyro") is not None:

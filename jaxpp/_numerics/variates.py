@@ -21,6 +21,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # A tag of its own, so that no stream is one that `jax.random` draws from the same key.
 _FROM_KEY = np.uint32(2**32 - 1)
+# Up to here, comparing with every option is faster than a binary search, and is one kernel.
+_FEW_OPTIONS = 8
 
 
 def require_key(key: Any) -> PRNGKeyArray:
@@ -158,10 +160,13 @@ def categorical(
 def categorical_by_row(
     uniforms: Float[Array, " n"], weights: Float[Array, "rows options"], rows: Int[Array, " n"]
 ) -> Int[Array, " n"]:
-    """The same with each draw's own row of `weights`, by binary search."""
+    """The same with each draw's own row of `weights`."""
     cumulative = running_sum(weights.T).T
     target, options = uniforms * cumulative[rows, -1], weights.shape[1]
     cumulative, target = lax.stop_gradient((cumulative, target))
+    if options <= _FEW_OPTIONS:
+        passed = (at_valid(cumulative[:, k], rows) < target for k in range(options - 1))
+        return computed_once(sum((x.astype(rows.dtype) for x in passed), jnp.zeros_like(rows)))
 
     def is_passed(trial: Array) -> Array:
         return (trial < options) & (

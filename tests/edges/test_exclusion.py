@@ -1,4 +1,5 @@
 import itertools
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from scipy import linalg, stats
 
 from jaxpp.exclusion import Exclusion
 
-from ..helpers import SIGNIFICANCE, assert_mean
+from ..helpers import SIGNIFICANCE, accelerator_variants, assert_mean
 
 slow = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -131,3 +132,41 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def plain_run(arrows, start, periodic):
+    state, current = start.copy(), np.zeros(start.ndim, int)
+    count = int(arrows.events.count)
+    for site, direction in np.transpose([arrows.events.types, arrows.events.marks])[:count]:
+        site, (axis, forward) = np.unravel_index(site, start.shape), divmod(direction, 2)
+        target = np.add(site, (2 * forward - 1) * (np.arange(start.ndim) == axis))
+        if periodic[axis] or 0 <= target[axis] < start.shape[axis]:
+            target = tuple(target % start.shape)
+            if state[site] and not state[target]:
+                state[site], state[target] = False, True
+                current[axis] += 2 * forward - 1
+    return state, current
+
+
+@pytest.mark.parametrize("variant", [nullcontext, accelerator_variants])
+def test_arrows_are_followed_as_by_a_plain_loop(variant):
+    periodic, start = [True, False, True], np.random.default_rng(0).random((5, 7, 2)) < 0.5
+    model = Exclusion([(0.5, 2.0), (1.0, 0.2), (0.3, 0.6)], periodic)
+    with variant():
+        arrows = model.arrows(KEY, start.shape, 3.0, capacity=2048)
+        occupied, current = model.run(arrows, start, [1.0, 3.0])
+    state, total = plain_run(arrows, start, periodic)
+    assert np.any(state != start)
+    assert_array_equal(occupied[1], state)
+    assert_array_equal(current[1], total)
+
+
+def test_a_path_depends_on_its_key_alone(precision):
+    model, start = Exclusion([(0.0, 1.0), (0.5, 0.0)]), np.arange(90).reshape(9, 10) % 3 == 0
+    keys, times = jax.random.split(KEY, 3), np.linspace(0, 8, 33)
+    batch = jax.vmap(lambda key: model.sample(key, start, times))(keys)
+    alone = model.sample(keys[1], start, 8.0)
+    assert_array_equal(batch.occupied[1, -1], alone.occupied)
+    assert_array_equal(batch.current[1, -1], alone.current)
+    assert np.all(np.diff(batch.current, axis=1) * [1, -1] >= 0)
+    assert np.all(np.abs(alone.current) > 40)

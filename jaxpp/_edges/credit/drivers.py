@@ -107,6 +107,7 @@ class Exposure(NamedTuple):
         reached = wanted < most
         mass = jnp.where(reached, wanted / jnp.where(reached, loadings, 1), 0)
         piece = search_sorted(Extended(totals[1:-1], ()), Extended(mass, ()))
+        piece = piece if len(values) > 1 else 0
         times = jnp.minimum(edges[piece] + (mass - totals[piece]) / nonzero(values[piece]), horizon)
         return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 

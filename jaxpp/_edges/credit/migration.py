@@ -15,16 +15,16 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.listing import as_capacity
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import at_valid, is_traced, nan_unless
+from ..._numerics.arrays import any_in_batch, at_valid, is_traced, nan_unless
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.recurrence import running_sum
 from ..._numerics.sharding import shardable
-from ..._numerics.streams import fold_blocks
+from ..._numerics.special import log_of_positive
 from ..._numerics.variates import (
     Seed,
     categorical_by_row,
     child_seed,
-    exponential,
     require_key,
     seed_from,
     uniform,
@@ -40,6 +40,7 @@ from ..._parts.generators import (
     transitions_of,
 )
 from ..._parts.parameters import Domain, as_scalar, is_in_domain
+from ..._runtime.kernels import computed_once
 from ..._runtime.memory import chunk_size
 from ..._runtime.programs import program
 from .drivers import (
@@ -53,6 +54,10 @@ from .drivers import (
     reported,
     time_to_reach,
 )
+
+# About what a lane works on, counting the rows that it writes to.
+_LANE_BYTES = 512
+_DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
 @final
@@ -263,7 +268,7 @@ def _by_matrix(model: RatingMigration, seed: Seed, horizon: Array) -> _Moves:
     exposure, moves = model._exposure(seed, horizon), moves_of(_absorbing(model._matrix))
 
     def next_time(rating: Array, now: Array, wait: Array) -> Array:
-        rate = at_valid(moves.sum(1), rating)
+        rate = computed_once(at_valid(moves.sum(1), rating))
         return exposure.time_to_reach(rate * exposure.upto(now) + wait, rate, horizon)
 
     return _Moves(next_time, lambda rating, _, chance: categorical_by_row(chance, moves, rating))
@@ -290,34 +295,57 @@ def _by_state(model: RatingMigration, seed: Seed, horizon: Array) -> _Moves:
     return _Moves(next_time, destination)
 
 
+class _Lanes(NamedTuple):
+    """The borrowers who are being followed. A number past the last is nobody."""
+
+    borrower: Int[Array, " lanes"]
+    now: Float[Array, " lanes"]
+    rating: Int[Array, " lanes"]
+    count: Int[Array, " lanes"]
+    next_borrower: Int[Array, ""]
+
+
 def _followed(
-    moves: _Moves, seed: Seed, horizon: Array, capacity: int, borrowers: Array, first: Array
-) -> tuple[Array, ...]:
-    """Where each search ended, the times and ratings of the moves, and how many there were."""
+    moves: _Moves, seed: Seed, horizon: Array, capacity: int, first: Int[Array, " borrowers"]
+) -> tuple[Array, Array, Array]:
+    """The times and ratings of the moves, and how many there were, or −1 if a rate was invalid.
 
-    def move(state: tuple[Array, ...], index: Array, live: Array) -> tuple[Array, ...]:
-        now, rating, times, types, count = state
-        own, going = child_seed(seed, 1 + index[0]), (now < jnp.inf) & live[0]
-        later = moves.next_time(rating, jnp.where(going, now, 0), exponential(own, 0, borrowers))
+    Borrowers differ widely in their moves, so a lane that has finished one takes up the next.
+    """
+    size = len(first)
+    width = min(size, chunk_size(_LANE_BYTES))
+
+    def move(state: tuple[_Lanes, Array, Array, Array]) -> tuple[_Lanes, Array, Array, Array]:
+        (borrower, now, rating, count, next_borrower), times, types, counts = state
+        streams = 2 * count[None] + np.arange(2, dtype=np.int32)[:, None]
+        waiting, choosing = uniform(seed, streams, jnp.broadcast_to(borrower, streams.shape))
+        later = moves.next_time(rating, now, computed_once(-log_of_positive(waiting)))
         later = jnp.maximum(later, now)
-        moved = going & (later < jnp.inf)
-        chosen = moves.destination(rating, jnp.where(moved, later, 0), uniform(own, 1, borrowers))
-        rating = jnp.where(moved, chosen, rating)
-        # Whoever moves now has moved in every round. The last round only shows an overflow.
-        rows = (jnp.where(moved, later, horizon), jnp.where(moved, rating, 0))
-        times, types = (
-            lax.dynamic_update_index_in_dim(*x, index[0], 0)
-            for x in zip((times, types), rows, strict=True)
-        )
-        return jnp.where(going, later, now), rating, times, types, count + moved.astype(jnp.int32)
+        moved = (borrower < size) & (later < jnp.inf)
+        rating = moves.destination(rating, jnp.where(moved, later, 0), choosing)
+        place = (borrower, jnp.where(moved, count, capacity))
+        times, types = (x.at[place].set(y, **_DROP) for x, y in ((times, later), (types, rating)))
+        count += moved.astype(jnp.int32)
+        counts = counts.at[borrower].set(jnp.where(jnp.isnan(later), -1, count), **_DROP)
 
-    shape = (capacity + 1, len(first))
-    columns = (jnp.full(shape, horizon), jnp.zeros(shape, jnp.int32))
-    start = (jnp.zeros(len(first), horizon.dtype), first, *columns, jnp.zeros_like(first))
-    now, _, times, types, count = fold_blocks(
-        move, start, jnp.int32(capacity + 1), 1, lambda x: ~jnp.any(x[0] < jnp.inf)
-    )
-    return now, times[:capacity].T, types[:capacity].T, count
+        is_done = ~moved | (count > capacity)
+        taken = next_borrower + running_sum(is_done.astype(jnp.int32))
+        borrower = jnp.where(is_done, jnp.minimum(taken - 1, size), borrower)
+        rating = jnp.where(is_done, at_valid(first, jnp.minimum(borrower, size - 1)), rating)
+        now, count = (jnp.where(is_done, 0, x) for x in (later, count))
+        lanes = _Lanes(borrower, now, rating, count, jnp.minimum(taken[-1], size))
+        return lanes, times, types, counts
+
+    empty = jnp.full((size, capacity), horizon), jnp.zeros((size, capacity), jnp.int32)
+    if not size:
+        return *empty, first
+    zeros, lanes = jnp.zeros(width, jnp.int32), jnp.arange(width, dtype=jnp.int32)
+    start = _Lanes(lanes, zeros.astype(horizon.dtype), first[:width], zeros, jnp.int32(width))
+    return lax.while_loop(
+        lambda state: any_in_batch(jnp.any(state[0].borrower < size)),
+        move,
+        (start, *empty, jnp.zeros_like(first)),
+    )[1:]
 
 
 @program("capacity")
@@ -327,20 +355,16 @@ def _sample(
     seed, size, first = seed_from(key), model._size, initial.ravel()
     shared = child_seed(seed, 0)
     moves = (_by_matrix if model._function is None else _by_state)(model, shared, horizon)
-    # A group goes on only as long as its own busiest borrower, and stays in cache.
-    groups = -(-len(first) // chunk_size(64 * capacity)) or 1
-    rows = jnp.pad(first.clip(0, size - 1), (0, -len(first) % groups)).reshape(groups, -1)
-    borrowers = jnp.arange(rows.size, dtype=jnp.int32).reshape(rows.shape)
-    follow = partial(_followed, moves, seed, horizon, capacity)
-    found = without_derivatives(lambda: lax.map(lambda x: follow(*x), (borrowers, rows)))
-    now, times, types, count = (lax.collapse(x, 0, 2)[: len(first)] for x in found)
+    times, types, count = without_derivatives(
+        lambda: _followed(moves, child_seed(seed, 1), horizon, capacity, first.clip(0, size - 1))
+    )
     status = first_failure(
         (~is_in_domain(model) | (first < 0) | (first >= size), Status.INVALID_PARAMETERS),
-        (jnp.isnan(now), Status.INVALID_RATE),
+        (count < 0, Status.INVALID_RATE),
         (count > capacity, Status.OVERFLOW),
     )
-    window = Interval(jnp.zeros_like(now), horizon)
-    events = Events(Extended.of(times), jnp.minimum(count, capacity), window, status, types)
+    window = Interval(jnp.zeros(len(first), horizon.dtype), horizon)
+    events = Events(Extended.of(times), count.clip(0, capacity), window, status, types)
     return RatingPath(
         initial, jax.tree.map(lambda x: x.reshape(initial.shape + x.shape[1:]), events), size - 1
     )

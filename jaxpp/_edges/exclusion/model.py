@@ -21,10 +21,12 @@ from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.limits import check_limit
 from ..._numerics.sharding import shardable
+from ..._numerics.streams import fold_blocks
 from ..._numerics.variates import categorical, child_seed, require_key, seed_from, uniform
 from ..._parts.parameters import Domain, as_exact, as_parameter, is_in_domain
 from ..._runtime.programs import program
-from .bonds import Lattice, run_clocks
+from .clock import run_clock
+from .lattice import Lattice
 
 
 @final
@@ -182,36 +184,14 @@ def _as_sites(occupied: Any) -> Bool[Array, "*sites"]:
     return jnp.asarray(occupied).astype(bool)
 
 
-def _loaded(occupied: Array, tagged: Array | None) -> Lattice:
-    """With tags, a particle carries one more than the number of its first site, and its steps."""
-    current = jnp.zeros(occupied.ndim, jnp.int32)
-    if tagged is None:
-        return Lattice(occupied.astype(jnp.int8)[None], current)
-    names = jnp.where(
-        occupied, jnp.arange(1, occupied.size + 1, dtype=jnp.int32).reshape(occupied.shape), 0
-    )
-    return Lattice(jnp.stack([names, *[jnp.zeros_like(names)] * occupied.ndim]), current)
-
-
-def _unloaded(path: Lattice, tagged: Array | None, ok: Array, times: Extended) -> Trajectory:
-    displacement = None
-    if tagged is not None:
-        shape = path.cargo.shape[2:]
-        names = 1 + jnp.ravel_multi_index(tuple(tagged.T), shape, mode="clip")
-
-        def steps(cargo: Array) -> Array:
-            rows = cargo.reshape(len(cargo), -1)
-            return (
-                jnp.zeros((rows.shape[1] + 1, len(shape)), rows.dtype)
-                .at[rows[0]]
-                .set(rows[1:].T)[names]
-            )
-
-        displacement = jax.vmap(steps)(path.cargo)
-    columns = (path.cargo[:, 0] > 0, path.current, displacement)
+def _trajectory(path: Lattice, tagged: Any, ok: Array, times: Extended) -> Trajectory:
+    columns = (path.occupants > 0, path.current, path.displacement)
     occupied, current, displacement = jax.tree.map(
         lambda x: x.reshape(times.shape + x.shape[1:]), columns
     )
+    if tagged is not None:
+        shape = path.occupants.shape[1:]
+        displacement = displacement[..., jnp.ravel_multi_index(tuple(tagged.T), shape, "clip"), :]
     return Trajectory(occupied, current, displacement, ok)
 
 
@@ -231,8 +211,9 @@ def _sample(
     rates, until = lax.stop_gradient(
         (jnp.where(ok, model.jump_rates, 0), times.map(lambda x: jnp.where(ok, x.ravel(), 0)))
     )
-    path = run_clocks(seed_from(key), rates, model.periodic, _loaded(occupied, tagged), until)
-    return _unloaded(path, tagged, ok, times)
+    start = Lattice.of(occupied, tagged is not None)
+    path = run_clock(seed_from(key), rates, model.periodic, start, until)
+    return _trajectory(path, tagged, ok, times)
 
 
 @program("periodic")
@@ -240,26 +221,18 @@ def _run(
     periodic: tuple[bool, ...], events: Events, occupied: Array, times: Extended, tagged: Any
 ) -> Trajectory:
     ok = events.ok & _is_valid(occupied, times, tagged) & jnp.all(events.window._contains(times))
-    shape, start = np.array(occupied.shape, np.int32)[None], _loaded(occupied, tagged)
-    axis, is_forward = jnp.divmod(jnp.asarray(events.marks), 2)
-    steps = jax.nn.one_hot(axis, occupied.ndim, dtype=jnp.int32) * (2 * is_forward - 1)[:, None]
-    ahead = jnp.stack(jnp.unravel_index(events.types, occupied.shape), 1).astype(jnp.int32) + steps
-    allowed = jnp.all(np.array(periodic)[None] | ((ahead >= 0) & (ahead < shape)), axis=1)
-    targets = jnp.ravel_multi_index(tuple(ahead.T), occupied.shape, mode="wrap")
+    start, directions = Lattice.of(occupied, tagged is not None), jnp.asarray(events.marks)
 
-    def attempt(slot: Array, state: Lattice) -> Lattice:
-        ends = jnp.stack([events.types[slot], targets[slot].astype(jnp.int32)])
-        pair = state.cargo[:, ends]
-        jumps = allowed[slot] & (pair[0, 0] > 0) & (pair[0, 1] == 0)
-        step = jnp.pad(steps[slot], (1, 0))[: len(pair)].astype(pair.dtype)
-        cargo = state.cargo.at[:, ends].set(jnp.where(jumps, pair[:, ::-1] + step[:, None], pair))
-        return Lattice(cargo, state.current + jnp.where(jumps, steps[slot], 0))
+    def advance(lattice: Lattice, slots: tuple[Array, Array]) -> tuple[Lattice, Lattice]:
+        first, last = slots
 
-    def advance(state: Lattice, slots: tuple[Array, Array]) -> tuple[Lattice, Lattice]:
-        state = lax.fori_loop(slots[0], slots[1], attempt, state)
-        return state, state._replace(cargo=state.cargo.reshape(start.cargo.shape))
+        def follow(lattice: Lattice, offsets: Array, live: Array) -> Lattice:
+            rows = first + offsets
+            return lattice.after(events.types[rows], directions[rows], live, periodic)
+
+        lattice = fold_blocks(follow, lattice, last - first, start.block)
+        return lattice, lattice
 
     counts = search_sorted(events._times, times.map(jnp.ravel), inclusive=True, count=events.count)
     counts = jnp.pad(jnp.where(ok, counts, 0), (1, 0))
-    flat = start._replace(cargo=start.cargo.reshape(len(start.cargo), -1))
-    return _unloaded(lax.scan(advance, flat, (counts[:-1], counts[1:]))[1], tagged, ok, times)
+    return _trajectory(lax.scan(advance, start, (counts[:-1], counts[1:]))[1], tagged, ok, times)
