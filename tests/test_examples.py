@@ -70,9 +70,13 @@ def test_the_manual_names_every_hook_of_a_model():
 
 
 IMPORTING = """
-import sys, jax
-before = dict(jax.config.values)
+import gc, sys, jax
+before, thresholds = dict(jax.config.values), gc.get_threshold()
 import jaxpp as pp
+pp.Events.from_times([1.0, 2.0], pp.Interval(0.0, 3.0))
+assert not {"narwhals", "jaxpp.credit", "jaxpp._models.spatial.cox"} & set(sys.modules)
+assert all(getattr(pp, name) and name in dir(pp) for name in pp.__all__)
+assert gc.get_threshold() == thresholds
 assert before.items() <= jax.config.values.items()
 assert not {"matplotlib", "numpyro", "pandas"} & set(sys.modules)
 sys.modules.update(matplotlib=None, numpyro=None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -141,7 +141,15 @@ class Datasets:
 
     def length(self) -> Float[np.ndarray, " datasets"]:
         """The total measure of each dataset's windows."""
-        return self.grouped(self.sequences.window._host_measure()).sum(1)
+        return self._measures.sum(1)
+
+    @cached_property
+    def _measures(self) -> Float[np.ndarray, "datasets sequences"]:
+        return self.grouped(self.sequences.window._host_measure())
+
+    @cached_property
+    def _counts(self) -> Int[np.ndarray, "datasets sequences"]:
+        return self.grouped(np.asarray(self.sequences.count))
 
     def mean_rate(self) -> Float[np.ndarray, " datasets"]:
         """Above zero even where there are no events."""
@@ -150,7 +158,7 @@ class Datasets:
     def counts_by_type(self, types: int) -> Int[np.ndarray, "datasets types"]:
         """Asking for one type pools them all."""
         if types == 1:
-            return self.grouped(np.asarray(self.sequences.count)).sum(1, keepdims=True)
+            return self._counts.sum(1, keepdims=True)
         return self.each_on_host(partial(_counts_by_type, types)).sum(1)
 
     def total(

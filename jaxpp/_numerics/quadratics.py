@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .special import exp
+
 
 class Quadratic(NamedTuple):
     value: Float[Array, "*shape"]
@@ -71,7 +73,7 @@ class Quadratic(NamedTuple):
 
     def exp(self) -> "Quadratic":
         """A value of zero has derivatives of zero, whatever those of its logarithm."""
-        value, gradient = jnp.exp(self.value), self.gradient
+        value, gradient = exp(self.value), self.gradient
         first, second = value[None], value[None, None]
         return Quadratic(
             value,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,14 @@ from .._runtime.kernels import computed_once, elementwise
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA_BITS = 52
 _SERIES_RADIUS = 0.06
+# In two parts, of which the first has exact multiples.
+_LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)
+_LEAST_POWER = -708.0
+
+
+def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`jnp.exp` to a few units in the last place, in three fifths of its time in float64."""
+    return _exp.bind(x) if x.dtype == np.float64 else jnp.exp(x)
 
 
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -31,6 +40,12 @@ def log_of_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return _log_of_positive.bind(x) if x.dtype == np.float64 else jnp.log(x)
 
 
+def log_of_product(x: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
+    """Of up to 2000 rows of positive, finite float64 numbers, with no overflow."""
+    power = jnp.sum(_exponent(x), axis=0).astype(x.dtype)
+    return jnp.log(jnp.prod(_mantissa(x, _exponent(x)), axis=0)) + power * math.log(2)
+
+
 def sum_of_logs(x: Float[Array, " size"]) -> Float[Array, ""]:
     """Of a multiple of 8 numbers, none negative. One logarithm serves 8 where that is faster."""
     if x.dtype != np.float64:
@@ -41,6 +56,23 @@ def sum_of_logs(x: Float[Array, " size"]) -> Float[Array, ""]:
     scaled = [row * _mantissa(jnp.ones(()), y) for row, y in zip(rows, powers, strict=True)]
     product, power = reduce(jnp.multiply, scaled), reduce(jnp.add, powers)
     return jnp.sum(log(computed_once(product)) + power.astype(x.dtype) * math.log(2))
+
+
+def _polynomial_exp(x: Array) -> Array:
+    """2ᵏ eʳ, with the series summed as a tree, since a CPU would wait on each step of Horner's."""
+    within = lax.clamp(_LEAST_POWER, x, 710.0)
+    power = lax.round(within * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = (within - power * _LOG_TWO[0]) - power * _LOG_TWO[1]
+    terms: list[Any] = [4 / math.factorial(k) for k in range(1, 13)]
+    step = rest
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms, step = [a + b * step for a, b in pairs] + terms[len(terms) & ~1 :], step * step
+    # 4 / 2ᵏ is in range for every k. Dividing by it also keeps XLA from repeating all this.
+    bits = lax.bitcast_convert_type((2.0**52 + 1025) - power, jnp.int64) << _MANTISSA_BITS
+    quotient = (4 + rest * terms[0]) / lax.bitcast_convert_type(bits, jnp.float64)
+    # A choice comes last, or a sum would hand the series to a library that takes it op by op.
+    return jnp.where(x < _LEAST_POWER, 0, quotient)
 
 
 def _rational_log_of_positive(x: Array) -> Array:
@@ -79,6 +111,7 @@ def _mantissa(x: Array, exponent: Array) -> Array:
     return lax.bitcast_convert_type(bits, jnp.float64)
 
 
+_exp = elementwise("exp", jnp.exp, _polynomial_exp, lambda dx, x: dx * exp(x))
 _log = elementwise("log", jnp.log, lambda x: _rational_log(x, x - 1), lambda dx, x: dx / x)
 _log1p = elementwise(
     "log1p", jnp.log1p, lambda x: _rational_log(1 + x, x), lambda dx, x: dx / (1 + x)
@@ -99,7 +132,7 @@ def small_sine_and_cosine(x: Float[Array, "*shape"]) -> tuple[Array, Array]:
 
 def exp_and_complement(x: Float[Array, "*shape"]) -> tuple[Array, Array]:
     """eˣ and 1 − eˣ for x ≤ 0, each to about 1e-14 of itself, in a third of `expm1`'s time."""
-    power, series = jnp.exp(x), jnp.zeros_like(x)
+    power, series = exp(x), jnp.zeros_like(x)
     small = jnp.maximum(x, -_SERIES_RADIUS)
     for order in range(8, 0, -1):
         series = (series + 1 / math.factorial(order)) * small

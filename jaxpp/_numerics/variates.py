@@ -12,13 +12,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from .._runtime.kernels import computed_once
 from .arrays import at_valid, float_dtype
 from .bisection import last_holding
+from .ciphers import philox, threefry
 from .recurrence import running_sum
 from .special import log_of_positive, small_sine_and_cosine
 
 Seed = UInt32[Array, "2"]
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_KEY_PARITY = np.uint32(0x1BD11BDA)
+# Any constant will do, to keep a hash of zero from being zero.
+_OFFSET = np.uint32(0x1BD11BDA)
 # A tag of its own, so that no stream is one that `jax.random` draws from the same key.
 _FROM_KEY = np.uint32(2**32 - 1)
 # Up to here, comparing with every option is faster than a binary search, and is one kernel.
@@ -75,8 +76,8 @@ def _child_seed(seed: Seed, tag: Array) -> Seed:
 
     This one is a Feistel network, which is one-to-one in the seed and also in the tag.
     """
-    first = seed[0] ^ _hashed(seed[1] + _hashed(tag + _KEY_PARITY))
-    second = seed[1] ^ _hashed(first + _KEY_PARITY)
+    first = seed[0] ^ _hashed(seed[1] + _hashed(tag + _OFFSET))
+    second = seed[1] ^ _hashed(first + _OFFSET)
     return _joined(first, second)
 
 
@@ -94,10 +95,15 @@ def _joined(first: Array, second: Array) -> Seed:
     return computed_once(words)
 
 
+def random_words(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> tuple[Array, Array]:
+    """Two uint32 for each position. Half of the seed is the key, and half numbers the streams."""
+    counter = position.astype(jnp.uint32)
+    return philox(seed[0], counter, jnp.full_like(counter, stream) ^ seed[1])
+
+
 def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform on the open interval (0, 1). float32 gets the leading digits of float64's number."""
-    counter = position.astype(jnp.uint32)
-    upper, lower = threefry(seed, jnp.full_like(counter, stream), counter)
+    upper, lower = random_words(seed, stream, position)
     if float_dtype() == np.float32:
         value = jnp.minimum((upper.astype(jnp.float32) + 0.5) * 2.0**-32, 1 - 2.0**-24)
     else:
@@ -174,23 +180,3 @@ def categorical_by_row(
         )
 
     return last_holding(is_passed, rows.shape, options - 1).astype(rows.dtype)
-
-
-@jax.jit
-def threefry(seed: Seed, upper: Array, lower: Array) -> tuple[Array, Array]:
-    """Threefry-2x32, the cipher behind `jax.random`, bit for bit.
-
-    JAX runs its rounds as a loop over whole arrays on the CPU. Written out, they are one kernel,
-    which is several times faster. `lax` traces them in a fraction of the time that operators take.
-    """
-    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ _KEY_PARITY)
-    upper, lower = lax.add(upper, schedule[0]), lax.add(lower, schedule[1])
-    for group in range(5):
-        for rotation in _ROTATIONS[group % 2]:
-            upper = lax.add(upper, lower)
-            left = lax.shift_left(lower, np.uint32(rotation))
-            right = lax.shift_right_logical(lower, np.uint32(32 - rotation))
-            lower = lax.bitwise_xor(lax.bitwise_or(left, right), upper)
-        upper = lax.add(upper, schedule[(group + 1) % 3])
-        lower = lax.add(lax.add(lower, schedule[(group + 2) % 3]), np.uint32(group + 1))
-    return upper, lower

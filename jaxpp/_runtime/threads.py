@@ -70,6 +70,13 @@ def in_parallel(
         wait([x for x in begun if not x.cancel()])
 
 
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Begin on another core, if there is one. Returns a function that waits for the result."""
+    if not on_cpu() or core_count() == 1 or threading.current_thread().name.startswith(_WORKER):
+        return work
+    return _pool(os.getpid(), 2 * core_count()).submit(with_present_settings(work)).result
+
+
 class Pace:
     """Runs jobs on threads only while they are slow enough for that to pay."""
 

@@ -7,7 +7,8 @@ from jax.test_util import check_grads
 from scipy import special as scipy_special
 from scipy import stats
 
-from jaxpp._numerics import special, variates
+from jaxpp._numerics import ciphers, special, variates
+from jaxpp._numerics.elimination import solve_small
 from jaxpp._numerics.kolmogorov import distance_survival
 
 from ..helpers import SIGNIFICANCE
@@ -39,7 +40,42 @@ def test_ratios_are_smooth_through_zero():
 def test_threefry_is_jaxs_bit_for_bit():
     seed = variates.seed_from(jax.random.key(7))
     words = jax.random.bits(jax.random.key(8), (2, 100), jnp.uint32)
-    np.testing.assert_array_equal(variates.threefry(seed, *words), threefry_2x32(seed, words))
+    np.testing.assert_array_equal(ciphers.threefry(seed, *words), threefry_2x32(seed, words))
+
+
+def plain_philox(key, upper, lower):
+    for _ in range(10):
+        high, low = divmod(upper * 0xD256D193, 2**32)
+        key, upper, lower = (key + 0x9E3779B9) % 2**32, high ^ key ^ lower, low
+    return upper, lower
+
+
+def test_philox_is_the_published_cipher_in_every_form(precision):
+    # A known answer of Random123, the authors' library.
+    assert plain_philox(0x13198A2E, 0x243F6A88, 0x85A308D3) == (0xDD7CE038, 0xF62A4C12)
+    words = np.random.default_rng(0).integers(0, 2**32, (3, 50), np.uint32)
+    expected = np.transpose([plain_philox(*map(int, x)) for x in words.T])
+    for form in (ciphers.philox, jax.vmap(ciphers.philox), ciphers._in_single_words):
+        np.testing.assert_array_equal(form(*jnp.asarray(words)), expected)
+    by_key = jax.vmap(ciphers.philox, (0, None, None))(*words)
+    np.testing.assert_array_equal(np.diagonal(by_key, 0, 1, 2), expected)
+
+
+def test_the_exponential_over_its_whole_range():
+    x = np.random.default_rng(0).uniform(-1, 1, (4, 50_000)) * [[1e-9], [0.4], [30], [708]]
+    np.testing.assert_allclose(jax.jit(special.exp)(x), np.exp(x), rtol=2 * 2.0**-52)
+    edges = jnp.array([0.0, -np.inf, -1e300, -709.0, 709.78, 709.79, 1e300, np.inf, np.nan])
+    expected = [1, 0, 0, 0, np.exp(709.78), np.inf, np.inf, np.inf, np.nan]
+    np.testing.assert_allclose(jax.jit(special.exp)(edges), expected, rtol=2 * 2.0**-52)
+    check_grads(jax.jit(special.exp), (jnp.array([-3.0, 0.0, 2.0]),), order=2)
+
+
+def test_a_small_system_is_solved_with_pivoting():
+    random = np.random.default_rng(0)
+    matrix, right = random.normal(size=(9, 9, 2)) @ [1, 1j], random.normal(size=9) + 0j
+    matrix[0, 0], matrix[1, 1] = 0, 1e-14
+    np.testing.assert_allclose(solve_small(matrix, right), np.linalg.solve(matrix, right), 1e-12)
+    check_grads(jax.jit(solve_small), (jnp.asarray(matrix.real), jnp.asarray(right.real)), order=1)
 
 
 def test_exponentials_have_their_law_and_streams_are_independent(precision):
@@ -82,6 +118,11 @@ def test_seeds_from_neighbouring_keys_and_tags_give_unrelated_streams():
     assert stats.kstest(draws.ravel(), "uniform").pvalue > SIGNIFICANCE
     correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(10)
     assert np.abs(correlations).max() < 4.5 / len(draws) ** 0.5
+
+
+def test_the_logarithm_of_a_product_that_would_overflow():
+    x = np.exp(np.random.default_rng(0).uniform(-100, 700, (128, 3)))
+    np.testing.assert_allclose(special.log_of_product(jnp.asarray(x)), np.log(x).sum(0), 1e-14)
 
 
 def test_a_sum_of_logarithms_at_any_scale():

@@ -16,7 +16,7 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.variates import Seed, child_seed, exponential, threefry
+from ..._numerics.variates import Seed, child_seed, exponential, random_words
 from .lattice import Lattice
 
 _WAITS, _CHOICES = range(2)
@@ -55,8 +55,7 @@ def run_clock(
         due = lax.cond(any_in_batch(~is_passed), _count_within, _count_all, waits, left)
         due = jnp.where(is_passed, len(places), jnp.maximum(due, state.made))
 
-        counter = places.astype(jnp.uint32)
-        upper, lower = threefry(own, jnp.full_like(counter, _CHOICES), counter)
+        upper, lower = random_words(own, _CHOICES, places)
         site = lax.div(upper, np.uint32(words))
         chance = (lower >> 1).astype(jnp.int32).astype(rate.dtype) * 2.0**-31
         direction = reduce(jnp.add, ((chance >= x).astype(jnp.int32) for x in shares[:-1]))

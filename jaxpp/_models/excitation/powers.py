@@ -15,6 +15,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.loops import bounded_loop
 from ..._numerics.power_sum import GROUPS, PowerSum, power_sum
 from ..._numerics.recurrence import linear_recurrence
+from ..._numerics.special import exp
 from ..._parts.kernels.power import AbstractPowerKernel
 from ..._parts.kernels.terms import Exponentials
 from ..._runtime.platforms import by_platform
@@ -130,7 +131,7 @@ def _felt_along_one_type(sources: Sources, weight: Group, decay: Group) -> Float
     columns = (gaps, jnp.where(continues, jnp.roll(sources.weights, 1), 0))
 
     def through(earlier: Group, columns: tuple[Array, ...]) -> tuple[Group, Array]:
-        factors = jnp.exp(-jnp.outer(columns[0], decay))
+        factors = exp(-jnp.outer(columns[0], decay))
         is_first = (jnp.arange(len(factors)) == 0)[:, None]
         inputs = factors * (columns[1][:, None] + jnp.where(is_first, earlier[None], 0))
         felt = linear_recurrence(factors, inputs)

@@ -4,7 +4,7 @@ The likelihood is concave except in the decay, where it can have several peaks. 
 events, with their types pooled, scores a grid of decays against a grid of endogenous shares.
 """
 
-import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
-from ..._numerics.special import log_of_positive
+from ..._numerics.special import exp, log_of_product
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.parameters import Guess, prefixed
 from ..._runtime.kernels import computed_once, in_one_kernel
@@ -167,15 +167,14 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
         return (total, waiting), jnp.where(inputs[2], jnp.minimum(total, largest_sum), 0)
 
     def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
-        factors = jnp.exp(-jnp.maximum(block.gaps, 0)[:, None] * decay[None])
+        factors = exp(-jnp.maximum(block.gaps, 0)[:, None] * decay[None])
         last, sums = in_one_kernel(
             lambda: lax.scan(step, state[0], (factors, block.gaps, block.scored))
         )
         # One logarithm serves many events.
-        product: Any = math.prod(
-            1 + boost[None] * part for part in sums.reshape(VECTOR_LANES, -1, 1, len(decay))
-        )
-        return last, state[1] + log_of_positive(computed_once(product)).sum(0)
+        parts = sums.reshape(-1, VECTOR_LANES, 1, len(decay))
+        product = reduce(jnp.multiply, (1 + boost[None] * x for x in jnp.unstack(parts, axis=1)))
+        return last, state[1] + log_of_product(computed_once(product))
 
     start = ((jnp.zeros_like(decay), jnp.zeros(())), jnp.zeros_like(boost))
     (last, at_final), logs = timeline.fold(visit, start, _BLOCK)

@@ -11,7 +11,7 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
 from ..._numerics.recurrence import narrow_scan
-from ..._numerics.special import log1p
+from ..._numerics.special import exp, log1p
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
 from ..._parts.kernels.terms import Exponentials
@@ -54,7 +54,7 @@ def _two_clocks(seed: Seed, baseline: Array, branching: Array, decay: Array) -> 
 
     def draw(mass: Array, indices: Array) -> tuple[Array, Array, None]:
         to_immigrant = waiting_time(exponential(seed, _IMMIGRANTS, indices), baseline)
-        left = jnp.exp(-decay * jnp.where(baseline > 0, to_immigrant, 0)) * (baseline > 0).astype(
+        left = exp(-decay * jnp.where(baseline > 0, to_immigrant, 0)) * (baseline > 0).astype(
             decay.dtype
         )
         thresholds = exponential(seed, _CHILDREN, indices)

@@ -16,7 +16,7 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.derivatives import with_cpu_shortcut
 from ..._numerics.newton import Expansion
 from ..._numerics.recurrence import narrow_scan
-from ..._numerics.special import sum_of_logs
+from ..._numerics.special import exp, sum_of_logs
 from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.parameters import unchecked
@@ -44,7 +44,7 @@ def expansion(
     baseline, branching, decay = parameters
 
     def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
-        steps = (jnp.exp(-decay * jnp.maximum(block.gaps, 0)), block.gaps)
+        steps = (exp(-decay * jnp.maximum(block.gaps, 0)), block.gaps)
         last, moments = narrow_scan(_advance, state[0], steps)
         rate = jnp.where(block.scored, baseline + branching * decay * moments[0], 1)
         # The slopes of log λ; then their products, and what λ's own curvature adds.

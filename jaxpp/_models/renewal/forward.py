@@ -18,6 +18,7 @@ from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
 from ..._numerics.recurrence import extended_running_sum, running_max, running_sum
 from ..._numerics.scaled import NEVER
+from ..._numerics.special import exp
 from ..._parts.laws.evaluation import log_density, log_survival
 from ..._runtime.kernels import in_one_kernel
 from ..._runtime.platforms import by_platform
@@ -92,7 +93,7 @@ def forward_filter(
 def _log_sum(logs: Array) -> Array:
     """Along the last axis."""
     top = jnp.max(logs, axis=-1, keepdims=True)
-    return top[..., 0] + jnp.log(jnp.sum(jnp.exp(logs - top), axis=-1))
+    return top[..., 0] + jnp.log(jnp.sum(exp(logs - top), axis=-1))
 
 
 def _matters(logs: Array, total: Array) -> Array:

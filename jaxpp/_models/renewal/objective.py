@@ -139,12 +139,16 @@ class _Weights(NamedTuple):
             levels, is_possible = hidden.levels(rows)
             times, wanted = hidden.candidates.resets[rows + 1], is_possible & (rows < seen)
 
-            # From the oldest block up to this one, whose own factors are still zero.
+            # From the oldest block up to this one, whose links are kept for its own events.
             def add(back: Array, state: tuple[Quadratic, Quadratic]) -> tuple[Quadratic, Quadratic]:
                 own, block = block_of(index + back)[None] + 1, take(factors, index + back + 1)
                 logs = self._logs(log_density, rows[:, None], own, times[:, None], wanted[:, None])
                 links = _over(logs, levels[:, None])
-                return state[0].times(block.growth).plus(links.times(block.own, _matmul)), links
+
+                def with_block(known: Quadratic) -> Quadratic:
+                    return known.times(block.growth).plus(links.times(block.own, _matmul))
+
+                return lax.cond(back < 0, with_block, lambda known: known, state[0]), links
 
             deepest = jnp.minimum(-(-hidden.weights.depth[index] // BLOCK), index + 1)
             known = Quadratic.constant(jnp.zeros(BLOCK), self.variables)
@@ -172,7 +176,8 @@ def _over(logs: Quadratic, level: Array) -> Quadratic:
 
 
 def _matmul(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+    # For a few vectors XLA would otherwise swap the operands, which is ten times slower.
+    return lax.optimization_barrier(jnp.matmul(matrix, vector, precision="highest"))
 
 
 def _summed(rows: Array, vector: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import log_of_positive
+from ..._numerics.special import exp, log_of_positive
 from ..._numerics.tails import gamma_log_tail
 from ..parameters import Domain, Guess, as_scalar
 from .base import AbstractLaw
@@ -36,7 +36,7 @@ class Weibull(AbstractLaw):
         # Overflow a little early, so that the derivatives do not overflow first.
         exponent = self.shape * self._log_ratio(t)
         largest = 0.9 * float(np.log(np.finfo(t.dtype).max))
-        return jnp.where(exponent > largest, -jnp.inf, -jnp.exp(jnp.minimum(exponent, largest)))
+        return jnp.where(exponent > largest, -jnp.inf, -exp(jnp.minimum(exponent, largest)))
 
     def _log_density(self, t: Values) -> Values:
         return self._log_hazard(t) + self._log_survival(t)

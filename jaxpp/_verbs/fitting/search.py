@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Expansion, Limits, Summit, maximise
 from ..._parts.parameters import Guess, with_values
-from ..._runtime.threads import core_count, on_cpu
+from ..._runtime.threads import core_count, in_background, on_cpu
 from .coordinates import Coordinates, Mask
 from .penalty import Penalised, Penalty
 
@@ -173,11 +173,14 @@ def search_by_newton(
         starts, datasets = problem.data_starts()
     if tries_given := problem.is_small or not datasets.size:
         starts, datasets = np.concatenate([starts, given]), np.append(datasets, everyone)
+    at_given = partial(problem.expand, given, everyone)
+    if problem.data.is_lone and not (tries_given or problem.objective.is_concave):
+        at_given = in_background(at_given)
     summits = climb(starts, datasets)
     best = _best_of(summits, datasets)
     if not tries_given and not (problem.objective.is_concave and best.converged.all()):
         # On large data, climb from the user's model only where it already beats what was found.
-        is_higher = problem.expand(given, everyone).value > best.expansion.value + _CLEAR_WIN
+        is_higher = at_given().value > best.expansion.value + _CLEAR_WIN
         summits, datasets = with_more(given, is_higher)
         best = _best_of(summits, datasets)
     if not best.on_ridge.any():

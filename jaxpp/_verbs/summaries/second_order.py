@@ -212,7 +212,7 @@ def _histogram(
         method = "compare_all" if bins <= 8 else "scan_unrolled"
         return jnp.searchsorted(edges, distance, method=method).astype(jnp.int32)
 
-    def visit(totals: Array, pairs: Pairs) -> Array:
+    def visit(totals: list[Array], pairs: Pairs) -> list[Array]:
         weights, index = jnp.full_like(pairs.distance, 1 + once), first_edge(pairs.distance)
         if overlap is not None:
             weights /= overlap(pairs.shift)
@@ -225,18 +225,20 @@ def _histogram(
         if depth is not None:
             # A pair stops counting once r is more than its first point's depth.
             stop = jnp.maximum(first_edge(depth[pairs.own]), index)
-            totals = totals.at[0, stop.ravel()].add(-weights.ravel())
-        for power in range(powers):
-            totals = totals.at[power, index.ravel()].add(
+            totals = [totals[0].at[stop.ravel()].add(-weights.ravel()), *totals[1:]]
+        return [
+            total.at[index.ravel()].add(
                 (weights * (pairs.distance - lefts[index]) ** power).ravel(),
                 mode="promise_in_bounds",
+                wrap_negative_indices=False,
             )
-        return totals
+            for power, total in enumerate(totals)
+        ]
 
     rows = part + parts * jnp.arange(-(-len(tiles.slot) // parts), dtype=jnp.int32)
-    start = jnp.zeros((powers, bins + 1), edges.dtype)
-    totals = fold_pairs(visit, start, tiles, tiles, edges[-1], rows, once).sum(0)
-    return totals[:, :-1]
+    start = [jnp.zeros(bins + 1, edges.dtype)] * powers
+    totals = fold_pairs(visit, start, tiles, tiles, edges[-1], rows, once)
+    return jnp.stack(totals, 1).sum(0)[:, :-1]
 
 
 @program("correction")

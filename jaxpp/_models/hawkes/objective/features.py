@@ -17,9 +17,10 @@ from ...._numerics.arrays import at_valid, take
 from ...._numerics.jets import product_entries
 from ...._numerics.power_sum import PowerNodes
 from ...._numerics.recurrence import solve_recurrence
+from ...._numerics.special import exp
 from ...._runtime.kernels import in_long_vectors
 from ...._runtime.memory import chunk_size
-from ...._runtime.threads import core_count
+from ...._runtime.threads import LANES, core_count
 from ...excitation.timeline import window_shares
 from ...objective import Share
 from .packing import Lookup, Slots, Tiles
@@ -234,7 +235,7 @@ class ByPair(NamedTuple):
             target = tiles.target[index] - first
             last, lag = (x[index][None, :, None] for x in self.lookup)
             rates = self.decay[target][None, :, :, None]
-            left = jnp.where(last < 0, 0, jnp.exp(-rates * lag))
+            left = jnp.where(last < 0, 0, exp(-rates * lag))
             channel, _, term, _ = jnp.indices((sums[0].shape[1], 1, terms, 1), sparse=True)
             zeroth, *higher = (at_valid(x, last.clip(0), channel, target, term) for x in sums)
             if higher:
@@ -288,7 +289,8 @@ class ByPair(NamedTuple):
 
 def _lag_moments(decay: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
     """Σ impact · lagᵐ · exp(−decay · lag) over the earlier slots, for each m of `before`."""
-    factors = in_long_vectors(jnp.exp, jnp.where(gaps < 0, -jnp.inf, -decay * gaps))
+    powers = jnp.where(gaps < 0, -jnp.inf, -decay * gaps)
+    factors = exp(powers) if powers.shape[-1] >= LANES else in_long_vectors(exp, powers)
     sums = [solve_recurrence(factors, factors * arrivals, before[0])]
     if len(before) > 1:
         sums.append(solve_recurrence(factors, gaps * sums[0], before[1]))
