@@ -105,6 +105,12 @@ def test_a_changed_source_file_is_a_miss(tmp_path):
     assert float(run_script(script, PYTHONPATH=str(copy.parent))) == -6
 
 
+def test_nothing_is_stored_once_the_source_has_changed_under_a_process(monkeypatch):
+    monkeypatch.setattr(fingerprint, "_MODIFIED", [0, *fingerprint._MODIFIED[1:]])
+    assert costs(1)
+    assert costs(1)
+
+
 def test_everyday_sizes_of_data_share_their_programs():
     def analyse(count):
         times = np.sort(np.random.default_rng(0).uniform(0, 100, count))

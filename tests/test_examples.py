@@ -75,7 +75,9 @@ before, thresholds = dict(jax.config.values), gc.get_threshold()
 import jaxpp as pp
 pp.Events.from_times([1.0, 2.0], pp.Interval(0.0, 3.0))
 assert not {"narwhals", "jaxpp.credit", "jaxpp._models.spatial.cox"} & set(sys.modules)
-assert all(getattr(pp, name) and name in dir(pp) for name in pp.__all__)
+# The rest may first be named inside a trace, which their modules must leave alone.
+assert not jax.make_jaxpr(lambda: [getattr(pp, name) and None for name in pp.__all__])().eqns
+assert set(pp.__all__) <= set(dir(pp))
 assert gc.get_threshold() == thresholds
 assert before.items() <= jax.config.values.items()
 assert not {"matplotlib", "numpyro", "pandas"} & set(sys.modules)

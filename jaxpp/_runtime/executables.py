@@ -14,7 +14,7 @@ from jax.dtypes import canonicalize_dtype
 from jax.stages import Compiled, Lowered
 
 from . import serialising, store
-from .fingerprint import ForeignCode, fingerprint
+from .fingerprint import ForeignCode, fingerprint, is_source_unchanged
 from .garbage import fewer_collections
 from .options import Tuning, compiler_options
 from .platforms import for_this_platform
@@ -163,7 +163,7 @@ def _load(key: str | None, decode: Callable[[bytes], Any]) -> tuple[Any, Any] | 
 
 
 def _save(key: str | None, encode: Callable[[], bytes], structure: Any) -> None:
-    if key:
+    if key and is_source_unchanged():
         # Not every backend can serialise every program.
         with contextlib.suppress(Exception):
             structure = jax.tree.structure(None) if structure is None else structure

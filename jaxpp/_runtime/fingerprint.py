@@ -49,17 +49,30 @@ class ForeignCode(Exception):
     """A value holds something whose behaviour our source does not determine."""
 
 
-def _source_digest() -> str | None:
-    digest, paths = hashlib.sha256(), sorted(map(str, _ROOT.rglob("*.py")))
+def _source_digest(paths: list[str]) -> str | None:
+    digest = hashlib.sha256()
     for path in paths:
         with open(path, "rb") as file:
             digest.update(f"{path.removeprefix(str(_ROOT))}\0".encode() + file.read() + b"\0")
     return digest.hexdigest() if paths else None
 
 
+def _modification_times(paths: list[str]) -> list[int]:
+    return [os.stat(path).st_mtime_ns for path in paths]
+
+
 # Taken on import, since the files may be upgraded under a running process.
-_SOURCE = _source_digest()
+_PATHS = sorted(map(str, _ROOT.rglob("*.py")))
+_MODIFIED, _SOURCE = _modification_times(_PATHS), _source_digest(_PATHS)
 _FLAGS_ON_IMPORT = [os.environ.get(name) for name in _FLAGS]
+
+
+def is_source_unchanged() -> bool:
+    """If it has changed, a module that was imported late may not be what the digest says."""
+    try:
+        return _modification_times(_PATHS) == _MODIFIED
+    except OSError:
+        return False
 
 
 def fingerprint(value: Any) -> str:

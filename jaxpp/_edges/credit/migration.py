@@ -301,7 +301,7 @@ class _Lanes(NamedTuple):
     borrower: Int[Array, " lanes"]
     now: Float[Array, " lanes"]
     rating: Int[Array, " lanes"]
-    count: Int[Array, " lanes"]
+    moves: Int[Array, " lanes"]
     next_borrower: Int[Array, ""]
 
 

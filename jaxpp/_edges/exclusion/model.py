@@ -138,7 +138,7 @@ class Exclusion(eqx.Module):
     def run(
         self, arrows: Arrows, occupied: ArrayLike, times: ArrayLike, *, tagged: Any = None
     ) -> Trajectory:
-        """Follow given arrows one by one. Several initial states may be stacked on a first axis."""
+        """Follow given arrows in order. Several initial states may be stacked on a first axis."""
         if _as_sites(occupied).ndim == len(arrows.shape) + 1:
             return jax.vmap(lambda x: self.run(arrows, x, times, tagged=tagged))(
                 _as_sites(occupied)
