@@ -51,10 +51,14 @@ BUDGETS = {
         lambda: one_step(pp.RenewalHawkes(Weibull(1, 2), Exponential(0.5, 1))),
         290,
     ),
-    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 125),
-    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 138),
-    "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 130),
-    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 280),
+    "cluster-sampler": (lambda: pp.simulate(KEY, hawkes(3), WINDOW), 118),
+    "forecast": (lambda: pp.forecast(KEY, hawkes(), events(), 30.0, 1000), 45),
+    "forecast-types": (
+        lambda: pp.forecast(KEY, hawkes(3), events(types=np.arange(200) % 3), 30.0, 1000),
+        185,
+    ),
+    "thomas": (lambda: pp.simulate(KEY, pp.Thomas(10.0, 5.0, 0.1), pp.Box([0, 0], [1, 1]), 9), 115),
+    "count-pmf": (lambda: pp.count_pmf(gamma_renewal_hawkes(), pp.Interval(0.0, 10.0), 80), 258),
     "default-times": (
         lambda: pp.credit.DefaultTime(pp.fields.CIR(0.5, 0.04, 0.15, 0.02)).sample(KEY, 5.0, 1000),
         140,

@@ -24,13 +24,15 @@ def philox(key: Array, upper: Array, lower: Array) -> tuple[Array, Array]:
     return upper, lower
 
 
-def _round_keys(key: Array) -> list[Array]:
+def _round_keys(key: Array, counter: Array) -> list[Array]:
+    # This adds zero, but XLA cannot tell, or it would hoist each key from a loop as a kernel.
+    key += (counter >> 31) >> 1
     return [lax.add(key, np.uint32(k * _KEY_STEP % 2**32)) for k in range(_ROUNDS)]
 
 
 def _in_single_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Array]:
     factor = jnp.full_like(upper, _MULTIPLIER)
-    for own in _round_keys(key):
+    for own in _round_keys(key, upper ^ lower):
         upper, lower = lax.mulhi(upper, factor) ^ own ^ lower, upper * factor
     return upper, lower
 
@@ -38,8 +40,9 @@ def _in_single_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Arr
 @jax.enable_x64(True)
 def _in_double_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Array]:
     """A CPU's vectors multiply into 64 bits, so the words stay that wide until the end."""
+    keys = _round_keys(key, upper ^ lower)
     upper, lower = upper.astype(np.uint64), lower.astype(np.uint64)
-    for own in _round_keys(key):
+    for own in keys:
         product = lax.mul(lax.bitwise_and(upper, np.uint64(2**32 - 1)), np.uint64(_MULTIPLIER))
         mixed = lax.bitwise_xor(lax.convert_element_type(own, np.uint64), lower)
         upper = lax.bitwise_xor(lax.shift_right_logical(product, np.uint64(32)), mixed)
