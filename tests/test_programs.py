@@ -1,6 +1,7 @@
 """The sizes of the main programs, in kernels and in memory, which set what a user waits for."""
 
 import re
+import threading
 import warnings
 
 import jax
@@ -87,6 +88,23 @@ def test_a_main_program_keeps_within_its_kernels(name, float32, monkeypatch):
     call()
     # The newer emitters also make a kernel of each lone operation.
     assert budget / 2 < sum(counts) <= budget * (1 if options._has_older_emitters() else 1.5)
+
+
+@pytest.mark.core
+def test_minimum_contrast_compiles_its_largest_programs_ahead_and_once(monkeypatch):
+    places, compile_ = [], Executable._compile
+
+    def noted(self, *arguments):
+        places.append((self._jitted.__name__, threading.current_thread().name))
+        return compile_(self, *arguments)
+
+    model, square = pp.Thomas(12.0, 5.0, 0.04), pp.Box([0, 0], [1, 1])
+    pattern = pp.simulate(KEY, model, square)
+    jax.clear_caches()
+    monkeypatch.setattr(Executable, "_compile", noted)
+    pp.fit(model, pattern)
+    for program in ("_curves", "_draw_chunk"):
+        assert [thread for name, thread in places if name == program] == ["jaxpp-compiler"]
 
 
 def test_only_the_cpu_is_given_flags():

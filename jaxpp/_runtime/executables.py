@@ -18,6 +18,7 @@ from .fingerprint import ForeignCode, fingerprint, is_source_unchanged
 from .garbage import fewer_collections
 from .options import Tuning, compiler_options
 from .platforms import for_this_platform
+from .settings import with_present_settings
 
 
 class Executable:
@@ -35,6 +36,7 @@ class Executable:
         self._structure: Any = None
         self._shapes: Any = None
         self._is_proven = False
+        self._needs_no_python = threading.Event()
         self._key = None
         if store.directory():
             with contextlib.suppress(ForeignCode):
@@ -78,9 +80,16 @@ class Executable:
         return self._compiled is not None
 
     def prepare(self, leaves: list[Any]) -> None:
-        # The call that needs the program meets any error again, and reports it.
-        with contextlib.suppress(Exception):
-            self.compiled(leaves)
+        """Load or compile on another core. Tracing is waited for, as two traces only take turns."""
+
+        def work() -> None:
+            # The call that needs the program meets any error again, and reports it.
+            with contextlib.suppress(Exception):
+                self.compiled(leaves)
+            self._needs_no_python.set()
+
+        threading.Thread(target=with_present_settings(work), name="jaxpp-compiler").start()
+        self._needs_no_python.wait()
 
     def shapes(self, leaves: list[Any]) -> Any:
         """Of the result, without compiling."""
@@ -99,7 +108,7 @@ class Executable:
         return found[1].unflatten(jax.ShapeDtypeStruct(*x) for x in found[0])
 
     def _load_or_compile(self, leaves: list[Any], may_load: bool = True) -> Compiled:
-        if found := may_load and _load(self._key, serialising.executable_from_bytes):
+        if found := may_load and _load(self._key, self._from_bytes):
             compiled, self._structure = found
             return compiled
         with fewer_collections():
@@ -107,8 +116,12 @@ class Executable:
         if self._key:
             return self._compile(lowered, self._key, self._structure)
         key = self._key_of_lowered(lowered, leaves)
-        found = may_load and _load(key, serialising.executable_from_bytes)
+        found = may_load and _load(key, self._from_bytes)
         return found[0] if found else self._compile(lowered, key)
+
+    def _from_bytes(self, content: bytes) -> Compiled:
+        self._needs_no_python.set()
+        return serialising.executable_from_bytes(content)
 
     def _key_of_lowered(self, lowered: Lowered, leaves: list[Any]) -> str | None:
         # JAX's own cache uses the same key.
@@ -123,7 +136,9 @@ class Executable:
             return fingerprint((text, weak, described(leaves), self._tuning))
 
     def _compile(self, lowered: Lowered, key: str | None, structure: Any = None) -> Compiled:
-        compiled = lowered.compile(compiler_options(self._tuning))
+        options = compiler_options(self._tuning)
+        self._needs_no_python.set()
+        compiled = lowered.compile(options)
         _save(key, lambda: serialising.executable_to_bytes(compiled), structure)
         self._is_proven = True
         return compiled

@@ -15,7 +15,6 @@ from jax.extend.core import get_opaque_trace_state
 from .executables import Executable, described
 from .memory import chunk_bytes
 from .options import Tuning, compiler_options
-from .settings import with_present_settings
 
 Result = TypeVar("Result")
 
@@ -61,7 +60,7 @@ class Program(Generic[Result]):
     def compile_ahead(self, *args: Any, **kwargs: Any) -> None:
         """Begin compiling for such arguments on another core, while the caller goes on."""
         if (found := self._find(args, kwargs)) and not found[0].is_ready:
-            threading.Thread(target=with_present_settings(found[0].prepare), args=found[1:]).start()
+            found[0].prepare(found[1])
 
     def _find(self, args: Any, kwargs: Any) -> tuple[Executable, list[Any]] | None:
         settings = jax.config.values

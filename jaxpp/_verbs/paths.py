@@ -121,7 +121,7 @@ class Drawing(NamedTuple):
 
     def compile_ahead(self, paths: int, devices: Devices) -> None:
         """Begin on the program that any small job shares, if this is one."""
-        if (capacity := self._shared_capacity(paths)) > self.capacity:
+        if (capacity := self._replace(capacity=0)._shared_capacity(paths)) >= self.capacity:
             compiled, arguments = self._chunk(paths, capacity, devices)
             compiled.compile_ahead(*arguments)
 

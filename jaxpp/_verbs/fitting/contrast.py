@@ -115,6 +115,7 @@ def fit_by_contrast(
         )
         patterns = _each_of(batch)
         matching = _matching(model, patterns, free_names(model, fixed), max_steps, settings)
+        matching.compile_ahead(model)
         # A field's grid, and so its program, depends on the estimates.
         if n and not parts_of(model, AbstractField):
             first = patterns[0]

@@ -55,6 +55,13 @@ class Matching(NamedTuple):
                 pooled += weight / pairs.sum() * np.asarray(curve)
         return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
 
+    def compile_ahead(self, model: Any) -> None:
+        _curves.compile_ahead(*self._arguments(model, np.array([_free_vector(model, self.free)])))
+
+    def _arguments(self, model: Any, x: np.ndarray) -> tuple[Any, ...]:
+        rows = np.resize(x, (_AT_ONCE, x.shape[1]))
+        return rows, len(x), model, self.r, self.power, self.free, self.dimension
+
     def solve(self, starts: list[Any], curves: np.ndarray, rates: np.ndarray) -> Estimates:
         """By Gauss and Newton, for several starts and one curve, or for one start and several."""
         x = np.stack([_free_vector(start, self.free) for start in starts])
@@ -103,9 +110,7 @@ class Matching(NamedTuple):
 
         def some(first: int) -> Any:
             own = x[first : first + _AT_ONCE]
-            arguments = (model, self.r, self.power, self.free, self.dimension)
-            found = _curves(np.resize(own, (_AT_ONCE, x.shape[1])), len(own), *arguments)
-            return take(fetched(found), slice(len(own)))
+            return take(fetched(_curves(*self._arguments(model, own))), slice(len(own)))
 
         values, slopes, models = concatenate(list(map(some, range(0, len(x), _AT_ONCE))))
         residuals = (values - wanted[rows]) * weights[rows]
