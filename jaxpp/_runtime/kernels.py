@@ -14,11 +14,6 @@ from jaxtyping import Array
 Result = TypeVar("Result")
 
 
-def in_long_vectors(function: Callable[[Array], Array], x: Array) -> Array:
-    """A costly elementwise function. Fused with a short last axis, it would not vectorise."""
-    return lax.optimization_barrier(function(lax.optimization_barrier(x.ravel()))).reshape(x.shape)
-
-
 def computed_once(x: Array) -> Array:
     """XLA repeats cheap work in each kernel that uses it, barrier or not, but no division."""
     is_whole = jnp.issubdtype(x.dtype, jnp.integer)

@@ -12,11 +12,14 @@ from scipy import linalg
 import jaxpp as pp
 from jaxpp import laws
 from jaxpp._data.datasets import Datasets
+from jaxpp._models.hawkes.objective import features
 from jaxpp._models.objective import AutomaticObjective
 from jaxpp._verbs.fitting import search
 from jaxpp._verbs.fitting.fit import Form
 from jaxpp._verbs.inputs import model_and_batch
 from jaxpp.kernels import Exponential, Histogram, Omori, PowerLaw, SumExponential
+
+from ..helpers import accelerator_variants, assert_trees_close
 
 LINKS = np.random.default_rng(0).uniform(0.02, 0.2, (3, 3, 2))
 DECAYS = np.random.default_rng(1).uniform(0.5, 5, (3, 3, 2))
@@ -43,6 +46,9 @@ def etas(*law):
 CASES = [
     pytest.param(lambda: pp.Hawkes(0.7, Exponential(0.4, 1.5)), (), id="single"),
     pytest.param(lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS)), (), id="per-pair"),
+    pytest.param(
+        lambda: pp.Hawkes(RATES, Exponential(LINKS[..., 0], DECAYS[..., 0])), (), id="one-per-pair"
+    ),
     pytest.param(lambda: pp.Hawkes(RATES, Exponential(LINKS[..., 0], 2.0)), (), id="shared"),
     pytest.param(
         lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS[0, 0])), "kernel.decay", id="fixed"
@@ -52,6 +58,7 @@ CASES = [
     slow(etas, ("c", "p", "alpha"), id="etas-linear"),
     slow(lambda: pp.Hawkes(0.7, SumExponential([0.2, 0.3], [1.0, 9.0])), (), id="sum"),
     slow(lambda: pp.Hawkes(RATES, SumExponential(LINKS, DECAYS)), "kernel.decay", id="pairs-fixed"),
+    slow(lambda: pp.Hawkes(TRENDS[0], Exponential(0.4, 1.5)), (), id="trend"),
     slow(lambda: pp.Hawkes(TRENDS[0], Omori(0.1, 0.2, 0.9)), (), id="trend-omori"),
     slow(
         lambda: pp.Hawkes(TRENDS, PowerLaw(LINKS[..., 0], 0.3, 1.2), impact=Impact()),
@@ -128,6 +135,20 @@ def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypat
     ]:
         for *pair, tolerance in zip(dense_expansion(problem), wanted, tolerances, strict=True):
             np.testing.assert_allclose(*pair, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_an_accelerators_groups_of_targets_give_the_same_expansion(monkeypatch):
+    def expansion():
+        model = pp.Hawkes(RATES, Exponential(LINKS[..., 0], DECAYS[..., 0]))
+        model, batch = model_and_batch("fit", model, awkward_batch(3), instead="")
+        return dense_expansion(Form((), None, None).problem(model, Datasets.of(batch, pooled=True)))
+
+    expected = expansion()
+    # The second group is half padding.
+    monkeypatch.setattr(features, "_TARGETS_AT_ONCE", 2)
+    with accelerator_variants():
+        assert_trees_close(expansion(), expected, rtol=1e-10, atol=1e-10)
 
 
 def renewal_hawkes(gaps=None, kernel=None, start="fresh"):

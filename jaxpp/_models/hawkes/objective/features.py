@@ -18,9 +18,9 @@ from ...._numerics.jets import product_entries
 from ...._numerics.power_sum import PowerNodes
 from ...._numerics.recurrence import solve_recurrence
 from ...._numerics.special import exp
-from ...._runtime.kernels import in_long_vectors
 from ...._runtime.memory import chunk_size
-from ...._runtime.threads import LANES, core_count
+from ...._runtime.platforms import by_platform
+from ...._runtime.threads import on_cpu
 from ...excitation.timeline import window_shares
 from ...objective import Share
 from .packing import Lookup, Slots, Tiles
@@ -31,6 +31,7 @@ Jets = list[Float[Array, "links height"]]
 Visit = Callable[[State, Int[Array, ""], Jets], State]
 Spent = Float[Array, "#types entries links"]
 
+# On an accelerator. A CPU takes one, whose sums then stay in cache with the events as last axis.
 _TARGETS_AT_ONCE = 16
 
 
@@ -206,7 +207,7 @@ class ByPair(NamedTuple):
     def fold(self, visit: Visit, state: State, tiles: Tiles, share: Share) -> tuple[State, Spent]:
         """A group of targets at a time, so that cores share the sums and memory stays small."""
         types, entries = len(self.decay), len(product_entries(*self.events.variables))
-        width = min(-(-types // core_count()), _TARGETS_AT_ONCE)
+        width = 1 if on_cpu() else min(types, _TARGETS_AT_ONCE)
         decay = jnp.pad(self.decay, ((0, -types % width), (0, 0), (0, 0)), constant_values=1)
 
         def one_group(group: Array, carry: tuple[State, Spent]) -> tuple[State, Spent]:
@@ -222,10 +223,7 @@ class ByPair(NamedTuple):
         self, first: Array, visit: Visit, state: State, tiles: Tiles
     ) -> tuple[State, Spent]:
         """Where `decay` has the rows of some targets alone, from `first` on."""
-        (sums, spent), (width, types, terms) = (
-            self._at_sources(tiles.slots.shape[1]),
-            self.decay.shape,
-        )
+        (sums, spent), (width, types, terms) = self._at_sources(), self.decay.shape
 
         def tiles_before(target: Array) -> Array:
             used = jnp.arange(len(tiles.target), dtype=jnp.int32) < tiles.ends[-1]
@@ -233,7 +231,7 @@ class ByPair(NamedTuple):
 
         def step(index: Array, state: State) -> State:
             target = tiles.target[index] - first
-            last, lag = (x[index][None, :, None] for x in self.lookup)
+            last, lag = (x[index][None, :, None] for x in (self.lookup.slots, self.lookup.lags))
             rates = self.decay[target][None, :, :, None]
             left = jnp.where(last < 0, 0, exp(-rates * lag))
             channel, _, term, _ = jnp.indices((sums[0].shape[1], 1, terms, 1), sparse=True)
@@ -248,18 +246,19 @@ class ByPair(NamedTuple):
 
         return lax.fori_loop(tiles_before(first), tiles_before(first + width), step, state), spent
 
-    def _at_sources(self, length: int) -> tuple[list[Array], Spent]:
+    def _at_sources(self) -> tuple[list[Array], Spent]:
         """The moments just after each event, at `[slots, impact_entries, targets, terms]`."""
         events, slots, order = self.events, self.events.slots, 2 * self.events.variables[0]
         columns = (slots.gaps, slots.ages, slots.spans, events.impacts)
-        targets, types, terms = self.decay.shape
+        (targets, types, terms), sources = self.decay.shape, self.lookup.sources
+        length = len(slots.gaps) // len(sources)
 
         def step(index: Array, carry: Any) -> Any:
             (before, sums, spent), first = carry, index * length
             gaps, ages, spans, own = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, first, length), columns
             )
-            source, own = slots.types[first], own[:, :, None, None]
+            source, own = sources[index], own[:, :, None, None]
             decay, arrivals = self.decay[:, source], jnp.pad(own[:-1], [(1, 0), *[(0, 0)] * 3])
             found = _lag_moments(decay[None, None], gaps[:, None, None, None], arrivals, before)
             found[0] += own
@@ -289,13 +288,30 @@ class ByPair(NamedTuple):
 
 def _lag_moments(decay: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
     """Σ impact · lagᵐ · exp(−decay · lag) over the earlier slots, for each m of `before`."""
-    powers = jnp.where(gaps < 0, -jnp.inf, -decay * gaps)
-    factors = exp(powers) if powers.shape[-1] >= LANES else in_long_vectors(exp, powers)
-    sums = [solve_recurrence(factors, factors * arrivals, before[0])]
-    if len(before) > 1:
-        sums.append(solve_recurrence(factors, gaps * sums[0], before[1]))
-        sums.append(solve_recurrence(factors, gaps * (2 * sums[1] - gaps * sums[0]), before[2]))
-    return sums
+    factors = exp(jnp.where(gaps < 0, -jnp.inf, -decay * gaps))
+    if len(before) == 1:
+        return [solve_recurrence(factors, factors * arrivals, before[0])]
+    on_a_cpu = _together if before[0].size == 1 else _in_turn
+    return by_platform(factors, gaps, arrivals, before, cpu=on_a_cpu, default=_in_turn)
+
+
+def _in_turn(factors: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
+    zeroth = solve_recurrence(factors, factors * arrivals, before[0])
+    first = solve_recurrence(factors, gaps * zeroth, before[1])
+    return [zeroth, first, solve_recurrence(factors, gaps * (2 * first - gaps * zeroth), before[2])]
+
+
+def _together(factors: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
+    """The same in one loop. A step on single numbers waits for the last, so three cost as one."""
+
+    def step(sums: list[Array], inputs: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
+        factor, gap, arrived = inputs
+        zeroth = sums[0] + arrived
+        first = sums[1] + gap * zeroth
+        sums = [factor * x for x in (zeroth, first, sums[2] + gap * (sums[1] + first))]
+        return sums, sums
+
+    return lax.scan(step, before, (factors, gaps, arrivals))[1]
 
 
 def _in_decay(decay: Array, sums: list[Array]) -> list[Array]:

@@ -11,6 +11,7 @@ from ...._numerics.arrays import standard_size, take
 
 # A type of average frequency fills so many tiles in a span.
 _TALLEST_TILE, _TILES_EACH = 256, 2
+_LONGEST_BLOCK = 1024
 
 
 class Flat(NamedTuple):
@@ -101,7 +102,7 @@ class Tiles(NamedTuple):
         count, size = flat.shape
         span = _TILES_EACH * _TALLEST_TILE << (types - 1).bit_length()
         span = span if in_spans and size % span == 0 else size
-        spans, height = size // span, _tile_height(span, types)
+        spans, height = size // span, _height(span, types, _TALLEST_TILE)
         events, before = np.flatnonzero(flat.scored), flat.slot[flat.first_of_tie()]
         groups = ((flat.row * spans + before // span) * types + flat.types)[events]
         order = _stable_order(groups)
@@ -120,11 +121,14 @@ class Lookup(NamedTuple):
 
     slots: Int[Any, "tiles types height"]
     lags: Float[Any, "tiles types height"]
+    # The type of each block of those slots.
+    sources: Int[Any, " blocks"]
 
     @classmethod
     def of(cls, flat: Flat, table: np.ndarray, types: int) -> tuple[Self, Flat]:
         """From the table of `Tiles.of`. Also the events by type, whose slots those are."""
-        (count, room), size, height = flat.shape, len(flat.row), table.shape[-1]
+        (count, room), size = flat.shape, len(flat.row)
+        height = _height(room, types, _LONGEST_BLOCK)
         groups = flat.row * types + flat.types
         order = _stable_order(groups)
         places, _ = _in_blocks(groups[order], (count, types), height)
@@ -138,7 +142,8 @@ class Lookup(NamedTuple):
         slot, times = np.full(size + 1, -1, np.int32), np.append(flat.times, 0)
         slot[order] = places
         lags = np.where(latest < 0, 0, times[table] - times[latest])
-        return cls(*(np.moveaxis(x, 0, 2).copy() for x in (slot[latest], lags))), by_type
+        found = (np.moveaxis(x, 0, 2).copy() for x in (slot[latest], lags))
+        return cls(*found, sources=by_type.packed(by_type.types)[:, ::height].copy()), by_type
 
 
 class Windows(NamedTuple):
@@ -155,9 +160,9 @@ class Windows(NamedTuple):
         return cls(sizes.astype(np.int32), ends)
 
 
-def _tile_height(slots: int, types: int) -> int:
-    """Tall tiles make better matrix products, and short ones leave less padding."""
-    fitting = min(slots // (_TILES_EACH * types), _TALLEST_TILE)
+def _height(slots: int, types: int, most: int) -> int:
+    """Tall groups of one type make longer kernels, and short ones leave less padding."""
+    fitting = min(slots // (_TILES_EACH * types), most)
     return max(8, 1 << fitting.bit_length() >> 1)
 
 

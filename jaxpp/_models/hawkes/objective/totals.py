@@ -103,7 +103,7 @@ class Totals(NamedTuple):
             jnp.sum(log(rate)),
             _product(slopes, jnp.ones(height)),
             Arrowhead(gram[:own, :own], gram[:own, own:], gram[own:, own:]),
-            _product(jnp.stack(jets[1:]), weight) if jets[1:] else jnp.zeros((0, len(links))),
+            jnp.array([_product(x, weight) for x in jets[1:]]).reshape(len(jets) - 1, len(links)),
             jnp.zeros((len(in_baseline),) * 2) if bend is None else bend(weight),
         )
 
