@@ -143,7 +143,7 @@ def test_minimum_contrast_gets_through_its_valley():
         assert result.converged
         assert result.contrast == approx(patient.contrast, rel=1e-6)
     with pytest.warns(pp.FitWarning, match="Raise `max_steps`"):
-        pp.fit(start, patterns[0], contrast=settings, max_steps=2)
+        pp.fit(start, patterns[0], contrast=settings, max_steps=1)
 
 
 def test_rounded_times_are_named():
