@@ -16,7 +16,7 @@ from .._numerics.devices import Devices, fetched
 from .._runtime.memory import chunk_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
-from .._runtime.threads import Pace, in_parallel, map_rows
+from .._runtime.threads import Pace, core_count, in_parallel, map_rows, on_cpu
 from .events import Events
 from .interval import Interval
 from .stacking import resized
@@ -240,7 +240,12 @@ class Datasets:
     def _chunk_size(self, output_size: int) -> int:
         leaves = jax.tree.leaves(self.sequences)
         numbers = max(x.size // len(x) for x in leaves) + output_size
-        return min(chunk_size(8 * numbers), self._rows_each)
+        size = chunk_size(8 * numbers)
+        if on_cpu():
+            # Rows go one by one, so the cache sets no limit, and each call has a fixed cost.
+            for_every_thread = 1 << (self._rows_each // (2 * core_count())).bit_length() >> 1
+            size = max(size, min(4 * size, for_every_thread))
+        return min(size, self._rows_each)
 
 
 def queued(owners: Int[np.ndarray, " tasks"], devices: int) -> Int[np.ndarray, "devices longest"]:

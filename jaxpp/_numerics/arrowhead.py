@@ -33,10 +33,11 @@ class Arrowhead(NamedTuple):
 
     def times(self, vectors: Vectors) -> Vectors:
         own, shared = self.split(vectors)
+        within = inner(self.blocks, own[..., None, :])
         if not shared.size:
-            return np.matvec(self.blocks, own).reshape(vectors.shape)
+            return within.reshape(vectors.shape)
         return join(
-            np.matvec(self.blocks, own) + np.matvec(self.border, shared[:, None]),
+            within + np.matvec(self.border, shared[:, None]),
             np.vecmat(own, self.border).sum(1) + np.matvec(self.corner, shared),
         )
 
@@ -76,6 +77,11 @@ class Arrowhead(NamedTuple):
     def complement(self, coupling: np.ndarray) -> Float[np.ndarray, "batch shared shared"]:
         """The Schur complement of the blocks, given coupling = blocks⁻¹ · border."""
         return self.corner - (self.border.mT @ coupling).sum(1)
+
+
+def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`np.vecdot` without BLAS, whose threads would then spin on the cores that XLA needs next."""
+    return np.einsum("...i,...i->...", first, second)
 
 
 def join(own: np.ndarray, shared: np.ndarray) -> np.ndarray:

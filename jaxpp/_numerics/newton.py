@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .arrowhead import Arrowhead, Vectors
+from .arrowhead import Arrowhead, Vectors, inner
 from .box_qp import BoxProblem, solve_within
 
 _WARY_SHARE = 0.9
@@ -50,7 +50,7 @@ class Expansion(NamedTuple):
 
     def gain(self, step: Vectors) -> Float[np.ndarray, " batch"]:
         """What the quadratic model expects of a step."""
-        return np.vecdot(step, self.gradient - self.curvature.times(step) / 2)
+        return inner(step, self.gradient - self.curvature.times(step) / 2)
 
 
 class Limits(NamedTuple):
@@ -190,7 +190,7 @@ def _follows_a_leader(
     follows = (leaders != rows) & (here.value[leaders] - here.value[rows] < 1)
     follows &= limits.travel(position[leaders], apart).max(1) < _NEAR
     for which in (rows, leaders) if follows.any() else ():
-        follows &= np.abs(np.vecdot(apart, here.rows(which).curvature.times(apart))) < 2
+        follows &= np.abs(inner(apart, here.rows(which).curvature.times(apart))) < 2
     return follows
 
 
@@ -211,7 +211,7 @@ def _is_rounding(
 ) -> Bool[np.ndarray, "batch size"]:
     """Noise makes a long step too: along a direction that is exactly flat, or about a zero."""
     unit = natural_units(here)
-    is_flat = np.abs(np.vecdot(here.gradient, step)) < 1e-10 * np.sum((step / unit) ** 2, axis=1)
+    is_flat = np.abs(inner(here.gradient, step)) < 1e-10 * np.sum((step / unit) ** 2, axis=1)
     is_zero = np.abs(position) < np.minimum(1e-8 * unit, 1e-3)
     return (is_flat & (relative_gain < 1e-4))[:, None] | is_zero
 
@@ -242,7 +242,7 @@ def newton_step(
 
     # A clipped step can be short far from the top, so the slope itself must be small as well.
     steepest = np.minimum(np.maximum(slope, low), high)
-    shortfall = np.maximum(np.abs(np.vecdot(slope, step)), (slope * steepest).max(1)) / 2
+    shortfall = np.maximum(np.abs(inner(slope, step)), (slope * steepest).max(1)) / 2
     return np.where(step == low, -retreat, np.where(step == high, advance, step * unit)), shortfall
 
 
@@ -255,4 +255,4 @@ def natural_units(here: Expansion) -> Vectors:
 def _stiffness(here: Expansion, step: Vectors) -> Float[np.ndarray, " batch"]:
     """The damping that would about halve this step."""
     length = np.sum((step / natural_units(here)) ** 2, axis=1)
-    return np.abs(np.vecdot(here.gradient, step)) / np.maximum(length, np.finfo(float).tiny)
+    return np.abs(inner(here.gradient, step)) / np.maximum(length, np.finfo(float).tiny)
