@@ -36,8 +36,9 @@ def in_frame(paths, case):
 def check_frame(name, frame):
     """The same key gives the same paths, and the same data the same numbers."""
     is_float32, is_far = float_dtype() == np.float32, np.any(frame.origin)
-    if is_float32 and is_far and name == "space-mapped":
-        # The map adds a rounded origin, and would miss a window that began at the exact one.
+    if is_float32 and is_far and name in ("space-mapped", "space-poisson-function"):
+        # Their own functions round the origin. The map would miss a window that began at the
+        # exact one, and the rate would be another, with a thousandth less mass.
         frame = frame._replace(origin=tuple(np.float32(frame.origin).tolist()))
     home, moved = Case(name), Case(name, frame)
     if name in WITHOUT_A_UNIT and frame.unit != 1:

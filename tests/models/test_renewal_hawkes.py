@@ -133,16 +133,18 @@ def test_float32_keeps_up_on_a_long_sequence(long_path):
 def test_too_few_candidates_are_reported_and_verbs_lift_the_limit():
     truth = weibull_hawkes(6.0, 5.0, 0.85, 1.0)
     events, narrow = (
-        pp.simulate(KEY, truth, pp.Interval(0, 90)),
+        pp.simulate(KEY, truth, pp.Interval(0, 200)),
         weibull_hawkes(6.0, 5.0, 0.85, 1.0, candidates=16),
     )
+    # The limit is rounded up to a block, and a block always sees its own events too.
+    assert events.count > 3 * 64
     assert np.isnan(narrow.log_likelihood(events))
     assert np.isnan(narrow.intensity(1.0, events))
     assert np.all(narrow.sample_parents(KEY, events) == -3)
     result = pp.fit(narrow, events, fixed="gaps")
     assert result.model.candidates is None
     assert result.log_likelihood == approx(
-        quadratic_filter(events.to_numpy(), 90, *jax.tree.leaves(jax.device_get(result.model))),
+        quadratic_filter(events.to_numpy(), 200, *jax.tree.leaves(jax.device_get(result.model))),
         rel=1e-10,
     )
 
