@@ -103,7 +103,7 @@ class Totals(NamedTuple):
             jnp.sum(log(rate)),
             _product(slopes, jnp.ones(height)),
             Arrowhead(gram[:own, :own], gram[:own, own:], gram[own:, own:]),
-            jnp.array([_product(x, weight) for x in jets[1:]]).reshape(len(jets) - 1, len(links)),
+            _weighted(jets[1:], weight).reshape(len(jets) - 1, len(links)),
             jnp.zeros((len(in_baseline),) * 2) if bend is None else bend(weight),
         )
 
@@ -153,6 +153,13 @@ class Totals(NamedTuple):
                 parts[k] = _with_overlap(parts[k], block, row - top, column - left)
         gradient = jnp.append(gradient[:, :own], gradient[:, own:].sum(0))
         return Expansion(value, gradient, Arrowhead(parts[0], parts[1], parts[2].sum(0)))
+
+
+def _weighted(derivatives: Jets, weight: Float[Array, " height"]) -> Array:
+    """Stacking them first is slower to run, but with many it saves a kernel for each."""
+    if len(derivatives) > 2:
+        return _product(jnp.stack(derivatives), weight)
+    return jnp.array([_product(x, weight) for x in derivatives])
 
 
 def _with_overlap(matrices: Array, block: Array, row: int, column: int) -> Array:
