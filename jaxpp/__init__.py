@@ -8,6 +8,7 @@ from ._runtime import garbage as _garbage
 
 with _garbage.fewer_collections():
     from . import cache, kernels, laws, penalties
+    from ._algorithms.branching.sampler import grow_families
     from ._data.events import Events
     from ._data.families import Families
     from ._data.interval import Interval
@@ -17,7 +18,6 @@ with _garbage.fewer_collections():
     from ._data.regions.polygon import Polygon
     from ._data.stacking import stack
     from ._data.status import PrecisionWarning, Status
-    from ._models.families.sampler import grow_families
     from ._models.hawkes.etas import ETAS
     from ._models.hawkes.model import Hawkes
     from ._models.poisson import Poisson
@@ -117,8 +117,8 @@ if _typing.TYPE_CHECKING:
     from ._models.combinators.marked import Marked, mark
     from ._models.combinators.superposed import Superposed, superpose
     from ._models.combinators.thinned import Thinned, thin
-    from ._models.renewal.renewal import Renewal
-    from ._models.renewal.renewal_hawkes import RenewalHawkes
+    from ._models.renewal import Renewal
+    from ._models.renewal_hawkes import RenewalHawkes
     from ._models.single_family import SingleFamily
     from ._models.spatial.binomial import Binomial
     from ._models.spatial.cox import Cox
@@ -158,8 +158,8 @@ else:
         "_models.combinators.marked": ("Marked", "mark"),
         "_models.combinators.superposed": ("Superposed", "superpose"),
         "_models.combinators.thinned": ("Thinned", "thin"),
-        "_models.renewal.renewal": ("Renewal",),
-        "_models.renewal.renewal_hawkes": ("RenewalHawkes",),
+        "_algorithms.renewal": ("Renewal",),
+        "_models.renewal_hawkes": ("RenewalHawkes",),
         "_models.single_family": ("SingleFamily",),
         "_models.spatial.binomial": ("Binomial",),
         "_models.spatial.cox": ("Cox",),

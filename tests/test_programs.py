@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp._numerics.devices import Devices
 from jaxpp._runtime import memory, options
+from jaxpp._runtime.devices import Devices
 from jaxpp._runtime.executables import Executable
 from jaxpp._verbs import paths
 from jaxpp.kernels import Exponential, PowerLaw

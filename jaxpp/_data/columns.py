@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._numerics.arrays import float_dtype, is_traced
+from .._numerics.arrays import float_dtype
+from .._runtime.tracing import is_traced
 from .status import PrecisionWarning
 
 Labels = tuple[Any, ...]

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.arrays import concatenate, standard_size, take
-from .._numerics.devices import Devices, fetched
-from .._runtime.memory import chunk_size
+from .._numerics.arrays import concatenate, take
+from .._runtime.devices import Devices, fetched
+from .._runtime.memory import chunk_size, standard_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
 from .._runtime.threads import Pace, core_count, in_parallel, map_rows, on_cpu

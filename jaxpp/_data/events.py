@@ -10,21 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._numerics.arrays import is_traced, require_untraced, standard_size
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
+from .._runtime.memory import standard_size
 from .._runtime.modules import Module
+from .._runtime.tracing import is_traced, require_untraced
 from .columns import Labels
-from .frames import read_frame
 from .interval import Interval, as_interval
-from .listing import Listing
+from .io.frames import read_frame
+from .io.listing import Listing
+from .io.records import read_records
+from .io.series import Column, declared_labels
+from .io.stamps import Timing
+from .io.tabulating import named
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation
-from .records import read_records
-from .series import Column, declared_labels
-from .stamps import Timing
 from .status import Status
-from .tabulating import named
 
 _PURE = "`model.sample` to draw events there. Events built outside can be passed in"
 

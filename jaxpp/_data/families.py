@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from .._numerics.arrays import take
 from .events import Events
-from .tabulating import Library
+from .io.tabulating import Library
 
 # What stands for a parent that is not among the events.
 IMMIGRANT, BEFORE_WINDOW = -1, -2

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended, to_working_precision
 from .._runtime.modules import Module
+from .._runtime.tracing import is_traced
 from .columns import as_numbers
 from .status import PrecisionWarning
 

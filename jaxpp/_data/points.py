@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._numerics.arrays import float_dtype, require_untraced, standard_size, take
+from .._numerics.arrays import float_dtype, take
 from .._numerics.extended import Extended, to_working_precision
-from .._numerics.sharding import shardable
 from .._numerics.sorting import argsort
+from .._runtime.memory import standard_size
 from .._runtime.modules import Module
 from .._runtime.programs import program
+from .._runtime.sharding import shardable
+from .._runtime.tracing import require_untraced
 from .columns import as_marks, as_numbers, reject_rows
 from .events import Events
 from .interval import Interval
-from .listing import as_capacity
+from .io.listing import as_capacity
+from .io.tabulating import spread
 from .realisation import AbstractRealisation
 from .regions.base import AbstractRegion, contains_exactly
 from .regions.box import Box
 from .regions.coordinates import AbstractCoordinates, LowWords, localised
 from .status import PrecisionWarning, Status
-from .tabulating import spread
 from .windows import as_part_of, as_window
 
 

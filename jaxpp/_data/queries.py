@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.arrays import is_traced
 from .._numerics.extended import Extended
-from .._numerics.sharding import shardable
 from .._runtime.programs import program
+from .._runtime.sharding import shardable
+from .._runtime.tracing import is_traced
 from .interval import Interval
 from .status import PrecisionWarning, Status, first_failure
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._numerics.arrays import is_traced, take
-from .._numerics.sharding import shardable
+from .._numerics.arrays import take
 from .._runtime.programs import program
+from .._runtime.sharding import shardable
+from .._runtime.tracing import is_traced
+from .io.tabulating import Library, frame_from, spread
 from .status import Status
-from .tabulating import Library, frame_from, spread
 
 
 class AbstractRealisation(abc.ABC):

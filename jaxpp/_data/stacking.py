@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.arrays import require_untraced
 from .._numerics.extended import to_working_precision
+from .._runtime.tracing import require_untraced
 from .columns import Labels
 from .events import Events
 from .interval import Interval

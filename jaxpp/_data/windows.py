@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.arrays import float_dtype, is_traced, replaced
+from .._numerics.arrays import float_dtype, replaced
 from .._numerics.extended import to_working_precision
 from .._runtime.programs import program
+from .._runtime.tracing import is_traced
 from .interval import Interval, as_interval
 from .regions.base import AbstractRegion
 from .regions.polygon import Polygon

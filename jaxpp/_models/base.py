@@ -16,10 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._algorithms.objective import AbstractObjective, AutomaticObjective
+from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._data.checks import as_query, check_types, has_known_types, require_single
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
-from .._data.listing import as_capacity
+from .._data.io.listing import as_capacity
 from .._data.points import restored
 from .._data.queries import restore_digits
 from .._data.regions.coordinates import is_resolved, localised
@@ -29,17 +32,21 @@ from .._numerics.arrays import parts_of
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
 from .._numerics.scaled import Scaled
-from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.fields.base import AbstractField, with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import Domain, Guess, Leaf, is_in_domain, leaves_of, with_values_shown
+from .._parts.parameters import (
+    Domain,
+    InitialValues,
+    Leaf,
+    is_in_domain,
+    leaves_of,
+    with_values_shown,
+)
 from .._runtime.modules import Module
 from .._runtime.programs import program
-from .checks import as_query, check_types, has_known_types, require_single
-from .generating.weighting import Grid, Weighting
-from .objective import AbstractObjective, AutomaticObjective
+from .._runtime.sharding import shardable
 
 Model = TypeVar("Model", bound="AbstractProcess")
 
@@ -47,7 +54,7 @@ Model = TypeVar("Model", bound="AbstractProcess")
 class Start(NamedTuple):
     """A starting point for each dataset, by parameter name, and which of them are worth a climb."""
 
-    values: Guess
+    values: InitialValues
     wanted: Bool[np.ndarray, " datasets"]
 
 
@@ -156,7 +163,7 @@ class AbstractGeneratingProcess(AbstractProcess):
 
     @abc.abstractmethod
     def _log_pgfl(self, z: Any, window: Any, grid: Grid) -> Scaled:
-        """`z` is a `Weighting` in time, and `Patches` in space."""
+        """`z` is a `TestFunction` in time, and `SpatialTestFunction` in space."""
 
 
 class AbstractLikelihoodProcess(AbstractProcess):
@@ -201,7 +208,7 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """On the host, the marks less the lower end of their law, if that law is being fitted."""
         return None
 
-    def _observed_impact(self, data: Datasets, values: Guess) -> np.ndarray | None:
+    def _observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
         """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
         return None
 
@@ -266,7 +273,7 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
     def _depends_on_the_past(self) -> bool:
         return True
 
-    def _rough_count_next(self, outlook: PyTree, window: Interval) -> tuple[float, float]:
+    def _rough_count_next(self, forecast_state: PyTree, window: Interval) -> tuple[float, float]:
         return self._rough_count(window)
 
     def _outlook(self, events: Events) -> PyTree:
@@ -274,7 +281,9 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
         return None
 
     @abc.abstractmethod
-    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
+    def _draw_next(
+        self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
+    ) -> Events:
         """Like `_draw`, in a window that begins where the events' one ends."""
 
 
@@ -282,7 +291,9 @@ class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingPro
     """One with both, whose p.g.fl. is known given the past too."""
 
     @abc.abstractmethod
-    def _log_pgfl_next(self, z: Weighting, outlook: PyTree, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl_next(
+        self, z: TestFunction, forecast_state: PyTree, window: Interval, grid: Grid
+    ) -> Scaled:
         """Like `_log_pgfl`, in a window that begins where the events' one ends."""
 
 

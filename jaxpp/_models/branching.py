@@ -13,20 +13,21 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._data.events import Events
 from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
-from .._data.listing import as_capacity
+from .._data.io.listing import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import float_dtype, is_traced, spectral_radius
+from .._numerics.arrays import float_dtype, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.failure import or_nan
-from .._numerics.sharding import shardable
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels.base import AbstractKernel
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.kernels.terms import Terms, scaled
 from .._runtime.programs import program
+from .._runtime.sharding import shardable
+from .._runtime.tracing import is_traced
+from .._summation.base import Excitation, is_quadratic
+from .._summation.timeline import Timeline
 from .base import AbstractForecastingProcess, finished, is_usable, scorable
-from .excitation.algorithms import Excitation, is_quadratic
-from .excitation.timeline import Timeline
 
 _PARENT_STREAMS = (1, 2)
 

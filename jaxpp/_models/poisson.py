@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
+from .._algorithms.pgfl.mesh import Mesh
+from .._algorithms.pgfl.test_function import Grid, TestFunction
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
@@ -21,15 +23,13 @@ from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, categorical, child_seed, uniform
 from .._parts.fields.base import AbstractField
-from .._parts.parameters import Domain, Guess, as_parameter, prefixed
+from .._parts.parameters import Domain, InitialValues, as_parameter, prefixed
+from .._parts.profile import AnyRate
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
 from .._parts.rates.spatial import AbstractSpatialRate, in_space, in_time
 from .._runtime.programs import program
 from .base import AbstractForecastingProcess, Start
-from .generating.mesh import Mesh
-from .generating.profile import AnyRate
-from .generating.weighting import Grid, Weighting
 from .second_order import AbstractSecondOrderProcess, Distances
 
 Rates = Float[Array, "*types"] | AbstractRate | tuple[AbstractRate, ...]
@@ -109,7 +109,9 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
             types = categorical(uniform(seed, _TYPE_STREAM, jnp.arange(capacity)), self.rate)
         return draw(Constant(jnp.sum(self.rate)), seed, types)
 
-    def _draw_next(self, seed: Seed, outlook: None, window: Interval, capacity: int) -> Events:
+    def _draw_next(
+        self, seed: Seed, forecast_state: None, window: Interval, capacity: int
+    ) -> Events:
         return self._draw(seed, window, capacity)
 
     def _log_likelihood(self, events: Events | Points) -> Float[Array, ""]:
@@ -163,7 +165,9 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         mesh = Mesh.of(z, window, grid)
         return self._of_excess(mesh, mesh.sample(z, self._type_count).excess)
 
-    def _log_pgfl_next(self, z: Weighting, outlook: None, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl_next(
+        self, z: TestFunction, forecast_state: None, window: Interval, grid: Grid
+    ) -> Scaled:
         return self._log_pgfl(z, window, grid)
 
     def _of_excess(self, mesh: Mesh, excess: Inexact[Array, "panels nodes types"]) -> Scaled:
@@ -181,7 +185,9 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         values = self._guess("rate", data, np.ones(data.count))
         return [Start(values, np.ones(data.count, bool))] if values else []
 
-    def _guess(self, name: str, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(
+        self, name: str, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         """Values, under this name, that would account for a `share` of each dataset's events."""
         if isinstance(self.rate, AnyRate):
             return prefixed(name, self.rate._guess(data, share))

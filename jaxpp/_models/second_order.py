@@ -12,9 +12,9 @@ from .._numerics.arrays import float_dtype, nan_unless
 from .._numerics.cubature import unit_ball_volume
 from .._numerics.extended import to_working_precision
 from .._numerics.limits import whole_number
-from .._numerics.sharding import shardable
 from .._parts.parameters import is_in_domain
 from .._runtime.programs import program
+from .._runtime.sharding import shardable
 from .base import AbstractProcess
 
 Distances = Float[Array, " distances"]

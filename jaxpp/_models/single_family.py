@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._algorithms.branching.density import family_log_density
+from .._algorithms.branching.forest import Forest, Nodes
+from .._algorithms.branching.sampler import cluster
+from .._algorithms.pgfl.family import FamilyPgfl
+from .._algorithms.pgfl.test_function import Grid, TestFunction
 from .._data.events import Events
 from .._data.families import Families
 from .._data.interval import Interval
@@ -15,14 +20,9 @@ from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
 from .._parts.kernels.base import AbstractKernel, require_kernel
+from .._summation.timeline import Timeline
 from .base import AbstractGeneratingProcess
 from .branching import rough_families
-from .excitation.timeline import Timeline
-from .families.forest import Forest, Nodes
-from .families.sampler import cluster
-from .families.score import family_score
-from .generating.family import FamilyPgfl
-from .generating.weighting import Grid, Weighting
 
 
 @final
@@ -60,9 +60,9 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def _score(self, latent: Families) -> Float[Array, ""]:
         timeline = replace(Timeline.of(latent.events), first_scored=jnp.ones((), jnp.int32))
-        return family_score(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
+        return family_log_density(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
         return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
 
     def _rough_count(self, window: Interval) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """Small facts about arrays, their sizes and their batches."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -11,53 +10,12 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from .._runtime.programs import is_transformed
-
 Tree = TypeVar("Tree")
-
-_ALIGNMENT = 64
 
 
 def float_dtype() -> np.dtype:
     """The type that all computation uses: float32, or float64 in JAX's 64-bit mode."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_tracing() -> bool:
-    """Whether even constants would be traced, as they are under `jit`."""
-    return is_transformed() and is_traced(jnp.zeros(()))
-
-
-def eagerly() -> AbstractContextManager[Any]:
-    """Within this, work on concrete values is done at once, even under `jit`."""
-    return jax.ensure_compile_time_eval() if is_transformed() else nullcontext()
-
-
-def concrete(tree: Tree) -> Tree | None:
-    """The tree's values, which `grad` leaves in sight, or `None` if `jit` or `vmap` hides any."""
-    with eagerly():
-        tree = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
-    return None if is_traced(tree) else tree
-
-
-def require_untraced(verb: str, arguments: Any, instead: str) -> None:
-    """Verbs raise exceptions and choose shapes, so they need concrete values."""
-    if is_traced(arguments) or is_tracing():
-        raise TypeError(
-            f"`{verb}` cannot run under jit, vmap or grad, even on constants: it chooses shapes "
-            f"and raises errors, so it does not trace. Call it outside, or use {instead}."
-        )
-
-
-def standard_size(needed: Any) -> int:
-    """Round up to 16, 32, ..., 1024, 1536, 2048, 3072, ..., so that few shapes are compiled."""
-    power = 1 << (max(16, int(np.ceil(needed))) - 1).bit_length()
-    three_quarters = 3 * power // 4
-    return three_quarters if power > 1024 and three_quarters >= needed else power
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -118,11 +76,3 @@ def _largest_in_batch_rule(axis_size: int, batched: Any, values: Array) -> tuple
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
     return largest_in_batch(flag)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty`, placed where a CPU device can adopt it without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    skip = -raw.ctypes.data % _ALIGNMENT
-    return raw[skip : skip + size].view(dtype).reshape(shape)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
-from .sharding import without_mesh
+from .._runtime.sharding import without_mesh
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float
 
-from .._runtime.platforms import by_platform
+from .._runtime.cpu import by_platform
 
 Parameters = Float[Array, " parameters"]
 Result = TypeVar("Result")

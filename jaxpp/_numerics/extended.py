@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._runtime.programs import program
-from .arrays import at_valid, float_dtype, is_traced
+from .._runtime.tracing import is_traced
+from .arrays import at_valid, float_dtype
 from .bisection import last_holding
 
 Tree = TypeVar("Tree")

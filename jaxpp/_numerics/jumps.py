@@ -17,7 +17,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.programs import program
-from .arrays import float_dtype, is_traced
+from .._runtime.tracing import is_traced
+from .arrays import float_dtype
 from .cuts import zoom
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arrays import is_traced
+from .._runtime.tracing import is_traced
 
 # Slots are numbered in 32 bits, and a stationary sampler needs four times its capacity.
 CAPACITY = 2**28

@@ -33,7 +33,7 @@ _EARLY_STEPS = 20
 _CREEP, _FAR_AHEAD = 1e-2, 20.0
 
 
-class Expansion(NamedTuple):
+class QuadraticModel(NamedTuple):
     """A function to second order. `curvature` is minus its Hessian."""
 
     value: Float[Any, "*batch"]
@@ -44,16 +44,16 @@ class Expansion(NamedTuple):
         parts = (self.value[:, None], self.gradient, self.curvature.diagonal())
         return np.all(np.isfinite(np.concatenate(parts, axis=1)), axis=1)
 
-    def rows(self, chosen: np.ndarray) -> "Expansion":
+    def rows(self, chosen: np.ndarray) -> "QuadraticModel":
         curvature = Arrowhead(*(x[chosen] for x in self.curvature))
-        return Expansion(self.value[chosen], self.gradient[chosen], curvature)
+        return QuadraticModel(self.value[chosen], self.gradient[chosen], curvature)
 
     def gain(self, step: Vectors) -> Float[np.ndarray, " batch"]:
         """What the quadratic model expects of a step."""
         return inner(step, self.gradient - self.curvature.times(step) / 2)
 
 
-class Limits(NamedTuple):
+class Bounds(NamedTuple):
     lower: Float[np.ndarray, " size"]
     # The furthest that a coordinate may move in one step.
     reach: Float[np.ndarray, " size"]
@@ -73,9 +73,9 @@ class Limits(NamedTuple):
         return np.where(is_bounded, 0, share)
 
 
-class Summit(NamedTuple):
+class OptimisationResult(NamedTuple):
     position: Vectors
-    expansion: Expansion
+    expansion: QuadraticModel
     converged: Bool[np.ndarray, " batch"]
     steps: Int[np.ndarray, " batch"]
     # The coordinates that were running off along a ridge, which has no maximum.
@@ -88,19 +88,19 @@ class Summit(NamedTuple):
         return np.asarray(self.runaway.any(1))
 
 
-Evaluate = Callable[[Vectors, Int[np.ndarray, " batch"]], Expansion]
+Evaluate = Callable[[Vectors, Int[np.ndarray, " batch"]], QuadraticModel]
 
 
 def maximise(
     evaluate: Evaluate,
     start: Vectors,
-    limits: Limits,
+    limits: Bounds,
     *,
     tolerance: Float[np.ndarray, " batch"],
     max_steps: int | np.ndarray,
     noise: float = 0.0,
     functions: Int[np.ndarray, " batch"] | None = None,
-) -> Summit:
+) -> OptimisationResult:
     """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
 
     That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
@@ -177,11 +177,11 @@ def maximise(
     has_drifted |= np.any((limits.reach < np.inf) & (travel > _ENDLESS), axis=1)
     ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
     runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
-    return Summit(position, here, converged, steps, runaway, early)
+    return OptimisationResult(position, here, converged, steps, runaway, early)
 
 
 def _follows_a_leader(
-    here: Expansion, position: Vectors, limits: Limits, functions: np.ndarray, rows: np.ndarray
+    here: QuadraticModel, position: Vectors, limits: Bounds, functions: np.ndarray, rows: np.ndarray
 ) -> Bool[np.ndarray, " rows"]:
     """Whether a higher search of the same function is within about a standard error."""
     ranked = np.lexsort((-np.where(here.is_finite(), here.value, -np.inf), functions))
@@ -202,12 +202,12 @@ def _is_beaten(
     return best[functions[rows]] > values[rows] + _FAR_AHEAD
 
 
-def _writable(expansion: Expansion) -> Expansion:
+def _writable(expansion: QuadraticModel) -> QuadraticModel:
     return jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), expansion)
 
 
 def _is_rounding(
-    here: Expansion, position: Vectors, step: Vectors, relative_gain: np.ndarray
+    here: QuadraticModel, position: Vectors, step: Vectors, relative_gain: np.ndarray
 ) -> Bool[np.ndarray, "batch size"]:
     """Noise makes a long step too: along a direction that is exactly flat, or about a zero."""
     unit = natural_units(here)
@@ -221,7 +221,7 @@ def _leading(travel: Vectors) -> Bool[np.ndarray, "batch size"]:
 
 
 def newton_step(
-    here: Expansion, position: Vectors, limits: Limits, damping: Float[np.ndarray, " batch"]
+    here: QuadraticModel, position: Vectors, limits: Bounds, damping: Float[np.ndarray, " batch"]
 ) -> tuple[Vectors, Float[np.ndarray, " batch"]]:
     """The best step for the quadratic model within the limits, and the gain still on offer."""
     unit = natural_units(here)
@@ -246,13 +246,13 @@ def newton_step(
     return np.where(step == low, -retreat, np.where(step == high, advance, step * unit)), shortfall
 
 
-def natural_units(here: Expansion) -> Vectors:
+def natural_units(here: QuadraticModel) -> Vectors:
     """For each coordinate, a distance over which the function changes by about one."""
     squared = np.maximum(np.abs(here.curvature.diagonal()), 1e-12 * here.gradient**2)
     return 1 / np.sqrt(np.where(squared > 0, squared, 1))
 
 
-def _stiffness(here: Expansion, step: Vectors) -> Float[np.ndarray, " batch"]:
+def _stiffness(here: QuadraticModel, step: Vectors) -> Float[np.ndarray, " batch"]:
     """The damping that would about halve this step."""
     length = np.sum((step / natural_units(here)) ** 2, axis=1)
     return np.abs(inner(here.gradient, step)) / np.maximum(length, np.finfo(float).tiny)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial import legendre
 
-from .._runtime.kernels import computed_once
+from .._runtime.cpu import computed_once
 from .arrays import at_valid, float_dtype
 
 DEGREE = 8

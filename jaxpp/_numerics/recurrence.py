@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._runtime.kernels import in_one_kernel
-from .._runtime.platforms import by_platform
+from .._runtime.cpu import by_platform, in_one_kernel
 from .._runtime.programs import program
 from .extended import Extended, two_sum
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._runtime.platforms import by_platform
+from .._runtime.cpu import by_platform
 from .arrays import any_in_batch
 from .extended import Extended
 

@@ -13,7 +13,7 @@ from .failure import zero_with_nan_slope
 Links = Int[Array, " nodes"]
 
 
-def climb(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"]]:
+def sum_to_root(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"]]:
     """The sum of `values` from each node up to its root, and that root."""
 
     def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -44,7 +44,7 @@ def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """The sums of `climb`, differentiable in both modes."""
+    """The sums of `sum_to_root`, differentiable in both modes."""
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         links, sums = state
@@ -57,6 +57,6 @@ def path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " no
     return lax.custom_linear_solve(
         lambda x: x - jnp.where(links >= 0, x[links], 0),
         values,
-        solve=lambda _, b: climb(links, b)[0],
+        solve=lambda _, b: sum_to_root(links, b)[0],
         transpose_solve=lambda _, b: subtree_sums(b),
     )

@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._runtime.kernels import computed_once
+from .._runtime.cpu import computed_once
 from .arrays import at_valid, float_dtype
 from .bisection import last_holding
 from .ciphers import philox, threefry

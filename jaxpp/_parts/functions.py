@@ -17,11 +17,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._data.interval import Interval
 from .._data.regions.coordinates import AbstractLocated
 from .._data.windows import Window, corner_and_widths
-from .._numerics.arrays import float_dtype, is_traced, parts_of, replaced
+from .._numerics.arrays import float_dtype, parts_of, replaced
 from .._numerics.closures import Closure
 from .._numerics.extended import Extended
 from .._numerics.jumps import zero_unless_jumping
-from .._numerics.sharding import shardable
+from .._runtime.sharding import shardable
+from .._runtime.tracing import is_traced
 from .kernels.base import AbstractKernel
 from .parameters import Domain
 

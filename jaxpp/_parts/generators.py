@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import is_traced, nan_unless
+from .._numerics.arrays import nan_unless
+from .._runtime.tracing import is_traced
 from .parameters import Domain, as_parameter
 
 Matrix = Float[Array, "states states"]

@@ -10,11 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from .._data.events import Events
-from .._numerics.arrays import float_dtype, is_traced, nan_unless
+from .._numerics.arrays import float_dtype, nan_unless
 from .._numerics.panels import nonzero
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
 from .._runtime.programs import program
+from .._runtime.tracing import is_traced
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density, log_density_as_drawn, typical_value
 

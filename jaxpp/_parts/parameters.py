@@ -10,16 +10,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Bool, Float
 
 from .._data.columns import as_numbers
-from .._numerics.arrays import float_dtype, is_traced, parts_of
+from .._numerics.arrays import float_dtype, parts_of
 from .._numerics.extended import Extended, to_working_precision
+from .._runtime.tracing import is_traced
 
 Model = TypeVar("Model")
+Result = TypeVar("Result")
 # Starting values by parameter name, with a row for each dataset.
-Guess = dict[str, np.ndarray]
+InitialValues = dict[str, np.ndarray]
 
 # Weights are normalised where they are used, so this only has to catch mistakes.
 _SIMPLEX_SLACK = 1e-3
@@ -239,7 +242,7 @@ def free_names(model: Any, fixed: str | Iterable[str] | None) -> tuple[str, ...]
     return tuple(name for name in names_under(model, None, "fixed") if name not in held)
 
 
-def prefixed(path: str, guess: Guess) -> Guess:
+def prefixed(path: str, guess: InitialValues) -> InitialValues:
     return {f"{path}.{name}": values for name, values in guess.items()}
 
 
@@ -283,3 +286,14 @@ def _constrained(value: Array, domain: Domain) -> Array:
     if domain is Domain.PROBABILITY:
         return jax.nn.sigmoid(value)
     return value if domain is Domain.REAL else jnp.exp(value)
+
+
+def as_function_of(
+    names: tuple[str, ...], model: Any, function: Callable[[Any], Result]
+) -> tuple[Array, Callable[[Array], Result]]:
+    """The named parameters as one vector, and `function(model)` as a function of that."""
+    current = {leaf.name: leaf.value for leaf in leaves_of(model)}
+    if not names:
+        return jnp.zeros(0), lambda _: function(model)
+    flat, unflatten = ravel_pytree([current[name] for name in names])
+    return flat, lambda x: function(with_values(model, dict(zip(names, unflatten(x), strict=True))))

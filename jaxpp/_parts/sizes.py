@@ -13,12 +13,13 @@ from jax.scipy.special import gammaln, xlogy
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from .._numerics.arrays import is_traced, nan_unless
+from .._numerics.arrays import nan_unless
 from .._numerics.counts import poisson
 from .._numerics.panels import nonzero
 from .._numerics.special import log1p_ratio
 from .._numerics.variates import Seed, categorical, child_seed, exponential, uniform
 from .._runtime.modules import Module
+from .._runtime.tracing import is_traced
 from .laws.base import AbstractLaw, require_law
 from .laws.evaluation import invert, log_density_as_drawn, mean_of
 from .laws.gamma import Gamma

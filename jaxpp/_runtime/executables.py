@@ -14,10 +14,10 @@ from jax.dtypes import canonicalize_dtype
 from jax.stages import Compiled, Lowered
 
 from . import serialising, store
+from .cpu import for_this_platform
 from .fingerprint import ForeignCode, fingerprint, is_source_unchanged
 from .garbage import fewer_collections
 from .options import Tuning, compiler_options
-from .platforms import for_this_platform
 from .settings import with_present_settings
 
 

@@ -1,8 +1,10 @@
 """How much work to give a device at once, in bytes."""
 
 import functools
+from typing import Any
 
 import jax
+import numpy as np
 
 from .settings import bytes_from_environment
 from .threads import on_cpu
@@ -28,3 +30,10 @@ def chunk_size(bytes_each: int) -> int:
 def _device_bytes() -> int:
     limits = [(x.memory_stats() or {}).get("bytes_limit") for x in jax.local_devices()]
     return min(limit or _UNKNOWN_DEVICE_BYTES for limit in limits)
+
+
+def standard_size(needed: Any) -> int:
+    """Round up to 16, 32, ..., 1024, 1536, 2048, 3072, ..., so that few shapes are compiled."""
+    power = 1 << (max(16, int(np.ceil(needed))) - 1).bit_length()
+    three_quarters = 3 * power // 4
+    return three_quarters if power > 1024 and three_quarters >= needed else power

@@ -7,9 +7,10 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jaxtyping import Int
 
 from .settings import with_present_settings
 
@@ -101,3 +102,14 @@ class Pace:
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     """Kept, since starting threads takes longer than a small job. A forked process has its own."""
     return ThreadPoolExecutor(workers, _WORKER)
+
+
+class Shard(NamedTuple):
+    """One `part` of a sum that is cut into `parts`, one for each core."""
+
+    part: Int[Any, "*batch"]
+    parts: Int[Any, "*batch"]
+
+    def of(self, size: Any) -> tuple[Any, Any]:
+        """Where its part of so many terms starts and stops."""
+        return size * self.part // self.parts, size * (self.part + 1) // self.parts

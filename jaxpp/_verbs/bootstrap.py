@@ -15,12 +15,12 @@ from .._data.stacking import resized
 from .._models.base import AbstractIntensityProcess
 from .._numerics import limits
 from .._numerics.arrays import concatenate, take
-from .._numerics.devices import own_mesh
 from .._numerics.limits import whole_number
 from .._numerics.variates import require_key
-from .._parts.parameters import Guess, with_values
+from .._parts.parameters import InitialValues, with_values
+from .._runtime.devices import own_mesh
 from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of, streams_from
-from .fitting.fit import Form, fit, schedule_for, search
+from .fitting.fit import FitStructure, fit, schedule_for, search
 from .fitting.result import FitWarning
 from .forecast import forecast
 from .inputs import model_and_batch
@@ -46,7 +46,7 @@ def bootstrap_goodness_of_fit(
     at least as badly as the events did. `fixed`, `mask` and `penalty` are those of `fit`.
     """
     key, n = require_key(key), whole_number(n, "n", limits.REPLICATES)
-    form = Form(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
+    form = FitStructure(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
     with jax.enable_x64(True):
         model, batch = model_and_batch("bootstrap_goodness_of_fit", model, events, instead="`fit`")
         fitted = fit(
@@ -100,7 +100,7 @@ def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: 
 
 
 def _refit_and_test(
-    form: Form, model: AbstractIntensityProcess, paths: Events, each: int
+    form: FitStructure, model: AbstractIntensityProcess, paths: Events, each: int
 ) -> Float[np.ndarray, "datasets 2 types"]:
     """The statistics of those datasets, of `each` sequences, that can be fitted."""
     occupied = model._count_scored(paths).reshape(-1, each).any(1)
@@ -117,6 +117,6 @@ def _refit_and_test(
     return np.reshape([statistics_of(streams_from(take(rescaled, row))) for row in rows], shape)
 
 
-def _rescale_by_own_fit(model: Any, row: tuple[Guess, Events]) -> tuple[Array, ...]:
+def _rescale_by_own_fit(model: Any, row: tuple[InitialValues, Events]) -> tuple[Array, ...]:
     values, events = row
     return rescale(with_values(model, values), events)

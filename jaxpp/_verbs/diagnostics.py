@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._data.datasets import Datasets
 from .._data.events import Events
-from .._data.tabulating import Library, frame_from, named
+from .._data.io.tabulating import Library, frame_from, named
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
 from .._numerics.kolmogorov import distance_survival

@@ -16,13 +16,14 @@ from .._data.interval import Interval
 from .._data.stacking import resized
 from .._data.status import Status
 from .._models.base import AbstractIntensityProcess, finished
-from .._numerics.arrays import standard_size, take
-from .._numerics.devices import using
+from .._numerics.arrays import take
 from .._numerics.variates import seed_from
+from .._runtime.devices import using
+from .._runtime.memory import standard_size
 from .._runtime.programs import program
 from .._runtime.threads import on_cpu
 from .inputs import model_and_batch
-from .paths import MAX_BYTES, MAX_EVENTS, Drawing, path_count
+from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, path_count
 
 _HISTORY_BYTES = 2**27
 
@@ -60,8 +61,8 @@ def forecast(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
         )
     data = Datasets.of(batch, pooled=True, least=model._least_capacity)
-    outlook = data.transformed(type(model)._outlook, model).sequences
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outlook)):
+    forecast_state = data.transformed(type(model)._outlook, model).sequences
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(forecast_state)):
         raise ValueError(
             "The events are impossible under this model, so it cannot continue them. If some are "
             "tied, separate them with `events.spread_ties(resolution)`."
@@ -69,11 +70,11 @@ def forecast(
     end = take(batch.window.to_numpy(), 0)[1]
     window = Interval(end, end + float(horizon))
     path, rough = (
-        Partial(_continue, model, outlook, window),
-        model._rough_count_next(outlook, window),
+        Partial(_continue, model, forecast_state, window),
+        model._rough_count_next(forecast_state, window),
     )
     with using(mesh) as devices:
-        drawing = Drawing.of(key, path, model, window, (max_events, max_bytes), rough)
+        drawing = PathSampler.of(key, path, model, window, (max_events, max_bytes), rough)
         paths = drawing.paths(range(n), devices.local)
         past = _histories(take(batch, 0), paths, keep_history)
         return devices.local.put(replace(paths, labels=events.labels, history=past))
@@ -100,9 +101,9 @@ def _joined(events: Events) -> Events:
 
 def _continue(
     model: AbstractIntensityProcess,
-    outlook: Any,
+    forecast_state: Any,
     window: Interval,
     key: PRNGKeyArray,
     capacity: int,
 ) -> Events:
-    return finished(model, model._draw_next(seed_from(key), outlook, window, capacity))
+    return finished(model, model._draw_next(seed_from(key), forecast_state, window, capacity))

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+from .._data.checks import require_data, require_events
 from .._data.realisation import AbstractRealisation
 from .._data.stacking import stack
 from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
-from .._models.checks import require_data, require_events
-from .._numerics.arrays import require_untraced, take
-from .._numerics.devices import fetched, to_host
+from .._numerics.arrays import take
 from .._numerics.extended import to_working_precision
 from .._parts.parameters import check_domains
+from .._runtime.devices import fetched, to_host
+from .._runtime.tracing import require_untraced
 
 
 def check_model(verb: str, model: Any, *others: Any, instead: str) -> None:

@@ -23,14 +23,15 @@ from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
 from .._models.base import AbstractProcess
 from .._numerics import limits
-from .._numerics.arrays import aligned_empty, parts_of, spectral_radius, standard_size, take
-from .._numerics.devices import Devices, fetched, uncommitted
+from .._numerics.arrays import parts_of, spectral_radius, take
 from .._numerics.limits import whole_number
 from .._numerics.variates import path_key, require_key
 from .._parts.fields.base import grid_size
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.laws.base import AbstractLaw
-from .._runtime.memory import chunk_size
+from .._runtime.cpu import aligned_empty
+from .._runtime.devices import Devices, fetched, uncommitted
+from .._runtime.memory import chunk_size, standard_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
 from .._runtime.threads import in_parallel, map_paths, on_cpu
@@ -44,7 +45,7 @@ _HARMLESS_SHARE = 0.002
 _STANDARD_DEVIATIONS = 6.5
 
 
-class Drawing(NamedTuple):
+class PathSampler(NamedTuple):
     """`path(key, capacity)` draws one path of `model`, within the user's limits."""
 
     key: PRNGKeyArray

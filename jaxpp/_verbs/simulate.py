@@ -13,10 +13,10 @@ from .._data.interval import Interval
 from .._data.windows import Window, as_window
 from .._models.base import AbstractProcess, prepared
 from .._numerics import limits
-from .._numerics.devices import uncommitted, using
 from .._numerics.limits import whole_number
+from .._runtime.devices import uncommitted, using
 from .inputs import check_model
-from .paths import MAX_BYTES, MAX_EVENTS, Drawing, own_paths
+from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, own_paths
 from .progress import progress_bar
 
 _STREAMED_SLOTS = 2**22
@@ -92,7 +92,7 @@ def stream(
         own[max(0, first - own.start) :],
     )
 
-    def batches(drawing: Drawing) -> Iterator[tuple[range, Any]]:
+    def batches(drawing: PathSampler) -> Iterator[tuple[range, Any]]:
         with progress_bar("stream", "path", len(own) - len(remaining), len(own), progress) as bar:
             for offset in range(0, len(remaining), size):
                 indices = remaining[offset : offset + size]
@@ -113,13 +113,13 @@ def compile_simulation(
     with using(mesh) as devices:
         model, window = prepared(*uncommitted((model, window)))
         path, rough = Partial(_sample, model, window), (count, _USUAL_DISPERSION * count)
-        drawing = Drawing.of(key, path, model, window, (MAX_EVENTS, MAX_BYTES), rough)
+        drawing = PathSampler.of(key, path, model, window, (MAX_EVENTS, MAX_BYTES), rough)
         drawing.compile_ahead(n, devices.local)
 
 
 def _drawing(
     verb: str, key: PRNGKeyArray, model: Any, window: Any, largest: tuple[int, int], families: bool
-) -> Drawing:
+) -> PathSampler:
     check_model(verb, model, key, window, instead="`model.sample(key, window, capacity=...)`")
     model, window = prepared(*uncommitted((model, as_window(window))))
     if isinstance(window, Interval):
@@ -129,7 +129,7 @@ def _drawing(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
     path = Partial(_sample_families if families else _sample, model, window)
-    return Drawing.of(key, path, model, window, largest, model._rough_count(window))
+    return PathSampler.of(key, path, model, window, largest, model._rough_count(window))
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpp as pp
-from jaxpp._models.hawkes.stationary import radius_by_squaring
+from jaxpp._algorithms.hawkes.stationary import radius_by_squaring
 
 from ..helpers import accelerator_code, accelerator_variants, assert_trees_close
 from ..models.catalogue import MODELS

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import jaxpp as pp
-from jaxpp._models.excitation.timeline import Timeline
-from jaxpp._models.hawkes import single
-from jaxpp._models.objective import Share
+from jaxpp._algorithms.hawkes import single
+from jaxpp._runtime.threads import Shard
+from jaxpp._summation.timeline import Timeline
 from jaxpp.kernels import Exponential, SumExponential
 
 from .. import helpers
@@ -77,7 +77,7 @@ def test_each_cores_share_of_a_long_sequence_adds_up_to_the_whole(decay, parts):
     _, events = pp.Events.from_times(times, pp.Interval(0, 2e4)).split(3000.5)
     expand = jax.jit(single.expansion, static_argnums=2)
     given = (jnp.array([0.7, 0.4, decay]), Timeline.of(events), 2)
-    shares = [expand(*given, Share(np.int32(part), np.int32(parts))) for part in range(parts)]
+    shares = [expand(*given, Shard(np.int32(part), np.int32(parts))) for part in range(parts)]
     for pieces, whole in zip(zip(*shares, strict=True), expand(*given), strict=True):
         assert_allclose(sum(pieces), whole, rtol=1e-9)
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxpp as pp
 from jaxpp import laws
-from jaxpp._models.objective import AutomaticObjective
+from jaxpp._algorithms.objective import AutomaticObjective
 from jaxpp._numerics.power_sum import power_sum
 from jaxpp.kernels import Delay, Histogram, Omori, PowerLaw
 

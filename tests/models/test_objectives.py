@@ -11,11 +11,11 @@ from scipy import linalg
 
 import jaxpp as pp
 from jaxpp import laws
+from jaxpp._algorithms.objective import AutomaticObjective
 from jaxpp._data.datasets import Datasets
-from jaxpp._models.hawkes.objective import features
-from jaxpp._models.objective import AutomaticObjective
+from jaxpp._summation import features
 from jaxpp._verbs.fitting import search
-from jaxpp._verbs.fitting.fit import Form
+from jaxpp._verbs.fitting.fit import FitStructure
 from jaxpp._verbs.inputs import model_and_batch
 from jaxpp.kernels import Exponential, Histogram, Omori, PowerLaw, SumExponential
 
@@ -120,7 +120,8 @@ def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypat
     model = make()
     model, batch = model_and_batch("fit", model, awkward_batch(model._type_count), instead="")
     apart, pooled = (
-        Form(fixed, None, None).problem(model, Datasets.of(batch, pooled=x)) for x in (False, True)
+        FitStructure(fixed, None, None).problem(model, Datasets.of(batch, pooled=x))
+        for x in (False, True)
     )
     assert not isinstance(apart.objective, AutomaticObjective)
     automatic = replace(apart)
@@ -142,7 +143,9 @@ def test_an_accelerators_groups_of_targets_give_the_same_expansion(monkeypatch):
     def expansion():
         model = pp.Hawkes(RATES, Exponential(LINKS[..., 0], DECAYS[..., 0]))
         model, batch = model_and_batch("fit", model, awkward_batch(3), instead="")
-        return dense_expansion(Form((), None, None).problem(model, Datasets.of(batch, pooled=True)))
+        return dense_expansion(
+            FitStructure((), None, None).problem(model, Datasets.of(batch, pooled=True))
+        )
 
     expected = expansion()
     # The second group is half padding.
@@ -180,7 +183,7 @@ def test_the_renewal_hawkes_expansion_matches_the_automatic_one(make, fixed):
     opens = [(times[63] + times[64]) / 2, 40.1, 0.0, 99.0, 1.0]
     batch = pp.stack([x.split(t)[1] for x, t in zip(whole, opens, strict=True)])
     model, batch = model_and_batch("fit", make(), batch, instead="")
-    problem = Form(fixed, None, None).problem(model, Datasets.of(batch, pooled=False))
+    problem = FitStructure(fixed, None, None).problem(model, Datasets.of(batch, pooled=False))
     automatic = replace(problem)
     vars(automatic)["objective"] = AutomaticObjective(problem.free)
     for found, expected in zip(*map(dense_expansion, (problem, automatic)), strict=True):

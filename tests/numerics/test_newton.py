@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, optimize
 
 from jaxpp._numerics.arrowhead import Arrowhead
-from jaxpp._numerics.newton import Expansion, Limits, maximise
+from jaxpp._numerics.newton import Bounds, QuadraticModel, maximise
 
 
 def random_arrowhead(rng, groups, own, shared):
@@ -19,7 +19,7 @@ def random_arrowhead(rng, groups, own, shared):
 
 
 def limits(size, lower=-np.inf):
-    return Limits(np.full(size, lower), np.full(size, np.inf), np.zeros(size, bool))
+    return Bounds(np.full(size, lower), np.full(size, np.inf), np.zeros(size, bool))
 
 
 @pytest.mark.parametrize("shape", [(1, 4, 0), (3, 4, 0), (3, 4, 2)])
@@ -41,7 +41,7 @@ def test_bounded_quadratic_matches_non_negative_least_squares(shape):
 
     def evaluate(x, rows):
         curvature = Arrowhead(*(part.copy() for part in matrix))
-        return Expansion(np.vecdot(x, slope - x @ dense / 2), slope - x @ dense, curvature)
+        return QuadraticModel(np.vecdot(x, slope - x @ dense / 2), slope - x @ dense, curvature)
 
     summit = maximise(
         evaluate,
@@ -58,14 +58,14 @@ def test_bounded_quadratic_matches_non_negative_least_squares(shape):
 
 
 def test_rosenbrock_from_many_starts_and_at_any_scale():
-    def climb(scale, max_steps=200):
+    def solve(scale, max_steps=200):
         def evaluate(x, rows):
             value, gradient, hessian = (
                 np.array([f(row) for row in x * scale])
                 for f in (optimize.rosen, optimize.rosen_der, optimize.rosen_hess)
             )
             blocks = (hessian * np.outer(scale, scale))[:, None]
-            return Expansion(
+            return QuadraticModel(
                 -value,
                 -gradient * scale,
                 Arrowhead(blocks, blocks[..., :0], np.zeros((len(x), 0, 0))),
@@ -77,11 +77,11 @@ def test_rosenbrock_from_many_starts_and_at_any_scale():
         )
 
     scale = np.array([2.0**-30, 2.0**20])
-    plain, stretched = climb(np.ones(2)), climb(scale)
+    plain, stretched = solve(np.ones(2)), solve(scale)
     assert plain.converged.all()
     np.testing.assert_allclose(plain.position, 1, atol=1e-6)
     np.testing.assert_allclose(stretched.position * scale, plain.position, rtol=1e-12)
-    assert not climb(scale, max_steps=1).converged.any()
+    assert not solve(scale, max_steps=1).converged.any()
 
 
 def test_a_singular_block_reaches_the_sparse_maximum_of_a_mixture():
@@ -93,7 +93,7 @@ def test_a_singular_block_reaches_the_sparse_maximum_of_a_mixture():
         blocks = (slopes.T @ slopes)[None, None]
         value = np.log(features @ x[0]).sum() - x.sum(1)
         curvature = Arrowhead(blocks, blocks[..., :0], np.zeros((1, 0, 0)))
-        return Expansion(value, slopes.sum(0)[None] - 1, curvature)
+        return QuadraticModel(value, slopes.sum(0)[None] - 1, curvature)
 
     summit = maximise(
         evaluate, np.full((1, 60), 0.25), limits(60, 0.0), tolerance=np.array([1e-12]), max_steps=15
@@ -109,7 +109,7 @@ def test_a_search_that_comes_up_behind_another_is_dropped_but_not_one_on_another
     def evaluate(x, rows):
         blocks = (100 * np.cos(x))[:, None, None]
         curvature = Arrowhead(blocks, blocks[..., :0], np.zeros((len(x), 0, 0)))
-        return Expansion(100 * np.cos(x[:, 0]), -100 * np.sin(x), curvature)
+        return QuadraticModel(100 * np.cos(x[:, 0]), -100 * np.sin(x), curvature)
 
     starts = 2 * np.pi * np.array([[1], [1], [2], [1]]) + np.array([[0.01], [0.5], [0.5], [0.5]])
     options = {"tolerance": np.full(4, 1e-12), "max_steps": 20, "functions": np.array([0, 0, 0, 1])}
@@ -127,7 +127,7 @@ def test_a_search_that_creeps_far_below_a_maximum_is_dropped():
         slope, bend = np.where(is_peak, -2 * (x + 5), tail), np.where(is_peak, 2, tail)
         empty = np.zeros((len(x), 1, 1, 0))
         curvature = Arrowhead(bend[:, None, None, None], empty, empty[:, 0, :0])
-        return Expansion(value, slope[:, None], curvature)
+        return QuadraticModel(value, slope[:, None], curvature)
 
     start, options = np.array([[-3.0], [1.0]]), {"tolerance": np.full(2, 1e-10), "max_steps": 99}
     apart, rivals = (

@@ -19,7 +19,9 @@ def test_path_sums_match_walking_to_the_root():
             (values[node], node) if link < 0 else (values[node] + sums[link], roots[link])
         )
     np.testing.assert_allclose(trees.path_sums(jnp.asarray(links), values), sums)
-    np.testing.assert_array_equal(trees.climb(jnp.asarray(links), jnp.asarray(values))[1], roots)
+    np.testing.assert_array_equal(
+        trees.sum_to_root(jnp.asarray(links), jnp.asarray(values))[1], roots
+    )
     check_grads(jax.jit(lambda x: trees.path_sums(jnp.asarray(links), x) ** 2), (values,), order=2)
 
 

@@ -11,16 +11,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._numerics import limits
-from ..._numerics.arrays import eagerly, float_dtype, is_traced
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
 from ..._numerics.loops import map_in_batches
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from, uniforms
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import eagerly, is_traced
 from ..columns import as_numbers
 from .coordinates import AbstractCoordinates, is_far, localised
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import is_traced, is_tracing, replaced
+from ..._numerics.arrays import replaced
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
+from ..._runtime.tracing import is_traced, is_tracing
 from .base import AbstractRegion, Chords, Coords, Vector, as_vector
 from .coordinates import LowWords, localised
 

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._numerics.arrays import float_dtype, is_traced, parts_of, replaced
+from ..._numerics.arrays import float_dtype, parts_of, replaced
 from ..._numerics.extended import AbstractExact, Extended, to_working_precision
+from ..._runtime.tracing import is_traced
 
 Tree = TypeVar("Tree")
 # For each field of coordinates, the words that follow its own. It is empty if none are kept.

@@ -12,12 +12,13 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import eagerly, float_dtype, replaced
+from ..._numerics.arrays import float_dtype, replaced
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.extended import Extended
 from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import gauss, nonzero
 from ..._numerics.variates import categorical
+from ..._runtime.tracing import eagerly
 from .base import AbstractRegion, Chords, Coords, Vector
 from .coordinates import LowWords
 from .outlines import most_crossings, oriented_edges, trapezoids

@@ -6,11 +6,11 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from ..._data.checks import require_single
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import Seed
 from ..base import AbstractGeneratingProcess, AbstractProcess
-from ..checks import require_single
 
 # Tags for seeds, far from those that the samplers use, since one key may draw events and then
 # thin or mark them.

@@ -10,9 +10,13 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
+from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
+from ..._algorithms.satellites import Satellites, offsets_within
+from ..._data.checks import check_types
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.listing import as_capacity
+from ..._data.io.listing import as_capacity
 from ..._data.points import restored
 from ..._data.regions.base import AbstractArea
 from ..._data.regions.box import Box
@@ -23,17 +27,13 @@ from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.loops import map_in_batches
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..base import AbstractProcess, finished, prepared
-from ..checks import check_types
-from ..generating.patches import Patch, Patches
-from ..generating.weighting import Factor, Grid, Marks, Weighting
 from .base import CLUSTERING, PART, AbstractCombinator, operand, require_part
-from .satellites import Satellites, offsets_within
 
 # The satellites' time scale is not known, so grade the mesh down to this share of the window.
 _LAYER = 1e-5
@@ -168,10 +168,10 @@ class Cluster(AbstractCombinator, AbstractLocated):
             return z.probe(moved, jnp.ones_like(moved.high)).reshape(*t.shape, -1)
 
         breaks = (z.breaks[:, None] + -kinks[None]).map(jnp.ravel)
-        outer = Weighting(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
+        outer = TestFunction(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
         return self.centres._log_pgfl(outer, self._wider(window), grid)
 
-    def _around(self, z: Patches, grid: Grid) -> Patches:
+    def _around(self, z: SpatialTestFunction, grid: Grid) -> SpatialTestFunction:
         """In space, what a centre contributes with its satellites."""
 
         def excess(centre: Array) -> Array:
@@ -189,7 +189,9 @@ class Cluster(AbstractCombinator, AbstractLocated):
             return map_in_batches(jax.checkpoint(excess), x, _CENTRES_AT_ONCE)
 
         corners = jnp.vstack([jnp.stack(self._reaching(patch.area).bounds) for patch in z.parts])
-        whole = Patches((Patch(Box(corners.min(0), corners.max(0)), jnp.ones(()), shape),))
+        whole = SpatialTestFunction(
+            (Patch(Box(corners.min(0), corners.max(0)), jnp.ones(()), shape),)
+        )
         return whole.times(z) if self.keep_centres else whole
 
     def _rough_count(self, window: Window) -> tuple[float, float]:

@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._algorithms.pgfl.spatial_test_function import Patch
+from ..._algorithms.pgfl.test_function import Grid
+from ..._data.checks import require_events
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.points import Points, restored
@@ -18,21 +21,19 @@ from ..._data.rearranging import selected
 from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window, corner_and_widths
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless, replaced
+from ..._numerics.arrays import float_dtype, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.jumps import zero_with_no_derivative
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess
-from ..checks import require_events
-from ..generating.patches import Patch
-from ..generating.weighting import Grid
 from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257

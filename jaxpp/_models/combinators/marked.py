@@ -6,21 +6,21 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._algorithms.pgfl.marks import MarkRule
+from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
+from ..._algorithms.pgfl.test_function import Grid
 from ..._data.events import Events
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.laws.evaluation import invert, log_density_as_drawn, typical_value
 from ..._parts.parameters import is_in_domain
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..base import AbstractProcess
-from ..generating.marks import MarkRule
-from ..generating.patches import Patches
-from ..generating.weighting import Grid
 from .base import MARKING, PART, AbstractWrapper, operand, require_part
 
 
@@ -56,7 +56,7 @@ class Marked(AbstractWrapper):
         return self.model._score(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        if isinstance(z, Patches):
+        if isinstance(z, SpatialTestFunction):
             z = z.map(lambda x: MarkRule.of(self.law, grid).over(x) if x.reads_marks else x)
         elif z.reads_marks:
             z = MarkRule.of(self.law, grid).averaged(z)

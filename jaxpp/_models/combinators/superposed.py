@@ -10,18 +10,18 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from ..._data.listing import as_capacity
+from ..._algorithms.pgfl.test_function import Grid
+from ..._data.io.listing import as_capacity
 from ..._data.points import Points
 from ..._data.rearranging import merged
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_alike
-from ..._numerics.arrays import is_traced
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess
-from ..generating.weighting import Grid
 from .base import PART, AbstractCombinator, operand, require_part
 
 

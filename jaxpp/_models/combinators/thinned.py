@@ -11,25 +11,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from ..._algorithms.pgfl.averaging import over_field
+from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction, multiply
+from ..._algorithms.pgfl.test_function import Factor, Grid, Marks
 from ..._data.points import Points
 from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import is_traced, nan_unless, take
+from ..._numerics.arrays import nan_unless, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
 from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain, as_parameter, is_in_domain, leaves_of
+from ..._parts.profile import AnyRate, Profile
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess
-from ..generating.averaging import over_field
-from ..generating.patches import Patch, Patches, multiply
-from ..generating.profile import AnyRate, Profile
-from ..generating.weighting import Factor, Grid, Marks
 from .base import FIELD, PART, THINNING, AbstractWrapper, operand, require_part
 
 Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
@@ -112,7 +113,7 @@ class Thinned(AbstractWrapper):
         return over_field(self._source, window, grid, given)
 
     def _log_pgfl_given(self, profile: Profile, z: Any, window: Window, grid: Grid) -> Scaled:
-        if isinstance(z, Patches):
+        if isinstance(z, SpatialTestFunction):
             return self.model._log_pgfl(z.map(partial(_thinned_patch, profile)), window, grid)
 
         def at(t: Extended, marks: Marks) -> Factor:

@@ -1,1 +1,1 @@
-"""The Hawkes process and its algorithms."""
+"""The Hawkes process and ETAS."""

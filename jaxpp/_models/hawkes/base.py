@@ -10,34 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._algorithms.branching.ancestors import Past
+from ..._algorithms.branching.density import family_log_density
+from ..._algorithms.branching.sampler import as_immigrants, cluster, orphan_means, with_orphans
+from ..._algorithms.hawkes import stationary
+from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baseline
+from ..._algorithms.hawkes.objective import HawkesObjective, Roles
+from ..._algorithms.objective import AbstractObjective, AutomaticObjective
+from ..._algorithms.pgfl.family import FamilyPgfl
+from ..._algorithms.pgfl.test_function import Grid, TestFunction
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.families import Families
 from ..._data.interval import Interval
 from ..._data.status import first_of
-from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.marking import Marking
-from ..._parts.parameters import Guess, is_in_domain, leaves_of, unchecked, with_values
+from ..._parts.parameters import InitialValues, is_in_domain, leaves_of, unchecked, with_values
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
+from ..._summation.base import Excitation, is_quadratic
+from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import AbstractBranchingProcess, stationary_slots
-from ..excitation.algorithms import Excitation, is_quadratic
-from ..excitation.timeline import Owed, Timeline
-from ..families.ancestors import Past
-from ..families.sampler import as_immigrants, cluster, orphan_means, with_orphans
-from ..families.score import family_score
-from ..generating.family import FamilyPgfl
-from ..generating.weighting import Grid, Weighting
-from ..objective import AbstractObjective, AutomaticObjective
 from ..poisson import Poisson, Rates, mean_counts
-from . import stationary
-from .general import general_log_likelihood, own_baseline
-from .objective.objective import HawkesObjective, Roles
 
 # Beyond the tags that the cluster sampler uses.
 _IMMIGRANTS = 16
@@ -139,21 +139,25 @@ class AbstractHawkes(AbstractBranchingProcess):
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         return self._grow(seed, None, window, capacity)
 
-    def _outlook(self, events: Events) -> Owed:
-        return self._excitation(events).owed()
+    def _outlook(self, events: Events) -> PendingOffspring:
+        return self._excitation(events).pending()
 
-    def _draw_next(self, seed: Seed, outlook: Owed, window: Interval, capacity: int) -> Events:
-        return self._grow(seed, outlook, window, capacity).events
+    def _draw_next(
+        self, seed: Seed, forecast_state: PendingOffspring, window: Interval, capacity: int
+    ) -> Events:
+        return self._grow(seed, forecast_state, window, capacity).events
 
-    def _grow(self, seed: Seed, owed: Owed | None, window: Interval, capacity: int) -> Families:
+    def _grow(
+        self, seed: Seed, pending: PendingOffspring | None, window: Interval, capacity: int
+    ) -> Families:
         slots, past = capacity, None
-        if self.start == "stationary" and owed is None:
+        if self.start == "stationary" and pending is None:
             slots = stationary_slots(capacity)
             past = Past(self._immigrants._constant, jnp.zeros_like(window.start))
         immigrants = self._immigrants._draw(child_seed(seed, _IMMIGRANTS), window, capacity)
         forest = as_immigrants(immigrants, slots)
-        if owed is not None:
-            forest = with_orphans(seed, forest, self.kernel, owed, window)
+        if pending is not None:
+            forest = with_orphans(seed, forest, self.kernel, pending, window)
         families = cluster(seed, self.kernel, forest, window, capacity, past, self._drawn_marking())
         status = first_of(immigrants.status, families.events.status)
         return replace(families, events=replace(families.events, status=status))
@@ -167,7 +171,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         links = {x.name: x.value & barren for x in leaves_of(flags) if x.name == self._links}
         return with_values(flags, links)
 
-    def _log_pgfl(self, z: Weighting, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
         if self.start == "fresh":
             return self._log_pgfl_next(z, None, window, grid)
         marking = self._drawn_marking()
@@ -175,10 +179,12 @@ class AbstractHawkes(AbstractBranchingProcess):
         return Scaled.exp(family.of_poisson_founders(self._immigrants._constant))
 
     def _log_pgfl_next(
-        self, z: Weighting, outlook: Owed | None, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: PendingOffspring | None, window: Interval, grid: Grid
     ) -> Scaled:
         marking = self._drawn_marking()
-        family = FamilyPgfl.solve(self.kernel, z, window, grid, marking=marking, owed=outlook)
+        family = FamilyPgfl.solve(
+            self.kernel, z, window, grid, marking=marking, pending=forecast_state
+        )
         founded = self._immigrants._of_excess(family.mesh, family.g.excess)
         return founded.times(Scaled.exp(family.orphans))
 
@@ -205,7 +211,7 @@ class AbstractHawkes(AbstractBranchingProcess):
             return self._log_likelihood(latent)
         events, timeline = latent.events, self._timeline(latent.events)[0]
         baseline = own_baseline(self._immigrants, timeline)
-        value = family_score(self.kernel, timeline, latent.parent, events.window, baseline)
+        value = family_log_density(self.kernel, timeline, latent.parent, events.window, baseline)
         value -= jnp.sum(self._immigrants._means(events.window))
         if self._marking is None:
             return value
@@ -227,8 +233,10 @@ class AbstractHawkes(AbstractBranchingProcess):
     def _rough_count(self, window: Interval) -> tuple[float, float]:
         return self._rough_families(self._rough_immigrants(window), 1, window)
 
-    def _rough_count_next(self, outlook: Owed, window: Interval) -> tuple[float, float]:
-        orphans = np.asarray(_mean_orphans(self.kernel, outlook, window), float)
+    def _rough_count_next(
+        self, forecast_state: PendingOffspring, window: Interval
+    ) -> tuple[float, float]:
+        orphans = np.asarray(_mean_orphans(self.kernel, forecast_state, window), float)
         return self._rough_families(self._rough_immigrants(window) + orphans, 1, window)
 
     def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
@@ -237,24 +245,30 @@ class AbstractHawkes(AbstractBranchingProcess):
         start, end = window.to_numpy()
         return np.asarray(self.baseline, float).ravel() * (end - start)
 
-    def _mean_impacts_in(self, data: Datasets, values: Guess) -> Float[np.ndarray, " datasets"]:
+    def _mean_impacts_in(
+        self, data: Datasets, values: InitialValues
+    ) -> Float[np.ndarray, " datasets"]:
         if self._marking is None or self._marking.impact is None:
             return np.ones(data.count)
         total, count = data.total(_impact_and_count, self, values, np.arange(data.count))
         return total / count
 
-    def _observed_impact(self, data: Datasets, values: Guess) -> np.ndarray | None:
+    def _observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
         lacks_law = self._marking is not None and self._marking.law is None
         return self._mean_impacts_in(data, values) if lacks_law else None
 
 
 @program
-def _mean_orphans(kernel: AbstractKernel, owed: Owed, window: Interval) -> Float[Array, " types"]:
-    terms = kernel._terms(owed.longest_lag(window))
-    means, _, _ = orphan_means(terms, owed, window.measure)
-    return jax.ops.segment_sum(means, owed.term // terms.branching[0].size, kernel._type_count)
+def _mean_orphans(
+    kernel: AbstractKernel, pending: PendingOffspring, window: Interval
+) -> Float[Array, " types"]:
+    terms = kernel._terms(pending.longest_lag(window))
+    means, _, _ = orphan_means(terms, pending, window.measure)
+    return jax.ops.segment_sum(means, pending.term // terms.branching[0].size, kernel._type_count)
 
 
-def _impact_and_count(model: AbstractHawkes, values: Guess, events: Events) -> tuple[Array, Array]:
+def _impact_and_count(
+    model: AbstractHawkes, values: InitialValues, events: Events
+) -> tuple[Array, Array]:
     timeline, _ = with_values(model, values)._timeline(events)
     return jnp.sum(timeline.weights), timeline.count

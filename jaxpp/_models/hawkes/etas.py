@@ -8,6 +8,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._algorithms.grid_search import kernel_starts
+from ..._algorithms.hawkes.objective import Roles
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._parts.kernels.power import Omori
@@ -17,10 +19,8 @@ from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..base import Start
 from ..branching import check_start
-from ..excitation.survey import kernel_starts
 from ..poisson import Rates, as_rates
 from .base import AbstractHawkes
-from .objective.objective import Roles
 
 _STARTING_ALPHAS = (1.0, 2.0)
 

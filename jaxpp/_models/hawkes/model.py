@@ -9,12 +9,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from ..._algorithms.grid_search import kernel_starts
+from ..._algorithms.hawkes import sampler, single, stationary
+from ..._algorithms.hawkes.objective import Roles
+from ..._algorithms.objective import AbstractObjective
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.kernels.base import AbstractKernel, require_kernel
@@ -25,16 +28,13 @@ from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain
 from ..._parts.rates.base import AbstractRate
+from ..._runtime.sharding import shardable
 from ..._runtime.threads import on_cpu
+from ..._summation.timeline import PendingOffspring, Timeline
 from ..base import Start
 from ..branching import check_start, require_subcritical
-from ..excitation.survey import kernel_starts
-from ..excitation.timeline import Owed, Timeline
-from ..objective import AbstractObjective
 from ..poisson import Rates, as_rates
-from . import sampler, single, stationary
 from .base import AbstractHawkes
-from .objective.objective import Roles
 
 # A power law spans every time scale at once, so only a short sequence has many maxima.
 _SHORT = 1024
@@ -164,11 +164,13 @@ class Hawkes(AbstractHawkes):
             return sampler.sample(seed, baseline, terms, window, capacity)
         return super()._draw(seed, window, capacity)
 
-    def _draw_next(self, seed: Seed, outlook: Owed, window: Interval, capacity: int) -> Events:
+    def _draw_next(
+        self, seed: Seed, forecast_state: PendingOffspring, window: Interval, capacity: int
+    ) -> Events:
         if terms := self._single:
             baseline = self._immigrants._constant.reshape(self._type_shape)
-            return sampler.sample(seed, baseline, terms, window, capacity, outlook)
-        return super()._draw_next(seed, outlook, window, capacity)
+            return sampler.sample(seed, baseline, terms, window, capacity, forecast_state)
+        return super()._draw_next(seed, forecast_state, window, capacity)
 
     def _log_likelihood(self, events: Events) -> Float[Array, ""]:
         if terms := self._single:

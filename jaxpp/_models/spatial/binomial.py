@@ -10,6 +10,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from ..._algorithms.objective import AbstractObjective, AutomaticObjective, dense_curvature
+from ..._algorithms.pgfl.test_function import Grid
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
@@ -18,24 +20,17 @@ from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._numerics.limits import check_limit
-from ..._numerics.newton import Expansion
+from ..._numerics.newton import QuadraticModel
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, exponential
-from ..._parts.parameters import Domain, unchecked
+from ..._parts.parameters import Domain, as_function_of, unchecked
+from ..._parts.profile import AnyRate
 from ..._parts.rates.function import Function
+from ..._runtime.threads import Shard
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
-from ..generating.profile import AnyRate
-from ..generating.weighting import Grid
-from ..objective import (
-    AbstractObjective,
-    AutomaticObjective,
-    Share,
-    as_function_of,
-    dense_curvature,
-)
 from ..poisson import Poisson
 
 # What is left of two equal terms in float64, as a share of either.
@@ -140,7 +135,7 @@ class _ScaleFreeObjective(AutomaticObjective):
     Computed ones are rounding errors, which a search would follow as if they were a ridge.
     """
 
-    def expand(self, model: Binomial, prepared: Any, share: Share) -> Expansion:
+    def expand(self, model: Binomial, prepared: Any, share: Shard) -> QuadraticModel:
         value, gradient, curvature = super().expand(model, prepared, share)
         flat, log_mass = as_function_of(
             self.free, model, lambda x: jnp.log(x._poisson._means(prepared.window)[0])
@@ -149,4 +144,4 @@ class _ScaleFreeObjective(AutomaticObjective):
         rounding = _CANCELLED * prepared.count.astype(slope.dtype) * slope
         is_scale = (jnp.abs(gradient) < rounding) & (jnp.abs(jnp.diag(matrix)) < rounding * slope)
         matrix = jnp.where(is_scale[:, None] | is_scale[None], 0, matrix)
-        return Expansion(value, jnp.where(is_scale, 0, gradient), dense_curvature(matrix))
+        return QuadraticModel(value, jnp.where(is_scale, 0, gradient), dense_curvature(matrix))

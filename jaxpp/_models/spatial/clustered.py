@@ -14,29 +14,30 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._algorithms.neyman_scott import ClusterSampler, ClusterSpecification
+from ..._algorithms.pgfl.neyman_scott import cluster_log_pgfl
+from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
+from ..._algorithms.pgfl.test_function import Grid
 from ..._data.interval import Interval
-from ..._data.listing import as_capacity
+from ..._data.io.listing import as_capacity
 from ..._data.points import Points, as_box, as_events, restored
 from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window
-from ..._numerics.arrays import eagerly, float_dtype, is_traced
+from ..._numerics.arrays import float_dtype
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, require_key, seed_from
 from ..._parts import displacements, sizes
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
 from ..._parts.rates.spatial import AbstractSpatialRate, in_space
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import eagerly, is_traced
 from ..base import AbstractGeneratingProcess, finished, prepared
-from ..generating.patches import Patches
-from ..generating.weighting import Grid
 from ..second_order import AbstractSecondOrderProcess, Distances
-from .cluster_pgfl import cluster_log_pgfl
-from .scattering import Recipe, Scattering
 
 _STARTING_SIZE = 5.0
 
@@ -63,9 +64,9 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         """The sizes, the displacement and any stretch."""
 
     @property
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> ClusterSpecification:
         rate = self.parent_rate
-        return Recipe(
+        return ClusterSpecification(
             rate if isinstance(rate, AbstractSpatialRate) else Constant(rate), *self._parts
         )
 
@@ -94,8 +95,8 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
             raise TypeError("With a `parent_rate` or `stretch` that varies, use `Box([a], [b])`.")
         _warn_if_steps_are_unresolved(self._recipe.displacement, window)
 
-    def _scattering(self, seed: Seed, window: Window) -> Scattering:
-        return Scattering(
+    def _scattering(self, seed: Seed, window: Window) -> ClusterSampler:
+        return ClusterSampler(
             self._recipe, seed, as_box(window) if isinstance(window, Interval) else window
         )
 
@@ -135,7 +136,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         if not isinstance(window, Interval):
             return Scaled.exp(cluster_log_pgfl(self._recipe, z, grid.resolution))
-        solve = partial(cluster_log_pgfl, self._recipe, Patches.of(z, window))
+        solve = partial(cluster_log_pgfl, self._recipe, SpatialTestFunction.of(z, window))
         fine, coarse = (partial(solve, grid.resolution // k) for k in (1, 2))
         return Scaled.exp(lax.cond(grid.fine, fine, coarse))
 
@@ -194,14 +195,14 @@ def _warn_if_steps_are_unresolved(displacement: Any, window: Window) -> None:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _motion(capacity: int, flat: Array, held: Scattering) -> Array:
+def _motion(capacity: int, flat: Array, held: ClusterSampler) -> Array:
     """Zero, with the slope of the points in the displacement's parameters."""
     return jnp.zeros((capacity, held.window.dimension), flat.dtype)
 
 
 @_motion.defjvp
 def _motion_rule(capacity: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def coords(flat: Array, held: Scattering) -> Array:
+    def coords(flat: Array, held: ClusterSampler) -> Array:
         floats, rest = eqx.partition(held.recipe.displacement, eqx.is_inexact_array)
         moved = eqx.combine(ravel_pytree(floats)[1](flat), rest)
         return (
@@ -215,12 +216,12 @@ def _motion_rule(capacity: int, primals: Any, tangents: Any) -> tuple[Array, Arr
     return _motion(capacity, *primals), jnp.matmul(jacobian, tangents[0], precision="highest")
 
 
-def _estimated(recipe: Recipe) -> Any:
+def _estimated(recipe: ClusterSpecification) -> Any:
     flags = [leaf.domain.is_estimated for leaf in leaves_of(recipe)]
     return jax.tree.unflatten(jax.tree.structure(recipe), flags)
 
 
-def _score_at(flat: Array, held: Scattering) -> Array:
+def _score_at(flat: Array, held: ClusterSampler) -> Array:
     estimated, rest = eqx.partition(held.recipe, _estimated(held.recipe))
     return held.score(eqx.combine(ravel_pytree(estimated)[1](flat), rest))
 

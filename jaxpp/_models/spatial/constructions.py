@@ -10,24 +10,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._data.interval import Interval
-from ..._data.listing import as_capacity
+from ..._data.io.listing import as_capacity
+from ..._data.io.tabulating import spread
 from ..._data.points import Points, as_box, as_events, restored
 from ..._data.realisation import AbstractRealisation
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import AbstractRegion, Coords, as_vector
 from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure, first_of
-from ..._data.tabulating import spread
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
-from ..._numerics.arrays import is_traced
 from ..._numerics.counts import poisson
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.sharding import shardable
 from ..._numerics.streams import Buffer, fold_blocks, fold_members
 from ..._numerics.variates import (
     Seed,
@@ -40,6 +38,8 @@ from ..._numerics.variates import (
 )
 from ..._parts.parameters import Domain, as_scalar
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
 from ..base import finished
 from ..poisson import Poisson
 

@@ -9,22 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._data.listing import as_capacity
+from ..._algorithms.pgfl.averaging import over_field
+from ..._algorithms.pgfl.test_function import Grid
+from ..._data.io.listing import as_capacity
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.fields.gaussian import LogGaussian
 from ..._parts.parameters import unchecked
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..base import AbstractGeneratingProcess, prepared
-from ..generating.averaging import over_field
-from ..generating.weighting import Grid
 from ..poisson import Poisson
 from ..second_order import AbstractSecondOrderProcess, Distances
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..._algorithms.pgfl.averaging import weighted_mean
+from ..._algorithms.pgfl.test_function import Grid
 from ..._data.datasets import Datasets
 from ..._data.regions.base import Coords
 from ..._data.windows import Window
@@ -16,17 +18,10 @@ from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, exponential
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import (
-    invert,
-    log_density_as_drawn,
-    log_survival,
-    mean_of,
-)
+from ..._parts.laws.evaluation import invert, log_density_as_drawn, log_survival, mean_of
 from ..._parts.laws.quadrature import quantile_rule
 from ..._parts.parameters import prefixed, unchecked
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess, Start
-from ..generating.averaging import weighted_mean
-from ..generating.weighting import Grid
 from ..poisson import Poisson
 from ..second_order import AbstractSecondOrderProcess, Distances
 

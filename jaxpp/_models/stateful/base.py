@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._algorithms.ogata import draw_by_thinning
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, take
@@ -18,9 +19,8 @@ from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.segments import integrate_segments
 from ..._numerics.variates import Seed
 from ..._runtime.programs import program
+from ..._summation.timeline import Timeline
 from ..base import AbstractIntensityProcess
-from ..excitation.timeline import Timeline
-from .thinning import draw_by_thinning
 
 Scalar = Float[Array, ""]
 
@@ -71,15 +71,17 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         return jnp.log(jnp.where(scored, self._rates(state, elapsed)[kind], 1))
 
     def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        outlook = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
-        return self._draw_next(seed, outlook, window, capacity)
+        forecast_state = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
+        return self._draw_next(seed, forecast_state, window, capacity)
 
     def _outlook(self, events: Events) -> tuple[PyTree, Scalar]:
         timeline, states, since, _ = self._trajectory(events)
         return take(states, timeline.count), timeline.end - since[timeline.count]
 
-    def _draw_next(self, seed: Seed, outlook: PyTree, window: Interval, capacity: int) -> Events:
-        state, age = outlook
+    def _draw_next(
+        self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
+    ) -> Events:
+        state, age = forecast_state
         return without_derivatives(
             lambda: draw_by_thinning(self, seed, state, age, window, capacity)
         )

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._algorithms.objective import AbstractObjective, AutomaticObjective, GradientObjective
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended, to_working_precision
 from ..._parts.functions import AbstractUserModule, arrays_and_rest, changes_little, probed_places
 from ..._parts.parameters import check_domains, leaves_of
-from ..objective import AbstractObjective, AutomaticObjective, GradientObjective
+from ..._runtime.tracing import is_traced
 from .base import AbstractStatefulProcess, Scalar
 
 _METHODS = ("initial_state", "update", "intensity", "bound")

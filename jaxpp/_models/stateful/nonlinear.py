@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._data.datasets import Datasets
 from ..._numerics.panels import nonzero
 from ..._parts.kernels.signed import SignedExponential
 from ..._parts.parameters import Domain, as_parameter
 from ..base import Start
-from ..objective import AbstractObjective, AutomaticObjective
 from .base import AbstractStatefulProcess, Scalar
 
 Link = Literal["softplus", "relu", "exp"]

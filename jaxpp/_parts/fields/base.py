@@ -16,13 +16,14 @@ from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import concrete, eagerly, float_dtype, nan_unless, parts_of, replaced
+from ..._numerics.arrays import float_dtype, nan_unless, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, child_seed, key_from, require_key, seed_from
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import concrete, eagerly
 from ..functions import AbstractUserModule, arrays_and_rest
 from ..parameters import Domain, is_in_domain, leaves_of, with_values
 from ..rates.base import AbstractRate

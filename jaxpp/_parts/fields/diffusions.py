@@ -34,7 +34,7 @@ from ..functions import UserFunction
 from ..generators import Matrix, exponential_of
 from ..parameters import Domain, as_parameter, as_scalar
 from .base import AbstractGriddedField
-from .states import AbstractState, Course
+from .states import AbstractState, StatePath
 
 _STEPS = 128
 # Relative errors in a count's mean and variance: the aim of a default grid, and what is too much.
@@ -177,7 +177,7 @@ class CIR(AbstractDiffusion):
         slope = self.speed * (self.initial - self.mean) * jnp.expm1(-self.speed * t)
         return rate, self.volatility**2 * rate, slope
 
-    def _course(self, seed: Seed, window: Interval) -> Course:
+    def _course(self, seed: Seed, window: Interval) -> StatePath:
         """A step is `unit` times a noncentral chi-squared variate with `freedom` degrees."""
         step, slots = window.measure / self.steps, jnp.arange(self.steps)
         kept = jnp.exp(-self.speed * step)
@@ -205,7 +205,7 @@ class CIR(AbstractDiffusion):
             return states, jnp.sum(scores)
 
         later, score = lax.cond(freedom > 1, by_normals, by_mixture)
-        return Course(self._offsets(window), jnp.append(self.initial, later), score)
+        return StatePath(self._offsets(window), jnp.append(self.initial, later), score)
 
     def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix:
         """exp(−initial · B − speed · mean · ∫ B), where B′ = s − speed · B − volatility² B² / 2."""
@@ -316,7 +316,7 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         slope = (first - last)[0] / nonzero(brief.min())
         return jnp.mean(rates(states)), jnp.mean(changes**2, 1) / nonzero(brief[0]), slope
 
-    def _course(self, seed: Seed, window: Interval) -> Course:
+    def _course(self, seed: Seed, window: Interval) -> StatePath:
         parameters, step = jnp.broadcast_arrays(*self._parameters), window.measure / self.steps
         speed, mean, volatility, initial = (x.reshape(1, -1) for x in parameters)
         spread = volatility * _root(step * expm1_ratio(-2 * speed * step))
@@ -326,7 +326,7 @@ class OrnsteinUhlenbeck(AbstractDiffusion):
         states = mean + linear_recurrence(
             jnp.broadcast_to(jnp.exp(-speed * step), kicks.shape), kicks
         )
-        return Course(self._offsets(window), states.reshape(-1, *parameters[0].shape))
+        return StatePath(self._offsets(window), states.reshape(-1, *parameters[0].shape))
 
 
 @program

@@ -22,9 +22,9 @@ from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import check_limit, whole_number
 from ..._numerics.panels import nonzero
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, normal_sequence
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..parameters import Domain, as_scalar, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant
 from ..rates.raster import Raster

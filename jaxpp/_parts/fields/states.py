@@ -16,14 +16,15 @@ from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning, Status
 from ..._data.windows import Window, warn_if_places_are_rounded
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, nan_unless, replaced, standard_size
+from ..._numerics.arrays import float_dtype, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
 from ..._numerics.panels import nonzero
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
+from ..._runtime.memory import standard_size
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..functions import UserFunction
 from ..generators import Matrix, as_generator, balanced, is_generator, moves_of, transitions_of
 from ..parameters import Domain, as_parameter, is_in_domain, unchecked
@@ -33,7 +34,7 @@ from .base import AbstractField, with_grids
 _JUMPS = 128
 
 
-class Course(NamedTuple):
+class StatePath(NamedTuple):
     """A state at each of some times since the window's start, from 0 to its length."""
 
     offsets: Float[Array, " knots"]
@@ -55,7 +56,7 @@ class AbstractState(AbstractField):
         return _states(field, require_key(key), window)
 
     @abc.abstractmethod
-    def _course(self, seed: Seed, window: Interval) -> Course: ...
+    def _course(self, seed: Seed, window: Interval) -> StatePath: ...
 
     @abc.abstractmethod
     def _rate_of(self, state: Array) -> Float[Array, ""]: ...
@@ -139,7 +140,7 @@ class MarkovChain(AbstractState):
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return self.levels[state]
 
-    def _course(self, seed: Seed, window: Interval) -> Course:
+    def _course(self, seed: Seed, window: Interval) -> StatePath:
         moves, slots = moves_of(self.generator), jnp.arange(self.jumps + 1)
         held, length = lax.stop_gradient(moves), window.measure
 
@@ -156,7 +157,7 @@ class MarkovChain(AbstractState):
         offsets, states = jnp.append(0, jnp.minimum(times, length)), jnp.append(start[1], later)
         taken = jnp.where(times < length, moves[states[:-1], states[1:]], 1)
         score = jnp.sum(jnp.log(taken) - moves.sum(1)[states[:-1]] * jnp.diff(offsets))
-        return Course(nan_unless(times[-1] >= length, offsets), states, score)
+        return StatePath(nan_unless(times[-1] >= length, offsets), states, score)
 
     def _laplace(self, s: Matrix, t: Float[Array, ""]) -> Matrix:
         # Discounting at a rate is moving at that rate to a state that absorbs.
@@ -201,10 +202,10 @@ class Path(AbstractState):
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return state if self._link is None else self._link(state)
 
-    def _course(self, seed: Seed, window: Interval) -> Course:
+    def _course(self, seed: Seed, window: Interval) -> StatePath:
         inner = self._breaks.clip(window._start, window._end) - window._start
         offsets = jnp.hstack([0, inner, window.measure])
-        return Course(offsets, jnp.concatenate([self.states, self.states[-1:]]))
+        return StatePath(offsets, jnp.concatenate([self.states, self.states[-1:]]))
 
 
 @program

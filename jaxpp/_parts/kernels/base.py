@@ -12,14 +12,15 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._numerics.arrays import eagerly, float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
+from ..._runtime.tracing import eagerly, is_traced
 from ..laws.base import AbstractLaw
-from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
+from ..parameters import InitialValues, check_domains, is_in_domain, with_values_shown
 from .terms import Delays, Terms
 from .truncated import Truncated
 
@@ -158,7 +159,7 @@ class AbstractKernel(Module):
         self,
         offspring: Float[np.ndarray, "datasets types types"],
         decay: Float[np.ndarray, "datasets scales"] | None,
-    ) -> Guess:
+    ) -> InitialValues:
         """Values that give so many children and, unless the shape is fixed, ascending decays."""
         return {}
 

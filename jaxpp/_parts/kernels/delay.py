@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..laws.base import AbstractLaw, require_law
 from ..laws.evaluation import log_survival
-from ..parameters import Domain, Guess, as_parameter, prefixed
+from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .base import Lags
 from .terms import Delays
 from .weighted import AbstractSharedShape
@@ -53,6 +53,6 @@ class Delay(AbstractSharedShape):
     def _terms(self, longest: Any = None) -> Delays:
         return Delays.sharing(self.branching, self.law)
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         law = {} if decay is None else self.law._guess(1 / decay[:, 0], np.ones(len(decay)))
         return {"branching": offspring} | prefixed("law", law)

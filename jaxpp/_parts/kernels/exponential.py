@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..parameters import Domain, Guess, as_parameter
+from ..parameters import Domain, InitialValues, as_parameter
 from .terms import Exponentials
 from .weighted import AbstractWeightedKernel
 
@@ -32,7 +32,7 @@ class AbstractExponentials(AbstractWeightedKernel):
     def _scales(self) -> int:
         return self.branching.shape[-1] if self._term_axes else 1
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         guess = {"branching": offspring[..., None] * np.ones(self._scales) / self._scales}
         if decay is not None:
             # Terms keep the order of speed that the user gave them.

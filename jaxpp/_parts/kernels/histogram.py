@@ -9,9 +9,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.regions.box import clip
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.arrays import nan_unless
+from ..._runtime.tracing import is_traced
 from ..laws.uniform import Uniform
-from ..parameters import Domain, Guess, as_parameter, unchecked
+from ..parameters import Domain, InitialValues, as_parameter, unchecked
 from .base import Lags, Types
 from .terms import Delays
 from .weighted import AbstractWeightedKernel
@@ -88,7 +89,7 @@ class Histogram(AbstractWeightedKernel):
     def _terms(self, longest: Any = None) -> Delays:
         return Delays(self._table, Partial(_law_of_bin, jnp.asarray(self.edges)))
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         bins = self.branching.shape[-1]
         return {"branching": offspring[..., None] * np.ones(bins) / bins}
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._numerics.panels import nonzero
 from ..._numerics.special import expm1_ratio, log1p, log1p_ratio
 from ..laws.lomax import Lomax
-from ..parameters import Domain, Guess, as_parameter, as_scalar, unchecked
+from ..parameters import Domain, InitialValues, as_parameter, as_scalar, unchecked
 from .base import Lags
 from .terms import Delays
 from .truncated import Truncated
@@ -71,7 +71,7 @@ class PowerLaw(AbstractPowerKernel):
         law = unchecked(Lomax, shape=self.exponent, scale=self.scale)
         return Delays.sharing(self.branching, law)
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         shape = {} if decay is None else {"scale": 1 / decay, "exponent": np.ones_like(decay)}
         return {"branching": offspring} | shape
 
@@ -124,7 +124,7 @@ class Omori(AbstractPowerKernel):
         used = jnp.maximum((1 - self.p) * area, jnp.finfo(area.dtype).epsneg - 1)
         return self.c * jnp.expm1(area * log1p_ratio(used))
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> Guess:
+    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         c, p = (np.full((len(offspring), 1), x) for x in (self.c, self.p))
         if decay is not None:
             c, p = 0.1 / decay, np.full_like(decay, 1.2)

@@ -12,16 +12,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, is_traced, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import check_limit
 from ..._numerics.loops import map_in_batches
 from ..._numerics.roots import increasing_root
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import exponential, require_key, seed_from
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
-from ..parameters import Guess, check_domains, is_in_domain, with_values_shown
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
+from ..parameters import InitialValues, check_domains, is_in_domain, with_values_shown
 from .evaluation import (
     Values,
     invert,
@@ -199,7 +200,7 @@ class AbstractLaw(Module):
         """Any value at which the formulas are well behaved."""
         return jnp.ones((), float_dtype())
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         """Parameters that roughly give each mean and coefficient of variation."""
         return {}
 

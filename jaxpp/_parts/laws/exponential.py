@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
 
@@ -43,5 +43,5 @@ class Exponential(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return 1 / self.rate
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"rate": 1 / mean}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.tails import gamma_log_density, gamma_log_tail, log_gamma_ratio
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values, power_at_zero
 
@@ -56,5 +56,5 @@ class Gamma(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.shape / self.rate
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"shape": variation**-2, "rate": variation**-2 / mean}

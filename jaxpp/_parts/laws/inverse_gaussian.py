@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.arrays import is_traced
 from ..._numerics.failure import or_nan
 from ..._numerics.special import log
 from ..._numerics.tails import log_difference, mills_ratio, normal_log_density, normal_log_tail
-from ..parameters import Domain, Guess, as_scalar, is_in_domain
+from ..._runtime.tracing import is_traced
+from ..parameters import Domain, InitialValues, as_scalar, is_in_domain
 from .base import AbstractLaw
 from .evaluation import Values
 
@@ -85,5 +85,5 @@ class InverseGaussian(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self._mean
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"mean": mean, "shape": mean / variation**2}

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log
 from ..._numerics.tails import log_difference, normal_log_density, normal_log_tail
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
 
@@ -53,6 +53,6 @@ class LogNormal(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(self.mu)
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         variance = np.log1p(variation**2)
         return {"mu": np.log(mean) - variance / 2, "sigma": np.sqrt(variance)}

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import log1p
 from ..._numerics.tails import log_gamma_ratio
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values
 
@@ -53,6 +53,6 @@ class Lomax(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.scale / self.shape
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         shape = 1.2 + 4 / variation**2
         return {"shape": shape, "scale": mean * (shape - 1)}

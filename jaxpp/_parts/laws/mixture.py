@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..parameters import Domain, Guess, as_parameter, prefixed
+from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .base import AbstractLaw
 from .evaluation import Values, mean_of, typical_value
 
@@ -86,7 +86,7 @@ class Mixture(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(_dot(*self._each(lambda law: jnp.log(typical_value(law)))))
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         # The components keep the order of size that the user gave them.
         rank = np.argsort(np.argsort([float(law._typical()) for law in self.components]))
         sizes = (2 + 3 * variation[:, None] ** 2) ** rank

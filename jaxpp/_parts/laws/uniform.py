@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import is_traced, nan_unless
+from ..._numerics.arrays import nan_unless
+from ..._runtime.tracing import is_traced
 from ..parameters import Domain, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values, mean_of

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.special import exp, log_of_positive
 from ..._numerics.tails import gamma_log_tail
-from ..parameters import Domain, Guess, as_scalar
+from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values, mean_of, power_at_zero
 
@@ -76,7 +76,7 @@ class Weibull(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.scale
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> Guess:
+    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         # Justus's approximation.
         shape = variation**-1.086
         factor = np.exp(np.vectorize(math.lgamma, [float])(1 + 1 / shape))

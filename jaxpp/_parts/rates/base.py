@@ -15,7 +15,7 @@ from ..._numerics.panels import weights_for
 from ..._numerics.variates import Seed
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
-from ..parameters import Guess, is_in_domain
+from ..parameters import InitialValues, is_in_domain
 
 
 class Arrivals(eqx.Module):
@@ -58,7 +58,7 @@ class AbstractRate(Module):
     ) -> Float[Array, "panels nodes"]:
         return weights_for(lambda x: self._at(window._start + Extended.of(x)), edges.high, knots)
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         """Rough values for any of the fields, to account for a `share` of each dataset's events."""
         return {}
 

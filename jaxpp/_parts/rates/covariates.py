@@ -11,7 +11,7 @@ from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_parameter, as_scalar, unchecked
+from ..parameters import Domain, InitialValues, as_parameter, as_scalar, unchecked
 from .base import AbstractRate, Arrivals
 from .piecewise import PiecewiseConstant, are_in_order, as_breaks
 
@@ -69,7 +69,7 @@ class Covariates(AbstractRate):
     def _jumps(self) -> Extended:
         return self._breaks
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         flat = np.zeros((data.count, self.coefficients.size))
         return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
 

@@ -16,7 +16,7 @@ from ..._numerics.arrays import replaced
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_exact, as_parameter, as_scalar
+from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar
 from .base import AbstractRate, Arrivals
 from .spatial import AbstractSpatialRate
 from .time_change import subdivided, time_change
@@ -115,7 +115,7 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
 
         return time_change(seed, edges, masses, invert, capacity)
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         return {
             "intercept": np.log(share * data.mean_rate()),
             "slope": np.zeros((data.count, self.slope.size)),

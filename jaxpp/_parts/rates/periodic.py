@@ -19,7 +19,7 @@ from ..._numerics.panels import nonzero
 from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_exact, as_parameter, as_scalar
+from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar
 from .base import AbstractRate, Arrivals
 from .time_change import homogeneous_walk
 
@@ -157,7 +157,7 @@ class Periodic(AbstractPeriodic):
     def _offset_at(self, cell: Cells, area: Values) -> Values:
         return area / nonzero(self.values)[cell]
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         return {"values": np.outer(share * data.mean_rate(), np.ones(self._cells))}
 
 
@@ -220,7 +220,7 @@ class Harmonic(AbstractPeriodic):
             lambda x: self._area(cell, x) - area, width / 2, 0 * width, width, width
         )
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         flat = np.zeros((data.count, self.sine.size))
         return {"intercept": np.log(share * data.mean_rate()), "cosine": flat, "sine": flat}
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._numerics.arrays import is_traced
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
-from ..parameters import Domain, Guess, as_exact, as_parameter
+from ..._runtime.tracing import is_traced
+from ..parameters import Domain, InitialValues, as_exact, as_parameter
 from .base import AbstractRate, Arrivals
 from .time_change import subdivided, time_change
 
@@ -77,7 +77,7 @@ class PiecewiseConstant(AbstractRate):
             seed, edges, rates * jnp.maximum(edges[1:] - edges[:-1], 0), invert, capacity
         )
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         counts, exposure = data.total(_counts_and_exposure, self, (), np.arange(data.count))
         observed = exposure > 0
         rates = share[:, None] * counts / np.where(observed, exposure, 1)

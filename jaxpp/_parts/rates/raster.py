@@ -18,7 +18,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, uniforms
-from ..parameters import Domain, Guess, as_parameter, as_scalar
+from ..parameters import Domain, InitialValues, as_parameter, as_scalar
 from .covariates import as_coefficients
 from .spatial import AbstractSpatialRate, Proposal
 
@@ -145,7 +145,7 @@ class Raster(AbstractGridRate):
     def _cells(self) -> Float[Array, "*cells"]:
         return self.values
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         return {"values": np.outer(share * data.mean_rate(), np.ones(self.values.size))}
 
 
@@ -181,7 +181,7 @@ class RasterCovariates(AbstractGridRate):
         slopes = jnp.broadcast_to(self.coefficients, self.values.shape)
         return jnp.exp(self.intercept + jnp.sum(self.values * slopes, axis=-1))
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         flat = np.zeros((data.count, self.coefficients.size))
         return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
 

@@ -24,7 +24,7 @@ from ..._numerics.streams import Buffer, fold_blocks
 from ..._numerics.variates import Seed, child_seed, uniform
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
-from ..parameters import Guess, is_in_domain
+from ..parameters import InitialValues, is_in_domain
 from .base import AbstractRate
 
 _COUNT, _PLACES, _HEIGHTS = range(3)
@@ -96,7 +96,7 @@ class AbstractSpatialRate(Module):
         """A Poisson sample, or exactly `count` independent points. They have no derivatives."""
         return without_derivatives(lambda: _thin(self, seed, region, capacity, count))
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> Guess:
+    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
         return {}
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.arrays import float_dtype
 from ..._numerics.jumps import is_moving, nan_along, zero_unless_jumping
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import leaves_of
+from ..._runtime.tracing import is_traced
 from .estimator import Task
 
 _PILOT_PATHS = 64

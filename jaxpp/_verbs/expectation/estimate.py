@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ..._data.io.tabulating import Library, entries_of, frame_from
 from ..._data.status import Status
-from ..._data.tabulating import Library, entries_of, frame_from
-from ..._numerics.arrays import is_traced
+from ..._runtime.tracing import is_traced
 
 
 @final

@@ -20,11 +20,11 @@ from ..._data.points import restored
 from ..._data.regions.coordinates import localised
 from ..._data.status import first_of
 from ..._models.base import finished
-from ..._numerics.arrays import float_dtype, nan_unless, standard_size, take
-from ..._numerics.devices import Devices
+from ..._numerics.arrays import float_dtype, nan_unless, take
 from ..._numerics.jumps import is_moving
 from ..._numerics.variates import path_key, seed_from
-from ..._runtime.memory import chunk_size
+from ..._runtime.devices import Devices
+from ..._runtime.memory import chunk_size, standard_size
 from ..._runtime.programs import program
 from ..paths import draw_each
 

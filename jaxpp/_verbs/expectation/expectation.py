@@ -8,17 +8,17 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._data.listing import as_capacity
+from ..._data.io.listing import as_capacity
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, prepared
-from ..._numerics.arrays import concrete, eagerly, is_traced, is_tracing
 from ..._numerics.closures import Closure
-from ..._numerics.devices import Devices, uncommitted, using
-from ..._numerics.sharding import shardable
 from ..._numerics.variates import require_key
 from ..._parts.fields.base import grid_size
 from ..._parts.parameters import check_domains
+from ..._runtime.devices import Devices, uncommitted, using
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import concrete, eagerly, is_traced, is_tracing
 from ..inputs import require_model
 from ..paths import GROWTH, MAX_EVENTS, first_capacity, path_count
 from .bias import zero_unless_biased

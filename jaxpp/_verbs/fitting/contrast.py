@@ -9,18 +9,19 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._data.events import Events
+from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._data.points import as_points
 from ..._data.stacking import resized
-from ..._data.tabulating import Library, entry_name, frame_from
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
-from ..._numerics.arrays import parts_of, standard_size, take
-from ..._numerics.devices import fetched, own_mesh
+from ..._numerics.arrays import parts_of, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.variates import require_key
 from ..._parts.fields.base import AbstractField
 from ..._parts.parameters import free_names, leaves_of, with_values
+from ..._runtime.devices import fetched, own_mesh
+from ..._runtime.memory import standard_size
 from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..simulate import compile_simulation, simulate

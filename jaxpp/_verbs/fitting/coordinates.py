@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._models.objective import AbstractObjective
+from ..._algorithms.objective import AbstractObjective
 from ..._numerics.arrowhead import Vectors
-from ..._numerics.newton import Expansion, Limits
+from ..._numerics.newton import Bounds, QuadraticModel
 from ..._parts.parameters import Domain, leaves_of
 
 # Which entries of some parameters may be other than zero.
@@ -78,10 +78,10 @@ class Coordinates:
         return self._is(Domain.REAL)
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> Bounds:
         lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
         reach = np.where(self._is(Domain.POSITIVE, Domain.SIMPLEX, Domain.RATIO), _REACH, np.inf)
-        return Limits(lower, np.where(self.free, reach, 0.0), self._is(Domain.NON_NEGATIVE))
+        return Bounds(lower, np.where(self.free, reach, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
         return self._is(Domain.POSITIVE, Domain.SIMPLEX) | (self._is(Domain.RATIO) & (position > 1))
@@ -120,14 +120,14 @@ class Coordinates:
         flat[:, self.order] = vectors
         return {name: flat[:, self.numbers[name]] for name in self.free_names}
 
-    def pull_back(self, natural: Expansion, position: Vectors) -> Expansion:
+    def pull_back(self, natural: QuadraticModel, position: Vectors) -> QuadraticModel:
         """The chain rule, to second order."""
         logged = self.is_logarithmic(position)
         stretch = np.where(logged, self.natural(position), self.free)
         with np.errstate(invalid="ignore", over="ignore"):
             gradient = natural.gradient * stretch
             curvature = natural.curvature.rescaled(stretch, -gradient * logged)
-        return Expansion(natural.value, gradient, curvature)
+        return QuadraticModel(natural.value, gradient, curvature)
 
 
 def as_mask(mask: Any, model: Any) -> Mask:

@@ -16,11 +16,11 @@ from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
 from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
-from ..._numerics.devices import Devices, using
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
-from ..._numerics.newton import Summit
+from ..._numerics.newton import OptimisationResult
 from ..._parts.parameters import free_names, leaves_of, with_values
+from ..._runtime.devices import Devices, using
 from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..progress import step_counter
@@ -92,7 +92,7 @@ def fit(
     size = None if batch_size is None else whole_number(batch_size, "batch_size", limits.PATHS)
     with using(mesh) as devices:
         is_one = isinstance(data, AbstractRealisation) and not data.count.ndim
-        form, options = Form(fixed, mask, penalty), (optimizer, max_steps, size, progress)
+        form, options = FitStructure(fixed, mask, penalty), (optimizer, max_steps, size, progress)
         return _fit("fit", model, data, form, options, devices.local if is_one else devices)
 
 
@@ -119,11 +119,11 @@ def fit_each(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
     with using(mesh) as devices:
-        form, options = Form(fixed, mask, penalty), (optimizer, max_steps, None, progress)
+        form, options = FitStructure(fixed, mask, penalty), (optimizer, max_steps, None, progress)
         return _fit("fit_each", model, batch, form, options, devices.local)
 
 
-class Form(NamedTuple):
+class FitStructure(NamedTuple):
     """What is estimated and how, as the user gave it."""
 
     fixed: Any
@@ -138,7 +138,7 @@ class Form(NamedTuple):
 
 
 def _fit(
-    verb: str, model: Any, data: Any, form: Form, options: tuple[Any, ...], devices: Devices
+    verb: str, model: Any, data: Any, form: FitStructure, options: tuple[Any, ...], devices: Devices
 ) -> FitResult:
     pooled, instead = verb == "fit", "`unconstrain` and your own optimiser"
     if not isinstance(form.fixed, str | None):
@@ -205,7 +205,7 @@ def schedule_for(
     )
 
 
-def search(problem: Problem, schedule: Schedule) -> tuple[Summit, np.ndarray]:
+def search(problem: Problem, schedule: Schedule) -> tuple[OptimisationResult, np.ndarray]:
     """As for `search_by_newton`."""
     if schedule.optimizer is None:
         with step_counter("fit", schedule.progress) as count_step:
@@ -213,7 +213,7 @@ def search(problem: Problem, schedule: Schedule) -> tuple[Summit, np.ndarray]:
     return search_by_optax(problem, schedule), np.zeros(problem.data.count)
 
 
-def _penalty_at(problem: Problem, summit: Summit) -> np.ndarray:
+def _penalty_at(problem: Problem, summit: OptimisationResult) -> np.ndarray:
     if problem.penalised is None:
         return np.zeros(problem.data.count)
     return problem.penalised.expand(problem.coordinates.natural(summit.position)).value
@@ -238,7 +238,7 @@ def _check_there_is_work(
         )
 
 
-def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
+def _check_finite(summit: OptimisationResult, rows: np.ndarray, pooled: bool) -> None:
     if (failed := rows[~np.isfinite(summit.expansion.value)]).size:
         which = "" if pooled else f" of sequence {failed[0]}"
         raise ValueError(
@@ -252,7 +252,7 @@ def _check_finite(summit: Summit, rows: np.ndarray, pooled: bool) -> None:
 
 def _result(
     problem: Problem,
-    summit: Summit,
+    summit: OptimisationResult,
     max_steps: int,
     labels: Any,
     penalty: np.ndarray,
@@ -323,7 +323,7 @@ def _with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:
     return result._map(widen)
 
 
-def _warn_if_rounding_matters(problem: Problem, summit: Summit) -> None:
+def _warn_if_rounding_matters(problem: Problem, summit: OptimisationResult) -> None:
     coordinates = problem.coordinates
     exact = coordinates.natural(summit.position)
     with np.errstate(over="ignore", invalid="ignore"):

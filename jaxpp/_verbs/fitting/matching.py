@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Arrowhead
-from ..._numerics.devices import fetched
-from ..._numerics.newton import Expansion, Limits, Summit, maximise
+from ..._numerics.newton import Bounds, OptimisationResult, QuadraticModel, maximise
 from ..._parts.parameters import free_names, unconstrain
+from ..._runtime.devices import fetched
 from ..._runtime.programs import program
 from ..summaries.second_order import ripley_k
 
@@ -91,15 +91,17 @@ class Matching(NamedTuple):
         contrast = np.where(is_finite, contrast, np.inf)
         return Estimates(models, contrast, settled & is_pinned, at_step_limit)
 
-    def _minimise(self, misfit: Callable[..., Any], start: np.ndarray, rows: np.ndarray) -> Summit:
-        def expand(x: np.ndarray, chosen: np.ndarray) -> Expansion:
+    def _minimise(
+        self, misfit: Callable[..., Any], start: np.ndarray, rows: np.ndarray
+    ) -> OptimisationResult:
+        def expand(x: np.ndarray, chosen: np.ndarray) -> QuadraticModel:
             residuals, slopes, _ = misfit(x, rows[chosen])
             border = np.zeros((len(x), 1, x.shape[1], 0))
             curvature = Arrowhead((slopes.mT @ slopes)[:, None], border, border[:, 0, :0])
             gradient = -(residuals[:, None] @ slopes)[:, 0]
-            return Expansion(-np.vecdot(residuals, residuals) / 2, gradient, curvature)
+            return QuadraticModel(-np.vecdot(residuals, residuals) / 2, gradient, curvature)
 
-        limits = Limits(*(np.full(start.shape[1], x) for x in (-np.inf, _REACH, False)))
+        limits = Bounds(*(np.full(start.shape[1], x) for x in (-np.inf, _REACH, False)))
         tolerance = np.full(len(rows), _TOLERANCE)
         return maximise(expand, start, limits, tolerance=tolerance, max_steps=self.max_steps)
 

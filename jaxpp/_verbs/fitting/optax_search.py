@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._data.events import Events
 from ..._numerics.arrays import take
 from ..._numerics.arrowhead import Vectors
-from ..._numerics.devices import Devices
-from ..._numerics.newton import Expansion, Summit, maximise, newton_step
+from ..._numerics.newton import OptimisationResult, QuadraticModel, maximise, newton_step
 from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..._runtime.devices import Devices
 from ..._runtime.programs import program
 from ..progress import progress_bar
 from .coordinates import Mask
@@ -52,7 +52,7 @@ def default_optimizer(in_batches: bool) -> Any:
     return optax.adam(0.02) if in_batches else optax.lbfgs()
 
 
-def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
+def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
     """Minimise minus the objective per event over `unconstrain`'s parameters.
 
     Where there is a Hessian, Newton steps then finish the fit: they put estimates on their
@@ -88,7 +88,9 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> Summit:
     arrived = record.has_arrived(schedule)
     if not problem.objective.has_curvature:
         runaway = np.zeros(record.position.shape, bool)
-        return Summit(record.position, record.here, arrived, steps, runaway, record.position)
+        return OptimisationResult(
+            record.position, record.here, arrived, steps, runaway, record.position
+        )
     summit = maximise(
         problem.expand,
         record.position,
@@ -109,7 +111,9 @@ class _Record:
         self.first, self.last = self.here.value, self.here.value
         self.idle_checks = np.zeros(len(start), int)
 
-    def update(self, position: Vectors, here: Expansion, going: Bool[np.ndarray, " batch"]) -> None:
+    def update(
+        self, position: Vectors, here: QuadraticModel, going: Bool[np.ndarray, " batch"]
+    ) -> None:
         gain = np.where(going, here.value, -np.inf) - self.here.value
         self.idle_checks = np.where(
             gain > _LEVEL * self.problem.counts, 0, self.idle_checks + going

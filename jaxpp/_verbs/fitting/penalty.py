@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._models.objective import Layout, as_function_of
+from ..._algorithms.objective import Layout
 from ..._numerics.arrowhead import Arrowhead, Vectors
 from ..._numerics.closures import Closure
 from ..._numerics.extended import to_working_precision
-from ..._numerics.newton import Expansion
-from ..._parts.parameters import with_values
+from ..._numerics.newton import QuadraticModel
+from ..._parts.parameters import as_function_of, with_values
 from ..._parts.penalties import L1, L2, AbstractPenalty
 from ..._runtime.programs import program
 from .coordinates import Coordinates
@@ -76,11 +76,11 @@ class Penalised(NamedTuple):
         """Where |x| has its corner inside the domain."""
         return (self.l1 > 0) & self.coordinates.is_signed
 
-    def expand(self, x: Vectors) -> Expansion:
+    def expand(self, x: Vectors) -> QuadraticModel:
         """The penalty and its Hessian at natural values. At a corner it has no slope."""
         (groups, own), shared, batch = self.layout[0].shape, len(self.layout[1]), len(x)
         shapes = ((groups, own, own), (groups, own, shared), (shared, shared))
-        smooth = Expansion(
+        smooth = QuadraticModel(
             np.zeros(batch), 0 * x, Arrowhead(*(np.zeros((batch, *s)) for s in shapes))
         )
         if self.penalty.function is not None:
@@ -89,20 +89,20 @@ class Penalised(NamedTuple):
             found = _expand_function(self.penalty.function, self.model, values, self.layout, names)
             smooth = jax.device_get(found)
         sign = np.where(self.kinked, np.sign(x), 1)
-        return Expansion(
+        return QuadraticModel(
             smooth.value + np.sum(self.l1 * np.abs(x) + self.l2 * x**2, axis=1),
             smooth.gradient + self.l1 * sign + 2 * self.l2 * x,
             smooth.curvature.rescaled(np.ones_like(x), np.broadcast_to(2 * self.l2, x.shape)),
         )
 
-    def subtracted_from(self, likelihood: Expansion, x: Vectors) -> Expansion:
+    def subtracted_from(self, likelihood: QuadraticModel, x: Vectors) -> QuadraticModel:
         """At a corner, the gradient is the slope in whichever direction rises, if either does."""
         penalty = self.expand(x)
         with np.errstate(invalid="ignore"):
             gradient = likelihood.gradient - penalty.gradient
             held = np.where(self.kinked & (x == 0), np.clip(gradient, -self.l1, self.l1), 0)
             curvature = jax.tree.map(np.add, likelihood.curvature, penalty.curvature)
-            return Expansion(likelihood.value - penalty.value, gradient - held, curvature)
+            return QuadraticModel(likelihood.value - penalty.value, gradient - held, curvature)
 
 
 def _sum_of(parts: list[Callable[[Any], Any]], model: Any) -> Array:
@@ -115,11 +115,11 @@ def _sum_of(parts: list[Callable[[Any], Any]], model: Any) -> Array:
 @program("names")
 def _expand_function(
     function: Closure, model: Any, values: dict[str, Array], layout: Layout, names: tuple[str, ...]
-) -> Expansion:
+) -> QuadraticModel:
     """Only the curvature that fits the layout is kept, which costs steps but not accuracy."""
     own, shared = layout
 
-    def expand(values: dict[str, Array]) -> Expansion:
+    def expand(values: dict[str, Array]) -> QuadraticModel:
         flat, penalty = as_function_of(names, with_values(model, values), function)
         value, gradient = jax.value_and_grad(penalty)(flat)
 
@@ -133,6 +133,6 @@ def _expand_function(
         blocks = lax.map(lambda group: rows(group, jnp.append(group, shared)), own)
         blocks, border = jnp.split(blocks, [own.shape[1]], axis=2)
         curvature = Arrowhead(blocks, border, rows(shared, shared))
-        return Expansion(value, gradient[jnp.append(own, shared)], curvature)
+        return QuadraticModel(value, gradient[jnp.append(own, shared)], curvature)
 
     return lax.map(expand, values)

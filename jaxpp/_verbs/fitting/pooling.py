@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._numerics.arrays import take
-from ..._numerics.devices import Devices
+from ..._runtime.devices import Devices
 
 
 def own_part(model: Any, batch: Any, devices: Devices) -> tuple[Any, Devices]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._data.tabulating import Library, entry_name, frame_from
+from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._numerics.arrays import take
 from . import summary
 from .uncertainty import Uncertainty

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._algorithms.objective import AbstractObjective
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractLikelihoodProcess
-from ..._models.objective import AbstractObjective, Share
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
-from ..._numerics.newton import Expansion, Limits, Summit, maximise
-from ..._parts.parameters import Guess, with_values
-from ..._runtime.threads import core_count, in_background, on_cpu
+from ..._numerics.newton import Bounds, OptimisationResult, QuadraticModel, maximise
+from ..._parts.parameters import InitialValues, with_values
+from ..._runtime.threads import Shard, core_count, in_background, on_cpu
 from .coordinates import Coordinates, Mask
 from .penalty import Penalised, Penalty
 
@@ -50,7 +50,7 @@ class Problem:
         return self.penalty and Penalised.of(self.penalty, self.model, self.coordinates, layout)
 
     @cached_property
-    def limits(self) -> Limits:
+    def limits(self) -> Bounds:
         limits = self.coordinates.limits
         return limits._replace(kinked=self.penalised.kinked) if self.penalised else limits
 
@@ -90,17 +90,17 @@ class Problem:
         own, _ = self.objective.layout(self.coordinates.numbers)
         return own.size * own.shape[1]
 
-    def _tasks(self, position: Vectors) -> tuple[Guess, Share]:
+    def _tasks(self, position: Vectors) -> tuple[InitialValues, Shard]:
         coordinates, parts = self.coordinates, self._parts
         values = coordinates.by_name(coordinates.natural(position).repeat(parts, 0))
         part = np.arange(parts * len(position), dtype=np.int32) % parts
-        return values, Share(part, np.full_like(part, parts))
+        return values, Shard(part, np.full_like(part, parts))
 
     def compile_ahead(self, position: Vectors) -> None:
         common = (self.objective, self.model)
         self._prepared.compile_ahead(_expand, common, self._tasks(position), self._parts > 1)
 
-    def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> Expansion:
+    def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> QuadraticModel:
         coordinates, parts = self.coordinates, self._parts
         natural = self._prepared.total(
             _expand,
@@ -119,7 +119,7 @@ class Problem:
             natural = self.penalised.subtracted_from(natural, coordinates.natural(position))
         return coordinates.pull_back(natural, position)
 
-    def values(self, position: Vectors) -> Guess:
+    def values(self, position: Vectors) -> InitialValues:
         """The free parameters by name, as a model holds them."""
         return self.coordinates.by_name(
             self.coordinates.normalised(self.coordinates.natural(position))
@@ -140,11 +140,11 @@ class Problem:
 
 def search_by_newton(
     problem: Problem, max_steps: int, on_step: Callable[[], Any] = lambda: None
-) -> tuple[Summit, Float[np.ndarray, " datasets"]]:
+) -> tuple[OptimisationResult, Float[np.ndarray, " datasets"]]:
     """Each dataset's best result, and how much higher any ridge that was passed over had got."""
 
-    def climb(starts: Vectors, datasets: np.ndarray) -> Summit:
-        def evaluate(position: Vectors, rows: np.ndarray) -> Expansion:
+    def maximise_from(starts: Vectors, datasets: np.ndarray) -> OptimisationResult:
+        def evaluate(position: Vectors, rows: np.ndarray) -> QuadraticModel:
             on_step()
             return problem.expand(position, datasets[rows])
 
@@ -158,10 +158,10 @@ def search_by_newton(
             functions=datasets,
         )
 
-    def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[Summit, np.ndarray]:
+    def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[OptimisationResult, np.ndarray]:
         if not wanted.any():
             return summits, datasets
-        more = climb(starts[wanted], everyone[wanted])
+        more = maximise_from(starts[wanted], everyone[wanted])
         return concatenate([summits, more]), np.append(datasets, everyone[wanted])
 
     everyone, given = np.arange(problem.data.count), problem.given_start()
@@ -176,7 +176,7 @@ def search_by_newton(
     at_given = partial(problem.expand, given, everyone)
     if problem.data.is_lone and not (tries_given or problem.objective.is_concave):
         at_given = in_background(at_given)
-    summits = climb(starts, datasets)
+    summits = maximise_from(starts, datasets)
     best = _best_of(summits, datasets)
     if not tries_given and not (problem.objective.is_concave and best.converged.all()):
         # On large data, climb from the user's model only where it already beats what was found.
@@ -202,7 +202,9 @@ def search_by_newton(
     return best, highest.expansion.value - best.expansion.value
 
 
-def _best_of(summits: Summit, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0) -> Summit:
+def _best_of(
+    summits: OptimisationResult, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0
+) -> OptimisationResult:
     """For each dataset, the first of its highest summits, preferring one that converged."""
     if len(datasets) == 1:
         return summits
@@ -214,7 +216,7 @@ def _best_of(summits: Summit, datasets: Int[np.ndarray, " batch"], handicap: Any
 
 
 def _expand(
-    common: tuple[AbstractObjective, Any], task: tuple[dict[str, Any], Share], prepared: Any
-) -> Expansion:
+    common: tuple[AbstractObjective, Any], task: tuple[dict[str, Any], Shard], prepared: Any
+) -> QuadraticModel:
     (objective, model), (values, share) = common, task
     return objective.expand(with_values(model, values), prepared, share)

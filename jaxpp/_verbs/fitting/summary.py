@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._data.tabulating import entry_name, named
+from ..._data.io.tabulating import entry_name, named
 from ..._parts.parameters import free_names, leaves_of
 from ..tables import format_table
 

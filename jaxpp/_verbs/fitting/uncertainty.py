@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._numerics.arrowhead import EIGENVALUE_FLOOR, LARGE_BLOCK, Vectors, cholesky_if_clear, join
-from ..._numerics.newton import Limits, Summit
+from ..._numerics.newton import Bounds, OptimisationResult
 from .coordinates import Coordinates
 
 Flags = Bool[np.ndarray, "batch size"]
@@ -59,7 +59,9 @@ class Uncertainty(NamedTuple):
         return self.inverse.dense() * self.scale[:, :, None] * self.scale[:, None, :]
 
 
-def uncertainty_at(summit: Summit, coordinates: Coordinates, limits: Limits) -> Uncertainty:
+def uncertainty_at(
+    summit: OptimisationResult, coordinates: Coordinates, limits: Bounds
+) -> Uncertainty:
     """Invert the information of the estimates inside their domains, holding the others still."""
     position, here = summit.position, summit.expansion
     diagonal = here.curvature.diagonal()
@@ -102,7 +104,7 @@ def uncertainty_at(summit: Summit, coordinates: Coordinates, limits: Limits) -> 
 
 
 def is_beyond_precision(
-    summit: Summit, coordinates: Coordinates, unidentified: Flags
+    summit: OptimisationResult, coordinates: Coordinates, unidentified: Flags
 ) -> np.ndarray:
     """Where a direction seems flat only because rounding in far steeper ones hides its slope.
 
@@ -114,7 +116,7 @@ def is_beyond_precision(
     return np.any(unidentified & (hidden > _LARGEST_HIDDEN), axis=1)
 
 
-def unknown_uncertainty(summit: Summit, coordinates: Coordinates) -> Uncertainty:
+def unknown_uncertainty(summit: OptimisationResult, coordinates: Coordinates) -> Uncertainty:
     """For a fit that had no Hessian."""
     batch, size = summit.position.shape
     ones = Factored(

@@ -11,22 +11,23 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
+from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
+from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
-from ..._models.generating.patches import Patch, Patches
-from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, parts_of, take
-from ..._numerics.devices import fetched
+from ..._numerics.arrays import float_dtype, parts_of, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
 from ..._parts.laws.base import AbstractLaw
-from .question import Answer, Effort, Question, answer, functional
+from ..._runtime.devices import fetched
+from ..._runtime.tracing import is_traced, is_tracing
+from .problem import FunctionalProblem, FunctionalResult, SolverOptions, answer, functional
 from .transforms import judged
 
 Types = int | Sequence[int] | None
@@ -56,7 +57,10 @@ def void_probability(
     """
     ask = partial(_ask, "void_probability", model, window, given, (region, types))
     return answer(
-        "void_probability", ask, partial(_void, log=log), Effort(resolution, return_error, key, n)
+        "void_probability",
+        ask,
+        partial(_void, log=log),
+        SolverOptions(resolution, return_error, key, n),
     )
 
 
@@ -87,7 +91,7 @@ def count_pmf(
         "count_pmf",
         ask,
         partial(_leading_pmf, size=size, log=log),
-        Effort(resolution, return_error, key, n),
+        SolverOptions(resolution, return_error, key, n),
     )
 
 
@@ -106,7 +110,11 @@ def count_moments(
     """The mean and the variance of N. The arguments are those of `void_probability`."""
     ask = partial(_ask, "count_moments", model, window, given, (region, types))
     return answer(
-        "count_moments", ask, _moments, Effort(resolution, return_error, key, n), second_order=True
+        "count_moments",
+        ask,
+        _moments,
+        SolverOptions(resolution, return_error, key, n),
+        second_order=True,
     )
 
 
@@ -132,7 +140,7 @@ def count_covariance(
         "count_covariance",
         ask,
         _covariance,
-        Effort(resolution, return_error, key, n),
+        SolverOptions(resolution, return_error, key, n),
         second_order=True,
     )
 
@@ -159,7 +167,9 @@ def factorial_moments(
         _factorial_moments, size=whole_number(order, "order", limits.ORDER) + 1, log=log
     )
     ask = partial(_ask, "factorial_moments", model, window, given, (region, types))
-    return answer("factorial_moments", ask, compute, Effort(resolution, return_error, key, n))
+    return answer(
+        "factorial_moments", ask, compute, SolverOptions(resolution, return_error, key, n)
+    )
 
 
 class _Count(NamedTuple):
@@ -167,7 +177,7 @@ class _Count(NamedTuple):
     types: Bool[Array, " #types"]
 
     @classmethod
-    def of(cls, question: Question, region: Any, types: Types) -> Self:
+    def of(cls, question: FunctionalProblem, region: Any, types: Types) -> Self:
         region = (
             None if region is None else to_working_precision(as_part_of(region, question.window))
         )
@@ -179,22 +189,26 @@ class _Count(NamedTuple):
 
     def weighting(self, s: Factor, window: Window) -> Any:
         if not isinstance(window, Interval):
-            return Patches((Patch(overlap(self.region or window, window), s.excess),))
+            return SpatialTestFunction((Patch(overlap(self.region or window, window), s.excess),))
 
         def at(t: Extended, marks: Marks) -> Factor:
             return s.only_where(jnp.broadcast_to(self.types, (*t.shape, len(self.types))))
 
-        z = Weighting(at, Extended.of(np.zeros(0)))
+        z = TestFunction(at, Extended.of(np.zeros(0)))
         return z if self.region is None else z.within(self.region)
 
 
-def _ask(verb: str, model: Any, window: Any, given: Any, *counts: Any) -> tuple[Question, Any]:
-    question = Question.of(verb, model, window, given, *(region for region, _ in counts))
+def _ask(
+    verb: str, model: Any, window: Any, given: Any, *counts: Any
+) -> tuple[FunctionalProblem, Any]:
+    question = FunctionalProblem.of(verb, model, window, given, *(region for region, _ in counts))
     return question, [_Count.of(question, *x) for x in counts]
 
 
 @functional("log")
-def _void(question: Question, counts: list[_Count], resolution: int, log: bool) -> Answer:
+def _void(
+    question: FunctionalProblem, counts: list[_Count], resolution: int, log: bool
+) -> FunctionalResult:
     zero = jnp.zeros((), float_dtype())
     z = counts[0].weighting(Factor(zero, zero - 1), question.window)
     return judged(
@@ -203,7 +217,7 @@ def _void(question: Question, counts: list[_Count], resolution: int, log: bool) 
 
 
 def _series(
-    question: Question, count: _Count, resolution: int, factor: Callable[[Array], Factor]
+    question: FunctionalProblem, count: _Count, resolution: int, factor: Callable[[Array], Factor]
 ) -> Callable[[Array], Scaled]:
     def series(points: Array) -> Scaled:
         return question.fine_and_coarse(
@@ -217,8 +231,8 @@ def _series(
 
 
 def _leading_pmf(
-    question: Question, counts: list[_Count], resolution: int, size: int, log: bool
-) -> Answer:
+    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+) -> FunctionalResult:
     """Everyday values of `max_count` share a program, where more cost little beside compiling.
 
     That is so for one type without marks, if a law has to be integrated.
@@ -237,7 +251,9 @@ def _leading_pmf(
 
 
 @functional("size", "log")
-def _pmf(question: Question, counts: list[_Count], resolution: int, size: int, log: bool) -> Answer:
+def _pmf(
+    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+) -> FunctionalResult:
     series = _series(question, counts[0], resolution, lambda s: Factor(s, s - 1))
     scaled, error = coefficients(series, size, relative=log)
     if log:
@@ -245,29 +261,31 @@ def _pmf(question: Question, counts: list[_Count], resolution: int, size: int, l
     value, error = scaled.value(), error * jnp.exp(lax.stop_gradient(scaled.exponent))
     accurate = error <= question.tolerance * (jnp.abs(value) + 1e-2)
     # Rounding can leave a probability just below zero.
-    return Answer(value - lax.stop_gradient(jnp.minimum(value, 0)), error, accurate)
+    return FunctionalResult(value - lax.stop_gradient(jnp.minimum(value, 0)), error, accurate)
 
 
 @functional("size", "log")
 def _factorial_moments(
-    question: Question, counts: list[_Count], resolution: int, size: int, log: bool
-) -> Answer:
+    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+) -> FunctionalResult:
     series = _series(question, counts[0], resolution, lambda u: Factor(1 + u, u))
     scaled, error = coefficients(series, size, relative=True)
     factorials = gammaln(jnp.arange(1, size + 1, dtype=error.dtype))
     return _relative(scaled.times(Scaled.exp(factorials)), error, log, question.tolerance)
 
 
-def _relative(scaled: Scaled, error: Array, log: bool, tolerance: float) -> Answer:
+def _relative(scaled: Scaled, error: Array, log: bool, tolerance: float) -> FunctionalResult:
     size, exponent = lax.stop_gradient((jnp.abs(scaled.factor), scaled.exponent))
     if log:
         error = jnp.where(error == 0, 0, error / size)
-        return Answer(scaled.log(), error, error <= 10 * tolerance)
+        return FunctionalResult(scaled.log(), error, error <= 10 * tolerance)
     error, size = error * jnp.exp(exponent), size * jnp.exp(exponent)
-    return Answer(scaled.value(), error, error <= tolerance * size + 1e-12)
+    return FunctionalResult(scaled.value(), error, error <= tolerance * size + 1e-12)
 
 
-def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tuple[Array, Array]:
+def _cumulants(
+    question: FunctionalProblem, counts: list[_Count], resolution: int
+) -> tuple[Array, Array]:
     """The first count's mean, and its covariance with the last: slopes of log E exp(Σ u N) at 0."""
     zero = jnp.zeros((), float_dtype())
 
@@ -289,16 +307,20 @@ def _cumulants(question: Question, counts: list[_Count], resolution: int) -> tup
 
 
 @functional()
-def _moments(question: Question, counts: list[_Count], resolution: int) -> Answer:
+def _moments(
+    question: FunctionalProblem, counts: list[_Count], resolution: int
+) -> FunctionalResult:
     both = jnp.stack(_cumulants(question, counts, resolution), axis=1)
     error, accurate = _difference(both, both[0, 0], question.tolerance)
-    return Answer(tuple(both[0]), tuple(error), jnp.all(accurate))
+    return FunctionalResult(tuple(both[0]), tuple(error), jnp.all(accurate))
 
 
 @functional()
-def _covariance(question: Question, counts: list[_Count], resolution: int) -> Answer:
+def _covariance(
+    question: FunctionalProblem, counts: list[_Count], resolution: int
+) -> FunctionalResult:
     mean, both = _cumulants(question, counts, resolution)
-    return Answer(both[0], *_difference(both, mean[0], question.tolerance))
+    return FunctionalResult(both[0], *_difference(both, mean[0], question.tolerance))
 
 
 def _difference(both: Array, mean: Array, tolerance: float) -> tuple[Array, Array]:

@@ -10,28 +10,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
+from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
-from ..._models.generating.patches import Patch, Patches
-from ..._models.generating.profile import AnyRate, Profile
-from ..._models.generating.weighting import Factor, Grid, Marks, Weighting
-from ..._numerics.arrays import float_dtype, is_traced
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import as_exact
-from .question import Answer, Effort, Question, answer, functional
+from ..._parts.profile import AnyRate, Profile
+from ..._runtime.tracing import is_traced
+from .problem import FunctionalProblem, FunctionalResult, SolverOptions, answer, functional
 
-TestFunction = ArrayLike | AnyRate | Callable[..., ArrayLike]
+TestFunctionLike = ArrayLike | AnyRate | Callable[..., ArrayLike]
 Transform = Callable[[Array], Factor]
 
 
 def pgfl(
     model: AbstractProcess,
-    z: TestFunction,
+    z: TestFunctionLike,
     window: Window,
     *,
     region: Window | None = None,
@@ -67,14 +68,14 @@ def pgfl(
         "pgfl",
         ask,
         compute,
-        Effort(resolution, return_error, key, n),
+        SolverOptions(resolution, return_error, key, n),
         breaks_move=is_traced(breaks),
     )
 
 
 def laplace_functional(
     model: AbstractProcess,
-    f: TestFunction,
+    f: TestFunctionLike,
     window: Window,
     *,
     region: Window | None = None,
@@ -93,7 +94,7 @@ def laplace_functional(
         "laplace_functional",
         ask,
         compute,
-        Effort(resolution, return_error, key, n),
+        SolverOptions(resolution, return_error, key, n),
         breaks_move=is_traced(breaks),
     )
 
@@ -113,14 +114,16 @@ class _Argument(NamedTuple):
             )
             if not profile.varies:
                 patch = Patch(area, factor(profile.in_space(window._anchor[None], None)[0]).excess)
-            return Patches((patch,))
+            return SpatialTestFunction((patch,))
 
         def probe(t: Extended, marks: Marks) -> Array:
             excess = (probed or factor)(profile.at(t, marks)).excess
             return jnp.hstack([excess.real, excess.imag]) if jnp.iscomplexobj(excess) else excess
 
         probes = (probe,) * profile.varies
-        z = Weighting(lambda *x: factor(profile.at(*x)), self.breaks, probes, profile.reads_marks)
+        z = TestFunction(
+            lambda *x: factor(profile.at(*x)), self.breaks, probes, profile.reads_marks
+        )
         z = z.with_breaks(profile.jumps)
         return z if self.region is None else z.within(self.region)
 
@@ -135,8 +138,8 @@ def _discounted(values: Array) -> Factor:
 
 def _ask(
     verb: str, name: str, model: Any, z: Any, window: Any, region: Any, breaks: Any, given: Any
-) -> tuple[Question, _Argument]:
-    question = Question.of(verb, model, window, given, region)
+) -> tuple[FunctionalProblem, _Argument]:
+    question = FunctionalProblem.of(verb, model, window, given, region)
     if isinstance(z, AnyRate):
         profile = Profile(to_working_precision(z))
     elif callable(z):
@@ -153,15 +156,15 @@ def _ask(
 
 @functional("is_laplace", "log")
 def _transform(
-    question: Question, argument: _Argument, resolution: int, is_laplace: bool, log: bool
-) -> Answer:
+    question: FunctionalProblem, argument: _Argument, resolution: int, is_laplace: bool, log: bool
+) -> FunctionalResult:
     z = argument.of(_discounted if is_laplace else _plain, question.window)
     return judged(
         question.fine_and_coarse(partial(question.solve, z), resolution), log, question.tolerance
     )
 
 
-def judged(both: Scaled, log: bool, tolerance: float) -> Answer:
+def judged(both: Scaled, log: bool, tolerance: float) -> FunctionalResult:
     """The fine value or its logarithm, with the coarse one's distance from it as its error."""
     fine, coarse = (Scaled(both.factor[k], both.exponent[k]) for k in range(2))
     held, coarse = lax.stop_gradient((fine, coarse))
@@ -170,16 +173,18 @@ def judged(both: Scaled, log: bool, tolerance: float) -> Answer:
     error += 8 * jnp.finfo(size.dtype).eps * size * (1 + jnp.abs(held.exponent))
     if log:
         error = jnp.where(error == 0, 0, jnp.log1p(error / size))
-        return Answer(fine.log(), error, error <= tolerance * jnp.maximum(abs(held.log()), 1))
+        return FunctionalResult(
+            fine.log(), error, error <= tolerance * jnp.maximum(abs(held.log()), 1)
+        )
     accurate = error <= tolerance * jnp.maximum(size, 1e-6)
     error *= jnp.exp(held.exponent.real)
     vanished = (held.value() == 0) & (coarse.value() == 0)
-    return Answer(fine.value(), jnp.where(vanished, 0, error), accurate | vanished)
+    return FunctionalResult(fine.value(), jnp.where(vanished, 0, error), accurate | vanished)
 
 
 def expected_sum(
     model: AbstractProcess,
-    f: TestFunction,
+    f: TestFunctionLike,
     window: Window,
     *,
     region: Window | None = None,
@@ -192,14 +197,16 @@ def expected_sum(
 ) -> Any:
     """E Σ f(x) = ∫ f dΛ, by Campbell's formula. The arguments are those of `pgfl`."""
     ask = partial(_ask, "expected_sum", "f", model, f, window, region, breaks, given)
-    effort = Effort(resolution, return_error, key, n)
+    effort = SolverOptions(resolution, return_error, key, n)
     return answer(
         "expected_sum", ask, _campbell, effort, breaks_move=is_traced(breaks), second_order=True
     )
 
 
 @functional()
-def _campbell(question: Question, argument: _Argument, resolution: int) -> Answer:
+def _campbell(
+    question: FunctionalProblem, argument: _Argument, resolution: int
+) -> FunctionalResult:
     """The slope of G[1 + u f] at u = 0, and that of |f| as the size against which to judge it."""
     zero = jnp.zeros((), float_dtype())
 
@@ -218,4 +225,4 @@ def _campbell(question: Question, argument: _Argument, resolution: int) -> Answe
     )
     (fine, size), (coarse, _) = lax.stop_gradient(both)
     error = jnp.abs(fine - coarse) + 8 * jnp.finfo(size.dtype).eps * size
-    return Answer(both[0, 0], error, error <= question.tolerance * size)
+    return FunctionalResult(both[0, 0], error, error <= question.tolerance * size)

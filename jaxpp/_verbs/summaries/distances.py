@@ -15,9 +15,9 @@ from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.loops import map_in_batches
-from ..._numerics.sharding import shardable
 from ..._parts.displacements import Gaussian
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
 from .second_order import as_distances, checked_correction, is_sound, tie_tolerance, warn_if_blurred
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..._data.tabulating import Library, frame_from
+from ..._data.checks import require_single
+from ..._data.io.tabulating import Library, frame_from
 from ..._models.base import AbstractProcess
-from ..._models.checks import require_single
 from ..._numerics import limits
 from ..._numerics.arrays import take
-from ..._numerics.devices import own_mesh
 from ..._numerics.limits import whole_number
+from ..._runtime.devices import own_mesh
 from ..inputs import check_model
 from ..simulate import simulate
 from .second_order import as_distances, besag_l

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.checks import require_single
 from ..._data.events import Events
 from ..._data.points import Points, as_points
 from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
 from ..._data.windows import warn_if_places_are_rounded
-from ..._models.checks import require_single
-from ..._numerics.arrays import is_traced, take
+from ..._numerics.arrays import take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.streams import Buffer, fold_blocks
 from ..._runtime.programs import program
+from ..._runtime.tracing import is_traced
 
 State = TypeVar("State")
 # The least and the greatest of each coordinate.

@@ -12,15 +12,16 @@ from ..._data.points import Points
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.base import is_complete
-from ..._models.generating.profile import AnyRate, Profile
-from ..._numerics.arrays import float_dtype, is_traced, is_tracing, nan_unless
+from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
-from ..._numerics.sharding import shardable
 from ..._parts.parameters import is_in_domain
+from ..._parts.profile import AnyRate, Profile
 from ..._runtime.options import Tuning
 from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
 from ..._runtime.threads import core_count, in_parallel
+from ..._runtime.tracing import is_traced, is_tracing
 from .neighbours import Pairs, Tiles, as_pattern, fold_pairs, plain_places
 
 Correction = Literal["translation", "isotropic", "border", "none"]

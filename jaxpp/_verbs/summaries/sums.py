@@ -10,6 +10,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from ..._data.checks import require_single
 from ..._data.interval import Interval
 from ..._data.points import as_box
 from ..._data.rearranging import selected
@@ -18,20 +19,20 @@ from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, scorable
-from ..._models.checks import require_single
 from ..._models.second_order import AbstractSecondOrderProcess
-from ..._numerics.arrays import float_dtype, is_traced, take
+from ..._numerics.arrays import float_dtype, take
 from ..._numerics.closures import Closure
 from ..._numerics.cubature import norm, unit_ball_volume
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.jumps import zero_unless_jumping
 from ..._numerics.loops import map_in_batches
-from ..._numerics.sharding import shardable
 from ..._parts.functions import takes_marks
 from ..._parts.parameters import check_domains, is_in_domain
 from ..._runtime.programs import program
-from ..expectation.expectation import Estimate
+from ..._runtime.sharding import shardable
+from ..._runtime.tracing import is_traced
+from ..expectation.estimate import Estimate
 from ..inputs import require_model
 from .neighbours import plain_places
 

@@ -1,0 +1,235 @@
+"""One cluster sampler, for any immigrants, any kernel and any number of types."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from ..._data.checks import check_types, has_known_types, require_sequence
+from ..._data.events import Events
+from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
+from ..._data.interval import Interval
+from ..._data.io.listing import as_capacity
+from ..._data.status import Status, first_failure
+from ..._numerics.arrays import at_valid, take
+from ..._numerics.derivatives import without_derivatives
+from ..._numerics.extended import Extended, search_sorted, to_working_precision
+from ..._numerics.recurrence import extended_running_sum, running_sum
+from ..._numerics.sorting import argsort
+from ..._numerics.special import log1p
+from ..._numerics.trees import slope_of_path_sums, sum_to_root
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
+from ..._parts.kernels.base import AbstractKernel, require_kernel
+from ..._parts.kernels.terms import Terms, scaled
+from ..._parts.marking import Marking
+from ..._parts.parameters import is_in_domain
+from ..._parts.rates.time_change import homogeneous_walk
+from ..._runtime.programs import program
+from ..._runtime.sharding import shardable
+from ..._summation.timeline import PendingOffspring
+from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
+from .descendants import Reproduction, with_descendants
+from .forest import Forest, Nodes, put
+
+_DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN, _MARKS = range(5)
+
+
+@shardable
+def grow_families(
+    key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, *, capacity: int
+) -> Families:
+    """The immigrants and all of their descendants within the window, with their family trees.
+
+    A pure function. The immigrants may come from any process or from data; their marks and history
+    are not used. `capacity` counts them too.
+    """
+    check_types(require_kernel(kernel), require_sequence(immigrants))
+    immigrants, kernel = to_working_precision((immigrants, kernel))
+    return _grow_families(require_key(key), immigrants, kernel, as_capacity(capacity))
+
+
+@program("capacity")
+def _grow_families(
+    key: PRNGKeyArray, immigrants: Events, kernel: AbstractKernel, capacity: int
+) -> Families:
+    # The same key may have drawn the immigrants.
+    seed, window = child_seed(seed_from(key), _GIVEN), immigrants.window
+    families = cluster(seed, kernel, as_immigrants(immigrants, capacity), window, capacity)
+    valid = is_in_domain(kernel) & has_known_types(kernel, immigrants)
+    status = first_failure(
+        (~valid, Status.INVALID_PARAMETERS),
+        (~immigrants.ok, immigrants.status),
+        (~families.events.ok, families.events.status),
+    )
+    return replace(
+        families, events=replace(families.events, status=status, labels=immigrants.labels)
+    )
+
+
+def as_immigrants(events: Events, slots: int) -> Forest:
+    nodes = Nodes.planted(events._times + -events.window._start, events.types)
+    return Forest.of(nodes, events.count, events.status == int(Status.OVERFLOW), slots)
+
+
+def orphan_means(
+    terms: Terms, pending: PendingOffspring, length: Array
+) -> tuple[Array, Array, Array]:
+    """For each debt: its mean children in a window, its hazard so far, and the share due there."""
+    spent = terms.hazard(pending.term, pending.age)
+    alive = spent < jnp.inf
+    spent = jnp.where(alive, spent, 0)
+    reach = jnp.where(
+        alive, -jnp.expm1(spent - terms.hazard(pending.term, pending.age + length)), 0
+    )
+    mass = pending.weight * terms.branching.ravel()[pending.term] * jnp.exp(-spent)
+    return mass * jnp.maximum(reach, 0), spent, reach
+
+
+def with_orphans(
+    seed: Seed, forest: Forest, kernel: AbstractKernel, pending: PendingOffspring, window: Interval
+) -> Forest:
+    """Plant the children that events before the window have in it."""
+    seed, length = child_seed(seed, _ORPHANS), window.measure
+    terms = kernel._terms(pending.longest_lag(window))
+    means, spent, reach = orphan_means(terms, pending, length)
+    ends = extended_running_sum(means)
+    steps = homogeneous_walk(seed, jnp.ones_like(length), ends[-1], len(forest.slots))
+
+    debt = search_sorted(ends[:-1], steps.positions)
+    term, hazard = (
+        pending.term[debt],
+        spent[debt] - log1p(-uniform(seed, 1, forest.slots) * reach[debt]),
+    )
+    waits = jnp.clip(terms.age(term, hazard) - pending.age[debt], window._resolution, length)
+    nodes = Nodes.planted(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
+    return forest.with_first(nodes, steps.count, steps.overflowed)
+
+
+def cluster(
+    seed: Seed,
+    kernel: AbstractKernel,
+    planted: Forest,
+    window: Interval,
+    capacity: int,
+    past: Past | None = None,
+    marking: Marking | None = None,
+) -> Families:
+    """Grow what is planted, and add the families that a stationary `past` sends into the window."""
+    longest, horizon = window.measure if past is None else None, window._span
+    terms, marks, fertility = kernel._terms(longest), None, jnp.ones_like(planted.nodes.chance)
+    if marking is not None:
+        # A mark belongs to a slot, and nodes fill the slots in an order that capacity leaves alone.
+        marks = marking.marks_at(exponential(child_seed(seed, _MARKS), 0, planted.slots))
+        fertility = marking.impacts(marks)
+        if past is not None:
+            terms, fertility = scaled(terms, marking.moment()), fertility / marking.moment()
+    reproduction = Reproduction.of(terms, longest, window._resolution)
+
+    def descend(forest: Forest, fertility: Array) -> Forest:
+        own_seed = child_seed(seed, _DESCENDANTS)
+        return with_descendants(own_seed, reproduction, forest, fertility, horizon)
+
+    if past is None:
+        forest = without_derivatives(lambda: descend(planted, fertility))
+        shown, stationary = None, jnp.array(True)
+    else:
+        rates, stationary = stationary_rates(terms.branching, past.rates)
+        lineage = Lineage(child_seed(seed, _ANCESTORS), reproduction, past.rates, rates)
+        first = planted.size
+        planted, tickets = with_entries(lineage, planted, horizon)
+
+        def from_the_past() -> tuple[Forest, Array]:
+            traced, own = with_ancestors(lineage, planted, tickets, first), fertility
+            _, founder = sum_to_root(traced.nodes.parent, traced.slots)
+            fertile = (traced.slots < first) | (traced.nodes.times.high[founder] < -past.before)
+            if marking is not None and marking.impact is not None:
+                biased = marking.size_biased(uniform(child_seed(seed, _MARKS), 1, traced.slots))
+                own = jnp.where(traced.live & ~planted.live, biased / marking.moment(), own)
+            forest = descend(traced, jnp.where((fertile | ~traced.live) & stationary, own, 0))
+            return forest, _in_kept_families(forest, fertile, first, planted.size)
+
+        forest, shown = without_derivatives(from_the_past)
+
+    moving = _with_derivatives(forest, planted, reproduction)
+    families = _harvest(moving, marks, shown, window, capacity)
+    valid = jnp.isfinite(terms.branching.sum())
+    if marking is not None:
+        valid &= jnp.all(jnp.isfinite(fertility) | ~forest.live)
+    status = first_failure(
+        (~stationary, Status.NOT_STATIONARY),
+        (~valid, Status.INVALID_EXCITATION),
+        (
+            forest.overflowed | ((forest.size if shown is None else shown.sum()) > capacity),
+            Status.OVERFLOW,
+        ),
+    )
+    types = families.events._types if kernel._type_shape else None
+    return replace(families, events=replace(families.events, status=status, _types=types))
+
+
+def _in_kept_families(
+    forest: Forest, fertile: Bool[Array, " slots"], first: Int[Array, ""], last: Int[Array, ""]
+) -> Bool[Array, " slots"]:
+    """The nodes in the window, but only where a candidate is its family's first entry.
+
+    The planted immigrants are before slot `first`, and the candidates from there to `last`.
+    """
+    slots, times, parent = forest.slots, forest.nodes.times.high, forest.nodes.parent
+    _, founder = sum_to_root(parent, slots)
+    inside = forest.live & (times >= 0)
+    entry = jnp.where(inside & (parent >= 0) & (times[parent] < 0), times, jnp.inf)
+    is_first = entry == jnp.full_like(times, jnp.inf).at[founder].min(entry)[founder]
+    accepted = (slots >= first) & (slots < last) & fertile & is_first
+    return inside & (slots < first).at[founder].max(accepted)[founder]
+
+
+def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproduction) -> Forest:
+    """Let each time move with the parameters, as a planted time plus the delays from it."""
+    nodes = forest.nodes
+    traced_back = nodes.anchor != nodes.parent
+    delays = reproduction.delay(nodes.term, nodes.chance)
+    steps = jnp.where(
+        nodes.anchor < 0, planted.nodes.times.high, jnp.where(traced_back, -delays, delays)
+    )
+    motion = slope_of_path_sums(nodes.anchor, steps)
+    return forest._replace(
+        nodes=nodes._replace(times=Extended(nodes.times.high + motion, nodes.times.low))
+    )
+
+
+def _harvest(
+    forest: Forest, marks: Any, shown: Bool[Array, " slots"] | None, window: Interval, capacity: int
+) -> Families:
+    """Sort the nodes that are shown, by default all, and renumber their parents."""
+    nodes, slots = forest.nodes, jnp.arange(capacity, dtype=jnp.int32)
+    if shown is None:
+        count = jnp.minimum(forest.size, capacity)
+        order = argsort(lax.stop_gradient(nodes.times[:capacity]), count)
+    else:
+        rank = running_sum(shown.astype(jnp.int32))
+        count = jnp.minimum(rank[-1], capacity)
+        order = put(jnp.zeros_like(slots), jnp.where(shown, rank - 1, capacity), forest.slots)
+        order = order[argsort(lax.stop_gradient(nodes.times[order]), count)]
+
+    live, chosen = slots < count, jax.tree.map(lambda x: at_valid(x, order), nodes)
+    place = put(
+        jnp.full_like(forest.slots, BEFORE_WINDOW), jnp.where(live, order, len(forest.slots)), slots
+    )
+    parent = jnp.where(chosen.parent < 0, chosen.parent, place[chosen.parent])
+    depth, founder = sum_to_root(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))
+    eldest = (
+        jnp.full_like(forest.slots, capacity)
+        .at[founder[order]]
+        .min(jnp.where(live, slots, capacity))
+    )
+    times, marks = window._start + chosen.times, take(marks, order)
+    events = Events(times, count, window, first_failure(), chosen.types, marks)
+    return Families(
+        events._with_clean_padding(),
+        jnp.where(live, parent, IMMIGRANT),
+        jnp.where(live, depth[order], 0),
+        jnp.where(live, eldest[founder[order]], -1),
+    )

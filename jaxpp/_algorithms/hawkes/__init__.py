@@ -1,0 +1,1 @@
+"""The Hawkes likelihood and its derivatives, the tuned sampler, and stationary moments."""

@@ -1,0 +1,81 @@
+"""The baseline's part in the expansion."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._models.poisson import Poisson
+from ..._numerics.arrays import take
+from ..._numerics.extended import Extended
+from ..._parts.parameters import as_function_of
+from ..._summation.packing import Windows
+
+Derivatives = tuple[Float[Array, "*batch"], Array, Any]
+
+
+def are_alike(rates: tuple[Any, ...]) -> bool:
+    """Whether they differ only in their numbers, so that one program can serve them all."""
+    shapes = [jax.tree.map(jnp.shape, jax.tree.leaves(x)) for x in rates]
+    structures = [jax.tree.structure(x) for x in rates]
+    return all(x[0] == y for x in (shapes, structures) for y in x)
+
+
+class ConstantBaselines(NamedTuple):
+    rates: Float[Array, " types"]
+
+    def at(self, target: Int[Array, ""], times: None) -> tuple[Array, Array, Any]:
+        """The rate, its slopes, and any function that weighs and sums its Hessians."""
+        return self.rates[target], jnp.ones((1, 1)), None
+
+    def integrals(self, windows: Windows) -> Derivatives:
+        """For each type, with the gradient and the Hessian."""
+        length, types = jnp.sum(windows.ends[:, 1] - windows.ends[:, 0]), len(self.rates)
+        return self.rates * length, jnp.full((types, 1), length), None
+
+
+class VaryingBaselines(NamedTuple):
+    """If they `are_alike`, the `names` are within each rate, and otherwise within the tuple."""
+
+    immigrants: Poisson
+    names: tuple[str, ...]
+    are_alike: bool
+
+    def at(self, target: Int[Array, ""], times: Float[Array, " height"]) -> tuple[Any, ...]:
+        t = Extended(times, ())
+        x, rate = self._function(target, lambda part, column: part._intensity(t)[:, column])
+
+        def bend(weights: Array) -> Array:
+            return jax.hessian(lambda x: jnp.vdot(weights, rate(x), precision="highest"))(x)
+
+        return rate(x), jax.jacfwd(rate)(x).T, bend
+
+    def integrals(self, windows: Windows) -> Derivatives:
+        def of_window(index: Array, target: Array) -> Derivatives:
+            start, end = (Extended(x, ()) for x in jnp.unstack(windows.ends[index]))
+            x, mass = self._function(
+                target, lambda part, column: part._integrals(start, end[None])[0, column]
+            )
+            return mass(x), jax.grad(mass)(x), jax.hessian(mass)(x)
+
+        def of_type(target: Array) -> Derivatives:
+            def add(index: Array, total: Derivatives) -> Derivatives:
+                return jax.tree.map(jnp.add, total, of_window(index, target))
+
+            size = self._function(target, jnp.sum)[0].size
+            return lax.fori_loop(
+                0, windows.count, add, tuple(jnp.zeros((size,) * k) for k in range(3))
+            )
+
+        return lax.map(of_type, jnp.arange(self.immigrants._type_count))
+
+    def _function(self, target: Array, evaluate: Callable[..., Array]) -> tuple[Array, Any]:
+        """The parameters, and `evaluate(poisson, the target's column)` as a function of them."""
+        rates = self.immigrants._varying
+        if not self.are_alike:
+            return as_function_of(self.names, rates, lambda x: evaluate(Poisson(x), target))
+        own = take(jax.tree.map(lambda *x: jnp.stack(x), *rates), target)
+        return as_function_of(self.names, own, lambda x: evaluate(Poisson(x), 0))

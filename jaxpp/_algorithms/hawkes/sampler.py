@@ -1,0 +1,64 @@
+"""The tuned sampler of one type with one exponential: two competing clocks, with no rejections.
+
+The state is the *mass*: the expected number of children still owed. A mass y with decay β has its
+next child when y (1 − exp(−β s)) reaches a unit exponential, or never.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.status import Status, first_failure
+from ..._numerics.recurrence import narrow_scan
+from ..._numerics.special import exp, log1p
+from ..._numerics.variates import Seed, exponential
+from ..._numerics.walk import Draw, walk
+from ..._parts.kernels.terms import Exponentials
+from ..._parts.rates.time_change import waiting_time
+from ..._summation.timeline import PendingOffspring
+
+_IMMIGRANTS, _CHILDREN = range(2)
+
+
+def sample(
+    seed: Seed,
+    baseline: Float[Array, "*types"],
+    kernel: Exponentials,
+    window: Interval,
+    capacity: int,
+    pending: PendingOffspring | None = None,
+) -> Events:
+    rate, branching, decay = (x.reshape(()) for x in (baseline, *kernel))
+    mass = jnp.zeros_like(rate)
+    if pending is not None:
+        mass = branching * jnp.sum(pending.weight * jnp.exp(-decay * pending.age))
+    steps = walk(_two_clocks(seed, rate, branching, decay), mass, window._span, capacity)
+    status = first_failure((steps.overflowed, Status.OVERFLOW))
+    types = jnp.zeros(capacity, jnp.int32) if baseline.ndim else None
+    return Events(window._start + steps.positions, steps.count, window, status, types)
+
+
+def _wait_for_child(threshold: Array, mass: Array, decay: Array) -> Array:
+    fires = threshold < mass
+    share = jnp.where(fires, threshold / jnp.where(fires, mass, 1), 0)
+    return jnp.where(fires, log1p(-share) * (-1 / decay), jnp.inf)
+
+
+def _two_clocks(seed: Seed, baseline: Array, branching: Array, decay: Array) -> Draw:
+    """Whichever clock rings first leaves more mass, so the loop needs no exp and no log."""
+
+    def step(mass: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:
+        threshold, left_by_immigrant = noise
+        return jnp.maximum(mass - threshold, mass * left_by_immigrant) + branching, mass
+
+    def draw(mass: Array, indices: Array) -> tuple[Array, Array, None]:
+        to_immigrant = waiting_time(exponential(seed, _IMMIGRANTS, indices), baseline)
+        left = exp(-decay * jnp.where(baseline > 0, to_immigrant, 0)) * (baseline > 0).astype(
+            decay.dtype
+        )
+        thresholds = exponential(seed, _CHILDREN, indices)
+        mass, masses = narrow_scan(step, mass, (thresholds, left))
+        return mass, jnp.minimum(to_immigrant, _wait_for_child(thresholds, masses, decay)), None
+
+    return draw

@@ -1,0 +1,220 @@
+"""Draw the clusters that reach a window, a block at a time, with room only for the points in it.
+
+If steps have a limit, parents are drawn on the window's bounds widened by that. If not, each point
+of a Poisson process of the right mean is given a parent and a size-biased cluster, which is kept
+with a probability of one over its number of points in the window. That counts every cluster that
+reaches the window once, however far away its parent is.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._data.points import Points
+from .._data.regions.base import AbstractRegion, Coords
+from .._data.regions.box import Box
+from .._data.status import Status, first_failure
+from .._numerics.arrays import float_dtype
+from .._numerics.counts import LARGEST_MEAN
+from .._numerics.extended import Extended
+from .._numerics.panels import nonzero
+from .._numerics.recurrence import continued_sum, no_total, running_sum
+from .._numerics.special import log_of_positive
+from .._numerics.streams import Buffer, fold_blocks, fold_members
+from .._numerics.variates import Seed, child_seed, uniform, uniform_rows
+from .._parts.displacements import AbstractDisplacement
+from .._parts.functions import UserFunction
+from .._parts.rates.spatial import AbstractSpatialRate
+from .._parts.sizes import AbstractSizes
+
+State = TypeVar("State")
+
+_CANDIDATES, _PLACES, _SIZES, _STEPS = range(4)
+_PARENTS_AT_ONCE, _CHILDREN_AT_ONCE = 128, 256
+
+
+class ClusterSpecification(NamedTuple):
+    """Poisson parents, each with a random number of children at independent steps from it."""
+
+    parent_rate: AbstractSpatialRate
+    sizes: AbstractSizes
+    displacement: AbstractDisplacement
+    stretch: UserFunction | None
+
+    def stretch_at(self, parents: Coords) -> Float[Array, " parents"]:
+        if self.stretch is None:
+            return jnp.ones_like(parents[:, 0])
+        values = self.stretch.each(parents).reshape(len(parents))
+        return jnp.where((values > 0) & (values <= 1), values, jnp.nan)
+
+
+class _Parents(NamedTuple):
+    # Where a parent is, or its first child if the steps have no limit.
+    place: Coords
+    coords: Coords
+    live: Bool[Array, " block"]
+    size: Int[Array, " block"]
+    weight: Float[Array, " block"]
+    stretch: Float[Array, " block"]
+    # The random numbers of a cluster's steps are addressed from here on.
+    first_child: Int[Array, " block"]
+    number: Int[Array, " block"]
+
+
+class ClusterSampler(NamedTuple):
+    recipe: ClusterSpecification
+    seed: Seed
+    window: AbstractRegion
+
+    @property
+    def _from_entries(self) -> bool:
+        return self.recipe.displacement._reach is None
+
+    @property
+    def _origins(self) -> AbstractRegion:
+        if (reach := self.recipe.displacement._reach) is None:
+            return self.window
+        lower, upper = self.window.bounds
+        return Box(lower - reach, upper + reach)
+
+    def _clusters_per_parent(self, sizes: AbstractSizes) -> Any:
+        return sizes._factorial_moments()[0] if self._from_entries else sizes._activity
+
+    def draw(self, capacity: int, with_parents: bool) -> tuple[Points, Points | None]:
+        """With the parents, each point's mark is its parent's slot."""
+        window, slot = self.window, jnp.zeros((), jnp.int32)
+
+        def visit(state: tuple[Buffer, Any], parents: _Parents) -> tuple[Buffer, Any]:
+            points, found = state
+            if self._from_entries:
+                kept = self._chosen_once(parents)
+                parents = parents._replace(live=kept, size=jnp.where(kept, parents.size, 0))
+            slots = found and found.places(parents.live)
+
+            def add(points: Buffer, group: Array, x: Coords, inside: Array, *_: Any) -> Buffer:
+                return points.extended((x, slots[group] if found else None), inside)
+
+            points = self._children(add, points, parents, lambda x: x.overflowed)
+            return points, found and found.extended((parents.coords, parents.weight), parents.live)
+
+        start = (
+            Buffer.empty((window._anchor, slot if with_parents else None), capacity),
+            Buffer.empty((window._anchor, window.measure), capacity) if with_parents else None,
+        )
+        (points, found), status = self._parents(visit, start, lambda x: x[0].overflowed)
+        overflowed = points.overflowed | (found.overflowed if found else False)
+        status = first_failure(
+            (overflowed & (status != int(Status.INVALID_RATE)), Status.OVERFLOW),
+            (status != 0, status),
+        )
+        drawn = Points(
+            points.columns[0],
+            jnp.minimum(points.size, capacity),
+            window,
+            status,
+            points.columns[1],
+        )
+        if found is None:
+            return drawn, None
+        (coords, weights), count = found.columns, jnp.minimum(found.size, capacity)
+        listed = jnp.where(
+            (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None], coords, window._anchor[None]
+        )
+        corners = jnp.vstack([listed, *self._origins.bounds])
+        return drawn, Points(listed, count, Box(corners.min(0), corners.max(0)), status, weights)
+
+    def score(self, moving: ClusterSpecification) -> Float[Array, ""]:
+        """The log density under another recipe of everything that this one draws."""
+
+        def visit(total: Array, parents: _Parents) -> Array:
+            stretch = moving.stretch_at(parents.coords)
+
+            def add(
+                total: Array, group: Array, x: Coords, _: Array, steps: Coords, live: Array
+            ) -> Array:
+                logs = moving.displacement._log_density(steps / stretch[group][:, None])
+                logs -= x.shape[1] * jnp.log(stretch[group])
+                return total + jnp.sum(jnp.where(live, logs, 0))
+
+            logs = jnp.log(nonzero(moving.parent_rate._at_points(parents.place)))
+            logs += moving.sizes._log_density(parents.size, parents.weight)
+            return self._children(add, total + jnp.sum(jnp.where(parents.live, logs, 0)), parents)
+
+        mean = moving.parent_rate._mass(self._origins) * self._clusters_per_parent(moving.sizes)
+        return self._parents(visit, -mean)[0]
+
+    def _chosen_once(self, parents: _Parents) -> Bool[Array, " block"]:
+        def count(totals: Array, group: Array, x: Coords, inside: Array, *_: Any) -> Array:
+            return totals.at[group].add(inside.astype(totals.dtype))
+
+        entries = self._children(count, jnp.zeros_like(parents.weight), parents)
+        chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
+        return parents.live & (chance * entries < 1)
+
+    def _steps(self, addresses: Array, stretch: Array) -> Coords:
+        seed, dimension = child_seed(self.seed, _STEPS), self.window.dimension
+        return stretch[:, None] * self.recipe.displacement._draw(seed, addresses, dimension)
+
+    def _parents(
+        self, visit: Callable[[State, _Parents], State], state: State, stop: Any = lambda _: False
+    ) -> tuple[State, Int[Array, ""]]:
+        recipe, zero = self.recipe, jnp.zeros((), jnp.int32)
+        mean, propose = recipe.parent_rate._proposal(child_seed(self.seed, _PLACES), self._origins)
+        mean *= self._clusters_per_parent(recipe.sizes)
+
+        # The candidates are the arrivals of a unit Poisson process by then, so no count is drawn.
+        end = Extended.of(lax.stop_gradient(jnp.where(mean < jnp.inf, mean, 0)))
+
+        def each(carry: tuple[State, Array, Array, Extended], index: Array, live: Array) -> Any:
+            (state, children, highest, last), (place, chance) = carry, propose(index)
+            waits, heights = uniform_rows(child_seed(self.seed, _CANDIDATES), index, 2)
+            last, arrivals = continued_sum(last, -log_of_positive(waits))
+            live, stretch = live & (end - arrivals > 0), recipe.stretch_at(place)
+            highest = jnp.maximum(highest, jnp.max(jnp.where(live, chance + 0 * stretch, 0)))
+            live &= heights < chance
+            size, weight = recipe.sizes._draw(
+                child_seed(self.seed, _SIZES), index, self._from_entries
+            )
+            size = jnp.where(live, size, 0)
+            ends = children + running_sum(size)
+            coords = place - self._steps(ends - size, stretch) if self._from_entries else place
+            parents = _Parents(place, coords, live, size, weight, stretch, ends - size, index)
+            return visit(state, parents), ends[-1], highest, last
+
+        def is_over(carry: tuple[State, Array, Array, Extended]) -> Array:
+            return stop(carry[0]) | (end - carry[3] <= 0)
+
+        start = (
+            state,
+            zero,
+            lax.stop_gradient(jnp.max(propose(-1 - jnp.arange(_PARENTS_AT_ONCE))[1])),
+            no_total(float_dtype()),
+        )
+        most = jnp.int32(1.05 * LARGEST_MEAN)
+        state, _, highest, _ = fold_blocks(each, start, most, _PARENTS_AT_ONCE, is_over)
+        return state, first_failure(
+            (jnp.isnan(highest) | ~jnp.isfinite(mean), Status.INVALID_RATE),
+            (highest > 1 + 64 * jnp.finfo(float_dtype()).eps, Status.BOUND_EXCEEDED),
+            (mean > LARGEST_MEAN, Status.BOUND_TOO_LOOSE),
+        )
+
+    def _children(
+        self,
+        visit: Callable[..., State],
+        state: State,
+        parents: _Parents,
+        stop: Any = lambda _: False,
+    ) -> State:
+        """`visit(state, parent's row, coordinates, inside, steps, live)`."""
+
+        def each(state: State, group: Array, rank: Array, live: Array) -> State:
+            steps = self._steps(parents.first_child[group] + rank, parents.stretch[group])
+            x = parents.coords[group] + steps
+            if self._from_entries:
+                x = jnp.where((rank == 0)[:, None], parents.place[group], x)
+            return visit(state, group, x, live & self.window._contains(x), steps, live)
+
+        return fold_members(each, state, parents.size, _CHILDREN_AT_ONCE, stop)

@@ -1,0 +1,125 @@
+"""A log-likelihood expanded to second order, which is all that `fit` needs of a model."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from .._data.datasets import Datasets
+from .._data.events import Events
+from .._numerics.arrowhead import Arrowhead
+from .._numerics.loops import map_in_batches
+from .._numerics.newton import QuadraticModel
+from .._parts.parameters import as_function_of
+from .._runtime.modules import PrivateModule
+from .._runtime.threads import Shard
+
+Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
+
+_HESSIAN_COLUMNS_AT_ONCE = 16
+
+
+class AbstractObjective(PrivateModule):
+    """Derivatives are in the natural parameters, in the order that `layout` gives."""
+
+    # Whether it gives the Hessian. If not, a fit is by an optimiser and has no standard errors.
+    has_curvature: ClassVar[bool] = True
+
+    @property
+    def divisible(self) -> bool:
+        """Whether `expand` heeds its share. If not, it only ever gets the whole."""
+        return False
+
+    @property
+    def noise(self) -> float:
+        """A gain in log-likelihood that is too small to tell from the error in computing it."""
+        return 0.0
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a long sequence is too dear to climb from every start."""
+        return False
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether every maximum in the free parameters is known to be the global one."""
+        return False
+
+    @abc.abstractmethod
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        """Arrange the parameters, whose entries are given as `numbers`, in blocks and a corner.
+
+        Every free parameter must appear. Fixed ones may.
+        """
+
+    def prepare(self, model: Any, data: Datasets) -> Datasets:
+        """Do once whatever does not depend on the free parameters."""
+        return data
+
+    @abc.abstractmethod
+    def expand(self, model: Any, prepared: PyTree, share: Shard) -> QuadraticModel: ...
+
+
+class AutomaticObjective(AbstractObjective):
+    """Differentiates `log_likelihood`: the default, and the check on every faster objective."""
+
+    free: tuple[str, ...] = eqx.field(static=True)
+    costly: bool = eqx.field(static=True, default=False)
+    by_quadrature: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.costly
+
+    @property
+    def noise(self) -> float:
+        return 1e-6 * self.by_quadrature
+
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        return dense_layout([numbers[name] for name in self.free])
+
+    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+        flat, log_likelihood = as_function_of(
+            self.free, model, lambda x: x._log_likelihood(prepared)
+        )
+
+        # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
+        def along(direction: Array) -> tuple[Array, Array, Array]:
+            (value, gradient), (_, column) = jax.jvp(
+                jax.value_and_grad(log_likelihood), (flat,), (direction,)
+            )
+            return value, gradient, column
+
+        directions = jnp.eye(flat.size, dtype=flat.dtype)
+        values, gradients, hessian = map_in_batches(along, directions, _HESSIAN_COLUMNS_AT_ONCE)
+        value, gradient = values[0], gradients[0]
+        return QuadraticModel(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
+
+
+class GradientObjective(AbstractObjective):
+    """For a model with too many parameters for a Hessian."""
+
+    has_curvature: ClassVar[bool] = False
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
+        own, shared = dense_layout([numbers[name] for name in self.free])
+        return own.T, shared
+
+    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+        flat, function = as_function_of(self.free, model, lambda x: x._log_likelihood(prepared))
+        size = flat.size
+        nothing = Arrowhead(jnp.zeros((size, 1, 1)), jnp.zeros((size, 1, 0)), jnp.zeros((0, 0)))
+        return QuadraticModel(*jax.value_and_grad(function)(flat), nothing)
+
+
+def dense_layout(numbers: list[np.ndarray]) -> Layout:
+    return np.concatenate([np.ravel(x) for x in numbers])[None], np.zeros(0, int)
+
+
+def dense_curvature(matrix: Array) -> Arrowhead:
+    return Arrowhead(matrix[None], jnp.zeros((1, len(matrix), 0)), jnp.zeros((0, 0)))

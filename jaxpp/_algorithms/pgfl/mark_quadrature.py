@@ -1,0 +1,91 @@
+"""From an event's own z and its children's y to its family's g = E z(mark) exp(impact(mark) y)."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..._data.interval import Interval
+from ..._numerics.arrays import float_dtype
+from ..._numerics.extended import Extended
+from ..._parts.marking import Marking
+from .marks import MarkRule, with_each
+from .test_function import Factor, Grid, Marks, TestFunction
+
+_PROBED_TIMES = 5
+
+
+class MarkQuadrature(NamedTuple):
+    """A rule over the marks if they have an impact. z then has a column for each type and mark."""
+
+    types: int
+    columns: int
+    weights: Float[Array, " marks"] | None = None
+    impacts: Float[Array, " marks"] | None = None
+
+    @classmethod
+    def of(
+        cls, marking: Marking | None, z: TestFunction, window: Interval, grid: Grid, types: int
+    ) -> tuple[Self, TestFunction]:
+        """The rule, and z as a function of time alone."""
+        if marking is None or marking.law is None:
+            return cls(types, types), z
+        z = _shifted(z, marking.origin) if z.reads_marks else z
+        if marking.impact is None:
+            averaged = MarkRule.of(marking.law, grid).averaged(z) if z.reads_marks else z
+            return cls(types, types), averaged
+
+        def impacts_at(x: Array) -> Array:
+            return jnp.minimum(marking.impacts(marking.origin + x), _largest_impact())
+
+        def features(x: Array) -> Array:
+            if not z.reads_marks:
+                return impacts_at(x)[:, None]
+            shares = (np.arange(_PROBED_TIMES, dtype=x.dtype) + 0.5) / _PROBED_TIMES
+            t = window._start + Extended.of(window.measure * shares)
+            values = with_each(z.probe, t, jnp.broadcast_to(x, (_PROBED_TIMES, len(x))))
+            return jnp.hstack([impacts_at(x)[:, None], *values])
+
+        rule = MarkRule.far_reaching(marking.law, grid)
+        marks, weights = rule.shared(features)
+        if not z.reads_marks:
+            return cls(types, types, weights, impacts_at(marks)), z
+
+        def at(t: Extended, _: Marks) -> Factor:
+            values = with_each(z.at, t, jnp.broadcast_to(marks, (*t.shape, len(marks))))
+            shape = (*t.shape, len(marks), types)
+            return values.map(lambda x: jnp.broadcast_to(x, shape).mT.reshape(*t.shape, -1))
+
+        spread = rule.averaged(z)._replace(at=at)
+        return cls(types, types * len(marks), weights, impacts_at(marks)), spread
+
+    @property
+    def mean_impact(self) -> Float[Array, ""]:
+        if self.weights is None or self.impacts is None:
+            return jnp.ones((), float_dtype())
+        return jnp.sum(self.weights * self.impacts)
+
+    def founded(self, z: Factor, y: Inexact[Array, "*nodes types"]) -> Factor:
+        if self.weights is None or self.impacts is None:
+            return z.times(Factor(jnp.exp(y), jnp.expm1(y)))
+        weights, impacts = (
+            x.astype(y.dtype).reshape((1,) * y.ndim + (-1,)) for x in (self.weights, self.impacts)
+        )
+        exponent = jnp.where(weights == 0, 0, impacts * y[..., None])
+        z = z.map(lambda x: x.reshape(*y.shape, -1))
+        each = z.times(Factor(jnp.exp(exponent), jnp.expm1(exponent)))
+        return jax.tree.map(lambda x: jnp.sum(weights * x, axis=-1), each)
+
+
+def _largest_impact() -> float:
+    return float(np.finfo(float_dtype()).max) ** 0.45
+
+
+def _shifted(z: TestFunction, origin: Array) -> TestFunction:
+    """For marks measured from `origin`."""
+    return z._replace(
+        at=lambda t, marks: z.at(t, origin + marks),
+        probes=tuple(lambda t, marks, f=f: f(t, origin + marks) for f in z.probes),
+    )

@@ -1,0 +1,122 @@
+"""Average over an event's mark, for a z that may jump at a different mark at every time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.cuts import find_cuts
+from ..._numerics.extended import Extended
+from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
+from .spatial_test_function import Patch
+from .test_function import Factor, Grid, Marks, TestFunction
+
+_SCAN, _PROBED_PLACES = 48, 8
+
+
+class MarkRule(NamedTuple):
+    """Marks that stay still, with weights that move with the law, so jumps in z do no harm."""
+
+    law: AbstractLaw
+    rule: LawRule
+    grid: Grid
+
+    @classmethod
+    def of(cls, law: AbstractLaw, grid: Grid) -> Self:
+        return cls(law, LawRule.whole(law, 12, 8 + grid.resolution // 16), grid)
+
+    @classmethod
+    def far_reaching(cls, law: AbstractLaw, grid: Grid) -> Self:
+        """For an integrand that grows nearly as fast as the density falls."""
+        lower, upper = rough_quantiles(law, [1e-10, 2 * _far_hazard()])
+        return cls(law, LawRule.of(law, lower, upper, 8, 4 + grid.resolution // 8), grid)
+
+    def shared(self, features: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Marks and weights, with more knots where these functions of the mark need them.
+
+        The coarse rule stops short of the fine one, so that a sum that diverges is seen to.
+        """
+        marks, weights = self._between(self._knots_for(features))
+        far = marks > rough_quantiles(self.law, [0.9 * _far_hazard()])[0]
+        return marks, jnp.where(far & ~self.grid.fine, 0, weights)
+
+    def fitted(self, z: TestFunction, t: Extended) -> tuple[Float[Array, "times marks"], ...]:
+        """Marks and weights for each time, with more knots where z needs them."""
+
+        def at(t: Extended) -> tuple[Array, Array]:
+            def features(marks: Array) -> Array:
+                return z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
+
+            return self._between(self._knots_for(features))
+
+        return jax.vmap(at)(t)
+
+    def _knots_for(self, features: Callable[[Array], Array]) -> Array:
+        def weighed(logs: Array) -> Array:
+            marks = jnp.exp(logs)
+            return features(marks) * jnp.exp(logs + self.law._log_density(marks))[:, None]
+
+        knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
+        cuts = self.grid.resolution // 16 + 2
+        found = find_cuts(weighed, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
+        inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
+        return jnp.sort(jnp.append(knots, inner))
+
+    def averaged(self, z: TestFunction) -> TestFunction:
+        """E z(t, mark)."""
+
+        def at(t: Extended, _: Marks) -> Factor:
+            marks, weights = self.fitted(z, t)
+            return with_each(z.at, t, marks).map(lambda x: _mean(weights, x))
+
+        def probe(t: Extended, _: Marks) -> Array:
+            marks, weights = self._between(self.rule.knots, halved=False)
+            marks = jnp.broadcast_to(marks, (*t.shape, len(marks)))
+            return _mean(weights[None], with_each(z.probe, t, marks))
+
+        return z._replace(at=at, probes=(probe,), reads_marks=False)
+
+    def over(self, patch: Patch) -> Patch:
+        """The same in space, with one rule for every place."""
+        shape, (nodes, _) = patch.shape, patch.area._rule(4)
+        assert shape is not None
+        probed = nodes[:: -(-len(nodes) // _PROBED_PLACES)]
+
+        def at_each(x: Array, marks: Array) -> Array:
+            return jax.vmap(lambda mark: shape(x, jnp.full(len(x), mark)))(marks)
+
+        marks, weights = self._between(self._knots_for(lambda x: at_each(probed, x).real))
+        return patch._replace(
+            shape=lambda x, _: _mean(weights[None], at_each(x, marks)[None])[0], reads_marks=False
+        )
+
+    def _between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
+        if halved:
+            middle = jnp.where(
+                self.grid.fine, jnp.sqrt(knots[:-1]) * jnp.sqrt(knots[1:]), knots[:-1]
+            )
+            knots = jnp.append(jnp.stack([knots[:-1], middle], axis=1), knots[-1])
+        marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
+        weights = (spacing * jnp.exp(self.law._log_density(marks))).at[0].add(self.rule.head)
+        return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
+
+
+def _far_hazard() -> float:
+    return 100.0 if float_dtype() == np.float64 else 30.0
+
+
+def with_each(function: Any, t: Extended, marks: Float[Array, "times marks"]) -> Any:
+    """`function(times, marks)` at `[times, marks, ...]`."""
+    values = function(t.map(lambda x: jnp.repeat(x, marks.shape[1])), marks.ravel())
+    return jax.tree.map(lambda x: x.reshape(*marks.shape, -1), values)
+
+
+def _mean(weights: Float[Array, "#times marks"], values: Array) -> Array:
+    weights = weights[..., None]
+    return jnp.sum(weights.astype(values.dtype) * jnp.where(weights == 0, 0, values), axis=1)

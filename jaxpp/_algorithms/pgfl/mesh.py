@@ -1,0 +1,154 @@
+"""Panels over a window, ending at every break of z and shrinking geometrically towards each.
+
+The equations for a p.g.fl. run backwards in time, so a break disturbs what comes just before it,
+with a cusp if a density is infinite at zero. Further away the solution is smooth on the scale of
+that distance, which is why a long window needs only a few more panels than a short one.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ..._data.interval import Interval
+from ..._numerics import panels
+from ..._numerics.arrays import float_dtype
+from ..._numerics.cuts import find_cuts
+from ..._numerics.extended import Extended
+from ..._parts.rates.base import AbstractRate
+from .test_function import Factor, Grid, TestFunction
+
+# Evenly spaced panels get as large a share as this many e-folds of grading.
+_EVEN_SHARE = 16
+_FINEST_SHARE = 1e-9
+_SCAN = 2048
+
+
+class Mesh(NamedTuple):
+    """Edges are measured from the window's start. The first `past` panels come before it."""
+
+    window: Interval
+    edges: Extended
+    past: int
+
+    @classmethod
+    def of(
+        cls,
+        z: TestFunction,
+        window: Interval,
+        grid: Grid,
+        finest: Any = jnp.inf,
+        before: Any = None,
+    ) -> Self:
+        """`finest` is the model's shortest time scale, and `before` how far back to reach."""
+        length = lax.stop_gradient(panels.nonzero(window.measure))
+        finest = lax.stop_gradient(jnp.minimum(finest, z.layer))
+        finest = jnp.clip(finest, _FINEST_SHARE * length, length / _EVEN_SHARE)
+        points, sharp = _corners(z, window, grid.resolution // 4)
+        edges = _graded(points, sharp, finest, length, grid.resolution // 2 + z.breaks.shape[0])
+        past = 0 if before is None else 3 * grid.resolution // 8
+        if past:
+            levels = np.arange(past, 0, -1, dtype=float_dtype()) / past
+            earlier = -finest * jnp.expm1(levels * jnp.log1p(lax.stop_gradient(before) / finest))
+            edges = Extended.of(earlier).map(jnp.append, edges)
+        left = edges[:-1]
+        middle = (left + Extended.of((edges[1:] - left) / 2)).where(grid.fine, left)
+        edges = left.map(lambda a, b, c: jnp.append(jnp.stack([a, b], 1), c[-1]), middle, edges)
+        return cls(window, edges, 2 * past)
+
+    @property
+    def size(self) -> int:
+        return self.edges.shape[0] - 1
+
+    @property
+    def widths(self) -> Float[Array, " panels"]:
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        return self.edges[-1] - self.edges[0]
+
+    def sample(self, z: TestFunction, types: int) -> Factor:
+        """z at `[panels, nodes, types]`, and 1 before the window."""
+        points, _ = panels.gauss(panels.DEGREE + 1)
+        offsets = self.widths[self.past :, None] * points[None]
+        times = self.window._start + (self.edges[self.past : -1, None] + Extended.of(offsets))
+
+        def at_nodes(values: Array) -> Array:
+            values = panels.from_gauss_points(values.reshape(*offsets.shape, -1))
+            values = jnp.pad(values, ((self.past, 0), (0, 0), (0, 0)))
+            return jnp.broadcast_to(values, (*values.shape[:2], types))
+
+        inside = jnp.arange(self.size)[:, None, None] >= self.past
+        return z.at(times.map(jnp.ravel), None).map(at_nodes).only_where(inside)
+
+    def integral(self, values: Inexact[Array, "panels nodes types"]) -> Inexact[Array, " types"]:
+        weights = self.widths[:, None] * panels.node_weights()[None]
+        return jnp.sum(weights[..., None].astype(values.dtype) * values, axis=(0, 1))
+
+    def integral_against(
+        self, rate: AbstractRate, values: Inexact[Array, "panels nodes"]
+    ) -> Inexact[Array, ""]:
+        weights = rate._weights(self.window, self.edges)
+        return jnp.sum(weights.astype(values.dtype) * values)
+
+
+def _corners(
+    z: TestFunction, window: Interval, cuts: int
+) -> tuple[Extended, Bool[Array, " points"]]:
+    """The ends and all that must be an edge between them, in order, and which need grading."""
+    zero, span = Extended.of(0.0), window._span
+    points = zero.map(lambda *x: jnp.hstack(x), (z.breaks + -window._start).clip(zero, span), span)
+    sharp = jnp.ones(points.shape, bool)
+    if z.probes:
+        largest = jnp.maximum(jnp.abs(window.start), jnp.abs(window.end))
+        found = find_cuts(
+            lambda offsets: z.probe(window._start + Extended.of(offsets), None),
+            jnp.sort(points.high),
+            4 * jnp.finfo(largest.dtype).eps * largest,
+            cuts=cuts,
+            scan=_SCAN,
+        )
+        points = points.map(jnp.append, Extended.of(found.places).clip(zero, span))
+        sharp = jnp.append(sharp, found.sharp)
+    order = jnp.lexsort((*points.low[:1], points.high))
+    return points[order].map(lambda x, end: x.at[-1].set(end), span), sharp[order].at[-1].set(True)
+
+
+def _graded(points: Extended, sharp: Array, finest: Array, length: Array, count: int) -> Extended:
+    """`count` panels, evenly spaced in a stretched distance to the next sharp point."""
+    even = length / _EVEN_SHARE
+
+    def stretch(distance: Array) -> Array:
+        return jnp.log1p(even / finest * jnp.expm1(distance / even))
+
+    def unstretch(stretched: Array) -> Array:
+        return even * jnp.log1p(finest / even * jnp.expm1(stretched))
+
+    indices = jnp.arange(len(sharp), dtype=jnp.int32)
+    anchor = lax.cummin(jnp.where(sharp, indices, indices[-1]), reverse=True)[1:]
+    widths = points[1:] - points[:-1]
+    near, held = lax.stop_gradient((points[anchor] - points[1:], widths))
+    far = stretch(near + held)
+    demand = jnp.maximum(far - stretch(near), 0)
+
+    # Each piece gets one panel, and its share of the rest.
+    needed = jnp.cumsum(held > 0, dtype=jnp.int32)
+    shares = jnp.cumsum(demand)
+    spare = (count - needed[-1]).astype(shares.dtype)
+    after = needed + jnp.round(spare * shares / panels.nonzero(shares[-1])).astype(jnp.int32)
+    panel = jnp.arange(count, dtype=jnp.int32)
+    piece = jnp.sum(panel[:, None] >= after[None, :-1], axis=1)
+    first = jnp.pad(after, (1, 0))[piece]
+    fraction = (panel - first).astype(far.dtype) / jnp.maximum(after[piece] - first, 1).astype(
+        far.dtype
+    )
+    distance = unstretch(far[piece] - fraction * demand[piece]) - near[piece]
+    # Edges keep their places within a piece as its ends move, which gives the ends' derivatives.
+    share = jnp.clip(distance / panels.nonzero(held)[piece], 0, 1)
+    left = (points[piece + 1] + Extended.of(-share * widths[piece])).where(
+        fraction > 0, points[piece]
+    )
+    return left.map(lambda x, ends: jnp.hstack([0, x[1:], ends[-1]]), points)

@@ -1,0 +1,98 @@
+"""The argument z of a p.g.fl. in space, as z − 1 on a few areas."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from ..._data.interval import Interval
+from ..._data.regions.base import AbstractArea, Coords
+from ..._data.regions.box import Box, clip
+from ..._data.regions.overlap import overlap
+from ..._numerics.arrays import float_dtype
+from ..._numerics.extended import Extended
+from ..._parts.displacements import weighted_sum
+from ..._parts.rates.spatial import AbstractSpatialRate
+from .test_function import Marks, TestFunction
+
+Shape = Callable[[Coords, Marks], Inexact[Array, " points"]]
+
+
+class Patch(NamedTuple):
+    """coefficient · shape(x, mark) in an area, where a shape of `None` is 1.
+
+    A batch of coefficients shares the integrals of the shape, which are all the work.
+    """
+
+    area: AbstractArea
+    coefficient: Inexact[Array, ""]
+    shape: Shape | None = None
+    reads_marks: bool = False
+
+    def times(self, other: "Patch") -> "Patch":
+        both = self._replace(
+            area=overlap(self.area, other.area),
+            coefficient=multiply(self.coefficient, other.coefficient),
+        )
+        return both if other.shape is None else both.scaled_by(other.shape, other.reads_marks)
+
+    def scaled_by(self, factor: Shape, reads_marks: bool) -> "Patch":
+        own = self.shape
+        shape = factor if own is None else lambda *x: multiply(own(*x), factor(*x))
+        return self._replace(shape=shape, reads_marks=self.reads_marks or reads_marks)
+
+    @property
+    def unmarked(self) -> Callable[[Coords], Array] | None:
+        shape = self.shape
+        return shape and (lambda x: shape(x, None))
+
+    def integral(self, rate: AbstractSpatialRate, resolution: int) -> Inexact[Array, ""]:
+        if self.shape is None:
+            return multiply(self.coefficient, rate._total(self.area, resolution))
+        nodes, weights = rate._rule(self.area, resolution)
+        return multiply(self.coefficient, weighted_sum(weights, self.shape(nodes, None)))
+
+
+class SpatialTestFunction(NamedTuple):
+    """z − 1 is their sum. They lie within the window."""
+
+    parts: tuple[Patch, ...]
+
+    @classmethod
+    def of(cls, z: TestFunction, window: Interval) -> "SpatialTestFunction":
+        """From time to the line of offsets from the window's start, with a patch between breaks."""
+        zero = jnp.zeros((), float_dtype())
+        breaks = jnp.sort(clip(z.breaks - window._start, zero, window.measure))
+        edges = jnp.hstack([zero, breaks, window.measure])[:, None]
+
+        def shape(x: Coords, marks: Marks) -> Array:
+            return z.at(window._start + Extended.of(x[:, 0]), marks).excess[:, 0]
+
+        boxes = map(Box, edges[:-1], edges[1:])
+        return cls(tuple(Patch(box, zero + 1, shape) for box in boxes))
+
+    def times(self, other: "SpatialTestFunction") -> "SpatialTestFunction":
+        shared = (first.times(second) for first in self.parts for second in other.parts)
+        return SpatialTestFunction((*self.parts, *other.parts, *shared))
+
+    def map(self, function: Callable[[Patch], Patch]) -> "SpatialTestFunction":
+        return SpatialTestFunction(tuple(map(function, self.parts)))
+
+    def integral(self, rate: AbstractSpatialRate, resolution: int) -> Inexact[Array, ""]:
+        """∫ (z − 1) · rate."""
+        return add([patch.integral(rate, resolution) for patch in self.parts])
+
+
+def _alike(values: Any) -> list[Array]:
+    """All complex if any is."""
+    kind = complex if any(map(jnp.iscomplexobj, values)) else float_dtype()
+    return [jnp.asarray(x).astype(kind) for x in values]
+
+
+def multiply(first: Any, second: Any) -> Array:
+    return jnp.multiply(*_alike((first, second)))
+
+
+def add(terms: list[Array]) -> Array:
+    return jnp.sum(jnp.stack(_alike(terms)), axis=0)

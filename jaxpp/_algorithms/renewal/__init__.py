@@ -1,0 +1,1 @@
+"""The renewal clock, and the forward filter of the renewal Hawkes process."""

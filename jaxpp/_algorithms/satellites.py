@@ -1,0 +1,130 @@
+"""Draw a cluster for each centre, a few at a time, into one buffer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._data.events import Events
+from .._data.interval import Interval
+from .._data.points import Points
+from .._data.rearranging import merged, selected
+from .._data.status import Status, first_failure, first_of
+from .._numerics.arrays import any_in_batch, take
+from .._numerics.extended import Extended
+from .._numerics.sorting import argsort
+from .._numerics.streams import Buffer
+from .._numerics.variates import Seed, child_seed
+
+State = TypeVar("State")
+
+_BLOCK = 8
+# A cluster gets this much room first, and the whole capacity only if it needs more.
+_SMALL_ROOM = 128
+
+
+class _Block(NamedTuple):
+    """Clusters, measured from their centres."""
+
+    centres: Any
+    live: Bool[Array, " block"]
+    events: Any
+    latent: PyTree
+
+
+class Satellites(NamedTuple):
+    model: Any
+    span: Any
+    seed: Seed
+    centres: Any
+    window: Any
+
+    def draw(self, capacity: int, keep_centres: bool) -> Any:
+        window, in_time = self.window, isinstance(self.window, Interval)
+
+        def append(state: tuple[Buffer, Array], block: _Block) -> tuple[Buffer, Array]:
+            _, types, marks = block.events._columns()
+            rows = (block.centres[:, None] + block.events._places, types, marks)
+            places, *rest = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
+            wanted = (block.live[:, None] & block.events.mask).ravel() & window._contains(places)
+            statuses = jnp.where(block.live, block.events.status, 0)
+            rows = (places + -window._start if in_time else Extended(places, ()), *rest)
+            return state[0].extended(rows, wanted), first_of(state[1], jnp.max(statuses))
+
+        row = jax.eval_shape(
+            lambda: take(self.model._draw(self.seed, self.span or window, 1)._columns(), 0)
+        )
+        start = (Buffer.empty(row, capacity), self.centres.status)
+        (columns, count), status = self._fold(self.model, append, start, capacity)
+        status = first_of(status, first_failure((count > capacity, Status.OVERFLOW)))
+        count = jnp.minimum(count, capacity)
+        if in_time:
+            times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
+            events = Events(window._start + times, count, window, status, types, marks)
+        else:
+            events = Points(columns[0].high, count, window, status, columns[2])
+        if not keep_centres:
+            return events
+        inside = selected(self.centres, window._contains(self.centres._places))
+        return merged([replace(inside, window=window), events], capacity)
+
+    def score(self) -> Float[Array, ""]:
+        """The clusters are drawn again, since keeping them all would take quadratic memory."""
+
+        def add(total: Array, block: _Block) -> Array:
+            return total + jnp.sum(
+                jnp.where(block.live, jax.vmap(self.model._score)(block.latent), 0)
+            )
+
+        held = self._replace(span=lax.stop_gradient(self.span))
+        return held._fold(lax.stop_gradient(self.model), add, jnp.zeros(()), self.centres.capacity)
+
+    def _fold(
+        self, model: Any, visit: Callable[[State, _Block], State], state: State, capacity: int
+    ) -> State:
+        centres = self.centres._with_clean_padding()
+
+        def draw(slots: Int[Array, " block"], room: int) -> _Block:
+            def one(slot: Array, centre: Any) -> tuple[Events, PyTree]:
+                reach = offsets_within(model, self.span, centre, self.window)
+                return model._draw_latent(child_seed(self.seed, slot), reach, room)
+
+            times = centres._places[slots]
+            return _Block(times, slots < centres.count, *jax.vmap(one)(slots, times))
+
+        def advance(state: State, slots: Array) -> State:
+            if capacity <= 4 * _SMALL_ROOM:
+                return visit(state, draw(slots, capacity))
+            small = draw(slots, _SMALL_ROOM)
+            cramped = jnp.any(small.live & (small.events.status == int(Status.OVERFLOW)))
+            return lax.cond(
+                any_in_batch(cramped),
+                lambda: visit(state, draw(slots, capacity)),
+                lambda: visit(state, small),
+            )
+
+        @jax.checkpoint
+        def step(state: State, first: Array) -> tuple[State, None]:
+            slots = first + jnp.arange(_BLOCK, dtype=jnp.int32)
+            needed = any_in_batch(first < centres.count)
+            return lax.cond(needed, advance, lambda state, _: state, state, slots), None
+
+        return lax.scan(step, state, jnp.arange(0, centres.capacity, _BLOCK, dtype=jnp.int32))[0]
+
+
+def offsets_within(model: Any, span: Any, centre: Any, window: Any) -> Any:
+    """Where a centre's satellites run, measured from it.
+
+    In time that stops at the window's end, unless a shorter span would change their law.
+    """
+    if not isinstance(window, Interval) or (span is not None and not model._is_consistent):
+        return span
+    room = window._end + -centre
+    if span is None:
+        zero = Extended.of(0.0)
+        return Interval(zero, room.where(room.high > 0, zero))
+    return Interval(span._start, room.clip(span._start, span._end))

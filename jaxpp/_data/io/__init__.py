@@ -1,0 +1,1 @@
+"""Readers and writers of columns, frames and records, on the host."""

@@ -1,1 +1,0 @@
-"""What builds on the verbs: plots, NumPyro, and systems that point processes drive."""

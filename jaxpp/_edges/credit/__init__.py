@@ -1,1 +1,0 @@
-"""Default and migration at the jumps of Cox processes."""

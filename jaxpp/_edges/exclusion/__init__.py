@@ -1,1 +1,0 @@
-"""The exclusion process: particles that jump on a lattice, at most one to a site."""

@@ -1,1 +1,0 @@
-"""What events add to the intensity of later ones, for every model that has a kernel."""

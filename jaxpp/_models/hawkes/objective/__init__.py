@@ -1,1 +1,0 @@
-"""The Hawkes log-likelihood to second order, with its derivatives carried by hand."""

@@ -1,0 +1,229 @@
+"""The renewal process."""
+
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._algorithms.branching.density import censoring_lag
+from .._algorithms.pgfl.mesh import Mesh
+from .._algorithms.pgfl.renewals import FirstGap, shortest_gap
+from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.renewal.clock import STARTS, Clock, StartName, origin_of
+from .._algorithms.renewal.ties import check_ties
+from .._data.datasets import Datasets
+from .._data.events import Events
+from .._data.interval import Interval
+from .._data.status import Status, first_failure
+from .._numerics import limits
+from .._numerics.arrays import float_dtype, nan_unless
+from .._numerics.extended import Extended, search_sorted, to_working_precision
+from .._numerics.limits import whole_number
+from .._numerics.loops import map_in_batches
+from .._numerics.recurrence import extended_running_sum
+from .._numerics.renewal_equation import solve_renewal
+from .._numerics.scaled import Scaled
+from .._numerics.variates import Seed
+from .._numerics.walk import Walk
+from .._parts.laws.base import AbstractLaw, require_law
+from .._parts.laws.evaluation import (
+    log_density,
+    log_density_as_drawn,
+    log_hazard,
+    log_survival,
+    mean_of,
+    typical_value,
+)
+from .._parts.parameters import is_in_domain, prefixed
+from .._runtime.programs import program
+from .._runtime.sharding import shardable
+from .._summation.timeline import Timeline
+from .base import AbstractForecastingProcess, Start
+from .branching import check_start
+
+Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
+
+
+@final
+class Renewal(AbstractForecastingProcess):
+    """Independent gaps: λ(t) = hazard(t − the time of the last event).
+
+    Args:
+        gaps: their law, from `laws`.
+        start: `"fresh"` starts the clock with the window. `"event"` does too, and that instant is
+            itself an event, which is given and not scored. `"delayed"` and `"stationary"` both draw
+            the first gap from the density P(gap > t) / E gap, which makes the process stationary.
+    """
+
+    gaps: AbstractLaw
+    start: str = eqx.field(static=True)
+
+    def __init__(self, gaps: AbstractLaw, start: StartName = "fresh") -> None:
+        self.gaps = require_law(gaps, "gaps")
+        self.start = check_start(start, STARTS)
+        Clock(gaps, start).check()
+
+    @shardable
+    def renewal_function(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
+        """The mean number of events within `t` of the start, counting the one of `start="event"`.
+
+        NaN where the estimated error is over 1e-6 of it (1e-3 in float32), as happens when `t` is
+        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`.
+        """
+        return _renewal_pair(self, t, resolution)[0]
+
+    @shardable
+    def renewal_density(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
+        """Its derivative: the mean rate of events `t` after the start, with the same accuracy."""
+        return _renewal_pair(self, t, resolution)[1]
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.gaps, self.start)
+
+    @property
+    def _type_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _as_events(self, steps: Walk, window: Interval) -> Events:
+        status = first_failure(
+            (~self._clock.is_possible(), Status.NOT_STATIONARY), (steps.overflowed, Status.OVERFLOW)
+        )
+        return Events(window._start + steps.positions, steps.count, window, status)
+
+    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        return self._as_events(self._clock.renewals(seed, window, capacity), window)
+
+    def _outlook(self, events: Events) -> Outlook:
+        timeline, resets = self._resets(events)
+        return timeline.end - resets[timeline.count], timeline.count == 0
+
+    def _draw_next(
+        self, seed: Seed, forecast_state: Outlook, window: Interval, capacity: int
+    ) -> Events:
+        return self._as_events(self._clock.resumed(seed, *forecast_state, window, capacity), window)
+
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
+        later = self._pgfl_from(self._clock.fresh_gap(), z, window, grid)
+        if self.start != "event":
+            return later
+        return later._replace(factor=later.factor * z.at_instant(window._start).value[0])
+
+    def _log_pgfl_next(
+        self, z: TestFunction, forecast_state: Outlook, window: Interval, grid: Grid
+    ) -> Scaled:
+        return self._pgfl_from(self._clock.first_gap(1.0, *forecast_state), z, window, grid)
+
+    def _pgfl_from(
+        self, first: FirstGap | None, z: TestFunction, window: Interval, grid: Grid
+    ) -> Scaled:
+        mesh = Mesh.of(z, window, grid, shortest_gap(self.gaps))
+        return self._clock.pgfl(first, mesh, mesh.sample(z, 1), grid)
+
+    def _resets(self, events: Events) -> tuple[Timeline, Extended]:
+        """The events to explain, and when the clock was last reset after each number of them."""
+        timeline = self._clock.after_founder(self._clock.timeline(events)[0])
+        return timeline, origin_of(events).map(jnp.append, timeline.times)
+
+    def _log_survival(
+        self, resets: Extended, seen: Int[Array, " n"], t: Extended
+    ) -> Float[Array, " n"]:
+        return self._clock.of_gap(log_survival, t - resets[seen], seen == 0)
+
+    def _score(self, latent: Events) -> Float[Array, ""]:
+        floor = censoring_lag(latent.window)
+        return self._log_likelihood(latent, partial(log_density_as_drawn, floor=floor))
+
+    def _log_likelihood(self, events: Events, density: Any = log_density) -> Float[Array, ""]:
+        timeline, resets = self._resets(events)
+        scored = timeline.is_scored(timeline.slots)
+        gaps = jnp.where(scored, timeline.times - resets[:-1], typical_value(self.gaps))
+        densities = self._clock.of_gap(density, gaps, timeline.slots == 0)
+        ends = self._log_survival(
+            resets, timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end)
+        )
+        return nan_unless(
+            self._clock.is_possible(), jnp.sum(jnp.where(scored, densities, 0)) + ends[1] - ends[0]
+        )
+
+    def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
+        timeline, resets = self._resets(events)
+        seen = search_sorted(timeline.times, t, count=timeline.count)
+        return jnp.exp(self._clock.of_gap(log_hazard, t - resets[seen], seen == 0))
+
+    def _compensator(self, t: Extended, events: Events) -> Float[Array, " times"]:
+        timeline, resets = self._resets(events)
+        gaps = timeline.times - resets[:-1]
+        first = self._log_survival(resets, timeline.slots[:1], timeline.times[:1])
+        spent = (
+            -log_survival(self.gaps, jnp.where(timeline.slots < timeline.count, gaps, 0))
+            .at[:1]
+            .set(first)
+        )
+        t = t.map(jnp.append, timeline.start)
+        seen = search_sorted(timeline.times, t, count=timeline.count)
+        totals, partial_gap = (
+            extended_running_sum(jnp.pad(spent, (1, 0)))[seen],
+            -self._log_survival(resets, seen, t),
+        )
+        return (totals[:-1] - totals[-1:]) + (partial_gap[:-1] - partial_gap[-1:])
+
+    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
+        return self._clock.scored(events)
+
+    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        return self._clock.count_scored(events)
+
+    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        check_ties(self._clock, events, free, has_children=False)
+
+    def _rough_count(self, window: Interval) -> tuple[float, float]:
+        mean, dispersion = self._clock.rough_count(window)
+        return mean, mean * max(dispersion, 0.1)
+
+    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        mean, variation = gap_moments(data)
+        guesses = (self.gaps._guess(mean, x) for x in (variation, np.ones_like(mean)))
+        return [Start(prefixed("gaps", guess), mean > 0) for guess in guesses if guess]
+
+
+def gap_moments(
+    data: Datasets,
+) -> tuple[Float[np.ndarray, " datasets"], Float[np.ndarray, " datasets"]]:
+    """The mean gap, and a coefficient of variation within sensible limits."""
+    count = data.counts_by_type(1)[:, 0]
+    first, second = (x.sum(1) / count for x in data.each(_gap_sums))
+    variation = np.sqrt(np.maximum(second / np.where(first > 0, first, 1) ** 2 - 1, 0))
+    return data.length() / count, np.clip(variation, 0.05, 4)
+
+
+def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
+    return jnp.sum(events.gaps), jnp.sum(events.gaps**2)
+
+
+def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
+    if (resolution := whole_number(resolution, "resolution", limits.RENEWAL_RESOLUTION)) % 16:
+        raise ValueError(f"`resolution` must be a positive multiple of 16; got {resolution!r}.")
+    return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
+
+
+@program("resolution")
+def _solve(model: Renewal, t: Array, resolution: int) -> Array:
+    gaps, valid = model.gaps, is_in_domain(model) & model._clock.is_possible()
+    if model._clock.is_delayed:
+        return nan_unless(
+            valid, jnp.stack([jnp.maximum(t, 0), (t >= 0).astype(t.dtype)]) / mean_of(gaps)
+        )
+
+    def at(t: Array) -> Array:
+        safe = jnp.where(t > 0, t, typical_value(gaps))
+        pair = solve_renewal(lambda x: -jnp.expm1(log_survival(gaps, x)), safe, resolution)
+        pair = jnp.where(
+            t > 0, pair, jnp.stack([0 * t, jnp.exp(log_density(gaps, jnp.minimum(t, 0)))])
+        )
+        return pair.at[0].add(jnp.where(t >= 0, float(model.start == "event"), 0))
+
+    return nan_unless(valid, map_in_batches(at, t.ravel(), 8).T.reshape(2, *t.shape))

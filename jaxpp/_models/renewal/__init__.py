@@ -1,1 +1,0 @@
-"""Renewal processes, with and without offspring."""

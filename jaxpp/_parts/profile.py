@@ -1,0 +1,70 @@
+"""A quantity that a user gives for every event: a test function, or a probability of keeping."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from .._data.interval import Interval
+from .._data.regions.base import Coords
+from .._models.base import AbstractProcess
+from .._numerics.extended import Extended
+from .functions import UserFunction
+from .rates.base import AbstractRate
+from .rates.spatial import AbstractSpatialRate, in_space, in_time
+
+AnyRate = AbstractRate | AbstractSpatialRate
+
+
+class Profile(NamedTuple):
+    """A number, one for each type, a `rates` object, or a function of a place (and a mark)."""
+
+    source: Array | AnyRate | UserFunction
+
+    @property
+    def varies(self) -> bool:
+        return isinstance(self.source, AnyRate | UserFunction)
+
+    @property
+    def reads_marks(self) -> bool:
+        return isinstance(self.source, UserFunction) and self.source.reads_marks
+
+    @property
+    def jumps(self) -> Extended:
+        if isinstance(self.source, AbstractRate):
+            return self.source._jumps()
+        return Extended.of(np.zeros(0))
+
+    def at(self, places: Extended | Coords, marks: Any) -> Inexact[Array, "places #types"]:
+        source, size = self.source, places.shape[0]
+        if isinstance(source, UserFunction):
+            plain = places.high if isinstance(places, Extended) else places
+            return source.each(plain, marks).reshape(size, -1)
+        if not isinstance(source, AnyRate):
+            return jnp.broadcast_to(source.ravel(), (size, source.size))
+        if isinstance(places, Extended):
+            return in_time(source)._at(places)[:, None]
+        return in_space(source, places.shape[1])._at_points(places)[:, None]
+
+    def in_space(self, x: Coords, marks: Any) -> Inexact[Array, " points"]:
+        if (values := self.at(x, marks)).shape[1] != 1:
+            raise ValueError(f"Expected one number for a point; got {values.shape[1]}.")
+        return values[:, 0]
+
+    def check(self, name: str, model: AbstractProcess, window: Any = None) -> None:
+        """A function's shape can be checked only once it is known to be of time."""
+        if self.reads_marks and not model._has_marks:
+            raise TypeError(
+                f"`{name}` takes a place and a mark, but the model has no marks. Give it one "
+                "argument, or use `Marked`."
+            )
+        source, shape = self.source, () if self.varies else np.shape(self.source)  # pyright: ignore
+        if isinstance(source, UserFunction) and isinstance(window, Interval):
+            shape = jax.eval_shape(lambda f, *x: f(*x), source, *source.example()).shape
+        if shape not in ((), (1,), model._type_shape):
+            raise ValueError(
+                f"`{name}` must give one number for an event, or one for each of the model's "
+                f"{model._type_count} type(s); got shape {shape}."
+            )

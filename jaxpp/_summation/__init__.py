@@ -1,0 +1,1 @@
+"""Sums of a kernel over earlier events. Each kernel supplies one of these algorithms."""

@@ -1,0 +1,188 @@
+"""Sequences laid end to end without their padding, on the host, and cut into tiles by type."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._data.events import Events
+from .._numerics.arrays import take
+from .._runtime.memory import standard_size
+
+# A type of average frequency fills so many tiles in a span.
+_TALLEST_TILE, _TILES_EACH = 256, 2
+_LONGEST_BLOCK = 1024
+
+
+class Flat(NamedTuple):
+    """Every event of a batch, histories too, with the row of the packed data that it goes to."""
+
+    row: Int[np.ndarray, " events"]
+    slot: Int[np.ndarray, " events"]
+    sequence: Int[np.ndarray, " events"]
+    times: Float[np.ndarray, " events"]
+    types: Int[np.ndarray, " events"]
+    scored: Bool[np.ndarray, " events"]
+    marks: PyTree
+    # Of the packed data: rows, and slots in a row.
+    shape: tuple[int, int]
+    has_history: bool
+
+    @classmethod
+    def of(cls, batch: Events, rows: Int[np.ndarray, " sequences"], count: int, least: int) -> Self:
+        """`rows` must not fall. There are `count` rows, of at least `least` slots."""
+        parts = [x for x in (batch.history, batch) if x is not None]
+        live = np.hstack([np.arange(x.capacity) < x.count[:, None] for x in parts])
+        columns = [(x._times.to_numpy(), x._types, x.marks) for x in parts]
+        times, types, marks = jax.tree.map(lambda *x: np.concatenate(x, 1)[live], *columns)
+        sequence, place = np.nonzero(live)
+        row = rows[sequence]
+        sizes = np.bincount(row, minlength=count)
+        slot = np.arange(len(row)) - (np.cumsum(sizes) - sizes)[row]
+        scored = place >= live.shape[1] - batch.capacity
+        types = np.zeros(len(row), np.int32) if types is None else types
+        shape = (count, standard_size(max(least, sizes.max())))
+        return cls(row, slot, sequence, times, types, scored, marks, shape, len(parts) > 1)
+
+    def packed(self, column: np.ndarray, filler: Any = 0) -> np.ndarray:
+        rows = np.full((*self.shape, *column.shape[1:]), filler, column.dtype)
+        rows[self.row, self.slot] = column
+        return rows
+
+    def first_of_tie(self) -> Int[np.ndarray, " events"]:
+        """Only the events before this one excite each event."""
+        opens = (np.diff(self.times, prepend=np.nan) != 0) | ~_follows(self.sequence)
+        return np.maximum.accumulate(np.where(opens, np.arange(len(opens)), 0))
+
+
+class Slots(NamedTuple):
+    """What a recurrence over the events reads. Padding adds nothing."""
+
+    count: Int[Any, ""]
+    types: Int[Any, " slots"]
+    # The time since the slot before, or −1 if that does not excite this one.
+    gaps: Float[Any, " slots"]
+    # An event excites the window from this age on, for this long. Only histories have ages.
+    ages: Float[Any, " slots"] | None
+    spans: Float[Any, " slots"]
+    scored: Bool[Any, " slots"]
+    marks: PyTree
+
+    @classmethod
+    def of(cls, flat: Flat, windows: Float[np.ndarray, "2 sequences"], by_type: bool) -> Self:
+        """If they are ordered `by_type`, each type of each sequence is a run of its own."""
+        follows = _follows(flat.sequence) & (_follows(flat.types) if by_type else True)
+        start, end = (x[flat.sequence] for x in windows)
+        count = np.zeros(flat.shape[0], np.int32)
+        count[flat.row] = flat.slot + 1
+        return cls(
+            count,
+            flat.packed(flat.types),
+            flat.packed(np.where(follows, np.diff(flat.times, prepend=0.0), -1), -1),
+            flat.packed(np.maximum(start - flat.times, 0)) if flat.has_history else None,
+            flat.packed(end - np.maximum(flat.times, start)),
+            flat.packed(flat.scored),
+            # The impact is known to be defined at the first event's mark.
+            jax.tree.map(lambda x: flat.packed(x, x[0] if len(x) else 1), flat.marks),
+        )
+
+
+class Tiles(NamedTuple):
+    """The scored events, in groups of one type from one span of slots."""
+
+    # How many tiles there are before each span, and in all.
+    ends: Int[Any, " spans+1"]
+    target: Int[Any, " tiles"]
+    # The slot at which each event's sums are, or −1 for padding.
+    slots: Int[Any, "tiles height"]
+
+    @classmethod
+    def of(cls, flat: Flat, types: int, in_spans: bool) -> tuple[Self, Int[np.ndarray, "..."]]:
+        """Also the event at each place in them, or −1."""
+        count, size = flat.shape
+        span = _TILES_EACH * _TALLEST_TILE << (types - 1).bit_length()
+        span = span if in_spans and size % span == 0 else size
+        spans, height = size // span, _height(span, types, _TALLEST_TILE)
+        events, before = np.flatnonzero(flat.scored), flat.slot[flat.first_of_tie()]
+        groups = ((flat.row * spans + before // span) * types + flat.types)[events]
+        order = _stable_order(groups)
+        events = events[order]
+        places, needed = _in_blocks(groups[order], (count, spans * types), height)
+
+        table = np.full((count, -(-size // height) + spans * types - 1, height), -1)
+        table.reshape(count, -1)[flat.row[events], places] = events
+        ends = np.pad(np.cumsum(needed, 1, np.int32)[:, types - 1 :: types], ((0, 0), (1, 0)))
+        target = np.append(flat.types, 0)[table[..., 0]].astype(np.int32)
+        return cls(ends, target, np.append(before, -1).astype(np.int32)[table]), table
+
+
+class Lookup(NamedTuple):
+    """For each event and type: that type's last earlier event (−1 for none), and how long ago."""
+
+    slots: Int[Any, "tiles types height"]
+    lags: Float[Any, "tiles types height"]
+    # The type of each block of those slots.
+    sources: Int[Any, " blocks"]
+
+    @classmethod
+    def of(cls, flat: Flat, table: np.ndarray, types: int) -> tuple[Self, Flat]:
+        """From the table of `Tiles.of`. Also the events by type, whose slots those are."""
+        (count, room), size = flat.shape, len(flat.row)
+        height = _height(room, types, _LONGEST_BLOCK)
+        groups = flat.row * types + flat.types
+        order = _stable_order(groups)
+        places, _ = _in_blocks(groups[order], (count, types), height)
+        shape = (count, -(-room // height) * height + types * height)
+        by_type = Flat(flat.row, places, *take(flat[2:-2], order), shape, flat.has_history)
+
+        latest = np.full((types, size + 1), -1, np.int32)
+        latest[flat.types, np.arange(1, size + 1)] = np.arange(size)
+        latest = np.maximum.accumulate(latest, 1)[:, np.append(flat.first_of_tie(), 0)[table]]
+        latest[latest < np.append(np.searchsorted(flat.sequence, flat.sequence), 0)[table]] = -1
+        slot, times = np.full(size + 1, -1, np.int32), np.append(flat.times, 0)
+        slot[order] = places
+        lags = np.where(latest < 0, 0, times[table] - times[latest])
+        found = (np.moveaxis(x, 0, 2).copy() for x in (slot[latest], lags))
+        return cls(*found, sources=by_type.packed(by_type.types)[:, ::height].copy()), by_type
+
+
+class Windows(NamedTuple):
+    """Those of a row's sequences, of which the first `count` are real."""
+
+    count: Int[Any, ""]
+    ends: Float[Any, "windows 2"]
+
+    @classmethod
+    def of(cls, windows: Float[np.ndarray, "2 sequences"], rows: np.ndarray, count: int) -> Self:
+        sizes = np.bincount(rows, minlength=count)
+        ends = np.zeros((count, standard_size(sizes.max()) if sizes.max() > 1 else 1, 2))
+        ends[rows, np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[rows]] = windows.T
+        return cls(sizes.astype(np.int32), ends)
+
+
+def _height(slots: int, types: int, most: int) -> int:
+    """Tall groups of one type make longer kernels, and short ones leave less padding."""
+    fitting = min(slots // (_TILES_EACH * types), most)
+    return max(8, 1 << fitting.bit_length() >> 1)
+
+
+def _in_blocks(groups: np.ndarray, shape: tuple[int, int], height: int) -> tuple[Any, Any]:
+    """For sorted numbers into `shape`: places in rows where each group fills whole blocks.
+
+    Also how many blocks each group takes.
+    """
+    sizes = np.bincount(groups, minlength=shape[0] * shape[1])
+    needed = (-(-sizes // height)).reshape(shape)
+    first = (np.cumsum(needed, 1) - needed).ravel() * height - (np.cumsum(sizes) - sizes)
+    return first[groups] + np.arange(len(groups)), needed
+
+
+def _follows(keys: np.ndarray) -> Bool[np.ndarray, " events"]:
+    """Whether each key is the same as the one before."""
+    return np.diff(keys, prepend=-1) == 0
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    # NumPy sorts small integers in linear time.
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")

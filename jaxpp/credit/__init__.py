@@ -1,0 +1,14 @@
+"""Default times and rating migration, driven by Cox processes."""
+
+from ._default_time import DefaultTime
+from ._estimation import GeneratorResult, fit_matrix, fit_paths
+from ._migration import RatingMigration, RatingPath
+
+__all__ = [
+    "DefaultTime",
+    "GeneratorResult",
+    "RatingMigration",
+    "RatingPath",
+    "fit_matrix",
+    "fit_paths",
+]

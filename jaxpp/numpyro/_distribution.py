@@ -1,0 +1,161 @@
+"""A model with a likelihood as a NumPyro distribution."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ClassVar, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, MaskedDistribution, constraints
+
+from .._data.checks import require_data
+from .._data.realisation import AbstractRealisation
+from .._data.windows import Window
+from .._models.base import AbstractLikelihoodProcess
+from .._numerics.arrays import take
+
+Shape = tuple[int, ...]
+
+
+class _Complete(constraints.ParameterFreeConstraint):
+    def __call__(self, x: Any) -> Any:
+        return x.ok
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return prototype
+
+
+@final
+class PointProcess(Distribution):
+    """The law of a model's `Events` or `Points`, whose `log_prob` is its `log_likelihood`.
+
+    One sequence or pattern is one draw, so a batch of them goes in a `numpyro.plate`. The site
+    must be observed, or drawn by `Predictive`: no sampler can move through a point process.
+
+    Args:
+        model: any model with a likelihood.
+        window, capacity: those of `model.sample`, and needed only to draw. Observations are scored
+            on their own windows. A draw that outgrows `capacity` is not `ok`.
+        batch_shape: the leading axes of the model's parameters, if `jax.vmap` built one for each
+            sequence.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # pyright: ignore
+    support = _Complete()  # pyright: ignore
+    pytree_data_fields = ("model", "window")
+    pytree_aux_fields = ("capacity", "_model_shape")
+
+    def __init__(
+        self,
+        model: AbstractLikelihoodProcess,
+        window: Window | None = None,
+        *,
+        capacity: int | None = None,
+        batch_shape: Sequence[int] = (),
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(model, AbstractLikelihoodProcess):
+            raise TypeError(
+                f"`PointProcess` needs a model with a likelihood, which {type(model).__name__} "
+                "lacks. For a Cox process, infer the field too: `Poisson(field.from_noise(...))`."
+            )
+        shape = tuple(batch_shape)
+        is_alike = all(np.shape(x)[: len(shape)] == shape for x in jax.tree.leaves(model))
+        if not is_alike or (not shape and model._is_batch()):
+            raise ValueError(
+                f"`batch_shape`, {shape}, must be the leading axes of all the model's parameters. "
+                "Build a model for each sequence with `jax.vmap`, and give their number."
+            )
+        self.model, self.capacity, self._model_shape = model, capacity, shape
+        self.window = window
+        super().__init__(shape, validate_args=validate_args)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        """The log-likelihood of each sequence or pattern."""
+        shape = np.broadcast_shapes(self.batch_shape, require_data(value).shape)
+        if not self._model_shape:
+            # Under `vmap` these could only give NaN.
+            self.model._check_columns(value)
+            self.model._check_past(value)
+        return self._mapped(lambda model, x: model.log_likelihood(x), value, value.shape, shape)
+
+    def sample(self, key: Any, sample_shape: Shape = ()) -> Any:
+        """`Events` or `Points`, as a batch of the shape `sample_shape + batch_shape`."""
+        if (window := self.window) is None or (capacity := self.capacity) is None:
+            raise ValueError(
+                "To be drawn, a `PointProcess` needs a `window` and a `capacity`. To be scored, "
+                "its site needs `obs=`."
+            )
+
+        def draw(model: Any, key: PRNGKeyArray) -> Any:
+            return model.sample(key, window, capacity=capacity)
+
+        shape = (*sample_shape, *self.batch_shape)
+        return self._mapped(draw, jax.random.split(key, shape) if shape else key, shape, shape)
+
+    def expand(self, batch_shape: Sequence[int]) -> "PointProcess":
+        """Independent copies, as a plate asks for."""
+        expanded = jax.tree.map(lambda x: x, self)
+        expanded._batch_shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        return expanded
+
+    def mask(self, mask: Any) -> Any:
+        """Leave out the sequences where `mask` is false, which need not be `ok`."""
+        return self if mask is True else _Masked(self, mask)
+
+    def _mapped(self, function: Callable[..., Any], rows: Any, own: Shape, shape: Shape) -> Any:
+        """`function(model, row)`, with both broadcast to a shape."""
+        if not shape:
+            return function(self.model, rows)
+
+        def flattened(tree: Any, own: Shape) -> Any:
+            def flatten(x: Array) -> Array:
+                rest = x.shape[len(own) :]
+                return jnp.broadcast_to(x, shape + rest).reshape(math.prod(shape), *rest)
+
+            return jax.tree.map(flatten, tree) if own else tree
+
+        axes = (0 if self._model_shape else None, 0 if own else None)
+        results = jax.vmap(function, axes, axis_size=math.prod(shape))(
+            flattened(self.model, self._model_shape), flattened(rows, own)
+        )
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+
+class _Masked(MaskedDistribution):
+    """NumPyro's own takes every value for an array."""
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        kept, logs = jnp.broadcast_arrays(
+            jnp.asarray(self._mask, bool), self.base_dist.log_prob(value)
+        )
+        return jnp.where(kept, logs, 0.0)
+
+    def expand(self, batch_shape: Sequence[int]) -> Distribution:
+        return _Masked(self.base_dist.expand(batch_shape), self._mask)
+
+    def mask(self, mask: Any) -> Any:
+        masks = jnp.broadcast_arrays(jnp.asarray(self._mask, bool), jnp.asarray(mask, bool))
+        return _Masked(self.base_dist, masks[0] & masks[1])
+
+
+def _subsampling_batches(postprocess: Callable[[Any, Any], None]) -> Any:
+    """`numpyro.subsample` has no hook for data that is not an array, so it gets the row numbers."""
+
+    @wraps(postprocess)
+    def wrapped(plate: Any, message: Any) -> None:
+        batch = message.get("value")
+        if message["type"] != "subsample" or not isinstance(batch, AbstractRealisation):
+            return postprocess(plate, message)
+        rows = message | {"value": np.arange(math.prod(batch.shape)).reshape(batch.shape)}
+        postprocess(plate, rows)
+        message["value"] = take(batch, jnp.unravel_index(rows["value"], batch.shape))
+
+    return wrapped
+
+
+numpyro.plate.postprocess_message = _subsampling_batches(numpyro.plate.postprocess_message)

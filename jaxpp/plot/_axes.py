@@ -1,0 +1,67 @@
+"""What every picture shares: its axes, its colours, and text that stays plain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._data.io.tabulating import named
+from .._verbs.fitting.result import FitResult
+
+# Otherwise a label with two dollar signs is typeset, or is an error.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_ENTRIES, _MOST_TICKS = 16, 30
+
+
+def axes_for(ax: Axes | None, size: tuple[float, float] = (7, 3.5)) -> Axes:
+    if ax is None:
+        # Only now, since pyplot chooses a backend, which axes of the caller's own do not need.
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(f"`ax` must be one matplotlib `Axes`; got {type(ax).__name__}.")
+    return ax
+
+
+def model_of(model: Any) -> Any:
+    """Every picture of a model takes its fit too."""
+    if isinstance(model, FitResult) and model._is_batch:
+        raise ValueError("This draws one fit. Take one from `fit_each` with `result[i]`.")
+    return model.model if isinstance(model, FitResult) else model
+
+
+def type_names(count: int, labels: Sequence[Any] | None) -> list[str]:
+    return [str(x) for x in named(np.arange(count), labels)]
+
+
+def add_to_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """Keep the entries that are there. A legend too long to read is left out."""
+    if old := ax.get_legend():
+        texts = [x.get_text() for x in old.get_texts()]
+        entries = [*zip(old.legend_handles, texts, strict=True), *entries]
+    if 0 < len(entries) <= MOST_ENTRIES:
+        handles, names = zip(*entries, strict=True)
+        legend = ax.legend(handles, names, fontsize="small", ncols=1 + len(names) // 9, **options)
+        for text in legend.get_texts():
+            text.set(**PLAIN)
+
+
+def name_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
+    """At 0, 1, ..., or at as many of those as can be read."""
+    places = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    axis.set_ticks(places, [names[x] for x in places], **PLAIN, **style)
+
+
+def time_limits(ax: Axes, window: Any) -> None:
+    start, end = window.to_numpy()
+    ax.set_xlabel("time")
+    if np.max(end) > np.min(start):
+        ax.set_xlim(np.min(start), np.max(end))
+
+
+def require_share(value: float, name: str) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"`{name}` must be between 0 and 1, such as 0.95; got {value!r}.")
+    return value

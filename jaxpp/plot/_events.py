@@ -1,0 +1,168 @@
+"""Pictures of events in time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from .._data.checks import require_events, require_sequence
+from .._data.events import Events
+from .._data.families import BEFORE_WINDOW, Families
+from .._data.interval import Interval, as_interval
+from .._data.io.tabulating import named
+from .._numerics.arrays import take
+from .._runtime.memory import standard_size
+from .._verbs.diagnostics import residuals
+from .._verbs.inputs import model_and_batch
+from ._axes import (
+    MOST_ENTRIES,
+    add_to_legend,
+    axes_for,
+    model_of,
+    name_ticks,
+    require_share,
+    time_limits,
+    type_names,
+)
+
+_GRID = 1500
+# The share of the axes' height that the events' ticks take.
+_RUG = 0.06
+_MOST_EMPTY_ROWS, _COLOURS = 64, 10
+
+
+def intensity(
+    model: Any,
+    events: Events,
+    *,
+    region: Interval | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """λ(t) for each type, under a model or a fit, above a tick for each event.
+
+    Args:
+        region: the stretch to draw. By default it is the whole window.
+        log: whether the axis is logarithmic, as suits aftershocks.
+    """
+    model = model_of(model)
+    model_and_batch("plot.intensity", model, require_sequence(events), instead="`model.intensity`")
+    region = events.window if region is None else as_interval(region, "region")
+    (start, end), times, types = region.to_numpy(), events.to_numpy(), events._rows(events.types)
+    times, types = take((times, types), (start <= times) & (times <= end))
+    # Each jump is drawn from both sides, so that no peak is missed.
+    after = np.minimum(times + max(1e-6 * (end - start), np.spacing(abs(end))), end)
+    grid = np.linspace(start, end, standard_size(_GRID + 2 * len(times)) - 2 * len(times))
+    t = np.sort(np.concatenate([grid, times, after]))
+    rates = np.asarray(model.intensity(t, events)).reshape(len(t), -1)
+
+    ax, entries = axes_for(ax), []
+    for code, name in enumerate(type_names(rates.shape[1], events.labels)):
+        (line,) = ax.plot(t, rates[:, code], linewidth=1)
+        rug = ax.get_xaxis_transform()
+        ax.vlines(times[types == code], 0, _RUG, line.get_color(), linewidth=0.8, transform=rug)
+        entries.append((line, name))
+    add_to_legend(ax, entries if len(entries) > 1 else [])
+    ax.set(ylabel="intensity", yscale="log" if log else "linear")
+    low, top = ax.get_ylim()
+    ax.set_ylim(low * (low / top) ** _RUG if log else -1.5 * _RUG * top, top)
+    time_limits(ax, region)
+    return ax
+
+
+def raster(events: Events, *, ax: Axes | None = None) -> Axes:
+    """A tick for each event: a row for each type, or for each sequence of a batch."""
+    require_events(events)._require_ok()
+    times, types = events._rows(events._times.to_numpy()), events._rows(events.types)
+    # Types that are identifiers, with far more numbers unused than used, get no empty rows.
+    codes, size = np.unique(types), max(len(events.labels or ()), types.max(initial=0) + 1)
+    if events.labels or size <= max(_MOST_EMPTY_ROWS, 2 * len(codes)):
+        codes = np.arange(size)
+    names, ranks = [str(x) for x in named(codes, events.labels)], np.searchsorted(codes, types)
+    counts = np.ravel(events.count)
+    rows = np.arange(counts.size).repeat(counts) if events.ndim else ranks
+    ax, entries = axes_for(ax), []
+    # Beyond what a legend holds, the types that share a colour are drawn together.
+    colours = ranks if len(names) <= MOST_ENTRIES else ranks % _COLOURS
+    for colour, name in enumerate(names if len(names) <= MOST_ENTRIES else names[:_COLOURS]):
+        own = colours == colour
+        ticks = ax.vlines(times[own], rows[own] - 0.4, rows[own] + 0.4, f"C{colour}", linewidth=0.8)
+        entries += [(ticks, name)] * (len(names) <= MOST_ENTRIES)
+    if events.ndim:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        add_to_legend(ax, entries if len(entries) > 1 else [], **beside)
+    else:
+        name_ticks(ax.yaxis, names)
+    height = counts.size if events.ndim else len(names)
+    ax.set(ylabel="sequence" if events.ndim else "type", ylim=(height - 0.5, -0.5))
+    time_limits(ax, events.window)
+    return ax
+
+
+def residual_qq(
+    model: Any,
+    events: Events,
+    *,
+    coverage: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each type's sorted `residuals` under a model or a fit, against a unit exponential.
+
+    Under the right model, each point is in its band with probability `coverage`. The bands are
+    pointwise, so a few points may leave them; `goodness_of_fit` tests the whole curve.
+    """
+    from scipy.stats import beta
+
+    tail, streams = (
+        (1 - require_share(coverage, "coverage")) / 2,
+        residuals(model_of(model), events),
+    )
+    streams = streams if isinstance(streams, list) else [streams]
+    names = type_names(len(streams), getattr(events, "labels", None))
+    ax, entries = axes_for(ax, (4.5, 4.5)), []
+    for gaps, name in zip(streams, names, strict=True):
+        rank = np.arange(1, len(gaps) + 1)
+        # exp(−the kth smallest of n unit exponentials) has a beta law.
+        low, middle, high = -np.log(beta.isf([[tail], [0.5], [1 - tail]], rank[::-1], rank))
+        (dots,) = ax.plot(middle, np.sort(gaps), ".", markersize=4)
+        band = ax.fill_between(middle, low, high, color=dots.get_color(), alpha=0.18, linewidth=0)
+        entries += [(dots, name if len(streams) > 1 else "residuals")]
+        entries += [(band, f"{100 * coverage:g}% pointwise band")] * (len(entries) == len(streams))
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8, zorder=1)
+    ax.set(xlabel="unit exponential quantile", ylabel="residual")
+    add_to_legend(ax, entries, loc="upper left")
+    return ax
+
+
+def family_tree(families: Families, *, ax: Axes | None = None) -> Axes:
+    """Each event at its time and generation, joined to its parent, in a colour for each family.
+
+    A dotted line comes from a parent before the window.
+    """
+    if not isinstance(families, Families):
+        raise TypeError(
+            f"`families` must be `Families`, from `simulate(..., families=True)` or "
+            f"`model.sample_families`; got {type(families).__name__}."
+        )
+    events = require_sequence(families.events)
+    descent = (families.parent, families.generation, families.family)
+    times, (parent, generation, family) = events.to_numpy(), map(events._rows, descent)
+    colours = np.array([f"C{x % 10}" for x in np.unique(family, return_inverse=True)[1]], str)
+    places: Any = np.column_stack([times, generation])
+    origins = np.column_stack([np.full_like(times, events.window.to_numpy()[0]), generation - 1])
+    origins[parent >= 0] = places[parent[parent >= 0]]
+
+    ax = axes_for(ax)
+    for children, style in ((parent >= 0, "solid"), (parent == BEFORE_WINDOW, "dotted")):
+        links: Any = np.stack([origins[children], places[children]], axis=1)
+        ax.add_collection(
+            LineCollection(links, colors=list(colours[children]), linewidths=1, linestyles=style)
+        )
+    ax.scatter(times, generation, s=14, color=list(colours) or None, zorder=3)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(ylabel="generation", ylim=(-0.5, generation.max(initial=0) + 0.5))
+    time_limits(ax, events.window)
+    return ax

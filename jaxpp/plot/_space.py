@@ -1,0 +1,97 @@
+"""Pictures of patterns in the plane."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from .._data.checks import require_single
+from .._data.points import Points
+from .._data.regions.ball import Ball
+from .._data.regions.polygon import Polygon
+from .._parts.rates.spatial import in_space
+from .._verbs.summaries.envelope import Envelope
+from ._axes import add_to_legend, axes_for
+
+_PIXELS = 384
+
+
+def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axes:
+    """The points in their window. Larger marks, if each is one number, make larger dots.
+
+    Args:
+        field: a `rates` object to draw beneath them, such as a fitted `model.rate` or the second
+            result of `Cox.sample_with_field`.
+    """
+    if not isinstance(require_single(points), Points) or points.dimension != 2:
+        raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
+    coords, window = points.to_numpy(), points.window
+    lower, upper = window._host_bounds()
+    values = None if field is None else _on_pixels(in_space(field, 2), window)
+
+    ax = axes_for(ax, (5.5, 4.5))
+    if values is not None:
+        extent = (lower[0], upper[0], lower[1], upper[1])
+        image = ax.imshow(values, "YlOrBr", origin="lower", extent=extent, interpolation="nearest")
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="rate")
+    ax.add_collection(LineCollection(_outline(window), colors="0.3", linewidths=1))
+    dots = _sizes(points) * np.clip(80 / max(len(coords), 1), 0.2, 1)
+    ax.scatter(*coords.T, s=dots, color="black", edgecolors="white", linewidths=0.2, zorder=3)
+    margin = 0.02 * (upper - lower).max()
+    x_limits, y_limits = zip(lower - margin, upper + margin, strict=True)
+    ax.set(xlim=x_limits, ylim=y_limits, xlabel="x", ylabel="y", aspect="equal")
+    return ax
+
+
+def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -> Axes:
+    """The observed curve in its global envelope, from `summaries.envelope`, marked where it leaves.
+
+    Args:
+        relative: whether to take the simulations' mean from every curve, which shows more detail.
+    """
+    if not isinstance(test, Envelope):
+        raise TypeError(f"`test` must come from `summaries.envelope`; got {type(test).__name__}.")
+    order = np.argsort(test.r)
+    curves = np.array([test.observed, test.central, test.lower, test.upper])[:, order]
+    r, (observed, central, lower, upper) = test.r[order], curves - relative * curves[1]
+
+    ax = axes_for(ax)
+    (mean,) = ax.plot(r, central, linestyle="dashed", linewidth=1)
+    band = ax.fill_between(r, lower, upper, color=mean.get_color(), alpha=0.25, linewidth=0)
+    (seen,) = ax.plot(r, observed, color="black")
+    outside = (observed < lower) | (observed > upper)
+    ax.plot(r[outside], observed[outside], "o", color="C3", markersize=4)
+    ax.set(xlabel="r", ylabel="summary less its mean" if relative else "summary")
+    entries = [
+        (seen, f"observed, p = {test.p_value:.3g}"),
+        (band, f"{100 * (1 - test.level):g}% global envelope"),
+        (mean, "mean of the simulations"),
+    ]
+    add_to_legend(ax, entries)
+    return ax
+
+
+def _on_pixels(field: Any, window: Any) -> np.ndarray:
+    lower, upper = window._host_bounds()
+    centres = lower + (upper - lower) * ((np.arange(_PIXELS) + 0.5) / _PIXELS)[:, None]
+    coords = np.stack(np.meshgrid(*centres.T), axis=-1)
+    return np.where(window.contains(coords), field.at_coords(coords), np.nan)
+
+
+def _outline(window: Any) -> Any:
+    if isinstance(window, Polygon):
+        return window._exact()[0].to_numpy()
+    if isinstance(window, Ball):
+        angles = np.linspace(0, 2 * np.pi, 361)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        return [window._landmark.to_numpy() + float(window.radius) * circle]
+    (left, bottom), (right, top) = window._host_bounds()
+    return [[(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]]
+
+
+def _sizes(points: Points) -> Any:
+    if getattr(points.marks, "ndim", None) != 1 or not points.count:
+        return 16.0
+    marks = points._rows(points.marks).astype(float)
+    return 8 + 50 * (marks - marks.min()) / np.ptp(marks) if np.ptp(marks) else 16.0
