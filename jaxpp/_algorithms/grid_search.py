@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._numerics.special import exp, log_of_product
@@ -49,7 +50,7 @@ def kernel_starts(
     kernel: AbstractKernel, data: Datasets, free: tuple[str, ...], exhaustive: bool
 ) -> list[tuple[InitialValues, Scales]]:
     """Values for a model's `kernel`, each with the scales that they came from."""
-    counts = data.counts_by_type(kernel._type_count)
+    counts = data.counts_by_type(type_count(kernel))
     # Every type that occurs has children in the mix of types that was observed.
     mix = counts / counts.sum(1, keepdims=True)
     pattern = mix[:, :, None] * (counts > 0)[:, None, :]
@@ -60,7 +61,7 @@ def kernel_starts(
         half = np.full(data.count, 0.5)
         found = [Scales(None, half, half > 0)]
     return [
-        (prefixed("kernel", kernel._guess(x.share[:, None, None] * pattern, x.decay)), x)
+        (prefixed("kernel", kernel._initial_values(x.share[:, None, None] * pattern, x.decay)), x)
         for x in found
     ]
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.points import Points
-from .._data.regions.base import AbstractRegion, Coords
+from .._data.regions.base import AbstractRegion, Coords, interior_point
 from .._data.regions.box import Box
 from .._data.status import Status, first_failure
 from .._numerics.arrays import float_dtype
@@ -27,7 +27,7 @@ from .._numerics.streams import Buffer, fold_blocks, fold_members
 from .._numerics.variates import Seed, child_seed, uniform, uniform_rows
 from .._parts.displacements import AbstractDisplacement
 from .._parts.functions import UserFunction
-from .._parts.rates.spatial import AbstractSpatialRate
+from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
 from .._parts.sizes import AbstractSizes
 
 State = TypeVar("State")
@@ -101,8 +101,10 @@ class ClusterSampler(NamedTuple):
             return points, found and found.extended((parents.coords, parents.weight), parents.live)
 
         start = (
-            Buffer.empty((window._anchor, slot if with_parents else None), capacity),
-            Buffer.empty((window._anchor, window.measure), capacity) if with_parents else None,
+            Buffer.empty((interior_point(window), slot if with_parents else None), capacity),
+            Buffer.empty((interior_point(window), window.measure), capacity)
+            if with_parents
+            else None,
         )
         (points, found), status = self._parents(visit, start, lambda x: x[0].overflowed)
         overflowed = points.overflowed | (found.overflowed if found else False)
@@ -121,7 +123,9 @@ class ClusterSampler(NamedTuple):
             return drawn, None
         (coords, weights), count = found.columns, jnp.minimum(found.size, capacity)
         listed = jnp.where(
-            (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None], coords, window._anchor[None]
+            (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None],
+            coords,
+            interior_point(window)[None],
         )
         corners = jnp.vstack([listed, *self._origins.bounds])
         return drawn, Points(listed, count, Box(corners.min(0), corners.max(0)), status, weights)
@@ -139,11 +143,13 @@ class ClusterSampler(NamedTuple):
                 logs -= x.shape[1] * jnp.log(stretch[group])
                 return total + jnp.sum(jnp.where(live, logs, 0))
 
-            logs = jnp.log(nonzero(moving.parent_rate._at_points(parents.place)))
+            logs = jnp.log(nonzero(moving.parent_rate.value_at_points(parents.place)))
             logs += moving.sizes._log_density(parents.size, parents.weight)
             return self._children(add, total + jnp.sum(jnp.where(parents.live, logs, 0)), parents)
 
-        mean = moving.parent_rate._mass(self._origins) * self._clusters_per_parent(moving.sizes)
+        mean = checked_integral(moving.parent_rate, self._origins) * self._clusters_per_parent(
+            moving.sizes
+        )
         return self._parents(visit, -mean)[0]
 
     def _chosen_once(self, parents: _Parents) -> Bool[Array, " block"]:
@@ -162,7 +168,9 @@ class ClusterSampler(NamedTuple):
         self, visit: Callable[[State, _Parents], State], state: State, stop: Any = lambda _: False
     ) -> tuple[State, Int[Array, ""]]:
         recipe, zero = self.recipe, jnp.zeros((), jnp.int32)
-        mean, propose = recipe.parent_rate._proposal(child_seed(self.seed, _PLACES), self._origins)
+        mean, propose = proposal_from(
+            recipe.parent_rate, child_seed(self.seed, _PLACES), self._origins
+        )
         mean *= self._clusters_per_parent(recipe.sizes)
 
         # The candidates are the arrivals of a unit Poisson process by then, so no count is drawn.
@@ -215,6 +223,6 @@ class ClusterSampler(NamedTuple):
             x = parents.coords[group] + steps
             if self._from_entries:
                 x = jnp.where((rank == 0)[:, None], parents.place[group], x)
-            return visit(state, group, x, live & self.window._contains(x), steps, live)
+            return visit(state, group, x, live & self.window.indicator(x), steps, live)
 
         return fold_members(each, state, parents.size, _CHILDREN_AT_ONCE, stop)

@@ -83,9 +83,7 @@ class AutomaticObjective(AbstractObjective):
         return dense_layout([numbers[name] for name in self.free])
 
     def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
-        flat, log_likelihood = as_function_of(
-            self.free, model, lambda x: x._log_likelihood(prepared)
-        )
+        flat, log_likelihood = as_function_of(self.free, model, lambda x: x.log_density(prepared))
 
         # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
         def along(direction: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +109,7 @@ class GradientObjective(AbstractObjective):
         return own.T, shared
 
     def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
-        flat, function = as_function_of(self.free, model, lambda x: x._log_likelihood(prepared))
+        flat, function = as_function_of(self.free, model, lambda x: x.log_density(prepared))
         size = flat.size
         nothing = Arrowhead(jnp.zeros((size, 1, 1)), jnp.zeros((size, 1, 0)), jnp.zeros((0, 0)))
         return QuadraticModel(*jax.value_and_grad(function)(flat), nothing)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._data.events import Events
-from .._data.interval import Interval
+from .._data.interval import Interval, time_resolution
 from .._data.status import Status, first_failure
 from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended
@@ -48,7 +48,7 @@ def draw_by_thinning(
     eps = float(jnp.finfo(age.dtype).eps)
 
     def advance(now: _Progress) -> _Progress:
-        (bound, lasts), room = model._bound(now.state, now.elapsed), window._end - now.since
+        (bound, lasts), room = model._bound(now.state, now.elapsed), window.exact_end - now.since
         # A bound that runs out within rounding must still let time move on.
         limit = jnp.minimum(now.elapsed + jnp.maximum(lasts, 2 * eps * now.elapsed), room)
         proposed = now.elapsed + waiting_time(exponential(seed, 0, now.drawn), bound)
@@ -74,8 +74,8 @@ def draw_by_thinning(
         )
         status = jnp.where(now.done, now.status, status)
         kept &= status == int(Status.OK)
-        gap = jnp.maximum(reached, window._resolution)
-        time = (now.since + Extended.of(gap)).clip(window._start, window._end)
+        gap = jnp.maximum(reached, time_resolution(window))
+        time = (now.since + Extended.of(gap)).clip(window.exact_start, window.exact_end)
         slot = jnp.where(kept, now.size, capacity)
 
         def if_kept(new: Any, old: Any) -> Any:
@@ -94,9 +94,12 @@ def draw_by_thinning(
             now.done | (status != int(Status.OK)) | ~(reached < room),
         )
 
-    zero, since = jnp.zeros((), jnp.int32), window._start + Extended.of(-age)
-    columns = (window._end.map(lambda x: jnp.full(capacity, x)), jnp.zeros(capacity, jnp.int32))
-    start = _Progress(state, since, age, *columns, zero, zero, zero, zero, ~window._is_valid())
+    zero, since = jnp.zeros((), jnp.int32), window.exact_start + Extended.of(-age)
+    columns = (
+        window.exact_end.map(lambda x: jnp.full(capacity, x)),
+        jnp.zeros(capacity, jnp.int32),
+    )
+    start = _Progress(state, since, age, *columns, zero, zero, zero, zero, ~window.is_valid())
     final = lax.while_loop(lambda now: any_in_batch(~now.done), advance, start)
-    types = final.types if model._type_shape else None
+    types = final.types if model.type_shape else None
     return Events(final.times, final.size, window, final.status, types)

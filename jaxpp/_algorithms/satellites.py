@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.points import Points
+from .._data.realisation import columns_of, places_of, with_clean_padding
 from .._data.rearranging import merged, selected
 from .._data.status import Status, first_failure, first_of
 from .._numerics.arrays import any_in_batch, take
@@ -47,16 +48,16 @@ class Satellites(NamedTuple):
         window, in_time = self.window, isinstance(self.window, Interval)
 
         def append(state: tuple[Buffer, Array], block: _Block) -> tuple[Buffer, Array]:
-            _, types, marks = block.events._columns()
-            rows = (block.centres[:, None] + block.events._places, types, marks)
+            _, types, marks = columns_of(block.events)
+            rows = (block.centres[:, None] + places_of(block.events), types, marks)
             places, *rest = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
-            wanted = (block.live[:, None] & block.events.mask).ravel() & window._contains(places)
+            wanted = (block.live[:, None] & block.events.mask).ravel() & window.indicator(places)
             statuses = jnp.where(block.live, block.events.status, 0)
-            rows = (places + -window._start if in_time else Extended(places, ()), *rest)
+            rows = (places + -window.exact_start if in_time else Extended(places, ()), *rest)
             return state[0].extended(rows, wanted), first_of(state[1], jnp.max(statuses))
 
         row = jax.eval_shape(
-            lambda: take(self.model._draw(self.seed, self.span or window, 1)._columns(), 0)
+            lambda: take(columns_of(self.model.draw(self.seed, self.span or window, 1)), 0)
         )
         start = (Buffer.empty(row, capacity), self.centres.status)
         (columns, count), status = self._fold(self.model, append, start, capacity)
@@ -64,12 +65,12 @@ class Satellites(NamedTuple):
         count = jnp.minimum(count, capacity)
         if in_time:
             times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
-            events = Events(window._start + times, count, window, status, types, marks)
+            events = Events(window.exact_start + times, count, window, status, types, marks)
         else:
             events = Points(columns[0].high, count, window, status, columns[2])
         if not keep_centres:
             return events
-        inside = selected(self.centres, window._contains(self.centres._places))
+        inside = selected(self.centres, window.indicator(places_of(self.centres)))
         return merged([replace(inside, window=window), events], capacity)
 
     def score(self) -> Float[Array, ""]:
@@ -77,7 +78,7 @@ class Satellites(NamedTuple):
 
         def add(total: Array, block: _Block) -> Array:
             return total + jnp.sum(
-                jnp.where(block.live, jax.vmap(self.model._score)(block.latent), 0)
+                jnp.where(block.live, jax.vmap(self.model.latent_log_density)(block.latent), 0)
             )
 
         held = self._replace(span=lax.stop_gradient(self.span))
@@ -86,14 +87,14 @@ class Satellites(NamedTuple):
     def _fold(
         self, model: Any, visit: Callable[[State, _Block], State], state: State, capacity: int
     ) -> State:
-        centres = self.centres._with_clean_padding()
+        centres = with_clean_padding(self.centres)
 
         def draw(slots: Int[Array, " block"], room: int) -> _Block:
             def one(slot: Array, centre: Any) -> tuple[Events, PyTree]:
                 reach = offsets_within(model, self.span, centre, self.window)
-                return model._draw_latent(child_seed(self.seed, slot), reach, room)
+                return model.draw_latent(child_seed(self.seed, slot), reach, room)
 
-            times = centres._places[slots]
+            times = places_of(centres)[slots]
             return _Block(times, slots < centres.count, *jax.vmap(one)(slots, times))
 
         def advance(state: State, slots: Array) -> State:
@@ -123,8 +124,8 @@ def offsets_within(model: Any, span: Any, centre: Any, window: Any) -> Any:
     """
     if not isinstance(window, Interval) or (span is not None and not model._is_consistent):
         return span
-    room = window._end + -centre
+    room = window.exact_end + -centre
     if span is None:
         zero = Extended.of(0.0)
         return Interval(zero, room.where(room.high > 0, zero))
-    return Interval(span._start, room.clip(span._start, span._end))
+    return Interval(span.exact_start, room.clip(span.exact_start, span.exact_end))

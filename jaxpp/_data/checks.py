@@ -1,5 +1,6 @@
 """Checks on the arguments of a model's methods."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from .._runtime.tracing import is_traced
 from .events import Events
 from .points import Points
 from .queries import is_rounded, warn_if_ambiguous
+from .realisation import type_codes
 from .status import Status
 
 
@@ -46,21 +48,21 @@ def require_sequence(events: Any) -> Events:
 def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:
     known = jnp.array(True)
     for part in (events, events.history):
-        if part is not None and part._types is not None:
-            known &= jnp.all((part._types < model._type_count) | ~part.mask)
+        if part is not None and type_codes(part) is not None:
+            known &= jnp.all((type_codes(part) < type_count(model)) | ~part.mask)
     return known
 
 
 def check_types(model: Any, events: Events) -> None:
     """Raise if the events, where they are concrete, have a type that the model lacks."""
-    known = model._type_count
-    if events._types is None:
+    known = type_count(model)
+    if type_codes(events) is None:
         if known > 1:
             raise ValueError(
                 f"The model has {known} types, but the events have none. Build them with `types`."
             )
     elif not is_traced(events):
-        types = np.asarray(events._types)
+        types = np.asarray(type_codes(events))
         live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
         if (highest := types.max(where=live, initial=0)) >= known:
             label = f" ({events.labels[highest]!r})" if events.labels else ""
@@ -85,3 +87,8 @@ def check_types(model: Any, events: Events) -> None:
 def as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
     warn_if_ambiguous(t, require_sequence(events))
     return Extended.of(t), is_rounded(t)
+
+
+def type_count(typed: Any) -> int:
+    """The number of event types of a model, a kernel or a baseline."""
+    return math.prod(typed.type_shape)

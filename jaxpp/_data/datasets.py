@@ -19,7 +19,9 @@ from .._runtime.programs import program
 from .._runtime.threads import Pace, core_count, in_parallel, map_rows, on_cpu
 from .events import Events
 from .interval import Interval
+from .realisation import columns_of, type_codes, with_columns
 from .stacking import resized
+from .windows import host_measure
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class Datasets:
 
     @cached_property
     def _measures(self) -> Float[np.ndarray, "datasets sequences"]:
-        return self.grouped(self.sequences.window._host_measure())
+        return self.grouped(host_measure(self.sequences.window))
 
     @cached_property
     def _counts(self) -> Int[np.ndarray, "datasets sequences"]:
@@ -285,18 +287,19 @@ def _sum_by_row(rows: np.ndarray, values: PyTree) -> tuple[np.ndarray, PyTree]:
 
 def _opening(one_for_each_event: Array, events: Events) -> Events:
     size = len(one_for_each_event)
-    end = events._times[size].where(events.count > size, events.window._end)
-    return events._with_columns(
-        take(events._columns(), slice(size)),
+    end = events.exact_times[size].where(events.count > size, events.window.exact_end)
+    return with_columns(
+        events,
+        take(columns_of(events), slice(size)),
         count=jnp.minimum(events.count, size),
-        window=Interval(events.window._start, end),
+        window=Interval(events.window.exact_start, end),
         history=None,
     )
 
 
 def _counts_by_type(types: int, batch: Events) -> Int[np.ndarray, "sequences types"]:
     sequence, slot = np.nonzero(np.arange(batch.capacity) < batch.count[:, None])
-    codes = 0 if batch._types is None else batch._types[sequence, slot]
+    codes = 0 if type_codes(batch) is None else type_codes(batch)[sequence, slot]
     return np.bincount(sequence * types + codes, minlength=len(batch) * types).reshape(-1, types)
 
 

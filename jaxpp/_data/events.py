@@ -24,7 +24,7 @@ from .io.series import Column, declared_labels
 from .io.stamps import Timing
 from .io.tabulating import named
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
-from .realisation import AbstractRealisation
+from .realisation import AbstractRealisation, columns_of, live_rows, require_ok, with_columns
 from .status import Status
 
 _PURE = "`model.sample` to draw events there. Events built outside can be passed in"
@@ -156,6 +156,11 @@ class Events(Module, AbstractRealisation):
         return self._times.high
 
     @property
+    def exact_times(self) -> Extended:
+        """`times` with every digit, as the methods of `jaxpp.extend` take them."""
+        return self._times
+
+    @property
     def gaps(self) -> Float[Array, "*batch capacity"]:
         return gaps_of(to_working_precision(self))
 
@@ -225,7 +230,7 @@ class Events(Module, AbstractRealisation):
         part of that cell which is inside.
         """
         require_untraced("spread_ties", self, "events that were spread before")
-        self._require_ok()
+        require_ok(self)
         if self.count.ndim:
             spread = [events.spread_ties(resolution) for events in self]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *spread)
@@ -251,18 +256,10 @@ class Events(Module, AbstractRealisation):
         return Listing(self.to_numpy(), self.window, types, marks, self.labels)
 
     def _table(self) -> dict[str, Any]:
-        columns = {"time": self._rows(self._times.to_numpy())}
+        columns = {"time": live_rows(self, self._times.to_numpy())}
         if self._types is None:
             return columns
-        return columns | {"type": named(self._rows(self._types), self.labels)}
-
-    def _counts_by_type(self, types: int) -> Int[Array, " types"]:
-        """For one sequence. Asking for one type pools them all."""
-        if types == 1:
-            return self.count[None]
-        return (
-            jnp.zeros(types, jnp.int32).at[self.types].add(self.mask.astype(jnp.int32), mode="drop")
-        )
+        return columns | {"type": named(live_rows(self, self._types), self.labels)}
 
     @property
     def _places(self) -> Extended:
@@ -278,7 +275,7 @@ class Events(Module, AbstractRealisation):
 
     def _with_clean_padding(self) -> Self:
         """Put one sequence's unused slots at the window's end, with types and marks of zero."""
-        times = self._times.where(self.mask, self.window._end)
+        times = self._times.where(self.mask, self.window.exact_end)
         return self._with_columns((times, *self._filled((self._types, self.marks))))
 
     def _emptied_unless(self, valid: Bool[Array, ""]) -> Self:
@@ -286,24 +283,38 @@ class Events(Module, AbstractRealisation):
 
         def emptied(part: Events) -> Any:
             ends = (
-                x.where(valid, self.window._end) for x in (part.window._start, part.window._end)
+                x.where(valid, self.window.exact_end)
+                for x in (part.window.exact_start, part.window.exact_end)
             )
             return replace(part, count=jnp.where(valid, part.count, 0), window=Interval(*ends))
 
         return replace(emptied(self), history=self.history and emptied(self.history))
 
-    def _joined_to_history(self) -> Self:
-        """One sequence over both windows."""
-        if (history := self.history) is None:
-            return self
-        slots = jnp.arange(history.capacity, dtype=jnp.int32)
-        later = jnp.minimum(
-            history.capacity + slots - history.count, history.capacity + self.capacity - 1
-        )
-        source = jnp.where(slots < history.count, slots, later)
-        columns = jax.tree.map(
-            lambda *parts: jnp.concatenate(parts)[source], history._columns(), self._columns()
-        )
-        window = Interval(history.window._start, self.window._end)
-        count, status = history.count + self.count, jnp.where(self.ok, history.status, self.status)
-        return self._with_columns(columns, count=count, window=window, status=status, history=None)
+
+def joined_to_history(events: Events) -> Events:
+    """One sequence over both windows."""
+    if (history := events.history) is None:
+        return events
+    slots = jnp.arange(history.capacity, dtype=jnp.int32)
+    later = jnp.minimum(
+        history.capacity + slots - history.count, history.capacity + events.capacity - 1
+    )
+    source = jnp.where(slots < history.count, slots, later)
+    columns = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts)[source], columns_of(history), columns_of(events)
+    )
+    window = Interval(history.window.exact_start, events.window.exact_end)
+    count, status = (
+        history.count + events.count,
+        jnp.where(events.ok, history.status, events.status),
+    )
+    return with_columns(events, columns, count=count, window=window, status=status, history=None)
+
+
+def counts_by_type(events: Events, types: int) -> Int[Array, " types"]:
+    """For one sequence. Asking for one type pools them all."""
+    if types == 1:
+        return events.count[None]
+    return (
+        jnp.zeros(types, jnp.int32).at[events.types].add(events.mask.astype(jnp.int32), mode="drop")
+    )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 from .._numerics.arrays import take
 from .events import Events
 from .io.tabulating import Library
+from .realisation import frame_with
 
 # What stands for a parent that is not among the events.
 IMMIGRANT, BEFORE_WINDOW = -1, -2
@@ -35,7 +36,7 @@ class Families(eqx.Module):
     def to_frame(self, library: Library | None = None) -> Any:
         """`events.to_frame` with these three columns. A slot is a row of its own sequence."""
         descent = {"parent": self.parent, "generation": self.generation, "family": self.family}
-        return self.events._frame_with(descent, library)
+        return frame_with(self.events, descent, library)
 
     def __len__(self) -> int:
         return len(self.events)

@@ -35,7 +35,7 @@ class Interval(Module):
             for value in ends
         )
         if not is_traced(ends):
-            self._check()
+            check_interval(self)
             if any(getattr(x, "dtype", None) == np.float32 for x in (start, end)):
                 self._warn_if_coarse()
 
@@ -48,48 +48,30 @@ class Interval(Module):
         return self._end.high
 
     @property
+    def exact_start(self) -> Extended:
+        """`start` with every digit, as the methods of `jaxpp.extend` take times."""
+        return self._start
+
+    @property
+    def exact_end(self) -> Extended:
+        """`end` with every digit."""
+        return self._end
+
+    @property
     def measure(self) -> Float[Array, "*batch"]:
         """The length, end − start."""
         window = to_working_precision(self)
-        return window._end - window._start
+        return window.exact_end - window.exact_start
 
     def to_numpy(self) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
         """Both ends in float64."""
         return self._start.to_numpy(), self._end.to_numpy()
 
-    @property
-    def _span(self) -> Extended:
-        """The length, with every digit."""
-        return self._end + -self._start
-
-    @property
-    def _resolution(self) -> Float[Array, "*batch"]:
-        """The shortest step that is sure to separate two sampled times in the window."""
-        furthest = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end))
-        return lax.stop_gradient(self._resolution_from(furthest, self.measure))
-
-    def _host_resolution(self) -> float:
-        return self._resolution_from(np.abs(self.to_numpy()).max(), self._host_measure())
-
-    def _resolution_from(self, furthest: Any, length: Any) -> Any:
-        return furthest * 2.0**-50 + length * (2.0**-44 if self._start.low else 0)
-
-    def _contains(self, t: Extended) -> Bool[Array, "*times"]:
+    def indicator(self, t: Extended) -> Bool[Array, "*times"]:
         return (t - self._start >= 0) & (self._end - t >= 0)
 
-    def _is_valid(self) -> Bool[Array, "*batch"]:
+    def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.measure) & (self.measure >= 0)
-
-    def _host_measure(self) -> Float[np.ndarray, "*batch"]:
-        start, end = self.to_numpy()
-        return end - start
-
-    def _check(self) -> None:
-        start, end = self.to_numpy()
-        if not (np.isfinite(start).all() and np.isfinite(end).all()):
-            raise ValueError(f"A window's start and end must be finite; got [{start}, {end}].")
-        if (end < start).any():
-            raise ValueError(f"The window [{start}, {end}] ends before it starts. Swap its ends.")
 
     def _warn_if_coarse(self) -> None:
         start, end = self.to_numpy()
@@ -131,3 +113,30 @@ def _as_end(value: Any, name: str) -> Extended:
     if isinstance(value, Extended):
         return value
     return Extended.of(value if is_traced(value) else as_numbers(value, f"The window's {name}"))
+
+
+def exact_length(window: Interval) -> Extended:
+    """The length, with every digit."""
+    return window._end + -window._start
+
+
+def time_resolution(window: Interval) -> Float[Array, "*batch"]:
+    """The shortest step that is sure to separate two sampled times in the window."""
+    furthest = jnp.maximum(jnp.abs(window.start), jnp.abs(window.end))
+    return lax.stop_gradient(_resolution_from(window, furthest, window.measure))
+
+
+def host_time_resolution(window: Interval) -> float:
+    return _resolution_from(window, np.abs(window.to_numpy()).max(), np.ptp(window.to_numpy()))
+
+
+def _resolution_from(window: Interval, furthest: Any, length: Any) -> Any:
+    return furthest * 2.0**-50 + length * (2.0**-44 if window._start.low else 0)
+
+
+def check_interval(window: Interval) -> None:
+    start, end = window.to_numpy()
+    if not (np.isfinite(start).all() and np.isfinite(end).all()):
+        raise ValueError(f"A window's start and end must be finite; got [{start}, {end}].")
+    if (end < start).any():
+        raise ValueError(f"The window [{start}, {end}] ends before it starts. Swap its ends.")

@@ -22,10 +22,16 @@ from .events import Events
 from .interval import Interval
 from .io.listing import as_capacity
 from .io.tabulating import spread
-from .realisation import AbstractRealisation
-from .regions.base import AbstractRegion, contains_exactly
+from .realisation import AbstractRealisation, live_rows
+from .regions.base import (
+    AbstractRegion,
+    contains_exactly,
+    interior_point,
+    is_far_from_origin,
+    local_origin,
+)
 from .regions.box import Box
-from .regions.coordinates import AbstractCoordinates, LowWords, localised
+from .regions.coordinates import AbstractCoordinates, LowWords, localised, moved_back
 from .status import PrecisionWarning, Status
 from .windows import as_part_of, as_window
 
@@ -90,7 +96,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         outside = ~np.asarray(region.contains(padded.astype(np.float32) if is_rounded else padded))
         remedy = "Widen it, or drop them."
         reject_rows(outside[:count], given, "`coords`", "outside the window", remedy)
-        if is_rounded and region._is_far():
+        if is_rounded and is_far_from_origin(region):
             _warn_of_rounding(np.abs(np.spacing(numbers)).max(initial=0))
         stored = Extended.of(padded)
         low = (stored.low,) * bool(region._low)
@@ -126,7 +132,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         return self.coords
 
     def _table(self) -> dict[str, Any]:
-        coords = self._rows(self._exact()[0].to_numpy() if self._low else self.coords)
+        coords = live_rows(self, self._exact()[0].to_numpy() if self._low else self.coords)
         if self.dimension > 3:
             return spread("x", coords)
         return dict(zip("xyz", coords.T, strict=False))
@@ -146,7 +152,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         return self._with_columns((coords, None, self._filled(self.marks)))
 
     def _is_far(self) -> bool:
-        return bool(self.window._low) or self.window._is_far()
+        return bool(self.window._low) or is_far_from_origin(self.window)
 
     def _relative_to(self, origin: Extended) -> Self:
         return replace(super()._relative_to(origin), window=self.window._relative_to(origin))
@@ -160,7 +166,7 @@ def restored(sample: Any, window: Any) -> Any:
     """A sample that was drawn in a `localised` window, put back in the window itself."""
     if not isinstance(sample, Points):
         return sample
-    return replace(sample._restored(window._origin), window=window)
+    return replace(moved_back(sample, local_origin(window)), window=window)
 
 
 def as_box(window: Interval) -> Box:
@@ -169,7 +175,7 @@ def as_box(window: Interval) -> Box:
 
 
 def as_points(events: Events) -> Points:
-    offsets = (events._times - events.window._start)[:, None]
+    offsets = (events.exact_times - events.window.exact_start)[:, None]
     return Points(offsets, events.count, as_box(events.window), events.status, events.marks)
 
 
@@ -179,13 +185,13 @@ def as_events(points: Points, window: Interval) -> Events:
     offsets, marks = take(
         (offsets, points.marks), argsort(jax.lax.stop_gradient(offsets), points.count)
     )
-    times = (window._start + offsets).clip(window._start, window._end)
+    times = (window.exact_start + offsets).clip(window.exact_start, window.exact_end)
     return Events(times, points.count, window, points.status, None, marks)
 
 
 @program
 def _anchor(window: AbstractRegion) -> Extended:
-    return Extended(localised(window, window)._anchor, ()) + window._origin
+    return Extended(interior_point(localised(window, window)), ()) + local_origin(window)
 
 
 @shardable
@@ -193,7 +199,7 @@ def _anchor(window: AbstractRegion) -> Extended:
 def _count_in(points: Points, region: Any) -> Array:
     inside = contains_exactly(region, points._exact()[0])
     count = jnp.sum(inside & points.mask, axis=-1, dtype=jnp.int32)
-    return jnp.where(points.ok & region._is_valid(), count, -1)
+    return jnp.where(points.ok & region.is_valid(), count, -1)
 
 
 def _warn_of_rounding(spacing: float) -> None:
@@ -203,3 +209,7 @@ def _warn_of_rounding(spacing: float) -> None:
         PrecisionWarning,
         stacklevel=3,
     )
+
+
+def in_equal_window(points: Points, window: AbstractRegion) -> Points:
+    return points._in_window(window)

@@ -13,7 +13,9 @@ from .._numerics.extended import Extended
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
+from .events import joined_to_history
 from .interval import Interval
+from .realisation import columns_of, with_clean_padding, with_columns
 from .status import PrecisionWarning, Status, first_failure
 
 if TYPE_CHECKING:
@@ -26,9 +28,14 @@ def is_rounded(t: Any) -> bool:
 
 
 def warn_if_ambiguous(t: Any, events: "Events") -> None:
-    if not is_rounded(t) or not events._times.low or events.count.ndim or is_traced((t, events)):
+    if (
+        not is_rounded(t)
+        or not events.exact_times.low
+        or events.count.ndim
+        or is_traced((t, events))
+    ):
         return
-    exact = np.unique(events._times.to_numpy()[: int(events.count)])
+    exact = np.unique(events.exact_times.to_numpy()[: int(events.count)])
     rounded, sharing = np.unique(exact.astype(np.float32), return_counts=True)
     if np.isin(t, rounded[sharing > 1]).any():
         warnings.warn(
@@ -41,17 +48,17 @@ def warn_if_ambiguous(t: Any, events: "Events") -> None:
 
 @program
 def gaps_of(events: "Events") -> Array:
-    previous = events.window._start.map(
+    previous = events.window.exact_start.map(
         lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
-        events._times,
+        events.exact_times,
     )
-    return jnp.where(events.mask, events._times - previous, 0)
+    return jnp.where(events.mask, events.exact_times - previous, 0)
 
 
 @program
 def count_within(events: "Events", region: Interval) -> Array:
-    count = jnp.sum(region._contains(events._times) & events.mask, axis=-1, dtype=jnp.int32)
-    return jnp.where(events.ok & region._is_valid(), count, -1)
+    count = jnp.sum(region.indicator(events.exact_times) & events.mask, axis=-1, dtype=jnp.int32)
+    return jnp.where(events.ok & region.is_valid(), count, -1)
 
 
 @shardable
@@ -60,22 +67,23 @@ def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "E
     if events.count.ndim:
         t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))
         return jax.vmap(lambda events, t: split_at(events, t, rounded))(events, t)
-    start, end = events.window._start, events.window._end
+    start, end = events.window.exact_start, events.window.exact_end
     if rounded:
         t = restore_digits(t, events, side="right")
     outside = ~((t - start >= 0) & (end - t >= 0))
     status = first_failure((~events.ok, events.status), (outside, Status.INVALID_WINDOW))
-    earlier = jnp.sum((t - events._times >= 0) & events.mask, dtype=jnp.int32)
+    earlier = jnp.sum((t - events.exact_times >= 0) & events.mask, dtype=jnp.int32)
 
     past = replace(events, count=earlier, window=Interval(start, t), status=status)
-    future = events._with_columns(
-        jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), events._columns()),
+    future = with_columns(
+        events,
+        jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), columns_of(events)),
         count=events.count - earlier,
         window=Interval(t, end),
         status=status,
-        history=past._joined_to_history()._with_clean_padding(),
+        history=with_clean_padding(joined_to_history(past)),
     )
-    return past._with_clean_padding(), future._with_clean_padding()
+    return with_clean_padding(past), with_clean_padding(future)
 
 
 def restore_digits(t: Extended, events: "Events", side: str = "left") -> Extended:
@@ -85,9 +93,9 @@ def restore_digits(t: Extended, events: "Events", side: str = "left") -> Extende
     """
     if not t.low:
         return t
-    times = events._times.where(events.mask, events.window._end)
+    times = events.exact_times.where(events.mask, events.window.exact_end)
     below = jnp.searchsorted(times.high, t.high, side=side, method="scan_unrolled")
     nearest = times[jnp.clip(below - int(side == "right"), 0, events.capacity - 1)]
-    for known in (events.window._start, events.window._end, nearest):
+    for known in (events.window.exact_start, events.window.exact_end, nearest):
         t = known.where(known.high == t.high, t)
     return t

@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .io.tabulating import Library, frame_from, spread
+from .regions.base import host_bounds
 from .status import Status
 
 
@@ -55,7 +57,7 @@ class AbstractRealisation(abc.ABC):
         A batch gains the column `sequence`. `library` is by default the first that is installed of
         `"pandas"`, `"polars"` and `"pyarrow"`.
         """
-        return self._frame_with({}, library)
+        return frame_with(self, {}, library)
 
     def __len__(self) -> int:
         if not self.count.ndim:
@@ -93,7 +95,7 @@ class AbstractRealisation(abc.ABC):
             facts = [f"batch of {' × '.join(map(str, self.shape))}", f"{counts.sum()} in all"]
         else:
             in_space = hasattr(self.window, "bounds")
-            lower, upper = self.window._host_bounds() if in_space else (None, None)
+            lower, upper = host_bounds(self.window) if in_space else (None, None)
             place = (
                 self.window if lower is None else f"{type(self.window).__name__} {lower} to {upper}"
             )
@@ -103,22 +105,9 @@ class AbstractRealisation(abc.ABC):
         facts += [f"not ok: {Status(x).name}" for x in statuses if x in set(Status) - {Status.OK}]
         return f"{type(self).__name__}({', '.join(facts)}, capacity={self.capacity})"
 
-    def _frame_with(self, others: dict[str, Any], library: Library | None) -> Any:
-        self._require_ok()
-        counts = np.ravel(self.count)
-        columns = {"sequence": np.arange(counts.size).repeat(counts)} if self.ndim else {}
-        columns |= self._table() | {name: self._rows(x) for name, x in others.items()}
-        marks = spread("mark", jax.tree.map(self._rows, getattr(self, "marks", None)))
-        marks = {f"mark.{name}" if name in columns else name: x for name, x in marks.items()}
-        return frame_from(columns | marks, library)
-
-    def _rows(self, column: Any) -> np.ndarray:
-        """Those that are real, with a batch laid end to end."""
-        return np.asarray(column)[np.arange(self.capacity) < np.asarray(self.count)[..., None]]
-
     def _unpadded(self, column: np.ndarray) -> Any:
         """An array, or a list for a batch."""
-        self._require_ok()
+        require_ok(self)
 
         def unpad(column: np.ndarray, count: np.ndarray) -> Any:
             if count.ndim:
@@ -139,16 +128,62 @@ class AbstractRealisation(abc.ABC):
     def _emptied_unless(self: Any, valid: Bool[Array, ""]) -> Any:
         return replace(self, count=jnp.where(valid, self.count, 0))
 
-    def _require_ok(self) -> None:
-        if is_traced(self.status):
-            raise TypeError(
-                "This removes the padding, so it cannot run under jit, vmap or grad. There, use "
-                "the padded arrays with `mask`."
-            )
-        status = np.asarray(self.status).ravel()
-        if (failed := np.flatnonzero(status)).size:
-            which = f"Sequence {failed[0]} of the batch" if self.count.ndim else "The sequence"
-            raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
-
 
 _take = shardable(program(take))
+
+
+def require_ok(data: AbstractRealisation) -> None:
+    if is_traced(data.status):
+        raise TypeError(
+            "This removes the padding, so it cannot run under jit, vmap or grad. There, use "
+            "the padded arrays with `mask`."
+        )
+    status = np.asarray(data.status).ravel()
+    if (failed := np.flatnonzero(status)).size:
+        which = f"Sequence {failed[0]} of the batch" if data.count.ndim else "The sequence"
+        raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
+
+
+def live_rows(data: AbstractRealisation, column: Any) -> np.ndarray:
+    """Those that are real, with a batch laid end to end."""
+    return np.asarray(column)[np.arange(data.capacity) < np.asarray(data.count)[..., None]]
+
+
+def frame_with(data: AbstractRealisation, others: dict[str, Any], library: Library | None) -> Any:
+    require_ok(data)
+    counts = np.ravel(data.count)
+    columns = {"sequence": np.arange(counts.size).repeat(counts)} if data.ndim else {}
+    columns |= data._table() | {name: live_rows(data, x) for name, x in others.items()}
+    marks = spread("mark", jax.tree.map(partial(live_rows, data), getattr(data, "marks", None)))
+    marks = {f"mark.{name}" if name in columns else name: x for name, x in marks.items()}
+    return frame_from(columns | marks, library)
+
+
+def type_codes(data: Any) -> Any:
+    """Each event's type, or `None` for data without types, whose `types` would be all zero."""
+    return data._types
+
+
+def places_of(data: Any) -> Any:
+    """The exact times of `Events`, or the coordinates of `Points`."""
+    return data._places
+
+
+def columns_of(data: Any) -> PyTree:
+    """The places, the types and the marks: everything that has a slot for each event."""
+    return data._columns()
+
+
+def with_columns(data: Any, columns: PyTree, **changes: Any) -> Any:
+    """A copy with those columns replaced, and any other fields."""
+    return data._with_columns(columns, **changes)
+
+
+def with_clean_padding(data: Any) -> Any:
+    """One realisation with its unused slots inside the window, and with types and marks of zero."""
+    return data._with_clean_padding()
+
+
+def emptied_unless(data: Any, valid: Bool[Array, ""]) -> Any:
+    """If not `valid`, a realisation with no events, which every model can score without a NaN."""
+    return data._emptied_unless(valid)

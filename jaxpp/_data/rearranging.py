@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from .._numerics.extended import search_sorted
 from .._numerics.recurrence import running_sum
 from .events import Events
+from .realisation import columns_of, with_columns
 from .status import Status, first_failure, first_of
 
 
@@ -17,8 +18,8 @@ def selected(events: Any, wanted: Bool[Array, " capacity"]) -> Any:
     wanted &= events.mask
     rank = running_sum(wanted.astype(jnp.int32))
     places = jnp.where(wanted, rank - 1, events.capacity)
-    columns = jax.tree.map(lambda x: x.at[places].set(x, mode="drop"), events._columns())
-    return events._with_columns(columns, count=rank[-1])
+    columns = jax.tree.map(lambda x: x.at[places].set(x, mode="drop"), columns_of(events))
+    return with_columns(events, columns, count=rank[-1])
 
 
 def merged(parts: list[Any], capacity: int) -> Any:
@@ -28,7 +29,7 @@ def merged(parts: list[Any], capacity: int) -> Any:
         def places(own: Any, other: Any, is_later: bool) -> Array:
             before = other.count * int(is_later)
             if isinstance(own, Events):
-                times = (other._times, own._times)
+                times = (other.exact_times, own.exact_times)
                 before = search_sorted(*times, inclusive=is_later, count=other.count)
             return jnp.where(own.mask, jnp.arange(own.capacity, dtype=jnp.int32) + before, capacity)
 
@@ -40,8 +41,9 @@ def merged(parts: list[Any], capacity: int) -> Any:
 
         count = first.count + second.count
         overflow = first_failure((count > capacity, Status.OVERFLOW))
-        return first._with_columns(
-            jax.tree.map(join, first._columns(), second._columns()),
+        return with_columns(
+            first,
+            jax.tree.map(join, columns_of(first), columns_of(second)),
             count=jnp.minimum(count, capacity),
             status=first_of(first.status, second.status, overflow),
         )

@@ -12,7 +12,8 @@ from .._runtime.tracing import require_untraced
 from .columns import Labels
 from .events import Events
 from .interval import Interval
-from .points import Points
+from .points import Points, in_equal_window
+from .realisation import columns_of, type_codes, with_columns
 from .windows import as_alike
 
 
@@ -51,12 +52,12 @@ def resized(events: Any, capacity: int) -> Any:
         return np.concatenate([column, np.full(shape, filler, column.dtype)], axis)
 
     if isinstance(events, Points):
-        coords = events._columns()[0].map(lambda word: resize(word, word[..., -1:, :]))
-        return events._with_columns((coords, None, jax.tree.map(resize, events.marks)))
+        coords = columns_of(events)[0].map(lambda word: resize(word, word[..., -1:, :]))
+        return with_columns(events, (coords, None, jax.tree.map(resize, events.marks)))
     times = jax.tree.map(
-        lambda word, end: resize(word, end[..., None]), events._times, events.window._end
+        lambda word, end: resize(word, end[..., None]), events.exact_times, events.window.exact_end
     )
-    return events._with_columns((times, *jax.tree.map(resize, (events._types, events.marks))))
+    return with_columns(events, (times, *jax.tree.map(resize, (type_codes(events), events.marks))))
 
 
 def _stack_patterns(items: list[Points]) -> Points:
@@ -66,7 +67,7 @@ def _stack_patterns(items: list[Points]) -> Points:
             "corners and pieces."
         )
     capacity = max(item.capacity for item in items)
-    alike = [resized(x, capacity)._in_window(y) for x, y in zip(items, windows, strict=True)]
+    alike = [in_equal_window(resized(x, capacity), y) for x, y in zip(items, windows, strict=True)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
 
 
@@ -80,7 +81,7 @@ def _stack(items: list[Events], labels: Labels | None) -> Events:
 
 
 def _empty_history(events: Events) -> Events:
-    start = events.window._start
+    start = events.window.exact_start
     return replace(events, count=np.zeros_like(events.count), window=Interval(start, start))
 
 
@@ -104,7 +105,7 @@ def _relabelled(events: Events, labels: Labels | None) -> Events:
 def _check_alike(items: list[Events]) -> None:
     def describe(events: Events) -> str:
         marks = jax.tree.map(lambda column: list(column.shape[1:]), events.marks)
-        types = "no types" if events._types is None else "types"
+        types = "no types" if type_codes(events) is None else "types"
         return f"{types} and " + ("no marks" if marks is None else f"marks of shape {marks}")
 
     first = describe(items[0])

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._numerics.arrays import float_dtype, replaced
 from .._numerics.extended import to_working_precision
 from .._runtime.programs import program
 from .._runtime.tracing import is_traced
 from .interval import Interval, as_interval
-from .regions.base import AbstractRegion
+from .regions.base import AbstractRegion, host_bounds, host_volume, is_far_from_origin, widths_of
 from .regions.polygon import Polygon
 from .status import PrecisionWarning
 
@@ -26,7 +26,7 @@ def corner_and_widths(window: Window) -> tuple[Array, Array]:
     """Of the smallest box that holds it. In time they are scalars."""
     if isinstance(window, Interval):
         return window.start, window.measure
-    return window.bounds[0], window._widths
+    return window.bounds[0], widths_of(window)
 
 
 def has_rounded_places(window: Any) -> bool:
@@ -48,7 +48,7 @@ def warn_if_places_are_rounded(window: Any, subject: str = "Your function gets p
 
 
 def _widths_and_spacing(window: Any) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+    lower, upper = window.to_numpy() if isinstance(window, Interval) else host_bounds(window)
     return upper - lower, np.spacing(np.maximum(abs(lower), abs(upper)).astype(np.float32))
 
 
@@ -63,7 +63,7 @@ def as_window(window: Any, name: str = "window") -> Window:
     if jax.eval_shape(lambda x: x.measure, window).shape:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
     # One that was stored by 0.1.0, or built from tracers, has no room for its points' digits.
-    lacks_room = not window._low and not is_traced(window) and window._is_far()
+    lacks_room = not window._low and not is_traced(window) and is_far_from_origin(window)
     return _with_low_words(window) if lacks_room and float_dtype() == np.float32 else window
 
 
@@ -91,3 +91,11 @@ def as_alike(windows: list[Any]) -> list[Any] | None:
         windows = [x._with_low_words() for x in windows]
     forms = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in windows}
     return windows if len(forms) == 1 else None
+
+
+def host_measure(window: Window) -> Float[np.ndarray, "*batch"]:
+    """The length, area or volume in float64, without a call to the device."""
+    if isinstance(window, Interval):
+        start, end = window.to_numpy()
+        return end - start
+    return host_volume(window)

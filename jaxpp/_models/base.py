@@ -8,23 +8,21 @@ import abc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar, final
+from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._algorithms.pgfl.test_function import Grid, TestFunction
 from .._data.checks import as_query, check_types, has_known_types, require_single
-from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.io.listing import as_capacity
 from .._data.points import restored
 from .._data.queries import restore_digits
+from .._data.realisation import emptied_unless, with_clean_padding
 from .._data.regions.coordinates import is_resolved, localised
 from .._data.status import Status, first_failure
 from .._data.windows import Window, as_window
@@ -38,7 +36,6 @@ from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import (
     Domain,
-    InitialValues,
     Leaf,
     is_in_domain,
     leaves_of,
@@ -47,15 +44,9 @@ from .._parts.parameters import (
 from .._runtime.modules import Module
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
+from .fit_specification import FitSpecification, IntensityFit
 
 Model = TypeVar("Model", bound="AbstractProcess")
-
-
-class Start(NamedTuple):
-    """A starting point for each dataset, by parameter name, and which of them are worth a climb."""
-
-    values: InitialValues
-    wanted: Bool[np.ndarray, " datasets"]
 
 
 class AbstractProcess(Module):
@@ -75,26 +66,22 @@ class AbstractProcess(Module):
 
     @property
     @abc.abstractmethod
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         """() for one type, or (types,)."""
 
-    @property
-    def _type_count(self) -> int:
-        return int(np.prod(self._type_shape))
-
     @abc.abstractmethod
-    def _draw(self, seed: Seed, window: Any, capacity: int) -> Any:
+    def draw(self, seed: Seed, window: Any, capacity: int) -> Any:
         """A realisation whose padding may hold anything finite."""
 
     @abc.abstractmethod
-    def _rough_count(self, window: Any) -> tuple[float, float]:
+    def rough_count(self, window: Any) -> tuple[float, float]:
         """A guess at the mean and variance of the count, on the host, to size a buffer."""
 
     @property
-    def _has_marks(self) -> bool:
+    def has_marks(self) -> bool:
         return False
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         """Raise unless the process can run there."""
         if not isinstance(window, Interval):
             raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
@@ -126,13 +113,13 @@ class AbstractProcess(Module):
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
         return any(part._is_batch() for part in parts_of(self, AbstractKernel | AbstractLaw))
 
-    def _draw_latent(self, seed: Seed, window: Any, capacity: int) -> tuple[Any, PyTree]:
+    def draw_latent(self, seed: Seed, window: Any, capacity: int) -> tuple[Any, PyTree]:
         """The events of `_draw`, and every random choice that `_score` needs."""
-        events = self._draw(seed, window, capacity)
-        return events, events._with_clean_padding()
+        events = self.draw(seed, window, capacity)
+        return events, with_clean_padding(events)
 
     @abc.abstractmethod
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         """The log density of those choices, whose gradient `expectation` uses."""
 
     def _biased(self) -> Self:
@@ -153,9 +140,12 @@ class AbstractProcess(Module):
             is_leaf=lambda node: node is not self and isinstance(node, AbstractProcess),
         )
 
-    def _offspring(self) -> Float[Array, "types types"]:
+    def mean_offspring(self) -> Float[Array, "types types"]:
         """The mean number of children of each type (row) of an event of each type (column)."""
         return jnp.zeros((1, 1))
+
+    def fit_specification(self) -> FitSpecification:
+        return FitSpecification(self)
 
 
 class AbstractGeneratingProcess(AbstractProcess):
@@ -176,72 +166,27 @@ class AbstractLikelihoodProcess(AbstractProcess):
         NaN if the `Events` or `Points` are not `ok` or a parameter is outside its domain.
         """
         value = self._compute(_log_likelihood, data)
-        self._check_likelihood(data)
+        self.fit_specification().check(data)
         return value
 
     @abc.abstractmethod
-    def _log_likelihood(self, events: Any) -> Float[Array, ""]: ...
+    def log_density(self, events: Any) -> Float[Array, ""]: ...
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        """Starting points taken from the data: more of them if there is time to be `thorough`."""
-        return []
+    def latent_log_density(self, latent: Any) -> Float[Array, ""]:
+        return self.log_density(latent)
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free)
-
-    @property
-    def _links(self) -> str | None:
-        """The path of the parameters that say how strongly each type drives each other."""
-        return None
-
-    @property
-    def _depends_on_the_past(self) -> bool:
-        """If so, its likelihood reads the gaps between events, which rounding distorts."""
-        return False
-
-    @property
-    def _least_capacity(self) -> int:
-        """Verbs pad a lone sequence to this, so as to compile less often."""
-        return 2048
-
-    def _fitted_marks(self, events: Any, free: tuple[str, ...]) -> np.ndarray | None:
-        """On the host, the marks less the lower end of their law, if that law is being fitted."""
-        return None
-
-    def _observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
-        """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
-        return None
-
-    def _score(self, latent: Any) -> Float[Array, ""]:
-        return self._log_likelihood(latent)
-
-    def _scored(self, events: Any) -> Bool[Array, " capacity"]:
-        """The events that the model explains, as against those that it takes as given."""
-        return events.mask
-
-    def _count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
-        """How many of them there are, on the host."""
-        return np.asarray(events.count)
-
-    def _check_columns(self, events: Any) -> None:
+    def check_data(self, events: Any) -> None:
         """Raise unless the events, which may be a batch, have the types and marks that it reads."""
-        self._check_window(events.window)
+        self.check_window(events.window)
         check_types(self, events)
 
     def _check_past(self, events: Any) -> None:
         """Raise if the intensity is not defined given these events, which may be a batch."""
 
-    def _check_likelihood(self, events: Any, free: tuple[str, ...] = ()) -> None:
-        """Raise if concrete events make the likelihood infinite, for any values of `free`."""
-
-    def _without_limits(self) -> Self:
-        """Free of any limit on its work that would make a result NaN. Verbs use this."""
-        return self
-
     @shardable
     def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
         """Check, convert and call."""
-        self._check_columns(require_single(events))
+        self.check_data(require_single(events))
         self._check_past(events)
         return function(*to_working_precision((self, events)), *arguments)
 
@@ -253,38 +198,39 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
     def intensity(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
         """λ(t) given the events strictly before `t`. Several types add a last axis."""
         return self._compute(
-            partial(_at_times, type(self)._intensity), events, *as_query(t, events)
+            partial(_at_times, type(self).conditional_intensity), events, *as_query(t, events)
         )
 
     @final
     def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
         """∫ λ from the window's start to `t`. Several types add a last axis."""
         return self._compute(
-            partial(_at_times, type(self)._compensator), events, *as_query(t, events)
+            partial(_at_times, type(self).cumulative_intensity), events, *as_query(t, events)
         )
 
     @abc.abstractmethod
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
+    def conditional_intensity(
+        self, t: Extended, events: Events
+    ) -> Float[Array, "times *types"]: ...
 
     @abc.abstractmethod
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
-
-    @property
-    def _depends_on_the_past(self) -> bool:
-        return True
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
 
     def _rough_count_next(self, forecast_state: PyTree, window: Interval) -> tuple[float, float]:
-        return self._rough_count(window)
+        return self.rough_count(window)
 
-    def _outlook(self, events: Events) -> PyTree:
+    def forecast_state(self, events: Events) -> PyTree:
         """All that the future needs to know of these events."""
         return None
 
     @abc.abstractmethod
-    def _draw_next(
+    def draw_next(
         self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
     ) -> Events:
         """Like `_draw`, in a window that begins where the events' one ends."""
+
+    def fit_specification(self) -> FitSpecification:
+        return IntensityFit(self)
 
 
 class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
@@ -300,12 +246,12 @@ class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingPro
 def prepared(model: Model, window: Any, regions: Any = ()) -> tuple[Model, Window]:
     """Both checked and in the working precision, with the model's grids fitted to the window."""
     model, window = to_working_precision((model, as_window(window)))
-    model._check_window(window)
+    model.check_window(window)
     return with_grids(model, window, regions), window
 
 
 def is_complete(events: Any) -> Bool[Array, ""]:
-    return events.ok & (events.history or events).ok & events.window._is_valid()
+    return events.ok & (events.history or events).ok & events.window.is_valid()
 
 
 @program
@@ -320,12 +266,12 @@ def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
 
 def scorable(events: Any) -> Any:
     """Emptied if they are incomplete, so that they put no NaN into the gradient of a batch."""
-    return events._emptied_unless(is_complete(events))
+    return emptied_unless(events, is_complete(events))
 
 
 def finished(model: AbstractProcess, events: Any) -> Any:
     """A drawn realisation, with clean padding and with bad input reported."""
-    valid_model, valid_window = is_in_domain(model), events.window._is_valid()
+    valid_model, valid_window = is_in_domain(model), events.window.is_valid()
     status = first_failure(
         (~valid_model, Status.INVALID_PARAMETERS),
         (~valid_window, Status.INVALID_WINDOW),
@@ -333,20 +279,20 @@ def finished(model: AbstractProcess, events: Any) -> Any:
         (~events.ok, events.status),
     )
     count = jnp.where(valid_model & valid_window, events.count, 0)
-    return replace(events, count=count, status=status)._with_clean_padding()
+    return with_clean_padding(replace(events, count=count, status=status))
 
 
 @program("capacity")
 def _sample(model: AbstractProcess, window: Any, key: PRNGKeyArray, capacity: int) -> Any:
     local_model, local_window = localised(window, (model, window))
     return finished(
-        model, restored(local_model._draw(seed_from(key), local_window, capacity), window)
+        model, restored(local_model.draw(seed_from(key), local_window, capacity), window)
     )
 
 
 @program
 def _log_likelihood(model: AbstractLikelihoodProcess, events: Events) -> Array:
-    return or_nan(is_usable(model, events), model._log_likelihood(scorable(events)))
+    return or_nan(is_usable(model, events), model.log_density(scorable(events)))
 
 
 @program("method", "rounded")
@@ -357,4 +303,44 @@ def _at_times(
     usable = is_usable(model, events) & ~jnp.isnan(times.high)
     times, events = restore_digits(times, events) if rounded else times, scorable(events)
     values = jax.vmap(or_nan)(usable, method(model, times, events))
-    return values.reshape(*t.shape, *model._type_shape)
+    return values.reshape(*t.shape, *model.type_shape)
+
+
+def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Grid) -> Scaled:
+    return model._log_pgfl(z, window, grid)
+
+
+def log_pgfl_next(
+    model: AbstractForecastingProcess,
+    z: TestFunction,
+    forecast_state: PyTree,
+    window: Interval,
+    grid: Grid,
+) -> Scaled:
+    return model._log_pgfl_next(z, forecast_state, window, grid)
+
+
+def needs_draws(model: AbstractProcess, second_order: bool) -> bool:
+    return model._needs_draws(second_order)
+
+
+def is_consistent(model: AbstractProcess) -> bool:
+    return model._is_consistent
+
+
+def biased_parameters(model: AbstractProcess) -> AbstractProcess:
+    return model._biased()
+
+
+def check_past(model: AbstractLikelihoodProcess, events: Any) -> None:
+    model._check_past(events)
+
+
+def rough_count_next(
+    model: AbstractIntensityProcess, forecast_state: PyTree, window: Interval
+) -> tuple[float, float]:
+    return model._rough_count_next(forecast_state, window)
+
+
+def is_batch_of_models(model: AbstractProcess) -> bool:
+    return model._is_batch()

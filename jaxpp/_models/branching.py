@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import Any, Self, final
+from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from .._runtime.tracing import is_traced
 from .._summation.base import Excitation, is_quadratic
 from .._summation.timeline import Timeline
 from .base import AbstractForecastingProcess, finished, is_usable, scorable
+from .fit_specification import IntensityFit
 
 _PARENT_STREAMS = (1, 2)
 
@@ -83,20 +84,11 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _excitation(self, events: Events) -> Excitation:
         return Excitation.of(self.kernel, self._timeline(events)[0])
 
-    @property
-    def _links(self) -> str | None:
-        usual = "branching" if hasattr(self.kernel, "branching") else None
-        return ".".join(filter(None, ("kernel", self.kernel._strengths or usual)))
-
-    @property
-    def _least_capacity(self) -> int:
-        return 0 if is_quadratic(self.kernel) else super()._least_capacity
-
     def _mean_impact(self) -> Any:
         """How many times the kernel's children an event has on average."""
         return 1.0
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._draw_families(seed, window, capacity).events
 
     def _biased(self) -> Self:
@@ -105,7 +97,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
             return jax.tree.map(lambda _: True, self)
         return super()._biased()
 
-    def _offspring(self) -> Float[Array, "types types"]:
+    def mean_offspring(self) -> Float[Array, "types types"]:
         return self.kernel._terms().branching.sum(-1) * self._mean_impact()
 
     def _check_past(self, events: Events) -> None:
@@ -121,14 +113,28 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
 
     def _check_stationary(self) -> None:
         if self.start == "stationary":
-            require_subcritical(self._offspring(), Status.NOT_STATIONARY.message)
+            require_subcritical(self.mean_offspring(), Status.NOT_STATIONARY.message)
 
     def _rough_families(
         self, immigrants: np.ndarray, dispersion: float, window: Interval
     ) -> tuple[float, float]:
-        whole = np.asarray(self._offspring(), float) if self.start == "stationary" else None
+        whole = np.asarray(self.mean_offspring(), float) if self.start == "stationary" else None
         impact = float(self._mean_impact())
         return rough_families(self.kernel, immigrants, dispersion, window, whole, impact)
+
+
+Model = TypeVar("Model", bound=AbstractBranchingProcess)
+
+
+class BranchingFit(IntensityFit[Model]):
+    @property
+    def links(self) -> str | None:
+        usual = "branching" if hasattr(self.model.kernel, "branching") else None
+        return ".".join(filter(None, ("kernel", self.model.kernel._strengths or usual)))
+
+    @property
+    def least_capacity(self) -> int:
+        return 0 if is_quadratic(self.model.kernel) else super().least_capacity
 
 
 def rough_families(
@@ -209,5 +215,5 @@ def _sample_parents(model: AbstractBranchingProcess, events: Events, key: PRNGKe
     parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
     parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
     return jnp.where(
-        is_usable(model, events) & jnp.isfinite(model._log_likelihood(events)), parent, UNKNOWN
+        is_usable(model, events) & jnp.isfinite(model.log_density(events)), parent, UNKNOWN
     )

@@ -28,7 +28,7 @@ from .._numerics.renewal_equation import solve_renewal
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
 from .._numerics.walk import Walk
-from .._parts.laws.base import AbstractLaw, require_law
+from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
 from .._parts.laws.evaluation import (
     log_density,
     log_density_as_drawn,
@@ -41,8 +41,9 @@ from .._parts.parameters import is_in_domain, prefixed
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._summation.timeline import Timeline
-from .base import AbstractForecastingProcess, Start
+from .base import AbstractForecastingProcess
 from .branching import check_start
+from .fit_specification import FitSpecification, IntensityFit, Start
 
 Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
 
@@ -85,23 +86,23 @@ class Renewal(AbstractForecastingProcess):
         return Clock(self.gaps, self.start)
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
     def _as_events(self, steps: Walk, window: Interval) -> Events:
         status = first_failure(
             (~self._clock.is_possible(), Status.NOT_STATIONARY), (steps.overflowed, Status.OVERFLOW)
         )
-        return Events(window._start + steps.positions, steps.count, window, status)
+        return Events(window.exact_start + steps.positions, steps.count, window, status)
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._as_events(self._clock.renewals(seed, window, capacity), window)
 
-    def _outlook(self, events: Events) -> Outlook:
+    def forecast_state(self, events: Events) -> Outlook:
         timeline, resets = self._resets(events)
         return timeline.end - resets[timeline.count], timeline.count == 0
 
-    def _draw_next(
+    def draw_next(
         self, seed: Seed, forecast_state: Outlook, window: Interval, capacity: int
     ) -> Events:
         return self._as_events(self._clock.resumed(seed, *forecast_state, window, capacity), window)
@@ -110,7 +111,7 @@ class Renewal(AbstractForecastingProcess):
         later = self._pgfl_from(self._clock.fresh_gap(), z, window, grid)
         if self.start != "event":
             return later
-        return later._replace(factor=later.factor * z.at_instant(window._start).value[0])
+        return later._replace(factor=later.factor * z.at_instant(window.exact_start).value[0])
 
     def _log_pgfl_next(
         self, z: TestFunction, forecast_state: Outlook, window: Interval, grid: Grid
@@ -133,11 +134,11 @@ class Renewal(AbstractForecastingProcess):
     ) -> Float[Array, " n"]:
         return self._clock.of_gap(log_survival, t - resets[seen], seen == 0)
 
-    def _score(self, latent: Events) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Events) -> Float[Array, ""]:
         floor = censoring_lag(latent.window)
-        return self._log_likelihood(latent, partial(log_density_as_drawn, floor=floor))
+        return self.log_density(latent, partial(log_density_as_drawn, floor=floor))
 
-    def _log_likelihood(self, events: Events, density: Any = log_density) -> Float[Array, ""]:
+    def log_density(self, events: Events, density: Any = log_density) -> Float[Array, ""]:
         timeline, resets = self._resets(events)
         scored = timeline.is_scored(timeline.slots)
         gaps = jnp.where(scored, timeline.times - resets[:-1], typical_value(self.gaps))
@@ -149,12 +150,12 @@ class Renewal(AbstractForecastingProcess):
             self._clock.is_possible(), jnp.sum(jnp.where(scored, densities, 0)) + ends[1] - ends[0]
         )
 
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         timeline, resets = self._resets(events)
         seen = search_sorted(timeline.times, t, count=timeline.count)
         return jnp.exp(self._clock.of_gap(log_hazard, t - resets[seen], seen == 0))
 
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, " times"]:
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         timeline, resets = self._resets(events)
         gaps = timeline.times - resets[:-1]
         first = self._log_survival(resets, timeline.slots[:1], timeline.times[:1])
@@ -171,22 +172,29 @@ class Renewal(AbstractForecastingProcess):
         )
         return (totals[:-1] - totals[-1:]) + (partial_gap[:-1] - partial_gap[-1:])
 
-    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
-        return self._clock.scored(events)
-
-    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        return self._clock.count_scored(events)
-
-    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        check_ties(self._clock, events, free, has_children=False)
-
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def rough_count(self, window: Interval) -> tuple[float, float]:
         mean, dispersion = self._clock.rough_count(window)
         return mean, mean * max(dispersion, 0.1)
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+    def fit_specification(self) -> FitSpecification:
+        return _RenewalFit(self)
+
+
+class _RenewalFit(IntensityFit[Renewal]):
+    def scored(self, events: Events) -> Bool[Array, " capacity"]:
+        return self.model._clock.scored(events)
+
+    def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        return self.model._clock.count_scored(events)
+
+    def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        check_ties(self.model._clock, events, free, has_children=False)
+
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         mean, variation = gap_moments(data)
-        guesses = (self.gaps._guess(mean, x) for x in (variation, np.ones_like(mean)))
+        guesses = (
+            law_with_moments(self.model.gaps, mean, x) for x in (variation, np.ones_like(mean))
+        )
         return [Start(prefixed("gaps", guess), mean > 0) for guess in guesses if guess]
 
 

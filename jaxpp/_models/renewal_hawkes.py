@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, categorical, uniform
 from .._numerics.walk import Walk
 from .._parts.kernels.base import AbstractKernel, require_kernel
-from .._parts.laws.base import AbstractLaw, require_law
+from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
 from .._parts.laws.evaluation import log_density, log_density_as_drawn, mean_of
 from .._parts.parameters import prefixed
 from .._runtime.programs import program
@@ -46,8 +46,9 @@ from .._runtime.sharding import shardable
 from .._runtime.threads import on_cpu
 from .._runtime.tracing import is_traced
 from .._summation.timeline import Timeline
-from .base import Start, is_usable, scorable
-from .branching import AbstractBranchingProcess, check_start, stationary_slots
+from .base import is_usable, scorable
+from .branching import AbstractBranchingProcess, BranchingFit, check_start, stationary_slots
+from .fit_specification import FitSpecification, Start
 from .renewal import gap_moments
 
 # A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
@@ -89,7 +90,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         self.candidates = (
             None if candidates is None else whole_number(candidates, "candidates", 2**63, 2)
         )
-        if kernel._type_shape:
+        if kernel.type_shape:
             raise ValueError(
                 "`RenewalHawkes` has one type, so its kernel's `branching` cannot be a matrix."
             )
@@ -126,7 +127,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         return Clock(self.gaps, self.start)
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
@@ -138,7 +139,7 @@ class RenewalHawkes(AbstractBranchingProcess):
             past = Past(1 / mean[None], jnp.maximum(_GAPS_BEFORE * mean, window.measure))
             earlier = Extended.of(-past.before)
             steps = self._clock.renewals(
-                seed, Interval(window._start + earlier, window._end), slots
+                seed, Interval(window.exact_start + earlier, window.exact_end), slots
             )
             forest = _planted(replace(steps, positions=earlier + steps.positions), slots)
         families = cluster(seed, self.kernel, forest, window, capacity, past)
@@ -147,13 +148,11 @@ class RenewalHawkes(AbstractBranchingProcess):
         )
         return replace(families, events=replace(families.events, status=status))
 
-    def _outlook(self, events: Events) -> Any:
+    def forecast_state(self, events: Events) -> Any:
         pending = self._excitation(events).pending()
         return pending, posterior.last_immigrant(self._filter(events)[0])
 
-    def _draw_next(
-        self, seed: Seed, forecast_state: Any, window: Interval, capacity: int
-    ) -> Events:
+    def draw_next(self, seed: Seed, forecast_state: Any, window: Interval, capacity: int) -> Events:
         pending, (odds, ages, is_start) = forecast_state
         last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
         forest = _planted(
@@ -162,11 +161,11 @@ class RenewalHawkes(AbstractBranchingProcess):
         forest = with_orphans(seed, forest, self.kernel, pending, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
+    def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
         families = self._draw_families(seed, window, capacity)
         return families.events, families
 
-    def _score(self, latent: Any) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Any) -> Float[Array, ""]:
         if self.start == "stationary":
             return jnp.zeros(())
         events, (whole, _) = latent.events, self._timeline(latent.events)
@@ -220,15 +219,15 @@ class RenewalHawkes(AbstractBranchingProcess):
             self._clock, explained, origin_of(events), excitation, self.candidates
         ), spent
 
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def log_density(self, events: Events) -> Float[Array, ""]:
         hidden, spent = self._filter(events)
         return nan_unless(self._clock.is_possible(), hidden.log_likelihood() - spent)
 
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         excitation = self._excitation(events).at(t)
         return posterior.immigration_rate(self._filter(events)[0], t) + excitation[:, 0]
 
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, " times"]:
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         excited = self._excitation(events).integral(t)
         return posterior.integrated_immigration(self._filter(events)[0], t) + excited[:, 0]
 
@@ -248,41 +247,50 @@ class RenewalHawkes(AbstractBranchingProcess):
         uniforms = uniform(seed, 0, jnp.append(hidden.timeline.slots + 1, 0))
         return _with_founder(posterior.draw_immigrants(hidden, uniforms), timeline)
 
-    def _scored(self, events: Events) -> Bool[Array, " capacity"]:
-        return self._clock.scored(events)
-
-    def _count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        return self._clock.count_scored(events)
-
-    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        check_ties(self._clock, events, free, has_children=True)
-
     def _check_past(self, events: Events) -> None:
         super()._check_past(events)
-        self._check_likelihood(events)
+        self.fit_specification().check(events)
 
-    def _without_limits(self) -> Self:
-        return replaced(self, candidates=None)
-
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def rough_count(self, window: Interval) -> tuple[float, float]:
         mean, dispersion = self._clock.rough_count(window)
         return self._rough_families(np.array([mean]), dispersion, window)
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
+    def fit_specification(self) -> FitSpecification:
+        return _RenewalHawkesFit(self)
+
+
+class _RenewalHawkesFit(BranchingFit[RenewalHawkes]):
+    def scored(self, events: Events) -> Bool[Array, " capacity"]:
+        return self.model._clock.scored(events)
+
+    def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        return self.model._clock.count_scored(events)
+
+    def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        check_ties(self.model._clock, events, free, has_children=True)
+
+    def without_limits(self) -> Any:
+        return replaced(self.model, candidates=None)
+
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         # On an accelerator, triangular solves take fewer steps than a loop over the events.
         if not on_cpu():
             return AutomaticObjective(free, costly=True)
         gaps = tuple(x for x in free if x.startswith("gaps."))
         return RenewalHawkesObjective(gaps, tuple(x for x in free if x not in gaps))
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""
         mean, variation = gap_moments(data)
         starts = []
-        for index, (kernel, scales) in enumerate(kernel_starts(self.kernel, data, free, thorough)):
+        for index, (kernel, scales) in enumerate(
+            kernel_starts(self.model.kernel, data, free, thorough)
+        ):
             spreads = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
             for spread in spreads:
-                gaps = self.gaps._guess(mean / (1 - scales.share), spread * np.ones_like(mean))
+                gaps = law_with_moments(
+                    self.model.gaps, mean / (1 - scales.share), spread * np.ones_like(mean)
+                )
                 starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
         return starts
 

@@ -1,7 +1,7 @@
 """Models whose pairs of points have a known correlation, which depends on distance alone."""
 
 import abc
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -41,21 +41,17 @@ class AbstractSecondOrderProcess(AbstractProcess):
         return _evaluate(to_working_precision(self), r, dimension, cumulative)
 
     @abc.abstractmethod
-    def _mean_rate(self, x: Coords) -> Float[Array, " points"]: ...
+    def mean_rate(self, x: Coords) -> Float[Array, " points"]: ...
 
     @abc.abstractmethod
-    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+    def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         """g − 1, or its integral over a ball."""
-
-    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
-        """Values for a pattern with this rate that clusters over about this distance."""
-        return {}
 
 
 @program("dimension", "cumulative")
 def _evaluate(
     model: AbstractSecondOrderProcess, r: Array, dimension: int, cumulative: bool
 ) -> Array:
-    excess = model._excess_pairs(r.ravel(), dimension, cumulative).reshape(r.shape)
+    excess = model.excess_pairs(r.ravel(), dimension, cumulative).reshape(r.shape)
     poisson = unit_ball_volume(dimension) * r**dimension if cumulative else 1
     return nan_unless(is_in_domain(model) & (r >= 0), poisson + excess)

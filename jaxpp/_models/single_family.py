@@ -13,6 +13,7 @@ from .._algorithms.branching.forest import Forest, Nodes
 from .._algorithms.branching.sampler import cluster
 from .._algorithms.pgfl.family import FamilyPgfl
 from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._data.checks import type_count
 from .._data.events import Events
 from .._data.families import Families
 from .._data.interval import Interval
@@ -39,34 +40,34 @@ class SingleFamily(AbstractGeneratingProcess):
 
     def __init__(self, kernel: AbstractKernel, *, founder: int = 0) -> None:
         self.kernel = require_kernel(kernel)
-        if founder not in range(self._type_count):
+        if founder not in range(type_count(self)):
             raise ValueError(
-                f"`founder` must be a type from 0 to {self._type_count - 1}; got {founder!r}."
+                f"`founder` must be a type from 0 to {type_count(self) - 1}; got {founder!r}."
             )
         self.founder = int(founder)
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.kernel._type_shape
+    def type_shape(self) -> tuple[int, ...]:
+        return self.kernel.type_shape
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        return self._draw_latent(seed, window, capacity)[0]
+    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+        return self.draw_latent(seed, window, capacity)[0]
 
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
+    def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
         founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
         forest = Forest.of(founder, jnp.ones((), jnp.int32), jnp.array(False), capacity)
         families = cluster(seed, self.kernel, forest, window, capacity)
         return families.events, families
 
-    def _score(self, latent: Families) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Families) -> Float[Array, ""]:
         timeline = replace(Timeline.of(latent.events), first_scored=jnp.ones((), jnp.int32))
         return family_log_density(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
         return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
-        return rough_families(self.kernel, np.eye(self._type_count)[self.founder], 1, window)
+    def rough_count(self, window: Interval) -> tuple[float, float]:
+        return rough_families(self.kernel, np.eye(type_count(self))[self.founder], 1, window)
 
-    def _offspring(self) -> Float[Array, "types types"]:
+    def mean_offspring(self) -> Float[Array, "types types"]:
         return self.kernel._terms().branching.sum(-1)

@@ -16,7 +16,8 @@ from .ciphers import philox, threefry
 from .recurrence import running_sum
 from .special import log_of_positive, small_sine_and_cosine
 
-Seed = UInt32[Array, "2"]
+# Always a Threefry key, whatever kind the user gave, so that `jax.random` can draw from it too.
+Seed = PRNGKeyArray
 
 # Any constant will do, to keep a hash of zero from being zero.
 _OFFSET = np.uint32(0x1BD11BDA)
@@ -44,10 +45,15 @@ def seed_from(key: PRNGKeyArray) -> Seed:
     `jax.random.bits` would depend on a setting, and for `rbg` keys on the rest of a batch.
     """
     words = jax.random.key_data(key)
-    seed = words[:2]
+    seed = as_seed(words[:2])
     for tag in (*words[2:], _FROM_KEY):
         seed = child_seed(seed, tag)
     return seed
+
+
+def as_seed(words: UInt32[Array, "*batch 2"]) -> Seed:
+    """This kind of key gives the same numbers under `vmap` as it does alone."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
@@ -76,9 +82,10 @@ def _child_seed(seed: Seed, tag: Array) -> Seed:
 
     This one is a Feistel network, which is one-to-one in the seed and also in the tag.
     """
-    first = seed[0] ^ _hashed(seed[1] + _hashed(tag + _OFFSET))
-    second = seed[1] ^ _hashed(first + _OFFSET)
-    return _joined(first, second)
+    words = jax.random.key_data(seed)
+    first = words[0] ^ _hashed(words[1] + _hashed(tag + _OFFSET))
+    second = words[1] ^ _hashed(first + _OFFSET)
+    return as_seed(_joined(first, second))
 
 
 def _hashed(word: Array) -> Array:
@@ -88,7 +95,7 @@ def _hashed(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def _joined(first: Array, second: Array) -> Seed:
+def _joined(first: Array, second: Array) -> UInt32[Array, "2"]:
     # A choice and not a stack, for each of whose halves XLA would write out all that came before.
     words = jnp.where(np.array([True, False]), first, second)
     # Fused with the cipher that then uses it, this can keep LLVM busy for many minutes.
@@ -97,8 +104,8 @@ def _joined(first: Array, second: Array) -> Seed:
 
 def random_words(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> tuple[Array, Array]:
     """Two uint32 for each position. Half of the seed is the key, and half numbers the streams."""
-    counter = position.astype(jnp.uint32)
-    return philox(seed[0], counter, jnp.full_like(counter, stream) ^ seed[1])
+    words, counter = jax.random.key_data(seed), position.astype(jnp.uint32)
+    return philox(words[0], counter, jnp.full_like(counter, stream) ^ words[1])
 
 
 def uniform(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -148,11 +155,6 @@ def normal_sequence(seed: Seed, count: int, first: Any = 0) -> Float[Array, " co
 def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     limit = 1 - jnp.finfo(uniforms.dtype).epsneg
     return 2**0.5 * lax.erf_inv(jnp.clip(2 * uniforms - 1, -limit, limit))
-
-
-def key_from(seed: Seed) -> PRNGKeyArray:
-    """For a user's own sampler. This kind of key is safe under `vmap`."""
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 def categorical(

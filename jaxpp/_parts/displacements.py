@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.scipy.special import gammainc, ndtr
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
 from .._data.regions.ball import to_direction
-from .._data.regions.base import AbstractArea, Coords, Vector
+from .._data.regions.base import AbstractArea, Coords, Vector, chords_of
 from .._data.regions.box import Box
 from .._numerics.arrays import float_dtype
 from .._numerics.cubature import (
@@ -27,7 +28,7 @@ from .._numerics.cubature import (
     unit_ball_volume,
 )
 from .._numerics.panels import gauss, nonzero
-from .._numerics.variates import Seed, child_seed, key_from, normals, uniforms
+from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import Module
 from .functions import arrays_and_rest, reassembled
 from .laws.base import AbstractLaw, require_law
@@ -83,7 +84,9 @@ class AbstractIsotropic(AbstractDisplacement):
         """E f(x) 1(x is in the area) for x = centre + stretch · step, along rays."""
         dimension = len(centre)
         directions, shares = sphere_rule(dimension, per_axis(resolution // 2, dimension))
-        enter, leave = jax.vmap(area._chords, (None, 0))(centre, jnp.asarray(directions))
+        enter, leave = jax.vmap(partial(chords_of, area), (None, 0))(
+            centre, jnp.asarray(directions)
+        )
         reach = jnp.inf if self._reach is None else 1.5 * self._reach
         near = jnp.clip(enter / stretch, 0, reach)
         far = jnp.clip(leave / stretch, near, reach)
@@ -219,7 +222,7 @@ class Radial(AbstractIsotropic):
 
     @property
     def _reach(self) -> Float[Array, ""] | None:
-        return self.law._support()
+        return self.law.support_end()
 
     def _radii(self) -> Float[Array, " 3"]:
         radii = invert(self.law, jnp.array([0.5, 2.0, 6.0], float_dtype()))
@@ -266,7 +269,7 @@ class Sampled(AbstractDisplacement):
         return reassembled(self._arrays, self._static)
 
     def _draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
-        steps = jax.vmap(lambda x: jnp.asarray(self.fn(key_from(child_seed(seed, x)))))(indices)
+        steps = jax.vmap(lambda x: jnp.asarray(self.fn(child_seed(seed, x))))(indices)
         if steps.size != len(indices) * dimension:
             raise ValueError(f"`fn` must return {dimension} numbers; got shape {steps.shape[1:]}.")
         return steps.astype(float_dtype()).reshape(-1, dimension)

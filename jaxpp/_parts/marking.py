@@ -113,7 +113,7 @@ class Marking(NamedTuple):
         if self.law is None or is_traced((events, self.origin)):
             return
         live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
-        marks, support = np.asarray(events.marks, float)[live], self.law._support()
+        marks, support = np.asarray(events.marks, float)[live], self.law.support_end()
         lowest = float(self.origin)
         highest = np.inf if support is None or is_traced(support) else lowest + float(support)
         if (outside := marks[(marks < lowest) | (marks > highest + 1e-6)]).size:

@@ -202,15 +202,15 @@ def is_in_domain(model: Any) -> Bool[Array, ""]:
         if _is_float(leaf.value):
             valid &= jnp.all(leaf.domain.contains(leaf.value))
     for part in _constrained_parts(model):
-        valid &= jnp.all(part._is_valid())
+        valid &= jnp.all(part.is_valid())
     return valid
 
 
 def _constrained_parts(tree: Any) -> list[Any]:
-    """The modules whose `_is_valid` states what no field's domain can, such as an order."""
+    """The modules whose `is_valid` states what no field's domain can, such as an order."""
     modules = parts_of(tree, eqx.Module)
     inner = [y for x in modules for y in _constrained_parts(eqx.tree_flatten_one_level(x)[0])]
-    return [x for x in modules if hasattr(x, "_is_valid")] + inner
+    return [x for x in modules if hasattr(x, "is_valid")] + inner
 
 
 def check_domains(model: Any) -> None:

@@ -36,7 +36,7 @@ class AbstractPenalty(eqx.Module):
 
     def _strengths(self, model: Any) -> dict[str, Array]:
         """For each parameter that it acts on, in that one's shape."""
-        links = getattr(model, "_links", None)
+        links = model.fit_specification().links
         names = names_under(model, self.on or links, "on")
         shapes = {x.name: np.shape(x.value) for x in leaves_of(model) if x.name in names}
         for name, shape in shapes.items():

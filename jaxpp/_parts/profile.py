@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._data.checks import type_count
 from .._data.interval import Interval
 from .._data.regions.base import Coords
 from .._models.base import AbstractProcess
 from .._numerics.extended import Extended
 from .functions import UserFunction
 from .rates.base import AbstractRate
-from .rates.spatial import AbstractSpatialRate, in_space, in_time
-
-AnyRate = AbstractRate | AbstractSpatialRate
+from .rates.spatial import AnyRate, in_space, in_time
 
 
 class Profile(NamedTuple):
@@ -34,7 +33,7 @@ class Profile(NamedTuple):
     @property
     def jumps(self) -> Extended:
         if isinstance(self.source, AbstractRate):
-            return self.source._jumps()
+            return self.source.jump_times()
         return Extended.of(np.zeros(0))
 
     def at(self, places: Extended | Coords, marks: Any) -> Inexact[Array, "places #types"]:
@@ -45,8 +44,8 @@ class Profile(NamedTuple):
         if not isinstance(source, AnyRate):
             return jnp.broadcast_to(source.ravel(), (size, source.size))
         if isinstance(places, Extended):
-            return in_time(source)._at(places)[:, None]
-        return in_space(source, places.shape[1])._at_points(places)[:, None]
+            return in_time(source).value_at(places)[:, None]
+        return in_space(source, places.shape[1]).value_at_points(places)[:, None]
 
     def in_space(self, x: Coords, marks: Any) -> Inexact[Array, " points"]:
         if (values := self.at(x, marks)).shape[1] != 1:
@@ -55,7 +54,7 @@ class Profile(NamedTuple):
 
     def check(self, name: str, model: AbstractProcess, window: Any = None) -> None:
         """A function's shape can be checked only once it is known to be of time."""
-        if self.reads_marks and not model._has_marks:
+        if self.reads_marks and not model.has_marks:
             raise TypeError(
                 f"`{name}` takes a place and a mark, but the model has no marks. Give it one "
                 "argument, or use `Marked`."
@@ -63,8 +62,8 @@ class Profile(NamedTuple):
         source, shape = self.source, () if self.varies else np.shape(self.source)  # pyright: ignore
         if isinstance(source, UserFunction) and isinstance(window, Interval):
             shape = jax.eval_shape(lambda f, *x: f(*x), source, *source.example()).shape
-        if shape not in ((), (1,), model._type_shape):
+        if shape not in ((), (1,), model.type_shape):
             raise ValueError(
                 f"`{name}` must give one number for an event, or one for each of the model's "
-                f"{model._type_count} type(s); got shape {shape}."
+                f"{type_count(model)} type(s); got shape {shape}."
             )

@@ -93,7 +93,7 @@ class Table(AbstractSizes):
             raise ValueError(f"`probabilities` must be a list with a sum of 1; got {table}.")
         self.probabilities = table
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return jnp.sum(self.probabilities) > 0
 
     @property
@@ -169,7 +169,7 @@ class GammaProcess(AbstractSizes):
         if not is_traced(self.index) and float(self.index) >= 1:
             raise ValueError(f"`index` must be below 1; got {index}.")
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return (self.index >= 0) & (self.index < 1)
 
     @property

@@ -22,6 +22,15 @@ class Module(eqx.Module):
             return found if is_ours else super().__getattribute__(name)
 
 
+def share_methods(subclass: type, names: dict[str, str]) -> None:
+    """Where a class defines a method under one of a pair of names, give it the other too."""
+    own = vars(subclass)
+    for pair in names.items():
+        for given, other in (pair, pair[::-1]):
+            if given in own and other not in own:
+                setattr(subclass, other, own[given])
+
+
 class PrivateModule(eqx.Module):
     """For a class that users never see."""
 

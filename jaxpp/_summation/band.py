@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._data.checks import type_count
 from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
 from .._parts.kernels.base import AbstractKernel
@@ -97,8 +98,8 @@ def integrated_excitation(
 ) -> Float[Array, "times types"]:
     """Events that have left the band have spent all that they had."""
     band = _Band.of(kernel, timeline, t.map(jnp.append, timeline.start))
-    expired = Sources.of(timeline, kernel._type_count).arrived(band.first[-1:], band.first[:-1])
-    whole = kernel.integral(jnp.asarray(kernel._bound())).reshape(kernel._type_count, -1)
+    expired = Sources.of(timeline, type_count(kernel)).arrived(band.first[-1:], band.first[:-1])
+    whole = kernel.integral(jnp.asarray(kernel._bound())).reshape(type_count(kernel), -1)
 
     def spent(x: _Diagonals, kind: Array) -> Array:
         return x.weight * kernel._between(jnp.zeros_like(x.lag), x.lag, kind[None, None], x.source)
@@ -144,4 +145,4 @@ def by_bin(
 
 
 def _for_each_type(kernel: AbstractKernel, function: Callable[[Array], Array]) -> Array:
-    return jax.vmap(function, out_axes=1)(jnp.arange(kernel._type_count, dtype=jnp.int32))
+    return jax.vmap(function, out_axes=1)(jnp.arange(type_count(kernel), dtype=jnp.int32))

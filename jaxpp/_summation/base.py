@@ -56,4 +56,4 @@ def _algorithm_for(kernel: AbstractKernel) -> ModuleType:
         return sums
     if isinstance(kernel, AbstractPowerKernel):
         return powers
-    return pairs if kernel._support() is None else band
+    return pairs if kernel.support_end() is None else band

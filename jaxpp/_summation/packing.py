@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._data.events import Events
+from .._data.realisation import type_codes
 from .._numerics.arrays import take
 from .._runtime.memory import standard_size
 
@@ -34,7 +35,7 @@ class Flat(NamedTuple):
         """`rows` must not fall. There are `count` rows, of at least `least` slots."""
         parts = [x for x in (batch.history, batch) if x is not None]
         live = np.hstack([np.arange(x.capacity) < x.count[:, None] for x in parts])
-        columns = [(x._times.to_numpy(), x._types, x.marks) for x in parts]
+        columns = [(x.exact_times.to_numpy(), type_codes(x), x.marks) for x in parts]
         times, types, marks = jax.tree.map(lambda *x: np.concatenate(x, 1)[live], *columns)
         sequence, place = np.nonzero(live)
         row = rows[sequence]

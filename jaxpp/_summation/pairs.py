@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._data.checks import type_count
 from .._numerics.extended import Extended
 from .._numerics.loops import map_in_batches
 from .._numerics.variates import categorical
@@ -36,7 +37,7 @@ def total_spent(kernel: AbstractKernel, timeline: Timeline) -> Float[Array, ""]:
 def excitation(
     kernel: AbstractKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
-    timeline, targets = timeline.cleaned(), jnp.arange(kernel._type_count, dtype=jnp.int32)
+    timeline, targets = timeline.cleaned(), jnp.arange(type_count(kernel), dtype=jnp.int32)
     return _for_each(lambda t: jnp.sum(_terms(kernel, timeline, t, targets), axis=1), t, timeline)
 
 
@@ -83,6 +84,6 @@ def _spent(kernel: AbstractKernel, timeline: Timeline, t: Extended) -> Float[Arr
     upper = (t - timeline.times)[None]
     has_history = timeline.first_scored is not None
     lower = (timeline.start - timeline.times)[None] if has_history else jnp.zeros_like(upper)
-    targets = jnp.arange(kernel._type_count, dtype=jnp.int32)[:, None]
+    targets = jnp.arange(type_count(kernel), dtype=jnp.int32)[:, None]
     areas = kernel._between(lower, upper, targets, timeline.codes[None])
     return jnp.sum(timeline.weights[None] * areas, axis=1)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._data.checks import type_count
 from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
 from .._numerics.power_sum import GROUPS, PowerSum, power_sum
@@ -34,9 +35,9 @@ _BLOCK = 2048
 def at_events(
     kernel: AbstractPowerKernel, timeline: Timeline
 ) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
-    sources, rule = Sources.of(timeline, kernel._type_count), _rule(kernel, timeline)
+    sources, rule = Sources.of(timeline, type_count(kernel)), _rule(kernel, timeline)
     before, table = sources.strictly_before(), _table(kernel)
-    if kernel._type_count == 1:
+    if type_count(kernel) == 1:
         felt = _total(rule, partial(_felt_along_one_type, sources), before.shape)
         return table[0, 0] * felt[before], total_spent(kernel, timeline)
     lookup = sources.look_up(sources.timeline.times, before)
@@ -47,7 +48,7 @@ def at_events(
 def excitation(
     kernel: AbstractPowerKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
-    sources = Sources.of(timeline, kernel._type_count)
+    sources = Sources.of(timeline, type_count(kernel))
     lookup = sources.look_up(t, timeline.count_before(t))
     felt = _total(_rule(kernel, timeline, t), partial(_felt, sources, lookup), lookup.lag.shape)
     return jnp.matmul(felt, _table(kernel).T, precision="highest")
@@ -57,7 +58,7 @@ def integrated_excitation(
     kernel: AbstractPowerKernel, timeline: Timeline, t: Extended
 ) -> Float[Array, "times types"]:
     """Added up gap by gap, since what is left of a slow term is nearly all that arrived."""
-    sources, t = Sources.of(timeline, kernel._type_count), t.map(jnp.append, timeline.start)
+    sources, t = Sources.of(timeline, type_count(kernel)), t.map(jnp.append, timeline.start)
     before = timeline.count_before(t)
     lookup = sources.look_up(t, before)
     # One list of stretches: the gap before each event, and from a last event to each time.
@@ -102,7 +103,7 @@ def _rule(kernel: AbstractPowerKernel, timeline: Timeline, t: Extended | None = 
 
 
 def _table(kernel: AbstractPowerKernel) -> Float[Array, "types types"]:
-    return kernel._weights.reshape(kernel._type_count, -1) * kernel._power.height
+    return kernel._weights.reshape(type_count(kernel), -1) * kernel._power.height
 
 
 def _total(

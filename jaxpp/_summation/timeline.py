@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._data.events import Events
+from .._data.events import Events, joined_to_history
 from .._data.interval import Interval
+from .._data.realisation import type_codes
 from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended, search_sorted
 from .._numerics.special import exp_and_complement
@@ -69,10 +70,12 @@ class Timeline(PrivateModule):
 
     @classmethod
     def of(cls, events: Events, impacts_of: Callable[[Events], Any] = lambda _: None) -> Self:
-        joined, window = events._joined_to_history(), events.window
+        joined, window = joined_to_history(events), events.window
         first_scored = None if events.history is None else events.history.count
-        ends, impacts = (window._start, window._end), impacts_of(joined)
-        return cls(joined._times, joined._types, joined.count, first_scored, *ends, impacts)
+        ends, impacts = (window.exact_start, window.exact_end), impacts_of(joined)
+        return cls(
+            joined.exact_times, type_codes(joined), joined.count, first_scored, *ends, impacts
+        )
 
     def cleaned(self) -> Self:
         """With the padding at the window's end, and of type 0."""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import resized
@@ -71,7 +72,7 @@ def bootstrap_goodness_of_fit(
     actual = np.reshape([observed.statistic, observed.independence_statistic], (2, -1))
     p_values = (1 + np.sum(simulated >= actual, 0)) / (1 + np.sum(np.isfinite(simulated), 0))
     p_values = np.where(np.isnan(actual), np.nan, p_values)
-    first, second = (x if model._type_shape else x.item() for x in p_values)
+    first, second = (x if model.type_shape else x.item() for x in p_values)
     return replace(observed, p_value=first, independence_p_value=second, n=len(simulated))
 
 
@@ -103,8 +104,8 @@ def _refit_and_test(
     form: FitStructure, model: AbstractIntensityProcess, paths: Events, each: int
 ) -> Float[np.ndarray, "datasets 2 types"]:
     """The statistics of those datasets, of `each` sequences, that can be fitted."""
-    occupied = model._count_scored(paths).reshape(-1, each).any(1)
-    shape = (-1, 2, model._type_count)
+    occupied = model.fit_specification().count_scored(paths).reshape(-1, each).any(1)
+    shape = (-1, 2, type_count(model))
     if not occupied.any():
         return np.zeros((0, *shape[1:]))
     data = Datasets.of(take(paths, occupied.repeat(each)), pooled=False)

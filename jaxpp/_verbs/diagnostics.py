@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.io.tabulating import Library, frame_from, named
-from .._models.base import AbstractIntensityProcess
+from .._data.realisation import with_clean_padding
+from .._models.base import AbstractIntensityProcess, check_past
 from .._numerics.arrays import take
 from .._numerics.kolmogorov import distance_survival
 from .inputs import model_and_batch
@@ -29,7 +30,7 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
     the next one's first gap. Dropping those stretches would favour short gaps.
     """
     streams = _residuals_by_type("residuals", model, events)
-    return streams if model._type_shape else streams[0]
+    return streams if model.type_shape else streams[0]
 
 
 @final
@@ -104,7 +105,7 @@ def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> Goodness
         chdtrc(np.maximum(_lags(counts), 1), serial),
         counts,
     )
-    shaped = [x if model._type_shape else x.item() for x in columns]
+    shaped = [x if model.type_shape else x.item() for x in columns]
     return GoodnessOfFit(*shaped, labels=getattr(events, "labels", None))
 
 
@@ -138,8 +139,8 @@ def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndar
     # Gaps are differences of a growing total, which float32 could not resolve.
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
-        model._check_past(batch)
-        data = Datasets.of(batch, pooled=True, least=model._least_capacity)
+        check_past(model, batch)
+        data = Datasets.of(batch, pooled=True, least=model.fit_specification().least_capacity)
         streams = streams_from(take(data.each(rescale, model), 0))
     warn_of_rounded_times(batch, "distorts the residuals", stacklevel=3)
     return streams
@@ -165,12 +166,12 @@ def streams_from(rescaled: tuple[np.ndarray, ...]) -> list[Float[np.ndarray, " e
 
 def rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...]:
     """Each event's own compensator, every one at the end, the types, and which are scored."""
-    events = events._with_clean_padding()
-    times = events._times.map(jnp.append, events.window._end)
-    compensators = model._compensator(times, events).reshape(events.capacity + 1, -1)
+    events = with_clean_padding(events)
+    times = events.exact_times.map(jnp.append, events.window.exact_end)
+    compensators = model.cumulative_intensity(times, events).reshape(events.capacity + 1, -1)
     return (
         compensators[jnp.arange(events.capacity), events.types],
         compensators[-1],
         events.types,
-        model._scored(events),
+        model.fit_specification().scored(events),
     )

@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from .._data.datasets import Datasets
-from .._data.events import Events
+from .._data.events import Events, joined_to_history
 from .._data.interval import Interval
+from .._data.realisation import type_codes, with_clean_padding
 from .._data.stacking import resized
 from .._data.status import Status
-from .._models.base import AbstractIntensityProcess, finished
+from .._models.base import AbstractIntensityProcess, finished, rough_count_next
 from .._numerics.arrays import take
 from .._numerics.variates import seed_from
 from .._runtime.devices import using
@@ -60,8 +61,8 @@ def forecast(
         raise ValueError(
             f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
         )
-    data = Datasets.of(batch, pooled=True, least=model._least_capacity)
-    forecast_state = data.transformed(type(model)._outlook, model).sequences
+    data = Datasets.of(batch, pooled=True, least=model.fit_specification().least_capacity)
+    forecast_state = data.transformed(type(model).forecast_state, model).sequences
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(forecast_state)):
         raise ValueError(
             "The events are impossible under this model, so it cannot continue them. If some are "
@@ -71,7 +72,7 @@ def forecast(
     window = Interval(end, end + float(horizon))
     path, rough = (
         Partial(_continue, model, forecast_state, window),
-        model._rough_count_next(forecast_state, window),
+        rough_count_next(model, forecast_state, window),
     )
     with using(mesh) as devices:
         drawing = PathSampler.of(key, path, model, window, (max_events, max_bytes), rough)
@@ -83,7 +84,7 @@ def forecast(
 def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
     past = jax.device_get(_joined(events)) if events.history else resized(events, int(events.count))
     # The paths have types and marks only if the model does.
-    types = None if paths._types is None else np.asarray(past.types)
+    types = None if type_codes(paths) is None else np.asarray(past.types)
     marks = None if paths.marks is None else np.asarray(past.marks, paths.marks.dtype)
     past = replace(past, marks=marks, _types=types)
     past = resized(past, standard_size(int(past.count) + paths.capacity))
@@ -96,7 +97,7 @@ def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
 
 @program
 def _joined(events: Events) -> Events:
-    return events._joined_to_history()._with_clean_padding()
+    return with_clean_padding(joined_to_history(events))
 
 
 def _continue(
@@ -106,4 +107,4 @@ def _continue(
     key: PRNGKeyArray,
     capacity: int,
 ) -> Events:
-    return finished(model, model._draw_next(seed_from(key), forecast_state, window, capacity))
+    return finished(model, model.draw_next(seed_from(key), forecast_state, window, capacity))

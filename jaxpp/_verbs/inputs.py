@@ -3,9 +3,14 @@
 from typing import Any
 
 from .._data.checks import require_data, require_events
-from .._data.realisation import AbstractRealisation
+from .._data.realisation import AbstractRealisation, require_ok
 from .._data.stacking import stack
-from .._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
+from .._models.base import (
+    AbstractIntensityProcess,
+    AbstractLikelihoodProcess,
+    AbstractProcess,
+    is_batch_of_models,
+)
 from .._numerics.arrays import take
 from .._numerics.extended import to_working_precision
 from .._parts.parameters import check_domains
@@ -26,7 +31,7 @@ def require_model(verb: str, model: Any) -> None:
         raise TypeError(
             f"`{verb}` needs a model, such as `Poisson(1.0)`; got {type(model).__name__}.{hint}"
         )
-    if model._is_batch():
+    if is_batch_of_models(model):
         raise ValueError(
             f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
             "map the model's own methods with `jax.vmap`."
@@ -53,9 +58,9 @@ def model_and_batch(
             f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "
             f"of shape {data.count.shape}."
         )
-    data._require_ok()
+    require_ok(data)
     if isinstance(model, AbstractLikelihoodProcess):
-        model._check_columns(data)
-        model = model._without_limits()
+        model.check_data(data)
+        model = model.fit_specification().without_limits()
     model, data = fetched(to_working_precision((model, data)))
     return model, data if data.count.ndim else take(data, None)

@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.events import Events
 from .._data.families import Families
-from .._data.interval import Interval
+from .._data.interval import Interval, host_time_resolution
 from .._data.stacking import resized
 from .._data.status import PrecisionWarning, Status
 from .._data.windows import Window
@@ -217,7 +217,7 @@ def first_capacity(
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
-    resolution = window._host_resolution()
+    resolution = host_time_resolution(window)
     nodes = jax.tree.leaves_with_path(model, is_leaf=lambda x: isinstance(x, AbstractLaw))
     shares = {
         type(law).__name__: -np.expm1(float(law.log_survival(resolution)))
@@ -285,7 +285,7 @@ def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
 
 
 def _limit_error(model: AbstractProcess, limit: str, finding: str) -> RuntimeError:
-    radius = spectral_radius(model._offspring())
+    radius = spectral_radius(model.mean_offspring())
     remedy = "Shorten the window, draw fewer paths at a time with `stream`, or raise the limit."
     if radius >= 1:
         remedy = (

@@ -22,7 +22,7 @@ def warn_of_rounded_times(batch: Any, harm: str, stacklevel: int) -> None:
 
 
 def _gaps(batch: Events, slots: int) -> Float[np.ndarray, " gaps"]:
-    times = batch._times[:, :slots].to_numpy()
+    times = batch.exact_times[:, :slots].to_numpy()
     return np.diff(times)[np.arange(1, times.shape[1]) < batch.count[:, None]]
 
 

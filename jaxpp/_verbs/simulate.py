@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.events import Events
 from .._data.families import Families
-from .._data.interval import Interval
+from .._data.interval import Interval, check_interval
 from .._data.windows import Window, as_window
 from .._models.base import AbstractProcess, prepared
 from .._numerics import limits
@@ -123,13 +123,13 @@ def _drawing(
     check_model(verb, model, key, window, instead="`model.sample(key, window, capacity=...)`")
     model, window = prepared(*uncommitted((model, as_window(window))))
     if isinstance(window, Interval):
-        window._check()
+        check_interval(window)
     if families and not hasattr(model, "sample_families"):
         raise TypeError(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
     path = Partial(_sample_families if families else _sample, model, window)
-    return PathSampler.of(key, path, model, window, largest, model._rough_count(window))
+    return PathSampler.of(key, path, model, window, largest, model.rough_count(window))
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:

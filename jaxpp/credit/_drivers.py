@@ -91,7 +91,7 @@ class Exposure(NamedTuple):
 
     def upto(self, t: Array) -> Array:
         return nan_unless(
-            self.valid & (t >= 0), self.rate._integral(Extended.of(0.0), Extended.of(t))
+            self.valid & (t >= 0), self.rate.cumulative(Extended.of(0.0), Extended.of(t))
         )
 
     def time_to_reach(self, wanted: Array, loadings: Array, horizon: Array) -> Array:

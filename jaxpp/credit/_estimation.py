@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from .._data.columns import as_numbers
 from .._data.io.tabulating import Library, frame_from
+from .._data.realisation import require_ok, type_codes
 from .._parts.parameters import Domain, as_scalar
 from ._migration import RatingMigration, RatingPath
 
@@ -54,11 +55,13 @@ def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:
     counts, exposure = np.zeros((size, size)), np.zeros(size)
     for path in jax.device_get(paths):
         events = path.events
-        events._require_ok()
+        require_ok(events)
         start, end = (x[..., None] for x in events.window.to_numpy())
         live = np.arange(events.capacity) < events.count[..., None]
-        ratings = np.concatenate([path.initial[..., None], np.where(live, events._types, 0)], -1)
-        knots = np.concatenate([start, np.where(live, events._times.to_numpy(), end), end], -1)
+        ratings = np.concatenate(
+            [path.initial[..., None], np.where(live, type_codes(events), 0)], -1
+        )
+        knots = np.concatenate([start, np.where(live, events.exact_times.to_numpy(), end), end], -1)
         np.add.at(exposure, ratings, np.diff(knots))
         np.add.at(counts, (ratings[..., :-1][live], ratings[..., 1:][live]), 1)
     if (unseen := np.flatnonzero(exposure[:-1] == 0)).size:

@@ -114,13 +114,13 @@ class RatingPath(eqx.Module):
         """With the axes of `t` last. It is −1 outside the window, or if the path is not `ok`."""
         events, moments = to_working_precision(self.events), Extended.of(t)
         times = moments.map(lambda x: jnp.broadcast_to(x.ravel(), (*self.initial.shape, x.size)))
-        is_past = times[..., None] - events._times[..., None, :] >= 0
+        is_past = times[..., None] - events.exact_times[..., None, :] >= 0
         moves = jnp.sum(events.mask[..., None, :] & is_past, -1)
         ratings = jnp.take_along_axis(
             jnp.concatenate([self.initial[..., None], events.types], -1), moves, -1
         )
         window = jax.tree.map(lambda x: x[..., None], events.window)
-        known = self.ok[..., None] & window._contains(times)
+        known = self.ok[..., None] & window.indicator(times)
         return jnp.where(known, ratings, -1).reshape(self.initial.shape + moments.shape)
 
 
@@ -203,7 +203,7 @@ class RatingMigration(eqx.Module):
             as_capacity(capacity),
         )
 
-    def _is_valid(self) -> Bool[Array, ""] | bool:
+    def is_valid(self) -> Bool[Array, ""] | bool:
         return self._matrix is None or is_generator(self._matrix)
 
     @property

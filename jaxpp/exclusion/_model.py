@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._data.events import Events
 from .._data.interval import Interval
+from .._data.realisation import require_ok
 from .._data.status import Status, first_failure, first_of
 from .._models.poisson import Poisson
 from .._numerics import limits
@@ -149,7 +150,7 @@ class Exclusion(eqx.Module):
                 f"`occupied` has shape {inputs[0].shape}, but the arrows {arrows.shape}."
             )
         if not is_traced((arrows, times)):
-            arrows.events._require_ok()
+            require_ok(arrows.events)
             if np.any(np.asarray(times) > (horizon := arrows.events.window.to_numpy()[1])):
                 raise ValueError(f"`times` go past the arrows' horizon, {horizon}. Draw more.")
         return _run(self.periodic, to_working_precision(arrows).events, *inputs)
@@ -220,7 +221,7 @@ def _sample(
 def _run(
     periodic: tuple[bool, ...], events: Events, occupied: Array, times: Extended, tagged: Any
 ) -> Trajectory:
-    ok = events.ok & _is_valid(occupied, times, tagged) & jnp.all(events.window._contains(times))
+    ok = events.ok & _is_valid(occupied, times, tagged) & jnp.all(events.window.indicator(times))
     start, directions = Lattice.of(occupied, tagged is not None), jnp.asarray(events.marks)
 
     def advance(lattice: Lattice, slots: tuple[Array, Array]) -> tuple[Lattice, Lattice]:
@@ -233,6 +234,8 @@ def _run(
         lattice = fold_blocks(follow, lattice, last - first, start.block)
         return lattice, lattice
 
-    counts = search_sorted(events._times, times.map(jnp.ravel), inclusive=True, count=events.count)
+    counts = search_sorted(
+        events.exact_times, times.map(jnp.ravel), inclusive=True, count=events.count
+    )
     counts = jnp.pad(jnp.where(ok, counts, 0), (1, 0))
     return _trajectory(lax.scan(advance, start, (counts[:-1], counts[1:]))[1], tagged, ok, times)

@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution, MaskedDistribution, constraints
 from .._data.checks import require_data
 from .._data.realisation import AbstractRealisation
 from .._data.windows import Window
-from .._models.base import AbstractLikelihoodProcess
+from .._models.base import AbstractLikelihoodProcess, check_past, is_batch_of_models
 from .._numerics.arrays import take
 
 Shape = tuple[int, ...]
@@ -65,7 +65,7 @@ class PointProcess(Distribution):
             )
         shape = tuple(batch_shape)
         is_alike = all(np.shape(x)[: len(shape)] == shape for x in jax.tree.leaves(model))
-        if not is_alike or (not shape and model._is_batch()):
+        if not is_alike or (not shape and is_batch_of_models(model)):
             raise ValueError(
                 f"`batch_shape`, {shape}, must be the leading axes of all the model's parameters. "
                 "Build a model for each sequence with `jax.vmap`, and give their number."
@@ -79,8 +79,8 @@ class PointProcess(Distribution):
         shape = np.broadcast_shapes(self.batch_shape, require_data(value).shape)
         if not self._model_shape:
             # Under `vmap` these could only give NaN.
-            self.model._check_columns(value)
-            self.model._check_past(value)
+            self.model.check_data(value)
+            check_past(self.model, value)
         return self._mapped(lambda model, x: model.log_likelihood(x), value, value.shape, shape)
 
     def sample(self, key: Any, sample_shape: Shape = ()) -> Any:

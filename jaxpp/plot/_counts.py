@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from .._data.checks import require_events, require_sequence
 from .._data.columns import as_numbers
 from .._data.events import Events
-from .._data.realisation import AbstractRealisation
+from .._data.realisation import AbstractRealisation, require_ok
 from .._numerics import limits
 from .._numerics.limits import check_limit
 from ._axes import add_to_legend, axes_for, require_share, time_limits
@@ -94,7 +94,7 @@ def count_distribution(
 
 def _as_counts(observed: Any) -> np.ndarray:
     if isinstance(observed, AbstractRealisation):
-        observed._require_ok()
+        require_ok(observed)
         observed = observed.count
     counts = as_numbers(observed, "`observed`").ravel()
     if not counts.size or not np.all((counts >= 0) & (counts == np.floor(counts))):

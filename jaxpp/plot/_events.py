@@ -1,5 +1,6 @@
 """Pictures of events in time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._data.events import Events
 from .._data.families import BEFORE_WINDOW, Families
 from .._data.interval import Interval, as_interval
 from .._data.io.tabulating import named
+from .._data.realisation import live_rows, require_ok
 from .._numerics.arrays import take
 from .._runtime.memory import standard_size
 from .._verbs.diagnostics import residuals
@@ -50,7 +52,11 @@ def intensity(
     model = model_of(model)
     model_and_batch("plot.intensity", model, require_sequence(events), instead="`model.intensity`")
     region = events.window if region is None else as_interval(region, "region")
-    (start, end), times, types = region.to_numpy(), events.to_numpy(), events._rows(events.types)
+    (start, end), times, types = (
+        region.to_numpy(),
+        events.to_numpy(),
+        live_rows(events, events.types),
+    )
     times, types = take((times, types), (start <= times) & (times <= end))
     # Each jump is drawn from both sides, so that no peak is missed.
     after = np.minimum(times + max(1e-6 * (end - start), np.spacing(abs(end))), end)
@@ -74,8 +80,8 @@ def intensity(
 
 def raster(events: Events, *, ax: Axes | None = None) -> Axes:
     """A tick for each event: a row for each type, or for each sequence of a batch."""
-    require_events(events)._require_ok()
-    times, types = events._rows(events._times.to_numpy()), events._rows(events.types)
+    require_ok(require_events(events))
+    times, types = live_rows(events, events.exact_times.to_numpy()), live_rows(events, events.types)
     # Types that are identifiers, with far more numbers unused than used, get no empty rows.
     codes, size = np.unique(types), max(len(events.labels or ()), types.max(initial=0) + 1)
     if events.labels or size <= max(_MOST_EMPTY_ROWS, 2 * len(codes)):
@@ -149,7 +155,10 @@ def family_tree(families: Families, *, ax: Axes | None = None) -> Axes:
         )
     events = require_sequence(families.events)
     descent = (families.parent, families.generation, families.family)
-    times, (parent, generation, family) = events.to_numpy(), map(events._rows, descent)
+    times, (parent, generation, family) = (
+        events.to_numpy(),
+        map(partial(live_rows, events), descent),
+    )
     colours = np.array([f"C{x % 10}" for x in np.unique(family, return_inverse=True)[1]], str)
     places: Any = np.column_stack([times, generation])
     origins = np.column_stack([np.full_like(times, events.window.to_numpy()[0]), generation - 1])

@@ -8,7 +8,9 @@ from matplotlib.collections import LineCollection
 
 from .._data.checks import require_single
 from .._data.points import Points
+from .._data.realisation import live_rows
 from .._data.regions.ball import Ball
+from .._data.regions.base import host_bounds
 from .._data.regions.polygon import Polygon
 from .._parts.rates.spatial import in_space
 from .._verbs.summaries.envelope import Envelope
@@ -27,7 +29,7 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
     if not isinstance(require_single(points), Points) or points.dimension != 2:
         raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
     coords, window = points.to_numpy(), points.window
-    lower, upper = window._host_bounds()
+    lower, upper = host_bounds(window)
     values = None if field is None else _on_pixels(in_space(field, 2), window)
 
     ax = axes_for(ax, (5.5, 4.5))
@@ -73,7 +75,7 @@ def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -
 
 
 def _on_pixels(field: Any, window: Any) -> np.ndarray:
-    lower, upper = window._host_bounds()
+    lower, upper = host_bounds(window)
     centres = lower + (upper - lower) * ((np.arange(_PIXELS) + 0.5) / _PIXELS)[:, None]
     coords = np.stack(np.meshgrid(*centres.T), axis=-1)
     return np.where(window.contains(coords), field.at_coords(coords), np.nan)
@@ -86,12 +88,12 @@ def _outline(window: Any) -> Any:
         angles = np.linspace(0, 2 * np.pi, 361)
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
         return [window._landmark.to_numpy() + float(window.radius) * circle]
-    (left, bottom), (right, top) = window._host_bounds()
+    (left, bottom), (right, top) = host_bounds(window)
     return [[(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]]
 
 
 def _sizes(points: Points) -> Any:
     if getattr(points.marks, "ndim", None) != 1 or not points.count:
         return 16.0
-    marks = points._rows(points.marks).astype(float)
+    marks = live_rows(points, points.marks).astype(float)
     return 8 + 50 * (marks - marks.min()) / np.ptp(marks) if np.ptp(marks) else 16.0

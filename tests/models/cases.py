@@ -14,6 +14,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxpp as pp
+from jaxpp._data.realisation import columns_of
 from jaxpp._numerics.arrays import concatenate, parts_of, replaced, take
 
 from .catalogue import IN_SPACE, MODELS
@@ -60,7 +61,7 @@ def exact(values):
 
 def places(paths):
     """In float64, with the padding."""
-    return paths._columns()[0].to_numpy()
+    return columns_of(paths)[0].to_numpy()
 
 
 class Case:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
+from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._data.stacking import resized
 from jaxpp._numerics.arrays import float_dtype, parts_of, take
 from jaxpp._numerics.extended import Extended, to_working_precision
@@ -30,7 +31,7 @@ def in_frame(paths, case):
     window = jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *x.shape)), case.window)
     if not case.in_time and not case.window._low:
         moved = Extended(moved.high, ())
-    return jax.device_get(paths._with_columns((moved, *paths._columns()[1:]), window=window))
+    return jax.device_get(with_columns(paths, (moved, *columns_of(paths)[1:]), window=window))
 
 
 def check_frame(name, frame):
@@ -63,7 +64,9 @@ def check_frame(name, frame):
         paths = take(expected, slice(ROWS))
         data = home.scored(paths)
         wanted, got = home.score(data), moved.score(moved.scored(in_frame(paths, moved)))
-        jacobian = home.model._count_scored(data) * home.dimension * np.log(frame.unit)
+        jacobian = (
+            home.model.fit_specification().count_scored(data) * home.dimension * np.log(frame.unit)
+        )
         assert_allclose(got[0] + jacobian, wanted[0], rtol=0, atol=100 * tolerance)
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(got[1]))
         if home.has_intensity:

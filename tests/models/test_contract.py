@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpp as pp
+from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._numerics.arrays import take
 from jaxpp._parts.parameters import Domain, leaves_of, with_values
 
@@ -58,7 +59,7 @@ def test_every_public_model_and_part_is_in_the_catalogue():
     covered = set().union(*(classes_in(Case(name).model) for name in NAMES))
     modules = (pp.kernels, pp.rates, pp.laws, pp.fields)
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "_draw")]
+    public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "draw")]
     assert set(public) - covered == {pp.kernels.AbstractKernel, pp.laws.AbstractLaw, pp.laws.Borel}
 
 
@@ -93,7 +94,7 @@ def test_overflow_is_reported_and_more_capacity_gives_the_same_realisation(case)
         assert_array_equal(tight.count, np.minimum(roomy.count, capacity))
     if (rows := np.flatnonzero(tight.status == 0)).size:
         assert_array_equal(tight.count[rows], roomy.count[rows])
-        found, wanted = (jax.tree.leaves(take(x, rows)._columns()) for x in (tight, roomy))
+        found, wanted = (jax.tree.leaves(columns_of(take(x, rows))) for x in (tight, roomy))
         for short, long in zip(found, wanted, strict=True):
             assert_allclose(short, long[:, :capacity], rtol=1e-12, atol=1e-14)
 
@@ -254,7 +255,7 @@ def test_padding_changes_nothing(case):
             live = np.asarray(data.mask).reshape(ROWS, -1, *(1,) * (x.ndim - 2))
             return np.where(live, x, filler if x.dtype.kind == "f" else 99).astype(x.dtype)
 
-        spoiled = data._with_columns(jax.tree.map(spoil, data._columns()))
+        spoiled = with_columns(data, jax.tree.map(spoil, columns_of(data)))
         assert_trees_close(case.score(spoiled, t=t), take(case.scores, slice(ROWS)), rtol=1e-13)
 
 

@@ -8,6 +8,8 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxpp as pp
+from jaxpp._data.realisation import columns_of
+from jaxpp._models.base import needs_draws
 from jaxpp._numerics.arrays import concatenate, take
 from jaxpp._parts.parameters import leaves_of
 
@@ -73,7 +75,7 @@ def test_float32_gives_the_same_paths_and_the_same_numbers(case):
         if logs is not None:
             f, region = coarse.test_function(0.1, 0.05)[0], coarse.region(0.2, 0.7)
             assert abs(coarse.log_laplace(f, region)[0] - logs[0]) < 1e-4 * abs(logs[0]) + logs[1]
-    assert {x.dtype.name for x in jax.tree.leaves((found, paths._columns()[0]))} == {"float32"}
+    assert {x.dtype.name for x in jax.tree.leaves((found, columns_of(paths)[0]))} == {"float32"}
     assert (
         np.mean(np.isclose(places(paths), places(expected[0]), 1e-4, 1e-4).reshape(512, -1).all(1))
         > 0.95
@@ -347,7 +349,7 @@ def test_the_gradient_of_expectation_matches_the_exact_one(case):
             estimate(vector, KEY)
         return
     # With a field the exact slope is a Monte Carlo mean too, so each key has its own.
-    is_random = case.model._needs_draws(False)
+    is_random = needs_draws(case.model, False)
     expected = np.array([exact(vector, key)[1] for key in (keys if is_random else keys[:1])])
     program = jax.jit(estimate)
     slopes = np.array([program(vector, key) for key in keys])

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 import jaxpp as pp
 from jaxpp import laws
 from jaxpp._algorithms.objective import AutomaticObjective
+from jaxpp._data.checks import type_count
 from jaxpp._numerics.power_sum import power_sum
 from jaxpp.kernels import Delay, Histogram, Omori, PowerLaw
 
@@ -51,13 +52,13 @@ def example(types):
 
 
 def marked_model(kernel):
-    return pp.Hawkes(np.full(kernel._type_shape, 0.4), kernel, impact=jnp.square)
+    return pp.Hawkes(np.full(kernel.type_shape, 0.4), kernel, impact=jnp.square)
 
 
 @pytest.mark.parametrize("name", ROWS)
 def test_against_direct_sums_with_marks_ties_and_a_history(name):
     kernel, formula = KERNELS[name][0](), KERNELS[name][1]
-    model, (times, kinds, marks, events) = marked_model(kernel), example(kernel._type_count)
+    model, (times, kinds, marks, events) = marked_model(kernel), example(type_count(kernel))
 
     def excitation(function, t):
         columns = [np.atleast_2d(function(t - s))[:, j] for s, j in zip(times, kinds, strict=True)]
@@ -137,7 +138,9 @@ def test_the_histograms_own_objective_finds_the_same_fit(monkeypatch):
     model = pp.Hawkes([0.5, 0.3], Histogram(BINS, EDGES))
     events = pp.simulate(KEY, model, (0, 1500)).split(100.0)[1]
     fast = pp.fit(model, events)
-    monkeypatch.setattr(pp.Hawkes, "_objective", lambda _, free: AutomaticObjective(free))
+    monkeypatch.setattr(
+        type(model.fit_specification()), "objective", lambda _, free: AutomaticObjective(free)
+    )
     plain = pp.fit(model, events)
     assert_trees_close(fast.model, plain.model, atol=1e-6)
     assert_allclose(fast.covariance, plain.covariance, atol=1e-7)

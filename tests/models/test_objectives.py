@@ -12,6 +12,7 @@ from scipy import linalg
 import jaxpp as pp
 from jaxpp import laws
 from jaxpp._algorithms.objective import AutomaticObjective
+from jaxpp._data.checks import type_count
 from jaxpp._data.datasets import Datasets
 from jaxpp._summation import features
 from jaxpp._verbs.fitting import search
@@ -118,7 +119,7 @@ def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypat
     monkeypatch.setenv("JAXPP_CHUNK_BYTES", "1024")
     monkeypatch.setattr(search, "_THOROUGH_WORK", 0)
     model = make()
-    model, batch = model_and_batch("fit", model, awkward_batch(model._type_count), instead="")
+    model, batch = model_and_batch("fit", model, awkward_batch(type_count(model)), instead="")
     apart, pooled = (
         FitStructure(fixed, None, None).problem(model, Datasets.of(batch, pooled=x))
         for x in (False, True)

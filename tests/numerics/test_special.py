@@ -38,7 +38,7 @@ def test_ratios_are_smooth_through_zero():
 
 
 def test_threefry_is_jaxs_bit_for_bit():
-    seed = variates.seed_from(jax.random.key(7))
+    seed = jax.random.key_data(variates.seed_from(jax.random.key(7)))
     words = jax.random.bits(jax.random.key(8), (2, 100), jnp.uint32)
     np.testing.assert_array_equal(ciphers.threefry(seed, *words), threefry_2x32(seed, words))
 
@@ -114,7 +114,7 @@ def test_seeds_from_neighbouring_keys_and_tags_give_unrelated_streams():
         return seeds, jax.vmap(lambda x: variates.uniform(x, 0, jnp.int32(0)))(seeds)
 
     seeds, draws = jax.jit(jax.vmap(family))(jnp.arange(40_000))
-    assert len(np.unique(seeds.reshape(-1, 2), axis=0)) == draws.size
+    assert len(np.unique(jax.random.key_data(seeds).reshape(-1, 2), axis=0)) == draws.size
     assert stats.kstest(draws.ravel(), "uniform").pvalue > SIGNIFICANCE
     correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T) - np.eye(10)
     assert np.abs(correlations).max() < 4.5 / len(draws) ** 0.5

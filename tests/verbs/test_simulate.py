@@ -34,7 +34,7 @@ def test_counts_are_poisson_with_any_kind_of_key(key):
 def test_growing_the_capacity_does_not_favour_small_counts():
     model, window = pp.Hawkes(0.2, Exponential(1.5, 1.0)), pp.Interval(0, 8)
     paths = pp.simulate(KEY, model, window, n=5000)
-    mean, variance = model._rough_count(window)
+    mean, variance = model.rough_count(window)
     assert int(paths.count.max()) > 2 * (mean + 6.5 * np.sqrt(variance))
     assert_mean(paths.count, 0.2 * (6 * np.expm1(4) - 16))
 
@@ -78,9 +78,9 @@ def test_misuse_is_explained():
 @pytest.mark.parametrize("families", [False, True])
 def test_redrawing_only_the_paths_that_overflow_gives_the_same_batch(monkeypatch, families):
     key, model = jax.random.key(0), pp.Hawkes(1.0, pp.kernels.Exponential(0.6, 2.0))
-    monkeypatch.setattr(pp.Hawkes, "_rough_count", lambda *_: (120.0, 0.0))
+    monkeypatch.setattr(pp.Hawkes, "rough_count", lambda *_: (120.0, 0.0))
     roomy = pp.simulate(key, model, (0, 10), 300, families=families)
-    monkeypatch.setattr(pp.Hawkes, "_rough_count", lambda *_: (24.0, 0.0))
+    monkeypatch.setattr(pp.Hawkes, "rough_count", lambda *_: (24.0, 0.0))
     patched = pp.simulate(key, model, (0, 10), 300, families=families)
     assert_trees_close(patched, roomy, rtol=1e-13)
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._data.interval import Interval
+from ..._data.interval import Interval, time_resolution
 from ..._numerics.special import log
 from ..._parts.kernels.base import AbstractKernel, Lags, Types
 from ..._summation.base import Excitation
@@ -18,7 +18,7 @@ from ..._summation.timeline import Timeline
 
 def censoring_lag(window: Interval) -> Float[Array, ""]:
     """Far enough above the window's resolution that rounding a longer lag does no harm."""
-    return 4 * window._resolution
+    return 4 * time_resolution(window)
 
 
 def drawn_excitation(
@@ -55,11 +55,11 @@ class _Beyond(AbstractKernel):
     def _check(self) -> None:
         """The kernel has been."""
 
-    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
-        return self.kernel._integral(t)
+    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+        return self.kernel.cumulative(t)
 
-    def _support(self) -> Any:
-        return self.kernel._support()
+    def support_end(self) -> Any:
+        return self.kernel.support_end()
 
     def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
         return self.kernel._at(jnp.where(lag < self.shortest, 0, lag), target, source)

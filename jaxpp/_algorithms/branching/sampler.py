@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ..._data.checks import check_types, has_known_types, require_sequence
 from ..._data.events import Events
 from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
-from ..._data.interval import Interval
+from ..._data.interval import Interval, exact_length, time_resolution
 from ..._data.io.listing import as_capacity
+from ..._data.realisation import type_codes, with_clean_padding
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import at_valid, take
 from ..._numerics.derivatives import without_derivatives
@@ -70,7 +71,7 @@ def _grow_families(
 
 
 def as_immigrants(events: Events, slots: int) -> Forest:
-    nodes = Nodes.planted(events._times + -events.window._start, events.types)
+    nodes = Nodes.planted(events.exact_times + -events.window.exact_start, events.types)
     return Forest.of(nodes, events.count, events.status == int(Status.OVERFLOW), slots)
 
 
@@ -103,7 +104,7 @@ def with_orphans(
         pending.term[debt],
         spent[debt] - log1p(-uniform(seed, 1, forest.slots) * reach[debt]),
     )
-    waits = jnp.clip(terms.age(term, hazard) - pending.age[debt], window._resolution, length)
+    waits = jnp.clip(terms.age(term, hazard) - pending.age[debt], time_resolution(window), length)
     nodes = Nodes.planted(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
     return forest.with_first(nodes, steps.count, steps.overflowed)
 
@@ -118,7 +119,7 @@ def cluster(
     marking: Marking | None = None,
 ) -> Families:
     """Grow what is planted, and add the families that a stationary `past` sends into the window."""
-    longest, horizon = window.measure if past is None else None, window._span
+    longest, horizon = window.measure if past is None else None, exact_length(window)
     terms, marks, fertility = kernel._terms(longest), None, jnp.ones_like(planted.nodes.chance)
     if marking is not None:
         # A mark belongs to a slot, and nodes fill the slots in an order that capacity leaves alone.
@@ -126,7 +127,7 @@ def cluster(
         fertility = marking.impacts(marks)
         if past is not None:
             terms, fertility = scaled(terms, marking.moment()), fertility / marking.moment()
-    reproduction = Reproduction.of(terms, longest, window._resolution)
+    reproduction = Reproduction.of(terms, longest, time_resolution(window))
 
     def descend(forest: Forest, fertility: Array) -> Forest:
         own_seed = child_seed(seed, _DESCENDANTS)
@@ -166,7 +167,7 @@ def cluster(
             Status.OVERFLOW,
         ),
     )
-    types = families.events._types if kernel._type_shape else None
+    types = type_codes(families.events) if kernel.type_shape else None
     return replace(families, events=replace(families.events, status=status, _types=types))
 
 
@@ -225,10 +226,10 @@ def _harvest(
         .at[founder[order]]
         .min(jnp.where(live, slots, capacity))
     )
-    times, marks = window._start + chosen.times, take(marks, order)
+    times, marks = window.exact_start + chosen.times, take(marks, order)
     events = Events(times, count, window, first_failure(), chosen.types, marks)
     return Families(
-        events._with_clean_padding(),
+        with_clean_padding(events),
         jnp.where(live, parent, IMMIGRANT),
         jnp.where(live, depth[order], 0),
         jnp.where(live, eldest[founder[order]], -1),

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._models.poisson import Poisson
+from ..._data.checks import type_count
 from ..._numerics.arrays import take
 from ..._numerics.extended import Extended
 from ..._parts.parameters import as_function_of
+from ..._parts.rates.baseline import Baseline
 from ..._summation.packing import Windows
 
 Derivatives = tuple[Float[Array, "*batch"], Array, Any]
@@ -40,13 +41,13 @@ class ConstantBaselines(NamedTuple):
 class VaryingBaselines(NamedTuple):
     """If they `are_alike`, the `names` are within each rate, and otherwise within the tuple."""
 
-    immigrants: Poisson
+    immigrants: Baseline
     names: tuple[str, ...]
     are_alike: bool
 
     def at(self, target: Int[Array, ""], times: Float[Array, " height"]) -> tuple[Any, ...]:
         t = Extended(times, ())
-        x, rate = self._function(target, lambda part, column: part._intensity(t)[:, column])
+        x, rate = self._function(target, lambda part, column: part.value_at(t)[:, column])
 
         def bend(weights: Array) -> Array:
             return jax.hessian(lambda x: jnp.vdot(weights, rate(x), precision="highest"))(x)
@@ -57,7 +58,7 @@ class VaryingBaselines(NamedTuple):
         def of_window(index: Array, target: Array) -> Derivatives:
             start, end = (Extended(x, ()) for x in jnp.unstack(windows.ends[index]))
             x, mass = self._function(
-                target, lambda part, column: part._integrals(start, end[None])[0, column]
+                target, lambda part, column: part.cumulative(start, end[None])[0, column]
             )
             return mass(x), jax.grad(mass)(x), jax.hessian(mass)(x)
 
@@ -70,12 +71,12 @@ class VaryingBaselines(NamedTuple):
                 0, windows.count, add, tuple(jnp.zeros((size,) * k) for k in range(3))
             )
 
-        return lax.map(of_type, jnp.arange(self.immigrants._type_count))
+        return lax.map(of_type, jnp.arange(type_count(self.immigrants)))
 
     def _function(self, target: Array, evaluate: Callable[..., Array]) -> tuple[Array, Any]:
         """The parameters, and `evaluate(poisson, the target's column)` as a function of them."""
-        rates = self.immigrants._varying
+        rates = self.immigrants.varying
         if not self.are_alike:
-            return as_function_of(self.names, rates, lambda x: evaluate(Poisson(x), target))
+            return as_function_of(self.names, rates, lambda x: evaluate(Baseline(x), target))
         own = take(jax.tree.map(lambda *x: jnp.stack(x), *rates), target)
-        return as_function_of(self.names, own, lambda x: evaluate(Poisson(x), 0))
+        return as_function_of(self.names, own, lambda x: evaluate(Baseline(x), 0))

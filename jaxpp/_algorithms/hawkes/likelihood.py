@@ -3,25 +3,25 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._models.poisson import Poisson
 from ..._numerics.special import log
 from ..._parts.kernels.base import AbstractKernel
+from ..._parts.rates.baseline import Baseline
 from ..._summation.base import Excitation
 from ..._summation.timeline import Timeline
 
 
 def general_log_likelihood(
-    immigrants: Poisson, kernel: AbstractKernel, timeline: Timeline
+    immigrants: Baseline, kernel: AbstractKernel, timeline: Timeline
 ) -> Float[Array, ""]:
     excitation, spent = Excitation.of(kernel, timeline).at_events()
     rates = own_baseline(immigrants, timeline) + excitation
     logs = log(jnp.where(timeline.is_scored(timeline.slots), rates, 1))
     return (
-        jnp.sum(logs) - spent - jnp.sum(immigrants._integrals(timeline.start, timeline.end[None]))
+        jnp.sum(logs) - spent - jnp.sum(immigrants.cumulative(timeline.start, timeline.end[None]))
     )
 
 
-def own_baseline(immigrants: Poisson, timeline: Timeline) -> Float[Array, "#slots"]:
+def own_baseline(immigrants: Baseline, timeline: Timeline) -> Float[Array, "#slots"]:
     # A rate need not be defined before the window.
     times = timeline.times.where(timeline.is_scored(timeline.slots), timeline.end)
-    return immigrants._own_rates(times, timeline.cleaned().codes)
+    return immigrants.own_rates(times, timeline.cleaned().codes)

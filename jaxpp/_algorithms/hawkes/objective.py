@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.jets import entry_of, jet
@@ -82,12 +83,12 @@ class HawkesObjective(AbstractObjective):
         def under(*paths: str) -> Names:
             return tuple(x for x in free if any(f"{x}.".startswith(f"{path}.") for path in paths))
 
-        impact, rates = under(roles.impact), model._immigrants._varying
+        impact, rates = under(roles.impact), model._immigrants.varying
         most = 0 if isinstance(kernel, Histogram) else _MOST_IMPACT_PARAMETERS
         if (
             not isinstance(kernel, AbstractExponentials | AbstractPowerKernel | Histogram)
             or sum(np.size(leaves[x].value) for x in impact) > most
-            or (kernel._type_count > 1 and any(leaves[x].domain is Domain.SIMPLEX for x in free))
+            or (type_count(kernel) > 1 and any(leaves[x].domain is Domain.SIMPLEX for x in free))
         ):
             return None
         baseline = (under(roles.baseline) if rates else (roles.baseline,),)
@@ -99,7 +100,7 @@ class HawkesObjective(AbstractObjective):
             )
         by_pair = isinstance(kernel, AbstractExponentials) and not kernel._terms().shares_decay
         names = (roles.links, under(*roles.shape), impact, under(roles.law))
-        return cls(kernel._type_count, baseline, *names, bool(rates), by_pair)
+        return cls(type_count(kernel), baseline, *names, bool(rates), by_pair)
 
     @property
     def divisible(self) -> bool:
@@ -137,7 +138,7 @@ class HawkesObjective(AbstractObjective):
     def prepare(self, model: Any, data: Datasets) -> Datasets:
         batch, (rows, count) = data.on_host(), data.packed_rows()
         flat = Flat.of(batch, rows, count, _LEAST_SLOTS if data.count == 1 else 0)
-        flat = flat._replace(marks=flat.marks if model._has_marks else None)
+        flat = flat._replace(marks=flat.marks if model.has_marks else None)
         windows, past = np.stack(batch.window.to_numpy()), None
         is_binned = isinstance(model.kernel, Histogram)
         tiles, table = Tiles.of(flat, self.types, in_spans=not (self.by_pair or is_binned))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.interval import Interval, exact_length
 from ..._data.status import Status, first_failure
 from ..._numerics.recurrence import narrow_scan
 from ..._numerics.special import exp, log1p
@@ -33,10 +33,10 @@ def sample(
     mass = jnp.zeros_like(rate)
     if pending is not None:
         mass = branching * jnp.sum(pending.weight * jnp.exp(-decay * pending.age))
-    steps = walk(_two_clocks(seed, rate, branching, decay), mass, window._span, capacity)
+    steps = walk(_two_clocks(seed, rate, branching, decay), mass, exact_length(window), capacity)
     status = first_failure((steps.overflowed, Status.OVERFLOW))
     types = jnp.zeros(capacity, jnp.int32) if baseline.ndim else None
-    return Events(window._start + steps.positions, steps.count, window, status, types)
+    return Events(window.exact_start + steps.positions, steps.count, window, status, types)
 
 
 def _wait_for_child(threshold: Array, mass: Array, decay: Array) -> Array:

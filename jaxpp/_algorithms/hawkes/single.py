@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
-from ..._models.poisson import Poisson
 from ..._numerics.arrays import any_in_batch
 from ..._numerics.derivatives import with_cpu_shortcut
 from ..._numerics.newton import QuadraticModel
@@ -21,6 +20,7 @@ from ..._numerics.special import exp, sum_of_logs
 from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.parameters import unchecked
+from ..._parts.rates.baseline import Baseline
 from ..._runtime.cpu import VECTOR_LANES
 from ..._runtime.threads import Shard
 from ..._summation.timeline import Block, Timeline, arrivals, window_shares
@@ -136,7 +136,7 @@ def _sum_each(terms: list[Array]) -> Array:
 
 def _plain(parameters: Parameters, timeline: Timeline) -> Float[Array, ""]:
     kernel = unchecked(Exponential, branching=parameters[1], decay=parameters[2])
-    return general_log_likelihood(unchecked(Poisson, rate=parameters[:1]), kernel, timeline)
+    return general_log_likelihood(Baseline(parameters[:1]), kernel, timeline)
 
 
 log_likelihood = with_cpu_shortcut(

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
+from ..._data.checks import type_count
 from ..._data.interval import Interval
 from ..._numerics import panels
 from ..._numerics.arrays import any_in_batch, nan_unless, take
@@ -75,7 +76,7 @@ class FamilyPgfl(NamedTuple):
     ) -> Self:
         longest_lag = window.measure if pending is None else pending.longest_lag(window)
         terms = kernel._terms(None if stationary else longest_lag)
-        brood, z = MarkQuadrature.of(marking, z, window, grid, kernel._type_count)
+        brood, z = MarkQuadrature.of(marking, z, window, grid, type_count(kernel))
         shortest, usual, longest = _time_scales(terms)
         before = None
         if stationary:
@@ -94,7 +95,7 @@ class FamilyPgfl(NamedTuple):
 
     def of_founder(self, z: TestFunction, kind: int = 0) -> Scaled:
         """For an event of this type at the window's very start."""
-        own = z.at_instant(self.mesh.window._start).value
+        own = z.at_instant(self.mesh.window.exact_start).value
         return Scaled(own[kind % len(own)], self.y[self.mesh.past, 0, kind])
 
     def of_poisson_founders(self, rates: Float[Array, " types"]) -> Array:
@@ -121,7 +122,7 @@ def _with_echoes(z: TestFunction, window: Interval, kinks: Float[Array, " kinks"
     if not kinks.size:
         return z
     lags = Extended.of(-jnp.append(kinks, kinks + kinks.max()))
-    breaks = z.with_breaks(window._end).breaks
+    breaks = z.with_breaks(window.exact_end).breaks
     return z.with_breaks((breaks[:, None] + lags[None]).map(jnp.ravel))
 
 

@@ -61,7 +61,7 @@ class Lags(NamedTuple):
         def row(node: Array) -> Row:
             lags = (edges - edges[panel + 1]) + (1 - node) * width
             base = jnp.where(own == panel, node, 0)
-            return self._row(self.law._log_density, lags, base)
+            return self._row(self.law.log_pdf, lags, base)
 
         return jax.vmap(row)(jnp.asarray(panels.nodes()))
 
@@ -73,7 +73,7 @@ class Lags(NamedTuple):
         lags = (edges - edges[0]) + age
         base = jnp.zeros_like(lags[1:])
         if log_density is None:
-            return self._row(self.law._log_density, lags, base)
+            return self._row(self.law.log_pdf, lags, base)
         return self._row(log_density, lags, base, has_head=False)
 
     def _row(

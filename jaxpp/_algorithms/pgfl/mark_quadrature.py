@@ -44,7 +44,7 @@ class MarkQuadrature(NamedTuple):
             if not z.reads_marks:
                 return impacts_at(x)[:, None]
             shares = (np.arange(_PROBED_TIMES, dtype=x.dtype) + 0.5) / _PROBED_TIMES
-            t = window._start + Extended.of(window.measure * shares)
+            t = window.exact_start + Extended.of(window.measure * shares)
             values = with_each(z.probe, t, jnp.broadcast_to(x, (_PROBED_TIMES, len(x))))
             return jnp.hstack([impacts_at(x)[:, None], *values])
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._data.regions.base import cubature_over
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
@@ -60,7 +61,7 @@ class MarkRule(NamedTuple):
     def _knots_for(self, features: Callable[[Array], Array]) -> Array:
         def weighed(logs: Array) -> Array:
             marks = jnp.exp(logs)
-            return features(marks) * jnp.exp(logs + self.law._log_density(marks))[:, None]
+            return features(marks) * jnp.exp(logs + self.law.log_pdf(marks))[:, None]
 
         knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
         cuts = self.grid.resolution // 16 + 2
@@ -84,7 +85,7 @@ class MarkRule(NamedTuple):
 
     def over(self, patch: Patch) -> Patch:
         """The same in space, with one rule for every place."""
-        shape, (nodes, _) = patch.shape, patch.area._rule(4)
+        shape, (nodes, _) = patch.shape, cubature_over(patch.area, 4)
         assert shape is not None
         probed = nodes[:: -(-len(nodes) // _PROBED_PLACES)]
 
@@ -103,7 +104,7 @@ class MarkRule(NamedTuple):
             )
             knots = jnp.append(jnp.stack([knots[:-1], middle], axis=1), knots[-1])
         marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
-        weights = (spacing * jnp.exp(self.law._log_density(marks))).at[0].add(self.rule.head)
+        weights = (spacing * jnp.exp(self.law.log_pdf(marks))).at[0].add(self.rule.head)
         return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
 
 

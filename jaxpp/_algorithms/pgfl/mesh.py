@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._data.interval import Interval
+from ..._data.interval import Interval, exact_length
 from ..._numerics import panels
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
-from ..._parts.rates.base import AbstractRate
+from ..._parts.rates.base import AbstractRate, panel_weights
 from .test_function import Factor, Grid, TestFunction
 
 # Evenly spaced panels get as large a share as this many e-folds of grading.
@@ -74,7 +74,7 @@ class Mesh(NamedTuple):
         """z at `[panels, nodes, types]`, and 1 before the window."""
         points, _ = panels.gauss(panels.DEGREE + 1)
         offsets = self.widths[self.past :, None] * points[None]
-        times = self.window._start + (self.edges[self.past : -1, None] + Extended.of(offsets))
+        times = self.window.exact_start + (self.edges[self.past : -1, None] + Extended.of(offsets))
 
         def at_nodes(values: Array) -> Array:
             values = panels.from_gauss_points(values.reshape(*offsets.shape, -1))
@@ -91,7 +91,7 @@ class Mesh(NamedTuple):
     def integral_against(
         self, rate: AbstractRate, values: Inexact[Array, "panels nodes"]
     ) -> Inexact[Array, ""]:
-        weights = rate._weights(self.window, self.edges)
+        weights = panel_weights(rate, self.window, self.edges)
         return jnp.sum(weights.astype(values.dtype) * values)
 
 
@@ -99,13 +99,15 @@ def _corners(
     z: TestFunction, window: Interval, cuts: int
 ) -> tuple[Extended, Bool[Array, " points"]]:
     """The ends and all that must be an edge between them, in order, and which need grading."""
-    zero, span = Extended.of(0.0), window._span
-    points = zero.map(lambda *x: jnp.hstack(x), (z.breaks + -window._start).clip(zero, span), span)
+    zero, span = Extended.of(0.0), exact_length(window)
+    points = zero.map(
+        lambda *x: jnp.hstack(x), (z.breaks + -window.exact_start).clip(zero, span), span
+    )
     sharp = jnp.ones(points.shape, bool)
     if z.probes:
         largest = jnp.maximum(jnp.abs(window.start), jnp.abs(window.end))
         found = find_cuts(
-            lambda offsets: z.probe(window._start + Extended.of(offsets), None),
+            lambda offsets: z.probe(window.exact_start + Extended.of(offsets), None),
             jnp.sort(points.high),
             4 * jnp.finfo(largest.dtype).eps * largest,
             cuts=cuts,

@@ -39,7 +39,7 @@ def cluster_log_pgfl(
     means = map_in_batches(shapes, (parents, recipe.stretch_at(parents)), _PARENTS_AT_ONCE)
     excess = add([multiply(x.coefficient, mean) for x, mean in zip(z.parts, means, strict=True)])
     each = recipe.sizes._generating(excess, resolution)
-    weights *= recipe.parent_rate._at_points(parents)
+    weights *= recipe.parent_rate.value_at_points(parents)
     if displacement._reach is not None:
         return weighted_sum(weights, each)
     # Distant parents matter only to first order, and that part is known.

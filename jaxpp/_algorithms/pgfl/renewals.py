@@ -120,7 +120,7 @@ def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
         row, logs = lags.from_before(age), log_survival(lags.law, ages)
         if is_delayed is not None:
             law = Excess(lags.law)
-            delayed = (lags.from_before(age, law._log_density), log_survival(law, ages))
+            delayed = (lags.from_before(age, law.log_pdf), log_survival(law, ages))
             row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
         spent = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
         level = lax.stop_gradient(spent)

@@ -13,7 +13,7 @@ from ..._data.regions.overlap import overlap
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._parts.displacements import weighted_sum
-from ..._parts.rates.spatial import AbstractSpatialRate
+from ..._parts.rates.spatial import AbstractSpatialRate, cubature_against, integral_over
 from .test_function import Marks, TestFunction
 
 Shape = Callable[[Coords, Marks], Inexact[Array, " points"]]
@@ -49,8 +49,8 @@ class Patch(NamedTuple):
 
     def integral(self, rate: AbstractSpatialRate, resolution: int) -> Inexact[Array, ""]:
         if self.shape is None:
-            return multiply(self.coefficient, rate._total(self.area, resolution))
-        nodes, weights = rate._rule(self.area, resolution)
+            return multiply(self.coefficient, integral_over(rate, self.area, resolution))
+        nodes, weights = cubature_against(rate, self.area, resolution)
         return multiply(self.coefficient, weighted_sum(weights, self.shape(nodes, None)))
 
 
@@ -63,11 +63,11 @@ class SpatialTestFunction(NamedTuple):
     def of(cls, z: TestFunction, window: Interval) -> "SpatialTestFunction":
         """From time to the line of offsets from the window's start, with a patch between breaks."""
         zero = jnp.zeros((), float_dtype())
-        breaks = jnp.sort(clip(z.breaks - window._start, zero, window.measure))
+        breaks = jnp.sort(clip(z.breaks - window.exact_start, zero, window.measure))
         edges = jnp.hstack([zero, breaks, window.measure])[:, None]
 
         def shape(x: Coords, marks: Marks) -> Array:
-            return z.at(window._start + Extended.of(x[:, 0]), marks).excess[:, 0]
+            return z.at(window.exact_start + Extended.of(x[:, 0]), marks).excess[:, 0]
 
         boxes = map(Box, edges[:-1], edges[1:])
         return cls(tuple(Patch(box, zero + 1, shape) for box in boxes))

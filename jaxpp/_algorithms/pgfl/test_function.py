@@ -76,13 +76,13 @@ class TestFunction(NamedTuple):
         """z in a closed region, and 1 outside it."""
 
         def clipped(t: Extended) -> Extended:
-            return t.clip(region._start, region._end)
+            return t.clip(region.exact_start, region.exact_end)
 
         def at(t: Extended, marks: Marks) -> Factor:
-            return self.at(clipped(t), marks).only_where(region._contains(t)[:, None])
+            return self.at(clipped(t), marks).only_where(region.indicator(t)[:, None])
 
         probes = tuple(lambda t, marks, f=f: f(clipped(t), marks) for f in self.probes)
-        return self._replace(at=at, probes=probes).with_breaks(region._start, region._end)
+        return self._replace(at=at, probes=probes).with_breaks(region.exact_start, region.exact_end)
 
     def after(self, move: Callable[[Extended], Extended], breaks: Extended) -> "TestFunction":
         """z ∘ move, given the times that are moved to the breaks."""

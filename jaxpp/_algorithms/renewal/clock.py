@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.interval import Interval, exact_length, time_resolution
 from ..._data.status import Status
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import Extended
@@ -67,7 +67,7 @@ class Clock(PrivateModule):
             return self._walk(seed, jnp.zeros_like(window.start), window, capacity)
         law = Excess(self.gaps) if self.is_delayed else self.gaps
         first = invert(law, exponential(seed, _FIRST, jnp.zeros((), jnp.int32)))
-        return self._walk(seed, jnp.maximum(first, window._resolution), window, capacity)
+        return self._walk(seed, jnp.maximum(first, time_resolution(window)), window, capacity)
 
     def resumed(
         self,
@@ -87,17 +87,17 @@ class Clock(PrivateModule):
             unit * jnp.exp(-self.of_gap(log_hazard, age, is_first)),
             self.of_gap(invert, spent + unit, is_first) - age,
         )
-        return self._walk(seed, jnp.maximum(first, window._resolution), window, capacity)
+        return self._walk(seed, jnp.maximum(first, time_resolution(window)), window, capacity)
 
     def _walk(self, seed: Seed, first: Array, window: Interval, capacity: int) -> Walk:
         def draw(state: None, indices: Array) -> tuple[None, Array, None]:
             # A density that is infinite at zero would otherwise make ties by rounding.
             gaps = jnp.maximum(
-                invert(self.gaps, exponential(seed, _GAPS, indices)), window._resolution
+                invert(self.gaps, exponential(seed, _GAPS, indices)), time_resolution(window)
             )
             return state, jnp.where(indices == 0, first, gaps), None
 
-        return walk(draw, None, window._span, capacity)
+        return walk(draw, None, exact_length(window), capacity)
 
     def fresh_gap(self) -> FirstGap | None:
         """Of a clock that has just started, if it differs from the later ones."""
@@ -164,13 +164,13 @@ class Clock(PrivateModule):
         count = np.asarray(events.count)
         if self.start != "event":
             return count
-        listed = events._times.to_numpy()[..., 0] == origin_of(events).to_numpy()
+        listed = events.exact_times.to_numpy()[..., 0] == origin_of(events).to_numpy()
         return count - (listed & (count > 0))
 
 
 def origin_of(events: Events) -> Extended:
     """When the clock started."""
-    return (events.history or events).window._start
+    return (events.history or events).window.exact_start
 
 
 @program
@@ -179,7 +179,7 @@ def _capped_moments(gaps: AbstractLaw, length: float) -> list[Array]:
     return [
         mean_over_hazards(
             lambda hazard, order=order: (
-                order * jnp.log(jnp.minimum(gaps._invert(hazard) / length, 1))
+                order * jnp.log(jnp.minimum(gaps.invert_hazard(hazard) / length, 1))
             )
         )
         for order in (1, 2)

@@ -40,6 +40,6 @@ def check_ties(clock: Clock, events: Events, free: tuple[str, ...], *, has_child
 
 
 def _zero_gaps(clock: Clock, part: Events, events: Events) -> np.ndarray:
-    times, count = part._times.to_numpy(), np.asarray(part.count)[..., None]
+    times, count = part.exact_times.to_numpy(), np.asarray(part.count)[..., None]
     origin = np.where(clock.start == "fresh", origin_of(events).to_numpy()[..., None], -np.inf)
     return (np.diff(times, prepend=origin) == 0) & (np.arange(part.capacity) < count)

@@ -53,7 +53,7 @@ class Ball(AbstractRegion):
     @property
     def measure(self) -> Float[Array, "*batch"]:
         volume = unit_ball_volume(self.dimension) * self.radius**self.dimension
-        return or_nan(self._is_valid(), volume)
+        return or_nan(self.is_valid(), volume)
 
     @property
     def _landmark(self) -> Extended:
@@ -63,18 +63,18 @@ class Ball(AbstractRegion):
         center, radius = self._landmark.to_numpy(), np.asarray(self.radius, float)[..., None]
         return center - radius, center + radius
 
-    def _is_valid(self) -> Bool[Array, "*batch"]:
+    def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.center.sum(-1) + self.radius) & (self.radius >= 0)
 
     def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
-        return self._contains(x) | (self._depth(x) >= -norm(blur))
+        return self.indicator(x) | (self.boundary_distance(x) >= -norm(blur))
 
     @property
     def _cube_dimension(self) -> int:
         return self.dimension + 1
 
-    def _contains(self, x: Coords) -> Bool[Array, " points"]:
-        return self._depth(x) >= -self._slack * self.dimension**0.5
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
+        return self.boundary_distance(x) >= -self._slack * self.dimension**0.5
 
     def _from_cube(self, u: Float[Array, "points cube"]) -> Coords:
         distance = self.radius * u[:, :1] ** (1 / self.dimension)
@@ -97,10 +97,10 @@ class Ball(AbstractRegion):
     def _shifted(self, offset: Vector) -> Self:
         return eqx.tree_at(lambda x: x.center, self, self.center + offset)
 
-    def _depth(self, x: Coords) -> Float[Array, " points"]:
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
         return self.radius - norm(x - self.center[None])
 
-    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         return lambda shift: lens_share(norm(jnp.stack(shift, -1)) / self.radius, self.dimension)
 
     def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:

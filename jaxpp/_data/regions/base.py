@@ -46,7 +46,7 @@ class AbstractArea(Module):
         return jax.eval_shape(lambda: self.bounds[0]).shape[-1]
 
     @abc.abstractmethod
-    def _contains(self, x: Coords) -> Bool[Array, " points"]: ...
+    def indicator(self, x: Coords) -> Bool[Array, " points"]: ...
 
     @abc.abstractmethod
     def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
@@ -161,11 +161,11 @@ class AbstractRegion(AbstractArea, AbstractCoordinates):
     def _product_rule(self, resolution: int) -> Rule: ...
 
     @abc.abstractmethod
-    def _depth(self, x: Coords) -> Float[Array, " points"]:
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
         """The distance from inside to the boundary."""
 
     @abc.abstractmethod
-    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         """From a shift's components to the share of the window that its shifted copy covers."""
 
     @abc.abstractmethod
@@ -204,7 +204,7 @@ class AbstractRegion(AbstractArea, AbstractCoordinates):
         """Whether some place within `blur` of each, along every axis, may be inside."""
 
     @abc.abstractmethod
-    def _is_valid(self) -> Bool[Array, "*batch"]: ...
+    def is_valid(self) -> Bool[Array, "*batch"]: ...
 
     def _host_measure(self) -> Float[np.ndarray, "*batch"]:
         return np.asarray(self.measure, np.float64)
@@ -241,7 +241,7 @@ def _contains(region: AbstractRegion, x: Extended, is_rounded: bool) -> Array:
         share = 0.5 * is_rounded
     blur = share * jnp.abs(jnp.spacing(lax.stop_gradient(rows.high)))
     inside = region._relative_to(origin)._reaches(rows - origin[None], blur)
-    return (inside & region._is_valid()).reshape(x.shape[:-1])
+    return (inside & region.is_valid()).reshape(x.shape[:-1])
 
 
 def contains_exactly(region: AbstractRegion, x: Extended) -> Array:
@@ -250,7 +250,7 @@ def contains_exactly(region: AbstractRegion, x: Extended) -> Array:
 
 
 def _outward(region: AbstractRegion, x: Coords) -> Coords:
-    return or_nan(region._is_valid(), (Extended(x, ()) + region._origin[None]).high)
+    return or_nan(region.is_valid(), (Extended(x, ()) + region._origin[None]).high)
 
 
 @program
@@ -261,4 +261,50 @@ def _sample(region: AbstractRegion, key: PRNGKeyArray, indices: Array) -> Coords
 @program("resolution")
 def _quadrature(region: AbstractRegion, resolution: int) -> Rule:
     nodes, weights = localised(region, region)._rule(resolution)
-    return _outward(region, nodes), or_nan(region._is_valid(), weights)
+    return _outward(region, nodes), or_nan(region.is_valid(), weights)
+
+
+def host_volume(region: AbstractRegion) -> Float[np.ndarray, "*batch"]:
+    return region._host_measure()
+
+
+def host_bounds(region: AbstractRegion) -> tuple[np.ndarray, np.ndarray]:
+    return region._host_bounds()
+
+
+def interior_point(region: AbstractRegion) -> Vector:
+    return region._anchor
+
+
+def rounding_slack(region: AbstractRegion) -> Float[Array, ""]:
+    return region._slack
+
+
+def widths_of(region: AbstractRegion) -> Vector:
+    return region._widths
+
+
+def uniform_in(region: AbstractRegion, seed: Seed, indices: Int[Array, " points"]) -> Coords:
+    return region._uniform(seed, indices)
+
+
+def chords_of(
+    area: AbstractArea, origin: Vector, direction: Vector, upright: bool = False
+) -> Chords:
+    return area._chords(origin, direction, upright)
+
+
+def shifted(area: AbstractArea, offset: Vector) -> AbstractArea:
+    return area._shifted(offset)
+
+
+def is_far_from_origin(region: AbstractRegion) -> bool:
+    return region._is_far()
+
+
+def local_origin(region: AbstractRegion) -> Extended:
+    return region._origin
+
+
+def cubature_over(area: AbstractArea, resolution: int) -> Rule:
+    return area._rule(resolution)

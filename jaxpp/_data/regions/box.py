@@ -14,8 +14,8 @@ from ..._numerics.cubature import Rule, composite, grid_of, per_axis, product
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._runtime.tracing import is_traced, is_tracing
-from .base import AbstractRegion, Chords, Coords, Vector, as_vector
-from .coordinates import LowWords, localised
+from .base import AbstractRegion, Chords, Coords, Vector, as_vector, local_origin
+from .coordinates import LowWords, localised, moved_back
 
 
 @final
@@ -43,13 +43,6 @@ class Box(AbstractRegion):
                 "not the ranges of two axes.".format(*self._host_bounds())
             )
 
-    @classmethod
-    def _around(cls, region: AbstractRegion) -> "Box":
-        """The region's bounds, with every digit."""
-        lower, upper = localised(region, region).bounds
-        box = replaced(object.__new__(cls), lower=lower, upper=upper, _low=())
-        return box._restored(region._origin)
-
     @property
     def bounds(self) -> tuple[Vector, Vector]:
         return self.lower, self.upper
@@ -61,7 +54,7 @@ class Box(AbstractRegion):
     @property
     def measure(self) -> Float[Array, "*batch"]:
         box = to_working_precision(self)
-        return or_nan(box._is_valid(), box._widths.prod(-1))
+        return or_nan(box.is_valid(), box._widths.prod(-1))
 
     @property
     def _widths(self) -> Vector:
@@ -80,13 +73,13 @@ class Box(AbstractRegion):
         lower, upper = self._host_bounds()
         return (upper - lower).prod(-1)
 
-    def _is_valid(self) -> Bool[Array, "*batch"]:
+    def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.all(jnp.isfinite(self._widths) & (self._widths >= 0), axis=-1)
 
     def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
         return jnp.all((self.lower[None] - x <= blur) & (x - self.upper[None] <= blur), axis=1)
 
-    def _contains(self, x: Coords) -> Bool[Array, " points"]:
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
         return jnp.all((x >= self.lower[None]) & (x <= self.upper[None]), axis=1)
 
     def _from_cube(self, u: Coords) -> Coords:
@@ -112,10 +105,10 @@ class Box(AbstractRegion):
         widths = [jnp.diff(clip(x, *ends)) for x, *ends in zip(edges, *self.bounds, strict=True)]
         return jnp.prod(grid_of(widths), axis=1).reshape(tuple(map(len, widths)))
 
-    def _depth(self, x: Coords) -> Float[Array, " points"]:
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
         return jnp.min(jnp.minimum(x - self.lower[None], self.upper[None] - x), axis=1)
 
-    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         inverse = 1 / (self.upper - self.lower)
         return lambda shift: math.prod(  # pyright: ignore
             jnp.maximum(1 - jnp.abs(x) * inverse[axis], 0) for axis, x in enumerate(shift)
@@ -135,3 +128,10 @@ class Box(AbstractRegion):
 def clip(x: Array, lower: Array, upper: Array) -> Array:
     """Unlike `jnp.clip`, it does not halve a derivative at a tie."""
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def bounding_box(region: AbstractRegion) -> Box:
+    """The region's bounds, with every digit."""
+    lower, upper = localised(region, region).bounds
+    box = replaced(object.__new__(Box), lower=lower, upper=upper, _low=())
+    return moved_back(box, local_origin(region))

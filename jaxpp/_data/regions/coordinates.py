@@ -134,3 +134,7 @@ class AbstractCoordinates(AbstractLocated, AbstractExact):
 
 def is_far(lower: np.ndarray, upper: np.ndarray) -> bool:
     return bool(np.any(np.maximum(np.abs(lower), np.abs(upper)) > FAR * (upper - lower)))
+
+
+def moved_back(located: Any, origin: Extended) -> Any:
+    return located._restored(origin)

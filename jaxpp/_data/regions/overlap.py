@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.cubature import Rule, composite, per_axis, product
 from ..._numerics.panels import gauss
-from .base import AbstractArea, Chords, Coords, Vector
+from .base import AbstractArea, Chords, Coords, Vector, chords_of, shifted
 from .box import Box, clip
 
 
@@ -28,11 +28,11 @@ class _Overlap(AbstractArea):
         lower, upper = (clip(x, *self.second.bounds) for x in self.first.bounds)
         return lower, upper
 
-    def _contains(self, x: Coords) -> Bool[Array, " points"]:
-        return self.first._contains(x) & self.second._contains(x)
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
+        return self.first.indicator(x) & self.second.indicator(x)
 
     def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
-        own, other = (x._chords(origin, direction, upright) for x in (self.first, self.second))
+        own, other = (chords_of(x, origin, direction, upright) for x in (self.first, self.second))
         enter = jnp.maximum(own[0][:, None], other[0][None])
         return enter.ravel(), jnp.minimum(own[1][:, None], other[1][None]).ravel()
 
@@ -55,5 +55,5 @@ class _Overlap(AbstractArea):
         return coords, (spacing[:, None, None] * lengths * shares).ravel()
 
     def _shifted(self, offset: Vector) -> Self:
-        parts = (self.first._shifted(offset), self.second._shifted(offset))
+        parts = (shifted(self.first, offset), shifted(self.second, offset))
         return eqx.tree_at(lambda x: (x.first, x.second), self, parts)

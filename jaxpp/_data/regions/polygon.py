@@ -87,11 +87,11 @@ class Polygon(AbstractRegion):
         edges = self._exact()[0].to_numpy()
         return edges.min((-3, -2)), edges.max((-3, -2))
 
-    def _is_valid(self) -> Bool[Array, "*batch"]:
+    def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.all(jnp.isfinite(self.edges), axis=(-3, -2, -1))
 
     def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
-        return self._contains(x) | (self._depth(x) <= norm(blur))
+        return self.indicator(x) | (self.boundary_distance(x) <= norm(blur))
 
     def _seen_from(self, x: Vector) -> tuple[Array, Array, Array]:
         """How far inside each edge's line a point is, and where along that the edge's ends are."""
@@ -99,16 +99,16 @@ class Polygon(AbstractRegion):
         along = (end - start) / nonzero(norm(end - start))[:, None]
         return _cross(start, along), jnp.sum(start * along, 1), jnp.sum(end * along, 1)
 
-    def _contains(self, x: Coords) -> Bool[Array, " points"]:
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
         def is_enclosed(x: Vector) -> Array:
             start, end = self.edges[:, 0] - x[None], self.edges[:, 1] - x[None]
             rises = end[:, 1] > 0
             crosses = ((start[:, 1] > 0) != rises) & ((_cross(start, end) > 0) == rises)
             return jnp.sum(crosses) % 2 == 1
 
-        return map_in_batches(is_enclosed, x, 1024) | (self._depth(x) <= 2 * self._slack)
+        return map_in_batches(is_enclosed, x, 1024) | (self.boundary_distance(x) <= 2 * self._slack)
 
-    def _depth(self, x: Coords) -> Float[Array, " points"]:
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
         def depth(x: Vector) -> Array:
             height, start, end = self._seen_from(x)
             return jnp.sqrt(jnp.min(height**2 + jnp.clip(0, start, end) ** 2))
@@ -158,7 +158,7 @@ class Polygon(AbstractRegion):
         edges, pieces = self._spread(offset)
         return replaced(self, edges=self.edges + edges, _pieces=self._pieces + pieces)
 
-    def _overlap(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
         """Interpolated from a table, to about 1e-3."""
         reach = jnp.minimum(reach, self.bounds[1] - self.bounds[0])
         table, scale = _overlap_table(self, reach), _TABLE_STEPS / nonzero(reach)

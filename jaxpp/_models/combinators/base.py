@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..._data.checks import require_single
+from ..._data.realisation import with_clean_padding
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import Seed
@@ -21,11 +22,11 @@ class AbstractCombinator(AbstractGeneratingProcess):
     """It is sampled by sampling its parts, and has no likelihood, since they are not observed."""
 
     @abc.abstractmethod
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]: ...
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]: ...
 
     @final
-    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
-        return self._draw_latent(seed, window, capacity)[0]
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        return self.draw_latent(seed, window, capacity)[0]
 
 
 class AbstractWrapper(AbstractCombinator):
@@ -34,21 +35,21 @@ class AbstractWrapper(AbstractCombinator):
     model: eqx.AbstractVar[Any]
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.model._type_shape
+    def type_shape(self) -> tuple[int, ...]:
+        return self.model.type_shape
 
     @property
-    def _has_marks(self) -> bool:
-        return self.model._has_marks
+    def has_marks(self) -> bool:
+        return self.model.has_marks
 
-    def _check_window(self, window: Window) -> None:
-        self.model._check_window(window)
+    def check_window(self, window: Window) -> None:
+        self.model.check_window(window)
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
-        return self.model._rough_count(window)
+    def rough_count(self, window: Window) -> tuple[float, float]:
+        return self.model.rough_count(window)
 
-    def _offspring(self) -> Float[Array, "types types"]:
-        return self.model._offspring()
+    def mean_offspring(self) -> Float[Array, "types types"]:
+        return self.model.mean_offspring()
 
 
 def require_part(model: Any, name: str) -> Any:
@@ -64,4 +65,4 @@ def operand(events: Any, verb: str) -> Any:
             f"`{verb}` would leave the events' history as it was. Apply it before `split`, or drop "
             "the history with `dataclasses.replace(events, history=None)`."
         )
-    return to_working_precision(events)._with_clean_padding()
+    return with_clean_padding(to_working_precision(events))

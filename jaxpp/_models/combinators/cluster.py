@@ -18,11 +18,12 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import restored
-from ..._data.regions.base import AbstractArea
+from ..._data.realisation import type_codes
+from ..._data.regions.base import AbstractArea, shifted
 from ..._data.regions.box import Box
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
 from ..._data.regions.overlap import overlap
-from ..._data.windows import Window, as_part_of, as_window
+from ..._data.windows import Window, as_part_of, as_window, host_measure
 from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.loops import map_in_batches
@@ -32,7 +33,7 @@ from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
-from ..base import AbstractProcess, finished, prepared
+from ..base import AbstractProcess, finished, is_consistent, log_pgfl, needs_draws, prepared
 from .base import CLUSTERING, PART, AbstractCombinator, operand, require_part
 
 # The satellites' time scale is not known, so grade the mesh down to this share of the window.
@@ -75,22 +76,20 @@ class Cluster(AbstractCombinator, AbstractLocated):
         self.span = None if span is None else as_window(span, "span")
         self.keep_centres = bool(keep_centres)
         if keep_centres:
-            _check_alike(
-                centres._type_shape == satellites._type_shape, centres._has_marks, satellites
-            )
+            _check_alike(centres.type_shape == satellites.type_shape, centres.has_marks, satellites)
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.satellites._type_shape
+    def type_shape(self) -> tuple[int, ...]:
+        return self.satellites.type_shape
 
     @property
-    def _has_marks(self) -> bool:
-        return self.satellites._has_marks
+    def has_marks(self) -> bool:
+        return self.satellites.has_marks
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         _check_span(self.span, window)
-        self.centres._check_window(window)
-        self.satellites._check_window(self.span or window)
+        self.centres.check_window(window)
+        self.satellites.check_window(self.span or window)
 
     def _relative_to(self, origin: Extended) -> Self:
         """The satellites are measured from their centres, wherever those are."""
@@ -107,7 +106,7 @@ class Cluster(AbstractCombinator, AbstractLocated):
 
     @property
     def _is_consistent(self) -> bool:
-        return self.centres._is_consistent and (bool(self.span) or self.satellites._is_consistent)
+        return is_consistent(self.centres) and (bool(self.span) or is_consistent(self.satellites))
 
     def _wider(self, window: Window) -> Any:
         """Where the centres run."""
@@ -116,38 +115,41 @@ class Cluster(AbstractCombinator, AbstractLocated):
         if self.span is None:
             return window
         zero = Extended.of(0.0)
-        back = self.span._end.where(self.span.end > 0, zero)
-        ahead = self.span._start.where(self.span.start < 0, zero)
-        return Interval(window._start + -back, window._end + -ahead)
+        back = self.span.exact_end.where(self.span.end > 0, zero)
+        ahead = self.span.exact_start.where(self.span.start < 0, zero)
+        return Interval(window.exact_start + -back, window.exact_end + -ahead)
 
     def _reaching(self, area: AbstractArea) -> Box:
         (lower, upper), (back, ahead) = area.bounds, self.span.bounds
         return Box(lower - jnp.maximum(ahead, 0), upper - jnp.minimum(back, 0))
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         wider, own = self._wider(window), child_seed(seed, CLUSTERING)
-        centres, latent = self.centres._draw_latent(child_seed(seed, PART), wider, capacity)
+        centres, latent = self.centres.draw_latent(child_seed(seed, PART), wider, capacity)
         satellites = Satellites(self.satellites, self.span, own, centres, window)
         return satellites.draw(capacity, self.keep_centres), (latent, own, centres, window)
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         inner, *rest = latent
-        return self.centres._score(inner) + Satellites(self.satellites, self.span, *rest).score()
+        return (
+            self.centres.latent_log_density(inner)
+            + Satellites(self.satellites, self.span, *rest).score()
+        )
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        if grid.draws and len(grid.draws.weights) == 1 and self.satellites._needs_draws(False):
+        if grid.draws and len(grid.draws.weights) == 1 and needs_draws(self.satellites, False):
             raise TypeError(
                 "Satellites with a random field, under another one, have no functionals. Use "
                 "`expectation`."
             )
         if not isinstance(window, Interval):
-            return self.centres._log_pgfl(self._around(z, grid), self._wider(window), grid)
+            return log_pgfl(self.centres, self._around(z, grid), self._wider(window), grid)
         z = z.within(window)
 
         def around(centre: Extended) -> Factor:
             shifted = z.after(lambda t: t + centre, z.breaks + -centre)
             reach = offsets_within(self.satellites, self.span, centre, window)
-            return Factor.of(self.satellites._log_pgfl(shifted, reach, grid))
+            return Factor.of(log_pgfl(self.satellites, shifted, reach, grid))
 
         def at(t: Extended, _: Marks) -> Factor:
             size = min(_CENTRES_AT_ONCE, t.shape[0])
@@ -159,8 +161,8 @@ class Cluster(AbstractCombinator, AbstractLocated):
         # Where a jump of the satellites' rate meets one of z, the average has a kink.
         kinks = Extended.of(np.zeros(1)).map(
             lambda *x: jnp.hstack(x),
-            *([self.span._start, self.span._end] if self.span else []),
-            *(rate._jumps() for rate in parts_of(self.satellites, AbstractRate)),
+            *([self.span.exact_start, self.span.exact_end] if self.span else []),
+            *(rate.jump_times() for rate in parts_of(self.satellites, AbstractRate)),
         )
 
         def probe(t: Extended, _: Marks) -> Array:
@@ -169,7 +171,7 @@ class Cluster(AbstractCombinator, AbstractLocated):
 
         breaks = (z.breaks[:, None] + -kinks[None]).map(jnp.ravel)
         outer = TestFunction(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
-        return self.centres._log_pgfl(outer, self._wider(window), grid)
+        return log_pgfl(self.centres, outer, self._wider(window), grid)
 
     def _around(self, z: SpatialTestFunction, grid: Grid) -> SpatialTestFunction:
         """In space, what a centre contributes with its satellites."""
@@ -179,11 +181,11 @@ class Cluster(AbstractCombinator, AbstractLocated):
                 own = patch.shape
                 shape = own and (lambda x, marks: own(x + centre[None], marks))
                 return patch._replace(
-                    area=overlap(patch.area._shifted(-centre), self.span), shape=shape
+                    area=overlap(shifted(patch.area, -centre), self.span), shape=shape
                 )
 
             inner = grid._replace(resolution=grid.resolution // 2)
-            return self.satellites._log_pgfl(z.map(seen), self.span, inner).less_one()
+            return log_pgfl(self.satellites, z.map(seen), self.span, inner).less_one()
 
         def shape(x: Array, _: Marks) -> Array:
             return map_in_batches(jax.checkpoint(excess), x, _CENTRES_AT_ONCE)
@@ -194,15 +196,15 @@ class Cluster(AbstractCombinator, AbstractLocated):
         )
         return whole.times(z) if self.keep_centres else whole
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
-        centres, spread = self.centres._rough_count(self._wider(window))
-        span = self.span or Interval(0.0, window._host_measure())
-        size, variance = self.satellites._rough_count(span)
+    def rough_count(self, window: Window) -> tuple[float, float]:
+        centres, spread = self.centres.rough_count(self._wider(window))
+        span = self.span or Interval(0.0, host_measure(window))
+        size, variance = self.satellites.rough_count(span)
         size += self.keep_centres
         return centres * max(size, 1), centres * variance + spread * max(size, 1) ** 2
 
-    def _offspring(self) -> Float[Array, "types types"]:
-        return block_diag(self.centres._offspring(), self.satellites._offspring())
+    def mean_offspring(self) -> Float[Array, "types types"]:
+        return block_diag(self.centres.mean_offspring(), self.satellites.mean_offspring())
 
 
 @shardable
@@ -218,7 +220,7 @@ def add_satellites(
     """The satellites of given centres that fall in their window, as in `Cluster`. It is pure."""
     centres, satellites = operand(centres, "add_satellites"), require_part(satellites, "satellites")
     if keep_centres:
-        alike = (centres._types is None) == (not satellites._type_shape)
+        alike = (type_codes(centres) is None) == (not satellites.type_shape)
         _check_alike(alike, centres.marks is not None, satellites)
         check_types(satellites, centres)
     span = to_working_precision(None if span is None else as_window(span, "span"))
@@ -247,7 +249,7 @@ def _check_span(span: Window | None, window: Window) -> None:
 
 
 def _check_alike(same_types: bool, marked_centres: bool, satellites: AbstractProcess) -> None:
-    if not same_types or marked_centres or satellites._has_marks:
+    if not same_types or marked_centres or satellites.has_marks:
         raise ValueError(
             "With `keep_centres`, the centres and satellites must have the same types and no "
             "marks. Mark the result instead."

@@ -15,9 +15,11 @@ from ..._algorithms.pgfl.spatial_test_function import Patch
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.checks import require_events
 from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.interval import Interval, time_resolution
 from ..._data.points import Points, restored
+from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import selected
+from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window, corner_and_widths
@@ -33,7 +35,7 @@ from ..._parts.parameters import Domain
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..base import AbstractProcess
+from ..base import AbstractProcess, log_pgfl
 from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257
@@ -67,14 +69,14 @@ class Mapped(AbstractWrapper, AbstractLocated):
         self.model, self._fn = require_part(model, "model"), _as_map(fn)
         self.source = None if source is None else as_window(source, "source")
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         if isinstance(self.source, Interval) or isinstance(window, Interval) != (
             self.source is None
         ):
             raise TypeError(
                 "`Mapped` needs a `source` in space if its window is, and none in time."
             )
-        self.model._check_window(self.source or window)
+        self.model.check_window(self.source or window)
 
     @property
     def fn(self) -> Any:
@@ -82,7 +84,7 @@ class Mapped(AbstractWrapper, AbstractLocated):
 
     def _relative_to(self, origin: Extended) -> Self:
         model, source = localised(self.source, (self.model, self.source))
-        fn = self._fn.translated(self.source._origin, origin)
+        fn = self._fn.translated(local_origin(self.source), origin)
         return replaced(self, model=model, _fn=fn, source=source)
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""]:
@@ -94,16 +96,16 @@ class Mapped(AbstractWrapper, AbstractLocated):
             self, model=self.model._with_grids(self.source or _preimage(self._fn, window)[0])
         )
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         if not isinstance(window, Interval):
-            points, latent = self.model._draw_latent(seed, self.source, capacity)
-            return _moved_points(points._with_clean_padding(), self._fn, window), latent
+            points, latent = self.model.draw_latent(seed, self.source, capacity)
+            return _moved_points(with_clean_padding(points), self._fn, window), latent
         source, valid = _preimage(self._fn, window)
-        events, latent = self.model._draw_latent(seed, source, capacity)
-        return _moved(events._with_clean_padding(), self._fn, window, valid), latent
+        events, latent = self.model.draw_latent(seed, source, capacity)
+        return _moved(with_clean_padding(events), self._fn, window, valid), latent
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
-        return self.model._score(latent)
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        return self.model.latent_log_density(latent)
 
     def _biased(self) -> Any:
         return eqx.tree_at(
@@ -112,12 +114,12 @@ class Mapped(AbstractWrapper, AbstractLocated):
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         if not isinstance(window, Interval):
-            result = self.model._log_pgfl(z.map(self._pulled_back), self.source, grid)
+            result = log_pgfl(self.model, z.map(self._pulled_back), self.source, grid)
             # A fixed rule cannot follow the edge of an area as the map moves it.
             zero = zero_with_no_derivative((self._fn, [x.area for x in z.parts]))
             return result._replace(factor=result.factor + zero.astype(result.factor.dtype))
         source, valid = _preimage(self._fn, window)
-        breaks = z.breaks.clip(window._start, window._end).high
+        breaks = z.breaks.clip(window.exact_start, window.exact_end).high
         ends = (
             jnp.broadcast_to(x, breaks.shape) for x in lax.stop_gradient((source.start, source.end))
         )
@@ -126,19 +128,19 @@ class Mapped(AbstractWrapper, AbstractLocated):
         )
         # A layer keeps its share of the window.
         stretch = lax.stop_gradient(nonzero(source.measure) / nonzero(window.measure))
-        result = self.model._log_pgfl(moved._replace(layer=z.layer * stretch), source, grid)
+        result = log_pgfl(self.model, moved._replace(layer=z.layer * stretch), source, grid)
         return result._replace(factor=nan_unless(valid, result.factor))
 
     def _pulled_back(self, patch: Patch) -> Patch:
         def shape(x: Array, marks: Any) -> Array:
             images = _images(self._fn, x, patch.area.dimension)
             values = jnp.ones_like(x[:, 0]) if patch.shape is None else patch.shape(images, marks)
-            return jnp.where(patch.area._contains(images), values, 0)
+            return jnp.where(patch.area.indicator(images), values, 0)
 
         return patch._replace(area=self.source, shape=shape)
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
-        return self.model._rough_count(self.source or _preimage(self._fn, window)[0])
+    def rough_count(self, window: Window) -> tuple[float, float]:
+        return self.model.rough_count(self.source or _preimage(self._fn, window)[0])
 
 
 @shardable
@@ -158,7 +160,7 @@ def _map_points(points: Points, fn: UserFunction, window: Any) -> Points:
     source = points.window
     moved = _moved_points(
         localised(source, points),
-        fn.translated(source._origin, window._origin),
+        fn.translated(local_origin(source), local_origin(window)),
         localised(window, window),
     )
     resolved = _has_digits(source, moved.count) & _has_digits(window, moved.count)
@@ -179,9 +181,9 @@ def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
 
 def _checked(moved: Any, resolved: Bool[Array, ""]) -> Any:
     failure = first_failure(
-        (~moved.window._is_valid(), Status.INVALID_WINDOW), (~resolved, Status.FUNCTION_UNRESOLVED)
+        (~moved.window.is_valid(), Status.INVALID_WINDOW), (~resolved, Status.FUNCTION_UNRESOLVED)
     )
-    return replace(moved, status=first_of(moved.status, failure))._with_clean_padding()
+    return with_clean_padding(replace(moved, status=first_of(moved.status, failure)))
 
 
 @program
@@ -189,7 +191,7 @@ def _moved_points(points: Points, fn: UserFunction, window: Any) -> Points:
     images = _images(fn, points.coords, window.dimension)
     invalid = first_failure((jnp.any(points.mask[:, None] & jnp.isnan(images)), Status.INVALID_MAP))
     moved = replace(points, coords=images, window=window, status=first_of(points.status, invalid))
-    return selected(moved, window._contains(images))._with_clean_padding()
+    return with_clean_padding(selected(moved, window.indicator(images)))
 
 
 def _images(fn: UserFunction, x: Array, dimension: int) -> Array:
@@ -212,7 +214,7 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
 @program
 def _map_times(events: Events, fn: UserFunction) -> Events:
     source = events.window
-    ends = _interpolated(fn, source._start.map(jnp.append, source._end), source)
+    ends = _interpolated(fn, source.exact_start.map(jnp.append, source.exact_end), source)
     return _moved(events, fn, Interval(ends[0], ends[1]), _is_increasing(fn, source))
 
 
@@ -224,7 +226,7 @@ def _as_map(fn: Any) -> UserFunction:
 
 
 def _image(fn: UserFunction, t: Extended, window: Interval) -> Extended:
-    return Extended.of(fn.each(t.high)).clip(window._start, window._end)
+    return Extended.of(fn.each(t.high)).clip(window.exact_start, window.exact_end)
 
 
 def _interpolated(fn: UserFunction, t: Extended, source: Interval) -> Extended:
@@ -248,10 +250,14 @@ def _interpolated(fn: UserFunction, t: Extended, source: Interval) -> Extended:
 
 
 def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> Events:
-    times = _interpolated(fn, events._times, events.window).clip(window._start, window._end)
-    before, after = (x[1:] - x[:-1] for x in (events._times, times))
+    times = _interpolated(fn, events.exact_times, events.window).clip(
+        window.exact_start, window.exact_end
+    )
+    before, after = (x[1:] - x[:-1] for x in (events.exact_times, times))
     valid &= jnp.all(after >= 0)
-    merged = jnp.sum(events.mask[1:] & (after == 0) & (before > 16 * events.window._resolution))
+    merged = jnp.sum(
+        events.mask[1:] & (after == 0) & (before > 16 * time_resolution(events.window))
+    )
     resolved = merged.astype(after.dtype) <= _FEW + _MERGED_SHARE * events.count.astype(after.dtype)
     resolved &= _has_digits(events.window) & _has_digits(window)
     moved = _checked(replace(events, _times=times, window=window), resolved)

@@ -10,6 +10,7 @@ from ..._algorithms.pgfl.marks import MarkRule
 from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.events import Events
+from ..._data.realisation import with_clean_padding
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
@@ -20,7 +21,7 @@ from ..._parts.laws.evaluation import invert, log_density_as_drawn, typical_valu
 from ..._parts.parameters import is_in_domain
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
-from ..base import AbstractProcess
+from ..base import AbstractProcess, log_pgfl
 from .base import MARKING, PART, AbstractWrapper, operand, require_part
 
 
@@ -37,30 +38,30 @@ class Marked(AbstractWrapper):
 
     def __init__(self, model: AbstractProcess, law: AbstractLaw) -> None:
         self.model, self.law = require_part(model, "model"), require_law(law, "law")
-        if model._has_marks:
+        if model.has_marks:
             raise ValueError("The model already has marks, and an event has only one.")
 
     @property
-    def _has_marks(self) -> bool:
+    def has_marks(self) -> bool:
         return True
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        events, latent = self.model.draw_latent(child_seed(seed, PART), window, capacity)
         events = _with_marks(seed, events, self.law)
         return events, (latent, events)
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         inner, events = latent
         marks = jnp.where(events.mask, events.marks, typical_value(self.law))
         logs = log_density_as_drawn(self.law, marks)
-        return self.model._score(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
+        return self.model.latent_log_density(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         if isinstance(z, SpatialTestFunction):
             z = z.map(lambda x: MarkRule.of(self.law, grid).over(x) if x.reads_marks else x)
         elif z.reads_marks:
             z = MarkRule.of(self.law, grid).averaged(z)
-        return self.model._log_pgfl(z, window, grid)
+        return log_pgfl(self.model, z, window, grid)
 
 
 @shardable
@@ -79,7 +80,7 @@ def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
 def _mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
     invalid = first_failure((~is_in_domain(law), Status.INVALID_PARAMETERS))
     events = replace(events, status=first_of(events.status, invalid))
-    return _with_marks(seed_from(key), events, law)._with_clean_padding()
+    return with_clean_padding(_with_marks(seed_from(key), events, law))
 
 
 def _with_marks(seed: Seed, events: Events, law: AbstractLaw) -> Events:

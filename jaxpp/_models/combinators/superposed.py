@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.io.listing import as_capacity
-from ..._data.points import Points
+from ..._data.points import Points, in_equal_window
+from ..._data.realisation import columns_of, with_clean_padding
 from ..._data.rearranging import merged
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_alike
@@ -21,7 +22,7 @@ from ..._numerics.variates import Seed, child_seed
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..base import AbstractProcess
+from ..base import AbstractProcess, log_pgfl
 from .base import PART, AbstractCombinator, operand, require_part
 
 
@@ -36,44 +37,46 @@ class Superposed(AbstractCombinator):
 
     def __init__(self, *models: AbstractProcess) -> None:
         self.models = tuple(require_part(model, "models") for model in models)
-        if len({(model._type_shape, model._has_marks) for model in models}) != 1:
+        if len({(model.type_shape, model.has_marks) for model in models}) != 1:
             raise ValueError(
                 "`Superposed` needs one or more models with the same number of types, and with "
                 "marks on all or none."
             )
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self.models[0]._type_shape
+    def type_shape(self) -> tuple[int, ...]:
+        return self.models[0].type_shape
 
     @property
-    def _has_marks(self) -> bool:
-        return self.models[0]._has_marks
+    def has_marks(self) -> bool:
+        return self.models[0].has_marks
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         for model in self.models:
-            model._check_window(window)
+            model.check_window(window)
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         drawn = [
-            model._draw_latent(child_seed(seed, PART + index), window, capacity)
+            model.draw_latent(child_seed(seed, PART + index), window, capacity)
             for index, model in enumerate(self.models)
         ]
         return merged([events for events, _ in drawn], capacity), [latent for _, latent in drawn]
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
-        return jnp.sum(jnp.stack([x._score(y) for x, y in zip(self.models, latent, strict=True)]))
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        return jnp.sum(
+            jnp.stack([x.latent_log_density(y) for x, y in zip(self.models, latent, strict=True)])
+        )
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        each = [x._log_pgfl(z, window, grid.for_part(k)) for k, x in enumerate(self.models)]
+        each = [log_pgfl(x, z, window, grid.for_part(k)) for k, x in enumerate(self.models)]
         return reduce(Scaled.times, each)
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
-        mean, variance = np.sum([model._rough_count(window) for model in self.models], axis=0)
+    def rough_count(self, window: Window) -> tuple[float, float]:
+        mean, variance = np.sum([model.rough_count(window) for model in self.models], axis=0)
         return mean, variance
 
-    def _offspring(self) -> Float[Array, "types types"]:
-        return block_diag(*(model._offspring() for model in self.models))
+    def mean_offspring(self) -> Float[Array, "types types"]:
+        return block_diag(*(model.mean_offspring() for model in self.models))
 
 
 @shardable
@@ -85,14 +88,14 @@ def superpose(*sequences: Any, capacity: int | None = None) -> Any:
     if not sequences:
         raise ValueError("`superpose` needs at least one sequence.")
     parts = [operand(events, "superpose") for events in sequences]
-    if len({(type(x), jax.tree.structure(x._columns()[1:]), x.labels) for x in parts}) > 1:
+    if len({(type(x), jax.tree.structure(columns_of(x)[1:]), x.labels) for x in parts}) > 1:
         raise ValueError("The sequences must have the same columns: types, labels and marks.")
     windows = [events.window for events in parts]
     if not (alike := as_alike(windows)) or not (is_traced(same := _are_same(alike)) or same):
         raise ValueError(f"The sequences must share one window; got {windows}.")
     capacity = sum(x.capacity for x in parts) if capacity is None else as_capacity(capacity)
     if isinstance(parts[0], Points):
-        parts = [x._in_window(window) for x, window in zip(parts, alike, strict=True)]
+        parts = [in_equal_window(x, window) for x, window in zip(parts, alike, strict=True)]
     return _superpose(parts, capacity)
 
 
@@ -106,4 +109,4 @@ def _are_same(windows: list[Window]) -> Array:
 def _superpose(parts: list[Any], capacity: int) -> Any:
     events = merged(parts, capacity)
     differing = first_failure((~_are_same([x.window for x in parts]), Status.INVALID_WINDOW))
-    return replace(events, status=first_of(differing, events.status))._with_clean_padding()
+    return with_clean_padding(replace(events, status=first_of(differing, events.status)))

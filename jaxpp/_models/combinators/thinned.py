@@ -15,6 +15,7 @@ from ..._algorithms.pgfl.averaging import over_field
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction, multiply
 from ..._algorithms.pgfl.test_function import Factor, Grid, Marks
 from ..._data.points import Points
+from ..._data.realisation import places_of, with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
@@ -26,11 +27,12 @@ from ..._numerics.variates import Seed, child_seed, require_key, seed_from, unif
 from ..._parts.fields.base import AbstractField, realised, with_grids
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain, as_parameter, is_in_domain, leaves_of
-from ..._parts.profile import AnyRate, Profile
+from ..._parts.profile import Profile
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..base import AbstractProcess
+from ..base import AbstractProcess, log_pgfl, needs_draws
 from .base import FIELD, PART, THINNING, AbstractWrapper, operand, require_part
 
 Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
@@ -67,26 +69,26 @@ class Thinned(AbstractWrapper):
     def _source(self) -> Any:
         return self._constant if self._varying is None else self._varying
 
-    def _check_window(self, window: Window) -> None:
-        self.model._check_window(window)
+    def check_window(self, window: Window) -> None:
+        self.model.check_window(window)
         if not isinstance(self._source, AbstractField):
             Profile(self._source).check("keep", self.model, window)
 
     def _needs_draws(self, second_order: bool) -> bool:
-        return isinstance(self._source, AbstractField) or self.model._needs_draws(second_order)
+        return isinstance(self._source, AbstractField) or needs_draws(self.model, second_order)
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        events, latent = self.model._draw_latent(child_seed(seed, PART), window, capacity)
-        events, kept = _choose(seed, events._with_clean_padding(), self._source)
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        events, latent = self.model.draw_latent(child_seed(seed, PART), window, capacity)
+        events, kept = _choose(seed, with_clean_padding(events), self._source)
         return selected(events, kept), (latent, seed, events, kept)
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         inner, seed, events, kept = latent
         chance, _ = _chances(seed, events, self._source)
         logs = jnp.log(jnp.where(events.mask, jnp.where(kept, chance, 1 - chance), 1))
         if isinstance(self._source, AbstractField):
             logs = jnp.append(logs, self._source._score(child_seed(seed, FIELD), events.window))
-        return self.model._score(inner) + jnp.sum(logs)
+        return self.model.latent_log_density(inner) + jnp.sum(logs)
 
     def _biased(self) -> Self:
         flags = super()._biased()
@@ -114,7 +116,7 @@ class Thinned(AbstractWrapper):
 
     def _log_pgfl_given(self, profile: Profile, z: Any, window: Window, grid: Grid) -> Scaled:
         if isinstance(z, SpatialTestFunction):
-            return self.model._log_pgfl(z.map(partial(_thinned_patch, profile)), window, grid)
+            return log_pgfl(self.model, z.map(partial(_thinned_patch, profile)), window, grid)
 
         def at(t: Extended, marks: Marks) -> Factor:
             inner, chance = z.at(t, marks), profile.at(t, marks)
@@ -126,7 +128,7 @@ class Thinned(AbstractWrapper):
             probes=z.probes + (profile.at,) * profile.varies,
             reads_marks=z.reads_marks or profile.reads_marks,
         )
-        return self.model._log_pgfl(thinned.with_breaks(profile.jumps), window, grid)
+        return log_pgfl(self.model, thinned.with_breaks(profile.jumps), window, grid)
 
 
 @shardable
@@ -154,7 +156,7 @@ def _thin(key: PRNGKeyArray, events: Any, source: Any) -> tuple[Any, Any]:
         (~jnp.asarray(resolved), Status.FUNCTION_UNRESOLVED),
     )
     events = replace(events, status=first_of(local.status, failure))
-    first, second = (selected(events, x)._with_clean_padding() for x in (kept, ~kept))
+    first, second = (with_clean_padding(selected(events, x)) for x in (kept, ~kept))
     return first, second
 
 
@@ -184,7 +186,7 @@ def _chances(seed: Seed, events: Any, source: Any) -> tuple[Float[Array, " capac
         source, status = realised(source, child_seed(seed, FIELD), events.window)
     # Padding copies the first event, at which the function is known to be defined.
     slots = jnp.where(events.mask, jnp.arange(events.capacity, dtype=jnp.int32), 0)
-    places, marks = take((events._places, events.marks), slots)
+    places, marks = take((places_of(events), events.marks), slots)
     marks = jax.tree.map(lambda x: jnp.where(events.count > 0, x, jnp.ones_like(x)), marks)
     if isinstance(events, Points):
         return Profile(source).in_space(places, marks), status

@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,11 +18,14 @@ from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baselin
 from ..._algorithms.hawkes.objective import HawkesObjective, Roles
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._algorithms.pgfl.family import FamilyPgfl
+from ..._algorithms.pgfl.poisson import poisson_pgfl_on
 from ..._algorithms.pgfl.test_function import Grid, TestFunction
+from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.families import Families
 from ..._data.interval import Interval
+from ..._data.realisation import live_rows, type_codes
 from ..._data.status import first_of
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
@@ -30,14 +33,14 @@ from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.marking import Marking
-from ..._parts.parameters import InitialValues, is_in_domain, leaves_of, unchecked, with_values
+from ..._parts.parameters import InitialValues, is_in_domain, leaves_of, with_values
+from ..._parts.rates.baseline import Baseline, Rates, mean_counts
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..._summation.base import Excitation, is_quadratic
 from ..._summation.timeline import PendingOffspring, Timeline
-from ..branching import AbstractBranchingProcess, stationary_slots
-from ..poisson import Poisson, Rates, mean_counts
+from ..branching import AbstractBranchingProcess, BranchingFit, stationary_slots
 
 # Beyond the tags that the cluster sampler uses.
 _IMMIGRANTS = 16
@@ -47,7 +50,7 @@ class AbstractHawkes(AbstractBranchingProcess):
     baseline: eqx.AbstractVar[Rates]
 
     def __check_init__(self) -> None:
-        if self._immigrants._varying and self.start == "stationary":
+        if self._immigrants.varying and self.start == "stationary":
             raise ValueError(
                 "A baseline that varies has no stationary regime. Use `start='fresh'`."
             )
@@ -59,7 +62,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         """Of the matrix A of mean numbers of children. Below 1 there is a stationary regime."""
         self._drawn_marking()
         model = to_working_precision(self)
-        return or_nan(is_in_domain(model), stationary.spectral_radius(model._offspring()))
+        return or_nan(is_in_domain(model), stationary.spectral_radius(model.mean_offspring()))
 
     @property
     @abc.abstractmethod
@@ -69,10 +72,6 @@ class AbstractHawkes(AbstractBranchingProcess):
     @abc.abstractmethod
     def _law_argument(self) -> str:
         """How to give the marks a law, for an error."""
-
-    @property
-    @abc.abstractmethod
-    def _roles(self) -> Roles: ...
 
     def _drawn_marking(self) -> Marking | None:
         """The marking, for a use that needs the marks' law."""
@@ -84,15 +83,15 @@ class AbstractHawkes(AbstractBranchingProcess):
         return self._marking
 
     @property
-    def _immigrants(self) -> Poisson:
-        return unchecked(Poisson, rate=self.baseline)
+    def _immigrants(self) -> Baseline:
+        return Baseline(self.baseline)
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
-        return self._immigrants._type_shape
+    def type_shape(self) -> tuple[int, ...]:
+        return self._immigrants.type_shape
 
     @property
-    def _has_marks(self) -> bool:
+    def has_marks(self) -> bool:
         return self._marking is not None
 
     def _mean_impact(self) -> Any:
@@ -104,45 +103,18 @@ class AbstractHawkes(AbstractBranchingProcess):
             timeline = Timeline.of(events, self._marking.impacts_of)
         return timeline, first
 
-    def _check_columns(self, events: Events) -> None:
-        super()._check_columns(events)
+    def check_data(self, events: Events) -> None:
+        super().check_data(events)
         if self._marking is not None:
             self._marking.check(events, type(self).__name__)
-
-    def _check_likelihood(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        if self._marking is not None:
-            self._marking.check_support(events)
-        if free:
-            self._check_first_event(events, free)
-
-    def _check_first_event(self, events: Events, free: tuple[str, ...]) -> None:
-        """With no immigrants, nothing explains the event that begins a cascade."""
-        baseline = [x for x in leaves_of(self) if x.name in ("baseline", "mu")]
-        if not baseline or baseline[0].name in free or is_traced((baseline[0].value, events)):
-            return
-        first = np.asarray(events.count) > 0
-        if events.history is not None:
-            first &= np.asarray(events.history.count) == 0
-        types = 0 if events._types is None else np.asarray(events._types)[..., 0]
-        if np.any(first & (np.ravel(np.asarray(baseline[0].value)).take(types, mode="clip") == 0)):
-            raise ValueError(
-                f"The log-likelihood is not finite: `{baseline[0].name}` is 0, and the first event "
-                "has no parent. To take it as given, as for a cascade, use `events.split(t)[1]` "
-                "with `t` its time."
-            )
-
-    def _fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
-        if self._marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
-            return None
-        return events._rows(events.marks).astype(float) - float(self._marking.origin)
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         return self._grow(seed, None, window, capacity)
 
-    def _outlook(self, events: Events) -> PendingOffspring:
+    def forecast_state(self, events: Events) -> PendingOffspring:
         return self._excitation(events).pending()
 
-    def _draw_next(
+    def draw_next(
         self, seed: Seed, forecast_state: PendingOffspring, window: Interval, capacity: int
     ) -> Events:
         return self._grow(seed, forecast_state, window, capacity).events
@@ -153,8 +125,8 @@ class AbstractHawkes(AbstractBranchingProcess):
         slots, past = capacity, None
         if self.start == "stationary" and pending is None:
             slots = stationary_slots(capacity)
-            past = Past(self._immigrants._constant, jnp.zeros_like(window.start))
-        immigrants = self._immigrants._draw(child_seed(seed, _IMMIGRANTS), window, capacity)
+            past = Past(self._immigrants.constant, jnp.zeros_like(window.start))
+        immigrants = self._immigrants.draw(child_seed(seed, _IMMIGRANTS), window, capacity)
         forest = as_immigrants(immigrants, slots)
         if pending is not None:
             forest = with_orphans(seed, forest, self.kernel, pending, window)
@@ -164,11 +136,15 @@ class AbstractHawkes(AbstractBranchingProcess):
 
     def _biased(self) -> Self:
         flags = super()._biased()
-        if self.start == "stationary" or self._immigrants._varying:
+        if self.start == "stationary" or self._immigrants.varying:
             return flags
         # Where every type can immigrate, no change of the kernel makes a new path possible.
-        barren = jnp.any(self._immigrants._constant == 0)
-        links = {x.name: x.value & barren for x in leaves_of(flags) if x.name == self._links}
+        barren = jnp.any(self._immigrants.constant == 0)
+        links = {
+            x.name: x.value & barren
+            for x in leaves_of(flags)
+            if x.name == self.fit_specification().links
+        }
         return with_values(flags, links)
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
@@ -176,7 +152,7 @@ class AbstractHawkes(AbstractBranchingProcess):
             return self._log_pgfl_next(z, None, window, grid)
         marking = self._drawn_marking()
         family = FamilyPgfl.solve(self.kernel, z, window, grid, marking=marking, stationary=True)
-        return Scaled.exp(family.of_poisson_founders(self._immigrants._constant))
+        return Scaled.exp(family.of_poisson_founders(self._immigrants.constant))
 
     def _log_pgfl_next(
         self, z: TestFunction, forecast_state: PendingOffspring | None, window: Interval, grid: Grid
@@ -185,7 +161,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         family = FamilyPgfl.solve(
             self.kernel, z, window, grid, marking=marking, pending=forecast_state
         )
-        founded = self._immigrants._of_excess(family.mesh, family.g.excess)
+        founded = poisson_pgfl_on(self._immigrants, family.mesh, family.g.excess)
         return founded.times(Scaled.exp(family.orphans))
 
     def _general_log_likelihood(self, events: Events) -> Float[Array, ""]:
@@ -194,34 +170,32 @@ class AbstractHawkes(AbstractBranchingProcess):
             return value
         return value + self._marking.log_density_of(events.marks, events.mask)
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        by_hand = HawkesObjective.of(self, free, self._roles)
-        return by_hand or AutomaticObjective(free, costly=is_quadratic(self.kernel))
-
-    def _draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Any]:
+    def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Any]:
         if self._marking is None and not self.kernel._may_be_singular:
-            return super()._draw_latent(seed, window, capacity)
+            return super().draw_latent(seed, window, capacity)
         families = self._draw_families(seed, window, capacity)
         return families.events, families
 
-    def _score(self, latent: Any) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Any) -> Float[Array, ""]:
         if self.start == "stationary":
             return jnp.zeros(())
         if isinstance(latent, Events):
-            return self._log_likelihood(latent)
+            return self.log_density(latent)
         events, timeline = latent.events, self._timeline(latent.events)[0]
         baseline = own_baseline(self._immigrants, timeline)
         value = family_log_density(self.kernel, timeline, latent.parent, events.window, baseline)
-        value -= jnp.sum(self._immigrants._means(events.window))
+        value -= jnp.sum(self._immigrants.means(events.window))
         if self._marking is None:
             return value
         return value + self._marking.log_density_of(events.marks, events.mask, as_drawn=True)
 
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._immigrants._intensity(t) + self._excitation(events).at(t)
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._immigrants.value_at(t) + self._excitation(events).at(t)
 
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._immigrants._compensator(t, events) + self._excitation(events).integral(t)
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._immigrants.cumulative(events.window.exact_start, t) + self._excitation(
+            events
+        ).integral(t)
 
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
@@ -230,7 +204,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         rate = baseline + Excitation.of(self.kernel, timeline).at_events()[0]
         return baseline / jnp.where(timeline.is_scored(timeline.slots), rate, 1)
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def rough_count(self, window: Interval) -> tuple[float, float]:
         return self._rough_families(self._rough_immigrants(window), 1, window)
 
     def _rough_count_next(
@@ -240,22 +214,64 @@ class AbstractHawkes(AbstractBranchingProcess):
         return self._rough_families(self._rough_immigrants(window) + orphans, 1, window)
 
     def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
-        if self._immigrants._varying:
+        if self._immigrants.varying:
             return np.asarray(mean_counts(self._immigrants, window), float)
         start, end = window.to_numpy()
         return np.asarray(self.baseline, float).ravel() * (end - start)
 
-    def _mean_impacts_in(
+
+Model = TypeVar("Model", bound=AbstractHawkes)
+
+
+class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
+    @property
+    @abc.abstractmethod
+    def roles(self) -> Roles: ...
+
+    def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        if self.model._marking is not None:
+            self.model._marking.check_support(events)
+        if free:
+            self._check_first_event(events, free)
+
+    def _check_first_event(self, events: Events, free: tuple[str, ...]) -> None:
+        """With no immigrants, nothing explains the event that begins a cascade."""
+        baseline = [x for x in leaves_of(self.model) if x.name in ("baseline", "mu")]
+        if not baseline or baseline[0].name in free or is_traced((baseline[0].value, events)):
+            return
+        first = np.asarray(events.count) > 0
+        if events.history is not None:
+            first &= np.asarray(events.history.count) == 0
+        types = 0 if type_codes(events) is None else np.asarray(type_codes(events))[..., 0]
+        if np.any(first & (np.ravel(np.asarray(baseline[0].value)).take(types, mode="clip") == 0)):
+            raise ValueError(
+                f"The log-likelihood is not finite: `{baseline[0].name}` is 0, and the first event "
+                "has no parent. To take it as given, as for a cascade, use `events.split(t)[1]` "
+                "with `t` its time."
+            )
+
+    def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
+        if self.model._marking is None or not any(
+            x.startswith(("marks.", "magnitudes.")) for x in free
+        ):
+            return None
+        return live_rows(events, events.marks).astype(float) - float(self.model._marking.origin)
+
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        by_hand = HawkesObjective.of(self.model, free, self.roles)
+        return by_hand or AutomaticObjective(free, costly=is_quadratic(self.model.kernel))
+
+    def mean_impacts_in(
         self, data: Datasets, values: InitialValues
     ) -> Float[np.ndarray, " datasets"]:
-        if self._marking is None or self._marking.impact is None:
+        if self.model._marking is None or self.model._marking.impact is None:
             return np.ones(data.count)
-        total, count = data.total(_impact_and_count, self, values, np.arange(data.count))
+        total, count = data.total(_impact_and_count, self.model, values, np.arange(data.count))
         return total / count
 
-    def _observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
-        lacks_law = self._marking is not None and self._marking.law is None
-        return self._mean_impacts_in(data, values) if lacks_law else None
+    def observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
+        lacks_law = self.model._marking is not None and self.model._marking.law is None
+        return self.mean_impacts_in(data, values) if lacks_law else None
 
 
 @program
@@ -264,7 +280,7 @@ def _mean_orphans(
 ) -> Float[Array, " types"]:
     terms = kernel._terms(pending.longest_lag(window))
     means, _, _ = orphan_means(terms, pending, window.measure)
-    return jax.ops.segment_sum(means, pending.term // terms.branching[0].size, kernel._type_count)
+    return jax.ops.segment_sum(means, pending.term // terms.branching[0].size, type_count(kernel))
 
 
 def _impact_and_count(

@@ -17,10 +17,10 @@ from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
-from ..base import Start
+from ..._parts.rates.baseline import Rates, as_rates
 from ..branching import check_start
-from ..poisson import Rates, as_rates
-from .base import AbstractHawkes
+from ..fit_specification import FitSpecification, Start
+from .base import AbstractHawkes, AbstractHawkesFit
 
 _STARTING_ALPHAS = (1.0, 2.0)
 
@@ -71,7 +71,7 @@ class ETAS(AbstractHawkes):
         self.m0 = as_scalar(m0, "m0", Domain.REAL)
         self.magnitudes = None if magnitudes is None else require_law(magnitudes, "magnitudes")
         self.start = check_start(start, ("fresh", "stationary"))
-        if self._type_shape:
+        if self.type_shape:
             raise ValueError("`mu` must be one rate. For several types, use `Hawkes` with `Omori`.")
 
     @property
@@ -92,38 +92,43 @@ class ETAS(AbstractHawkes):
     def _law_argument(self) -> str:
         return "`magnitudes=laws.GutenbergRichter(b, limit)`"
 
-    @property
-    def _links(self) -> str:
-        return "K"
-
-    @property
-    def _roles(self) -> Roles:
-        return Roles("mu", "K", ("c", "p"), "alpha", "magnitudes")
-
     def _is_batch(self) -> bool:
         return np.ndim(self.K) > 0
 
-    def _check_columns(self, events: Events) -> None:
-        super()._check_columns(events)
+    def check_data(self, events: Events) -> None:
+        super().check_data(events)
         if getattr(events.marks, "shape", None) != events.times.shape:
             raise ValueError(
                 "ETAS needs one magnitude as each event's mark. Give `marks` one column's name, "
                 "and not a list."
             )
 
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def log_density(self, events: Events) -> Float[Array, ""]:
         return self._general_log_likelihood(events)
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+    def fit_specification(self) -> FitSpecification:
+        return _ETASFit(self)
+
+
+class _ETASFit(AbstractHawkesFit[ETAS]):
+    @property
+    def links(self) -> str:
+        return "K"
+
+    @property
+    def roles(self) -> Roles:
+        return Roles("mu", "K", ("c", "p"), "alpha", "magnitudes")
+
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         shaping = tuple(f"kernel.{name}" for name in free if name in ("c", "p"))
-        alphas = _STARTING_ALPHAS[: 1 + thorough] if "alpha" in free else (float(self.alpha),)
-        found, starts = kernel_starts(self.kernel, data, shaping, False), []
+        alphas = _STARTING_ALPHAS[: 1 + thorough] if "alpha" in free else (float(self.model.alpha),)
+        found, starts = kernel_starts(self.model.kernel, data, shaping, False), []
         for alpha in (np.full(data.count, x) for x in alphas):
-            impact = self._mean_impacts_in(data, {"alpha": alpha})
+            impact = self.mean_impacts_in(data, {"alpha": alpha})
             for kernel, scales in found:
                 values = {name.removeprefix("kernel."): x for name, x in kernel.items()}
                 values |= {"K": values["K"].ravel() / impact, "alpha": alpha}
-                mu = self._immigrants._guess("mu", data, 1 - scales.share)
+                mu = self.model._immigrants.initial_values("mu", data, 1 - scales.share)
                 starts.append(Start(mu | values, scales.wanted))
         return starts
 

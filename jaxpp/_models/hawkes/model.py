@@ -28,13 +28,13 @@ from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain
 from ..._parts.rates.base import AbstractRate
+from ..._parts.rates.baseline import Rates, as_rates
 from ..._runtime.sharding import shardable
 from ..._runtime.threads import on_cpu
 from ..._summation.timeline import PendingOffspring, Timeline
-from ..base import Start
 from ..branching import check_start, require_subcritical
-from ..poisson import Rates, as_rates
-from .base import AbstractHawkes
+from ..fit_specification import FitSpecification, Start
+from .base import AbstractHawkes, AbstractHawkesFit
 
 # A power law spans every time scale at once, so only a short sequence has many maxima.
 _SHORT = 1024
@@ -81,10 +81,10 @@ class Hawkes(AbstractHawkes):
         self.start = check_start(start, ("fresh", "stationary"))
         if self._impact is not None and self._impact.reads_marks:
             raise TypeError("`impact` must take one argument, the mark.")
-        if self._type_shape != kernel._type_shape:
+        if self.type_shape != kernel.type_shape:
             raise ValueError(
-                f"Mismatched shapes: `baseline` has {self._type_shape}, but the kernel's "
-                f"`{kernel._strengths or '_integral'}` calls for {kernel._type_shape}. With d "
+                f"Mismatched shapes: `baseline` has {self.type_shape}, but the kernel's "
+                f"`{kernel._strengths or '_integral'}` calls for {kernel.type_shape}. With d "
                 "types, `baseline` has d entries and the kernel is d × d."
             )
 
@@ -96,7 +96,7 @@ class Hawkes(AbstractHawkes):
     @shardable
     def stationary_rate(self) -> Float[Array, "*types"]:
         """The long-run rate of each type, Λ = (I − A)⁻¹ baseline."""
-        return self._regime().rates().reshape(self._type_shape)
+        return self._regime().rates().reshape(self.type_shape)
 
     @shardable
     def covariance_density(self, lag: ArrayLike) -> Float[Array, "..."]:
@@ -115,17 +115,17 @@ class Hawkes(AbstractHawkes):
         vary add to it. It is real for one type. Several add two last axes, and are complex.
         """
         values = self._by_pair(self._regime().spectrum, frequency)
-        return values if self._type_shape else values.real
+        return values if self.type_shape else values.real
 
     def _regime(self) -> stationary.Regime:
-        if self._immigrants._varying:
+        if self._immigrants.varying:
             raise ValueError(
                 "A baseline that varies has no stationary regime. Use `count_moments` or "
                 "`count_covariance` on a window."
             )
         model = to_working_precision(self)
-        require_subcritical(model._offspring(), "Use `count_moments` on a window.")
-        baseline = nan_unless(is_in_domain(model), model._immigrants._constant)
+        require_subcritical(model.mean_offspring(), "Use `count_moments` on a window.")
+        baseline = nan_unless(is_in_domain(model), model._immigrants.constant)
         terms, marking = model.kernel._terms(), model._drawn_marking()
         if marking is None:
             return stationary.Regime(baseline, terms, jnp.zeros((), baseline.dtype))
@@ -134,7 +134,7 @@ class Hawkes(AbstractHawkes):
 
     def _by_pair(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
         x = jnp.asarray(x, float_dtype())
-        return function(x.ravel()).reshape(x.shape + 2 * self._type_shape)
+        return function(x.ravel()).reshape(x.shape + 2 * self.type_shape)
 
     @property
     def _marking(self) -> Marking | None:
@@ -148,7 +148,7 @@ class Hawkes(AbstractHawkes):
 
     @property
     def _is_plain(self) -> bool:
-        return self._marking is None and not self._immigrants._varying
+        return self._marking is None and not self._immigrants.varying
 
     @property
     def _single(self) -> Exponentials | None:
@@ -158,42 +158,49 @@ class Hawkes(AbstractHawkes):
             return kernel._terms() if self._is_plain else None
         return None
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         if self.start == "fresh" and (terms := self._single):
-            baseline = self._immigrants._constant.reshape(self._type_shape)
+            baseline = self._immigrants.constant.reshape(self.type_shape)
             return sampler.sample(seed, baseline, terms, window, capacity)
-        return super()._draw(seed, window, capacity)
+        return super().draw(seed, window, capacity)
 
-    def _draw_next(
+    def draw_next(
         self, seed: Seed, forecast_state: PendingOffspring, window: Interval, capacity: int
     ) -> Events:
         if terms := self._single:
-            baseline = self._immigrants._constant.reshape(self._type_shape)
+            baseline = self._immigrants.constant.reshape(self.type_shape)
             return sampler.sample(seed, baseline, terms, window, capacity, forecast_state)
-        return super()._draw_next(seed, forecast_state, window, capacity)
+        return super().draw_next(seed, forecast_state, window, capacity)
 
-    def _log_likelihood(self, events: Events) -> Float[Array, ""]:
+    def log_density(self, events: Events) -> Float[Array, ""]:
         if terms := self._single:
-            parameters = single.pack(self._immigrants._constant, terms)
+            parameters = single.pack(self._immigrants.constant, terms)
             return single.log_likelihood(parameters, Timeline.of(events))
         return self._general_log_likelihood(events)
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return single.SingleObjective() if self._single and on_cpu() else super()._objective(free)
+    def fit_specification(self) -> FitSpecification:
+        return _HawkesFit(self)
+
+
+class _HawkesFit(AbstractHawkesFit[Hawkes]):
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return (
+            single.SingleObjective() if self.model._single and on_cpu() else super().objective(free)
+        )
 
     @property
-    def _roles(self) -> Roles:
+    def roles(self) -> Roles:
         shape = tuple(f"kernel.{x}" for x in ("decay", "scale", "exponent", "c", "p"))
-        return Roles("baseline", self._links or "", shape, "impact", "marks")
+        return Roles("baseline", self.links or "", shape, "impact", "marks")
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        surveyed_exactly = self._single is not None and len(free) == 3
-        spans_scales = isinstance(self.kernel, AbstractPowerKernel) and data.longest > _SHORT
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        surveyed_exactly = self.model._single is not None and len(free) == 3
+        spans_scales = isinstance(self.model.kernel, AbstractPowerKernel) and data.longest > _SHORT
         exhaustive = thorough and not surveyed_exactly and not spans_scales
-        impact, starts = self._mean_impacts_in(data, {}), []
-        for kernel, scales in kernel_starts(self.kernel, data, free, exhaustive):
-            if self._links in kernel:
-                kernel[self._links] = (kernel[self._links].T / np.where(impact > 0, impact, 1)).T
-            baseline = self._immigrants._guess("baseline", data, 1 - scales.share)
+        impact, starts = self.mean_impacts_in(data, {}), []
+        for kernel, scales in kernel_starts(self.model.kernel, data, free, exhaustive):
+            if self.links in kernel:
+                kernel[self.links] = (kernel[self.links].T / np.where(impact > 0, impact, 1)).T
+            baseline = self.model._immigrants.initial_values("baseline", data, 1 - scales.share)
             starts.append(Start(baseline | kernel, scales.wanted))
         return starts

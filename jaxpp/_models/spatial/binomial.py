@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective, dense_curvature
+from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.events import Events
 from ..._data.interval import Interval
@@ -26,12 +27,13 @@ from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, exponential
-from ..._parts.parameters import Domain, as_function_of, unchecked
-from ..._parts.profile import AnyRate
+from ..._parts.parameters import Domain, as_function_of
+from ..._parts.rates.baseline import Baseline
 from ..._parts.rates.function import Function
+from ..._parts.rates.spatial import AnyRate, draw_points
 from ..._runtime.threads import Shard
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
-from ..poisson import Poisson
+from ..fit_specification import FitSpecification
 
 # What is left of two equal terms in float64, as a share of either.
 _CANCELLED = 1e-11
@@ -62,31 +64,33 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         self.density = density
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
     @property
-    def _poisson(self) -> Poisson:
+    def _poisson(self) -> Baseline:
         """Given its count, this is the same process."""
         rate = jnp.ones((), float_dtype()) if self.density is None else self.density
-        return unchecked(Poisson, rate=rate)
+        return Baseline(rate)
 
-    def _check_window(self, window: Window) -> None:
-        self._poisson._check_window(window)
+    def check_window(self, window: Window) -> None:
+        self._poisson.check_window(window)
 
-    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
         count = jnp.asarray(self.n, jnp.int32)
         if not isinstance(window, Interval):
-            return self._poisson._in_space(window.dimension)._scatter(seed, window, capacity, count)
+            return draw_points(
+                self._poisson.in_space(window.dimension), seed, window, capacity, count
+            )
         # Sorted uniforms are partial sums of exponentials, over their total.
         sums = extended_running_sum(exponential(seed, 0, jnp.arange(self.n + 1))).high
         shares = sums[jnp.minimum(jnp.arange(capacity), self.n)] / sums[-1]
-        offsets, mass = shares * window.measure, self._poisson._means(window)[0]
+        offsets, mass = shares * window.measure, self._poisson.means(window)[0]
         if self.density is not None:
 
             def shortfall(x: Array) -> Array:
-                times = window._start + Extended.of(x)
-                return self.density._integral(window._start, times) - shares * mass
+                times = window.exact_start + Extended.of(x)
+                return self.density.cumulative(window.exact_start, times) - shares * mass
 
             length = jnp.full_like(shares, window.measure)
             roots = increasing_root(shortfall, offsets, 0 * length, length, finest_scale(length))
@@ -95,29 +99,26 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
             (~((mass > 0) & (mass < jnp.inf)), Status.INVALID_RATE),
             (count > capacity, Status.OVERFLOW),
         )
-        times = (window._start + Extended.of(jnp.nan_to_num(offsets))).clip(
-            window._start, window._end
+        times = (window.exact_start + Extended.of(jnp.nan_to_num(offsets))).clip(
+            window.exact_start, window.exact_end
         )
         return Events(times, jnp.minimum(count, capacity), window, status)
 
-    def _log_likelihood(self, events: Any) -> Float[Array, ""]:
-        mass = self._poisson._means(events.window)[0]
+    def log_density(self, events: Any) -> Float[Array, ""]:
+        mass = self._poisson.means(events.window)[0]
         count = events.count.astype(mass.dtype)
-        value = self._poisson._sum_of_logs(events) + gammaln(count + 1)
+        value = self._poisson.sum_of_logs(events) + gammaln(count + 1)
         value -= count * jnp.log(jnp.where(count > 0, mass, 1))
         earlier = 0 if events.history is None else events.history.count
         return jnp.where(earlier + events.count == self.n, value, -jnp.inf)
-
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return _ScaleFreeObjective(free)
 
     @property
     def _is_consistent(self) -> bool:
         return False
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        excess = self._poisson._log_pgfl(z, window, grid).exponent
-        each = 1 + excess / self._poisson._means(window)[0].astype(excess.dtype)
+        excess = poisson_pgfl(self._poisson, z, window, grid).exponent
+        each = 1 + excess / self._poisson.means(window)[0].astype(excess.dtype)
         # What is left where z is zero throughout is rounding, so it sets no scale.
         size = lax.stop_gradient(jnp.abs(each))
         size = nonzero(jnp.where(size > 1e3 * jnp.finfo(size.dtype).eps, size, 0)).astype(
@@ -125,8 +126,16 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         )
         return Scaled((each / size) ** self.n, self.n * jnp.log(size))
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
+    def rough_count(self, window: Window) -> tuple[float, float]:
         return self.n, 0.0
+
+    def fit_specification(self) -> FitSpecification:
+        return _BinomialFit(self)
+
+
+class _BinomialFit(FitSpecification[Binomial]):
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return _ScaleFreeObjective(free)
 
 
 class _ScaleFreeObjective(AutomaticObjective):
@@ -138,7 +147,7 @@ class _ScaleFreeObjective(AutomaticObjective):
     def expand(self, model: Binomial, prepared: Any, share: Shard) -> QuadraticModel:
         value, gradient, curvature = super().expand(model, prepared, share)
         flat, log_mass = as_function_of(
-            self.free, model, lambda x: jnp.log(x._poisson._means(prepared.window)[0])
+            self.free, model, lambda x: jnp.log(x._poisson.means(prepared.window)[0])
         )
         slope, matrix = jnp.abs(jax.grad(log_mass)(flat)), curvature.blocks[0]
         rounding = _CANCELLED * prepared.count.astype(slope.dtype) * slope

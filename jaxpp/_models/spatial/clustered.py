@@ -21,8 +21,9 @@ from ..._algorithms.pgfl.test_function import Grid
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points, as_box, as_events, restored
-from ..._data.regions.base import Coords
-from ..._data.regions.coordinates import localised
+from ..._data.realisation import with_clean_padding
+from ..._data.regions.base import Coords, host_bounds, local_origin
+from ..._data.regions.coordinates import localised, moved_back
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype
@@ -32,11 +33,12 @@ from ..._numerics.variates import Seed, require_key, seed_from
 from ..._parts import displacements, sizes
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
-from ..._parts.rates.spatial import AbstractSpatialRate, in_space
+from ..._parts.rates.spatial import AbstractSpatialRate, in_space, integral_over
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import eagerly, is_traced
 from ..base import AbstractGeneratingProcess, finished, prepared
+from ..fit_specification import FitSpecification
 from ..second_order import AbstractSecondOrderProcess, Distances
 
 _STARTING_SIZE = 5.0
@@ -75,7 +77,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return isinstance(self._recipe.parent_rate, Constant) and self._recipe.stretch is None
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
     def _is_batch(self) -> bool:
@@ -88,7 +90,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
                 "bounded, since parents can otherwise be anywhere."
             )
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         if not isinstance(window, Interval):
             in_space(self._recipe.parent_rate, window.dimension)
         elif not self._is_stationary:
@@ -111,13 +113,13 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
             return as_events(points, window), parents
         return replace(points, window=window), parents
 
-    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
         return self._scatter(seed, window, capacity, False)[0]
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        return self._draw(seed, window, capacity), (seed, window)
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        return self.draw(seed, window, capacity), (seed, window)
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         """The clusters are drawn again, since there is no room to keep those that missed."""
         held = lax.stop_gradient(self)._scattering(*latent)
         flat, _ = ravel_pytree(eqx.filter(self._recipe, _estimated(self._recipe)))
@@ -140,30 +142,37 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         fine, coarse = (partial(solve, grid.resolution // k) for k in (1, 2))
         return Scaled.exp(lax.cond(grid.fine, fine, coarse))
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
+    def rough_count(self, window: Window) -> tuple[float, float]:
         mean, variance = map(float, _rough_moments(self, window))
         return mean, min(variance, (10 * mean + 1000) ** 2)
 
-    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+    def mean_rate(self, x: Coords) -> Float[Array, " points"]:
         if not self._is_stationary:
             raise TypeError(
                 "With a `parent_rate` or `stretch` that varies, pairs have no closed form. Use "
                 "`count_covariance` or `expectation`."
             )
-        return self._recipe.parent_rate._at_points(x) * self._recipe.sizes._factorial_moments()[0]
+        return (
+            self._recipe.parent_rate.value_at_points(x) * self._recipe.sizes._factorial_moments()[0]
+        )
 
-    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+    def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         own, displacement = self._recipe.sizes, self._recipe.displacement
         if not isinstance(displacement, displacements.AbstractIsotropic):
             raise TypeError("A `Sampled` displacement has no K function. Use `summaries`.")
         (size, pairs), rate = (
             own._factorial_moments(),
-            self._mean_rate(jnp.zeros((1, dimension)))[0],
+            self.mean_rate(jnp.zeros((1, dimension)))[0],
         )
         gaps = displacement._gap_below if cumulative else displacement._gap_density
         return pairs / (size * rate) * gaps(r, dimension)
 
-    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
+    def fit_specification(self) -> FitSpecification:
+        return _NeymanScottFit(self)
+
+
+class _NeymanScottFit(FitSpecification[AbstractNeymanScott]):
+    def contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
         sizes = dict.fromkeys(("mean_size", "sizes.mean"), _STARTING_SIZE)
         lengths = ("scale", "radius", "displacement.scale", "displacement.radius")
         return {"parent_rate": rate / _STARTING_SIZE} | sizes | dict.fromkeys(lengths, distance)
@@ -184,7 +193,7 @@ def _warn_if_steps_are_unresolved(displacement: Any, window: Window) -> None:
             steps = _typical_step(displacement, getattr(window, "dimension", 1))
     if is_traced(steps) or np.ndim(steps) or float(steps) == 0:
         return
-    lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+    lower, upper = window.to_numpy() if isinstance(window, Interval) else host_bounds(window)
     if (spacing := np.max(upper - lower) * np.finfo(float_dtype()).eps) > 0.1 * float(steps):
         warnings.warn(
             f"Steps of {float(steps):.3g} have lost precision: across this window, float32 "
@@ -234,9 +243,9 @@ def _sample_with_parents(
     points, parents = local_model._scatter(seed_from(key), local_window, capacity, True)
     points = finished(model, restored(points, window))
     if not isinstance(window, Interval):
-        origin = window._origin
-        parents = replace(parents._restored(origin), window=parents.window._restored(origin))
-    return points, replace(parents, status=points.status)._with_clean_padding()
+        origin = local_origin(window)
+        parents = replace(moved_back(parents, origin), window=moved_back(parents.window, origin))
+    return points, with_clean_padding(replace(parents, status=points.status))
 
 
 @program
@@ -244,7 +253,7 @@ def _rough_moments(model: AbstractNeymanScott, window: Window) -> tuple[Array, A
     model, window = localised(window, (model, window))
     recipe, _, region = model._scattering(jnp.zeros(2, jnp.uint32), window)
     parents, (size, pairs) = (
-        recipe.parent_rate._total(region, 32),
+        integral_over(recipe.parent_rate, region, 32),
         recipe.sizes._factorial_moments(),
     )
     return parents * size, parents * (size + pairs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -13,10 +14,18 @@ from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.io.tabulating import spread
 from ..._data.points import Points, as_box, as_events, restored
-from ..._data.realisation import AbstractRealisation
+from ..._data.realisation import AbstractRealisation, live_rows
 from ..._data.regions.ball import Ball, to_direction
-from ..._data.regions.base import AbstractRegion, Coords, as_vector
-from ..._data.regions.coordinates import localised
+from ..._data.regions.base import (
+    AbstractRegion,
+    Coords,
+    as_vector,
+    interior_point,
+    is_far_from_origin,
+    local_origin,
+    uniform_in,
+)
+from ..._data.regions.coordinates import localised, moved_back
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
@@ -31,12 +40,12 @@ from ..._numerics.variates import (
     Seed,
     child_seed,
     exponential,
-    key_from,
     require_key,
     seed_from,
     uniforms,
 )
 from ..._parts.parameters import Domain, as_scalar
+from ..._parts.rates.baseline import Baseline
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
@@ -87,7 +96,7 @@ def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Po
     rate = as_scalar(rate, "rate", Domain.POSITIVE)
     place, k = as_vector(center, "center"), whole_number(k, "k", limits.CAPACITY)
     radius = 0.0 if is_traced(rate) else (k / float(rate)) ** (1 / place.shape[0])
-    is_far = not is_traced((rate, place)) and Ball(center, radius)._is_far()
+    is_far = not is_traced((rate, place)) and is_far_from_origin(Ball(center, radius))
     return _nearest(require_key(key), rate, place if is_far else Extended(place.high, ()), k)
 
 
@@ -107,7 +116,7 @@ class Sample(eqx.Module, AbstractRealisation):
         return jax.tree.leaves(self.values)[0].shape[self.count.ndim]
 
     def _table(self) -> dict[str, Any]:
-        return spread("value", jax.tree.map(self._rows, self.values))
+        return spread("value", jax.tree.map(partial(live_rows, self), self.values))
 
 
 @shardable
@@ -117,7 +126,7 @@ def from_measure(
     """A Poisson(`mass`) number of independent draws of `sampler(key)`, which may be any pytree."""
     mass, capacity = as_scalar(mass, "mass", Domain.NON_NEGATIVE), as_capacity(capacity)
     placing = child_seed(seed_from(require_key(key)), 2**20)
-    values = jax.vmap(lambda x: sampler(key_from(child_seed(placing, x))))(jnp.arange(capacity))
+    values = jax.vmap(lambda x: sampler(child_seed(placing, x)))(jnp.arange(capacity))
     return Sample(values, *_count(key, mass, capacity))
 
 
@@ -133,8 +142,8 @@ def _count(key: PRNGKeyArray, mass: Array, capacity: Any) -> tuple[Array, Array]
 
 def _prepared(rate: Any, window: Any) -> tuple[Poisson, Window]:
     model, window = to_working_precision((Poisson(rate), as_window(window)))
-    model._check_window(window)
-    if model._type_shape:
+    model.check_window(window)
+    if model.type_shape:
         raise ValueError(f"`rate` must be one number or one `rates` object; got {rate!r:.60}.")
     return model, window
 
@@ -149,11 +158,13 @@ class _Graph(NamedTuple):
     @classmethod
     def of(cls, model: Poisson, window: Window) -> "_Graph":
         if not isinstance(window, Interval):
-            rate, region = localised(window, (model._in_space(window.dimension), window))
-            return cls(region, rate._at_points, rate._ceiling(region))
+            rate, region = localised(
+                window, (Baseline(model.rate).in_space(window.dimension), window)
+            )
+            return cls(region, rate.value_at_points, rate.upper_bound(region))
 
         def at(x: Coords) -> Array:
-            return model._intensity(window._start + Extended.of(x[:, 0]))[:, 0]
+            return Baseline(model.rate).value_at(window.exact_start + Extended.of(x[:, 0]))[:, 0]
 
         ceiling = model.rate if eqx.is_array(model.rate) else getattr(model.rate, "bound", None)
         if ceiling is None:
@@ -162,8 +173,8 @@ class _Graph(NamedTuple):
 
     def start(self, seed: Seed, marks: Any, capacity: int) -> tuple[Buffer, Array]:
         """An empty buffer, and the highest rate seen so far."""
-        highest = jnp.max(self.at(self.region._uniform(seed, -1 - jnp.arange(_BLOCK))))
-        return Buffer.empty((self.region._anchor, marks), capacity), highest
+        highest = jnp.max(self.at(uniform_in(self.region, seed, -1 - jnp.arange(_BLOCK))))
+        return Buffer.empty((interior_point(self.region), marks), capacity), highest
 
     def add(self, state: Any, x: Coords, height: Array, live: Bool[Array, " n"]) -> Any:
         (buffer, highest), rates = state, jnp.where(live, self.at(x), 0)
@@ -192,7 +203,7 @@ def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -
     def visit(carry: Any, indices: Array, live: Array) -> Any:
         state, last = carry
         sums = last + extended_running_sum(exponential(seed, 0, indices))
-        heights, x = sums.high / measure, graph.region._uniform(places, indices)
+        heights, x = sums.high / measure, uniform_in(graph.region, places, indices)
         return graph.add(state, x, heights, live & (heights < graph.ceiling)), sums[-1]
 
     def is_over(carry: Any) -> Array:
@@ -209,7 +220,7 @@ def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -
 @program("capacity")
 def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, capacity: int) -> Any:
     seed, graph = seed_from(key), _Graph.of(model, window)
-    origin = window._start[None] if isinstance(window, Interval) else window._origin
+    origin = window.exact_start[None] if isinstance(window, Interval) else local_origin(window)
     # The origin is `whole` cubes and a `rest`. One float32 cannot count them all.
     rest, whole = origin, jnp.zeros(origin.shape, jnp.int32)
     for _ in range(2):
@@ -221,7 +232,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
 
     def visit(state: Any, indices: Array, live: Array) -> Any:
         cell = jnp.stack(jnp.unravel_index(indices, list(shape)), 1) + first.astype(jnp.int32)[None]
-        seeds = jnp.broadcast_to(seed, (len(indices), 2))
+        seeds = jnp.broadcast_to(seed, indices.shape)
         for axis in range(dimension):
             seeds = jax.vmap(child_seed)(seeds, whole[axis] + cell[:, axis])
         counts = jax.vmap(lambda x: poisson(child_seed(x, 0), jnp.zeros((), jnp.int32), mean))(
@@ -231,7 +242,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
         def add(state: Any, group: Array, rank: Array, live: Array) -> Any:
             u = jax.vmap(lambda x, k: uniforms(x, k[None], dimension + 1)[0])(seeds[group], rank)
             x = (cell[group].astype(u.dtype) + u[:, 1:]) * side - rest.high[None]
-            return graph.add(state, x, u[:, 0] * graph.ceiling, live & graph.region._contains(x))
+            return graph.add(state, x, u[:, 0] * graph.ceiling, live & graph.region.indicator(x))
 
         return fold_members(
             add, state, jnp.where(live, counts, 0), _BLOCK, lambda x: x[0].overflowed
@@ -261,4 +272,4 @@ def _nearest(key: PRNGKeyArray, rate: Array, center: Extended, k: int) -> Points
     status = first_failure((~Domain.POSITIVE.contains(rate), Status.INVALID_PARAMETERS))
     ball = Ball(jnp.zeros_like(center.high), distances[-1])
     points = Points(offsets, jnp.asarray(k, jnp.int32), ball, status, distances)
-    return replace(points._restored(center), window=ball._restored(center))
+    return replace(moved_back(points, center), window=moved_back(ball, center))

@@ -10,22 +10,24 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.averaging import over_field
+from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.io.listing import as_capacity
+from ..._data.realisation import with_clean_padding
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
-from ..._numerics.variates import Seed, child_seed, require_key, seed_from
+from ..._numerics.variates import Seed, as_seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised
 from ..._parts.fields.gaussian import LogGaussian
-from ..._parts.parameters import unchecked
+from ..._parts.rates.baseline import Baseline
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..base import AbstractGeneratingProcess, prepared
-from ..poisson import Poisson
+from ..fit_specification import FitSpecification
 from ..second_order import AbstractSecondOrderProcess, Distances
 
 _FIELD, _POINTS = range(2)
@@ -55,37 +57,37 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         return _sample_with_field(model, require_key(key), window, as_capacity(capacity))
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         """The field and its rate say if they cannot run there."""
 
     def _needs_draws(self, second_order: bool) -> bool:
         return not (second_order and isinstance(self.field, LogGaussian))
 
-    def _given(self, seed: Seed, window: Window) -> tuple[Poisson, Array]:
+    def _given(self, seed: Seed, window: Window) -> tuple[Baseline, Array]:
         rate, status = realised(self.field, child_seed(seed, _FIELD), window)
         return _poisson(rate, window), status
 
-    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
         given, status = self._given(seed, window)
-        drawn = given._draw(child_seed(seed, _POINTS), window, capacity)
+        drawn = given.draw(child_seed(seed, _POINTS), window, capacity)
         return replace(drawn, status=first_of(status, drawn.status))
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        drawn = self._draw(seed, window, capacity)
-        return drawn, (seed, drawn._with_clean_padding())
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        drawn = self.draw(seed, window, capacity)
+        return drawn, (seed, with_clean_padding(drawn))
 
-    def _score(self, latent: PyTree) -> Float[Array, ""]:
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         """The field moves with the parameters, and the points are held still."""
         seed, drawn = latent
         choices = self.field._score(child_seed(seed, _FIELD), drawn.window)
-        return choices + self._given(seed, drawn.window)[0]._log_likelihood(drawn)
+        return choices + self._given(seed, drawn.window)[0].log_density(drawn)
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         def given(rate: Any, grid: Grid) -> Scaled:
-            return _poisson(rate, window)._log_pgfl(z, window, grid)
+            return poisson_pgfl(_poisson(rate, window), z, window, grid)
 
         if grid.draws is not None:
             return over_field(self.field, window, grid, given)
@@ -95,7 +97,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         mean, variance = field._cumulants(weights, window)
         return Scaled.exp(nan_unless(field._grid_status(window) == 0, mean + variance / 2))
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
+    def rough_count(self, window: Window) -> tuple[float, float]:
         masses = np.nan_to_num(np.asarray(_pilot_masses(self, window), float), nan=1024)
         return masses.mean(), masses.mean() + masses.var()
 
@@ -108,25 +110,30 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
             )
         return self.field
 
-    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+    def mean_rate(self, x: Coords) -> Float[Array, " points"]:
         return jnp.broadcast_to(self._log_gaussian._mean_rate, x.shape[:1])
 
-    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+    def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         field = self._log_gaussian
         if not cumulative:
             return jnp.expm1(field.variance * field._correlation(r))
         shares, weights = composite(jnp.append(0, 2.0 ** jnp.arange(-11.0, 1.0)), 6)
-        excess = self._excess_pairs(jnp.outer(r, shares), dimension, False)
+        excess = self.excess_pairs(jnp.outer(r, shares), dimension, False)
         shells = dimension * shares ** (dimension - 1) * weights
         return unit_ball_volume(dimension) * r**dimension * jnp.sum(excess * shells[None], axis=1)
 
-    def _contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
+    def fit_specification(self) -> FitSpecification:
+        return _CoxFit(self)
+
+
+class _CoxFit(FitSpecification[Cox]):
+    def contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
         return {"field.mean": np.log(rate) - 0.5, "field.variance": 1.0, "field.scale": distance}
 
 
-def _poisson(rate: Any, window: Window) -> Poisson:
-    given = unchecked(Poisson, rate=rate)
-    given._check_window(window)
+def _poisson(rate: Any, window: Window) -> Baseline:
+    given = Baseline(rate)
+    given.check_window(window)
     return given
 
 
@@ -138,5 +145,5 @@ def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: 
 
 @program
 def _pilot_masses(model: Cox, window: Window) -> Array:
-    seeds = jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2)
-    return lax.map(lambda seed: model._given(seed, window)[0]._means(window)[0], seeds)
+    seeds = as_seed(jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2))
+    return lax.map(lambda seed: model._given(seed, window)[0].means(window)[0], seeds)

@@ -9,20 +9,34 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..._algorithms.pgfl.averaging import weighted_mean
+from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Grid
 from ..._data.datasets import Datasets
 from ..._data.regions.base import Coords
-from ..._data.windows import Window
+from ..._data.windows import Window, host_measure
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, exponential
-from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import invert, log_density_as_drawn, log_survival, mean_of
+from ..._parts.laws.base import (
+    AbstractLaw,
+    density_jumps,
+    law_with_moments,
+    require_law,
+    variance_of,
+)
+from ..._parts.laws.evaluation import (
+    invert,
+    log_density_as_drawn,
+    log_survival,
+    mean_of,
+    typical_value,
+)
 from ..._parts.laws.quadrature import quantile_rule
-from ..._parts.parameters import prefixed, unchecked
-from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess, Start
-from ..poisson import Poisson
+from ..._parts.parameters import prefixed
+from ..._parts.rates.baseline import Baseline
+from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
+from ..fit_specification import FitSpecification, Start
 from ..second_order import AbstractSecondOrderProcess, Distances
 
 _ZOOMS, _SCAN = 3, 129
@@ -46,23 +60,23 @@ class MixedPoisson(
         self.law = require_law(law, "law")
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return ()
 
-    def _check_window(self, window: Window) -> None:
+    def check_window(self, window: Window) -> None:
         """Any will do."""
 
-    def _draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         rate = invert(self.law, exponential(seed, 0, jnp.zeros((), jnp.int32)))
-        return unchecked(Poisson, rate=rate)._draw(child_seed(seed, 0), window, capacity), rate
+        return Baseline(rate).draw(child_seed(seed, 0), window, capacity), rate
 
-    def _draw(self, seed: Seed, window: Window, capacity: int) -> Any:
-        return self._draw_latent(seed, window, capacity)[0]
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        return self.draw_latent(seed, window, capacity)[0]
 
-    def _score(self, latent: Float[Array, ""]) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Float[Array, ""]) -> Float[Array, ""]:
         return log_density_as_drawn(self.law, latent)
 
-    def _log_likelihood(self, events: Any) -> Float[Array, ""]:
+    def log_density(self, events: Any) -> Float[Array, ""]:
         if events.history is None:
             return self._log_marginal(events.count, events.window.measure)
         earlier = (events.history.count, events.history.window.measure)
@@ -74,16 +88,16 @@ class MixedPoisson(
         count, limit = count.astype(float_dtype()), 0.4 * float(np.log(np.finfo(float_dtype()).max))
 
         def logs(law: AbstractLaw, x: Array) -> Array:
-            return (count + 1) * x - measure * jnp.exp(x) + law._log_density(jnp.exp(x))
+            return (count + 1) * x - measure * jnp.exp(x) + law.log_pdf(jnp.exp(x))
 
         held = lax.stop_gradient(self.law)
-        peak, width = jnp.log(held._typical()), 40.0
+        peak, width = jnp.log(typical_value(held)), 40.0
         for _ in range(_ZOOMS):
             x = jnp.clip(peak + width * jnp.linspace(-1, 1, _SCAN), -limit, limit)
             heights = jnp.nan_to_num(lax.stop_gradient(logs(held, x)), nan=-jnp.inf)
             peak, width = x[jnp.argmax(heights)], 2 * width / (_SCAN - 1)
         steps = np.geomspace(_NARROWEST, 2 * limit, _PANELS_EACH_SIDE).astype(float_dtype())
-        knots = jnp.hstack([peak - steps, peak + steps, jnp.log(held._jumps())])
+        knots = jnp.hstack([peak - steps, peak + steps, jnp.log(density_jumps(held))])
         x, weights = composite(jnp.sort(jnp.clip(knots, -limit, limit)), 8)
         # Below the first knot only a count of zero is possible.
         head = -jnp.expm1(log_survival(self.law, jnp.exp(-limit))) * (count == 0).astype(x.dtype)
@@ -94,8 +108,8 @@ class MixedPoisson(
         )
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        unit = unchecked(Poisson, rate=jnp.ones((), float_dtype()))
-        excess = unit._log_pgfl(z, window, grid).exponent
+        unit = Baseline(jnp.ones((), float_dtype()))
+        excess = poisson_pgfl(unit, z, window, grid).exponent
 
         def mean(size: int) -> Scaled:
             rates, weights = quantile_rule(self.law, size)
@@ -104,22 +118,27 @@ class MixedPoisson(
         sizes = (16 * grid.resolution, 8 * grid.resolution)
         return jax.tree.map(lambda *x: jnp.where(grid.fine, *x), *map(mean, sizes))
 
-    def _rough_count(self, window: Window) -> tuple[float, float]:
-        middle, high = (
-            np.asarray(self.law.quantile(np.array([0.5, 0.999])), float) * window._host_measure()
+    def rough_count(self, window: Window) -> tuple[float, float]:
+        middle, high = np.asarray(self.law.quantile(np.array([0.5, 0.999])), float) * host_measure(
+            window
         )
         return middle, high + ((high - middle) / 5) ** 2
 
-    def _mean_rate(self, x: Coords) -> Float[Array, " points"]:
+    def mean_rate(self, x: Coords) -> Float[Array, " points"]:
         return jnp.broadcast_to(mean_of(self.law), x.shape[:1])
 
-    def _excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
+    def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         volume = unit_ball_volume(dimension) * r**dimension if cumulative else jnp.ones_like(r)
-        return self.law._variance() / mean_of(self.law) ** 2 * volume
+        return variance_of(self.law) / mean_of(self.law) ** 2 * volume
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+    def fit_specification(self) -> FitSpecification:
+        return _MixedFit(self)
+
+
+class _MixedFit(FitSpecification[MixedPoisson]):
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         counts = data.grouped(np.asarray(data.sequences.count))
-        rates = counts / np.maximum(data.grouped(data.sequences.window._host_measure()), 1e-300)
+        rates = counts / np.maximum(data.grouped(host_measure(data.sequences.window)), 1e-300)
         variation = np.maximum(rates.std(1) / data.mean_rate(), 0.1)
-        values = prefixed("law", self.law._guess(data.mean_rate(), variation))
+        values = prefixed("law", law_with_moments(self.model.law, data.mean_rate(), variation))
         return [Start(values, np.ones(data.count, bool))] if values else []

@@ -1,7 +1,7 @@
 """Sampling and scoring, from a state, its update at an event, an intensity and a bound on that."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._algorithms.ogata import draw_by_thinning
+from ..._data.checks import type_count
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, take
@@ -21,6 +22,7 @@ from ..._numerics.variates import Seed
 from ..._runtime.programs import program
 from ..._summation.timeline import Timeline
 from ..base import AbstractIntensityProcess
+from ..fit_specification import IntensityFit
 
 Scalar = Float[Array, ""]
 
@@ -40,11 +42,6 @@ class _Trajectory(NamedTuple):
 
 class AbstractStatefulProcess(AbstractIntensityProcess):
     """`elapsed` is always the time since the state's last update."""
-
-    @property
-    def _least_capacity(self) -> int:
-        # Padding costs as much as events do.
-        return 0
 
     @abc.abstractmethod
     def _initial_state(self, start: Scalar) -> PyTree: ...
@@ -70,15 +67,15 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     def _log_rate(self, state: PyTree, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
         return jnp.log(jnp.where(scored, self._rates(state, elapsed)[kind], 1))
 
-    def _draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
+    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         forecast_state = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
-        return self._draw_next(seed, forecast_state, window, capacity)
+        return self.draw_next(seed, forecast_state, window, capacity)
 
-    def _outlook(self, events: Events) -> tuple[PyTree, Scalar]:
+    def forecast_state(self, events: Events) -> tuple[PyTree, Scalar]:
         timeline, states, since, _ = self._trajectory(events)
         return take(states, timeline.count), timeline.end - since[timeline.count]
 
-    def _draw_next(
+    def draw_next(
         self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
     ) -> Events:
         state, age = forecast_state
@@ -87,7 +84,10 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         )
 
     def _trajectory(self, events: Events) -> _Trajectory:
-        timeline, origin = Timeline.of(events).cleaned(), (events.history or events).window._start
+        timeline, origin = (
+            Timeline.of(events).cleaned(),
+            (events.history or events).window.exact_start,
+        )
         since, live = origin.map(jnp.append, timeline.times), timeline.slots < timeline.count
 
         def step(state: PyTree, event: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
@@ -128,11 +128,11 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
                 lambda segment, x: self._rates(take(path.states, rows[segment]), x),
                 lower,
                 upper,
-                self._type_count,
+                type_count(self),
             )
         return parts[: timeline.size], parts[timeline.size :]
 
-    def _log_likelihood(self, events: Events) -> Scalar:
+    def log_density(self, events: Events) -> Scalar:
         path = self._trajectory(events)
         timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
         rows = timeline.count_before(timeline.times)
@@ -143,20 +143,30 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         gaps = jnp.where((timeline.end - timeline.times > 0)[:, None], gaps, 0)
         return jnp.sum(logs) - jnp.sum(gaps) - jnp.sum(last)
 
-    def _intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         timeline, states, since, _ = self._trajectory(events)
         rows = timeline.count_before(t)
         return jax.vmap(self._rates)(take(states, rows), t - since[rows])
 
-    def _compensator(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         path = self._trajectory(events)
         gaps, rest = self._integrals(path, t)
         totals = jax.vmap(extended_running_sum, 1, 1)(jnp.pad(gaps, ((1, 0), (0, 0))))
         return totals.high[path.timeline.count_before(t)] + rest
 
-    def _rough_count(self, window: Interval) -> tuple[float, float]:
+    def rough_count(self, window: Interval) -> tuple[float, float]:
         mean = float(np.fmin(_count_at_first_rate(self, window), _LARGEST_GUESS))
         return 2 * max(mean, 0), 8 * max(mean, 0)
+
+
+Model = TypeVar("Model", bound=AbstractStatefulProcess)
+
+
+class StatefulFit(IntensityFit[Model]):
+    @property
+    def least_capacity(self) -> int:
+        # Padding costs as much as events do.
+        return 0
 
 
 @program

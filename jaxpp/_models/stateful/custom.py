@@ -16,7 +16,8 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._parts.functions import AbstractUserModule, arrays_and_rest, changes_little, probed_places
 from ..._parts.parameters import check_domains, leaves_of
 from ..._runtime.tracing import is_traced
-from .base import AbstractStatefulProcess, Scalar
+from ..fit_specification import FitSpecification
+from .base import AbstractStatefulProcess, Scalar, StatefulFit
 
 _METHODS = ("initial_state", "update", "intensity", "bound")
 # A Hessian costs a gradient for each parameter.
@@ -91,7 +92,7 @@ class Custom(AbstractStatefulProcess):
         return self._module.original
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return self._shape
 
     def _initial_state(self, start: Scalar) -> PyTree:
@@ -116,10 +117,15 @@ class Custom(AbstractStatefulProcess):
     def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
         return _as_floats(self.module.compensator(state, elapsed))
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        if sum(x.value.size for x in leaves_of(self) if x.name in free) > _MOST_FOR_NEWTON:
+    def fit_specification(self) -> FitSpecification:
+        return _CustomFit(self)
+
+
+class _CustomFit(StatefulFit[Custom]):
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        if sum(x.value.size for x in leaves_of(self.model) if x.name in free) > _MOST_FOR_NEWTON:
             return GradientObjective(free)
-        return AutomaticObjective(free, by_quadrature=not self._has_integral)
+        return AutomaticObjective(free, by_quadrature=not self.model._has_integral)
 
 
 def _as_floats(value: Any) -> Float[Array, " size"]:

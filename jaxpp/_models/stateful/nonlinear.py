@@ -13,8 +13,8 @@ from ..._data.datasets import Datasets
 from ..._numerics.panels import nonzero
 from ..._parts.kernels.signed import SignedExponential
 from ..._parts.parameters import Domain, as_parameter
-from ..base import Start
-from .base import AbstractStatefulProcess, Scalar
+from ..fit_specification import FitSpecification, Start
+from .base import AbstractStatefulProcess, Scalar, StatefulFit
 
 Link = Literal["softplus", "relu", "exp"]
 Drive = Float[Array, "types terms"]
@@ -60,15 +60,11 @@ class NonlinearHawkes(AbstractStatefulProcess):
             )
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         return self.baseline.shape
 
     def _is_batch(self) -> bool:
         return self.baseline.shape != self.kernel._pair_shape[:1] or self.baseline.ndim > 1
-
-    @property
-    def _links(self) -> str:
-        return "kernel.weights"
 
     def _initial_state(self, start: Scalar) -> Drive:
         return jnp.zeros_like(self.kernel._terms().branching[:, 0])
@@ -93,7 +89,7 @@ class NonlinearHawkes(AbstractStatefulProcess):
         plain = jnp.log(_LINKS[self.link](jnp.where(scored & ~jnp.asarray(is_exponential), x, 1)))
         return jnp.where(scored, jnp.where(is_exponential, x, plain), 0)
 
-    def _offspring(self) -> Float[Array, "types types"]:
+    def mean_offspring(self) -> Float[Array, "types types"]:
         """Inhibition can tame any excitation, so stability is judged only where there is none."""
         weights = self.kernel._terms().branching
         children = jnp.where(weights > 0, jnp.inf, 0) if self.link == "exp" else weights
@@ -123,17 +119,28 @@ class NonlinearHawkes(AbstractStatefulProcess):
         before, after = upto(crossing), upto(elapsed) - upto(crossing)
         return jnp.where(drive > 0, before, 0) + jnp.where(after > 0, after, 0)
 
-    def _objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free, by_quadrature=not self._has_integral)
+    def fit_specification(self) -> FitSpecification:
+        return _NonlinearFit(self)
 
-    def _starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+
+class _NonlinearFit(StatefulFit[NonlinearHawkes]):
+    @property
+    def links(self) -> str:
+        return "kernel.weights"
+
+    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        return AutomaticObjective(free, by_quadrature=not self.model._has_integral)
+
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """A Poisson process, with the terms set to notice each of a few time scales."""
-        rates = np.maximum(data.counts_by_type(self.baseline.size), 0.5) / data.length()[:, None]
+        rates = (
+            np.maximum(data.counts_by_type(self.model.baseline.size), 0.5) / data.length()[:, None]
+        )
         values = {
-            "baseline": _INVERSES[self.link](rates),
-            "kernel.weights": np.zeros((data.count, self.kernel.weights.size)),
+            "baseline": _INVERSES[self.model.link](rates),
+            "kernel.weights": np.zeros((data.count, self.model.kernel.weights.size)),
         }
-        ranks = np.argsort(np.argsort(np.ravel(self.kernel.decay)))
+        ranks = np.argsort(np.argsort(np.ravel(self.model.kernel.decay)))
         decays = rates.sum(1, keepdims=True) * 6.0 ** (ranks - ranks.mean())
         return [
             Start(values | {"kernel.decay": factor * decays}, np.ones(data.count, bool))

@@ -19,7 +19,7 @@ from ..._data.windows import Window, as_window
 from ..._numerics.arrays import float_dtype, nan_unless, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
-from ..._numerics.variates import Seed, child_seed, key_from, require_key, seed_from
+from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._runtime.modules import Module
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
@@ -135,7 +135,7 @@ class _Sampler(AbstractUserModule):
         self.arrays, self._static = arrays_and_rest(fn)
 
     def __call__(self, seed: Seed) -> Any:
-        rate = self.original(key_from(seed))
+        rate = self.original(seed)
         if isinstance(rate, AbstractRate | AbstractSpatialRate):
             return rate
         if callable(rate) or jnp.ndim(rate):
@@ -198,13 +198,15 @@ def realised(field: AbstractField, seed: Seed, window: Window) -> tuple[Any, Int
 def _value_somewhere(sampler: _Sampler, place: Array, number: Array) -> Array:
     tag = jax.lax.bitcast_convert_type(number.astype(jnp.float32), jnp.uint32)
     rate = sampler(child_seed(jnp.zeros(2, jnp.uint32), tag))
-    return rate._at_points(place[None]) if place.ndim else rate._at(Extended.of(place[None]))
+    return (
+        rate.value_at_points(place[None]) if place.ndim else rate.value_at(Extended.of(place[None]))
+    )
 
 
 @program
 def _sample(field: AbstractField, key: PRNGKeyArray, window: Window) -> Any:
     rate, status = realised(field, seed_from(key), window)
-    return spoiled_unless((status == 0) & is_in_domain(field) & window._is_valid(), rate)
+    return spoiled_unless((status == 0) & is_in_domain(field) & window.is_valid(), rate)
 
 
 def spoiled_unless(valid: Bool[Array, ""], rate: Any) -> Any:

@@ -72,7 +72,8 @@ class AbstractDiffusion(AbstractState, AbstractGriddedField):
     def _region_error(self, window: Interval, region: Interval, steps: Any) -> Float[Array, "..."]:
         """What comes of a rate that is constant over the steps in which a region ends."""
         start, end = (
-            x.clip(window._start, window._end) - window._start for x in (region._start, region._end)
+            x.clip(window.exact_start, window.exact_end) - window.exact_start
+            for x in (region.exact_start, region.exact_end)
         )
         length, step = end - start, window.measure / jnp.asarray(steps, end.dtype)
         (rate, noise, _), first = self._local_moments(end), self._local_moments(end / 2)[0]

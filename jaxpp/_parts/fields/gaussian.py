@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._data.interval import Interval
-from ..._data.regions.box import Box
+from ..._data.regions.base import host_bounds, widths_of
+from ..._data.regions.box import bounding_box
 from ..._data.status import PrecisionWarning, Status, first_failure, first_of
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
@@ -93,7 +94,7 @@ class AbstractGaussianField(AbstractGriddedField):
         if np.shape(noise) != (shape := field._torus_shape(window)):
             raise ValueError(f"`noise` must have the shape {shape}; got {np.shape(noise)}.")
         rate = field._colouring(window)[0](jnp.asarray(noise, float_dtype()))
-        return spoiled_unless(is_in_domain(field) & window._is_valid(), rate)
+        return spoiled_unless(is_in_domain(field) & window.is_valid(), rate)
 
     @abc.abstractmethod
     def _link(self, gaussian: Array) -> Array: ...
@@ -128,7 +129,7 @@ class AbstractGaussianField(AbstractGriddedField):
     def _torus_shape(self, window: Window) -> tuple[int, ...]:
         return tuple(self.padding * size for size in self._shape(window))
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return self.smoothness > 0
 
     def _is_too_coarse(self, window: Window) -> Bool[Array, ""]:
@@ -154,7 +155,7 @@ class AbstractGaussianField(AbstractGriddedField):
         return replaced(field, cells=field._shape(window), _is_judged=True)
 
     def _fitting_cells(self, window: Window) -> tuple[int, ...]:
-        lower, upper = window.to_numpy() if isinstance(window, Interval) else window._host_bounds()
+        lower, upper = window.to_numpy() if isinstance(window, Interval) else host_bounds(window)
         cells = np.array(self._shape(window))
         length = float(_memory(self))
         wanted = (
@@ -183,9 +184,9 @@ class AbstractGaussianField(AbstractGriddedField):
 
     def _as_rate(self, values: Float[Array, "*cells"], window: Window) -> Any:
         if not isinstance(window, Interval):
-            return unchecked(Raster, values=values, box=Box._around(window))
+            return unchecked(Raster, values=values, box=bounding_box(window))
         shares = np.arange(1, len(values), dtype=values.dtype) / len(values)
-        breaks = window._start + Extended.of(window.measure * shares)
+        breaks = window.exact_start + Extended.of(window.measure * shares)
         return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
 
     def _colouring(self, window: Window) -> tuple[Callable[[Array], Any], Bool[Array, ""]]:
@@ -216,7 +217,7 @@ class AbstractGaussianField(AbstractGriddedField):
 
 
 def _widths(window: Window) -> Float[Array, " dimension"]:
-    return window.measure[None] if isinstance(window, Interval) else window._widths
+    return window.measure[None] if isinstance(window, Interval) else widths_of(window)
 
 
 @program

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning, Status
-from ..._data.windows import Window, warn_if_places_are_rounded
+from ..._data.windows import Window, host_measure, warn_if_places_are_rounded
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, nan_unless, replaced
 from ..._numerics.extended import Extended, to_working_precision
@@ -82,7 +82,7 @@ class AbstractState(AbstractField):
             if rates.ndim != 1:
                 raise ValueError(f"`link` must give one rate for a state; got {rates.shape[1:]}.")
             valid = (rates >= 0) & is_in_domain(self) & ~jnp.isnan(offsets[-1])
-            breaks = window._start + Extended.of(offsets[1:-1])
+            breaks = window.exact_start + Extended.of(offsets[1:-1])
             values = self._between(nan_unless(valid, rates))
             return unchecked(PiecewiseConstant, _breaks=breaks, values=values)
 
@@ -118,7 +118,7 @@ class MarkovChain(AbstractState):
             )
         self.initial, self.jumps = int(initial), whole_number(jumps, "jumps", limits.GRID)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return is_generator(self.generator)
 
     def _with_grids(self, window: Window) -> Self:
@@ -126,7 +126,7 @@ class MarkovChain(AbstractState):
             return self
         moves = np.asarray(self.generator, float) * ~np.eye(len(self.generator), dtype=bool)
         # No state is left faster than this, so a Poisson number bounds the jumps.
-        most = np.nan_to_num(moves.sum(1).max() * window._host_measure())
+        most = np.nan_to_num(moves.sum(1).max() * host_measure(window))
         needed = min(most + 8 * np.sqrt(max(most, 0)) + 8, limits.GRID)
         return replaced(self, jumps=max(_JUMPS, standard_size(needed)))
 
@@ -196,14 +196,14 @@ class Path(AbstractState):
     def link(self) -> Any:
         return None if self._link is None else self._link.original
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return are_in_order(self._breaks)
 
     def _rate_of(self, state: Array) -> Float[Array, ""]:
         return state if self._link is None else self._link(state)
 
     def _course(self, seed: Seed, window: Interval) -> StatePath:
-        inner = self._breaks.clip(window._start, window._end) - window._start
+        inner = self._breaks.clip(window.exact_start, window.exact_end) - window.exact_start
         offsets = jnp.hstack([0, inner, window.measure])
         return StatePath(offsets, jnp.concatenate([self.states, self.states[-1:]]))
 
@@ -211,7 +211,7 @@ class Path(AbstractState):
 @program
 def _states(field: AbstractState, key: PRNGKeyArray, window: Interval) -> tuple[Array, Array]:
     offsets, states, _ = field._course(seed_from(key), window)
-    valid = is_in_domain(field) & window._is_valid()
+    valid = is_in_domain(field) & window.is_valid()
     is_float = jnp.issubdtype(states.dtype, jnp.floating)
     states = or_nan(valid, states) if is_float else jnp.where(valid, states, -1)
     return or_nan(valid, window.start + offsets), states

@@ -12,11 +12,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..._data.checks import type_count
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.extended import to_working_precision
 from ..._numerics.panels import nonzero
 from ..._numerics.roots import increasing_root
-from ..._runtime.modules import Module
+from ..._runtime.modules import Module, share_methods
 from ..._runtime.programs import program
 from ..._runtime.tracing import eagerly, is_traced
 from ..laws.base import AbstractLaw
@@ -28,6 +29,10 @@ Lags = Float[Array, "*lags"]
 Types = Int[Array, "*#lags"]
 
 
+# Subclasses may define each method under either name. Version 0.1.0 had only the first.
+_SYNONYMS = {"_integral": "cumulative", "_rate": "value_at", "_support": "support_end"}
+
+
 class AbstractKernel(Module):
     """The rate h(t) ≥ 0 at which an event has children, t after it.
 
@@ -36,6 +41,10 @@ class AbstractKernel(Module):
     first. h follows by differentiation, and samples by root finding. Define `_rate(t)` too, for
     speed, and `_support()` if h is zero beyond some lag, which makes the likelihood linear in time.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        share_methods(cls, _SYNONYMS)
 
     def __check_init__(self) -> None:
         if not is_traced(self):
@@ -55,12 +64,12 @@ class AbstractKernel(Module):
         return with_values_shown(self)
 
     @abc.abstractmethod
-    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]: ...
+    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]: ...
 
-    def _rate(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
-        return jax.jvp(self._integral, (t,), (jnp.ones_like(t),))[1]
+    def value_at(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+        return jax.jvp(self.cumulative, (t,), (jnp.ones_like(t),))[1]
 
-    def _support(self) -> Any:
+    def support_end(self) -> Any:
         """The lag beyond which h is zero, if there is one."""
         return None
 
@@ -83,7 +92,7 @@ class AbstractKernel(Module):
 
     @final
     def _bound(self) -> Float[Array, ""] | None:
-        support = self._support()
+        support = self.support_end()
         return None if support is None else jnp.asarray(support, float_dtype())
 
     @final
@@ -92,28 +101,24 @@ class AbstractKernel(Module):
         return jnp.ones((), float_dtype()) if support is None else lax.stop_gradient(support) / 2
 
     def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
-        return _each(self._rate, lag, target, source)
+        return _each(self.value_at, lag, target, source)
 
     def _pair_integral(self, lower: Lags, upper: Lags, target: Types, source: Types) -> Lags:
         def upto(lag: Array) -> Array:
             safe = jnp.where(lag > 0, lag, self._safe_lag())
-            return jnp.where(lag > 0, _each(self._integral, safe, target, source), 0)
+            return jnp.where(lag > 0, _each(self.cumulative, safe, target, source), 0)
 
         return upto(upper) - upto(lower)
 
     @property
     def _pair_shape(self) -> tuple[int, ...]:
         lag = jax.ShapeDtypeStruct((), float_dtype())
-        return jax.eval_shape(type(self)._integral, to_working_precision(self), lag).shape
+        return jax.eval_shape(type(self).cumulative, to_working_precision(self), lag).shape
 
     @property
-    def _type_shape(self) -> tuple[int, ...]:
+    def type_shape(self) -> tuple[int, ...]:
         """() for one type, or (types,)."""
         return self._pair_shape[:1]
-
-    @property
-    def _type_count(self) -> int:
-        return int(np.prod(self._type_shape))
 
     def _is_batch(self) -> bool:
         return any(np.ndim(x) for x in jax.tree.leaves(self)) and len(self._pair_shape) in (1, 3)
@@ -127,9 +132,9 @@ class AbstractKernel(Module):
         """Right for lags up to `longest`. Without that, `branching` may be infinite."""
         end, finite = _reach(self) if longest is None else (2 * nonzero(longest), True)
         laws = Partial(_law_of_pair, self, lax.stop_gradient(end))
-        pairs = jnp.arange(self._type_count**2, dtype=jnp.int32)
+        pairs = jnp.arange(type_count(self) ** 2, dtype=jnp.int32)
         masses = jnp.where(finite, jax.vmap(lambda pair: laws(pair).mass)(pairs), jnp.inf)
-        own_layer = np.eye(len(pairs), dtype=bool).reshape(self._type_count, self._type_count, -1)
+        own_layer = np.eye(len(pairs), dtype=bool).reshape(type_count(self), type_count(self), -1)
         return Delays(jnp.where(own_layer, masses[None, None], 0), laws)
 
     def _lag_at(self, law: Truncated, spent: Lags) -> Lags:
@@ -155,7 +160,7 @@ class AbstractKernel(Module):
         """How many time scales a starting point needs."""
         return 1
 
-    def _guess(
+    def _initial_values(
         self,
         offspring: Float[np.ndarray, "datasets types types"],
         decay: Float[np.ndarray, "datasets scales"] | None,
@@ -187,6 +192,9 @@ class AbstractKernel(Module):
                 raise ValueError(f"{name} is not a kernel: {rule}.")
 
 
+share_methods(AbstractKernel, _SYNONYMS)
+
+
 def require_kernel(kernel: Any) -> AbstractKernel:
     if not isinstance(kernel, AbstractKernel):
         hint = " Wrap a law as `kernels.Delay(branching, law)`." * isinstance(kernel, AbstractLaw)
@@ -206,7 +214,7 @@ def _each(function: Callable[[Array], Array], lag: Lags, target: Types, source: 
 
 @program("integrated")
 def _for_every_pair(kernel: AbstractKernel, t: Lags, integrated: bool) -> Array:
-    lag, (target, source) = t.reshape(-1, 1, 1), jnp.indices((1, *(kernel._type_count,) * 2))[1:]
+    lag, (target, source) = t.reshape(-1, 1, 1), jnp.indices((1, *(type_count(kernel),) * 2))[1:]
     values = (
         kernel._between(jnp.zeros_like(lag), lag, target, source)
         if integrated
@@ -217,7 +225,7 @@ def _for_every_pair(kernel: AbstractKernel, t: Lags, integrated: bool) -> Array:
 
 
 def _law_of_pair(kernel: AbstractKernel, longest: Array, pair: Array) -> Truncated:
-    return Truncated(kernel, pair // kernel._type_count, pair % kernel._type_count, longest)
+    return Truncated(kernel, pair // type_count(kernel), pair % type_count(kernel), longest)
 
 
 def _rate_at_lag(kernel: AbstractKernel, t: Array, lag: Array) -> Array:

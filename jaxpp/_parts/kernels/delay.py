@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..laws.base import AbstractLaw, require_law
+from ..laws.base import AbstractLaw, density_jumps, law_with_moments, require_law
 from ..laws.evaluation import log_survival
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .base import Lags
@@ -35,24 +35,28 @@ class Delay(AbstractSharedShape):
         self._check()
 
     def _shape(self, lag: Lags) -> Lags:
-        return jnp.exp(self.law._log_density(lag))
+        return jnp.exp(self.law.log_pdf(lag))
 
     def _area(self, lower: Lags, upper: Lags) -> Lags:
         return jnp.expm1(log_survival(self.law, lower)) - jnp.expm1(log_survival(self.law, upper))
 
-    def _support(self) -> Any:
-        return self.law._support()
+    def support_end(self) -> Any:
+        return self.law.support_end()
 
     @property
     def _may_be_singular(self) -> bool:
         return True
 
     def _kinks(self) -> Float[Array, " kinks"]:
-        return self.law._jumps()
+        return density_jumps(self.law)
 
     def _terms(self, longest: Any = None) -> Delays:
         return Delays.sharing(self.branching, self.law)
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
-        law = {} if decay is None else self.law._guess(1 / decay[:, 0], np.ones(len(decay)))
+    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+        law = (
+            {}
+            if decay is None
+            else law_with_moments(self.law, 1 / decay[:, 0], np.ones(len(decay)))
+        )
         return {"branching": offspring} | prefixed("law", law)

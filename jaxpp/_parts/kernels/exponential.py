@@ -20,11 +20,11 @@ class AbstractExponentials(AbstractWeightedKernel):
         tables = (x if self._term_axes else x[..., None] for x in (self.branching, self.decay))
         return Exponentials(*(x if x.ndim == 3 else x[None, None] for x in tables))
 
-    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
         branching, decay = self._terms()
         return jnp.sum(branching * -jnp.expm1(-decay * t), axis=-1).reshape(self._pair_shape)
 
-    def _rate(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+    def value_at(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
         branching, decay = self._terms()
         return jnp.sum(branching * decay * jnp.exp(-decay * t), axis=-1).reshape(self._pair_shape)
 
@@ -32,7 +32,7 @@ class AbstractExponentials(AbstractWeightedKernel):
     def _scales(self) -> int:
         return self.branching.shape[-1] if self._term_axes else 1
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         guess = {"branching": offspring[..., None] * np.ones(self._scales) / self._scales}
         if decay is not None:
             # Terms keep the order of speed that the user gave them.

@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._data.checks import type_count
 from ..._data.regions.box import clip
 from ..._numerics.arrays import nan_unless
 from ..._runtime.tracing import is_traced
@@ -50,9 +51,9 @@ class Histogram(AbstractWeightedKernel):
 
     @property
     def _table(self) -> Float[Array, "types types bins"]:
-        return self.branching.reshape(self._type_count, self._type_count, -1)
+        return self.branching.reshape(type_count(self), type_count(self), -1)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return jnp.all(jnp.diff(self.edges) > 0) & jnp.all(self.edges >= 0)
 
     def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
@@ -77,10 +78,10 @@ class Histogram(AbstractWeightedKernel):
 
         return upto(upper) - upto(lower)
 
-    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
         return self.integral(t)
 
-    def _support(self) -> Float[Array, ""]:
+    def support_end(self) -> Float[Array, ""]:
         return self.edges[-1] * (1 + 2 * _BLUR)
 
     def _kinks(self) -> Float[Array, " kinks"]:
@@ -89,7 +90,7 @@ class Histogram(AbstractWeightedKernel):
     def _terms(self, longest: Any = None) -> Delays:
         return Delays(self._table, Partial(_law_of_bin, jnp.asarray(self.edges)))
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         bins = self.branching.shape[-1]
         return {"branching": offspring[..., None] * np.ones(bins) / bins}
 

@@ -71,7 +71,7 @@ class PowerLaw(AbstractPowerKernel):
         law = unchecked(Lomax, shape=self.exponent, scale=self.scale)
         return Delays.sharing(self.branching, law)
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         shape = {} if decay is None else {"scale": 1 / decay, "exponent": np.ones_like(decay)}
         return {"branching": offspring} | shape
 
@@ -124,7 +124,7 @@ class Omori(AbstractPowerKernel):
         used = jnp.maximum((1 - self.p) * area, jnp.finfo(area.dtype).epsneg - 1)
         return self.c * jnp.expm1(area * log1p_ratio(used))
 
-    def _guess(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         c, p = (np.full((len(offspring), 1), x) for x in (self.c, self.p))
         if decay is not None:
             c, p = 0.1 / decay, np.full_like(decay, 1.2)

@@ -25,15 +25,15 @@ class Truncated(AbstractLaw):
     def spent(self, t: Values) -> Values:
         return self.kernel._between(jnp.zeros_like(t), t, self.target, self.source)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         gone = self.spent(jnp.minimum(t, self.longest)) / nonzero(self.mass)
         return jnp.where(gone < 1, jnp.log1p(-jnp.where(gone < 1, gone, 0)), -jnp.inf)
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         density = self.kernel._at(t, self.target, self.source) / nonzero(self.mass)
         return jnp.where((density > 0) & (t <= self.longest), jnp.log(nonzero(density)), -jnp.inf)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         return self.kernel._lag_at(self, -jnp.expm1(-hazard) * self.mass)
 
     def _typical(self) -> Float[Array, ""]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._data.checks import type_count
 from .base import AbstractKernel, Lags, Types
 
 
@@ -48,7 +49,7 @@ class AbstractSharedShape(AbstractWeightedKernel):
     @abc.abstractmethod
     def _area(self, lower: Lags, upper: Lags) -> Lags: ...
 
-    def _integral(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
+    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
         return self._weights * self._area(jnp.zeros_like(t), t)
 
     def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
@@ -58,7 +59,7 @@ class AbstractSharedShape(AbstractWeightedKernel):
         return self._weight_of(target, source) * self._area(lower, upper)
 
     def _weight_of(self, target: Types, source: Types) -> Any:
-        return self._weights.reshape(()) if self._type_count == 1 else self._weights[target, source]
+        return self._weights.reshape(()) if type_count(self) == 1 else self._weights[target, source]
 
 
 def check_weights(name: str, shape: tuple[int, ...], term_axes: int) -> None:

@@ -18,7 +18,7 @@ from ..._numerics.limits import check_limit
 from ..._numerics.loops import map_in_batches
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import exponential, require_key, seed_from
-from ..._runtime.modules import Module
+from ..._runtime.modules import Module, share_methods
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
@@ -33,6 +33,14 @@ from .evaluation import (
     typical_value,
 )
 
+# Subclasses may define each method under either name. Version 0.1.0 had only the first.
+_SYNONYMS = {
+    "_log_survival": "log_sf",
+    "_log_density": "log_pdf",
+    "_invert": "invert_hazard",
+    "_moment": "raw_moment",
+}
+
 
 class AbstractLaw(Module):
     """The law of a positive number with a density: a gap, a delay or a mark.
@@ -41,6 +49,10 @@ class AbstractLaw(Module):
     `_log_survival(t)` elementwise for t > 0. The rest follows by differentiation, root finding and
     quadrature. Define `_log_density(t)`, `_invert(hazard)` or `_moment(order)` too, for speed.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        share_methods(cls, _SYNONYMS)
 
     def __check_init__(self) -> None:
         if not is_traced(self):
@@ -110,7 +122,7 @@ class AbstractLaw(Module):
     @shardable
     def moment(self, order: ArrayLike) -> Float[Array, ""]:
         """E Xᵒʳᵈᵉʳ for one positive order. It may be infinite."""
-        return _evaluate(type(self)._moment, self, order)
+        return _evaluate(type(self).raw_moment, self, order)
 
     @property
     def mean(self) -> Float[Array, ""]:
@@ -120,38 +132,38 @@ class AbstractLaw(Module):
     @property
     def variance(self) -> Float[Array, ""]:
         """Var X, which may be infinite."""
-        return _evaluate(_variance, self, 0)
+        return _evaluate(variance_of, self, 0)
 
     def __repr__(self) -> str:
         return with_values_shown(self)
 
     @abc.abstractmethod
-    def _log_survival(self, t: Values) -> Values: ...
+    def log_sf(self, t: Values) -> Values: ...
 
-    def _log_density(self, t: Values) -> Values:
-        value, slope = jax.jvp(self._log_survival, (t,), (jnp.ones_like(t),))
+    def log_pdf(self, t: Values) -> Values:
+        value, slope = jax.jvp(self.log_sf, (t,), (jnp.ones_like(t),))
         return jnp.where(slope < 0, value + jnp.log(jnp.where(slope < 0, -slope, 1)), -jnp.inf)
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         """It is finite and positive only if the density is flat just above."""
         exponents = (-100, -85) if float_dtype() == np.float64 else (-20, -17)
         near = typical_value(self) * np.power(10.0, exponents).astype(float_dtype())
-        nearest, further = lax.stop_gradient(self._log_density(near))
+        nearest, further = lax.stop_gradient(self.log_pdf(near))
         flat = jnp.abs(nearest - further) < 1e-4
-        level = self._log_density(jnp.where(flat, near[0], typical_value(self)))
+        level = self.log_pdf(jnp.where(flat, near[0], typical_value(self)))
         return jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
 
     def _log_hazard(self, t: Values) -> Values:
-        return self._log_density(t) - self._log_survival(t)
+        return self.log_pdf(t) - self.log_sf(t)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         # On logarithmic axes, most cumulative hazards are nearly straight.
         limit = jnp.full_like(hazard, -0.98 * np.log(np.finfo(hazard.dtype).tiny))
         guess = jnp.broadcast_to(jnp.log(typical_value(self)), hazard.shape)
         target = jnp.log(hazard)
         return jnp.exp(
             increasing_root(
-                lambda x: jnp.log(-self._log_survival(jnp.exp(x))) - target,
+                lambda x: jnp.log(-self.log_sf(jnp.exp(x))) - target,
                 guess,
                 -limit,
                 limit,
@@ -159,30 +171,30 @@ class AbstractLaw(Module):
             )
         )
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        return mean_over_hazards(lambda hazard: order * jnp.log(self._invert(hazard)))
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return mean_over_hazards(lambda hazard: order * jnp.log(self.invert_hazard(hazard)))
 
     def _variance(self) -> Float[Array, ""]:
         one = jnp.ones((), float_dtype())
-        second = self._moment(2 * one)
-        return jnp.where(jnp.isinf(second), second, second - self._moment(one) ** 2)
+        second = self.raw_moment(2 * one)
+        return jnp.where(jnp.isinf(second), second, second - self.raw_moment(one) ** 2)
 
     def _log_overshoot(self, t: Values) -> Values:
         """log E max(X − t, 0): the logarithm of the survival function's integral from t."""
 
         def at(t: Array) -> Array:
-            spent = -self._log_survival(t)
+            spent = -self.log_sf(t)
 
             def log_excess(hazard: Array) -> Array:
                 return jnp.log(
-                    jnp.maximum(self._invert(spent + hazard) - t, t * jnp.finfo(t.dtype).eps)
+                    jnp.maximum(self.invert_hazard(spent + hazard) - t, t * jnp.finfo(t.dtype).eps)
                 )
 
             return jnp.log(mean_over_hazards(log_excess)) - spent
 
         return map_in_batches(at, t.ravel(), 256).reshape(t.shape)
 
-    def _support(self) -> Float[Array, ""] | None:
+    def support_end(self) -> Float[Array, ""] | None:
         """The largest possible value, if there is one."""
         return None
 
@@ -200,9 +212,12 @@ class AbstractLaw(Module):
         """Any value at which the formulas are well behaved."""
         return jnp.ones((), float_dtype())
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         """Parameters that roughly give each mean and coefficient of variation."""
         return {}
+
+
+share_methods(AbstractLaw, _SYNONYMS)
 
 
 def require_law(law: Any, name: str) -> AbstractLaw:
@@ -211,7 +226,7 @@ def require_law(law: Any, name: str) -> AbstractLaw:
     return law
 
 
-def _variance(law: AbstractLaw, _: Array) -> Array:
+def variance_of(law: AbstractLaw, _: Any = None) -> Array:
     return law._variance()
 
 
@@ -227,3 +242,11 @@ def _evaluate(function: Callable[[Any, Array], Array], law: AbstractLaw, x: Arra
 @program("function")
 def _compiled(function: Callable[[Any, Array], Array], law: AbstractLaw, x: Array) -> Array:
     return nan_unless(is_in_domain(law), function(law, x))
+
+
+def law_with_moments(law: AbstractLaw, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    return law._initial_values(mean, variation)
+
+
+def density_jumps(law: AbstractLaw) -> Float[Array, " jumps"]:
+    return law._jumps()

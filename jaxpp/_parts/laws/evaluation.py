@@ -29,11 +29,11 @@ def _on_positives(
 
 
 def log_survival(law: "AbstractLaw", t: Values) -> Values:
-    return jnp.where(t <= 0, 0, _on_positives(law, law._log_survival, t, -np.inf))
+    return jnp.where(t <= 0, 0, _on_positives(law, law.log_sf, t, -np.inf))
 
 
 def log_density(law: "AbstractLaw", t: Values) -> Values:
-    return _down_to_zero(law, t, _on_positives(law, law._log_density, t, -np.inf))
+    return _down_to_zero(law, t, _on_positives(law, law.log_pdf, t, -np.inf))
 
 
 def log_density_as_drawn(
@@ -75,13 +75,13 @@ def invert(law: "AbstractLaw", hazard: Values) -> Values:
     ordinary = (hazard > 0) & (hazard < jnp.inf)
     return jnp.where(
         ordinary,
-        law._invert(jnp.where(ordinary, hazard, 1)),
+        law.invert_hazard(jnp.where(ordinary, hazard, 1)),
         jnp.where(hazard >= 0, hazard, jnp.nan),
     )
 
 
 def mean_of(law: "AbstractLaw") -> Float[Array, ""]:
-    return law._moment(jnp.ones((), float_dtype()))
+    return law.raw_moment(jnp.ones((), float_dtype()))
 
 
 def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:

@@ -12,13 +12,13 @@ class Excess(AbstractLaw):
 
     gaps: AbstractLaw
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         # Rounding can leave the overshoot a hair above the mean.
         logs = self.gaps._log_overshoot(t) - jnp.log(mean_of(self.gaps))
         return jnp.where(logs < 0, logs, 0)
 
-    def _log_density(self, t: Values) -> Values:
-        return self.gaps._log_survival(t) - jnp.log(mean_of(self.gaps))
+    def log_pdf(self, t: Values) -> Values:
+        return self.gaps.log_sf(t) - jnp.log(mean_of(self.gaps))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return -jnp.log(mean_of(self.gaps))

@@ -22,19 +22,19 @@ class Exponential(AbstractLaw):
     def __init__(self, rate: ArrayLike) -> None:
         self.rate = as_scalar(rate, "rate", Domain.POSITIVE)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         return -self.rate * t
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         return jnp.log(self.rate) - self.rate * t
 
     def _log_hazard(self, t: Values) -> Values:
         return jnp.broadcast_to(jnp.log(self.rate), t.shape)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         return hazard / self.rate
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(gammaln(1 + order)) / self.rate**order
 
     def _log_overshoot(self, t: Values) -> Values:
@@ -43,5 +43,5 @@ class Exponential(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return 1 / self.rate
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"rate": 1 / mean}

@@ -24,16 +24,16 @@ class Gamma(AbstractLaw):
         self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
         self.rate = as_scalar(rate, "rate", Domain.POSITIVE)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         return gamma_log_tail(self.shape, self.rate * t)[0]
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         return gamma_log_density(self.shape, self.rate * t) + jnp.log(self.rate)
 
     def _log_hazard(self, t: Values) -> Values:
         return -gamma_log_tail(self.shape, self.rate * t)[1] - jnp.log(t)
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         general = jnp.exp(log_gamma_ratio(self.shape, order) - order * jnp.log(self.rate))
         return jnp.where(order == 1, self.shape / self.rate, general)
 
@@ -56,5 +56,5 @@ class Gamma(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.shape / self.rate
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"shape": variation**-2, "rate": variation**-2 / mean}

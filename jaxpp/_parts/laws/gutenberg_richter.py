@@ -39,17 +39,17 @@ class GutenbergRichter(AbstractLaw):
         """The share of the unlimited law that is below the limit."""
         return jnp.ones_like(self.b) if self.limit is None else -jnp.expm1(-self._rate * self.limit)
 
-    def _is_valid(self) -> Bool[Array, ""] | bool:
+    def is_valid(self) -> Bool[Array, ""] | bool:
         return self.limit is None or self.limit > 0
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         if self.limit is None:
             return -self._rate * t
         inside = jnp.where(t < self.limit, t, 0)
         lost = jnp.expm1(self._rate * inside) / jnp.expm1(self._rate * self.limit)
         return jnp.where(t < self.limit, jnp.log1p(-lost) - self._rate * inside, -jnp.inf)
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         logs = self._log_density_at_zero() - self._rate * t
         if self.limit is None:
             return logs
@@ -59,7 +59,7 @@ class GutenbergRichter(AbstractLaw):
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return jnp.log(self._rate / self._kept)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         if self.limit is None:
             return hazard / self._rate
         floor = -self._rate * self.limit
@@ -68,7 +68,7 @@ class GutenbergRichter(AbstractLaw):
         far = jnp.logaddexp(jnp.log(self._kept) - hazard, floor)
         return jnp.minimum(-jnp.where(early, near, far) / self._rate, self.limit)
 
-    def _support(self) -> Float[Array, ""] | None:
+    def support_end(self) -> Float[Array, ""] | None:
         return self.limit
 
     def _jumps(self) -> Float[Array, " jumps"]:

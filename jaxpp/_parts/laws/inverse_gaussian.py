@@ -58,17 +58,17 @@ class InverseGaussian(AbstractLaw):
         body = jnp.log1p(-jnp.where(upper, 0, jnp.exp(density) * (near + reflected)))
         return jnp.where(upper, density + ratio, body), jnp.where(upper, ratio, body - density)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         return self._log_tail(t)[0]
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         return normal_log_density(self._scores(t)[0]) + (jnp.log(self.shape) - 3 * log(t)) / 2
 
     def _log_hazard(self, t: Values) -> Values:
         return (jnp.log(self.shape) - 3 * log(t)) / 2 - self._log_tail(t)[1]
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        return jnp.where(order == 1, self._mean, super()._moment(order))
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.where(order == 1, self._mean, super().raw_moment(order))
 
     def _variance(self) -> Float[Array, ""]:
         return self._mean**3 / self.shape
@@ -77,7 +77,7 @@ class InverseGaussian(AbstractLaw):
         u, v = self._scores(t)
         reflected = normal_log_density(u) + jnp.log(mills_ratio(v))
         beyond = jnp.log(self._mean) + jnp.logaddexp(normal_log_tail(u)[0], reflected)
-        return log_difference(beyond, log(t) + self._log_survival(t))
+        return log_difference(beyond, log(t) + self.log_sf(t))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return jnp.full_like(self._typical(), -jnp.inf)
@@ -85,5 +85,5 @@ class InverseGaussian(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self._mean
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         return {"mean": mean, "shape": mean / variation**2}

@@ -28,16 +28,16 @@ class LogNormal(AbstractLaw):
     def _score(self, t: Values) -> Values:
         return (log(t) - self.mu) / self.sigma
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         return normal_log_tail(self._score(t))[0]
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         return normal_log_density(self._score(t)) - log(t) - jnp.log(self.sigma)
 
     def _log_hazard(self, t: Values) -> Values:
         return -normal_log_tail(self._score(t))[1] - log(t) - jnp.log(self.sigma)
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
     def _variance(self) -> Float[Array, ""]:
@@ -45,7 +45,7 @@ class LogNormal(AbstractLaw):
 
     def _log_overshoot(self, t: Values) -> Values:
         beyond = self.mu + self.sigma**2 / 2 + normal_log_tail(self._score(t) - self.sigma)[0]
-        return log_difference(beyond, log(t) + self._log_survival(t))
+        return log_difference(beyond, log(t) + self.log_sf(t))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return jnp.full_like(self._typical(), -jnp.inf)
@@ -53,6 +53,6 @@ class LogNormal(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(self.mu)
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         variance = np.log1p(variation**2)
         return {"mu": np.log(mean) - variance / 2, "sigma": np.sqrt(variance)}

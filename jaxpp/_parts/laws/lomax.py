@@ -26,23 +26,23 @@ class Lomax(AbstractLaw):
         self.shape = as_scalar(shape, "shape", Domain.POSITIVE)
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         return -self.shape * log1p(t / self.scale)
 
-    def _log_density(self, t: Values) -> Values:
-        return self._log_hazard(t) + self._log_survival(t)
+    def log_pdf(self, t: Values) -> Values:
+        return self._log_hazard(t) + self.log_sf(t)
 
     def _log_hazard(self, t: Values) -> Values:
         return jnp.log(self.shape / self.scale) - log1p(t / self.scale)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         largest = 0.9 * float(np.log(np.finfo(hazard.dtype).max))
         exponent = hazard / self.shape
         return jnp.where(
             exponent > largest, jnp.inf, self.scale * jnp.expm1(jnp.minimum(exponent, largest))
         )
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         spare = jnp.where(order < self.shape, self.shape - order, 1)
         logs = order * jnp.log(self.scale) + gammaln(1 + order) - log_gamma_ratio(spare, order)
         return jnp.where(order < self.shape, jnp.exp(logs), jnp.inf)
@@ -53,6 +53,6 @@ class Lomax(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.scale / self.shape
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         shape = 1.2 + 4 / variation**2
         return {"shape": shape, "scale": mean * (shape - 1)}

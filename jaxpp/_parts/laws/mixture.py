@@ -46,27 +46,27 @@ class Mixture(AbstractLaw):
         total = jnp.sum(weights * jnp.exp(jnp.where(finite[None], logs - top[None], 0)), axis=0)
         return top + jnp.log(total)
 
-    def _log_survival(self, t: Values) -> Values:
-        weights, logs = self._each(lambda law: law._log_survival(t))
+    def log_sf(self, t: Values) -> Values:
+        weights, logs = self._each(lambda law: law.log_sf(t))
         gone = jnp.sum(weights * -jnp.expm1(logs), axis=0)
         early = gone < 0.5
         return jnp.where(
             early,
             jnp.log1p(-jnp.where(early, gone, 0)),
-            self._log_mean(lambda law: law._log_survival(t)),
+            self._log_mean(lambda law: law.log_sf(t)),
         )
 
-    def _log_density(self, t: Values) -> Values:
-        return self._log_mean(lambda law: law._log_density(t))
+    def log_pdf(self, t: Values) -> Values:
+        return self._log_mean(lambda law: law.log_pdf(t))
 
     def _log_hazard(self, t: Values) -> Values:
-        survival = self._log_survival(t)
+        survival = self.log_sf(t)
         return self._log_mean(
-            lambda law: (law._log_survival(t) - survival) + law._log_hazard(t)
-        ) - self._log_mean(lambda law: law._log_survival(t) - survival)
+            lambda law: (law.log_sf(t) - survival) + law._log_hazard(t)
+        ) - self._log_mean(lambda law: law.log_sf(t) - survival)
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        return _dot(*self._each(lambda law: law._moment(order)))
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+        return _dot(*self._each(lambda law: law.raw_moment(order)))
 
     def _variance(self) -> Float[Array, ""]:
         weights, means = self._each(mean_of)
@@ -86,14 +86,14 @@ class Mixture(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(_dot(*self._each(lambda law: jnp.log(typical_value(law)))))
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         # The components keep the order of size that the user gave them.
         rank = np.argsort(np.argsort([float(law._typical()) for law in self.components]))
         sizes = (2 + 3 * variation[:, None] ** 2) ** rank
         means = mean[:, None] * sizes / sizes.mean(1, keepdims=True)
         guess = {"weights": np.full(sizes.shape, 1 / len(rank))}
         for index, law in enumerate(self.components):
-            own = law._guess(means[:, index], np.clip(variation, 0.3, 1.2))
+            own = law._initial_values(means[:, index], np.clip(variation, 0.3, 1.2))
             guess |= prefixed(f"components.{index}", own)
         return guess
 

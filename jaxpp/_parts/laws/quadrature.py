@@ -46,7 +46,7 @@ class LawRule(NamedTuple):
         even = jnp.linspace(jnp.log(lower), jnp.log(upper), pieces + 1)
         eps = np.finfo(float_dtype()).eps
         found = find_cuts(
-            lambda t: jnp.exp(t + law._log_density(jnp.exp(t)))[:, None],
+            lambda t: jnp.exp(t + law.log_pdf(jnp.exp(t)))[:, None],
             jnp.sort(jnp.append(even, jnp.log(jumps))),
             64 * eps,
             cuts=cuts,
@@ -60,7 +60,7 @@ class LawRule(NamedTuple):
         if log_tails is None:
             log_tails = log_survival(law, jnp.stack([lower, upper]))
         below = -jnp.expm1(log_tails)
-        missed = jnp.sum(spacing * jnp.exp(law._log_density(x))) - (below[1] - below[0])
+        missed = jnp.sum(spacing * jnp.exp(law.log_pdf(x))) - (below[1] - below[0])
         tolerance = 1e-8 if float_dtype() == np.float64 else 1e-4
         return cls(knots, below[0], jnp.abs(missed) <= tolerance * below[1] + eps**2)
 
@@ -93,7 +93,7 @@ def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[
     shares = np.arange(8, dtype=float_dtype()) / 8
     left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** shares[None]
     edges = jnp.append(left.ravel(), rule.knots[-1])
-    integral = oscillatory_integral(lambda x: jnp.exp(law._log_density(x)), edges, frequency)
+    integral = oscillatory_integral(lambda x: jnp.exp(law.log_pdf(x)), edges, frequency)
     return nan_unless(rule.accurate, integral + rule.head.astype(integral.dtype))
 
 

@@ -28,29 +28,29 @@ class Uniform(AbstractLaw):
 
     @property
     def _width(self) -> Float[Array, ""]:
-        return nan_unless(self._is_valid(), self.high - self.low)
+        return nan_unless(self.is_valid(), self.high - self.low)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return (self.low >= 0) & (self.low < self.high)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         gone = jnp.where((t > self.low) & (t < self.high), t - self.low, 0) / self._width
         return jnp.where(t < self.high, jnp.log1p(-gone), -jnp.inf)
 
-    def _log_density(self, t: Values) -> Values:
+    def log_pdf(self, t: Values) -> Values:
         return jnp.where((t < self.low) | (t > self.high), -jnp.inf, -jnp.log(self._width))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
-        return self._log_density(jnp.zeros_like(self.low))
+        return self.log_pdf(jnp.zeros_like(self.low))
 
     def _log_hazard(self, t: Values) -> Values:
         inside = -jnp.log(jnp.where(t < self.high, self.high - t, 1))
         return jnp.where(t < self.low, -jnp.inf, jnp.where(t < self.high, inside, jnp.inf))
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         return self.low - self._width * jnp.expm1(-hazard)
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return (self.high ** (order + 1) - self.low ** (order + 1)) / ((order + 1) * self._width)
 
     def _variance(self) -> Float[Array, ""]:
@@ -61,7 +61,7 @@ class Uniform(AbstractLaw):
         overshoot = jnp.where(t < self.low, mean_of(self) - t, left**2 / (2 * self._width))
         return jnp.where(t < self.high, jnp.log(overshoot), -jnp.inf)
 
-    def _support(self) -> Float[Array, ""]:
+    def support_end(self) -> Float[Array, ""]:
         return self.high
 
     def _jumps(self) -> Float[Array, " jumps"]:

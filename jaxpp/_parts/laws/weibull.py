@@ -32,22 +32,22 @@ class Weibull(AbstractLaw):
             return jnp.log(t / self.scale)
         return log_of_positive(t) - jnp.log(self.scale)
 
-    def _log_survival(self, t: Values) -> Values:
+    def log_sf(self, t: Values) -> Values:
         # Overflow a little early, so that the derivatives do not overflow first.
         exponent = self.shape * self._log_ratio(t)
         largest = 0.9 * float(np.log(np.finfo(t.dtype).max))
         return jnp.where(exponent > largest, -jnp.inf, -exp(jnp.minimum(exponent, largest)))
 
-    def _log_density(self, t: Values) -> Values:
-        return self._log_hazard(t) + self._log_survival(t)
+    def log_pdf(self, t: Values) -> Values:
+        return self._log_hazard(t) + self.log_sf(t)
 
     def _log_hazard(self, t: Values) -> Values:
         return jnp.log(self.shape / self.scale) + (self.shape - 1) * self._log_ratio(t)
 
-    def _invert(self, hazard: Values) -> Values:
+    def invert_hazard(self, hazard: Values) -> Values:
         return self.scale * jnp.exp(log_of_positive(hazard) / self.shape)
 
-    def _moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return self.scale**order * jnp.exp(gammaln(1 + order / self.shape))
 
     def _variance(self) -> Float[Array, ""]:
@@ -64,7 +64,7 @@ class Weibull(AbstractLaw):
         return power_at_zero(self.shape, -jnp.log(self.scale))
 
     def _log_overshoot(self, t: Values) -> Values:
-        spent, limits = -self._log_survival(t), np.finfo(t.dtype)
+        spent, limits = -self.log_sf(t), np.finfo(t.dtype)
         mean = jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
         # Until any mass has gone, the overshoot is the mean less t.
         early = spent < limits.eps**2
@@ -76,7 +76,7 @@ class Weibull(AbstractLaw):
     def _typical(self) -> Float[Array, ""]:
         return self.scale
 
-    def _guess(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+    def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         # Justus's approximation.
         shape = variation**-1.086
         factor = np.exp(np.vectorize(math.lgamma, [float])(1 + 1 / shape))

@@ -33,36 +33,46 @@ class AbstractRate(Module):
         return _at_times(to_working_precision(self), Extended.of(t))
 
     @abc.abstractmethod
-    def _at(self, t: Extended) -> Float[Array, "*times"]: ...
+    def value_at(self, t: Extended) -> Float[Array, "*times"]: ...
 
     @abc.abstractmethod
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         """∫ rate from one `start` to each `t`, or NaN where that is not known to tolerance."""
 
     @abc.abstractmethod
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals: ...
 
     def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
-        return jnp.sum(jnp.log(jnp.where(mask, self._at(t), 1)))
+        return jnp.sum(jnp.log(jnp.where(mask, self.value_at(t), 1)))
 
-    def _jumps(self) -> Extended:
+    def jump_times(self) -> Extended:
         """The times at which it is known to jump."""
         return Extended.of(np.zeros(0))
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
         """∫ rate · each node's polynomial, on panels measured from the window's start."""
-        return self._weights_between(window, edges, self._jumps() - window._start)
+        return self._weights_between(window, edges, self.jump_times() - window.exact_start)
 
     def _weights_between(
         self, window: Interval, edges: Extended, knots: Float[Array, " knots"]
     ) -> Float[Array, "panels nodes"]:
-        return weights_for(lambda x: self._at(window._start + Extended.of(x)), edges.high, knots)
+        return weights_for(
+            lambda x: self.value_at(window.exact_start + Extended.of(x)), edges.high, knots
+        )
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         """Rough values for any of the fields, to account for a `share` of each dataset's events."""
         return {}
 
 
 @program
 def _at_times(rate: AbstractRate, t: Extended) -> Array:
-    return or_nan(is_in_domain(rate) & ~jnp.isnan(t.high), rate._at(t))
+    return or_nan(is_in_domain(rate) & ~jnp.isnan(t.high), rate.value_at(t))
+
+
+def panel_weights(
+    rate: AbstractRate, window: Interval, edges: Extended
+) -> Float[Array, "panels nodes"]:
+    return rate._weights(window, edges)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._data.interval import Interval
+from ..._data.interval import Interval, exact_length
 from ..._data.points import Points
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.status import Status, first_failure
@@ -23,24 +23,24 @@ class Constant(AbstractRate, AbstractSpatialRate):
 
     value: Float[Array, ""]
 
-    def _at(self, t: Extended) -> Float[Array, "*times"]:
+    def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return jnp.broadcast_to(self.value, t.shape)
 
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         return self.value * (t - start)
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
         return self.value * jnp.outer(edges[1:] - edges[:-1], jnp.asarray(node_weights()))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        steps = homogeneous_walk(seed, self.value, window._span, capacity)
+        steps = homogeneous_walk(seed, self.value, exact_length(window), capacity)
         status = first_failure((steps.overflowed, Status.OVERFLOW))
-        return Arrivals(window._start + steps.positions, steps.count, status)
+        return Arrivals(window.exact_start + steps.positions, steps.count, status)
 
-    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+    def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         return jnp.broadcast_to(self.value, x.shape[:1])
 
-    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
         return self.value
 
     def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:

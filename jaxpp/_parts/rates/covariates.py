@@ -54,22 +54,24 @@ class Covariates(AbstractRate):
         logs = self.intercept + jnp.sum(self.values * self.coefficients[None], axis=1)
         return unchecked(PiecewiseConstant, _breaks=self._breaks, values=jnp.exp(logs))
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return are_in_order(self._breaks)
 
-    def _at(self, t: Extended) -> Float[Array, "*times"]:
-        return self._steps._at(t)
+    def value_at(self, t: Extended) -> Float[Array, "*times"]:
+        return self._steps.value_at(t)
 
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
-        return self._steps._integral(start, t)
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+        return self._steps.cumulative(start, t)
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         return self._steps._arrivals(seed, window, capacity)
 
-    def _jumps(self) -> Extended:
+    def jump_times(self) -> Extended:
         return self._breaks
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         flat = np.zeros((data.count, self.coefficients.size))
         return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.interval import Interval
-from ..._data.regions.base import AbstractRegion, Coords
+from ..._data.regions.base import AbstractRegion, Coords, cubature_over
 from ..._data.status import Status
 from ..._numerics import limits
 from ..._numerics.arrays import nan_unless
@@ -72,7 +72,7 @@ class Function(AbstractRate, AbstractSpatialRate):
     def fn(self) -> Any:
         return self._fn.original
 
-    def _is_valid(self) -> Bool[Array, ""] | bool:
+    def is_valid(self) -> Bool[Array, ""] | bool:
         return self.bound is None or self.bound >= 0
 
     def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
@@ -84,10 +84,10 @@ class Function(AbstractRate, AbstractSpatialRate):
             )
         return nan_unless(values >= 0, values).reshape(t.shape)
 
-    def _at(self, t: Extended) -> Float[Array, "*times"]:
+    def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return self._values(t.high)
 
-    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+    def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         values = self._fn.each(x)
         if values.size != len(x):
             raise ValueError(
@@ -99,15 +99,15 @@ class Function(AbstractRate, AbstractSpatialRate):
     def _resolution(self) -> int:
         return max(8, round((8 * self.panels) ** 0.5))
 
-    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
         if self.bound is not None:
             return self.bound
-        return 1.5 * jnp.max(self._at_points(region._rule(self._resolution)[0]))
+        return 1.5 * jnp.max(self.value_at_points(cubature_over(region, self._resolution)[0]))
 
     def _partition(self, lower: Array, upper: Array) -> Partition:
         return partition(self._values, lower, upper, self.panels)
 
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         if not t.high.size:
             return jnp.zeros_like(t.high)
         ends = t.map(jnp.append, start)
@@ -129,10 +129,10 @@ class Function(AbstractRate, AbstractSpatialRate):
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         if self.bound is not None:
-            return thinning(seed, self._at, self.bound, window, capacity)
+            return thinning(seed, self.value_at, self.bound, window, capacity)
         cuts, converged = self._partition(window.start, window.end)
-        edges = window._end.where(
-            cuts == window.end, window._start.where(cuts == window.start, Extended.of(cuts))
+        edges = window.exact_end.where(
+            cuts == window.end, window.exact_start.where(cuts == window.start, Extended.of(cuts))
         )
         widths = edges[1:] - edges[:-1]
         masses = integrate_panel(self._values, cuts[:-1], widths)

@@ -62,14 +62,16 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
     def _own_origin(self, dimension: int) -> Extended:
         return self._origin.map(lambda word: jnp.broadcast_to(word, (dimension,)))
 
-    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+    def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         # These are offsets from near the window, and adding a distant origin would round them.
         at_zero = self.intercept - jnp.sum(self.origin * self.slope)
         return jnp.exp(at_zero + jnp.sum(x * self.slope.reshape(1, -1), axis=1))
 
-    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
         lower, upper = region.bounds
-        return self._at_points(jnp.where(self.slope.ravel() > 0, upper, lower)[None])[0] * 1.001
+        return (
+            self.value_at_points(jnp.where(self.slope.ravel() > 0, upper, lower)[None])[0] * 1.001
+        )
 
     @property
     def origin(self) -> Float[Array, ""]:
@@ -78,18 +80,18 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
     def _log_at(self, t: Extended) -> Float[Array, "*times"]:
         return self.intercept + self.slope * (t - self._origin)
 
-    def _at(self, t: Extended) -> Float[Array, "*times"]:
+    def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return jnp.exp(self._log_at(t))
 
     def _sum_of_logs(self, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
         return jnp.sum(jnp.where(mask, self._log_at(t), 0))
 
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         # Work from the end with the higher rate, where nothing overflows before the answer does.
         length = t - start
         rising = self.slope * length > 0
         fall = jnp.where(rising, -self.slope * length, self.slope * length)
-        return self._at(t.where(rising, start)) * length * expm1_ratio(fall)
+        return self.value_at(t.where(rising, start)) * length * expm1_ratio(fall)
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
         # A knot for every few e-folds from the higher end, until nothing is left.
@@ -100,8 +102,8 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
         )
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        edges = subdivided(window._start.map(lambda *ends: jnp.stack(ends), window._end))
-        masses, widths = self._integral(edges[:-1], edges[1:]), edges[1:] - edges[:-1]
+        edges = subdivided(window.exact_start.map(lambda *ends: jnp.stack(ends), window.exact_end))
+        masses, widths = self.cumulative(edges[:-1], edges[1:]), edges[1:] - edges[:-1]
         rising = self.slope > 0
 
         def invert(cell: Array, mass: Array) -> Array:
@@ -115,7 +117,9 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
 
         return time_change(seed, edges, masses, invert, capacity)
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         return {
             "intercept": np.log(share * data.mean_rate()),
             "slope": np.zeros((data.count, self.slope.size)),

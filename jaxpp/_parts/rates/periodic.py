@@ -63,7 +63,7 @@ class AbstractPeriodic(AbstractRate):
     def _width(self) -> Float[Array, ""]:
         return nan_unless(self.period > 0, self.period / self._cells)
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return self.period > 0
 
     def _locate(self, t: Extended) -> tuple[Extended, Cells, Values]:
@@ -76,10 +76,10 @@ class AbstractPeriodic(AbstractRate):
         cells = jnp.arange(self._cells, dtype=jnp.int32)
         return jnp.pad(jnp.cumsum(self._area(cells, jnp.full(self._cells, self._width))), (1, 0))
 
-    def _at(self, t: Extended) -> Values:
+    def value_at(self, t: Extended) -> Values:
         return self._in_cell(*self._locate(t)[1:])
 
-    def _integral(self, start: Extended, t: Extended) -> Values:
+    def cumulative(self, start: Extended, t: Extended) -> Values:
         (first_turns, *first), (turns, *last), totals = (
             self._locate(start),
             self._locate(t),
@@ -90,15 +90,15 @@ class AbstractPeriodic(AbstractRate):
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
         counts = jnp.arange(1, _MOST_CELLS + 1, dtype=edges.high.dtype)
-        knots = counts * self._width - self._locate(window._start)[2]
+        knots = counts * self._width - self._locate(window.exact_start)[2]
         return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         totals, (_, first_cell, first_offset) = (
             self._totals(),
-            self._locate(window._start),
+            self._locate(window.exact_start),
         )
-        mass = self._integral(window._start, window._end)
+        mass = self.cumulative(window.exact_start, window.exact_end)
         valid = jnp.isfinite(mass) & jnp.isfinite(totals[-1])
         horizon = Extended.of(jnp.where(valid, mass, 0))
         unit = homogeneous_walk(seed, jnp.ones_like(mass), horizon, capacity)
@@ -118,10 +118,10 @@ class AbstractPeriodic(AbstractRate):
         whole = jax.vmap(self._period.times_whole)(jnp.stack([turns.high, *turns.low[:1]]))
         times = sum(
             (whole[k] for k in range(whole.shape[0])),
-            window._start + Extended.of(-first_phase) + phase,
+            window.exact_start + Extended.of(-first_phase) + phase,
         )
         status = first_failure((~valid, Status.INVALID_RATE), (unit.overflowed, Status.OVERFLOW))
-        return Arrivals(times.clip(window._start, window._end), unit.count, status)
+        return Arrivals(times.clip(window.exact_start, window.exact_end), unit.count, status)
 
 
 @final
@@ -157,7 +157,9 @@ class Periodic(AbstractPeriodic):
     def _offset_at(self, cell: Cells, area: Values) -> Values:
         return area / nonzero(self.values)[cell]
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         return {"values": np.outer(share * data.mean_rate(), np.ones(self._cells))}
 
 
@@ -220,7 +222,9 @@ class Harmonic(AbstractPeriodic):
             lambda x: self._area(cell, x) - area, width / 2, 0 * width, width, width
         )
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         flat = np.zeros((data.count, self.sine.size))
         return {"intercept": np.log(share * data.mean_rate()), "cosine": flat, "sine": flat}
 

@@ -38,23 +38,23 @@ class PiecewiseConstant(AbstractRate):
     def breaks(self) -> Float[Array, " pieces-1"]:
         return self._breaks.high
 
-    def _is_valid(self) -> Bool[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         return are_in_order(self._breaks)
 
     def _piece(self, t: Extended) -> Int[Array, "*times"]:
         return search_sorted(self._breaks, t, inclusive=True)
 
-    def _at(self, t: Extended) -> Float[Array, "*times"]:
+    def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return self.values[self._piece(t)]
 
     def _edges(self, start: Extended, end: Extended) -> Extended:
         """The pieces cut to [start, end]. Those outside it have no width."""
         return start.map(lambda *parts: jnp.hstack(parts), self._breaks.clip(start, end), end)
 
-    def _jumps(self) -> Extended:
+    def jump_times(self) -> Extended:
         return self._breaks
 
-    def _integral(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
+    def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         # Sum outwards from the piece that holds `start`, so that distant pieces cost no digits.
         home, pieces = self._piece(start), jnp.arange(self.values.size, dtype=jnp.int32)
         padded = start.map(lambda *parts: jnp.hstack(parts), self._breaks, start)
@@ -67,7 +67,7 @@ class PiecewiseConstant(AbstractRate):
         return at_entry[piece] + self.values[piece] * (t - entry[piece])
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        edges = subdivided(self._edges(window._start, window._end))
+        edges = subdivided(self._edges(window.exact_start, window.exact_end))
         rates = jnp.repeat(self.values, (edges.shape[0] - 1) // self.values.size)
 
         def invert(cell: Array, mass: Array) -> Array:
@@ -77,7 +77,9 @@ class PiecewiseConstant(AbstractRate):
             seed, edges, rates * jnp.maximum(edges[1:] - edges[:-1], 0), invert, capacity
         )
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         counts, exposure = data.total(_counts_and_exposure, self, (), np.arange(data.count))
         observed = exposure > 0
         rates = share[:, None] * counts / np.where(observed, exposure, 1)
@@ -103,10 +105,10 @@ def are_in_order(breaks: Extended) -> Bool[Array, ""]:
 def _counts_and_exposure(
     rate: PiecewiseConstant, _: tuple[()], events: Events
 ) -> tuple[Array, Array]:
-    edges = rate._edges(events.window._start, events.window._end)
+    edges = rate._edges(events.window.exact_start, events.window.exact_end)
     counts = (
         jnp.zeros_like(rate.values)
-        .at[rate._piece(events._times)]
+        .at[rate._piece(events.exact_times)]
         .add(events.mask.astype(rate.values.dtype))
     )
     return counts, edges[1:] - edges[:-1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.datasets import Datasets
-from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
+from ..._data.regions.base import AbstractArea, AbstractRegion, Coords, local_origin, rounding_slack
 from ..._data.regions.box import Box, clip
 from ..._data.regions.coordinates import FAR
 from ..._numerics.arrays import nan_unless
@@ -42,14 +42,14 @@ class AbstractGridRate(AbstractSpatialRate):
             )
 
     def _own_origin(self, dimension: int) -> Extended:
-        return self.box._origin
+        return local_origin(self.box)
 
     def _reaches(self, lower: Array, upper: Array) -> Array:
         # A box that is not far was rounded, and a window in it that is far was not.
-        slack = (4 + FAR // 4) * self.box._slack
+        slack = (4 + FAR // 4) * rounding_slack(self.box)
         return (lower >= self.box.lower[None] - slack) & (upper <= self.box.upper[None] + slack)
 
-    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+    def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         cells, (lower, upper) = self._cells, self.box.bounds
         shape = np.array(cells.shape, x.dtype)[None]
         index = jnp.clip(
@@ -57,7 +57,7 @@ class AbstractGridRate(AbstractSpatialRate):
         )
         return nan_unless(jnp.all(self._reaches(x, x), 1), cells[*index.astype(jnp.int32).T])
 
-    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
         return jnp.max(self._within(region)[0])
 
     def _within(self, area: AbstractArea) -> tuple[Array, list[Array]]:
@@ -105,7 +105,7 @@ class AbstractGridRate(AbstractSpatialRate):
                 for axis, (own, k) in enumerate(zip(edges, index, strict=True))
             ]
             x = jnp.stack(x, axis=1)
-            return x, region._contains(x).astype(x.dtype)
+            return x, region.indicator(x).astype(x.dtype)
 
         return ends[-1], propose
 
@@ -145,7 +145,9 @@ class Raster(AbstractGridRate):
     def _cells(self) -> Float[Array, "*cells"]:
         return self.values
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         return {"values": np.outer(share * data.mean_rate(), np.ones(self.values.size))}
 
 
@@ -181,7 +183,9 @@ class RasterCovariates(AbstractGridRate):
         slopes = jnp.broadcast_to(self.coefficients, self.values.shape)
         return jnp.exp(self.intercept + jnp.sum(self.values * slopes, axis=-1))
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         flat = np.zeros((data.count, self.coefficients.size))
         return {"intercept": np.log(share * data.mean_rate()), "coefficients": flat}
 

@@ -11,7 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.points import Points
-from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
+from ..._data.regions.base import (
+    AbstractArea,
+    AbstractRegion,
+    Coords,
+    cubature_over,
+    interior_point,
+    uniform_in,
+)
 from ..._data.regions.coordinates import relative_to
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import float_dtype, nan_unless
@@ -51,11 +58,11 @@ class AbstractSpatialRate(Module):
         return Extended(jnp.zeros(dimension, float_dtype()), ())
 
     @abc.abstractmethod
-    def _at_points(self, x: Coords) -> Float[Array, " points"]:
+    def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         """NaN where it is negative or not defined."""
 
     @abc.abstractmethod
-    def _ceiling(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
         """Meant to be an upper bound. Samplers check that it is."""
 
     def _check_dimension(self, dimension: int | None) -> None:
@@ -63,8 +70,8 @@ class AbstractSpatialRate(Module):
 
     def _rule(self, area: AbstractArea, resolution: int) -> Rule:
         """For integrals against the rate."""
-        nodes, weights = area._rule(resolution)
-        return nodes, jnp.where(weights == 0, 0, weights * self._at_points(nodes))
+        nodes, weights = cubature_over(area, resolution)
+        return nodes, jnp.where(weights == 0, 0, weights * self.value_at_points(nodes))
 
     def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
         return jnp.sum(self._rule(area, resolution)[1])
@@ -81,11 +88,11 @@ class AbstractSpatialRate(Module):
 
     def _proposal(self, seed: Seed, region: AbstractRegion) -> tuple[Float[Array, ""], Proposal]:
         """The mean number of candidates, and how to draw them."""
-        ceiling = self._ceiling(region)
+        ceiling = self.upper_bound(region)
 
         def propose(indices: Array) -> tuple[Coords, Array]:
-            x = region._uniform(seed, indices)
-            rates = self._at_points(x)
+            x = uniform_in(region, seed, indices)
+            rates = self.value_at_points(x)
             return x, jnp.where(rates == 0, 0, rates / ceiling)
 
         return ceiling * region.measure, propose
@@ -96,7 +103,9 @@ class AbstractSpatialRate(Module):
         """A Poisson sample, or exactly `count` independent points. They have no derivatives."""
         return without_derivatives(lambda: _thin(self, seed, region, capacity, count))
 
-    def _guess(self, data: Datasets, share: Float[np.ndarray, " datasets"]) -> InitialValues:
+    def _initial_values(
+        self, data: Datasets, share: Float[np.ndarray, " datasets"]
+    ) -> InitialValues:
         return {}
 
 
@@ -104,7 +113,7 @@ class AbstractSpatialRate(Module):
 def _at_coords(rate: AbstractSpatialRate, x: Extended) -> Array:
     origin = lax.stop_gradient(rate._own_origin(x.shape[-1]))
     rows = x.map(lambda word: word.reshape(-1, x.shape[-1])) - origin[None]
-    values = relative_to(origin, rate)._at_points(rows)
+    values = relative_to(origin, rate).value_at_points(rows)
     return or_nan(is_in_domain(rate), values).reshape(x.shape[:-1])
 
 
@@ -132,7 +141,7 @@ def _thin(
     total = jnp.asarray(1e8, jnp.int32)
     if count is None:
         total = poisson(child_seed(seed, _COUNT), jnp.zeros((), jnp.int32), mean)
-    start = (Buffer.empty(region._anchor, capacity), highest)
+    start = (Buffer.empty(interior_point(region), capacity), highest)
     buffer, highest = fold_blocks(visit, start, total, _BLOCK, is_over)
     found = buffer.size if count is None else jnp.minimum(buffer.size, count)
     status = first_failure(
@@ -145,7 +154,7 @@ def _thin(
 
 
 def uniform_points(seed: Seed, region: AbstractRegion, capacity: int, count: Array) -> Points:
-    coords = region._uniform(child_seed(seed, _PLACES), jnp.arange(capacity, dtype=jnp.int32))
+    coords = uniform_in(region, child_seed(seed, _PLACES), jnp.arange(capacity, dtype=jnp.int32))
     status = first_failure((count > capacity, Status.OVERFLOW))
     return Points(coords, jnp.minimum(count, capacity), region, status)
 
@@ -164,3 +173,36 @@ def in_time(rate: Any) -> AbstractRate:
     if isinstance(rate, AbstractSpatialRate):
         rate._check_dimension(None)
     return rate  # pyright: ignore
+
+
+AnyRate = AbstractRate | AbstractSpatialRate
+
+
+def cubature_against(rate: AbstractSpatialRate, area: AbstractArea, resolution: int) -> Rule:
+    return rate._rule(area, resolution)
+
+
+def integral_over(
+    rate: AbstractSpatialRate, area: AbstractArea, resolution: int
+) -> Float[Array, ""]:
+    return rate._total(area, resolution)
+
+
+def checked_integral(rate: AbstractSpatialRate, region: AbstractRegion) -> Float[Array, ""]:
+    return rate._mass(region)
+
+
+def proposal_from(
+    rate: AbstractSpatialRate, seed: Seed, region: AbstractRegion
+) -> tuple[Float[Array, ""], Proposal]:
+    return rate._proposal(seed, region)
+
+
+def draw_points(
+    rate: AbstractSpatialRate,
+    seed: Seed,
+    region: AbstractRegion,
+    capacity: int,
+    count: Array | None = None,
+) -> Points:
+    return rate._scatter(seed, region, capacity, count)

@@ -44,7 +44,7 @@ def thinning(
 def _thin(
     seed: Seed, rate: Callable[[Extended], Array], bound: Array, window: Interval, capacity: int
 ) -> Arrivals:
-    start, end, length = window._start, window._end, window.measure
+    start, end, length = window.exact_start, window.exact_end, window.measure
     too_loose = bound * length > _MAX_CANDIDATES
     ceiling = bound * (1 + _ROUNDING_SLACK * jnp.finfo(bound.dtype).eps)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._models.base import biased_parameters
 from ..._numerics.arrays import float_dtype
 from ..._numerics.jumps import is_moving, nan_along, zero_unless_jumping
 from ..._parts.functions import zero_unless_any_jumps
@@ -56,7 +57,7 @@ def _support_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
             "functional, or a longer window with a smooth cut-off in `statistic`."
         )
     model, moves = lax.stop_gradient(primals[0]), jax.tree.leaves(tangents[0])
-    flags = jax.tree.leaves(model._biased())
+    flags = jax.tree.leaves(biased_parameters(model))
     asked = {
         x.name: y for x, y, z in zip(leaves_of(model), flags, moves, strict=True) if is_moving(z)
     }

@@ -66,11 +66,11 @@ class Task(NamedTuple):
         model, window = lax.stop_gradient((self.model, self.window))
         seed = seed_from(path_key(self.key, index))
         local_model, local_window = localised(window, (model, window))
-        events, latent = local_model._draw_latent(seed, local_window, capacity)
+        events, latent = local_model.draw_latent(seed, local_window, capacity)
         return finished(model, restored(events, window)), latent
 
     def score(self, latent: PyTree) -> Array:
-        return localised(self.window, self.model)._score(latent)
+        return localised(self.window, self.model).latent_log_density(latent)
 
     def measure(self, events: Events) -> PyTree:
         return jax.tree.map(_as_inexact, self.statistic(events))

@@ -8,6 +8,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ..._data.checks import type_count
 from ..._data.io.listing import as_capacity
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
@@ -68,7 +69,7 @@ def expectation(
     model, window = prepared(model, window)
     room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
 
-    sizes = (grid_size(model, window), model._type_count)
+    sizes = (grid_size(model, window), type_count(model))
 
     def example(capacity: int) -> Any:
         return jax.eval_shape(partial(type(model).sample, capacity=capacity), model, key, window)
@@ -105,10 +106,8 @@ def _reads_leading_word(statistic: Callable[[Any], PyTree], example: Any) -> boo
     """And no other word of the places, as `gaps`, `count_in` and the summaries do."""
     reads = Closure(statistic, example).reads()
     used = jax.tree.unflatten(jax.tree.structure(example), reads)
-    high, low = (
-        (used.times, used._times.low) if hasattr(used, "_times") else (used.coords, used._low)
-    )
-    return high and not any(jax.tree.leaves(low))
+    places = columns_of(used)[0]
+    return places.high and not any(places.low)
 
 
 def _check_resume(resume: Any, n: int) -> None:
@@ -128,4 +127,4 @@ def _first_capacity(model: AbstractProcess, window: Window) -> int:
             "a `capacity`, such as that of `simulate(key, model, window, n)`."
         )
     with eagerly():
-        return first_capacity(known[0], known[0]._rough_count(known[1]), MAX_EVENTS)
+        return first_capacity(known[0], known[0].rough_count(known[1]), MAX_EVENTS)

@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ..._data.events import Events
 from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._data.points import as_points
+from ..._data.regions.base import host_bounds
 from ..._data.stacking import resized
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
@@ -127,7 +128,10 @@ def fit_by_contrast(
                 f"K cannot be estimated from r = {matching.r[~np.isfinite(curve)][0]:.3g}. "
                 "Give `Contrast` a shorter `max_distance`, or another `correction`."
             )
-        guesses = [model._contrast_starts(rate, x * matching.r[-1]) for x in _STARTING_SCALES]
+        guesses = [
+            model.fit_specification().contrast_starts(rate, x * matching.r[-1])
+            for x in _STARTING_SCALES
+        ]
         free_guesses = [
             {k: np.asarray(x) for k, x in own.items() if k in matching.free} for own in guesses
         ]
@@ -178,7 +182,7 @@ def _matching(
     if max(x.count for x in patterns) < 2:
         raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
     windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]
-    shortest = min(float(np.min(np.subtract(*x._host_bounds()[::-1]))) for x in windows)
+    shortest = min(float(np.min(np.subtract(*host_bounds(x)[::-1]))) for x in windows)
     reach = shortest / 4 if settings.max_distance is None else settings.max_distance
     if not (0 < reach < np.inf and settings.power > 0):
         raise ValueError(

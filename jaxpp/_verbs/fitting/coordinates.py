@@ -134,12 +134,12 @@ def as_mask(mask: Any, model: Any) -> Mask:
     if mask is None:
         return {}
     if not isinstance(mask, dict):
-        if model._links is None:
+        if model.fit_specification().links is None:
             raise ValueError(
                 f"This {type(model).__name__} has no `branching` for `mask` to cover. Give a "
                 "dictionary from dotted paths to masks."
             )
-        mask = {model._links: mask}
+        mask = {model.fit_specification().links: mask}
     leaves = {leaf.name: leaf for leaf in leaves_of(model) if leaf.domain.is_estimated}
     checked = {}
     for name, given in mask.items():

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
-from ..._models.base import AbstractLikelihoodProcess, AbstractProcess
+from ..._data.windows import host_measure
+from ..._models.base import AbstractLikelihoodProcess, AbstractProcess, check_past
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
 from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
@@ -149,24 +151,28 @@ def _fit(
                 verb, model, data, instead=instead, needs=AbstractLikelihoodProcess
             )
             free = free_names(model, form.fixed)
-            model._check_past(batch)
-            model._check_likelihood(batch, free)
+            check_past(model, batch)
+            model.fit_specification().check(batch, free)
         batch, devices = own_part(model, batch, devices)
-        sizes = (model._count_scored(batch), batch.window._host_measure())
+        sizes = (model.fit_specification().count_scored(batch), host_measure(batch.window))
         counts, measures = concatenate(devices.exchange(sizes))
         _check_there_is_work(measures, counts, free, pooled)
         occupied = np.ones(1, bool) if pooled else counts > 0
         used = batch if occupied.all() else take(batch, occupied)
-        data = Datasets.of(used, pooled=pooled, devices=devices, least=model._least_capacity)
+        data = Datasets.of(
+            used, pooled=pooled, devices=devices, least=model.fit_specification().least_capacity
+        )
         problem = form.problem(model, data)
         schedule = schedule_for(problem, *options)
         summit, forgone = search(problem, schedule)
         _check_finite(summit, np.flatnonzero(occupied), pooled)
-        if model._depends_on_the_past:
+        if model.fit_specification().depends_on_the_past:
             warn_of_rounded_times(batch, "biases the fit", stacklevel=3)
-        warn_of_rounded_marks(model._fitted_marks(batch, free), stacklevel=3)
+        warn_of_rounded_marks(model.fit_specification().fitted_marks(batch, free), stacklevel=3)
         penalty = _penalty_at(problem, summit)
-        impact = problem.model._observed_impact(data, problem.values(summit.position))
+        impact = problem.model.fit_specification().observed_impact(
+            data, problem.values(summit.position)
+        )
 
     result = _result(problem, summit, schedule.max_steps, batch.labels, penalty, impact, forgone)
     if float_dtype() == np.float32:
@@ -298,14 +304,14 @@ def _result(
         _parameter_count=coordinates.free.sum() - zeroed.sum(1),
         _has_curvature=problem.objective.has_curvature,
         _ratio_is_observed=impact is not None,
-        _type_count=problem.model._type_count,
+        _type_count=type_count(problem.model),
         labels=labels,
     )
 
 
 @program
 def _offspring_of_each(models: AbstractLikelihoodProcess) -> Any:
-    return jax.vmap(lambda model: model._offspring())(models)
+    return jax.vmap(lambda model: model.mean_offspring())(models)
 
 
 def _with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ..._data.windows import host_measure
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.newton import Bounds, OptimisationResult, QuadraticModel, maximise
@@ -53,7 +54,7 @@ class Matching(NamedTuple):
             if weight:
                 curve = ripley_k(pattern, self.r, correction=self.correction)
                 pooled += weight / pairs.sum() * np.asarray(curve)
-        return pooled, counts.sum() / sum(float(x.window._host_measure()) for x in patterns)
+        return pooled, counts.sum() / sum(float(host_measure(x.window)) for x in patterns)
 
     def compile_ahead(self, model: Any) -> None:
         _curves.compile_ahead(*self._arguments(model, np.array([_free_vector(model, self.free)])))
@@ -139,7 +140,7 @@ def _curves(
     def values(x: Array) -> tuple[Array, Any]:
         moved = _flattened(model, free)[1](x)
         curve = jnp.pad(moved.ripley_k(r[1:], dimension) ** power, (1, 0))
-        both = jnp.append(curve, jnp.log(moved._mean_rate(jnp.zeros((1, dimension)))))
+        both = jnp.append(curve, jnp.log(moved.mean_rate(jnp.zeros((1, dimension)))))
         return both, (both, moved)
 
     def add(row: Array, found: Any) -> Any:

@@ -38,7 +38,7 @@ class Problem:
 
     @cached_property
     def objective(self) -> AbstractObjective:
-        return self.model._objective(self.free)
+        return self.model.fit_specification().objective(self.free)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -60,7 +60,9 @@ class Problem:
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " datasets"]:
-        return self.data.grouped(self.model._count_scored(self.data.sequences)).sum(1)
+        return self.data.grouped(
+            self.model.fit_specification().count_scored(self.data.sequences)
+        ).sum(1)
 
     @property
     def tolerance(self) -> Float[np.ndarray, " datasets"]:
@@ -130,7 +132,7 @@ class Problem:
 
     def data_starts(self) -> tuple[Vectors, Int[np.ndarray, " batch"]]:
         """Positions, and the dataset that each is for."""
-        starts = self.model._starts(self.data, self.free, self.is_small)
+        starts = self.model.fit_specification().starts(self.data, self.free, self.is_small)
         positions = [self.coordinates.position(x.values, self.data.count)[x.wanted] for x in starts]
         datasets = [np.flatnonzero(start.wanted) for start in starts]
         return np.concatenate([self.given_start()[:0], *positions]), np.concatenate(

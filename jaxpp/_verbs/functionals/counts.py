@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
+from ..._data.checks import type_count
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.overlap import overlap
@@ -181,7 +182,7 @@ class _Count(NamedTuple):
         region = (
             None if region is None else to_working_precision(as_part_of(region, question.window))
         )
-        known = np.arange(question.model._type_count)
+        known = np.arange(type_count(question.model))
         chosen = known if types is None else np.asarray(types)
         if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
             raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")
@@ -238,7 +239,7 @@ def _leading_pmf(
     That is so for one type without marks, if a law has to be integrated.
     """
     model, is_in_time = question.model, isinstance(question.window, Interval)
-    is_cheap = is_in_time and model._type_count == 1 and not (log or model._has_marks)
+    is_cheap = is_in_time and type_count(model) == 1 and not (log or model.has_marks)
     if (
         not (is_cheap and parts_of(model, AbstractLaw))
         or is_traced((question, counts))

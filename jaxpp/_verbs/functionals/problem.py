@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..._algorithms.pgfl.test_function import Draws, Grid
 from ..._data.checks import require_sequence
 from ..._data.events import Events
-from ..._data.interval import Interval
+from ..._data.interval import Interval, time_resolution
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window, as_part_of, as_window
@@ -23,6 +23,9 @@ from ..._models.base import (
     AbstractForecastingProcess,
     AbstractGeneratingProcess,
     is_usable,
+    log_pgfl,
+    log_pgfl_next,
+    needs_draws,
     prepared,
     scorable,
 )
@@ -36,7 +39,7 @@ from ..._numerics.variates import require_key, seed_from
 from ..._parts.fields.base import AbstractField, grids_serve
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import check_domains, is_in_domain
-from ..._parts.profile import AnyRate
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced, is_tracing
@@ -89,21 +92,21 @@ class FunctionalProblem(NamedTuple):
 
     def is_valid(self) -> Bool[Array, ""]:
         model, window, given, regions, _ = self
-        valid = is_in_domain(model) & window._is_valid() & is_resolved(window, model)
+        valid = is_in_domain(model) & window.is_valid() & is_resolved(window, model)
         valid &= grids_serve(model, window, regions)
         if given is None:
             return valid
-        return valid & is_usable(model, given) & _follows(window, given.window._end)
+        return valid & is_usable(model, given) & _follows(window, given.window.exact_end)
 
     def solve(self, z: Any, grid: Grid) -> Scaled:
         model, window, given, *_ = self
         if given is None:
-            return model._log_pgfl(z, window, grid)
+            return log_pgfl(model, z, window, grid)
         forecast_state, ahead = (
-            model._outlook(scorable(given)),
-            Interval(given.window._end, window._end),
+            model.forecast_state(scorable(given)),
+            Interval(given.window.exact_end, window.exact_end),
         )
-        return model._log_pgfl_next(z.within(window), forecast_state, ahead, grid)
+        return log_pgfl_next(model, z.within(window), forecast_state, ahead, grid)
 
     def fine_and_coarse(self, compute: Callable[[Grid], PyTree], resolution: int) -> PyTree:
         """Both results along a first axis. In time they come from one compiled program."""
@@ -160,7 +163,7 @@ def answer(
     if effort.resolution is not None:
         wanted = whole_number(effort.resolution, "resolution", limits.RESOLUTION)
         resolutions = (8 * max(2, -(-wanted // 8)),)
-    if is_random := asked[0].model._needs_draws(second_order):
+    if is_random := needs_draws(asked[0].model, second_order):
         compute = Partial(partial(_by_monte_carlo, compute, effort.n), effort.key)
     # Under `jit` even constants give a traced result, which must keep the working precision.
     widen = float_dtype() != np.float64 and not (is_tracing() or is_traced((asked, effort.key)))
@@ -252,10 +255,10 @@ def _narrowed(x: Array) -> np.ndarray:
 @program
 def _follows(window: Interval, now: Extended) -> Bool[Array, ""]:
     """A window made from `events.window.end` may start a little early, by rounding to float32."""
-    early = now - window._start
+    early = now - window.exact_start
     rounded = lax.reduce_precision(now.high, exponent_bits=8, mantissa_bits=23)
-    is_rounding = jnp.abs(window._start - Extended.of(rounded)) <= window._resolution
-    return (early <= window._resolution) | (is_rounding & (early <= 1e-3 * window.measure))
+    is_rounding = jnp.abs(window.exact_start - Extended.of(rounded)) <= time_resolution(window)
+    return (early <= time_resolution(window)) | (is_rounding & (early <= 1e-3 * window.measure))
 
 
 def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:
@@ -263,10 +266,10 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
         raise TypeError(
             f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
         )
-    model._check_columns(require_sequence(given))
+    model.check_data(require_sequence(given))
     if is_tracing() or is_traced((given, window)):
         return model
-    if not _follows(window, to_working_precision(given.window)._end):
+    if not _follows(window, to_working_precision(given.window).exact_end):
         raise ValueError(
             f"`window`, {window}, must not start before the end of the events given, "
             f"{given.window}. Use `events.split(t)[0]` to condition on fewer."

@@ -14,6 +14,7 @@ from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.regions.base import interior_point
 from ..._data.regions.overlap import overlap
 from ..._data.windows import Window, as_part_of
 from ..._models.base import AbstractProcess
@@ -22,7 +23,8 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.scaled import Scaled
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import as_exact
-from ..._parts.profile import AnyRate, Profile
+from ..._parts.profile import Profile
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.tracing import is_traced
 from .problem import FunctionalProblem, FunctionalResult, SolverOptions, answer, functional
 
@@ -113,7 +115,9 @@ class _Argument(NamedTuple):
                 area, one, lambda *x: factor(profile.in_space(*x)).excess, profile.reads_marks
             )
             if not profile.varies:
-                patch = Patch(area, factor(profile.in_space(window._anchor[None], None)[0]).excess)
+                patch = Patch(
+                    area, factor(profile.in_space(interior_point(window)[None], None)[0]).excess
+                )
             return SpatialTestFunction((patch,))
 
         def probe(t: Extended, marks: Marks) -> Array:

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.events import Events
 from ..._data.points import Points
-from ..._data.regions.base import Coords
+from ..._data.realisation import with_clean_padding
+from ..._data.regions.base import Coords, local_origin
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import grid_of, per_axis
@@ -54,13 +55,15 @@ def smoothed_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Arr
     """
     pattern = as_pattern(points)
     if isinstance(points, Events):
-        at = (Extended.of(at) - to_working_precision(points).window._start)[..., None]
+        at = (Extended.of(at) - to_working_precision(points).window.exact_start)[..., None]
     if np.shape(at)[-1:] != (pattern.dimension,):
         raise ValueError(
             f"`at` must have a last axis of {pattern.dimension}; got shape {np.shape(at)}."
         )
     if isinstance(points, Points) and (own := to_working_precision(points))._low:
-        at = Extended.of(at) - own.window._origin.map(lambda x: jnp.broadcast_to(x, np.shape(at)))
+        at = Extended.of(at) - local_origin(own.window).map(
+            lambda x: jnp.broadcast_to(x, np.shape(at))
+        )
     at = jnp.asarray(at, float_dtype())
     return _smoothed(pattern, at.reshape(-1, pattern.dimension), Gaussian(bandwidth)).reshape(
         at.shape[:-1]
@@ -76,7 +79,7 @@ def _share_within(points: Any, r: Any, correction: str, resolution: int | None) 
 
 @program("border", "resolution")
 def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | None) -> Array:
-    pattern, window = pattern._with_clean_padding(), pattern.window
+    pattern, window = with_clean_padding(pattern), pattern.window
     tiles = targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
     places, counted, blur = pattern.coords, pattern.mask, tie_tolerance(pattern, r)
     if resolution is not None:
@@ -85,7 +88,7 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
         places = grid_of(
             [low + (high - low) * shares for low, high in zip(*window.bounds, strict=True)]
         )
-        counted = window._contains(places)
+        counted = window.indicator(places)
         tiles = Tiles.of(places, counted, window.bounds)
 
     def visit(nearest: Array, pairs: Pairs) -> Array:
@@ -94,7 +97,7 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
     start, x = jnp.full(tiles.slot.shape[1], jnp.inf, r.dtype), r.ravel()
     nearest = fold_pairs(visit, start, tiles, targets, r.max() + blur)
     nearest = by_slot(tiles, nearest, len(places)) - blur
-    depth = window._depth(places) + blur if border else jnp.full_like(nearest, jnp.inf)
+    depth = window.boundary_distance(places) + blur if border else jnp.full_like(nearest, jnp.inf)
 
     def below(values: Array, wanted: Array, side: str) -> Array:
         ordered = jnp.sort(jnp.where(wanted, values, jnp.inf))
@@ -109,9 +112,9 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
 @program
 def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
     pattern, window, inside = (
-        pattern._with_clean_padding(),
+        with_clean_padding(pattern),
         pattern.window,
-        pattern.window._contains(at),
+        pattern.window.indicator(at),
     )
     tiles, targets = (
         Tiles.of(at, inside, window.bounds),

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.checks import require_single
 from ..._data.events import Events
 from ..._data.points import Points, as_points
+from ..._data.realisation import require_ok
 from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
 from ..._data.windows import warn_if_places_are_rounded
@@ -38,7 +39,7 @@ def as_pattern(points: Any) -> Points:
     """One pattern, near the origin if it has the digits. Events become points on a line."""
     points = to_working_precision(require_single(points))
     if not is_traced(points):
-        points._require_ok()
+        require_ok(points)
     if isinstance(points, Events):
         return as_points(points)
     return _localised(points) if points._low else points

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.points import Points
+from ..._data.realisation import places_of, with_clean_padding
+from ..._data.regions.base import rounding_slack
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.base import is_complete
@@ -16,7 +18,8 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
 from ..._parts.parameters import is_in_domain
-from ..._parts.profile import AnyRate, Profile
+from ..._parts.profile import Profile
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.options import Tuning
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
@@ -114,7 +117,9 @@ def as_distances(r: Any, name: str = "r") -> Array:
 
 def tie_tolerance(pattern: Points, r: Array) -> Float[Array, ""]:
     """A pair that is exactly r apart counts, however its distance was rounded."""
-    return jnp.minimum(pattern.window._slack, 1e-4 * jnp.min(r, where=r > 0, initial=jnp.inf))
+    return jnp.minimum(
+        rounding_slack(pattern.window), 1e-4 * jnp.min(r, where=r > 0, initial=jnp.inf)
+    )
 
 
 def warn_if_blurred(pattern: Points, r: Any) -> None:
@@ -133,12 +138,14 @@ def warn_if_blurred(pattern: Points, r: Any) -> None:
 
 @program
 def _slack(window: Any) -> Float[Array, ""]:
-    return window._slack
+    return rounding_slack(window)
 
 
 def is_sound(pattern: Points, r: Array) -> Bool[Array, "..."]:
     """Whether each distance is valid, and the pattern complete, with the digits to measure it."""
-    is_resolved = pattern.window._slack <= _LARGEST_BLUR * jnp.max(r, where=r > 0, initial=0)
+    is_resolved = rounding_slack(pattern.window) <= _LARGEST_BLUR * jnp.max(
+        r, where=r > 0, initial=0
+    )
     return is_complete(pattern) & (r >= 0) & (is_resolved | (r == 0))
 
 
@@ -154,7 +161,7 @@ def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
     given = to_working_precision(given)
     if isinstance(rate, AnyRate):
         rate, local = localised(given.window, (to_working_precision(rate), given))
-        values = nan_unless(is_in_domain(rate), Profile(rate).at(local._places, None)[:, 0])
+        values = nan_unless(is_in_domain(rate), Profile(rate).at(places_of(local), None)[:, 0])
     else:
         values = jax.vmap(rate)(plain_places(given)) if callable(rate) else rate
     values = jnp.asarray(values, float_dtype())
@@ -198,13 +205,13 @@ def _histogram(
     even: bool,
     parts: int,
 ) -> Array:
-    pattern = pattern._with_clean_padding()
+    pattern = with_clean_padding(pattern)
     window, bins, once = pattern.window, len(edges), correction in ("translation", "none")
     blur = tie_tolerance(pattern, edges)
     lefts, edges = jnp.pad(edges, (1, 0)), edges + blur
     tiles = Tiles.of(pattern.coords, pattern.mask, window.bounds)
-    overlap = window._overlap(edges[-1]) if correction == "translation" else None
-    depth = window._depth(pattern.coords) + 2 * blur if correction == "border" else None
+    overlap = window.set_covariance(edges[-1]) if correction == "translation" else None
+    depth = window.boundary_distance(pattern.coords) + 2 * blur if correction == "border" else None
 
     def first_edge(distance: Array) -> Array:
         if even:
@@ -265,7 +272,9 @@ def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction
 
 def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:
     """The total weight of the points that are at least r inside the window."""
-    depth = pattern.window._depth(pattern._with_clean_padding().coords) + tie_tolerance(pattern, r)
+    depth = pattern.window.boundary_distance(with_clean_padding(pattern).coords) + tie_tolerance(
+        pattern, r
+    )
     order = jnp.argsort(-depth)
     totals = jnp.pad(jnp.cumsum(jnp.where(pattern.mask, weights, 0)[order]), (1, 0))
     return totals[jnp.searchsorted(-depth[order], -r, side="right")]

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 from ..._data.checks import require_single
 from ..._data.interval import Interval
 from ..._data.points import as_box
+from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.ball import to_direction
+from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window, warn_if_places_are_rounded
@@ -87,7 +89,7 @@ def expected_pair_sum(
     if not is_traced(model):
         check_domains(model)
     model, window = to_working_precision((model, as_window(window)))
-    model._check_window(window)
+    model.check_window(window)
     if not isinstance(model, AbstractSecondOrderProcess):
         raise TypeError(f"{type(model).__name__} has no pair correlation. Use `expectation`.")
     place = jnp.zeros(() if isinstance(window, Interval) else (window.dimension,), float_dtype())
@@ -97,14 +99,14 @@ def expected_pair_sum(
     means += _zero_unless_pairs_jump(closure, window)
     status = first_failure(
         (~is_in_domain(model), Status.INVALID_PARAMETERS),
-        (~window._is_valid(), Status.INVALID_WINDOW),
+        (~window.is_valid(), Status.INVALID_WINDOW),
     )
     value, error = (or_nan(status == 0, x) for x in (means.mean(0), means.std(0, ddof=1)))
     return Estimate(value, error / _SHIFTS**0.5, status, _SHIFTS << _SOBOL_POWER)
 
 
 def _ready(points: Any) -> tuple[Any, Array]:
-    points = scorable(to_working_precision(require_single(points)))._with_clean_padding()
+    points = with_clean_padding(scorable(to_working_precision(require_single(points))))
     return points, plain_places(points)
 
 
@@ -119,7 +121,7 @@ def _region_of(window: Window) -> tuple[Any, Callable[[Array], Array]]:
     """The window in space, and the way from its points to the user's."""
     if isinstance(window, Interval):
         return as_box(window), lambda x: window.start + x[:, 0]
-    return localised(window, window), lambda x: x + window._origin.high[None]
+    return localised(window, window), lambda x: x + local_origin(window).high[None]
 
 
 def _zero_unless_pairs_jump(f: Closure, window: Window) -> Array:
@@ -143,9 +145,9 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
     sobol = qmc.Sobol(width, rng=0).random_base2(_SOBOL_POWER).astype(float_dtype())
 
     def rate(x: Array) -> Array:
-        if isinstance(window, Interval) and hasattr(model, "_intensity"):
-            return model._intensity(window._start + Extended.of(x[:, 0])).sum(1)
-        return model._mean_rate(x)
+        if isinstance(window, Interval) and hasattr(model, "conditional_intensity"):
+            return model.conditional_intensity(window.exact_start + Extended.of(x[:, 0])).sum(1)
+        return model.mean_rate(x)
 
     def mean(x: Array, y: Array, weights: Array) -> Array:
         values = jax.vmap(f)(outward(x), outward(y)).astype(x.dtype)
@@ -158,10 +160,10 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
         folds = _E_FOLDS * (jnp.arange(_RADII, dtype=x.dtype) + shift[0]) / _RADII
         radii = norm(region.bounds[1] - region.bounds[0]) * jnp.exp(-folds)
         shells = _E_FOLDS * dimension * unit_ball_volume(dimension) * radii**dimension
-        shells *= model._excess_pairs(radii, dimension, False)
+        shells *= model.excess_pairs(radii, dimension, False)
         radii, shells = (jnp.repeat(each, len(x) // _RADII) for each in (radii, shells))
         near = x + radii[:, None] * to_direction(v[:, :dimension])
-        inside = region._contains(near)
+        inside = region.indicator(near)
         y = region._from_cube(v)
         clustered = mean(x, jnp.where(inside[:, None], near, y), jnp.where(inside, shells, 0))
         return region.measure * (mean(x, y, region.measure) + clustered)

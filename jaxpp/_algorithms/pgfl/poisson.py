@@ -1,0 +1,31 @@
+"""The p.g.fl. of a Poisson process, G[z] = exp ∫ rate · (z − 1)."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from ..._data.interval import Interval
+from ..._data.windows import Window
+from ..._numerics.scaled import Scaled
+from ..._parts.rates.baseline import Baseline
+from .mesh import Mesh
+from .test_function import Grid
+
+
+def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Grid) -> Scaled:
+    if not isinstance(window, Interval):
+        return Scaled.exp(z.integral(baseline.in_space(window.dimension), grid.resolution))
+    mesh = Mesh.of(z, window, grid)
+    return poisson_pgfl_on(baseline, mesh, mesh.sample(z, math.prod(baseline.type_shape)).excess)
+
+
+def poisson_pgfl_on(
+    baseline: Baseline, mesh: Mesh, excess: Inexact[Array, "panels nodes types"]
+) -> Scaled:
+    """From `excess`, the values of z − 1 at the nodes of a mesh."""
+    if not baseline.varying:
+        return Scaled.exp(jnp.sum(baseline.constant.astype(excess.dtype) * mesh.integral(excess)))
+    each = [mesh.integral_against(x, excess[..., kind]) for kind, x in enumerate(baseline.varying)]
+    return Scaled.exp(jnp.sum(jnp.stack(each)))
