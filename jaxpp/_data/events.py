@@ -24,7 +24,7 @@ from .io.series import Column, declared_labels
 from .io.stamps import Timing
 from .io.tabulating import named
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
-from .realisation import AbstractRealisation, columns_of, live_rows, require_ok, with_columns
+from .realisation import AbstractRealisation, live_rows, require_ok
 from .status import Status
 
 _PURE = "`model.sample` to draw events there. Events built outside can be passed in"
@@ -289,26 +289,6 @@ class Events(Module, AbstractRealisation):
             return replace(part, count=jnp.where(valid, part.count, 0), window=Interval(*ends))
 
         return replace(emptied(self), history=self.history and emptied(self.history))
-
-
-def joined_to_history(events: Events) -> Events:
-    """One sequence over both windows."""
-    if (history := events.history) is None:
-        return events
-    slots = jnp.arange(history.capacity, dtype=jnp.int32)
-    later = jnp.minimum(
-        history.capacity + slots - history.count, history.capacity + events.capacity - 1
-    )
-    source = jnp.where(slots < history.count, slots, later)
-    columns = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts)[source], columns_of(history), columns_of(events)
-    )
-    window = Interval(history.window.exact_start, events.window.exact_end)
-    count, status = (
-        history.count + events.count,
-        jnp.where(events.ok, history.status, events.status),
-    )
-    return with_columns(events, columns, count=count, window=window, status=status, history=None)
 
 
 def counts_by_type(events: Events, types: int) -> Int[Array, " types"]:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,12 @@ from .._numerics.extended import Extended
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
-from .events import joined_to_history
 from .interval import Interval
 from .realisation import columns_of, with_clean_padding, with_columns
 from .status import PrecisionWarning, Status, first_failure
 
-if TYPE_CHECKING:
-    from .events import Events
+# The class itself imports this module.
+Events = Any
 
 
 def is_rounded(t: Any) -> bool:
@@ -27,7 +26,7 @@ def is_rounded(t: Any) -> bool:
     return getattr(t, "dtype", None) == np.float32
 
 
-def warn_if_ambiguous(t: Any, events: "Events") -> None:
+def warn_if_ambiguous(t: Any, events: Events) -> None:
     if (
         not is_rounded(t)
         or not events.exact_times.low
@@ -47,7 +46,7 @@ def warn_if_ambiguous(t: Any, events: "Events") -> None:
 
 
 @program
-def gaps_of(events: "Events") -> Array:
+def gaps_of(events: Events) -> Array:
     previous = events.window.exact_start.map(
         lambda start, times: jnp.concatenate([start[..., None], times[..., :-1]], axis=-1),
         events.exact_times,
@@ -56,14 +55,14 @@ def gaps_of(events: "Events") -> Array:
 
 
 @program
-def count_within(events: "Events", region: Interval) -> Array:
+def count_within(events: Events, region: Interval) -> Array:
     count = jnp.sum(region.indicator(events.exact_times) & events.mask, axis=-1, dtype=jnp.int32)
     return jnp.where(events.ok & region.is_valid(), count, -1)
 
 
 @shardable
 @program("rounded")
-def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "Events"]:
+def split_at(events: Events, t: Extended, rounded: bool) -> tuple[Events, Events]:
     if events.count.ndim:
         t = t.map(lambda word: jnp.broadcast_to(word, events.count.shape))
         return jax.vmap(lambda events, t: split_at(events, t, rounded))(events, t)
@@ -86,7 +85,7 @@ def split_at(events: "Events", t: Extended, rounded: bool) -> tuple["Events", "E
     return with_clean_padding(past), with_clean_padding(future)
 
 
-def restore_digits(t: Extended, events: "Events", side: str = "left") -> Extended:
+def restore_digits(t: Extended, events: Events, side: str = "left") -> Extended:
     """Read a float32 time as the event, or end of the window, that rounds to it.
 
     Otherwise `events.times[i]` would fall just after its own event half of the time.
@@ -99,3 +98,23 @@ def restore_digits(t: Extended, events: "Events", side: str = "left") -> Extende
     for known in (events.window.exact_start, events.window.exact_end, nearest):
         t = known.where(known.high == t.high, t)
     return t
+
+
+def joined_to_history(events: Events) -> Events:
+    """One sequence over both windows."""
+    if (history := events.history) is None:
+        return events
+    slots = jnp.arange(history.capacity, dtype=jnp.int32)
+    later = jnp.minimum(
+        history.capacity + slots - history.count, history.capacity + events.capacity - 1
+    )
+    source = jnp.where(slots < history.count, slots, later)
+    columns = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts)[source], columns_of(history), columns_of(events)
+    )
+    window = Interval(history.window.exact_start, events.window.exact_end)
+    count, status = (
+        history.count + events.count,
+        jnp.where(events.ok, history.status, events.status),
+    )
+    return with_columns(events, columns, count=count, window=window, status=status, history=None)

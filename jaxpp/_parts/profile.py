@@ -10,7 +10,6 @@ from jaxtyping import Array, Inexact
 from .._data.checks import type_count
 from .._data.interval import Interval
 from .._data.regions.base import Coords
-from .._models.base import AbstractProcess
 from .._numerics.extended import Extended
 from .functions import UserFunction
 from .rates.base import AbstractRate
@@ -52,7 +51,7 @@ class Profile(NamedTuple):
             raise ValueError(f"Expected one number for a point; got {values.shape[1]}.")
         return values[:, 0]
 
-    def check(self, name: str, model: AbstractProcess, window: Any = None) -> None:
+    def check(self, name: str, model: Any, window: Any = None) -> None:
         """A function's shape can be checked only once it is known to be of time."""
         if self.reads_marks and not model.has_marks:
             raise TypeError(

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._data.events import Events, joined_to_history
+from .._data.events import Events
 from .._data.interval import Interval
+from .._data.queries import joined_to_history
 from .._data.realisation import type_codes
 from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended, search_sorted

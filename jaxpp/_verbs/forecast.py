@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray
 
 from .._data.datasets import Datasets
-from .._data.events import Events, joined_to_history
+from .._data.events import Events
 from .._data.interval import Interval
+from .._data.queries import joined_to_history
 from .._data.realisation import type_codes, with_clean_padding
 from .._data.stacking import resized
 from .._data.status import Status

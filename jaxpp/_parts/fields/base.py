@@ -20,20 +20,19 @@ from ..._numerics.arrays import float_dtype, nan_unless, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
-from ..._runtime.modules import Module
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import concrete, eagerly
 from ..functions import AbstractUserModule, arrays_and_rest
 from ..parameters import Domain, is_in_domain, leaves_of, with_values
-from ..rates.base import AbstractRate
+from ..rates.base import AbstractRandomRate, AbstractRate
 from ..rates.constant import Constant
 from ..rates.spatial import AbstractSpatialRate
 
 Tree = TypeVar("Tree")
 
 
-class AbstractField(Module):
+class AbstractField(AbstractRandomRate):
     """A random rate."""
 
     @shardable

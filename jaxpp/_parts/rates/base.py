@@ -26,6 +26,10 @@ class Arrivals(eqx.Module):
     status: Int[Array, ""]
 
 
+class AbstractRandomRate(Module):
+    """A field, which must not be given where a known rate is wanted."""
+
+
 class AbstractRate(Module):
     """A deterministic rate in time. Calling it with times gives its values."""
 

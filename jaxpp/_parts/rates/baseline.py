@@ -18,9 +18,8 @@ from ..._data.windows import Window
 from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed, categorical, child_seed, uniform
 from ..._runtime.programs import program
-from ..fields.base import AbstractField
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
-from .base import AbstractRate
+from .base import AbstractRandomRate, AbstractRate
 from .constant import Constant
 from .spatial import AbstractSpatialRate, AnyRate, checked_integral, draw_points, in_space, in_time
 
@@ -149,7 +148,7 @@ def as_rates(value: Any, name: str) -> Rates:
     items = value if isinstance(value, list | tuple) else [value]
     if items and all(isinstance(item, AbstractRate) for item in items):
         return tuple(map(in_time, items))
-    if isinstance(value, AbstractField):
+    if isinstance(value, AbstractRandomRate):
         raise TypeError(f"`{name}` is a random field. Use `Cox(field)`.")
     if any(map(callable, items)):
         raise TypeError(

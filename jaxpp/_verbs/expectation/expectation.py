@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._data.checks import type_count
 from ..._data.io.listing import as_capacity
+from ..._data.realisation import columns_of
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, prepared
