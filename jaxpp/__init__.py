@@ -158,7 +158,7 @@ else:
         "_models.combinators.marked": ("Marked", "mark"),
         "_models.combinators.superposed": ("Superposed", "superpose"),
         "_models.combinators.thinned": ("Thinned", "thin"),
-        "_algorithms.renewal": ("Renewal",),
+        "_models.renewal": ("Renewal",),
         "_models.renewal_hawkes": ("RenewalHawkes",),
         "_models.single_family": ("SingleFamily",),
         "_models.spatial.binomial": ("Binomial",),
