@@ -79,6 +79,7 @@ __all__ = [
     "expectation",
     "expected_pair_sum",
     "expected_sum",
+    "extend",
     "factorial_moments",
     "fields",
     "fit",
@@ -109,7 +110,17 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import constructions, credit, displacements, exclusion, fields, rates, sizes, summaries
+    from . import (
+        constructions,
+        credit,
+        displacements,
+        exclusion,
+        extend,
+        fields,
+        rates,
+        sizes,
+        summaries,
+    )
     from . import numpyro as numpyro
     from . import plot as plot
     from ._models.combinators.cluster import Cluster, add_satellites
@@ -145,6 +156,7 @@ else:
         "credit",
         "displacements",
         "exclusion",
+        "extend",
         "fields",
         "numpyro",
         "plot",

@@ -46,6 +46,7 @@ def require_sequence(events: Any) -> Events:
 
 
 def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:
+    """Whether the model has every type that occurs in the events, which may be traced."""
     known = jnp.array(True)
     for part in (events, events.history):
         if part is not None and type_codes(part) is not None:
@@ -85,6 +86,7 @@ def check_types(model: Any, events: Events) -> None:
 
 
 def as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
+    """The times at which to evaluate a model, and whether they came rounded to float32."""
     warn_if_ambiguous(t, require_sequence(events))
     return Extended.of(t), is_rounded(t)
 

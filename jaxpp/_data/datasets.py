@@ -45,9 +45,9 @@ class Datasets:
     def of(
         cls, batch: Events, *, pooled: bool, devices: Devices | None = None, least: int = 0
     ) -> Self:
-        """From a batch on the host, cut to standard sizes. Only a pool may span processes.
+        """Wrap a batch on the host, cut to standard sizes. Only a pool may span processes.
 
-        A lone sequence gets at `least` so many slots, so that everyday sizes share their programs.
+        A lone sequence gets at least `least` slots, so that everyday sizes share their programs.
         """
         devices = devices or Devices()
         needed = batch.count + (batch.history.count if batch.history else 0)
@@ -103,6 +103,7 @@ class Datasets:
 
     @property
     def is_lone(self) -> bool:
+        """Whether there is just one sequence, which is then held without a leading axis."""
         return self.count * self.sequences_each == 1
 
     @property
@@ -116,9 +117,9 @@ class Datasets:
         parts = filter(None, (self.sequences, self.sequences.history))
         return int(self.grouped(sum(np.asarray(x.count) for x in parts)).max())
 
-    def opening(self, events: int) -> Self:
-        """The first so many events of each sequence, without its history."""
-        return self.transformed(_opening, np.zeros(events))
+    def first_events(self, events: int) -> Self:
+        """Keep only the first `events` events of each sequence, and drop its history."""
+        return self.transformed(_first_events, np.zeros(events))
 
     def with_each(self, values: PyTree) -> Self:
         """Pair each sequence with its dataset's row of `values`."""
@@ -134,11 +135,11 @@ class Datasets:
         return replace(self, sequences=found)
 
     def each(self, function: Callable[[Any, Any], PyTree], argument: PyTree = None) -> PyTree:
-        """The same on the host, with leading axes `[count, sequences_each]`."""
+        """`transformed`, fetched to the host with the leading axes `[count, sequences_each]`."""
         return self.grouped(self.transformed(function, argument).sequences)
 
     def each_on_host(self, function: Callable[[Any], PyTree]) -> PyTree:
-        """Likewise for a NumPy function of a batch, which needs no compilation."""
+        """`each`, for a NumPy function of a whole batch, which needs no compilation."""
         return self._joined(function(self.on_host()))
 
     def length(self) -> Float[np.ndarray, " datasets"]:
@@ -154,11 +155,11 @@ class Datasets:
         return self.grouped(np.asarray(self.sequences.count))
 
     def mean_rate(self) -> Float[np.ndarray, " datasets"]:
-        """Above zero even where there are no events."""
+        """Each dataset's events per unit of measure, kept above zero where there are none."""
         return np.maximum(self.counts_by_type(1)[:, 0], 0.5) / self.length()
 
     def counts_by_type(self, types: int) -> Int[np.ndarray, "datasets types"]:
-        """Asking for one type pools them all."""
+        """Each dataset's number of events of each type. With `types=1` it is the total."""
         if types == 1:
             return self._counts.sum(1, keepdims=True)
         return self.each_on_host(partial(_counts_by_type, types)).sum(1)
@@ -202,7 +203,7 @@ class Datasets:
     def compile_ahead(
         self, function: Callable[..., PyTree], common: Any, arguments: Any, is_shared: bool
     ) -> None:
-        """Begin on the program of such a `total`, while the caller compiles others."""
+        """Begin compiling the program of a `total`, while the caller compiles others."""
         if self.is_lone:
             example = take(arguments, 0)
             _lone_program(is_shared).compile_ahead(function, common, example, self.sequences)
@@ -229,7 +230,7 @@ class Datasets:
         return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), concatenate(everyones))
 
     def places(self, members: Int[np.ndarray, "..."]) -> tuple[np.ndarray, np.ndarray]:
-        """Of a pool's sequences: the device, among those of all processes, and the row on it."""
+        """Locate some of a pool's sequences: the device, among all processes, and its row."""
         starts = np.cumsum([0, *self.held])
         process, count = np.searchsorted(starts, members, "right") - 1, self.devices.local.count
         slots, owners = np.divmod(members - starts[process], count)
@@ -285,7 +286,7 @@ def _sum_by_row(rows: np.ndarray, values: PyTree) -> tuple[np.ndarray, PyTree]:
         )
 
 
-def _opening(one_for_each_event: Array, events: Events) -> Events:
+def _first_events(one_for_each_event: Array, events: Events) -> Events:
     size = len(one_for_each_event)
     end = events.exact_times[size].where(events.count > size, events.window.exact_end)
     return with_columns(

@@ -23,6 +23,7 @@ from .io.records import read_records
 from .io.series import Column, declared_labels
 from .io.stamps import Timing
 from .io.tabulating import named
+from .padded import from_padded
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation, live_rows, require_ok
 from .status import Status
@@ -69,11 +70,25 @@ class Events(Module, AbstractRealisation):
         capacity: int | None = None,
         labels: Sequence[Any] | None = None,
     ) -> Self:
-        """Sort `times`, keeping `types` and `marks` aligned with them.
+        """Build one sequence from an array of times, which need not be sorted.
 
-        Whole-number `types` are used as they are, and text is numbered in sorted order. `labels`
-        lists the types in the order that you want, and makes any other value an error. Dates,
-        durations and `unit` are as for `from_frame`.
+        Args:
+            times: numbers, dates or durations. Dates and durations are read as by `from_frame`.
+            window: the `Interval`, or the pair of numbers or dates, in which they were observed.
+            unit: the unit of time for dates and durations, such as `"days"`; by default seconds.
+            types: each event's type. Whole numbers are used as they are, and text is numbered in
+                sorted order.
+            marks: an array with a row for each event, or a dictionary of such arrays.
+            capacity: the number of slots. By default the count is rounded up to a standard size.
+            labels: the types in the order that you want. Any other value is then an error.
+
+        Returns:
+            The events in order of time, with `types` and `marks` still aligned.
+
+        Example:
+            >>> events = pp.Events.from_times([2.0, 0.5], pp.Interval(0, 3), types=["sell", "buy"])
+            >>> events.to_numpy(), events.labels
+            (array([0.5, 2. ]), ('buy', 'sell'))
         """
         require_untraced("Events.from_times", (), _PURE)
         numbers, interval = Timing(window, unit).read(Column.of(times, "`times`"))
@@ -90,7 +105,17 @@ class Events(Module, AbstractRealisation):
         unit: Any = None,
         capacity: int | None = None,
     ) -> Self:
-        """Merge one array of times for each type. A dictionary's keys become the labels."""
+        """Build one sequence from an array of times for each type.
+
+        Args:
+            streams: a list of arrays, or a dictionary whose keys become the labels.
+            window: as for `from_times`.
+            unit: as for `from_times`.
+            capacity: the number of slots. By default the count is rounded up to a standard size.
+
+        Returns:
+            The events of all the types, merged in order of time.
+        """
         require_untraced("Events.from_streams", (), _PURE)
         return cls._from_listing(Listing.from_streams(streams, Timing(window, unit)), capacity)
 
@@ -108,17 +133,34 @@ class Events(Module, AbstractRealisation):
         labels: Sequence[Any] | None = None,
         date_format: str | None = None,
     ) -> Self:
-        """Read named columns from a pandas, polars or Arrow frame, a dictionary or a list of rows.
+        """Build one sequence from the named columns of a table.
 
         Numbers in an `Interval` are taken as they are. Datetimes and dates as text need a `window`
-        that is a pair of dates, and become the time since its start in `unit`, such as `"days"` or
-        a `timedelta` (seconds by default). Numbers in such a window are Unix times, in whichever of
-        `unit`, s, ms, µs and ns first puts them inside it. An end of the window that has no time
-        zone is read in the column's.
+        that is a pair of dates, and become the time since its start. Numbers in such a window are
+        Unix times, in whichever of `unit`, s, ms, µs and ns first puts them inside it.
 
         Args:
+            frame: a pandas, polars or Arrow frame, a dictionary of columns, or a list of rows.
+            time: the name of the column of times.
+            window: an `Interval`, or a pair of numbers or dates. A date that has no time zone is
+                read in the column's.
+            unit: the unit of time for dates, such as `"days"` or a `timedelta`. By default it is
+                seconds.
+            types: the name of the column of types.
+            marks: the name of one column, or a list of names, which gives a dictionary of marks.
+            capacity: the number of slots. By default the count is rounded up to a standard size.
+            labels: as for `from_times`.
             date_format: as for `strptime`, for text that does not show its own order of day, month
                 and year.
+
+        Returns:
+            The events in order of time.
+
+        Example:
+            >>> frame = {"when": ["2020-01-02", "2020-01-04 12:00"], "size": [3.1, 4.2]}
+            >>> window = ("2020-01-01", "2020-02-01")
+            >>> pp.Events.from_frame(frame, time="when", window=window, unit="days").to_numpy()
+            array([1. , 3.5])
         """
         require_untraced("Events.from_frame", (), _PURE)
         listing = read_frame(frame, time, Timing(window, unit, date_format), types, marks, labels)
@@ -133,14 +175,19 @@ class Events(Module, AbstractRealisation):
         capacity: int | None = None,
         labels: Sequence[Any] | None = None,
     ) -> Self:
-        """A batch from EasyTPP's layouts: a list of records, or a frame with a row for each.
-
-        A record is a dictionary of lists, or a list with a dictionary for each event. Its times are
-        in `"time_since_start"`, or else are the sums of `"time_since_last_event"`, and any types
-        are in `"type_event"`.
+        """Build a batch from EasyTPP's layouts.
 
         Args:
+            records: a list of records, or a frame with a row for each. A record is a dictionary of
+                lists, or a list with a dictionary for each event. Its times are in
+                `"time_since_start"`, or else are the sums of `"time_since_last_event"`, and any
+                types are in `"type_event"`.
             window: an `Interval` that all share, or a list with one for each record.
+            capacity: the number of slots. By default the count is rounded up to a standard size.
+            labels: as for `from_times`.
+
+        Returns:
+            A batch with a row for each record.
         """
         require_untraced("Events.from_records", (), _PURE)
         listings = read_records(records, window, labels)
@@ -150,6 +197,35 @@ class Events(Module, AbstractRealisation):
         windows = Interval(*np.transpose([x.window.to_numpy() for x in listings]))
         counts, status, types = jax.device_put((counts, np.zeros_like(counts), types))
         return cls(Extended.of(times), counts, windows, status, types, labels=listings[0].labels)
+
+    @classmethod
+    def from_padded(
+        cls,
+        times: ArrayLike | Extended,
+        count: ArrayLike,
+        window: Interval,
+        *,
+        types: ArrayLike | None = None,
+        marks: PyTree | None = None,
+    ) -> Self:
+        """Wrap arrays that are already sorted and padded. This is a pure function, for `jit`.
+
+        Args:
+            times: `[capacity]`, or `[batch, capacity]`. The padding may hold anything.
+            count: the number of events, or one number for each row.
+            window: an `Interval`, with ends that all rows share or with a pair for each.
+            types: whole numbers from 0, shaped like `times`.
+            marks: an array, or a dictionary of arrays, whose shape begins with that of `times`.
+
+        Returns:
+            The events. A row has the status `OVERFLOW` if its count exceeds the capacity, and
+            `INVALID_DATA` if its events are unsorted, outside the window or not finite.
+
+        Example:
+            >>> pp.Events.from_padded(jnp.array([0.5, 1.5, 0.0]), 2, pp.Interval(0, 2)).to_numpy()
+            array([0.5, 1.5])
+        """
+        return from_padded(cls, times, count, window, types, marks)
 
     @property
     def times(self) -> Float[Array, "*batch capacity"]:
@@ -173,26 +249,47 @@ class Events(Module, AbstractRealisation):
         return self.times.shape[-1]
 
     def to_numpy(self) -> Any:
-        """The times in float64 without padding or history: an array, or a list for a batch."""
+        """Return the times in float64, without padding or history.
+
+        Returns:
+            An array, or a list of arrays for a batch.
+
+        Raises:
+            ValueError: if a sequence is not `ok`.
+        """
         return self._unpadded(self._times.to_numpy())
 
     def count_in(self, region: Interval) -> Int[Array, "*batch"]:
-        """The number of events in a closed region, or −1 if the sequence is not `ok`."""
+        """Count the events in part of the window.
+
+        Args:
+            region: an `Interval`, whose ends are inside it.
+
+        Returns:
+            The count for each sequence, or −1 for one that is not `ok`.
+        """
         return count_within(*to_working_precision((self, as_interval(region, "region"))))
 
     def time_to_next(self) -> Float[Array, "*batch"]:
-        """The wait from the window's start to the first event, or infinity if there is none.
+        """Measure the wait from the window's start to the first event.
 
-        NaN if the sequence is not `ok`.
+        Returns:
+            The wait for each sequence. It is infinite if there is no event, and NaN if the sequence
+            is not `ok`.
         """
         return or_nan(self.ok, jnp.where(self.count > 0, self.gaps[..., 0], jnp.inf))
 
     def count_quantiles(
         self, probability: ArrayLike, t: ArrayLike | None = None
     ) -> Int[np.ndarray, "..."]:
-        """Quantiles over a batch of the number of events up to each `t`, or in the whole window.
+        """Quantiles of the cumulative count over a batch of paths, as for the band of a forecast.
 
-        The result has the axes of `probability`, then those of `t`.
+        Args:
+            probability: the levels, between 0 and 1.
+            t: the times up to which events are counted. By default the whole window is.
+
+        Returns:
+            Counts, with the axes of `probability` and then those of `t`.
         """
         if self.count.ndim != 1:
             raise ValueError("Quantiles need a batch of paths, from `forecast` or `simulate`.")
@@ -203,9 +300,19 @@ class Events(Module, AbstractRealisation):
         )
 
     def split(self, t: Any) -> tuple["Events", "Events"]:
-        """The events up to and including `t`, and those after it with the rest as their history.
+        """Cut the window in two, as for training and testing.
 
-        The two log-likelihoods add up to that of the whole. A batch takes one `t` or one each.
+        Args:
+            t: the time of the cut. A batch takes one for all, or one for each sequence.
+
+        Returns:
+            The events up to and including `t`, and the later ones with the rest as their history.
+            The two log-likelihoods add up to that of the whole.
+
+        Example:
+            >>> past, future = pp.Events.from_times([1.0, 2.0, 4.0], pp.Interval(0, 5)).split(3.0)
+            >>> past.to_numpy(), future.to_numpy(), int(future.history.count)
+            (array([1., 2.]), array([4.]), 2)
         """
         events = to_working_precision(self)
         if not is_traced(t) and np.asarray(t).dtype.kind not in "iuf":
@@ -224,10 +331,16 @@ class Events(Module, AbstractRealisation):
         return past, future
 
     def spread_ties(self, resolution: float) -> Self:
-        """Spread each group of equal times evenly over the `resolution` around its value.
+        """Spread each group of equal times evenly over the cell to which they were rounded.
 
         A pair ends up `resolution / 2` apart. At an end of the window, a group spreads over the
         part of that cell which is inside.
+
+        Args:
+            resolution: the width of the cell, which is centred on the rounded time.
+
+        Returns:
+            The same events with no ties. Those that were not tied have not moved.
         """
         require_untraced("spread_ties", self, "events that were spread before")
         require_ok(self)
@@ -261,10 +374,6 @@ class Events(Module, AbstractRealisation):
             return columns
         return columns | {"type": named(live_rows(self, self._types), self.labels)}
 
-    @property
-    def _places(self) -> Extended:
-        return self._times
-
     def _columns(self) -> PyTree:
         """Everything that has a slot for each event."""
         return self._times, self._types, self.marks
@@ -292,7 +401,7 @@ class Events(Module, AbstractRealisation):
 
 
 def counts_by_type(events: Events, types: int) -> Int[Array, " types"]:
-    """For one sequence. Asking for one type pools them all."""
+    """The number of events of each type in one sequence. With `types=1` it is the total."""
     if types == 1:
         return events.count[None]
     return (

@@ -34,7 +34,14 @@ class Families(eqx.Module):
     family: Int[Array, "*batch capacity"]
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """`events.to_frame` with these three columns. A slot is a row of its own sequence."""
+        """Make the table of `events.to_frame`, with the parent, generation and family as columns.
+
+        Args:
+            library: as for `Events.to_frame`.
+
+        Returns:
+            A frame, in which a slot is the number of a row within its own sequence.
+        """
         descent = {"parent": self.parent, "generation": self.generation, "family": self.family}
         return frame_with(self.events, descent, library)
 

@@ -18,10 +18,15 @@ from .status import PrecisionWarning
 
 @final
 class Interval(Module):
-    """The closed window [start, end].
+    """The closed window [start, end] in time.
 
-    Ends given as Python or NumPy numbers keep every digit in float32 mode too. Arrays of ends make
-    a batch of windows, for `vmap`.
+    Args:
+        start: a number. Python and NumPy numbers keep every digit in float32 mode too.
+        end: a number no less than `start`. Arrays of ends make a batch of windows, for `vmap`.
+
+    Example:
+        >>> float(pp.Interval(1.7e9, 1.7e9 + 0.25).measure)
+        0.25
     """
 
     _start: Extended
@@ -41,10 +46,12 @@ class Interval(Module):
 
     @property
     def start(self) -> Float[Array, "*batch"]:
+        """The start, rounded to the working type."""
         return self._start.high
 
     @property
     def end(self) -> Float[Array, "*batch"]:
+        """The end, rounded to the working type."""
         return self._end.high
 
     @property
@@ -64,13 +71,15 @@ class Interval(Module):
         return window.exact_end - window.exact_start
 
     def to_numpy(self) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
-        """Both ends in float64."""
+        """Return the start and the end in float64, with every digit."""
         return self._start.to_numpy(), self._end.to_numpy()
 
     def indicator(self, t: Extended) -> Bool[Array, "*times"]:
+        """Return whether each of the exact times `t` is in the window, its ends included."""
         return (t - self._start >= 0) & (self._end - t >= 0)
 
     def is_valid(self) -> Bool[Array, "*batch"]:
+        """Return whether the length is finite and not negative, as under `jit` it need not be."""
         return jnp.isfinite(self.measure) & (self.measure >= 0)
 
     def _warn_if_coarse(self) -> None:
@@ -117,7 +126,7 @@ def _as_end(value: Any, name: str) -> Extended:
 
 def exact_length(window: Interval) -> Extended:
     """The length, with every digit."""
-    return window._end + -window._start
+    return window.exact_end + -window.exact_start
 
 
 def time_resolution(window: Interval) -> Float[Array, "*batch"]:
@@ -127,11 +136,12 @@ def time_resolution(window: Interval) -> Float[Array, "*batch"]:
 
 
 def host_time_resolution(window: Interval) -> float:
+    """`time_resolution`, without a call to the device."""
     return _resolution_from(window, np.abs(window.to_numpy()).max(), np.ptp(window.to_numpy()))
 
 
 def _resolution_from(window: Interval, furthest: Any, length: Any) -> Any:
-    return furthest * 2.0**-50 + length * (2.0**-44 if window._start.low else 0)
+    return furthest * 2.0**-50 + length * (2.0**-44 if window.exact_start.low else 0)
 
 
 def check_interval(window: Interval) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from .._numerics.extended import Extended
+from .._numerics.extended import Extended, search_sorted
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
@@ -101,7 +101,14 @@ def restore_digits(t: Extended, events: Events, side: str = "left") -> Extended:
 
 
 def joined_to_history(events: Events) -> Events:
-    """One sequence over both windows."""
+    """Lay a sequence end to end with its history.
+
+    Args:
+        events: one sequence.
+
+    Returns:
+        One sequence over both windows, with no history. Without one it is `events` itself.
+    """
     if (history := events.history) is None:
         return events
     slots = jnp.arange(history.capacity, dtype=jnp.int32)
@@ -118,3 +125,16 @@ def joined_to_history(events: Events) -> Events:
         jnp.where(events.ok, history.status, events.status),
     )
     return with_columns(events, columns, count=count, window=window, status=status, history=None)
+
+
+def count_before(events: Events, t: Extended) -> Int[Array, "*times"]:
+    """Count the events strictly before each time, by binary search.
+
+    Args:
+        events: one sequence. Its history is not counted, unless `joined_to_history` has added it.
+        t: exact times, in an array of any shape.
+
+    Returns:
+        Whole numbers, shaped like `t`.
+    """
+    return search_sorted(events.exact_times, t, count=events.count)

@@ -34,7 +34,7 @@ class AbstractRealisation(abc.ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the batch: () for one realisation."""
+        """The shape of the batch, which is `()` for one realisation."""
         return self.count.shape
 
     @property
@@ -44,18 +44,24 @@ class AbstractRealisation(abc.ABC):
 
     @property
     def mask(self) -> Bool[Array, "*batch capacity"]:
+        """Which slots hold events or points, as against padding."""
         slots = jnp.arange(self.capacity, dtype=jnp.int32)
         return jnp.broadcast_to(slots, (*self.count.shape, self.capacity)) < self.count[..., None]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the realisation is complete and valid. If not, `status` says why."""
         return self.status == int(Status.OK)
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """A row for each event or point, without padding or history. Types have their labels.
+        """Make a table with a row for each event or point, without padding or history.
 
-        A batch gains the column `sequence`. `library` is by default the first that is installed of
-        `"pandas"`, `"polars"` and `"pyarrow"`.
+        Args:
+            library: `"pandas"`, `"polars"` or `"pyarrow"`. By default it is the first of these
+                that is installed.
+
+        Returns:
+            A frame of that library. Types have their labels, and a batch has a column `sequence`.
         """
         return frame_with(self, {}, library)
 
@@ -106,7 +112,7 @@ class AbstractRealisation(abc.ABC):
         return f"{type(self).__name__}({', '.join(facts)}, capacity={self.capacity})"
 
     def _unpadded(self, column: np.ndarray) -> Any:
-        """An array, or a list for a batch."""
+        """Cut the padding from a column, which gives an array, or a list of them for a batch."""
         require_ok(self)
 
         def unpad(column: np.ndarray, count: np.ndarray) -> Any:
@@ -145,15 +151,16 @@ def require_ok(data: AbstractRealisation) -> None:
 
 
 def live_rows(data: AbstractRealisation, column: Any) -> np.ndarray:
-    """Those that are real, with a batch laid end to end."""
+    """The entries of a column that are not padding, with a batch laid end to end."""
     return np.asarray(column)[np.arange(data.capacity) < np.asarray(data.count)[..., None]]
 
 
 def frame_with(data: AbstractRealisation, others: dict[str, Any], library: Library | None) -> Any:
+    """`data.to_frame`, with some `others` as further columns."""
     require_ok(data)
     counts = np.ravel(data.count)
     columns = {"sequence": np.arange(counts.size).repeat(counts)} if data.ndim else {}
-    columns |= data._table() | {name: live_rows(data, x) for name, x in others.items()}
+    columns |= data._table() | {name: live_rows(data, x) for name, x in others.items()}  # noqa: SLF001
     marks = spread("mark", jax.tree.map(partial(live_rows, data), getattr(data, "marks", None)))
     marks = {f"mark.{name}" if name in columns else name: x for name, x in marks.items()}
     return frame_from(columns | marks, library)
@@ -161,29 +168,29 @@ def frame_with(data: AbstractRealisation, others: dict[str, Any], library: Libra
 
 def type_codes(data: Any) -> Any:
     """Each event's type, or `None` for data without types, whose `types` would be all zero."""
-    return data._types
+    return columns_of(data)[1]
 
 
 def places_of(data: Any) -> Any:
     """The exact times of `Events`, or the coordinates of `Points`."""
-    return data._places
+    return data.coords if hasattr(data, "coords") else data.exact_times
 
 
 def columns_of(data: Any) -> PyTree:
     """The places, the types and the marks: everything that has a slot for each event."""
-    return data._columns()
+    return data._columns()  # noqa: SLF001
 
 
 def with_columns(data: Any, columns: PyTree, **changes: Any) -> Any:
     """A copy with those columns replaced, and any other fields."""
-    return data._with_columns(columns, **changes)
+    return data._with_columns(columns, **changes)  # noqa: SLF001
 
 
 def with_clean_padding(data: Any) -> Any:
     """One realisation with its unused slots inside the window, and with types and marks of zero."""
-    return data._with_clean_padding()
+    return data._with_clean_padding()  # noqa: SLF001
 
 
 def emptied_unless(data: Any, valid: Bool[Array, ""]) -> Any:
     """If not `valid`, a realisation with no events, which every model can score without a NaN."""
-    return data._emptied_unless(valid)
+    return data._emptied_unless(valid)  # noqa: SLF001

@@ -15,6 +15,7 @@ from .status import Status, first_failure, first_of
 
 
 def selected(events: Any, wanted: Bool[Array, " capacity"]) -> Any:
+    """Keep the `wanted` events, in their order and at the same capacity."""
     wanted &= events.mask
     rank = running_sum(wanted.astype(jnp.int32))
     places = jnp.where(wanted, rank - 1, events.capacity)
@@ -23,7 +24,7 @@ def selected(events: Any, wanted: Bool[Array, " capacity"]) -> Any:
 
 
 def merged(parts: list[Any], capacity: int) -> Any:
-    """In the first one's window. Tied events keep the order of the parts."""
+    """Merge realisations in the first one's window. Tied events keep the order of the parts."""
 
     def merge(first: Any, second: Any) -> Any:
         def places(own: Any, other: Any, is_later: bool) -> Array:

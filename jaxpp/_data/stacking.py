@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,13 +16,25 @@ from .points import Points, in_equal_window
 from .realisation import columns_of, type_codes, with_columns
 from .windows import as_alike
 
+Data = TypeVar("Data", Events, Points)
 
-def stack(sequences: Iterable[Any]) -> Any:
-    """Batch sequences or patterns that may differ in length, capacity and window.
 
-    Types with labels are matched by label, so a sequence need not contain every type.
+def stack(sequences: Iterable[Data]) -> Data:
+    """Join sequences or patterns into a batch. They may differ in length, capacity and window.
+
+    Args:
+        sequences: single `Events` or single `Points`, all with the same columns. Types with labels
+            are matched by label, so a sequence need not contain every type.
+
+    Returns:
+        A batch with a row for each, at the largest of their capacities.
+
+    Example:
+        >>> each = [pp.Events.from_times(x, pp.Interval(0, 3)) for x in ([1.0], [0.5, 2.0])]
+        >>> pp.stack(each).count.tolist()
+        [1, 2]
     """
-    items = list(sequences)
+    items: Any = list(sequences)
     require_untraced("stack", items, "`jax.vmap` over `model.sample`, which gives a batch")
     if not items:
         raise ValueError("`stack` needs at least one sequence.")
@@ -99,7 +111,11 @@ def _relabelled(events: Events, labels: Labels | None) -> Events:
     if labels is None or events.labels == labels:
         return events
     codes = np.array([*map(labels.index, events.labels or ()), 0], np.int32)
-    return replace(events, _types=codes.take(events.types, mode="clip"), labels=labels)
+    return with_columns(
+        events,
+        (events.exact_times, codes.take(events.types, mode="clip"), events.marks),
+        labels=labels,
+    )
 
 
 def _check_alike(items: list[Events]) -> None:

@@ -11,7 +11,13 @@ class PrecisionWarning(UserWarning):
 
 
 class Status(enum.IntEnum):
-    """The values of `events.status`. `Status(int(events.status)).message` gives the remedy."""
+    """Why a realisation is incomplete: the values of `events.status`.
+
+    Example:
+        >>> events = pp.Poisson(100.0).sample(jax.random.key(0), pp.Interval(0, 5), capacity=64)
+        >>> pp.Status(int(events.status)).name
+        'OVERFLOW'
+    """
 
     OK = 0
     OVERFLOW = 1
@@ -30,10 +36,11 @@ class Status(enum.IntEnum):
     TOO_MANY_JUMPS = 14
     GRID_TOO_COARSE = 15
     FUNCTION_UNRESOLVED = 16
+    INVALID_DATA = 17
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """A sentence or two that give the cause and the remedy."""
         return _MESSAGES[self]
 
 
@@ -98,6 +105,11 @@ _MESSAGES = {
         "it this far from the origin. Measure them from near the window, use a `rates` object with "
         "an `origin`, or enable JAX's 64-bit mode."
     ),
+    Status.INVALID_DATA: (
+        "The arrays given to `from_padded` are not a realisation. Among the first `count` rows, "
+        "times must be sorted, every time or point inside the window, types not negative, and "
+        "marks finite."
+    ),
 }
 
 
@@ -110,6 +122,6 @@ def first_failure(*checks: tuple[Bool[Array, ""], Status | Int[Array, ""]]) -> I
 
 
 def first_of(*statuses: Int[Array, ""]) -> Int[Array, ""]:
-    """The first that is not OK, with an overflow last, since more room would not cure the rest."""
+    """The first status that is not OK. An overflow comes last, as more room cures nothing else."""
     serious = [((x != int(Status.OK)) & (x != int(Status.OVERFLOW)), x) for x in statuses]
     return first_failure(*serious, *((x != int(Status.OK), x) for x in statuses))

@@ -1,14 +1,16 @@
-"""What every model offers, and what a new one must supply.
+"""The abstract classes of processes: what users call, and what a new family must define.
 
-The public methods are final. They check their input, convert it to the working precision, and turn
-every kind of failure into a status or a NaN, so that a model supplies only its mathematics.
+The methods that users call are final. They check their input, convert it to the working precision,
+and turn every kind of failure into a status or a NaN, so that a family supplies only its
+mathematics. Methods whose argument types are still private keep an underscore, and the functions
+at the end of this file call them for the verbs.
 """
 
 import abc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self, TypeVar, final
+from typing import Any, Self, TypeVar, final, overload
 
 import equinox as eqx
 import jax
@@ -20,9 +22,10 @@ from .._data.checks import as_query, check_types, has_known_types, require_singl
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.io.listing import as_capacity
-from .._data.points import restored
+from .._data.points import Points, restored
 from .._data.queries import restore_digits
 from .._data.realisation import emptied_unless, with_clean_padding
+from .._data.regions.base import AbstractRegion
 from .._data.regions.coordinates import is_resolved, localised
 from .._data.status import Status, first_failure
 from .._data.windows import Window, as_window
@@ -30,17 +33,11 @@ from .._numerics.arrays import parts_of
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
 from .._numerics.scaled import Scaled
-from .._numerics.variates import Seed, require_key, seed_from
+from .._numerics.variates import require_key, seed_from
 from .._parts.fields.base import AbstractField, with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import (
-    Domain,
-    Leaf,
-    is_in_domain,
-    leaves_of,
-    with_values_shown,
-)
+from .._parts.parameters import Domain, Leaf, is_in_domain, leaves_of, with_values_shown
 from .._runtime.modules import Module
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
@@ -48,43 +45,115 @@ from .fit_specification import FitSpecification, IntensityFit
 
 Model = TypeVar("Model", bound="AbstractProcess")
 
+# The mean count that is assumed of a model which gives no estimate.
+_DEFAULT_COUNT = 128.0
+
 
 class AbstractProcess(Module):
-    """A point process that can be sampled."""
+    """A point process that can be sampled.
 
+    A subclass declares its parameters with `parameter` and defines `draw`. It then has `sample`,
+    and works with `simulate`, `stream`, `expectation` and the combinators. The other methods have
+    defaults that suit a process in time with one type and no marks.
+    """
+
+    @overload
+    def sample(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Events: ...
+    @overload
+    def sample(self, key: PRNGKeyArray, window: AbstractRegion, *, capacity: int) -> Points: ...
     @final
     @shardable
-    def sample(self, key: PRNGKeyArray, window: Window, *, capacity: int) -> Any:
-        """Exact `Events` or `Points`, which are not `ok` if they outgrow `capacity`.
+    def sample(self, key: PRNGKeyArray, window: Window, *, capacity: int) -> Events | Points:
+        """Draw one exact realisation. This is a pure function, for `jit` and `vmap`.
 
-        The same key with more capacity gives the same realisation.
+        Args:
+            key: one JAX random key.
+            window: an `Interval` in time, or a region in space.
+            capacity: the number of slots. The same key with more gives the same realisation.
+
+        Returns:
+            `Events` in time, or `Points` in space. They are not `ok` if they outgrew `capacity` or
+            the input was invalid, and their `status` then says which.
+
+        Example:
+            >>> events = pp.Poisson(2.0).sample(jax.random.key(0), pp.Interval(0, 5), capacity=64)
+            >>> bool(events.ok), events.times.shape
+            (True, (64,))
         """
         return _sample(*prepared(self, window), require_key(key), as_capacity(capacity))
 
-    def __repr__(self) -> str:
-        return with_values_shown(self)
+    @abc.abstractmethod
+    def draw(self, seed: PRNGKeyArray, window: Any, capacity: int) -> Any:
+        """The sampler behind `sample`, which has checked the arguments and will clean the padding.
+
+        It runs under `jit`. The realisation must not depend on `capacity`, so number the random
+        draws by event, as `jax.random.fold_in(seed, index)` does.
+
+        Args:
+            seed: a JAX random key.
+            window: an `Interval` or a region. A region is measured from an origin near it, and so
+                is every rate or region that the model holds. So tie a model to places through
+                those, and never through coordinates of its own.
+            capacity: the number of slots.
+
+        Returns:
+            The result of `Events.from_padded` or `Points.from_padded`. To report an overflow, give
+            that a count above `capacity`.
+        """
 
     @property
-    @abc.abstractmethod
     def type_shape(self) -> tuple[int, ...]:
-        """() for one type, or (types,)."""
-
-    @abc.abstractmethod
-    def draw(self, seed: Seed, window: Any, capacity: int) -> Any:
-        """A realisation whose padding may hold anything finite."""
-
-    @abc.abstractmethod
-    def rough_count(self, window: Any) -> tuple[float, float]:
-        """A guess at the mean and variance of the count, on the host, to size a buffer."""
+        """`()` for events without types, or `(d,)` for events of d types."""
+        return ()
 
     @property
     def has_marks(self) -> bool:
+        """Whether the events have marks."""
         return False
 
     def check_window(self, window: Window) -> None:
-        """Raise unless the process can run there."""
+        """Raise unless the process can run in `window`. By default that must be an `Interval`."""
         if not isinstance(window, Interval):
             raise TypeError(f"{type(self).__name__} runs in time, so its window is an `Interval`.")
+
+    def rough_count(self, window: Any) -> tuple[float, float]:
+        """Estimate the mean and the variance of the count in `window`, as Python numbers.
+
+        `simulate` chooses its first capacity from these. A poor estimate costs only time.
+        """
+        return _DEFAULT_COUNT, _DEFAULT_COUNT
+
+    def mean_offspring(self) -> Float[Array, "types types"]:
+        """The mean number of children of each type (row) of an event of each type (column).
+
+        Verbs call the model stationary if its spectral radius is below 1. By default it is zero.
+        """
+        return jnp.zeros((1, 1))
+
+    def draw_latent(self, seed: PRNGKeyArray, window: Any, capacity: int) -> tuple[Any, PyTree]:
+        """Return what `draw` does, and every random choice that `latent_log_density` needs.
+
+        By default the choices are the events themselves. Override this if some are hidden.
+        """
+        events = self.draw(seed, window, capacity)
+        return events, with_clean_padding(events)
+
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        """The log density of the choices that `draw_latent` returned, up to a constant.
+
+        `expectation` estimates gradients from its score. Without it they are refused.
+        """
+        return jnp.zeros(())
+
+    def fit_specification(self) -> FitSpecification:
+        """All that `fit` needs to know beyond the likelihood. Build one with `specify_fit`.
+
+        By default a fit starts from the model's own values alone.
+        """
+        return FitSpecification(self)
+
+    def __repr__(self) -> str:
+        return with_values_shown(self)
 
     def _with_grids(self, window: Window) -> Self:
         """With every field's grid fitted to the window that it runs on. Both must be concrete."""
@@ -98,32 +167,21 @@ class AbstractProcess(Module):
 
     @property
     def _is_consistent(self) -> bool:
-        """Whether its law up to any time is the same however much longer the window is."""
-        return all(x._is_consistent for x in self._inner_models)
+        return all(map(is_consistent, self._inner_models))
 
     def _needs_draws(self, second_order: bool) -> bool:
-        """Whether its p.g.fl., or just that much of it, is a Monte Carlo mean over a field."""
-        return any(x._needs_draws(second_order) for x in self._inner_models)
+        return any(needs_draws(x, second_order) for x in self._inner_models)
 
     @property
     def _inner_models(self) -> list["AbstractProcess"]:
         return parts_of(eqx.tree_flatten_one_level(self)[0], AbstractProcess)
 
     def _is_batch(self) -> bool:
-        """Whether the parameters have a leading axis too many, as from `fit_each`."""
-        return any(part._is_batch() for part in parts_of(self, AbstractKernel | AbstractLaw))
-
-    def draw_latent(self, seed: Seed, window: Any, capacity: int) -> tuple[Any, PyTree]:
-        """The events of `_draw`, and every random choice that `_score` needs."""
-        events = self.draw(seed, window, capacity)
-        return events, with_clean_padding(events)
-
-    @abc.abstractmethod
-    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
-        """The log density of those choices, whose gradient `expectation` uses."""
+        return any(map(is_batch_of_models, parts_of(self, AbstractKernel | AbstractLaw)))
 
     def _biased(self) -> Self:
-        """Flags, shaped like the model, for the parameters that change what is possible."""
+        if type(self).latent_log_density is AbstractProcess.latent_log_density:
+            return jax.tree.map(lambda _: True, self)
 
         def flags(leaf: Leaf) -> Any:
             if leaf.domain is Domain.PROBABILITY:
@@ -134,117 +192,159 @@ class AbstractProcess(Module):
 
         own = jax.tree.unflatten(jax.tree.structure(self), map(flags, leaves_of(self)))
         return jax.tree.map(
-            lambda part, flags: part._biased() if isinstance(part, AbstractProcess) else flags,
+            lambda x, flags: biased_parameters(x) if isinstance(x, AbstractProcess) else flags,
             self,
             own,
             is_leaf=lambda node: node is not self and isinstance(node, AbstractProcess),
         )
 
-    def mean_offspring(self) -> Float[Array, "types types"]:
-        """The mean number of children of each type (row) of an event of each type (column)."""
-        return jnp.zeros((1, 1))
-
-    def fit_specification(self) -> FitSpecification:
-        return FitSpecification(self)
-
 
 class AbstractGeneratingProcess(AbstractProcess):
-    """A process whose p.g.fl. G[z] = E Π z(t) can be computed, and so every functional."""
+    """A process whose p.g.fl. G[z] = E Π z(t) can be computed, and so every exact functional."""
 
     @abc.abstractmethod
-    def _log_pgfl(self, z: Any, window: Any, grid: Grid) -> Scaled:
-        """`z` is a `TestFunction` in time, and `SpatialTestFunction` in space."""
+    def _log_pgfl(self, z: Any, window: Any, grid: Grid) -> Scaled: ...
 
 
 class AbstractLikelihoodProcess(AbstractProcess):
-    """A process with a likelihood, which `fit` maximises."""
+    """A process with a likelihood. Defining `log_density` gives it `log_likelihood` and `fit`."""
 
     @final
-    def log_likelihood(self, data: Any) -> Float[Array, ""]:
-        """Σ log λ(tᵢ) − ∫ λ over the window, with no added constant.
+    def log_likelihood(self, data: Events | Points) -> Float[Array, ""]:
+        """The log-likelihood Σ log λ(tᵢ) − ∫ λ over the data's window, with no added constant.
 
-        NaN if the `Events` or `Points` are not `ok` or a parameter is outside its domain.
+        This is a pure function, for `jit`, `vmap` and `grad`.
+
+        Args:
+            data: one sequence or pattern. Any history excites the events but is not scored.
+
+        Returns:
+            A number, which is NaN if the data is not `ok` or a parameter is outside its domain.
+
+        Example:
+            >>> events = pp.Events.from_times([0.5, 1.5], pp.Interval(0, 2))
+            >>> round(float(pp.Poisson(3.0).log_likelihood(events)), 4)  # 2 log 3 − 6
+            -3.8028
         """
         value = self._compute(_log_likelihood, data)
         self.fit_specification().check(data)
         return value
 
     @abc.abstractmethod
-    def log_density(self, events: Any) -> Float[Array, ""]: ...
+    def log_density(self, events: Any) -> Float[Array, ""]:
+        """The formula behind `log_likelihood`, for one checked sequence or pattern.
+
+        It must not depend on the padding, which `events.mask` excludes.
+        """
 
     def latent_log_density(self, latent: Any) -> Float[Array, ""]:
         return self.log_density(latent)
 
     def check_data(self, events: Any) -> None:
-        """Raise unless the events, which may be a batch, have the types and marks that it reads."""
+        """Raise unless the data, which may be a batch, has the window and columns that it needs."""
         self.check_window(events.window)
         check_types(self, events)
 
     def _check_past(self, events: Any) -> None:
-        """Raise if the intensity is not defined given these events, which may be a batch."""
+        return None
 
     @shardable
     def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
-        """Check, convert and call."""
+        """`function(self, events, *arguments)`, once both are checked and in working precision."""
         self.check_data(require_single(events))
         self._check_past(events)
         return function(*to_working_precision((self, events)), *arguments)
 
 
 class AbstractIntensityProcess(AbstractLikelihoodProcess):
-    """A process in time with a conditional intensity λ, and so with a likelihood."""
+    """A process in time with a conditional intensity λ.
+
+    A subclass defines `conditional_intensity` and `cumulative_intensity`, from which the likelihood
+    follows. It then works with `fit`, `residuals` and `goodness_of_fit`. Defining `draw_next` adds
+    `forecast`.
+    """
 
     @final
     def intensity(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
-        """λ(t) given the events strictly before `t`. Several types add a last axis."""
-        return self._compute(
-            partial(_at_times, type(self).conditional_intensity), events, *as_query(t, events)
-        )
+        """The conditional intensity λ(t), given the events strictly before `t`.
+
+        Args:
+            t: times, in an array of any shape.
+            events: one sequence.
+
+        Returns:
+            An array shaped like `t`, with a last axis over the types if the model has them.
+        """
+        method = type(self).conditional_intensity
+        return self._compute(partial(_at_times, method), events, *as_query(t, events))
 
     @final
     def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
-        """∫ λ from the window's start to `t`. Several types add a last axis."""
-        return self._compute(
-            partial(_at_times, type(self).cumulative_intensity), events, *as_query(t, events)
-        )
+        """The integral of the conditional intensity from the window's start to `t`.
+
+        Args:
+            t: times, in an array of any shape.
+            events: one sequence.
+
+        Returns:
+            An array shaped like `t`, with a last axis over the types if the model has them.
+        """
+        method = type(self).cumulative_intensity
+        return self._compute(partial(_at_times, method), events, *as_query(t, events))
 
     @abc.abstractmethod
-    def conditional_intensity(
-        self, t: Extended, events: Events
-    ) -> Float[Array, "times *types"]: ...
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]:
+        """The formula behind `intensity`, at a vector of times.
+
+        It depends on the events strictly before each time, including those of `events.history`.
+        `joined_to_history` gives them all as one sequence.
+        """
 
     @abc.abstractmethod
-    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]: ...
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]:
+        """The formula behind `compensator`: ∫ λ from `events.window.exact_start` to each time."""
 
-    def _rough_count_next(self, forecast_state: PyTree, window: Interval) -> tuple[float, float]:
-        return self.rough_count(window)
+    def log_density(self, events: Events) -> Float[Array, ""]:
+        events = with_clean_padding(events)
+        rates = self.conditional_intensity(events.exact_times, events).reshape(events.capacity, -1)
+        own = jnp.take_along_axis(rates, events.types[:, None], axis=1)[:, 0]
+        total = self.cumulative_intensity(events.window.exact_end[None], events)
+        return jnp.sum(jnp.log(jnp.where(events.mask, own, 1))) - jnp.sum(total)
 
     def forecast_state(self, events: Events) -> PyTree:
-        """All that the future needs to know of these events."""
+        """All that `draw_next` needs to know of the events, as a pytree of arrays.
+
+        `forecast` computes it once for all its paths. By default it is `None`.
+        """
         return None
 
-    @abc.abstractmethod
     def draw_next(
-        self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
+        self, seed: PRNGKeyArray, forecast_state: PyTree, window: Interval, capacity: int
     ) -> Events:
-        """Like `_draw`, in a window that begins where the events' one ends."""
+        """Continue a sequence as `draw` begins one, in a window that starts where its own ends."""
+        raise TypeError(
+            f"{type(self).__name__} cannot continue a history. To forecast with it, define "
+            "`forecast_state` and `draw_next`."
+        )
 
     def fit_specification(self) -> FitSpecification:
         return IntensityFit(self)
 
+    def _rough_count_next(self, forecast_state: PyTree, window: Interval) -> tuple[float, float]:
+        return self.rough_count(window)
+
 
 class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
-    """One with both, whose p.g.fl. is known given the past too."""
+    """A process with an intensity and a p.g.fl., which is known given the past as well."""
 
     @abc.abstractmethod
     def _log_pgfl_next(
         self, z: TestFunction, forecast_state: PyTree, window: Interval, grid: Grid
-    ) -> Scaled:
-        """Like `_log_pgfl`, in a window that begins where the events' one ends."""
+    ) -> Scaled: ...
 
 
 def prepared(model: Model, window: Any, regions: Any = ()) -> tuple[Model, Window]:
-    """Both checked and in the working precision, with the model's grids fitted to the window."""
+    """Check both, convert them to the working precision, and fit any grids to the window."""
     model, window = to_working_precision((model, as_window(window)))
     model.check_window(window)
     return with_grids(model, window, regions), window
@@ -256,6 +356,7 @@ def is_complete(events: Any) -> Bool[Array, ""]:
 
 @program
 def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
+    """Whether the model and the events are valid together, so that a result need not be NaN."""
     return (
         is_in_domain(model)
         & is_complete(events)
@@ -265,12 +366,12 @@ def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
 
 
 def scorable(events: Any) -> Any:
-    """Emptied if they are incomplete, so that they put no NaN into the gradient of a batch."""
+    """Empty incomplete events, so that they put no NaN into the gradient of a batch."""
     return emptied_unless(events, is_complete(events))
 
 
 def finished(model: AbstractProcess, events: Any) -> Any:
-    """A drawn realisation, with clean padding and with bad input reported."""
+    """Clean the padding of what `draw` returned, and report any bad input in its status."""
     valid_model, valid_window = is_in_domain(model), events.window.is_valid()
     status = first_failure(
         (~valid_model, Status.INVALID_PARAMETERS),
@@ -307,7 +408,8 @@ def _at_times(
 
 
 def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Grid) -> Scaled:
-    return model._log_pgfl(z, window, grid)
+    """G[z] in the window, for a `TestFunction` in time or a `SpatialTestFunction` in space."""
+    return model._log_pgfl(z, window, grid)  # noqa: SLF001
 
 
 def log_pgfl_next(
@@ -317,30 +419,40 @@ def log_pgfl_next(
     window: Interval,
     grid: Grid,
 ) -> Scaled:
-    return model._log_pgfl_next(z, forecast_state, window, grid)
+    """G[z] given a history, in a window that starts where the history's ends."""
+    return model._log_pgfl_next(z, forecast_state, window, grid)  # noqa: SLF001
 
 
 def needs_draws(model: AbstractProcess, second_order: bool) -> bool:
-    return model._needs_draws(second_order)
+    """Whether its p.g.fl., or just its `second_order` part, is a Monte Carlo mean over a field."""
+    return model._needs_draws(second_order)  # noqa: SLF001
 
 
 def is_consistent(model: AbstractProcess) -> bool:
-    return model._is_consistent
+    """Whether its law up to any time is the same however much longer the window is."""
+    return model._is_consistent  # noqa: SLF001
 
 
 def biased_parameters(model: AbstractProcess) -> AbstractProcess:
-    return model._biased()
+    """Flags, shaped like the model, for the parameters whose score gives a biased gradient.
+
+    Those are the ones that change which realisations are possible.
+    """
+    return model._biased()  # noqa: SLF001
 
 
 def check_past(model: AbstractLikelihoodProcess, events: Any) -> None:
-    model._check_past(events)
+    """Raise if the intensity is not defined given these events, which may be a batch."""
+    model._check_past(events)  # noqa: SLF001
 
 
 def rough_count_next(
     model: AbstractIntensityProcess, forecast_state: PyTree, window: Interval
 ) -> tuple[float, float]:
-    return model._rough_count_next(forecast_state, window)
+    """`model.rough_count`, for the continuation of a history."""
+    return model._rough_count_next(forecast_state, window)  # noqa: SLF001
 
 
-def is_batch_of_models(model: AbstractProcess) -> bool:
-    return model._is_batch()
+def is_batch_of_models(model: AbstractProcess | AbstractKernel | AbstractLaw) -> bool:
+    """Whether the parameters of a model or a part have a batch axis, as from `fit_each`."""
+    return model._is_batch()  # noqa: SLF001

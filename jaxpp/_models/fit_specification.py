@@ -1,24 +1,29 @@
 """All that `fit` needs to know of a model, beyond its likelihood."""
 
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._data.datasets import Datasets
-from .._parts.parameters import InitialValues
+from .._numerics.arrays import take
+from .._parts.parameters import InitialValues, leaves_of
 
 
 class Start(NamedTuple):
-    """A starting point for each dataset, by parameter name, and which of them are worth a climb."""
+    """A starting point for each dataset, by parameter name, and the datasets that should try it."""
 
     values: InitialValues
     wanted: Bool[np.ndarray, " datasets"]
 
 
 Model = TypeVar("Model")
+InitialValuesFunction = Callable[[Any], Iterable[Mapping[str, ArrayLike]]]
 
 
 @dataclass(frozen=True)
@@ -32,29 +37,33 @@ class FitSpecification(Generic[Model]):
         return []
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
+        """The log-likelihood with its gradient and Hessian in the `free` parameters."""
         return AutomaticObjective(free)
 
     @property
     def links(self) -> str | None:
-        """The path of the parameters that say how strongly each type drives each other."""
+        """The path of the parameters that `mask` and penalties act on by default: the branching."""
         return None
 
     @property
     def depends_on_the_past(self) -> bool:
-        """If so, its likelihood reads the gaps between events, which rounding distorts."""
+        """Whether the likelihood reads the gaps between events, which rounded times distort."""
         return False
 
     @property
     def least_capacity(self) -> int:
-        """Verbs pad a lone sequence to this, so as to compile less often."""
-        return 2048
+        """The capacity to which verbs pad a lone sequence, so that everyday sizes share a program.
+
+        The cost of a user's own likelihood may be quadratic in the capacity, so it gets none.
+        """
+        return 2048 if type(self.model).__module__.startswith("jaxpp") else 0
 
     def fitted_marks(self, events: Any, free: tuple[str, ...]) -> np.ndarray | None:
         """On the host, the marks less the lower end of their law, if that law is being fitted."""
         return None
 
     def observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
-        """For each dataset, any factor that `_offspring` lacks because only the data can tell."""
+        """Each dataset's mean impact, if `mean_offspring` omits it for want of a marks' law."""
         return None
 
     def scored(self, events: Any) -> Bool[Array, " capacity"]:
@@ -62,18 +71,18 @@ class FitSpecification(Generic[Model]):
         return events.mask
 
     def count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
-        """How many of them there are, on the host."""
+        """The number of `scored` events in each sequence, on the host."""
         return np.asarray(events.count)
 
     def check(self, events: Any, free: tuple[str, ...] = ()) -> None:
         """Raise if concrete events make the likelihood infinite, for any values of `free`."""
 
     def without_limits(self) -> Any:
-        """Free of any limit on its work that would make a result NaN. Verbs use this."""
+        """The model without any limit on its work that would make a result NaN."""
         return self.model
 
     def contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:
-        """Values for a pattern with this rate that clusters over about this distance."""
+        """Starting values for minimum contrast, given the mean rate and the size of a cluster."""
         return {}
 
 
@@ -83,3 +92,62 @@ class IntensityFit(FitSpecification[Model]):
     @property
     def depends_on_the_past(self) -> bool:
         return True
+
+
+@dataclass(frozen=True)
+class _UserFit(FitSpecification[Model]):
+    initial_values: InitialValuesFunction | None
+    links_path: str | None
+
+    def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
+        if self.initial_values is None:
+            return []
+        sequences, given = data.grouped(data.sequences), self._estimated()
+        proposed = [list(self.initial_values(take(sequences, k))) for k in range(data.count)]
+        starts = []
+        for rows in itertools.zip_longest(*proposed):
+            values = [self._completed(x or {}, given) for x in rows]
+            wanted = np.array([x is not None for x in rows])
+            starts.append(Start(jax.tree.map(lambda *x: np.stack(x), *values), wanted))
+        return starts
+
+    def _estimated(self) -> dict[str, Any]:
+        return {x.name: x.value for x in leaves_of(self.model) if x.domain.is_estimated}
+
+    def _completed(self, values: Any, given: dict[str, Any]) -> InitialValues:
+        if not isinstance(values, Mapping) or not values.keys() <= given.keys():
+            raise ValueError(
+                "`initial_values` must return a list of dictionaries whose keys are among "
+                f"{list(given)}; got the entry {values!r:.80}."
+            )
+        return {
+            name: np.broadcast_to(np.asarray(values.get(name, x), float), np.shape(x))
+            for name, x in given.items()
+        }
+
+    @property
+    def links(self) -> str | None:
+        return self.links_path
+
+    @property
+    def depends_on_the_past(self) -> bool:
+        return hasattr(self.model, "conditional_intensity")
+
+
+def specify_fit(
+    model: Model, *, initial_values: InitialValuesFunction | None = None, links: str | None = None
+) -> FitSpecification[Model]:
+    """Say how to fit a model of your own. Return this from its `fit_specification` method.
+
+    Args:
+        model: the model itself.
+        initial_values: a function from data to starting points, which `fit` tries beside the
+            model's own values. It gets a batch of `Events` or `Points` in NumPy arrays, with one
+            row if there is one sequence. It returns a list of dictionaries from dotted paths to
+            values, and parameters that these leave out keep the model's values.
+        links: the path of the parameters that `mask` and the penalties act on by default.
+
+    Returns:
+        An object for `fit` alone, whose members are not public.
+    """
+    return _UserFit(model, initial_values, links)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from .arrowhead import Arrowhead, Vectors, inner
 from .box_qp import BoxProblem, solve_within
 
-_WARY_SHARE = 0.9
+_CAUTIOUS_SHARE = 0.9
 # A search is still far from the top while any coordinate wants to move so many standard errors.
 _STEEP = 3.0
 _MAX_DAMPING = 1e12
@@ -34,7 +34,7 @@ _CREEP, _FAR_AHEAD = 1e-2, 20.0
 
 
 class QuadraticModel(NamedTuple):
-    """A function to second order. `curvature` is minus its Hessian."""
+    """A function's value, gradient and curvature at a point. Curvature is minus the Hessian."""
 
     value: Float[Any, "*batch"]
     gradient: Float[Any, "*batch size"]
@@ -54,38 +54,42 @@ class QuadraticModel(NamedTuple):
 
 
 class Bounds(NamedTuple):
+    """What constrains each coordinate of a search."""
+
     lower: Float[np.ndarray, " size"]
     # The furthest that a coordinate may move in one step.
-    reach: Float[np.ndarray, " size"]
+    max_step: Float[np.ndarray, " size"]
     # Where the function may be infinite at the bound, which is then not jumped to from afar.
-    wary: Bool[np.ndarray, " size"]
+    singular: Bool[np.ndarray, " size"]
     # Where the function has a corner at zero, at which a step stops.
     kinked: Bool[np.ndarray, " size"] | bool = False
 
-    def travel(self, position: Vectors, step: Vectors) -> Vectors:
-        """Each coordinate's share of a step that could carry it off to infinity.
+    def relative_step(self, position: Vectors, step: Vectors) -> Vectors:
+        """Each coordinate's step relative to its size, or 0 if a bound keeps it from diverging.
 
-        One with a limited reach is a logarithm, so its step is a share already.
+        A coordinate with a `max_step` is a logarithm, so its step is relative already.
         """
         share = np.abs(step) / np.maximum(np.abs(position), np.finfo(float).tiny ** 0.5)
-        share = np.where(self.reach < np.inf, np.abs(step), share)
-        is_bounded = (self.lower > -np.inf) & ((step < 0) | (~self.wary & (position < 1)))
+        share = np.where(self.max_step < np.inf, np.abs(step), share)
+        is_bounded = (self.lower > -np.inf) & ((step < 0) | (~self.singular & (position < 1)))
         return np.where(is_bounded, 0, share)
 
 
 class OptimisationResult(NamedTuple):
+    """Where each search ended, and the quadratic model of its function there."""
+
     position: Vectors
-    expansion: QuadraticModel
+    quadratic: QuadraticModel
     converged: Bool[np.ndarray, " batch"]
     steps: Int[np.ndarray, " batch"]
     # The coordinates that were running off along a ridge, which has no maximum.
-    runaway: Bool[np.ndarray, "batch size"]
+    diverging: Bool[np.ndarray, "batch size"]
     # Where it was after a few steps, before it could have run far.
     early: Vectors
 
     @property
     def on_ridge(self) -> Bool[np.ndarray, " batch"]:
-        return np.asarray(self.runaway.any(1))
+        return np.asarray(self.diverging.any(1))
 
 
 Evaluate = Callable[[Vectors, Int[np.ndarray, " batch"]], QuadraticModel]
@@ -101,18 +105,19 @@ def maximise(
     noise: float = 0.0,
     functions: Int[np.ndarray, " batch"] | None = None,
 ) -> OptimisationResult:
-    """Climb from each row of `start` until a full Newton step would gain less than `tolerance`.
+    """Take Levenberg-Marquardt steps from each row of `start` until they converge or diverge.
 
-    That step must be short too, which on a ridge it never is. `evaluate(positions, rows)` expands
-    the functions numbered `rows`, with values that may be wrong by `noise`. Where `functions` says
-    that rows share one, a search that comes up behind another, or creeps far below a maximum, is
-    dropped with a value of −∞.
+    A search has converged when a full Newton step would gain less than `tolerance` and is short,
+    which on a ridge it never is. `evaluate(positions, rows)` gives the quadratic models of the
+    functions numbered `rows`, whose values may be wrong by `noise`. Where `functions` says that
+    rows share one function, a search that duplicates a better one, or creeps far below a maximum,
+    is dropped with a value of −∞.
     """
     position = start.copy()
     here = _writable(evaluate(position, np.arange(len(start))))
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
     damping, long_steps = np.zeros(len(start)), np.zeros(len(start), int)
-    runaway, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
+    diverging, halfway = np.zeros(start.shape, bool), (position.copy(), here.value.copy())
     longest, rows = np.zeros(len(start)), np.flatnonzero(here.is_finite())
 
     early, creeping = position.copy(), np.zeros(len(start), int)
@@ -120,35 +125,39 @@ def maximise(
 
     while rows.size:
         if has_rivals:
-            follows = _follows_a_leader(here, position, limits, np.asarray(functions), rows)
+            follows = _duplicates_a_better_search(
+                here, position, limits, np.asarray(functions), rows
+            )
             here.value[rows[follows]] = -np.inf
             if not (rows := rows[~follows]).size:
                 break
         local = here if rows.size == len(start) else here.rows(rows)
-        step, shortfall = newton_step(local, position[rows], limits, np.zeros(rows.size))
-        is_level = shortfall < tolerance[rows]
-        travel = limits.travel(position[rows], step)
-        travel *= ~_is_rounding(local, position[rows], step, shortfall / tolerance[rows])
-        longest[rows] = np.maximum(longest[rows], is_level * travel.max(1))
+        step, decrement = newton_step(local, position[rows], limits, np.zeros(rows.size))
+        is_level = decrement < tolerance[rows]
+        relative_step = limits.relative_step(position[rows], step)
+        relative_step *= ~_is_rounding(local, position[rows], step, decrement / tolerance[rows])
+        longest[rows] = np.maximum(longest[rows], is_level * relative_step.max(1))
         # Noise keeps the steps at a maximum from shrinking below about √noise standard errors.
         is_jitter = (long_steps[rows] == _RIDGE_STEPS - 1) & (longest[rows] < 10 * noise**0.5)
-        is_long = (travel.max(1) > _SHORT_STEP) & ~is_jitter
+        is_long = (relative_step.max(1) > _SHORT_STEP) & ~is_jitter
         converged[rows] = is_level & ~is_long
         long_steps[rows] += is_level & is_long
-        runaway[rows] = (is_level & is_long)[:, None] & _leading(travel)
+        diverging[rows] = (is_level & is_long)[:, None] & _leading(relative_step)
         if (damped := np.flatnonzero(damping[rows] > 0)).size:
             held = rows[damped]
             own = here if held.size == len(start) else here.rows(held)
             step[damped], _ = newton_step(own, position[held], limits, damping[held])
-        expected, stiffness = local.gain(step), _stiffness(local, step)
+        expected, halving_damping = local.gain(step), _halving_damping(local, step)
 
         going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
         going &= long_steps[rows] < _RIDGE_STEPS
-        creeping[rows] = np.where(shortfall < _CREEP, creeping[rows] + 1, 0)
+        creeping[rows] = np.where(decrement < _CREEP, creeping[rows] + 1, 0)
         if has_rivals and (is_slow := going & (creeping[rows] > _RIDGE_STEPS)).any():
             beaten = is_slow & _is_beaten(here.value, converged, np.asarray(functions), rows)
             here.value[rows[beaten]], going = -np.inf, going & ~beaten
-        rows, step, expected, stiffness = (x[going] for x in (rows, step, expected, stiffness))
+        rows, step, expected, halving_damping = (
+            x[going] for x in (rows, step, expected, halving_damping)
+        )
         if not rows.size:
             break
         trial = np.maximum(position[rows] + step, limits.lower)
@@ -164,23 +173,23 @@ def maximise(
             for old, new in zip(jax.tree.leaves(here), jax.tree.leaves(there), strict=True):
                 old[rows[better]] = new[better]
         trusted = better & (gained > expected / 4)
-        relaxed = np.where(damping[rows] > stiffness / 8, damping[rows] / 4, 0)
-        tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * stiffness
+        relaxed = np.where(damping[rows] > halving_damping / 8, damping[rows] / 4, 0)
+        tightened = 2 * damping[rows] + np.where(better, 0.5, 2) * halving_damping
         damping[rows] = np.where(trusted, relaxed, tightened)
         np.copyto(early, position, where=steps[:, None] <= _EARLY_STEPS)
         middle = rows[(steps == max_steps // 2)[rows]]
         halfway[0][middle], halfway[1][middle] = position[middle], here.value[middle]
     here.value[~here.is_finite()] = -np.inf
-    travel = limits.travel(halfway[0], position - halfway[0])
+    relative_step = limits.relative_step(halfway[0], position - halfway[0])
     with np.errstate(invalid="ignore"):
-        has_drifted = (here.value - halfway[1] < _LITTLE) & (travel.max(1) > _FAR)
-    has_drifted |= np.any((limits.reach < np.inf) & (travel > _ENDLESS), axis=1)
+        has_drifted = (here.value - halfway[1] < _LITTLE) & (relative_step.max(1) > _FAR)
+    has_drifted |= np.any((limits.max_step < np.inf) & (relative_step > _ENDLESS), axis=1)
     ran_out = (steps >= np.maximum(max_steps, 100)) & ~converged
-    runaway |= (has_drifted & ran_out)[:, None] & _leading(travel)
-    return OptimisationResult(position, here, converged, steps, runaway, early)
+    diverging |= (has_drifted & ran_out)[:, None] & _leading(relative_step)
+    return OptimisationResult(position, here, converged, steps, diverging, early)
 
 
-def _follows_a_leader(
+def _duplicates_a_better_search(
     here: QuadraticModel, position: Vectors, limits: Bounds, functions: np.ndarray, rows: np.ndarray
 ) -> Bool[np.ndarray, " rows"]:
     """Whether a higher search of the same function is within about a standard error."""
@@ -188,7 +197,7 @@ def _follows_a_leader(
     leaders = ranked[np.searchsorted(functions[ranked], functions[rows])]
     apart = position[rows] - position[leaders]
     follows = (leaders != rows) & (here.value[leaders] - here.value[rows] < 1)
-    follows &= limits.travel(position[leaders], apart).max(1) < _NEAR
+    follows &= limits.relative_step(position[leaders], apart).max(1) < _NEAR
     for which in (rows, leaders) if follows.any() else ():
         follows &= np.abs(inner(apart, here.rows(which).curvature.times(apart))) < 2
     return follows
@@ -202,39 +211,40 @@ def _is_beaten(
     return best[functions[rows]] > values[rows] + _FAR_AHEAD
 
 
-def _writable(expansion: QuadraticModel) -> QuadraticModel:
-    return jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), expansion)
+def _writable(quadratic: QuadraticModel) -> QuadraticModel:
+    return jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), quadratic)
 
 
 def _is_rounding(
     here: QuadraticModel, position: Vectors, step: Vectors, relative_gain: np.ndarray
 ) -> Bool[np.ndarray, "batch size"]:
-    """Noise makes a long step too: along a direction that is exactly flat, or about a zero."""
+    """Which coordinates take a long step from noise alone: in a flat direction, or about a zero."""
     unit = natural_units(here)
     is_flat = np.abs(inner(here.gradient, step)) < 1e-10 * np.sum((step / unit) ** 2, axis=1)
     is_zero = np.abs(position) < np.minimum(1e-8 * unit, 1e-3)
     return (is_flat & (relative_gain < 1e-4))[:, None] | is_zero
 
 
-def _leading(travel: Vectors) -> Bool[np.ndarray, "batch size"]:
-    return travel > np.minimum(travel.max(1, keepdims=True), 1) / 10
+def _leading(relative_step: Vectors) -> Bool[np.ndarray, "batch size"]:
+    """Which coordinates account for most of a step."""
+    return relative_step > np.minimum(relative_step.max(1, keepdims=True), 1) / 10
 
 
 def newton_step(
     here: QuadraticModel, position: Vectors, limits: Bounds, damping: Float[np.ndarray, " batch"]
 ) -> tuple[Vectors, Float[np.ndarray, " batch"]]:
-    """The best step for the quadratic model within the limits, and the gain still on offer."""
+    """The best step for the quadratic model within the bounds, and the gain that it predicts."""
     unit = natural_units(here)
-    movable = (limits.reach > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
+    movable = (limits.max_step > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
     room = position - limits.lower
     # A rate that falls to zero too soon leaves events unexplained, and then only doubles each step.
     slope = here.gradient * unit
     is_early = (movable * slope * np.maximum(slope, -room / unit)).max(1, keepdims=True) > _STEEP**2
-    is_wary = limits.wary & ((room > unit) | is_early)
-    retreat = np.minimum(np.where(is_wary, _WARY_SHARE * room, room), limits.reach)
+    is_cautious = limits.singular & ((room > unit) | is_early)
+    retreat = np.minimum(np.where(is_cautious, _CAUTIOUS_SHARE * room, room), limits.max_step)
     side = limits.kinked * np.sign(np.where(position == 0, here.gradient, position))
     retreat = np.where(side > 0, position, retreat)
-    advance = np.where(side < 0, -position, limits.reach)
+    advance = np.where(side < 0, -position, limits.max_step)
     movable &= ~(limits.kinked & (side == 0))
     low, high = -retreat / unit, advance / unit
     added = damping[:, None] + np.zeros_like(unit)
@@ -242,8 +252,8 @@ def newton_step(
 
     # A clipped step can be short far from the top, so the slope itself must be small as well.
     steepest = np.minimum(np.maximum(slope, low), high)
-    shortfall = np.maximum(np.abs(inner(slope, step)), (slope * steepest).max(1)) / 2
-    return np.where(step == low, -retreat, np.where(step == high, advance, step * unit)), shortfall
+    decrement = np.maximum(np.abs(inner(slope, step)), (slope * steepest).max(1)) / 2
+    return np.where(step == low, -retreat, np.where(step == high, advance, step * unit)), decrement
 
 
 def natural_units(here: QuadraticModel) -> Vectors:
@@ -252,7 +262,7 @@ def natural_units(here: QuadraticModel) -> Vectors:
     return 1 / np.sqrt(np.where(squared > 0, squared, 1))
 
 
-def _stiffness(here: QuadraticModel, step: Vectors) -> Float[np.ndarray, " batch"]:
+def _halving_damping(here: QuadraticModel, step: Vectors) -> Float[np.ndarray, " batch"]:
     """The damping that would about halve this step."""
     length = np.sum((step / natural_units(here)) ** 2, axis=1)
     return np.abs(inner(here.gradient, step)) / np.maximum(length, np.finfo(float).tiny)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._data.columns import as_numbers
 from .._numerics.arrays import float_dtype, parts_of
 from .._numerics.extended import Extended, to_working_precision
+from .._runtime.modules import Module
 from .._runtime.tracing import is_traced
 
 Model = TypeVar("Model")
@@ -54,7 +55,7 @@ class Domain(enum.Enum):
         return {"domain": self}
 
     def named(self, name: str) -> dict[str, Any]:
-        """The same, for a field that goes by another name in paths."""
+        """`tag`, for a field that goes by another name in dotted paths."""
         return {**self.tag, "name": name}
 
     @property
@@ -93,7 +94,24 @@ def as_scalar(value: Any, name: str, domain: Domain) -> Float[Array, ""]:
 
 
 def parameter(domain: Literal["real", "positive", "non-negative", "simplex"] = "real") -> Any:
-    """Declare a field of a module of your own as a parameter that `fit` keeps in `domain`."""
+    """Declare a field of a module of your own as a parameter.
+
+    Args:
+        domain: the values that it may take. `fit` and `unconstrain` keep it there, and a value
+            outside gives an error, or under `jit` a status or a NaN.
+
+    Returns:
+        An Equinox field, which converts its value to an array of the working type.
+
+    Example:
+        >>> class Rayleigh(pp.extend.AbstractLaw):
+        ...     scale: jax.Array = pp.parameter("positive")
+        ...
+        ...     def log_sf(self, t):
+        ...         return -((t / self.scale) ** 2) / 2
+        >>> round(float(Rayleigh(2.0).survival(2.0)), 4)
+        0.6065
+    """
     domains = {
         "real": Domain.REAL,
         "positive": Domain.POSITIVE,
@@ -105,6 +123,20 @@ def parameter(domain: Literal["real", "positive", "non-negative", "simplex"] = "
     return eqx.field(
         converter=lambda x: jnp.asarray(x, float_dtype()), metadata=domains[domain].tag
     )
+
+
+def constant(converter: Callable[[Any], Any] | None = None) -> Any:
+    """Declare a field of a module of your own that holds numbers which are never estimated.
+
+    Args:
+        converter: applied to the value. By default it makes an array of the working type. For a
+            time, `Extended.of` keeps every digit.
+
+    Returns:
+        An Equinox field.
+    """
+    converter = converter or (lambda x: jnp.asarray(x, float_dtype()))
+    return eqx.field(converter=converter, metadata=Domain.CONSTANT.tag)
 
 
 def unchecked(kind: type[Model], **fields: Any) -> Model:
@@ -131,6 +163,8 @@ def _check(values: np.ndarray, name: str, domain: Domain) -> None:
 
 
 class Leaf(NamedTuple):
+    """One array of a model, with its dotted path and its domain."""
+
     name: str
     value: Any
     domain: Domain
@@ -196,7 +230,7 @@ def _is_float(value: Any) -> bool:
 
 
 def is_in_domain(model: Any) -> Bool[Array, ""]:
-    """What a constructor checks of concrete values, for values that may be traced."""
+    """Whether every parameter is valid. Unlike a constructor, this can check traced values."""
     valid = jnp.array(True)
     for leaf in leaves_of(model):
         if _is_float(leaf.value):
@@ -207,14 +241,18 @@ def is_in_domain(model: Any) -> Bool[Array, ""]:
 
 
 def _constrained_parts(tree: Any) -> list[Any]:
-    """The modules whose `is_valid` states what no field's domain can, such as an order."""
+    """The parts whose `is_valid` states what no field's domain can, such as an order.
+
+    A user's module that has no base class of ours may mean something else by that name.
+    """
     modules = parts_of(tree, eqx.Module)
     inner = [y for x in modules for y in _constrained_parts(eqx.tree_flatten_one_level(x)[0])]
-    return [x for x in modules if hasattr(x, "is_valid")] + inner
+    ours = [x for x in modules if isinstance(x, Module) or x.__module__.startswith("jaxpp")]
+    return [x for x in ours if callable(getattr(x, "is_valid", None))] + inner
 
 
 def check_domains(model: Any) -> None:
-    """For models that were changed after construction, by `tree_at` or an optimiser."""
+    """Raise for an invalid parameter, which `tree_at` or an optimiser can put in a built model."""
     for leaf in leaves_of(model):
         if _is_float(leaf.value):
             _check(np.asarray(leaf.value), leaf.name, leaf.domain)
@@ -242,8 +280,9 @@ def free_names(model: Any, fixed: str | Iterable[str] | None) -> tuple[str, ...]
     return tuple(name for name in names_under(model, None, "fixed") if name not in held)
 
 
-def prefixed(path: str, guess: InitialValues) -> InitialValues:
-    return {f"{path}.{name}": values for name, values in guess.items()}
+def prefixed(path: str, values: InitialValues) -> InitialValues:
+    """Rename a part's values to the paths that they have in a model which holds it at `path`."""
+    return {f"{path}.{name}": values for name, values in values.items()}
 
 
 def with_values(model: Model, values: dict[str, Any]) -> Model:
@@ -256,11 +295,22 @@ def with_values(model: Model, values: dict[str, Any]) -> Model:
 def unconstrain(
     model: Model, *, fixed: str | Iterable[str] = ()
 ) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Model]]:
-    """Free parameters, and the function that rebuilds a valid model from any values of them.
+    """Map a model to unconstrained parameters, for an optimiser or a sampler of your own.
 
-    The free parameters are a dictionary from dotted paths to arrays. They hold the logarithm of
-    whatever must not be negative, and the log odds of a probability. A zero becomes a number so
-    small that gradient steps will not move it, so start a parameter above zero to learn it.
+    Args:
+        model: a model or a part of one.
+        fixed: dotted paths, such as `"kernel.decay"`, of parameters that keep their values.
+
+    Returns:
+        The free parameters, and a function that builds a valid model from any values of them. They
+        are a dictionary from dotted paths to arrays, and hold the logarithm of whatever must not be
+        negative and the log odds of a probability. A zero becomes a number so small that gradient
+        steps will not move it, so start a parameter above zero to learn it.
+
+    Example:
+        >>> free, rebuild = pp.unconstrain(pp.Poisson(1.0))
+        >>> float(free["rate"]), round(float(rebuild({"rate": jnp.log(3.0)}).rate), 6)
+        (0.0, 3.0)
     """
     names = free_names(model, fixed)
     leaves = [leaf for leaf in leaves_of(to_working_precision(model)) if leaf.name in names]

@@ -14,7 +14,7 @@ from .parameters import Domain, as_parameter, leaves_of, names_under
 
 
 class AbstractPenalty(eqx.Module):
-    """Calling it with a model gives its value."""
+    """A sum over the entries of some parameters. Calling it with a model gives its value."""
 
     strength: Float[Array, "..."]
     on: tuple[str, ...] | None = eqx.field(static=True)
@@ -27,35 +27,26 @@ class AbstractPenalty(eqx.Module):
         values = {leaf.name: leaf.value for leaf in leaves_of(model)}
         terms = [
             jnp.sum(strength.astype(values[name].dtype) * self._size(values[name]))
-            for name, strength in self._strengths(model).items()
+            for name, strength in strengths_by_name(self, model).items()
         ]
         return or_nan(jnp.all(self.strength >= 0), jnp.sum(jnp.stack(terms)))
 
     @abc.abstractmethod
     def _size(self, values: Array) -> Array: ...
 
-    def _strengths(self, model: Any) -> dict[str, Array]:
-        """For each parameter that it acts on, in that one's shape."""
-        links = model.fit_specification().links
-        names = names_under(model, self.on or links, "on")
-        shapes = {x.name: np.shape(x.value) for x in leaves_of(model) if x.name in names}
-        for name, shape in shapes.items():
-            if self.strength.shape not in ((), shape):
-                raise ValueError(
-                    f"`strength` must be a number or have the shape of {name!r}, {shape}; got "
-                    f"{self.strength.shape}."
-                )
-        return {name: jnp.broadcast_to(self.strength, shape) for name, shape in shapes.items()}
-
 
 @final
 class L1(AbstractPenalty):
-    """Σ strength · |x|, which sets weak entries to exactly zero.
+    """The lasso penalty Σ strength · |x|, which sets weak entries to exactly zero.
 
     Args:
         strength: in units of the whole log-likelihood. A number, or one for each entry.
         on: dotted paths of the parameters x. By default they are the kernel's `branching` or its
             like, and all the parameters of a model that has none.
+
+    Example:
+        >>> float(pp.penalties.L1(10.0)(pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0))))
+        5.0
     """
 
     def _size(self, values: Array) -> Array:
@@ -64,7 +55,27 @@ class L1(AbstractPenalty):
 
 @final
 class L2(AbstractPenalty):
-    """Σ strength · x², with no factor of a half. The arguments are those of `L1`."""
+    """The ridge penalty Σ strength · x², with no factor of a half.
+
+    Args:
+        strength: in units of the whole log-likelihood. A number, or one for each entry.
+        on: dotted paths of the parameters x. By default they are the kernel's `branching` or its
+            like, and all the parameters of a model that has none.
+    """
 
     def _size(self, values: Array) -> Array:
         return values**2
+
+
+def strengths_by_name(penalty: AbstractPenalty, model: Any) -> dict[str, Array]:
+    """The strength for each parameter that the penalty acts on, in that parameter's shape."""
+    links = model.fit_specification().links if hasattr(model, "fit_specification") else None
+    names = names_under(model, penalty.on or links, "on")
+    shapes = {x.name: np.shape(x.value) for x in leaves_of(model) if x.name in names}
+    for name, shape in shapes.items():
+        if penalty.strength.shape not in ((), shape):
+            raise ValueError(
+                f"`strength` must be a number or have the shape of {name!r}, {shape}; got "
+                f"{penalty.strength.shape}."
+            )
+    return {name: jnp.broadcast_to(penalty.strength, shape) for name, shape in shapes.items()}

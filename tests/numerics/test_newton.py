@@ -43,7 +43,7 @@ def test_bounded_quadratic_matches_non_negative_least_squares(shape):
         curvature = Arrowhead(*(part.copy() for part in matrix))
         return QuadraticModel(np.vecdot(x, slope - x @ dense / 2), slope - x @ dense, curvature)
 
-    summit = maximise(
+    optimum = maximise(
         evaluate,
         np.ones((1, len(dense))),
         limits(len(dense), 0.0),
@@ -52,9 +52,9 @@ def test_bounded_quadratic_matches_non_negative_least_squares(shape):
     )
     root = np.linalg.cholesky(dense)
     expected, _ = optimize.nnls(root.T, np.linalg.solve(root, slope))
-    assert summit.converged[0]
-    np.testing.assert_allclose(summit.position[0], expected, atol=1e-9)
-    np.testing.assert_array_equal(summit.position[0] == 0, expected == 0)
+    assert optimum.converged[0]
+    np.testing.assert_allclose(optimum.position[0], expected, atol=1e-9)
+    np.testing.assert_array_equal(optimum.position[0] == 0, expected == 0)
 
 
 def test_rosenbrock_from_many_starts_and_at_any_scale():
@@ -95,11 +95,11 @@ def test_a_singular_block_reaches_the_sparse_maximum_of_a_mixture():
         curvature = Arrowhead(blocks, blocks[..., :0], np.zeros((1, 0, 0)))
         return QuadraticModel(value, slopes.sum(0)[None] - 1, curvature)
 
-    summit = maximise(
+    optimum = maximise(
         evaluate, np.full((1, 60), 0.25), limits(60, 0.0), tolerance=np.array([1e-12]), max_steps=15
     )
-    x, gradient = summit.position[0], summit.expansion.gradient[0]
-    assert summit.converged[0]
+    x, gradient = optimum.position[0], optimum.quadratic.gradient[0]
+    assert optimum.converged[0]
     assert 0 < np.count_nonzero(x) <= 15
     np.testing.assert_allclose(gradient[x > 0], 0, atol=1e-6)
     assert np.all(gradient[x == 0] < 0)
@@ -113,9 +113,9 @@ def test_a_search_that_comes_up_behind_another_is_dropped_but_not_one_on_another
 
     starts = 2 * np.pi * np.array([[1], [1], [2], [1]]) + np.array([[0.01], [0.5], [0.5], [0.5]])
     options = {"tolerance": np.full(4, 1e-12), "max_steps": 20, "functions": np.array([0, 0, 0, 1])}
-    summit = maximise(evaluate, starts, limits(1), **options)
-    np.testing.assert_allclose(summit.expansion.value, [100, -np.inf, 100, 100])
-    assert summit.steps[1] < summit.steps[3]
+    optimum = maximise(evaluate, starts, limits(1), **options)
+    np.testing.assert_allclose(optimum.quadratic.value, [100, -np.inf, 100, 100])
+    assert optimum.steps[1] < optimum.steps[3]
 
 
 def test_a_search_that_creeps_far_below_a_maximum_is_dropped():
@@ -136,4 +136,4 @@ def test_a_search_that_creeps_far_below_a_maximum_is_dropped():
     )
     assert apart.on_ridge[1]
     assert rivals.steps[1] < apart.steps[1] / 2
-    np.testing.assert_array_equal(rivals.expansion.value, [0, -np.inf])
+    np.testing.assert_array_equal(rivals.quadratic.value, [0, -np.inf])

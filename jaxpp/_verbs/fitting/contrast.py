@@ -27,7 +27,7 @@ from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..simulate import compile_simulation, simulate
 from ..tables import format_table
-from .matching import Estimates, Matching
+from .contrast_problem import ContrastProblem, Estimates
 from .result import FitWarning
 
 Model = TypeVar("Model")
@@ -44,6 +44,7 @@ class Contrast:
 
     Attributes:
         max_distance: by default a quarter of the shortest side of the window's bounds.
+        power: the exponent, which evens out the variance of K̂ over the distances.
         correction: of K̂. By default it is isotropic, or translation above two dimensions.
         n: how many patterns to simulate and refit for the standard errors. 0 gives none.
         key: for those simulations. By default it is `jax.random.key(0)`.
@@ -63,8 +64,13 @@ class ContrastResult(Generic[Model]):
     """Estimates by minimum contrast. Its `log_likelihood`, `aic` and `bic` are None.
 
     Attributes:
-        standard_errors, covariance: over the refitted simulations, or NaN if there are none.
+        model: the fitted model.
+        standard_errors: shaped like the model. They are the standard deviations over the refitted
+            simulations, or NaN if there are none.
+        covariance: over the same simulations, in the order of `parameter_names`.
         contrast: the value that was minimised.
+        converged: whether the estimates are a clear minimum. `message` says more.
+        count: the number of points.
     """
 
     model: Model
@@ -81,7 +87,14 @@ class ContrastResult(Generic[Model]):
     bic: None = None
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """With the columns of `FitResult.to_frame`."""
+        """Make a table with a row for each number of the model.
+
+        Args:
+            library: as for `Events.to_frame`.
+
+        Returns:
+            A frame with the columns of `FitResult.to_frame`.
+        """
         rows = self._rows()
         headings = ("parameter", "estimate", "standard_error", "note")
         columns = dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
@@ -116,31 +129,31 @@ def fit_by_contrast(
             "fit", model, data, instead="`model.ripley_k`", needs=AbstractSecondOrderProcess
         )
         patterns = _each_of(batch)
-        matching = _matching(model, patterns, free_names(model, fixed), max_steps, settings)
-        matching.compile_ahead(model)
+        problem = _contrast_problem(model, patterns, free_names(model, fixed), max_steps, settings)
+        problem.compile_ahead(model)
         # A field's grid, and so its program, depends on the estimates.
         if n and not parts_of(model, AbstractField):
             first = patterns[0]
             compile_simulation(key, model, first.window, n, int(first.count), own_mesh())
-        curve, rate = matching.observed(patterns)
+        curve, rate = problem.observed(patterns)
         if not np.isfinite(curve).all():
             raise ValueError(
-                f"K cannot be estimated from r = {matching.r[~np.isfinite(curve)][0]:.3g}. "
+                f"K cannot be estimated from r = {problem.r[~np.isfinite(curve)][0]:.3g}. "
                 "Give `Contrast` a shorter `max_distance`, or another `correction`."
             )
-        guesses = [
-            model.fit_specification().contrast_starts(rate, x * matching.r[-1])
+        proposals = [
+            model.fit_specification().contrast_starts(rate, x * problem.r[-1])
             for x in _STARTING_SCALES
         ]
-        free_guesses = [
-            {k: np.asarray(x) for k, x in own.items() if k in matching.free} for own in guesses
+        free_proposals = [
+            {k: np.asarray(x) for k, x in own.items() if k in problem.free} for own in proposals
         ]
-        starts = [*(with_values(model, x) for x in free_guesses), model]
-        found = matching.solve(starts, curve[None], np.array([rate]))
+        starts = [*(with_values(model, x) for x in free_proposals), model]
+        found = problem.solve(starts, curve[None], np.array([rate]))
         estimate = take(found, np.round(np.log(found.contrast + 1e-300), 6).argmin())
-        refits, message = _bootstrap(matching, estimate, patterns, n, key)
+        refits, message = _bootstrap(problem, estimate, patterns, n, key)
 
-    free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in matching.free}
+    free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in problem.free}
     names = tuple(entry_name(k, index) for k, x in free.items() for index in np.ndindex(x.shape))
     covariance = (
         np.cov(refits.T).reshape(len(names), -1)
@@ -163,45 +176,45 @@ def fit_by_contrast(
 
 
 def _each_of(batch: Any) -> list[Any]:
-    """At one capacity for small patterns, so that the data and its copies share their programs."""
+    """Split a batch into patterns. Small ones get one capacity, so that they share programs."""
     batch = fetched(batch)
     if batch.history is None:
         batch = resized(batch, standard_size(max(_LEAST_POINTS, batch.count.max())))
     return [take(batch, row) for row in range(len(batch))]
 
 
-def _matching(
+def _contrast_problem(
     model: Any,
     patterns: list[Any],
     free: tuple[str, ...],
     max_steps: int | None,
     settings: Contrast,
-) -> Matching:
+) -> ContrastProblem:
     if not free:
         raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
     if max(x.count for x in patterns) < 2:
         raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
     windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]
     shortest = min(float(np.min(np.subtract(*host_bounds(x)[::-1]))) for x in windows)
-    reach = shortest / 4 if settings.max_distance is None else settings.max_distance
-    if not (0 < reach < np.inf and settings.power > 0):
+    longest = shortest / 4 if settings.max_distance is None else settings.max_distance
+    if not (0 < longest < np.inf and settings.power > 0):
         raise ValueError(
-            f"`max_distance` and `power` must be positive; got {reach} and {settings.power}."
+            f"`max_distance` and `power` must be positive; got {longest} and {settings.power}."
         )
     dimension = windows[0].dimension
     correction = settings.correction or ("isotropic" if dimension <= 2 else "translation")
     steps = whole_number(300 if max_steps is None else max_steps, "max_steps", limits.STEPS)
-    return Matching(
-        free, np.linspace(0, reach, _DISTANCES), settings.power, correction, dimension, steps
+    return ContrastProblem(
+        free, np.linspace(0, longest, _DISTANCES), settings.power, correction, dimension, steps
     )
 
 
 def _bootstrap(
-    matching: Matching, estimate: Estimates, patterns: list[Any], n: int, key: PRNGKeyArray
+    problem: ContrastProblem, estimate: Estimates, patterns: list[Any], n: int, key: PRNGKeyArray
 ) -> tuple[np.ndarray, str]:
     """The free parameters of each refit that converged, and the message of the whole fit."""
     if estimate.at_step_limit:
-        reason = f"the search reached its limit of {matching.max_steps} steps"
+        reason = f"the search reached its limit of {problem.max_steps} steps"
         return np.zeros(0), f"Not converged: {reason}. Raise `max_steps`."
     if not estimate.converged:
         return np.zeros(0), (
@@ -223,9 +236,9 @@ def _bootstrap(
         warnings.warn(message, FitWarning, stacklevel=4)
         return np.zeros(0), message
     copies = zip(*map(_each_of, drawn), strict=True)
-    curves, rates = map(np.array, zip(*(matching.observed(list(x)) for x in copies), strict=True))
-    refits = matching.solve([estimate.model], curves, rates)
-    values = [x.value.reshape(n, -1) for x in leaves_of(refits.model) if x.name in matching.free]
+    curves, rates = map(np.array, zip(*(problem.observed(list(x)) for x in copies), strict=True))
+    refits = problem.solve([estimate.model], curves, rates)
+    values = [x.value.reshape(n, -1) for x in leaves_of(refits.model) if x.name in problem.free]
     values = np.hstack(values)[refits.converged]
     found = f"from the {len(values)} of {n} simulations whose refits converged"
     return values, f"Converged. The standard errors are {found}."

@@ -21,7 +21,7 @@ from ..._parts.parameters import Domain, leaves_of
 Mask = dict[str, Bool[np.ndarray, "..."]]
 
 # The most that a logarithm may change in one step.
-_REACH = 1.5
+_MAX_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Coordinates:
         return cls(numbers, free_names, given, order, domains, free, simplices, masked)
 
     def _is(self, *domains: Domain) -> Bool[np.ndarray, " size"]:
-        """A fixed parameter is left as it is, whatever its domain."""
+        """Which free coordinates have one of these domains. A fixed one is never transformed."""
         if domains not in self._known:
             self._known[domains] = np.any([self.domains == x.name for x in domains], 0) & self.free
         return self._known[domains]
@@ -80,14 +80,16 @@ class Coordinates:
     @property
     def limits(self) -> Bounds:
         lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
-        reach = np.where(self._is(Domain.POSITIVE, Domain.SIMPLEX, Domain.RATIO), _REACH, np.inf)
-        return Bounds(lower, np.where(self.free, reach, 0.0), self._is(Domain.NON_NEGATIVE))
+        max_step = np.where(
+            self._is(Domain.POSITIVE, Domain.SIMPLEX, Domain.RATIO), _MAX_STEP, np.inf
+        )
+        return Bounds(lower, np.where(self.free, max_step, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
         return self._is(Domain.POSITIVE, Domain.SIMPLEX) | (self._is(Domain.RATIO) & (position > 1))
 
     def position(self, values: dict[str, np.ndarray], batch: int) -> Vectors:
-        """From natural values. Parameters that are fixed or left out keep the model's."""
+        """Map natural values to a position. Parameters left out keep the model's values."""
         flat = np.tile(self.given, (batch, 1))
         for name in values.keys() & self.free_names:
             flat[:, self.numbers[name].ravel()] = values[name].reshape(batch, -1)
@@ -99,6 +101,7 @@ class Coordinates:
             )
 
     def natural(self, position: Vectors) -> Vectors:
+        """Map a position to natural values, before any weights are normalised."""
         logged = self.is_logarithmic(position)
         return np.where(
             logged, np.exp(np.where(logged, position - self._is(Domain.RATIO), 0)), position
@@ -110,7 +113,7 @@ class Coordinates:
             natural[:, columns] /= natural[:, columns].sum(1, keepdims=True)
         return natural
 
-    def stretch(self, position: Vectors) -> Vectors:
+    def jacobian(self, position: Vectors) -> Vectors:
         """The derivative of each natural value in its coordinate."""
         return np.where(self.is_logarithmic(position), self.natural(position), 1)
 
@@ -121,12 +124,12 @@ class Coordinates:
         return {name: flat[:, self.numbers[name]] for name in self.free_names}
 
     def pull_back(self, natural: QuadraticModel, position: Vectors) -> QuadraticModel:
-        """The chain rule, to second order."""
+        """Carry a quadratic model from natural values to these coordinates, by the chain rule."""
         logged = self.is_logarithmic(position)
-        stretch = np.where(logged, self.natural(position), self.free)
+        jacobian = np.where(logged, self.natural(position), self.free)
         with np.errstate(invalid="ignore", over="ignore"):
-            gradient = natural.gradient * stretch
-            curvature = natural.curvature.rescaled(stretch, -gradient * logged)
+            gradient = natural.gradient * jacobian
+            curvature = natural.curvature.rescaled(jacobian, -gradient * logged)
         return QuadraticModel(natural.value, gradient, curvature)
 
 

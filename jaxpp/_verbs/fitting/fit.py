@@ -1,16 +1,19 @@
 """Maximum likelihood, for one dataset or for many."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, overload
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
 from ..._data.checks import type_count
 from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.points import Points
 from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
 from ..._data.windows import host_measure
@@ -27,36 +30,72 @@ from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..progress import step_counter
 from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
-from .contrast import Contrast, fit_by_contrast
+from .contrast import Contrast, ContrastResult, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
 from .pooling import own_part
-from .result import Details, FitResult, FitWarning
+from .result import Details, FitResult, FitWarning, map_fits
 from .search import Problem, search_by_newton
 from .uncertainty import is_beyond_precision, uncertainty_at, unknown_uncertainty
 
-Model = TypeVar("Model", bound=AbstractProcess)
+if TYPE_CHECKING:
+    import optax
+
+Likelihood = TypeVar("Likelihood", bound=AbstractLikelihoodProcess)
+Clustered = TypeVar("Clustered", bound=AbstractSecondOrderProcess)
+Data = Events | Points | Sequence[Events] | Sequence[Points]
+Penalties = Callable[[Any], ArrayLike] | Sequence[Callable[[Any], ArrayLike]]
 
 _NEWTON_STEPS, _OPTAX_STEPS = 300, 10_000
 # Rounding an estimate to float32 should move it by less than this many conditional standard errors.
 _HARMLESS_ROUNDING = 0.05
 
 
+@overload
 def fit(
-    model: AbstractProcess,
-    data: Any,
+    model: Likelihood,
+    data: Data,
     *,
     fixed: str | Iterable[str] = (),
-    mask: Any = None,
-    penalty: Any = None,
-    optimizer: Any = None,
+    mask: ArrayLike | dict[str, ArrayLike] | None = None,
+    penalty: Penalties | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
     contrast: Contrast | None = None,
     mesh: Mesh | None = None,
-) -> Any:
+) -> FitResult[Likelihood]: ...
+@overload
+def fit(
+    model: Clustered,
+    data: Data,
+    *,
+    fixed: str | Iterable[str] = (),
+    mask: ArrayLike | dict[str, ArrayLike] | None = None,
+    penalty: Penalties | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    contrast: Contrast | None = None,
+    mesh: Mesh | None = None,
+) -> ContrastResult[Clustered]: ...
+def fit(
+    model: AbstractProcess,
+    data: Data,
+    *,
+    fixed: str | Iterable[str] = (),
+    mask: ArrayLike | dict[str, ArrayLike] | None = None,
+    penalty: Penalties | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    contrast: Contrast | None = None,
+    mesh: Mesh | None = None,
+) -> FitResult | ContrastResult:
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
 
     A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
@@ -67,6 +106,7 @@ def fit(
 
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
+        data: `Events` or `Points`, or a batch or a list of them.
         fixed: dotted paths, such as `"kernel.decay"`, of parameters that keep the model's values.
         mask: shaped like the kernel's `branching`, and false where that is held at zero. Or a
             dictionary from dotted paths to such arrays.
@@ -80,6 +120,15 @@ def fit(
         contrast: the settings of a fit by minimum contrast.
         mesh: the devices that share a batch, by default all. If they belong to several processes,
             each must call `fit` with its own batch, and all get the fit of the pool.
+
+    Returns:
+        A `FitResult`, or a `ContrastResult` for a model without a likelihood. Print it for a table.
+
+    Example:
+        >>> events = pp.Events.from_times([0.5, 1.0, 2.5, 3.0], pp.Interval(0, 8))
+        >>> result = pp.fit(pp.Poisson(1.0), events)
+        >>> round(float(result.model.rate), 6), round(float(result.standard_errors.rate), 6)
+        (0.5, 0.25)
     """
     if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
         model, AbstractLikelihoodProcess
@@ -94,39 +143,57 @@ def fit(
     size = None if batch_size is None else whole_number(batch_size, "batch_size", limits.PATHS)
     with using(mesh) as devices:
         is_one = isinstance(data, AbstractRealisation) and not data.count.ndim
-        form, options = FitStructure(fixed, mask, penalty), (optimizer, max_steps, size, progress)
-        return _fit("fit", model, data, form, options, devices.local if is_one else devices)
+        structure, options = (
+            FitStructure(fixed, mask, penalty),
+            (optimizer, max_steps, size, progress),
+        )
+        return _fit("fit", model, data, structure, options, devices.local if is_one else devices)
 
 
 def fit_each(
-    model: Model,
-    batch: Any,
+    model: Likelihood,
+    batch: Data,
     *,
     fixed: str | Iterable[str] = (),
-    mask: Any = None,
-    penalty: Any = None,
-    optimizer: Any = None,
+    mask: ArrayLike | dict[str, ArrayLike] | None = None,
+    penalty: Penalties | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
-) -> FitResult[Model]:
+) -> FitResult[Likelihood]:
     """Fit every sequence of a batch separately, with one compiled program for them all.
 
-    The arguments are those of `fit`, and the result has a leading axis. A sequence with no events
-    gets NaN estimates and a `FitWarning`, and does not stop the others. Processes do not
-    communicate: each fits the sequences that it holds.
+    Args:
+        model: sets the form, and is one starting point of every fit.
+        batch: a batch, or a list, of `Events` or `Points`.
+        fixed: as for `fit`.
+        mask: as for `fit`.
+        penalty: as for `fit`, and the same for every sequence.
+        optimizer: as for `fit`.
+        max_steps: as for `fit`.
+        progress: as for `fit`.
+        mesh: the devices that share the batch. Processes do not communicate: each fits the
+            sequences that it holds.
+
+    Returns:
+        A `FitResult` with a leading axis, of which `result[i]` is one fit. A sequence with no
+        events gets NaN estimates and a `FitWarning`, and does not stop the others.
     """
     if isinstance(batch, AbstractRealisation) and not batch.count.ndim:
         raise ValueError(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
     with using(mesh) as devices:
-        form, options = FitStructure(fixed, mask, penalty), (optimizer, max_steps, None, progress)
-        return _fit("fit_each", model, batch, form, options, devices.local)
+        structure, options = (
+            FitStructure(fixed, mask, penalty),
+            (optimizer, max_steps, None, progress),
+        )
+        return _fit("fit_each", model, batch, structure, options, devices.local)
 
 
 class FitStructure(NamedTuple):
-    """What is estimated and how, as the user gave it."""
+    """Which parameters are estimated and what is subtracted, as the user gave them."""
 
     fixed: Any
     mask: Any
@@ -140,17 +207,22 @@ class FitStructure(NamedTuple):
 
 
 def _fit(
-    verb: str, model: Any, data: Any, form: FitStructure, options: tuple[Any, ...], devices: Devices
+    verb: str,
+    model: Any,
+    data: Any,
+    structure: FitStructure,
+    options: tuple[Any, ...],
+    devices: Devices,
 ) -> FitResult:
     pooled, instead = verb == "fit", "`unconstrain` and your own optimiser"
-    if not isinstance(form.fixed, str | None):
-        form = form._replace(fixed=tuple(form.fixed))
+    if not isinstance(structure.fixed, str | None):
+        structure = structure._replace(fixed=tuple(structure.fixed))
     with jax.enable_x64(True):
         with devices.failing_together():
             model, batch = model_and_batch(
                 verb, model, data, instead=instead, needs=AbstractLikelihoodProcess
             )
-            free = free_names(model, form.fixed)
+            free = free_names(model, structure.fixed)
             check_past(model, batch)
             model.fit_specification().check(batch, free)
         batch, devices = own_part(model, batch, devices)
@@ -162,21 +234,23 @@ def _fit(
         data = Datasets.of(
             used, pooled=pooled, devices=devices, least=model.fit_specification().least_capacity
         )
-        problem = form.problem(model, data)
+        problem = structure.problem(model, data)
         schedule = schedule_for(problem, *options)
-        summit, forgone = search(problem, schedule)
-        _check_finite(summit, np.flatnonzero(occupied), pooled)
+        optimum, ridge_gain = search(problem, schedule)
+        _check_finite(optimum, np.flatnonzero(occupied), pooled)
         if model.fit_specification().depends_on_the_past:
             warn_of_rounded_times(batch, "biases the fit", stacklevel=3)
         warn_of_rounded_marks(model.fit_specification().fitted_marks(batch, free), stacklevel=3)
-        penalty = _penalty_at(problem, summit)
+        penalty = _penalty_at(problem, optimum)
         impact = problem.model.fit_specification().observed_impact(
-            data, problem.values(summit.position)
+            data, problem.values(optimum.position)
         )
 
-    result = _result(problem, summit, schedule.max_steps, batch.labels, penalty, impact, forgone)
+    result = _result(
+        problem, optimum, schedule.max_steps, batch.labels, penalty, impact, ridge_gain
+    )
     if float_dtype() == np.float32:
-        _warn_if_rounding_matters(problem, summit)
+        _warn_if_rounding_matters(problem, optimum)
     result = result[0] if pooled else _with_blanks(result, occupied)
     trees = {name: getattr(result, name) for name in ("model", "standard_errors")}
     result = replace(result, **jax.device_put(to_working_precision(trees)))
@@ -193,6 +267,7 @@ def schedule_for(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Schedule:
+    """Check the user's options, and choose an optimiser if Newton's method cannot serve."""
     if problem.penalised and problem.penalised.l1.any() and not problem.objective.has_curvature:
         raise ValueError(
             "`L1` needs Newton's method to reach exact zeros, and this model has too many free "
@@ -212,17 +287,17 @@ def schedule_for(
 
 
 def search(problem: Problem, schedule: Schedule) -> tuple[OptimisationResult, np.ndarray]:
-    """As for `search_by_newton`."""
+    """Maximise by Newton's method or by the schedule's optimiser. See `search_by_newton`."""
     if schedule.optimizer is None:
         with step_counter("fit", schedule.progress) as count_step:
             return search_by_newton(problem, schedule.max_steps, count_step)
     return search_by_optax(problem, schedule), np.zeros(problem.data.count)
 
 
-def _penalty_at(problem: Problem, summit: OptimisationResult) -> np.ndarray:
+def _penalty_at(problem: Problem, optimum: OptimisationResult) -> np.ndarray:
     if problem.penalised is None:
         return np.zeros(problem.data.count)
-    return problem.penalised.expand(problem.coordinates.natural(summit.position)).value
+    return problem.penalised.expand(problem.coordinates.natural(optimum.position)).value
 
 
 def _check_there_is_work(
@@ -244,8 +319,8 @@ def _check_there_is_work(
         )
 
 
-def _check_finite(summit: OptimisationResult, rows: np.ndarray, pooled: bool) -> None:
-    if (failed := rows[~np.isfinite(summit.expansion.value)]).size:
+def _check_finite(optimum: OptimisationResult, rows: np.ndarray, pooled: bool) -> None:
+    if (failed := rows[~np.isfinite(optimum.quadratic.value)]).size:
         which = "" if pooled else f" of sequence {failed[0]}"
         raise ValueError(
             f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
@@ -258,23 +333,23 @@ def _check_finite(summit: OptimisationResult, rows: np.ndarray, pooled: bool) ->
 
 def _result(
     problem: Problem,
-    summit: OptimisationResult,
+    optimum: OptimisationResult,
     max_steps: int,
     labels: Any,
     penalty: np.ndarray,
     impact: np.ndarray | None,
-    forgone: np.ndarray,
+    ridge_gain: np.ndarray,
 ) -> FitResult:
     coordinates, count = problem.coordinates, problem.data.count
     if problem.objective.has_curvature:
-        uncertainty = uncertainty_at(summit, coordinates, problem.limits)
+        uncertainty = uncertainty_at(optimum, coordinates, problem.limits)
     else:
-        uncertainty = unknown_uncertainty(summit, coordinates)
-    is_lost = is_beyond_precision(summit, coordinates, uncertainty.unidentified)
+        uncertainty = unknown_uncertainty(optimum, coordinates)
+    is_lost = is_beyond_precision(optimum, coordinates, uncertainty.unidentified)
     # A ridge or an unbounded likelihood is the cause, whatever else ended the search.
-    has_maximum = ~summit.on_ridge & ~is_lost
+    has_maximum = ~optimum.on_ridge & ~is_lost
     uncertainty = uncertainty._replace(at_saddle=uncertainty.at_saddle & has_maximum)
-    at_step_limit = (summit.steps >= max_steps) & has_maximum
+    at_step_limit = (optimum.steps >= max_steps) & has_maximum
     zeroed = uncertainty.on_boundary & (problem.penalised is not None and problem.penalised.l1 > 0)
     model = to_working_precision(problem.model)
     repeated = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), model)
@@ -283,20 +358,22 @@ def _result(
         blank = jax.tree.map(lambda x: np.zeros(x.shape, vectors.dtype), repeated)
         return with_values(blank, coordinates.by_name(vectors))
 
-    fitted = with_values(repeated, problem.values(summit.position))
+    fitted = with_values(repeated, problem.values(optimum.position))
     ratio = spectral_radius(_offspring_of_each(fitted)) * (1 if impact is None else impact)
     return FitResult(
         model=fitted,
         standard_errors=like_model(uncertainty.standard_errors()),
         on_boundary=like_model(uncertainty.on_boundary),
         unidentified=like_model(uncertainty.unidentified),
-        log_likelihood=summit.expansion.value + penalty,
+        log_likelihood=optimum.quadratic.value + penalty,
         penalty=penalty,
-        converged=summit.converged & ~uncertainty.at_saddle & ~is_lost,
+        converged=optimum.converged & ~uncertainty.at_saddle & ~is_lost,
         stationary=ratio < 1,
-        steps=summit.steps,
+        steps=optimum.steps,
         count=problem.counts,
-        _details=Details(uncertainty, at_step_limit, ratio, forgone if forgone.any() else None),
+        _details=Details(
+            uncertainty, at_step_limit, ratio, ridge_gain if ridge_gain.any() else None
+        ),
         _columns={
             name: x[0]
             for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()
@@ -326,16 +403,16 @@ def _with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:
         full[occupied] = rows
         return full
 
-    return result._map(widen)
+    return map_fits(result, widen)
 
 
-def _warn_if_rounding_matters(problem: Problem, summit: OptimisationResult) -> None:
+def _warn_if_rounding_matters(problem: Problem, optimum: OptimisationResult) -> None:
     coordinates = problem.coordinates
-    exact = coordinates.natural(summit.position)
+    exact = coordinates.natural(optimum.position)
     with np.errstate(over="ignore", invalid="ignore"):
-        moved = (exact.astype(np.float32) - exact) / coordinates.stretch(summit.position)
-        distance = np.vecdot(moved, summit.expansion.curvature.times(moved))
-    if not np.all((distance < _HARMLESS_ROUNDING**2) | summit.on_ridge):
+        moved = (exact.astype(np.float32) - exact) / coordinates.jacobian(optimum.position)
+        distance = np.vecdot(moved, optimum.quadratic.curvature.times(moved))
+    if not np.all((distance < _HARMLESS_ROUNDING**2) | optimum.on_ridge):
         warnings.warn(
             "The fit is exact, but `result.model` has lost precision: float32 cannot hold these "
             "estimates closely enough. Measure places from near the data (a `LogLinear` rate takes "

@@ -18,7 +18,7 @@ from ..._runtime.devices import Devices
 from ..._runtime.programs import program
 from ..progress import progress_bar
 from .coordinates import Mask
-from .feeding import Feed, Minibatches, minibatches
+from .minibatches import DeviceData, Minibatches, minibatches
 from .penalty import Penalty
 from .search import Problem
 
@@ -59,50 +59,52 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
     boundary, which a logarithm never reaches, and make the standard errors those of the maximum.
     """
     coordinates, data, optimizer = problem.coordinates, problem.data, schedule.optimizer
-    everyone, record = np.arange(data.count), _Record(problem, _best_start(problem))
+    everyone, best = np.arange(data.count), _BestSoFar(problem, _best_start(problem))
     loss = _Loss(problem.model, problem.mask, problem.penalty)
-    feed, batches = (
-        Feed.of(data, problem.counts),
+    device_data, batches = (
+        DeviceData.of(data, problem.counts),
         minibatches(data, schedule.batch_size, _STEPS_BETWEEN_CHECKS),
     )
-    free, state = _begin(optimizer, problem.model, take(problem.values(record.position), feed.rows))
-    steps, going = np.zeros(data.count, int), np.isfinite(record.here.value)
+    free, state = _begin(
+        optimizer, problem.model, take(problem.values(best.position), device_data.rows)
+    )
+    steps, going = np.zeros(data.count, int), np.isfinite(best.here.value)
 
     with progress_bar("fit", "step", 0, schedule.max_steps, schedule.progress) as bar:
         while going.any():
             length = min(_STEPS_BETWEEN_CHECKS, schedule.max_steps - steps.max())
-            rows = (free, state, feed.sequences, feed.events)
+            rows = (free, state, device_data.sequences, device_data.events)
             free, state, values = _advance(
                 optimizer, data.devices, loss, rows, next(batches), length
             )
             reached = coordinates.position(take(jax.device_get(values), everyone), data.count)
             going &= np.isfinite(reached).all(1)
-            here = problem.expand(np.where(going[:, None], reached, record.position), everyone)
+            here = problem.expand(np.where(going[:, None], reached, best.position), everyone)
             going &= here.is_finite()
-            record.update(reached, here, going)
+            best.update(reached, here, going)
             steps[going] += length
             bar.set_postfix(per_event=f"{np.mean(here.value / problem.counts):.5f}", refresh=False)
             bar.update(length)
-            going &= ~record.has_arrived(schedule) & (steps < schedule.max_steps)
+            going &= ~best.has_arrived(schedule) & (steps < schedule.max_steps)
 
-    arrived = record.has_arrived(schedule)
+    arrived = best.has_arrived(schedule)
     if not problem.objective.has_curvature:
-        runaway = np.zeros(record.position.shape, bool)
+        diverging = np.zeros(best.position.shape, bool)
         return OptimisationResult(
-            record.position, record.here, arrived, steps, runaway, record.position
+            best.position, best.here, arrived, steps, diverging, best.position
         )
-    summit = maximise(
+    optimum = maximise(
         problem.expand,
-        record.position,
+        best.position,
         problem.limits,
         tolerance=problem.tolerance,
         max_steps=arrived * _FINISHING_STEPS,
         noise=problem.objective.noise,
     )
-    return summit._replace(steps=steps + summit.steps)
+    return optimum._replace(steps=steps + optimum.steps)
 
 
-class _Record:
+class _BestSoFar:
     """The best point that each search has been seen at."""
 
     def __init__(self, problem: Problem, start: Vectors) -> None:
@@ -140,10 +142,10 @@ class _Record:
 
     def _is_level(self) -> Bool[np.ndarray, " batch"]:
         counts, best = self.problem.counts, self.here.value
-        has_climbed = best - self.first > _LEVEL * counts
+        has_risen = best - self.first > _LEVEL * counts
         is_gentle = np.abs(self.here.gradient).max(1) < _GENTLE * counts
         is_steady = best - self.last < 100 * _LEVEL * counts
-        return (self.idle_checks >= _PATIENCE) & is_steady & (has_climbed | is_gentle)
+        return (self.idle_checks >= _PATIENCE) & is_steady & (has_risen | is_gentle)
 
 
 def _best_start(problem: Problem) -> Vectors:

@@ -1,4 +1,4 @@
-"""Subtract a penalty from the expansion of a log-likelihood."""
+"""Subtract a penalty from the quadratic model of a log-likelihood."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from ..._numerics.closures import Closure
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import QuadraticModel
 from ..._parts.parameters import as_function_of, with_values
-from ..._parts.penalties import L1, L2, AbstractPenalty
+from ..._parts.penalties import L1, L2, AbstractPenalty, strengths_by_name
 from ..._runtime.programs import program
 from .coordinates import Coordinates
 
@@ -51,7 +51,7 @@ class Penalty(NamedTuple):
         flat = np.zeros(coordinates.given.size)
         for part in self.separable:
             if isinstance(part, kind):
-                for name, strength in part._strengths(model).items():
+                for name, strength in strengths_by_name(part, model).items():
                     flat[coordinates.numbers[name]] += np.asarray(strength)
         return flat[coordinates.order] * coordinates.free
 

@@ -76,7 +76,7 @@ class FitResult(Generic[Model]):
 
     @property
     def method(self) -> str:
-        """Maximum likelihood, with a penalty or without."""
+        """`"maximum likelihood"`, or `"penalised maximum likelihood"`."""
         return "penalised maximum likelihood" if np.any(self.penalty > 0) else "maximum likelihood"
 
     @property
@@ -99,31 +99,43 @@ class FitResult(Generic[Model]):
 
     @property
     def aic(self) -> Any:
-        """2 k − 2 log-likelihood, for k parameters."""
+        """Akaike's criterion: 2 k − 2 log-likelihood, for k parameters."""
         return 2 * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
-        """k log(count) − 2 log-likelihood."""
+        """Schwarz's criterion: k log(count) − 2 log-likelihood, for k parameters."""
         return np.log(np.maximum(self.count, 1)) * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def message(self) -> str:
         """Whether the fit converged, and anything else that you should know about it."""
-        return summary.batch_message(self) if self._is_batch else summary.message(self)
+        return (
+            summary.batch_message(self._report) if self._is_batch else summary.message(self._report)
+        )
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """A row for each number: its `parameter`, `estimate`, `standard_error` and any `note`.
+        """Make a table with a row for each number of the model.
 
-        With several types, `target` is the label of the type whose rate it belongs to, and `source`
-        that of the type which excites it. `converged` is that of the fit, and from `fit_each` the
-        column `sequence` says which fit. `library` is as for `Events.to_frame`.
+        Args:
+            library: as for `Events.to_frame`.
+
+        Returns:
+            A frame with the columns `parameter`, `estimate`, `standard_error`, `note` and
+            `converged`. With several types, `target` is the label of the type whose rate a number
+            belongs to, and `source` that of the type which excites it. From `fit_each`, `sequence`
+            says which fit.
         """
-        return frame_from(summary.columns(self), library)
+        return frame_from(summary.columns(self._report), library)
 
     @property
     def _is_batch(self) -> bool:
         return np.ndim(self.log_likelihood) > 0
+
+    @property
+    def _report(self) -> summary.Report:
+        flags = (self._has_curvature, self._ratio_is_observed)
+        return summary.Report(self, self._details, self._columns, *flags, self._type_count)
 
     def __bool__(self) -> bool:
         return True
@@ -135,14 +147,15 @@ class FitResult(Generic[Model]):
 
     def __getitem__(self, index: Any) -> Self:
         index = np.arange(len(self))[index]
-        picked = self._map(lambda rows: rows[index])
+        picked = map_fits(self, lambda rows: rows[index])
         scalars = {k: x.item() for k, x in vars(picked).items() if isinstance(x, np.generic)}
         return replace(picked, **scalars)
 
-    def _map(self, function: Callable[[Any], Any]) -> Self:
-        """Apply `function` to every array that has a row for each fit."""
-        rows = {x.name: getattr(self, x.name) for x in fields(self) if not x.metadata}
-        return replace(self, **jax.tree.map(function, rows))
-
     def __repr__(self) -> str:
-        return summary.batch_table(self) if self._is_batch else summary.table(self)
+        return summary.batch_table(self._report) if self._is_batch else summary.table(self._report)
+
+
+def map_fits(result: FitResult, function: Callable[[Any], Any]) -> FitResult:
+    """Apply `function` to every array that has a row for each fit."""
+    rows = {x.name: getattr(result, x.name) for x in fields(result) if not x.metadata}
+    return replace(result, **jax.tree.map(function, rows))

@@ -1,4 +1,4 @@
-"""Find each dataset's maximum: choose starting points, climb, and keep the best."""
+"""Multi-start maximisation: run Newton's method from several points, and keep the best."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from ..._runtime.threads import Shard, core_count, in_background, on_cpu
 from .coordinates import Coordinates, Mask
 from .penalty import Penalised, Penalty
 
-# Below this many events × parameters, every starting point is worth a climb.
+# Below this many events × parameters, every starting point is tried.
 _THOROUGH_WORK = 300_000
 # A costly model chooses among its starts on so many events of each sequence.
 _PILOT_EVENTS = 2048
@@ -30,6 +30,8 @@ _CLEAR_WIN = 1e-6
 
 @dataclass(frozen=True)
 class Problem:
+    """A penalised log-likelihood of each dataset, as a function of the search coordinates."""
+
     model: AbstractLikelihoodProcess
     data: Datasets
     free: tuple[str, ...]
@@ -66,12 +68,13 @@ class Problem:
 
     @property
     def tolerance(self) -> Float[np.ndarray, " datasets"]:
-        """Converged: a full Newton step would add less than this to the log-likelihood."""
+        """A search has converged if a full Newton step would add less log-likelihood than this."""
         floor = max(1e-10 * self.coordinates.free.sum(), self.objective.noise)
         return np.maximum(floor, 1e-12 * self.counts)
 
     @cached_property
     def is_small(self) -> bool:
+        """Whether it is cheap enough to try every starting point."""
         return (
             self.counts.sum() * self.coordinates.order.size <= _THOROUGH_WORK
             and not self.needs_pilot
@@ -79,11 +82,12 @@ class Problem:
 
     @property
     def needs_pilot(self) -> bool:
+        """Whether to choose among the starts by a pilot fit to the first events."""
         return self.objective.is_costly and self.data.slots > 2 * _PILOT_EVENTS
 
     @cached_property
     def _parts(self) -> int:
-        """A lone, long sequence is shared out among the cores."""
+        """The number of cores among which a lone, long sequence is shared out."""
         is_shared = self.objective.divisible and self._prepared.is_lone and not self.is_small
         return core_count() if is_shared and on_cpu() else 1
 
@@ -103,6 +107,7 @@ class Problem:
         self._prepared.compile_ahead(_expand, common, self._tasks(position), self._parts > 1)
 
     def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> QuadraticModel:
+        """The value, gradient and curvature at each position, on the dataset that goes with it."""
         coordinates, parts = self.coordinates, self._parts
         natural = self._prepared.total(
             _expand,
@@ -131,7 +136,7 @@ class Problem:
         return self.coordinates.position({}, self.data.count)
 
     def data_starts(self) -> tuple[Vectors, Int[np.ndarray, " batch"]]:
-        """Positions, and the dataset that each is for."""
+        """The starting positions that the data suggests, and the dataset that each is for."""
         starts = self.model.fit_specification().starts(self.data, self.free, self.is_small)
         positions = [self.coordinates.position(x.values, self.data.count)[x.wanted] for x in starts]
         datasets = [np.flatnonzero(start.wanted) for start in starts]
@@ -162,14 +167,14 @@ def search_by_newton(
 
     def with_more(starts: Vectors, wanted: np.ndarray) -> tuple[OptimisationResult, np.ndarray]:
         if not wanted.any():
-            return summits, datasets
+            return optima, datasets
         more = maximise_from(starts[wanted], everyone[wanted])
-        return concatenate([summits, more]), np.append(datasets, everyone[wanted])
+        return concatenate([optima, more]), np.append(datasets, everyone[wanted])
 
     everyone, given = np.arange(problem.data.count), problem.given_start()
     problem.compile_ahead(given)
     if problem.needs_pilot:
-        pilot = replace(problem, data=problem.data.opening(_PILOT_EVENTS), penalty=None)
+        pilot = replace(problem, data=problem.data.first_events(_PILOT_EVENTS), penalty=None)
         starts, datasets = search_by_newton(pilot, max_steps, on_step)[0].position, everyone
     else:
         starts, datasets = problem.data_starts()
@@ -178,43 +183,43 @@ def search_by_newton(
     at_given = partial(problem.expand, given, everyone)
     if problem.data.is_lone and not (tries_given or problem.objective.is_concave):
         at_given = in_background(at_given)
-    summits = maximise_from(starts, datasets)
-    best = _best_of(summits, datasets)
+    optima = maximise_from(starts, datasets)
+    best = _best_of(optima, datasets)
     if not tries_given and not (problem.objective.is_concave and best.converged.all()):
-        # On large data, climb from the user's model only where it already beats what was found.
-        is_higher = at_given().value > best.expansion.value + _CLEAR_WIN
-        summits, datasets = with_more(given, is_higher)
-        best = _best_of(summits, datasets)
+        # On large data, start from the user's model only where it already beats what was found.
+        is_higher = at_given().value > best.quadratic.value + _CLEAR_WIN
+        optima, datasets = with_more(given, is_higher)
+        best = _best_of(optima, datasets)
     if not best.on_ridge.any():
         return best, np.zeros(len(everyone))
     # Where a product b · c holds still as c runs off, the ridge comes back with both signs changed.
     # The way back is as slow as the way out, so it begins from near where the ridge was joined.
-    flipped = best.runaway & problem.coordinates.is_signed
+    flipped = best.diverging & problem.coordinates.is_signed
     was_on_it = np.all(~flipped | (best.early * best.position > 0), axis=1, keepdims=True)
     mirrored = np.where(flipped, -1, 1) * np.where(was_on_it, best.early, best.position)
-    summits, datasets = with_more(mirrored, flipped.sum(1) > 1)
-    highest = _best_of(summits, datasets)
+    optima, datasets = with_more(mirrored, flipped.sum(1) > 1)
+    highest = _best_of(optima, datasets)
     if not highest.on_ridge.any():
         return highest, np.zeros(len(everyone))
     from scipy.special import chdtri
 
     # A maximum is preferred to a ridge, unless a likelihood-ratio test at 5% would reject it.
     margin = chdtri(problem.coordinates.free.sum(), 0.05) / 2
-    best = _best_of(summits, datasets, margin * highest.on_ridge[datasets])
-    return best, highest.expansion.value - best.expansion.value
+    best = _best_of(optima, datasets, margin * highest.on_ridge[datasets])
+    return best, highest.quadratic.value - best.quadratic.value
 
 
 def _best_of(
-    summits: OptimisationResult, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0
+    optima: OptimisationResult, datasets: Int[np.ndarray, " batch"], handicap: Any = 0.0
 ) -> OptimisationResult:
-    """For each dataset, the first of its highest summits, preferring one that converged."""
+    """For each dataset, the first of its highest optima, preferring one that converged."""
     if len(datasets) == 1:
-        return summits
-    value = summits.expansion.value - np.where(summits.converged, 0, handicap)
+        return optima
+    value = optima.quadratic.value - np.where(optima.converged, 0, handicap)
     highest = np.full(datasets.max() + 1, -np.inf)
     np.maximum.at(highest, datasets, value)
-    ranked = np.lexsort((~summits.converged, value < highest[datasets] - _CLEAR_WIN, datasets))
-    return take(summits, ranked[np.unique(datasets[ranked], return_index=True)[1]])
+    ranked = np.lexsort((~optima.converged, value < highest[datasets] - _CLEAR_WIN, datasets))
+    return take(optima, ranked[np.unique(datasets[ranked], return_index=True)[1]])
 
 
 def _expand(

@@ -1,7 +1,7 @@
 """A fit in words and in a table."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,32 @@ from ..._data.io.tabulating import entry_name, named
 from ..._parts.parameters import free_names, leaves_of
 from ..tables import format_table
 
-if TYPE_CHECKING:
-    from .result import FitResult
-
 _MOST_ROWS = 60
 _MOST_NAMES = 4
 
 
-def message(result: "FitResult") -> str:
-    details = result._details
+class Report(NamedTuple):
+    """A `FitResult`, with those of its private fields that a summary needs."""
+
+    result: Any
+    details: Any
+    columns: dict[str, np.ndarray]
+    has_curvature: bool
+    ratio_is_observed: bool
+    type_count: int
+
+    @property
+    def is_batch(self) -> bool:
+        return np.ndim(self.result.log_likelihood) > 0
+
+
+def message(report: Report) -> str:
+    result = report.result
+    details = report.details
     steps = f"{result.steps} step{'s' * (result.steps != 1)}"
     if not result.count:
         return "Not fitted: the sequence has no events."
-    if result.converged and not result._has_curvature:
+    if result.converged and not report.has_curvature:
         sentences = [
             f"Levelled off after {steps}. There are too many parameters for a Hessian, so this is "
             "not known to be a maximum, and there are no standard errors."
@@ -51,7 +64,7 @@ def message(result: "FitResult") -> str:
             f"This is a local maximum: the log-likelihood gets {details.ridge_gain:.2g} higher "
             "along a ridge on which estimates run off."
         )
-    if not result.stationary and result._ratio_is_observed:
+    if not result.stationary and report.ratio_is_observed:
         sentences.append(
             f"At the marks observed, the branching ratio is {details.branching_ratio:.4g}, so the "
             "model would not be stationary if they were typical."
@@ -68,8 +81,9 @@ def message(result: "FitResult") -> str:
     return " ".join(sentences)
 
 
-def batch_message(result: "FitResult") -> str:
-    uncertainty, empty = result._details.uncertainty, result.count == 0
+def batch_message(report: Report) -> str:
+    result = report.result
+    uncertainty, empty = report.details.uncertainty, result.count == 0
     findings = {
         "Not fitted, having no events": empty,
         "Not converged": ~result.converged & ~empty,
@@ -86,16 +100,17 @@ def batch_message(result: "FitResult") -> str:
     return " ".join(sentences + ["See `result[i].message`."] * (len(sentences) > 1))
 
 
-def table(result: "FitResult") -> str:
+def table(report: Report) -> str:
+    result = report.result
     rows = []
-    for entry in _entries(result):
+    for entry in _entries(report):
         note, error = _notes(entry).item(), entry.standard_error
         shown = "-" if note or np.isnan(error) else f"{error:.4g}"
         rows.append((entry.name, f"{entry.estimate:.6g}", shown, note))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to {result.count} events by {result.method}",
-            _format(result, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
+            _format(report, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
             f"log-likelihood {result.log_likelihood:.4f}   "
             f"AIC {result.aic:.4f}   BIC {result.bic:.4f}"
             + f"   penalty {result.penalty:.4f}"
@@ -105,30 +120,32 @@ def table(result: "FitResult") -> str:
     )
 
 
-def batch_table(result: "FitResult") -> str:
+def batch_table(report: Report) -> str:
+    result = report.result
     rows = []
-    for entry in _entries(result):
+    for entry in _entries(report):
         errors = _quantiles(entry.standard_error, [0.5]) if entry.is_free else ["fixed"]
         rows.append((entry.name, *_quantiles(entry.estimate, [0.5, 0.05, 0.95]), *errors))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to each of {len(result)} sequences",
             _format(
-                result, ("parameter", "median", "5%", "95%", "median std. error"), rows, "<>>>>"
+                report, ("parameter", "median", "5%", "95%", "median std. error"), rows, "<>>>>"
             ),
             result.message,
         ]
     )
 
 
-def columns(result: "FitResult") -> dict[str, Any]:
-    """Of a frame with a row for each number, and for each fit of a batch."""
-    entries, fits = list(_entries(result)), np.size(result.log_likelihood)
+def columns(report: Report) -> dict[str, Any]:
+    """The columns of `to_frame`, with a row for each number and for each fit of a batch."""
+    result = report.result
+    entries, fits = list(_entries(report)), np.size(result.log_likelihood)
     table: dict[str, Any] = {"parameter": [x.name for x in entries] * fits}
-    if result._is_batch:
+    if report.is_batch:
         table = {"sequence": np.arange(fits).repeat(len(entries))} | table
-    if result._type_count > 1 or result.labels:
-        types = [_types_of(x, result._type_count) for x in entries]
+    if report.type_count > 1 or result.labels:
+        types = [_types_of(x, report.type_count) for x in entries]
         for side, name in enumerate(("target", "source")):
             table[name] = named([x[side] for x in types], result.labels) * fits
     for name in ("estimate", "standard_error"):
@@ -153,14 +170,15 @@ class _Entry(NamedTuple):
         return entry_name(self.path, self.place)
 
 
-def _entries(result: "FitResult") -> Iterator[_Entry]:
+def _entries(report: Report) -> Iterator[_Entry]:
+    result = report.result
     trees = (result.model, result.standard_errors, result.on_boundary, result.unidentified)
     batch_axes, names = np.ndim(result.log_likelihood), free_names(result.model, ())
     estimated = ([x for x in leaves_of(tree) if x.name in names] for tree in trees)
     for leaf, *others in zip(*estimated, strict=True):
         arrays = [np.asarray(x.value) for x in (leaf, *others)]
         for index in np.ndindex(arrays[0].shape[batch_axes:]):
-            is_free = leaf.name in result._columns
+            is_free = leaf.name in report.columns
             yield _Entry(leaf.name, index, is_free, *(x[..., *index] for x in arrays))
 
 
@@ -175,7 +193,7 @@ def _notes(entry: _Entry) -> np.ndarray:
 
 
 def _types_of(entry: _Entry, types: int) -> tuple[int | None, int | None]:
-    """Whose rate a number belongs to, and whose events it is the effect of, as fields are named."""
+    """The target and the source type of a number, as far as the name of its field tells."""
     field, _, inner = entry.path.partition(".")
     if field in ("baseline", "rate"):
         code = entry.place[0] if entry.place and not inner else inner.partition(".")[0]
@@ -185,12 +203,14 @@ def _types_of(entry: _Entry, types: int) -> tuple[int | None, int | None]:
     return None, None
 
 
-def _format(result: "FitResult", header: tuple[str, ...], rows: list[Any], align: str) -> str:
+def _format(report: Report, header: tuple[str, ...], rows: list[Any], align: str) -> str:
     lines = [format_table(header, rows[:_MOST_ROWS], align)]
     if len(rows) > _MOST_ROWS:
         lines.append(f"... and {len(rows) - _MOST_ROWS} more, in `.model` and `.standard_errors`")
-    if result.labels:
-        lines.append("types: " + ", ".join(f"{code} = {x}" for code, x in enumerate(result.labels)))
+    if report.result.labels:
+        lines.append(
+            "types: " + ", ".join(f"{code} = {x}" for code, x in enumerate(report.result.labels))
+        )
     return "\n".join(lines)
 
 

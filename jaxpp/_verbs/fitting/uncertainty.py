@@ -44,7 +44,7 @@ class Factored(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """The covariance is `inverse` between two factors of `scale`, which is NaN if flagged."""
+    """The covariance diag(scale) · inverse · diag(scale). `scale` is NaN for a flagged estimate."""
 
     inverse: Factored
     scale: Vectors
@@ -60,10 +60,10 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_at(
-    summit: OptimisationResult, coordinates: Coordinates, limits: Bounds
+    optimum: OptimisationResult, coordinates: Coordinates, limits: Bounds
 ) -> Uncertainty:
     """Invert the information of the estimates inside their domains, holding the others still."""
-    position, here = summit.position, summit.expansion
+    position, here = optimum.position, optimum.quadratic
     diagonal = here.curvature.diagonal()
     on_boundary = (position == limits.lower) & (here.gradient != 0)
     on_boundary |= limits.kinked & (position == 0)
@@ -85,45 +85,47 @@ def uncertainty_at(
     inverse = Factored(own, bridge, shared)
 
     flat = Factored(own_flat, bridge, shared_flat).diagonal() > _LOADING
-    runaway = coordinates.is_logarithmic(position) & (
+    diverging = coordinates.is_logarithmic(position) & (
         unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
     )
-    unidentified = inside & (flat | runaway | summit.runaway)
-    scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.stretch(position))
+    unidentified = inside & (flat | diverging | optimum.diverging)
+    scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.jacobian(position))
     for columns in coordinates.simplices:
         # Only dense objectives have weights. Go from their ratios to the weights themselves.
         weights = coordinates.normalised(coordinates.natural(position))[:, columns]
-        jacobian = np.tile(np.eye(size), (batch, 1, 1))
-        jacobian[:, columns[:, None], columns] = (np.eye(len(columns)) - weights[:, None]) * unit[
+        to_weights = np.tile(np.eye(size), (batch, 1, 1))
+        to_weights[:, columns[:, None], columns] = (np.eye(len(columns)) - weights[:, None]) * unit[
             :, None, columns
         ]
-        inverse = inverse._replace(blocks=jacobian[:, None] @ inverse.blocks @ jacobian.mT[:, None])
+        inverse = inverse._replace(
+            blocks=to_weights[:, None] @ inverse.blocks @ to_weights.mT[:, None]
+        )
         unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
         scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
     return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
 
 
 def is_beyond_precision(
-    summit: OptimisationResult, coordinates: Coordinates, unidentified: Flags
+    optimum: OptimisationResult, coordinates: Coordinates, unidentified: Flags
 ) -> np.ndarray:
     """Where a direction seems flat only because rounding in far steeper ones hides its slope.
 
     That is how a search ends if the likelihood is unbounded, as when a law narrows onto one gap.
     """
-    size = np.where(coordinates.is_logarithmic(summit.position), 1, summit.position)
+    size = np.where(coordinates.is_logarithmic(optimum.position), 1, optimum.position)
     with np.errstate(over="ignore", invalid="ignore"):
-        hidden = _FLAT * np.abs(summit.expansion.curvature.diagonal()) * size**2
+        hidden = _FLAT * np.abs(optimum.quadratic.curvature.diagonal()) * size**2
     return np.any(unidentified & (hidden > _LARGEST_HIDDEN), axis=1)
 
 
-def unknown_uncertainty(summit: OptimisationResult, coordinates: Coordinates) -> Uncertainty:
-    """For a fit that had no Hessian."""
-    batch, size = summit.position.shape
+def unknown_uncertainty(optimum: OptimisationResult, coordinates: Coordinates) -> Uncertainty:
+    """Standard errors of NaN, for a fit that had no Hessian."""
+    batch, size = optimum.position.shape
     ones = Factored(
         np.ones((batch, size, 1, 1)), np.zeros((batch, size, 0)), np.zeros((batch, 0, 0))
     )
     scale, no = (
-        np.where(coordinates.free, np.nan, 0 * summit.position),
+        np.where(coordinates.free, np.nan, 0 * optimum.position),
         np.zeros((batch, size), bool),
     )
     return Uncertainty(ones, scale, no, no, no[:, 0])

@@ -10,7 +10,7 @@ from ..._data.datasets import Datasets, queued
 from ..._numerics.arrays import take
 
 
-class Feed(NamedTuple):
+class DeviceData(NamedTuple):
     """A pool's sequences as the devices hold them, or else a row of sequences for each search."""
 
     sequences: PyTree
@@ -36,7 +36,7 @@ class Minibatches(NamedTuple):
 
 
 def minibatches(data: Datasets, size: int | None, steps: int) -> Iterator[Minibatches]:
-    """So many steps at a time, from one shuffle after another, whatever the devices."""
+    """Yield the minibatches of `steps` steps at a time. The devices do not change them."""
     total, random, order = data.sequences_each, np.random.default_rng(0), np.zeros(0, int)
     while size is None or size >= total:
         yield _by_device(data, np.arange(total)[None])

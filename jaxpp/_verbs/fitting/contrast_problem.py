@@ -25,12 +25,12 @@ _RATE_WEIGHTS = (0.01, 3.0, 1e3)
 # If an e-fold change moves the curve by less than this share, a parameter is running off.
 _FLAT = 1e-5
 # The longest step in an unconstrained parameter, and a gain too small to take one for.
-_REACH, _TOLERANCE = 2.0, 1e-15
+_MAX_STEP, _TOLERANCE = 2.0, 1e-15
 _AT_ONCE = 32
 
 
 class Estimates(NamedTuple):
-    """One, or a batch."""
+    """The fitted model and how its search ended, for one fit or for a batch."""
 
     model: Any
     contrast: Any
@@ -38,7 +38,9 @@ class Estimates(NamedTuple):
     at_step_limit: Any
 
 
-class Matching(NamedTuple):
+class ContrastProblem(NamedTuple):
+    """The least-squares problem of matching K^power at the distances `r`, and the mean rate."""
+
     free: tuple[str, ...]
     r: np.ndarray
     power: float
@@ -64,7 +66,7 @@ class Matching(NamedTuple):
         return rows, len(x), model, self.r, self.power, self.free, self.dimension
 
     def solve(self, starts: list[Any], curves: np.ndarray, rates: np.ndarray) -> Estimates:
-        """By Gauss and Newton, for several starts and one curve, or for one start and several."""
+        """Run Gauss-Newton, from several starts on one curve or from one start on several."""
         x = np.stack([_free_vector(start, self.free) for start in starts])
         everyone = np.arange(max(len(x), len(curves)))
         x, curves, rates = (y[everyone % len(y)] for y in (x, curves, rates))
@@ -77,9 +79,9 @@ class Matching(NamedTuple):
             rows, settled, steps = everyone, np.zeros(len(x), bool), np.zeros(len(x), int)
             for weight in _RATE_WEIGHTS:
                 weights[rows, -1] = weight
-                summit = self._minimise(misfit, x[rows], rows)
-                x[rows], settled[rows] = summit.position, summit.converged
-                steps[rows] = summit.steps
+                optimum = self._minimise(misfit, x[rows], rows)
+                x[rows], settled[rows] = optimum.position, optimum.converged
+                steps[rows] = optimum.steps
                 # A parameter that sets the rate alone, as is usual, has matched it already.
                 if not (rows := rows[np.abs(misfit(x[rows], rows)[0][:, -1]) > 1e-9]).size:
                     break
@@ -102,7 +104,7 @@ class Matching(NamedTuple):
             gradient = -(residuals[:, None] @ slopes)[:, 0]
             return QuadraticModel(-np.vecdot(residuals, residuals) / 2, gradient, curvature)
 
-        limits = Bounds(*(np.full(start.shape[1], x) for x in (-np.inf, _REACH, False)))
+        limits = Bounds(*(np.full(start.shape[1], x) for x in (-np.inf, _MAX_STEP, False)))
         tolerance = np.full(len(rows), _TOLERANCE)
         return maximise(expand, start, limits, tolerance=tolerance, max_steps=self.max_steps)
 
@@ -135,7 +137,7 @@ def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
 def _curves(
     rows: Array, count: Any, model: Any, r: Array, power: Any, free: tuple[str, ...], dimension: int
 ) -> tuple[Array, Array, Any]:
-    """K(r)^power and then the log mean rate; their Jacobian; and the model. For so many rows."""
+    """For `count` rows: K(r)^power with the log mean rate, their Jacobian, and the model."""
 
     def values(x: Array) -> tuple[Array, Any]:
         moved = _flattened(model, free)[1](x)

@@ -1,0 +1,33 @@
+"""Base classes and helpers for a process, a kernel, a law, a rate or a region of your own.
+
+A subclass is an Equinox module. It declares its fields with `parameter` or `constant`, and defines
+the few methods that state its mathematics. Any subclass may also define `is_valid()`, for a
+condition that the domains of its fields cannot express, such as an order.
+"""
+
+from ._data.queries import count_before, joined_to_history
+from ._data.regions.base import AbstractRegion
+from ._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
+from ._models.fit_specification import specify_fit
+from ._numerics.extended import Extended
+from ._parts.kernels.base import AbstractKernel
+from ._parts.laws.base import AbstractLaw
+from ._parts.parameters import constant
+from ._parts.rates.base import AbstractRate
+from ._parts.rates.spatial import AbstractSpatialRate
+
+__all__ = [
+    "AbstractIntensityProcess",
+    "AbstractKernel",
+    "AbstractLaw",
+    "AbstractLikelihoodProcess",
+    "AbstractProcess",
+    "AbstractRate",
+    "AbstractRegion",
+    "AbstractSpatialRate",
+    "Extended",
+    "constant",
+    "count_before",
+    "joined_to_history",
+    "specify_fit",
+]
