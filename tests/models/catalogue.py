@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpp as pp
+from examples import extending
 from jaxpp import displacements, fields, laws, sizes
 from jaxpp.kernels import Delay, Exponential, SignedExponential
 
@@ -220,6 +221,9 @@ MODELS = {
     "cluster-of-fixed-size": lambda f=HOME: pp.Cluster(
         pp.Poisson(f.rate(0.7)), pp.Binomial(3), span=pp.Interval(0, f.lag(5.0))
     ),
+    # From outside the package, by public names alone.
+    "own-family": lambda f=HOME: extending.SelfCorrecting(f.rate(1.5), f.rate(0.6), 0.3),
+    "own-rate": lambda f=HOME: pp.Poisson(extending.Logistic(f.rate(3.0), f.lag(2.0), f.at(8.0))),
 }
 # The softplus has a scale of its own, so no parameters express this model in another unit.
 WITHOUT_A_UNIT = {"nonlinear"}
@@ -248,6 +252,10 @@ def square(f=HOME):
 
 def disc(f=HOME):
     return pp.Ball(f.at([1, 0.5]), f.lag(0.8))
+
+
+def ellipse(f=HOME):
+    return extending.Ellipse(f.at([1, 0.5]), f.lag([1.0, 0.65]))
 
 
 def notched(f=HOME):
@@ -356,5 +364,10 @@ IN_SPACE = {
             keep_centres=True,
         ),
         square(f),
+    ),
+    "own-region": lambda f=HOME: (pp.Poisson(f.log_linear(2.5, [0.6, -0.5])), ellipse(f)),
+    "thomas-in-own-region": lambda f=HOME: (
+        pp.Thomas(f.rate(5.0, 2), 3.0, f.lag(0.15)),
+        ellipse(f),
     ),
 }

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
+from examples.extending import Ellipse
 from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._data.stacking import resized
 from jaxpp._numerics.arrays import float_dtype, parts_of, take
@@ -118,6 +119,8 @@ def shrunk(window, factor=0.8):
         return pp.Box(move(window.lower), move(window.upper))
     if isinstance(window, pp.Ball):
         return pp.Ball(move(window.center), factor * window.radius)
+    if isinstance(window, Ellipse):
+        return Ellipse(move(window.centre), factor * window.radii)
     corners = move(window.edges[:, 0])
     return pp.Polygon(corners[:6], [corners[6:]])
 
