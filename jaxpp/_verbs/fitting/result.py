@@ -155,7 +155,7 @@ class FitResult(Generic[Model]):
         return summary.batch_table(self._report) if self._is_batch else summary.table(self._report)
 
 
-def map_fits(result: FitResult, function: Callable[[Any], Any]) -> FitResult:
+def map_fits(result: Any, function: Callable[[Any], Any]) -> Any:
     """Apply `function` to every array that has a row for each fit."""
     rows = {x.name: getattr(result, x.name) for x in fields(result) if not x.metadata}
     return replace(result, **jax.tree.map(function, rows))
