@@ -24,11 +24,17 @@ _SECONDS_IN = {
 }
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _BELOW_A_MICROSECOND = re.compile(r"[.,]\d{6}(\d{1,3})")
+_ISO_DATE = r"(?!0000)\d{4}-\d\d-\d\d"
+_ISO_TIME = r"[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?"
+_ISO_OFFSET = re.compile(r"(Z|[+-]\d\d:?\d\d)?$")
 # Unix times count seconds, or milli-, micro- or nanoseconds.
 EPOCH_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 
 
 def seconds_in(unit: Any) -> float:
+    """The length in seconds of a unit, given by name or as a timedelta. The default is 1."""
+    if unit is None:
+        return 1.0
     if isinstance(unit, dt.timedelta | np.timedelta64):
         second = (
             dt.timedelta(seconds=1) if isinstance(unit, dt.timedelta) else np.timedelta64(1, "s")
@@ -44,7 +50,7 @@ def seconds_in(unit: Any) -> float:
 
 
 class Date(NamedTuple):
-    """A `datetime` and the nanoseconds that it has no room for."""
+    """A `datetime`, which stops at microseconds, and the remaining 0 to 999 nanoseconds."""
 
     moment: dt.datetime
     nanoseconds: int
@@ -67,14 +73,14 @@ class Date(NamedTuple):
 
 
 class Instants(NamedTuple):
-    """Time since 1970 UTC."""
+    """An array of times since 1970 UTC, each as whole seconds plus nanoseconds."""
 
     seconds: Int[np.ndarray, " n"]
     nanoseconds: Int[np.ndarray, " n"]
 
     @classmethod
     def from_dates(cls, dates: list[Date], zone: dt.tzinfo = dt.UTC) -> Self:
-        """`zone` is for the dates that have none."""
+        """Dates without a time zone are taken to be in `zone`."""
         since = [date.moment.replace(tzinfo=date.moment.tzinfo or zone) - _EPOCH for date in dates]
         seconds = [delta.days * 86400 + delta.seconds for delta in since]
         nanoseconds = [
@@ -84,8 +90,24 @@ class Instants(NamedTuple):
         return cls(np.array(seconds, np.int64), np.array(nanoseconds, np.int64))
 
     @classmethod
+    def from_uniform_iso(cls, values: list[Any]) -> Self | None:
+        """A fast path for ISO 8601 text with one UTC offset or none. `None` for anything else."""
+        try:
+            offset = _ISO_OFFSET.findall(values[0])[0]
+            time = _ISO_TIME + re.escape(offset) if offset else f"(?:{_ISO_TIME})?"
+            if not all(map(re.compile(_ISO_DATE + time, re.ASCII).fullmatch, values)):
+                return None
+            local = [x.removesuffix(offset) for x in values]
+            seconds = np.array([x[:19] for x in local], "datetime64[s]").astype(np.int64)
+            shift = dt.datetime.fromisoformat(values[0]).utcoffset() or dt.timedelta()
+        except (TypeError, ValueError):
+            return None
+        nanoseconds = np.array([int(x[20:].ljust(9, "0")) for x in local], np.int64)
+        return cls(seconds - int(shift.total_seconds()), nanoseconds)
+
+    @classmethod
     def from_ticks(cls, ticks: np.ndarray, tick_seconds: float) -> Self:
-        """From Unix times counted in any unit."""
+        """From Unix times that count steps of `tick_seconds` seconds."""
         per_second = round(1 / tick_seconds)
         if ticks.dtype.kind in "iu" and tick_seconds in EPOCH_UNITS:
             seconds, rest = np.divmod(ticks.astype(np.int64), per_second)

@@ -39,6 +39,7 @@ def read_frame(
 
 
 def columns_of(frame: Any, argument: str) -> Mapping[Any, Any]:
+    """Any supported frame's columns by name. `argument` names the frame in error messages."""
     if isinstance(frame, Mapping):
         return frame
     if isinstance(frame, np.ndarray) and frame.dtype.names:

@@ -1,4 +1,4 @@
-"""One checked and sorted sequence on the host, in float64 and without padding."""
+"""The NumPy form of one event sequence, from which `Events` are built."""
 
 import operator
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,8 @@ from .stamps import Timing
 
 
 class Listing(NamedTuple):
+    """One validated event sequence, sorted by time, in float64 and without padding."""
+
     times: Float[np.ndarray, " events"]
     window: Interval
     types: Int[np.ndarray, " events"] | None
@@ -65,13 +67,14 @@ class Listing(NamedTuple):
     def sorted(self) -> Self:
         if np.all(self.times[1:] >= self.times[:-1]):
             return self
-        # A list with the newest first has its ties backwards too.
+        # Input that is newest first is reversed whole, so that tied events are reversed too.
         is_backwards = np.all(self.times[1:] <= self.times[:-1])
         order = slice(None, None, -1) if is_backwards else np.argsort(self.times, kind="stable")
         times, types, marks = take((self.times, self.types, self.marks), order)
         return self._replace(times=times, types=types, marks=marks)
 
     def padded(self, capacity: int | None) -> tuple[np.ndarray, np.ndarray | None, PyTree | None]:
+        """The times, types and marks, padded to `capacity` with the window's end and zeros."""
         count = len(self.times)
         capacity = standard_size(count) if capacity is None else as_capacity(capacity)
         if capacity < count:
@@ -109,6 +112,7 @@ class Listing(NamedTuple):
 
 
 def as_capacity(capacity: Any) -> int:
+    """A user's `capacity`, checked to be a positive integer within the library's limit."""
     try:
         capacity = operator.index(capacity)
     except TypeError as error:

@@ -16,7 +16,7 @@ _TYPE_COUNT = "dim_process"
 
 
 def read_records(records: Any, window: Any, labels: Sequence[Any] | None) -> list[Listing]:
-    """With the types numbered alike in all."""
+    """One sequence for each record. A type has the same code in all of them."""
     fields = [_as_fields(record, row) for row, record in enumerate(_each_record(records))]
     if not fields:
         raise ValueError("`records` is empty. Give at least one sequence.")
@@ -62,7 +62,7 @@ def _as_list(column: Any) -> Any:
 
 
 def _as_fields(record: Any, row: int) -> Mapping[str, Any]:
-    """A record holds a list for each field, or is a list of events that each hold the fields."""
+    """A record as a dictionary of lists, whether it came so or as a list of dictionaries."""
     fields = columns_of(record, f"records[{row}]")
     return {name: x for name, x in fields.items() if x is not None} if len(fields) else {_TIMES: []}
 

@@ -16,7 +16,10 @@ _NEVER_SERIES = (np.ndarray, np.generic, jax.Array, list, tuple, range, int, flo
 
 
 class Column(NamedTuple):
-    """Datetimes that have a time zone are held in UTC."""
+    """A column's values, and its `name` for error messages.
+
+    Datetimes with a time zone are converted to UTC, and `zone` records the original one.
+    """
 
     values: np.ndarray
     name: str
@@ -39,7 +42,10 @@ class Column(NamedTuple):
 
 
 def declared_labels(given: Any) -> Sequence[Any] | None:
-    """The categories of an enum or of pandas. Those of polars may belong to other columns."""
+    """The categories of a polars enum or a pandas categorical, in their order, or else `None`.
+
+    A polars categorical gives `None`, since it may share its categories with other columns.
+    """
     if (column := _as_series(given)) is None:
         return None
     nw = narwhals()
@@ -51,12 +57,12 @@ def declared_labels(given: Any) -> Sequence[Any] | None:
 
 
 def narwhals() -> Any:
-    """Imported only for data that may need it, since that is slow."""
+    """The narwhals module, imported on first use because importing it is slow."""
     return importlib.import_module("narwhals.stable.v2")
 
 
 def _as_series(column: Any) -> Any:
-    """`None` unless it is a column of some library of data frames."""
+    """A pandas, polars or Arrow column as a narwhals series. `None` for anything else."""
     if isinstance(column, _NEVER_SERIES):
         return None
     nw = narwhals()

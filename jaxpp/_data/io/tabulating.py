@@ -12,7 +12,10 @@ Library = Literal["pandas", "polars", "pyarrow"]
 
 
 def frame_from(columns: Mapping[str, Any], library: Library | None) -> Any:
-    """Each column is an array, or a list in which `None` is a null."""
+    """A data frame of `library`, or of the first one installed.
+
+    Each column is an array, or a list in which `None` is a null.
+    """
     if library is not None and library not in get_args(Library):
         raise ValueError(f"`library` must be one of {get_args(Library)}; got {library!r}.")
     wanted = (library,) if library else get_args(Library)
@@ -21,7 +24,9 @@ def frame_from(columns: Mapping[str, Any], library: Library | None) -> Any:
             f"`to_frame` needs {' or '.join(wanted)}. Install it with `pip install {wanted[0]}`."
         )
     module = importlib.import_module(found)
-    columns = {name: _of_one_kind(x) if isinstance(x, list) else x for name, x in columns.items()}
+    columns = {
+        name: _as_text_if_mixed(x) if isinstance(x, list) else x for name, x in columns.items()
+    }
     if found == "pandas":
         # A null would otherwise turn whole numbers into floats.
         columns |= {
@@ -39,12 +44,18 @@ def named(codes: Any, labels: Sequence[Any] | None) -> list[Any]:
 
 
 def spread(name: str, values: Any) -> dict[str, np.ndarray]:
-    """A column for each entry in the rows of a pytree's arrays. A lone array goes by `name`."""
+    """Flatten a pytree of arrays with a row for each item into one-dimensional columns.
+
+    Columns are named by path and index, as in `size[0]`. A bare array uses `name` as its path.
+    """
     return {label: leaf[:, *index] for label, leaf, index in entries_of(name, values, batch_axes=1)}
 
 
 def entries_of(name: str, tree: Any, batch_axes: int = 0) -> Iterator[tuple[str, Any, Any]]:
-    """The name, the array and the index of each number."""
+    """For each scalar in a pytree: its label, the array that holds it, and its index there.
+
+    The first `batch_axes` axes are not indexed. A bare array is labelled with `name`.
+    """
     for path, leaf in jax.tree.leaves_with_path(tree):
         for index in np.ndindex(leaf.shape[batch_axes:]):
             own = jax.tree_util.keystr(path, simple=True, separator=".") or name
@@ -55,7 +66,7 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def _of_one_kind(values: list[Any]) -> list[Any]:
+def _as_text_if_mixed(values: list[Any]) -> list[Any]:
     kinds = {type(x) for x in values if x is not None}
     if len(kinds) > 1 or kinds & {tuple}:
         return [None if x is None else str(x) for x in values]

@@ -1,22 +1,22 @@
-"""Rewrite dates as people type them into ISO 8601, without ever guessing."""
+"""Rewrite dates in common formats as ISO 8601. An ambiguous date is an error."""
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_OF = {
-    spelling: number
+    abbreviation: number
     for number, name in enumerate(_MONTHS.split(), 1)
-    for spelling in (name, name[:3], name[:4])
+    for abbreviation in (name, name[:3], name[:4])
 }
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?:(?P<gap>T|,?\s+)(?P<hour>\d\d?):(?P<minute>\d\d)(?P<second>:\d\d(?:[.,]\d+)?)?"
     r"(?P<half>\s*[AP]M)?(?P<zone>\s*(?:Z|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?|UTC|GMT))?)?"
 )
-_IN_EITHER_ORDER, *_PLAIN = (
-    re.compile(date + _CLOCK, re.IGNORECASE)
+_AMBIGUOUS, *_UNAMBIGUOUS = (
+    re.compile(date + _TIME_OF_DAY, re.IGNORECASE)
     for date in (
         r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)",
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
@@ -26,56 +26,68 @@ _IN_EITHER_ORDER, *_PLAIN = (
 )
 
 
-def as_iso(values: Sequence[Any], places: Any, date_format: str | None) -> list[Any]:
-    """Whatever is not understood is left as it is. `places(row)` names a value in an error.
+def is_date_text(text: str) -> bool:
+    """Whether all of `text` is one date in a known format, with or without a time of day."""
+    return any(pattern.fullmatch(text) for pattern in (_AMBIGUOUS, *_UNAMBIGUOUS))
+
+
+def as_iso(
+    values: Sequence[Any], locate: Callable[[int], str], date_format: str | None
+) -> list[Any]:
+    """Each text date as ISO 8601 text or a `datetime`. Other values are returned unchanged.
 
     Dates such as 03/04/2021 are read only if a day above 12 in the column settles their order.
+    `locate(row)` says where a value is, for error messages.
     """
     values = [" ".join(x.split()) if isinstance(x, str) else x for x in values]
     texts = {row: x for row, x in enumerate(values) if isinstance(x, str)}
     if date_format is not None:
-        written = {row: _by_format(x, date_format, places(row)) for row, x in texts.items()}
+        written = {row: _parse_with_format(x, date_format, locate(row)) for row, x in texts.items()}
     else:
-        unordered = {row: m for row, x in texts.items() if (m := _IN_EITHER_ORDER.fullmatch(x))}
-        order = _order_of(unordered, places)
-        written = {row: _by_pattern(x, order) for row, x in texts.items()}
+        ambiguous = {row: m for row, x in texts.items() if (m := _AMBIGUOUS.fullmatch(x))}
+        order = _day_month_order(ambiguous, locate)
+        written = {row: _rewritten(x, ambiguous.get(row), order) for row, x in texts.items()}
     return [written.get(row, x) for row, x in enumerate(values)]
 
 
-def _by_format(text: str, date_format: str, place: str) -> dt.datetime:
+def _parse_with_format(text: str, date_format: str, location: str) -> dt.datetime:
     try:
         return dt.datetime.strptime(text, date_format)
     except ValueError as error:
         raise ValueError(
-            f"{place} holds {text!r}, which does not match `date_format`, {date_format!r}."
+            f"{location} holds {text!r}, which does not match `date_format`, {date_format!r}."
         ) from error
 
 
-def _order_of(dates: dict[int, re.Match[str]], places: Any) -> tuple[str, str]:
-    """The groups that hold the day and the month."""
+def _day_month_order(
+    dates: dict[int, re.Match[str]], locate: Callable[[int], str]
+) -> tuple[str, str]:
+    """The names of the regex groups that hold the day and the month, in that order."""
 
-    def refuse(row: int, problem: str) -> ValueError:
+    def error_at(row: int, problem: str) -> ValueError:
         day_first, month_first = (_format_of(dates[row], x) for x in ("dm", "md"))
         return ValueError(
-            f"{places(row)} holds {dates[row][0]!r}, {problem}. Give `date_format`, such as "
+            f"{locate(row)} holds {dates[row][0]!r}, {problem}. Give `date_format`, such as "
             f"{day_first!r} or {month_first!r}, or write the dates as year-month-day."
         )
 
     if short := [row for row, x in dates.items() if len(x["year"]) == 2]:
-        raise refuse(short[0], "which has no century, and could be day-first or month-first")
+        raise error_at(short[0], "which has no century, and could be day-first or month-first")
     by_day, by_month = (
         [row for row, x in dates.items() if 12 < int(x[day]) <= 31 and int(x[month]) <= 12]
         for day, month in (("first", "next"), ("next", "first"))
     )
     if by_day and by_month:
-        raise refuse(max(by_day[0], by_month[0]), "so some rows are day-first and some month-first")
+        row = max(by_day[0], by_month[0])
+        raise error_at(row, "so some rows are day-first and some month-first")
     unclear = [row for row, x in dates.items() if int(x["first"]) != int(x["next"])]
     if unclear and not by_day and not by_month:
-        raise refuse(unclear[0], "which could be day-first or month-first")
+        raise error_at(unclear[0], "which could be day-first or month-first")
     return ("first", "next") if by_day else ("next", "first")
 
 
 def _format_of(date: re.Match[str], order: str) -> str:
+    """The `strptime` format that reads this date, where `order` is "dm" or "md"."""
     text = date["mark"].join(f"%{x}" for x in (*order, "Y" if len(date["year"]) == 4 else "y"))
     if date["hour"] is None:
         return text
@@ -87,10 +99,10 @@ def _format_of(date: re.Match[str], order: str) -> str:
     return text
 
 
-def _by_pattern(text: str, order: tuple[str, str]) -> str:
-    if date := _IN_EITHER_ORDER.fullmatch(text):
+def _rewritten(text: str, ambiguous: re.Match[str] | None, order: tuple[str, str]) -> str:
+    if date := ambiguous:
         day, month = date.group(*order)
-    elif date := next(filter(None, (pattern.fullmatch(text) for pattern in _PLAIN)), None):
+    elif date := next(filter(None, (pattern.fullmatch(text) for pattern in _UNAMBIGUOUS)), None):
         day, month = date["day"], _MONTH_OF.get(date["month"].lower(), date["month"])
     else:
         return text
