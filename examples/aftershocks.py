@@ -18,12 +18,10 @@ MAGNITUDES = pp.laws.GutenbergRichter(1.0, limit=LARGEST - LEAST)
 
 
 def read(path, start, days):
-    table = np.genfromtxt(path, str, delimiter=",", skip_header=1, usecols=(0, 4))
-    times, sizes = np.char.rstrip(table[:, 0], "Z").astype("datetime64"), table[:, 1].astype(float)
     window = np.datetime64(start, "s") + np.array([0, (days + HORIZON) * 86400], int)
-    kept = (sizes >= LEAST) & (times >= window[0]) & (times <= window[1])
-    frame = {"time": times[kept], "mag": sizes[kept]}
-    return pp.Events.from_frame(frame, time="time", window=window, unit="days", marks="mag")
+    events = pp.read_events(path, window=window, unit="days", marks="mag", outside="drop")
+    times, sizes = events.to_numpy(), np.asarray(events.marks)[: events.count]
+    return pp.Events.from_times(times[sizes >= LEAST], events.window, marks=sizes[sizes >= LEAST])
 
 
 def simulated(days):

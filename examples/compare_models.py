@@ -2,8 +2,7 @@
 
     python examples/compare_models.py [FILE --window START END --resolution STEP]
 
-FILE is a CSV file with a header, and times as numbers in its first column. Without one, the data
-is simulated.
+FILE is a CSV file with times as numbers in its first column. Without one, the data is simulated.
 """
 
 import argparse
@@ -35,8 +34,7 @@ def load_events():
         return pp.simulate(jax.random.key(0), truth, pp.Interval(0, 2000))
     if arguments.window is None:
         parser.error("a file needs its --window")
-    times = np.loadtxt(arguments.file, delimiter=",", skiprows=1, usecols=0, ndmin=1)
-    events = pp.Events.from_times(times, pp.Interval(*arguments.window))
+    events = pp.read_events(arguments.file, time=0, window=arguments.window)
     return events.spread_ties(arguments.resolution) if arguments.resolution else events
 
 

@@ -2,7 +2,7 @@
 
     python examples/fit_pattern.py FILE --window X0 Y0 X1 Y1 [--picture envelope.png]
 
-FILE is a CSV file with a header, and x and y in its first two columns. Needs the `plot` extra.
+FILE is a CSV file with x and y in its first two columns. Needs the `plot` extra.
 """
 
 import argparse
@@ -22,15 +22,14 @@ parser.add_argument("--picture", default="envelope.png")
 arguments = parser.parse_args()
 
 lower, upper = np.reshape(arguments.window, (2, 2))
-coords = np.loadtxt(arguments.file, delimiter=",", skiprows=1, usecols=(0, 1), ndmin=2)
-points = pp.Points.from_coords(coords, pp.Box(lower, upper))
+points = pp.read_points(arguments.file, coords=(0, 1), window=pp.Box(lower, upper))
 result = pp.fit(pp.Thomas(1.0, 1.0, 1.0), points)
 print(result)
 
 figure, (pattern, *panels) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
-pp.plot.pattern(points, ax=pattern).set_title(f"{len(coords)} points")
+pp.plot.pattern(points, ax=pattern).set_title(f"{points.count} points")
 r = np.linspace(0, min(upper - lower) / 4, 51)[1:]
-models = {"Poisson": pp.Poisson(len(coords) / points.window.measure), "Thomas": result.model}
+models = {"Poisson": pp.Poisson(int(points.count) / points.window.measure), "Thomas": result.model}
 for axes, (name, model) in zip(panels, models.items(), strict=True):
     test = pp.summaries.envelope(jax.random.key(0), model, points, r, n=499)
     print(f"{name}: {test}")

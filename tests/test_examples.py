@@ -50,7 +50,7 @@ def test_fit_catalogue_on_a_raw_export(public_data):
 def test_fit_catalogue_names_a_bad_row(tmp_path):
     (tmp_path / "bad.csv").write_text("time\n2020-01-01\n02/03/2020\n")
     error = run(ROOT / "examples/fit_catalogue.py", tmp_path / "bad.csv", succeeds=False)
-    assert "Column 'time' at row 1 (line 3) holds '02/03/2020'" in error
+    assert re.search("bad.csv: Column 'time' at line 3 holds '02/03/2020'.*--date-format", error)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
