@@ -97,6 +97,8 @@ __all__ = [
     "penalties",
     "pgfl",
     "rates",
+    "read_events",
+    "read_points",
     "residuals",
     "simulate",
     "sizes",
@@ -123,6 +125,7 @@ if _typing.TYPE_CHECKING:
     )
     from . import numpyro as numpyro
     from . import plot as plot
+    from ._files.reading import read_events, read_points
     from ._models.combinators.cluster import Cluster, add_satellites
     from ._models.combinators.mapped import Mapped, map_points, map_times
     from ._models.combinators.marked import Marked, mark
@@ -165,6 +168,7 @@ else:
         "summaries",
     )
     _HOMES = {
+        "_files.reading": ("read_events", "read_points"),
         "_models.combinators.cluster": ("Cluster", "add_satellites"),
         "_models.combinators.mapped": ("Mapped", "map_points", "map_times"),
         "_models.combinators.marked": ("Marked", "mark"),
