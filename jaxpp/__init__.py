@@ -4,7 +4,10 @@ import importlib as _importlib
 import sys as _sys
 import typing as _typing
 
+from ._files import old_pickles as _old_pickles
 from ._runtime import garbage as _garbage
+
+_old_pickles.install()
 
 with _garbage.fewer_collections():
     from . import cache, kernels, laws, penalties
