@@ -123,8 +123,7 @@ class AbstractCoordinates(AbstractLocated, AbstractExact):
         return vars(self) | (wide if is_traced(wide) else jax.device_get(wide))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1.0 had no `_low`.
-        vars(self).update({"_low": ()} | state)
+        vars(self).update(state)
         if getattr(state[self._coordinates[0]], "dtype", None) == np.float64 and not is_traced(
             self
         ):

@@ -89,10 +89,6 @@ class AbstractGriddedField(AbstractField):
         field, window = jax.lax.stop_gradient((self, window))
         return first_failure((field._is_too_coarse(window), Status.GRID_TOO_COARSE))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1.0 had no such field.
-        vars(self).update({"_is_judged": False} | state)
-
 
 def with_grids(model: Tree, window: Window, regions: Sequence[Interval] = ()) -> Tree:
     """A model or a field, with its grids fitted to the window if no value is hidden by `jit`.
