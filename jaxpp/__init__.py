@@ -21,6 +21,8 @@ with _garbage.fewer_collections():
     from ._data.regions.polygon import Polygon
     from ._data.stacking import stack
     from ._data.status import PrecisionWarning, Status
+    from ._files import pickling as _pickling
+    from ._files.pickling import restore_pickled as restore_pickled
     from ._models.hawkes.etas import ETAS
     from ._models.hawkes.model import Hawkes
     from ._models.poisson import Poisson
@@ -114,6 +116,9 @@ __all__ = [
     "void_probability",
 ]
 
+_pickling.install()
+_pickling.publish(__name__)
+
 if _typing.TYPE_CHECKING:
     from . import (
         constructions,
@@ -205,9 +210,17 @@ else:
             return _importlib.import_module(f"{__name__}.{name}")
         for home, names in _HOMES.items():
             if name in names:
-                globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+                _importlib.import_module(f"{__name__}.{home}")
+                _take_loaded_names()
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def _take_loaded_names() -> None:
+        """All of them, since a function may return or raise a class that nobody has named."""
+        for home, names in _HOMES.items():
+            module = _sys.modules.get(f"{__name__}.{home}")
+            globals().update({x: getattr(module, x) for x in names if hasattr(module, x)})
+        _pickling.publish(__name__)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

@@ -49,11 +49,15 @@ def structure_from_bytes(content: bytes) -> Any:
 
 
 class _FieldPickler(pickle.Pickler):
-    """Skips a module's own pickling, which expects real arrays."""
+    """Skips a module's own pickling, which expects real arrays.
+
+    Classes go by where they live, which imports the least: a stored program never outlives that.
+    """
 
     def reducer_override(self, obj: Any) -> Any:
-        has_fields = dataclasses.is_dataclass(obj) and not isinstance(obj, type)
-        return (_module, (type(obj), vars(obj))) if has_fields else NotImplemented
+        if not dataclasses.is_dataclass(obj):
+            return NotImplemented
+        return obj.__qualname__ if isinstance(obj, type) else (_module, (type(obj), vars(obj)))
 
 
 def _module(kind: type, fields: dict[str, Any]) -> Any:
