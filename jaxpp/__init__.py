@@ -95,6 +95,7 @@ __all__ = [
     "kernels",
     "laplace_functional",
     "laws",
+    "load",
     "map_points",
     "map_times",
     "mark",
@@ -105,6 +106,7 @@ __all__ = [
     "read_events",
     "read_points",
     "residuals",
+    "save",
     "simulate",
     "sizes",
     "stack",
@@ -134,6 +136,7 @@ if _typing.TYPE_CHECKING:
     from . import numpyro as numpyro
     from . import plot as plot
     from ._files.reading import read_events, read_points
+    from ._files.saving import load, save
     from ._models.combinators.cluster import Cluster, add_satellites
     from ._models.combinators.mapped import Mapped, map_points, map_times
     from ._models.combinators.marked import Marked, mark
@@ -177,6 +180,7 @@ else:
     )
     _HOMES = {
         "_files.reading": ("read_events", "read_points"),
+        "_files.saving": ("load", "save"),
         "_models.combinators.cluster": ("Cluster", "add_satellites"),
         "_models.combinators.mapped": ("Mapped", "map_points", "map_times"),
         "_models.combinators.marked": ("Marked", "mark"),
