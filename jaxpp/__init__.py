@@ -4,7 +4,7 @@ import importlib as _importlib
 import sys as _sys
 import typing as _typing
 
-from ._files import old_pickles as _old_pickles
+from ._files.storage import old_pickles as _old_pickles
 from ._runtime import garbage as _garbage
 
 _old_pickles.install()
@@ -21,8 +21,8 @@ with _garbage.fewer_collections():
     from ._data.regions.polygon import Polygon
     from ._data.stacking import stack
     from ._data.status import PrecisionWarning, Status
-    from ._files import pickling as _pickling
-    from ._files.pickling import restore_pickled as restore_pickled
+    from ._files.storage import pickling as _pickling
+    from ._files.storage.pickling import restore_pickled as restore_pickled
     from ._models.hawkes.etas import ETAS
     from ._models.hawkes.model import Hawkes
     from ._models.poisson import Poisson
@@ -135,8 +135,8 @@ if _typing.TYPE_CHECKING:
     )
     from . import numpyro as numpyro
     from . import plot as plot
-    from ._files.reading import read_events, read_points
-    from ._files.saving import load, save
+    from ._files.storage.saving import load, save
+    from ._files.tables.reading import read_events, read_points
     from ._models.combinators.cluster import Cluster, add_satellites
     from ._models.combinators.mapped import Mapped, map_points, map_times
     from ._models.combinators.marked import Marked, mark
@@ -179,8 +179,8 @@ else:
         "summaries",
     )
     _HOMES = {
-        "_files.reading": ("read_events", "read_points"),
-        "_files.saving": ("load", "save"),
+        "_files.tables.reading": ("read_events", "read_points"),
+        "_files.storage.saving": ("load", "save"),
         "_models.combinators.cluster": ("Cluster", "add_satellites"),
         "_models.combinators.mapped": ("Mapped", "map_points", "map_times"),
         "_models.combinators.marked": ("Marked", "mark"),

@@ -7,6 +7,7 @@ condition that the domains of its fields cannot express, such as an order.
 
 from ._data.queries import count_before, joined_to_history
 from ._data.regions.base import AbstractRegion
+from ._files.storage.pickling import publish as _publish
 from ._models.base import AbstractIntensityProcess, AbstractLikelihoodProcess, AbstractProcess
 from ._models.fit_specification import specify_fit
 from ._numerics.extended import Extended
@@ -31,3 +32,5 @@ __all__ = [
     "joined_to_history",
     "specify_fit",
 ]
+
+_publish(__name__)

@@ -1,6 +1,6 @@
 """Summaries of one pattern. They take `Points` or `Events`, and all but `envelope` are pure."""
 
-from ._files.pickling import publish as _publish
+from ._files.storage.pickling import publish as _publish
 from ._verbs.summaries.distances import empty_space_f, nearest_neighbour_g, smoothed_rate
 from ._verbs.summaries.envelope import Envelope, envelope
 from ._verbs.summaries.second_order import besag_l, pair_correlation, ripley_k

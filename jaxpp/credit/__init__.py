@@ -1,6 +1,6 @@
 """Default times and rating migration, driven by Cox processes."""
 
-from .._files.pickling import publish as _publish
+from .._files.storage.pickling import publish as _publish
 from ._default_time import DefaultTime
 from ._estimation import GeneratorResult, fit_matrix, fit_paths
 from ._migration import RatingMigration, RatingPath

@@ -1,6 +1,6 @@
 """Point processes in NumPyro's models. Needs the `numpyro` extra."""
 
-from .._files.pickling import publish as _publish
+from .._files.storage.pickling import publish as _publish
 from .._runtime.extras import needing as _needing
 
 with _needing("numpyro", "numpyro"):

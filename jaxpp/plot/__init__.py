@@ -3,7 +3,7 @@
 Needs the `plot` extra. Your labels are shown as they are, and never read as mathematics.
 """
 
-from .._files.pickling import publish as _publish
+from .._files.storage.pickling import publish as _publish
 from .._runtime.extras import needing as _needing
 
 with _needing("matplotlib", "plot"):

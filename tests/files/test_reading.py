@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
-from jaxpp._files import reading
+from jaxpp._files.tables import reading
 
 from ..helpers import assert_trees_close
 

@@ -21,8 +21,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxpp as pp
-from jaxpp._files.fields import stored_fields
-from jaxpp._files.names import TAGS, named
+from jaxpp._files.storage.fields import stored_fields
+from jaxpp._files.storage.names import TAGS, named
 
 from ..models import catalogue
 from ..models.catalogue import IN_SPACE, MODELS

@@ -110,7 +110,7 @@ def test_cloudpickle_stores_a_local_subclass():
 def test_classes_that_nobody_has_named_are_covered():
     script = """
 import pickle, sys, jaxpp as pp
-assert "jaxpp._files.saving" not in sys.modules
+assert "jaxpp._files.storage.saving" not in sys.modules
 pp.expectation
 from jaxpp._parts.rates.piecewise import PiecewiseConstant
 from jaxpp._verbs.expectation.estimate import Interrupted

@@ -36,14 +36,7 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.streams import Buffer, fold_blocks, fold_members
-from ..._numerics.variates import (
-    Seed,
-    child_seed,
-    exponential,
-    require_key,
-    seed_from,
-    uniforms,
-)
+from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
 from ..._parts.parameters import Domain, as_scalar
 from ..._parts.rates.baseline import Baseline
 from ..._runtime.programs import program

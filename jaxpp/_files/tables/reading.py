@@ -5,15 +5,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._data.columns import reject_rows
-from .._data.events import Events
-from .._data.io.series import Column
-from .._data.io.stamps import Timing, describe
-from .._data.points import Points
-from .._data.regions.base import AbstractRegion
-from .._data.windows import as_window
-from .._runtime.memory import standard_size
-from .._runtime.tracing import require_untraced
+from ..._data.columns import reject_rows
+from ..._data.events import Events
+from ..._data.io.series import Column
+from ..._data.io.stamps import Timing, describe
+from ..._data.points import Points
+from ..._data.regions.base import AbstractRegion
+from ..._data.windows import as_window
+from ..._runtime.memory import standard_size
+from ..._runtime.tracing import require_untraced
 from .cells import Cells, NumberFormat
 from .decoding import Source, name_of, read_text
 from .default_columns import COORDINATE_NAMES, TIME_NAMES, coordinate_columns, time_columns

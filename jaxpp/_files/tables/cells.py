@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._data.columns import reject_rows
+from ..._data.columns import reject_rows
 
 MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none"})
 # Loose on purpose: these tell data from words, and parsing then checks each value.

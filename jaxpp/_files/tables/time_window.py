@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.interval import Interval, as_interval
-from .._data.io.dates import seconds_in
-from .._data.io.series import Column
-from .._data.io.stamps import Timestamps, Timing, is_pair_of_dates
+from ..._data.interval import Interval, as_interval
+from ..._data.io.dates import seconds_in
+from ..._data.io.series import Column
+from ..._data.io.stamps import Timestamps, Timing, is_pair_of_dates
 from .messages import warn
 
 # With no window to say otherwise, numbers are Unix times from here up: March 1973 in seconds.

@@ -13,7 +13,7 @@ from typing import Any
 
 import equinox as eqx
 
-from .._numerics.extended import Extended
+from ..._numerics.extended import Extended
 from .names import is_ours, name_of, named
 
 

@@ -9,7 +9,7 @@ import importlib
 import sys
 from typing import Any
 
-from .._parts.rates.constant import Constant
+from ..._parts.rates.constant import Constant
 
 # A tag stands for the class that a field is declared to have, so that class may move or be renamed.
 _HELD = {

@@ -9,7 +9,7 @@ import statistics
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, Self
 
-from .._data.io.date_formats import is_date_text
+from ..._data.io.date_formats import is_date_text
 from .cells import MISSING, VALUE_LIKE, Cells, clean, is_number
 
 # A column is chosen by its name, or by its position from 0.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .._data.status import Status
-from .._numerics.extended import Extended
-from .._parts.functions import AbstractUserModule
+from ..._data.status import Status
+from ..._numerics.extended import Extended
+from ..._parts.functions import AbstractUserModule
 from .fields import put_together, stored_fields, taken_apart
 from .names import is_ours, name_of, named
 

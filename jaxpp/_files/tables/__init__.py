@@ -1,0 +1,1 @@
+"""Read events and points from delimited text, as people save it."""
