@@ -41,7 +41,7 @@ nav:
       - Clusters: clusters.md
       - Models made of models: combinators.md
       - Exclusion and credit: applications.md
-      - Adding a kernel, law or model: custom.md
+      - Adding your own: custom.md
   - Using them:
       - Fitting: fitting.md
       - Families and forecasts: families.md
@@ -54,8 +54,11 @@ nav:
       - Devices and long runs: scaling.md
   - From tick, spatstat and RHawkes: converting.md
   - Performance: performance.md
-  - Architecture: architecture.md
+  - Contributing:
+      - Architecture: architecture.md
+      - Promises, tests and XLA: development.md
   - API reference:
       - Models, data and verbs: api/jaxpp.md
       - Parts of models: api/parts.md
+      - Extending: api/extend.md
       - Other modules: api/modules.md

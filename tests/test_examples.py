@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpp._models import base, branching, second_order
+import jaxpp as pp
 
 ROOT = Path(__file__).parents[1]
 QUICK_PAGES = {"README", "converting", "core", "data", "plots"}
@@ -60,13 +60,28 @@ def test_the_code_in_the_docs_runs(float32, page):
         exec(compile(code, page.name, "exec"), {"__name__": page.stem.replace("-", "_")})
 
 
-def test_the_manual_names_every_hook_of_a_model():
+def test_the_manual_names_every_method_that_a_subclass_may_define():
+    manual = (ROOT / "docs" / "custom.md").read_text()
+    classes = [getattr(pp.extend, x) for x in pp.extend.__all__ if x.startswith("Abstract")]
+    members = [x for kind in classes for x in vars(kind).items() if not x[0].startswith("_")]
+    hooks = {name for name, x in members if inspect.isfunction(x) and not hasattr(x, "__final__")}
+    assert len(hooks) > 20
+    assert {x for x in hooks if not re.search(rf"`{x}\b", manual)} == set()
+
+
+def test_the_architecture_names_every_folder():
     manual = (ROOT / "docs" / "architecture.md").read_text()
-    modules = (base, branching, second_order)
-    classes = {x for module in modules for x in vars(module).values() if inspect.isclass(x)}
-    classes = [x for x in classes if issubclass(x, base.AbstractProcess)]
-    hooks = {name for x in classes for name in vars(x) if re.match("_(?!_|abc)", name)}
-    assert {x for x in hooks | {x.__name__ for x in classes} if f"`{x}`" not in manual} == set()
+    folders = {x.parent.name for x in ROOT.glob("jaxpp/*/__init__.py")}
+    assert {x for x in folders if f"`{x}`" not in manual} == set()
+    paths = re.findall(r"`(_\w+/[\w/.]+)`", manual)
+    assert [x for x in paths if not (ROOT / "jaxpp" / x).exists()] == []
+
+
+@pytest.mark.slow
+def test_extending_from_outside():
+    output = run(ROOT / "examples/extending.py")
+    assert output.count("Converged") == 2
+    assert abs(float(re.search(r"ellipse: (\S+),", output)[1]) - 100 * np.pi) < 6
 
 
 IMPORTING = """
