@@ -1,7 +1,7 @@
 """The renewal process."""
 
 from functools import partial
-from typing import Any, final
+from typing import Any, ClassVar, TypeVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._algorithms.branching.density import censoring_lag
 from .._algorithms.pgfl.mesh import Mesh
 from .._algorithms.pgfl.renewals import FirstGap, shortest_gap
 from .._algorithms.pgfl.test_function import Grid, TestFunction
-from .._algorithms.renewal.clock import STARTS, Clock, StartName, origin_of
+from .._algorithms.renewal.clock import STARTS, Clock, LawFunction, StartName, origin_of
 from .._algorithms.renewal.ties import check_ties
 from .._data.datasets import Datasets
 from .._data.events import Events
@@ -45,18 +45,25 @@ from .base import AbstractForecastingProcess
 from .branching import check_start
 from .fit_specification import FitSpecification, IntensityFit, Start
 
-Outlook = tuple[Float[Array, ""], Bool[Array, ""]]
+# The clock's age at the end of the events, and whether it is still in its first gap.
+ForecastState = tuple[Float[Array, ""], Bool[Array, ""]]
 
 
 @final
 class Renewal(AbstractForecastingProcess):
-    """Independent gaps: λ(t) = hazard(t − the time of the last event).
+    """A process with independent gaps: λ(t) = hazard(t − the time of the last event).
 
     Args:
         gaps: their law, from `laws`.
         start: `"fresh"` starts the clock with the window. `"event"` does too, and that instant is
             itself an event, which is given and not scored. `"delayed"` and `"stationary"` both draw
             the first gap from the density P(gap > t) / E gap, which makes the process stationary.
+
+    Example:
+        >>> model = pp.Renewal(pp.laws.Weibull(2.0, 1.0))
+        >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
+        >>> round(float(model.log_likelihood(events)), 4)  # 2 log 2 − 3
+        -1.6137
     """
 
     gaps: AbstractLaw
@@ -71,15 +78,34 @@ class Renewal(AbstractForecastingProcess):
     def renewal_function(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
         """The mean number of events within `t` of the start, counting the one of `start="event"`.
 
-        NaN where the estimated error is over 1e-6 of it (1e-3 in float32), as happens when `t` is
-        hundreds of gaps long. Then raise `resolution`, the number of steps in each `t`.
+        For a fresh start it solves the renewal equation M(t) = F(t) + ∫ M(t − u) dF(u), where F is
+        the gaps' distribution function. For a delayed start it is t / E gap.
+
+        Args:
+            t: times since the start, of any shape.
+            resolution: the number of steps in each `t`, a multiple of 16.
+
+        Returns:
+            An array shaped like `t`. It is NaN where the estimated relative error is over 1e-6
+                (1e-3 in float32), as happens when `t` is hundreds of gaps long. Then raise
+                `resolution`.
         """
-        return _renewal_pair(self, t, resolution)[0]
+        return _function_and_density(self, t, resolution)[0]
 
     @shardable
     def renewal_density(self, t: ArrayLike, *, resolution: int = 4096) -> Float[Array, "*times"]:
-        """Its derivative: the mean rate of events `t` after the start, with the same accuracy."""
-        return _renewal_pair(self, t, resolution)[1]
+        """The mean rate of events `t` after the start: the derivative of `renewal_function`.
+
+        Args:
+            t: times since the start, of any shape.
+            resolution: the number of steps in each `t`, a multiple of 16.
+
+        Returns:
+            An array shaped like `t`. It is NaN where the estimated relative error is over 1e-6
+                (1e-3 in float32), as happens when `t` is hundreds of gaps long. Then raise
+                `resolution`.
+        """
+        return _function_and_density(self, t, resolution)[1]
 
     @property
     def _clock(self) -> Clock:
@@ -98,14 +124,16 @@ class Renewal(AbstractForecastingProcess):
     def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._as_events(self._clock.renewals(seed, window, capacity), window)
 
-    def forecast_state(self, events: Events) -> Outlook:
+    def forecast_state(self, events: Events) -> ForecastState:
         timeline, resets = self._resets(events)
         return timeline.end - resets[timeline.count], timeline.count == 0
 
     def draw_next(
-        self, seed: Seed, forecast_state: Outlook, window: Interval, capacity: int
+        self, seed: Seed, forecast_state: ForecastState, window: Interval, capacity: int
     ) -> Events:
-        return self._as_events(self._clock.resumed(seed, *forecast_state, window, capacity), window)
+        return self._as_events(
+            self._clock.renewals_from_age(seed, *forecast_state, window, capacity), window
+        )
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
         later = self._pgfl_from(self._clock.fresh_gap(), z, window, grid)
@@ -114,7 +142,7 @@ class Renewal(AbstractForecastingProcess):
         return later._replace(factor=later.factor * z.at_instant(window.exact_start).value[0])
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: Outlook, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Grid
     ) -> Scaled:
         return self._pgfl_from(self._clock.first_gap(1.0, *forecast_state), z, window, grid)
 
@@ -126,23 +154,27 @@ class Renewal(AbstractForecastingProcess):
 
     def _resets(self, events: Events) -> tuple[Timeline, Extended]:
         """The events to explain, and when the clock was last reset after each number of them."""
-        timeline = self._clock.after_founder(self._clock.timeline(events)[0])
+        timeline = self._clock.without_founder(self._clock.timeline(events)[0])
         return timeline, origin_of(events).map(jnp.append, timeline.times)
 
     def _log_survival(
         self, resets: Extended, seen: Int[Array, " n"], t: Extended
     ) -> Float[Array, " n"]:
-        return self._clock.of_gap(log_survival, t - resets[seen], seen == 0)
+        """The log probability of no event between the reset after `seen` events and `t`."""
+        return self._clock.evaluate(log_survival, t - resets[seen], seen == 0)
 
     def latent_log_density(self, latent: Events) -> Float[Array, ""]:
         floor = censoring_lag(latent.window)
-        return self.log_density(latent, partial(log_density_as_drawn, floor=floor))
+        return self._sum_over_gaps(latent, partial(log_density_as_drawn, floor=floor))
 
-    def log_density(self, events: Events, density: Any = log_density) -> Float[Array, ""]:
+    def log_density(self, events: Events) -> Float[Array, ""]:
+        return self._sum_over_gaps(events, log_density)
+
+    def _sum_over_gaps(self, events: Events, density: LawFunction) -> Float[Array, ""]:
         timeline, resets = self._resets(events)
         scored = timeline.is_scored(timeline.slots)
         gaps = jnp.where(scored, timeline.times - resets[:-1], typical_value(self.gaps))
-        densities = self._clock.of_gap(density, gaps, timeline.slots == 0)
+        densities = self._clock.evaluate(density, gaps, timeline.slots == 0)
         ends = self._log_survival(
             resets, timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end)
         )
@@ -153,23 +185,18 @@ class Renewal(AbstractForecastingProcess):
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         timeline, resets = self._resets(events)
         seen = search_sorted(timeline.times, t, count=timeline.count)
-        return jnp.exp(self._clock.of_gap(log_hazard, t - resets[seen], seen == 0))
+        return jnp.exp(self._clock.evaluate(log_hazard, t - resets[seen], seen == 0))
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         timeline, resets = self._resets(events)
         gaps = timeline.times - resets[:-1]
         first = self._log_survival(resets, timeline.slots[:1], timeline.times[:1])
-        spent = (
-            -log_survival(self.gaps, jnp.where(timeline.slots < timeline.count, gaps, 0))
-            .at[:1]
-            .set(first)
-        )
+        live = timeline.slots < timeline.count
+        hazards = -log_survival(self.gaps, jnp.where(live, gaps, 0)).at[:1].set(first)
         t = t.map(jnp.append, timeline.start)
         seen = search_sorted(timeline.times, t, count=timeline.count)
-        totals, partial_gap = (
-            extended_running_sum(jnp.pad(spent, (1, 0)))[seen],
-            -self._log_survival(resets, seen, t),
-        )
+        totals = extended_running_sum(jnp.pad(hazards, (1, 0)))[seen]
+        partial_gap = -self._log_survival(resets, seen, t)
         return (totals[:-1] - totals[-1:]) + (partial_gap[:-1] - partial_gap[-1:])
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
@@ -180,28 +207,39 @@ class Renewal(AbstractForecastingProcess):
         return _RenewalFit(self)
 
 
-class _RenewalFit(IntensityFit[Renewal]):
+Model = TypeVar("Model", bound=Any)
+
+
+class ClockFit(IntensityFit[Model]):
+    """For a model with `gaps` and a `start`, whose founding event, if any, is not scored."""
+
+    has_children: ClassVar[bool] = False
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.model.gaps, self.model.start)
+
     def scored(self, events: Events) -> Bool[Array, " capacity"]:
-        return self.model._clock.scored(events)
+        return self.clock.scored(events)
 
     def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        return self.model._clock.count_scored(events)
+        return self.clock.count_scored(events)
 
     def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        check_ties(self.model._clock, events, free, has_children=False)
+        check_ties(self.clock, events, free, has_children=self.has_children)
 
+
+class _RenewalFit(ClockFit[Renewal]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         mean, variation = gap_moments(data)
-        guesses = (
-            law_with_moments(self.model.gaps, mean, x) for x in (variation, np.ones_like(mean))
-        )
-        return [Start(prefixed("gaps", guess), mean > 0) for guess in guesses if guess]
+        each = (law_with_moments(self.model.gaps, mean, x) for x in (variation, np.ones_like(mean)))
+        return [Start(prefixed("gaps", values), mean > 0) for values in each if values]
 
 
 def gap_moments(
     data: Datasets,
 ) -> tuple[Float[np.ndarray, " datasets"], Float[np.ndarray, " datasets"]]:
-    """The mean gap, and a coefficient of variation within sensible limits."""
+    """Each dataset's mean gap, and its coefficient of variation clipped to sensible limits."""
     count = data.counts_by_type(1)[:, 0]
     first, second = (x.sum(1) / count for x in data.each(_gap_sums))
     variation = np.sqrt(np.maximum(second / np.where(first > 0, first, 1) ** 2 - 1, 0))
@@ -212,16 +250,21 @@ def _gap_sums(_: None, events: Events) -> tuple[Array, Array]:
     return jnp.sum(events.gaps), jnp.sum(events.gaps**2)
 
 
-def _renewal_pair(model: Renewal, t: ArrayLike, resolution: int) -> Float[Array, "2 *times"]:
+def _function_and_density(
+    model: Renewal, t: ArrayLike, resolution: int
+) -> Float[Array, "2 *times"]:
     if (resolution := whole_number(resolution, "resolution", limits.RENEWAL_RESOLUTION)) % 16:
         raise ValueError(f"`resolution` must be a positive multiple of 16; got {resolution!r}.")
-    return _solve(to_working_precision(model), jnp.asarray(t, float_dtype()), resolution)
+    return _solve_renewal_equation(
+        to_working_precision(model), jnp.asarray(t, float_dtype()), resolution
+    )
 
 
 @program("resolution")
-def _solve(model: Renewal, t: Array, resolution: int) -> Array:
-    gaps, valid = model.gaps, is_in_domain(model) & model._clock.is_possible()
-    if model._clock.is_delayed:
+def _solve_renewal_equation(model: Renewal, t: Array, resolution: int) -> Array:
+    gaps, clock = model.gaps, Clock(model.gaps, model.start)
+    valid = is_in_domain(model) & clock.is_possible()
+    if clock.is_delayed:
         return nan_unless(
             valid, jnp.stack([jnp.maximum(t, 0), (t >= 0).astype(t.dtype)]) / mean_of(gaps)
         )

@@ -24,7 +24,6 @@ from .._algorithms.renewal.clock import STARTS, Clock, StartName, origin_of
 from .._algorithms.renewal.filtering import Filter
 from .._algorithms.renewal.labelled import labelled_log_likelihood
 from .._algorithms.renewal.objective import RenewalHawkesObjective
-from .._algorithms.renewal.ties import check_ties
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.families import IMMIGRANT, Families
@@ -39,21 +38,24 @@ from .._numerics.variates import Seed, categorical, uniform
 from .._numerics.walk import Walk
 from .._parts.kernels.base import AbstractKernel, require_kernel
 from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
-from .._parts.laws.evaluation import log_density, log_density_as_drawn, mean_of
+from .._parts.laws.evaluation import log_density_as_drawn, mean_of
 from .._parts.parameters import prefixed
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.threads import on_cpu
 from .._runtime.tracing import is_traced
-from .._summation.timeline import Timeline
+from .._summation.base import Excitation
+from .._summation.timeline import PendingOffspring, Timeline
 from .base import is_usable, scorable
 from .branching import AbstractBranchingProcess, BranchingFit, check_start, stationary_slots
 from .fit_specification import FitSpecification, Start
-from .renewal import gap_moments
+from .renewal import ClockFit, gap_moments
 
 # A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
 _GAPS_BEFORE = 64
 _CANDIDATE_STREAM = 2
+
+ForecastState = tuple[PendingOffspring, posterior.LastImmigrant]
 
 
 @final
@@ -61,7 +63,7 @@ class RenewalHawkes(AbstractBranchingProcess):
     """Immigrants arrive as a renewal process, and every event has children at the rate h.
 
     λ(t) = hazard(t − the time of the last immigrant) + Σ h(t − tₙ). Which events are immigrants is
-    hidden, so every method averages over that, given the observed times.
+    hidden, so every method averages over that, given the observed times, by a forward filter.
 
     Args:
         gaps: the law of the gaps between immigrants, from `laws`.
@@ -70,6 +72,12 @@ class RenewalHawkes(AbstractBranchingProcess):
             immigrants stationary, and `"stationary"` adds the families from before the window.
         candidates: a limit on the work. Results are NaN if more than so many of the latest events
             may be the last immigrant. By default there is none, and verbs lift it.
+
+    Example:
+        >>> model = pp.RenewalHawkes(pp.laws.Weibull(2.0, 1.0), pp.kernels.Exponential(0.5, 1.0))
+        >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
+        >>> round(float(model.labelled_log_likelihood(events, [True, False])), 4)
+        -6.7484
     """
 
     gaps: AbstractLaw
@@ -103,7 +111,15 @@ class RenewalHawkes(AbstractBranchingProcess):
     def labelled_log_likelihood(self, events: Events, is_immigrant: ArrayLike) -> Float[Array, ""]:
         """The log-likelihood of the times together with which of them are immigrants.
 
-        `is_immigrant` has a flag for each event, in time order, and may have them for padding too.
+        It is the immigrants' renewal log-likelihood, plus the log excitation at each other event,
+        less the integral of the excitation over the window.
+
+        Args:
+            events: one sequence, without a history.
+            is_immigrant: a boolean for each event, in time order. It may cover the padding too.
+
+        Returns:
+            A scalar, which is NaN if the events are not `ok` or a parameter is outside its domain.
         """
         flags = jnp.asarray(is_immigrant)
         if flags.dtype != bool and flags.size:
@@ -132,7 +148,10 @@ class RenewalHawkes(AbstractBranchingProcess):
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         if self.start != "stationary":
-            forest, past = _planted(self._clock.renewals(seed, window, capacity), capacity), None
+            forest, past = (
+                _immigrant_forest(self._clock.renewals(seed, window, capacity), capacity),
+                None,
+            )
         else:
             # Older families are drawn as if their founders were Poisson, so none is missed.
             mean, slots = mean_of(self.gaps), stationary_slots(capacity)
@@ -141,22 +160,25 @@ class RenewalHawkes(AbstractBranchingProcess):
             steps = self._clock.renewals(
                 seed, Interval(window.exact_start + earlier, window.exact_end), slots
             )
-            forest = _planted(replace(steps, positions=earlier + steps.positions), slots)
+            forest = _immigrant_forest(replace(steps, positions=earlier + steps.positions), slots)
         families = cluster(seed, self.kernel, forest, window, capacity, past)
         status = jnp.where(
             self._clock.is_possible(), families.events.status, int(Status.NOT_STATIONARY)
         )
         return replace(families, events=replace(families.events, status=status))
 
-    def forecast_state(self, events: Events) -> Any:
+    def forecast_state(self, events: Events) -> ForecastState:
         pending = self._excitation(events).pending()
         return pending, posterior.last_immigrant(self._filter(events)[0])
 
-    def draw_next(self, seed: Seed, forecast_state: Any, window: Interval, capacity: int) -> Events:
+    def draw_next(
+        self, seed: Seed, forecast_state: ForecastState, window: Interval, capacity: int
+    ) -> Events:
         pending, (odds, ages, is_start) = forecast_state
         last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
-        forest = _planted(
-            self._clock.resumed(seed, ages[last], is_start[last], window, capacity), capacity
+        forest = _immigrant_forest(
+            self._clock.renewals_from_age(seed, ages[last], is_start[last], window, capacity),
+            capacity,
         )
         forest = with_orphans(seed, forest, self.kernel, pending, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
@@ -165,7 +187,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         families = self._draw_families(seed, window, capacity)
         return families.events, families
 
-    def latent_log_density(self, latent: Any) -> Float[Array, ""]:
+    def latent_log_density(self, latent: Families) -> Float[Array, ""]:
         if self.start == "stationary":
             return jnp.zeros(())
         events, (whole, _) = latent.events, self._timeline(latent.events)
@@ -173,55 +195,47 @@ class RenewalHawkes(AbstractBranchingProcess):
         parent = jnp.pad(
             latent.parent, (0, whole.size - events.capacity), constant_values=IMMIGRANT
         )
-        excitation, _, spent = drawn_excitation(self.kernel, whole, parent, events.window)
+        excitation, _, integral = drawn_excitation(self.kernel, whole, parent, events.window)
         density = partial(log_density_as_drawn, floor=censoring_lag(events.window))
-        return self._labelled(events, excitation, latent.parent == IMMIGRANT, density) - spent
-
-    def _labelled(self, events: Events, excitation: Array, flags: Array, density: Any) -> Array:
-        """`excitation` is along the whole timeline, and `flags` along the events' own slots."""
-        whole, first = self._timeline(events)
-        explained = self._clock.after_founder(whole)
-        flags = jnp.append(flags, False)[explained.slots + (whole.size - explained.size - first)]
-        return labelled_log_likelihood(
-            self._clock, explained, origin_of(events), excitation[-explained.size :], flags, density
-        )
+        flags = latent.parent == IMMIGRANT
+        return labelled_log_likelihood(self._clock, events, excitation, flags, density) - integral
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
         clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
         finest = shortest_gap(self.gaps)
         family = FamilyPgfl.solve(kernel, z, window, grid, stationary=stationary, finest=finest)
-        founded = clock.pgfl(clock.fresh_gap(), family.mesh, family.g, grid)
+        immigrants = clock.pgfl(clock.fresh_gap(), family.mesh, family.g, grid)
         if not stationary:
-            return founded.times(family.of_founder(z)) if self.start == "event" else founded
+            return immigrants.times(family.of_founder(z)) if self.start == "event" else immigrants
         # Families older than the mesh are so unlikely to arrive that their founders act as Poisson.
         rate = 1 / mean_of(self.gaps)
         on_mesh = rate.astype(family.y.dtype) * family.mesh.integral(family.g.excess)[0]
-        return founded.times(Scaled.exp(family.of_poisson_founders(rate[None]) - on_mesh))
+        return immigrants.times(Scaled.exp(family.of_poisson_founders(rate[None]) - on_mesh))
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: Any, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Grid
     ) -> Scaled:
         (pending, last), clock, finest = forecast_state, self._clock, shortest_gap(self.gaps)
         family = FamilyPgfl.solve(self.kernel, z, window, grid, pending=pending, finest=finest)
-        founded = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
-        return founded.times(Scaled.exp(family.orphans))
+        immigrants = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
+        return immigrants.times(Scaled.exp(family.orphans))
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         return self._clock.timeline(events)
 
     def _filter(self, events: Events, multipliers: Any = 1.0) -> tuple[Filter, Float[Array, ""]]:
-        """The filter over these events, and the kernel's integral."""
-        added = self._excitation(events)
-        excitation, spent = added.at_events()
-        explained = self._clock.after_founder(added.timeline)
+        """The forward filter with each excitation times its multiplier, and the kernel's integral."""
+        summation = self._excitation(events)
+        excitation, integral = summation.at_events()
+        explained = self._clock.without_founder(summation.timeline)
         excitation = (multipliers * excitation)[-explained.size :]
         return Filter.of(
             self._clock, explained, origin_of(events), excitation, self.candidates
-        ), spent
+        ), integral
 
     def log_density(self, events: Events) -> Float[Array, ""]:
-        hidden, spent = self._filter(events)
-        return nan_unless(self._clock.is_possible(), hidden.log_likelihood() - spent)
+        filtered, integral = self._filter(events)
+        return nan_unless(self._clock.is_possible(), filtered.log_likelihood() - integral)
 
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         excitation = self._excitation(events).at(t)
@@ -234,18 +248,20 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
     ) -> Float[Array, " slots"]:
-        """The likelihood is linear in each excitation, whose share is the chance of a child."""
-        value, shares = jax.value_and_grad(lambda x: self._filter(events, x)[0].log_likelihood())(
+        """The likelihood is linear in each excitation, so ∂ log L / ∂ log excitation = P(child)."""
+        value, slopes = jax.value_and_grad(lambda x: self._filter(events, x)[0].log_likelihood())(
             jnp.ones_like(timeline.times.high)
         )
-        return nan_unless(jnp.isfinite(value), jnp.clip(1 - shares, 0, 1))
+        return nan_unless(jnp.isfinite(value), jnp.clip(1 - slopes, 0, 1))
 
     def _draw_immigrants(
         self, seed: Seed, timeline: Timeline, events: Events
     ) -> Bool[Array, " slots"]:
-        hidden, _ = self._filter(events)
-        uniforms = uniform(seed, 0, jnp.append(hidden.timeline.slots + 1, 0))
-        return _with_founder(posterior.draw_immigrants(hidden, uniforms), timeline)
+        filtered, _ = self._filter(events)
+        uniforms = uniform(seed, 0, jnp.append(filtered.timeline.slots + 1, 0))
+        flags = posterior.draw_immigrants(filtered, uniforms)
+        # The founder of `start="event"` is certainly an immigrant.
+        return jnp.append(jnp.ones(timeline.size - len(flags), bool), flags)
 
     def _check_past(self, events: Events) -> None:
         super()._check_past(events)
@@ -259,17 +275,10 @@ class RenewalHawkes(AbstractBranchingProcess):
         return _RenewalHawkesFit(self)
 
 
-class _RenewalHawkesFit(BranchingFit[RenewalHawkes]):
-    def scored(self, events: Events) -> Bool[Array, " capacity"]:
-        return self.model._clock.scored(events)
+class _RenewalHawkesFit(ClockFit[RenewalHawkes], BranchingFit[RenewalHawkes]):
+    has_children = True
 
-    def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        return self.model._clock.count_scored(events)
-
-    def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        check_ties(self.model._clock, events, free, has_children=True)
-
-    def without_limits(self) -> Any:
+    def without_limits(self) -> RenewalHawkes:
         return replaced(self.model, candidates=None)
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
@@ -286,27 +295,23 @@ class _RenewalHawkesFit(BranchingFit[RenewalHawkes]):
         for index, (kernel, scales) in enumerate(
             kernel_starts(self.model.kernel, data, free, thorough)
         ):
-            spreads = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
-            for spread in spreads:
+            variations = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
+            for value in variations:
                 gaps = law_with_moments(
-                    self.model.gaps, mean / (1 - scales.share), spread * np.ones_like(mean)
+                    self.model.gaps, mean / (1 - scales.share), value * np.ones_like(mean)
                 )
                 starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
         return starts
 
 
-def _planted(steps: Walk, slots: int) -> Forest:
+def _immigrant_forest(steps: Walk, slots: int) -> Forest:
     return Forest.of(Nodes.planted(steps.positions), steps.count, steps.overflowed, slots)
-
-
-def _with_founder(values: Array, timeline: Timeline) -> Array:
-    """The founder of `start="event"` is certainly an immigrant."""
-    return jnp.append(jnp.ones(timeline.size - len(values), values.dtype), values)
 
 
 @program
 def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
-    valid = is_usable(model, events) & model._clock.is_possible() & (events.count <= len(flags))
+    clock = Clock(model.gaps, model.start)
+    valid = is_usable(model, events) & clock.is_possible() & (events.count <= len(flags))
     events = scorable(events)
-    excitation, spent = model._excitation(events).at_events()
-    return or_nan(valid, model._labelled(events, excitation, flags, log_density) - spent)
+    excitation, integral = Excitation.of(model.kernel, clock.timeline(events)[0]).at_events()
+    return or_nan(valid, labelled_log_likelihood(clock, events, excitation, flags) - integral)

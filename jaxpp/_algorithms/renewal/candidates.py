@@ -1,10 +1,9 @@
 """The candidates for the last immigrant, and the weights that a forward filter gives them.
 
-Candidate 0 is the clock's start, and candidate c is event c − 1. At each event the older weights
-are multiplied by its excitation, and it gets the weight Σ wⱼ f(tᵢ − tⱼ).
+Candidate 0 is the clock's start, and candidate c is event c − 1. At each event the older weights wⱼ
+are multiplied by its excitation, and the event itself gets the weight Σ wⱼ f(tᵢ − tⱼ).
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,17 +14,16 @@ from ..._numerics.extended import Extended
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import typical_value
 from ..._parts.laws.excess import Excess
-from .clock import Clock
+from .clock import Clock, LawFunction
 
 BLOCK = 64
-LawFunction = Callable[[Any, Array], Array]
 
 
 class Candidates(NamedTuple):
-    """The arrays are padded to whole blocks, with at least one spare slot."""
+    """The candidates' times, padded to whole blocks with at least one spare slot."""
 
     clock: Clock
-    # When each would have reset the clock.
+    # The time at which each candidate would have reset the clock.
     resets: Extended
     events: Int[Array, ""]
 
@@ -34,51 +32,58 @@ class Candidates(NamedTuple):
         return self.resets.shape[0] - 1
 
     def logs(self, function: LawFunction, candidate: Array, t: Extended, wanted: Array) -> Array:
-        """A function of the gaps' law, such as `log_density`, at the candidates' ages at `t`."""
+        """`function` of the gaps' law at each candidate's age at `t`, or `NEVER` if not wanted."""
         ages = t - self.resets.at_valid(jnp.maximum(candidate, 0))
         is_first = wanted & (candidate == 0)
-        firsts = self.firsts(function, t, jnp.any(is_first, axis=1, keepdims=True))
-        return self.at_ages(function, ages, is_first, firsts, wanted)
+        at_start = self.at_start(function, t, jnp.any(is_first, axis=1, keepdims=True))
+        return self.at_ages(function, ages, is_first, at_start, wanted)
 
-    def firsts(self, function: LawFunction, t: Extended, wanted: Array) -> Array | None:
-        """The same for the clock's start, if its gap has a law of its own."""
+    def at_start(self, function: LawFunction, t: Extended, wanted: Array) -> Array | None:
+        """`function` of the first gap's law at `t`, or `None` if that gap is like the others."""
         if not self.clock.is_delayed:
             return None
         gaps = self.clock.gaps
         return function(Excess(gaps), jnp.where(wanted, t - self.resets[0], typical_value(gaps)))
 
     def at_ages(
-        self, function: LawFunction, ages: Array, is_first: Array, firsts: Any, wanted: Array
+        self, function: LawFunction, ages: Array, is_first: Array, at_start: Any, wanted: Array
     ) -> Array:
+        """`function` of the gaps' law at these ages, but `at_start` for the clock's start."""
         gaps = self.clock.gaps
         values = function(gaps, jnp.where(wanted, ages, typical_value(gaps)))
-        values = values if firsts is None else jnp.where(is_first, firsts, values)
+        values = values if at_start is None else jnp.where(is_first, at_start, values)
         return jnp.where(wanted, jnp.maximum(values, NEVER), NEVER)
 
 
 class Weights(NamedTuple):
-    """In logarithms and without derivatives. After each event, all are divided by exp(`shift`)."""
+    """The candidates' log weights, which carry no derivatives.
+
+    To keep them in range, all the weights are divided by exp(`shift`) after each event.
+    """
 
     shift: Float[Array, " events"]
     # Each candidate's weight just after its own event.
-    birth: Float[Array, " candidates"]
+    initial: Float[Array, " candidates"]
     # The running sum of log excitation − shift, in which an excitation of zero has a stand-in.
     growth: Extended
     # After so many events, the first candidate that no excitation of zero has ruled out.
     first: Int[Array, " candidates"]
-    # For each block of events, how many of the candidates before it matter.
-    depth: Int[Array, " blocks"]
+    # For each block of events, how many of the candidates before it are significant.
+    lookback: Int[Array, " blocks"]
 
-    def carried(self, seen: Array, candidate: Array) -> Float[Array, "..."]:
-        """After `seen` events, were no excitation zero."""
+    def unrestricted(self, seen: Array, candidate: Array) -> Float[Array, "..."]:
+        """A candidate's log weight after `seen` events, with stand-ins for zero excitations."""
         own = jnp.maximum(candidate, 0)
-        logs = (self.growth.at_valid(seen) - self.growth.at_valid(own)) + at_valid(self.birth, own)
+        logs = (self.growth.at_valid(seen) - self.growth.at_valid(own)) + at_valid(
+            self.initial, own
+        )
         return jnp.where((candidate >= 0) & (candidate <= seen), logs, NEVER)
 
     def after(self, seen: Array, candidate: Array) -> Float[Array, "..."]:
-        return jnp.where(candidate >= self.first[seen], self.carried(seen, candidate), NEVER)
+        """A candidate's log weight after `seen` events."""
+        return jnp.where(candidate >= self.first[seen], self.unrestricted(seen, candidate), NEVER)
 
 
 def block_of(index: Int[Array, ""]) -> Int[Array, " block"]:
-    """A block's events, or for the block before it, the candidates less one."""
+    """The indices of a block's events. Each is one less than that event's index as a candidate."""
     return index * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)

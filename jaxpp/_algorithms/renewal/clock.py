@@ -1,4 +1,4 @@
-"""The renewal clock: its first gap, its samples, and what the data must be like for it."""
+"""The renewal clock that `Renewal` and `RenewalHawkes` share."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,24 +37,28 @@ from ..pgfl.test_function import Factor, Grid
 
 StartName = Literal["fresh", "event", "delayed", "stationary"]
 STARTS = get_args(StartName)
+# Such as `log_density` or `log_survival`.
+LawFunction = Callable[[AbstractLaw, Array], Array]
 
-_GAPS, _FIRST = range(2)
+_GAPS_STREAM, _FIRST_STREAM = range(2)
 
 
 class Clock(PrivateModule):
+    """A renewal process: the law of its gaps, and which of `STARTS` it begins with."""
+
     gaps: AbstractLaw
     start: str = eqx.field(static=True)
 
     @property
     def is_delayed(self) -> bool:
+        """Whether the first gap has the equilibrium law, `Excess(gaps)`."""
         return self.start in ("delayed", "stationary")
 
     def is_possible(self) -> Bool[Array, ""]:
+        """False if the clock is delayed but its gaps have no finite mean."""
         return jnp.isfinite(mean_of(self.gaps)) if self.is_delayed else jnp.array(True)
 
-    def of_gap(
-        self, function: Callable[[AbstractLaw, Array], Array], x: Array, is_first: Array
-    ) -> Array:
+    def evaluate(self, function: LawFunction, x: Array, is_first: Array) -> Array:
         """`function(law, x)`, with the first gap's own law where `is_first`."""
         if not self.is_delayed:
             return function(self.gaps, x)
@@ -62,14 +66,14 @@ class Clock(PrivateModule):
         return jnp.where(is_first, first, function(self.gaps, x))
 
     def renewals(self, seed: Seed, window: Interval, capacity: int) -> Walk:
-        """From a clock that starts with the window."""
+        """Draw the renewals of a clock that starts with the window."""
         if self.start == "event":
             return self._walk(seed, jnp.zeros_like(window.start), window, capacity)
         law = Excess(self.gaps) if self.is_delayed else self.gaps
-        first = invert(law, exponential(seed, _FIRST, jnp.zeros((), jnp.int32)))
+        first = invert(law, exponential(seed, _FIRST_STREAM, jnp.zeros((), jnp.int32)))
         return self._walk(seed, jnp.maximum(first, time_resolution(window)), window, capacity)
 
-    def resumed(
+    def renewals_from_age(
         self,
         seed: Seed,
         age: Float[Array, ""],
@@ -77,15 +81,15 @@ class Clock(PrivateModule):
         window: Interval,
         capacity: int,
     ) -> Walk:
-        """From a clock that has run for `age` without a renewal when the window opens."""
-        unit = exponential(seed, _FIRST, jnp.zeros((), jnp.int32))
-        spent = -self.of_gap(log_survival, age, is_first)
+        """Draw the renewals of a clock that has run for `age` without one when the window opens."""
+        unit = exponential(seed, _FIRST_STREAM, jnp.zeros((), jnp.int32))
+        cumulative = -self.evaluate(log_survival, age, is_first)
         # Far in the tail the wait is lost in the age's rounding, but the hazard is steady over it.
-        steady = spent * jnp.finfo(age.dtype).eps ** 0.5 > 1
+        steady = cumulative * jnp.finfo(age.dtype).eps ** 0.5 > 1
         first = jnp.where(
             steady,
-            unit * jnp.exp(-self.of_gap(log_hazard, age, is_first)),
-            self.of_gap(invert, spent + unit, is_first) - age,
+            unit * jnp.exp(-self.evaluate(log_hazard, age, is_first)),
+            self.evaluate(invert, cumulative + unit, is_first) - age,
         )
         return self._walk(seed, jnp.maximum(first, time_resolution(window)), window, capacity)
 
@@ -93,22 +97,23 @@ class Clock(PrivateModule):
         def draw(state: None, indices: Array) -> tuple[None, Array, None]:
             # A density that is infinite at zero would otherwise make ties by rounding.
             gaps = jnp.maximum(
-                invert(self.gaps, exponential(seed, _GAPS, indices)), time_resolution(window)
+                invert(self.gaps, exponential(seed, _GAPS_STREAM, indices)), time_resolution(window)
             )
             return state, jnp.where(indices == 0, first, gaps), None
 
         return walk(draw, None, exact_length(window), capacity)
 
     def fresh_gap(self) -> FirstGap | None:
-        """Of a clock that has just started, if it differs from the later ones."""
+        """The first gap of a clock that has just started, or `None` if it is like the others."""
         return self.first_gap(1.0, 0.0, True) if self.is_delayed else None
 
     def first_gap(self, odds: Any, age: Any, is_first: Any) -> FirstGap:
+        """The first gap of a clock that has each of these ages with these odds."""
         odds, age = (jnp.atleast_1d(jnp.asarray(x, float_dtype())) for x in (odds, age))
         return FirstGap(odds, age, jnp.atleast_1d(is_first) if self.is_delayed else None)
 
     def pgfl(self, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
-        """Of the renewals on a mesh, if one at s contributes g(s)."""
+        """The p.g.fl. of the renewals on a mesh, if one at s contributes the factor g(s)."""
         factor, exponent = renewal_pgfl(self.gaps, first, mesh, g, grid)
         return Scaled(nan_unless(self.is_possible(), factor), exponent)
 
@@ -136,8 +141,8 @@ class Clock(PrivateModule):
             times, None, count, first_scored, timeline.start, timeline.end
         ), first + added
 
-    def after_founder(self, timeline: Timeline) -> Timeline:
-        """The events that the clock has to explain."""
+    def without_founder(self, timeline: Timeline) -> Timeline:
+        """The timeline without the given event of `start="event"`, which no gap leads to."""
         if self.start != "event" or timeline.first_scored is None:
             return timeline
         return replace(
@@ -148,10 +153,12 @@ class Clock(PrivateModule):
         )
 
     def scored(self, events: Events) -> Bool[Array, " capacity"]:
+        """Which events the likelihood explains: all but the founder of `start="event"`."""
         timeline, first = self.timeline(events)
         return timeline.is_scored(first + jnp.arange(events.capacity, dtype=jnp.int32))
 
     def check(self) -> None:
+        """Raise if the clock is known not to be possible."""
         if (
             self.is_delayed
             and not is_traced(self.gaps)
@@ -161,6 +168,7 @@ class Clock(PrivateModule):
             raise ValueError(f"`gaps` has no finite mean. {Status.NOT_STATIONARY.message}")
 
     def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
+        """The number of `scored` events in each sequence, on the host."""
         count = np.asarray(events.count)
         if self.start != "event":
             return count
@@ -175,7 +183,7 @@ def origin_of(events: Events) -> Extended:
 
 @program
 def _capped_moments(gaps: AbstractLaw, length: float) -> list[Array]:
-    """Of min(gap / length, 1), which has them however heavy the tail."""
+    """The first two moments of min(gap / length, 1), which exist however heavy the tail."""
     return [
         mean_over_hazards(
             lambda hazard, order=order: (

@@ -26,8 +26,8 @@ from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival, typical_value
 from ..._summation.timeline import Timeline
-from .candidates import BLOCK, Candidates, LawFunction, Weights, block_of
-from .clock import Clock
+from .candidates import BLOCK, Candidates, Weights, block_of
+from .clock import Clock, LawFunction
 from .forward import forward_filter
 
 State = TypeVar("State")
@@ -37,35 +37,42 @@ _OFFSETS_AT_ONCE = 32
 
 
 class Terms(NamedTuple):
-    """Candidates and their weights, factor · exp(logs)."""
+    """Terms of a sum over candidates, each of which is factor · exp(logs)."""
 
     candidate: Int[Array, " terms"]
     logs: Float[Array, " terms"]
-    # x, times the excitations since over their present values. It is 1, or 0 past a zero one.
+    # x, times the ratios of all later excitations. Its value is 1, or 0 if one of them is zero.
     factor: Float[Array, " terms"]
 
     @property
     def levels(self) -> Float[Array, " terms"]:
+        """Each term's logarithm as a constant, or `NEVER` if the term is zero."""
         return lax.stop_gradient(jnp.where(self.factor > 0.5, self.logs, NEVER))
 
-    def over(self, level: Float[Array, " #terms"]) -> Float[Array, " terms"]:
-        return self.factor * jnp.exp(relative(self.logs, level))
+    def relative_to(self, level: Float[Array, " #terms"]) -> Float[Array, " terms"]:
+        """Each term divided by exp(level)."""
+        return self.factor * jnp.exp(log_ratio(self.logs, level))
 
 
-def relative(logs: Array, level: Array) -> Array:
-    """A weight of zero may have any logarithm, which only its derivative needs."""
+def log_ratio(logs: Array, level: Array) -> Array:
+    """logs − level, capped so that its exponential is finite.
+
+    Only a term whose factor is zero can reach the cap, and only its derivative needs the value.
+    """
     headroom = 0.3 * float(np.log(np.finfo(level.dtype).max))
     return jnp.where(logs > NEVER / 2, jnp.minimum(logs - level, headroom), NEVER)
 
 
 class Filter(NamedTuple):
+    """The result of the forward filter on one sequence, from which differentiable sums are made."""
+
     timeline: Timeline
     candidates: Candidates
     weights: Weights
-    # Each excitation's present value, or a stand-in for zero, and its ratio to that.
-    sizes: Float[Array, " events"]
+    # Each excitation as a constant, with a stand-in for zero, and the excitation's ratio to that.
+    reference: Float[Array, " events"]
     ratios: Float[Array, " events"]
-    # Whether the candidates that matter are within the user's limit, and all values are numbers.
+    # Whether the significant candidates are within the user's limit, and no weight is NaN.
     is_sound: Bool[Array, ""]
     factors: Factors
 
@@ -78,6 +85,7 @@ class Filter(NamedTuple):
         excitation: Float[Array, " slots"],
         limit: int | None,
     ) -> Self:
+        """Run the filter for a clock that starts at `origin`, looking back at most `limit` events."""
         spare = BLOCK - timeline.size % BLOCK
         padding = timeline.end.map(lambda word: jnp.full(spare, word))
         resets = origin.map(lambda *x: jnp.hstack(x), timeline.cleaned().times, padding)
@@ -85,24 +93,26 @@ class Filter(NamedTuple):
         live = jnp.arange(candidates.size, dtype=jnp.int32) < timeline.count
         excitation = jnp.where(live, jnp.pad(excitation, (0, spare)), 1)
         is_zero = excitation < float(np.finfo(excitation.dtype).tiny) ** 0.9
-        sizes = lax.stop_gradient(jnp.where(is_zero, 1 / typical_value(clock.gaps), excitation))
+        reference = lax.stop_gradient(jnp.where(is_zero, 1 / typical_value(clock.gaps), excitation))
         weights = without_derivatives(
-            lambda: forward_filter(candidates, jnp.log(sizes), is_zero, limit)
+            lambda: forward_filter(candidates, jnp.log(reference), is_zero, limit)
         )
-        is_sound = ~jnp.isnan(jnp.sum(weights.shift) + jnp.sum(weights.birth))
+        is_sound = ~jnp.isnan(jnp.sum(weights.shift) + jnp.sum(weights.initial))
         if limit is not None:
-            is_sound &= jnp.max(weights.depth) <= min(limit, 2**31 - 1)
+            is_sound &= jnp.max(weights.lookback) <= min(limit, 2**31 - 1)
         ones = jnp.ones(candidates.size + 1, excitation.dtype)
-        unsolved = cls(timeline, candidates, weights, sizes, excitation / sizes, is_sound, ones)
+        unsolved = cls(
+            timeline, candidates, weights, reference, excitation / reference, is_sound, ones
+        )
         return unsolved._replace(factors=_factors(unsolved))
 
     @property
-    def reach(self) -> Int[Array, ""]:
+    def longest_lookback(self) -> Int[Array, ""]:
         """How many of the latest candidates any sum needs."""
-        return jnp.minimum(jnp.max(self.weights.depth) + BLOCK, self.timeline.count + 1)
+        return jnp.minimum(jnp.max(self.weights.lookback) + BLOCK, self.timeline.count + 1)
 
     @property
-    def scale(self) -> Float[Array, ""]:
+    def log_scale(self) -> Float[Array, ""]:
         """The logarithm of all that the scored events' weights were divided by."""
         scored = self.timeline.is_scored(jnp.arange(self.candidates.size, dtype=jnp.int32))
         return jnp.sum(jnp.where(scored, self.weights.shift, 0))
@@ -116,15 +126,16 @@ class Filter(NamedTuple):
         t: Extended,
         wanted: Any = True,
     ) -> State:
-        """Over the weights after `seen` events times exp(`function`) at `t`, the newest first.
+        """Fold `visit` over the candidates, the newest first, for many queries at once.
 
-        Without `seen` there is a query before each event, for which slices replace gathers.
+        A term is a candidate's weight after `seen` events times exp(`function`) of its age at `t`.
+        If `seen` is `None` there is a query before each event, for which slices replace gathers.
         """
         weights, candidates = self.weights, self.candidates
         counts = jnp.arange(candidates.size, dtype=jnp.int32) if seen is None else seen
-        firsts = candidates.firsts(function, t, wanted & (counts < self.reach))
+        at_start = candidates.at_start(function, t, wanted & (counts < self.longest_lookback))
 
-        size, columns = candidates.size, (weights.growth, weights.birth, candidates.resets)
+        size, columns = candidates.size, (weights.growth, weights.initial, candidates.resets)
         if seen is None:
             columns = jax.tree.map(lambda x: jnp.pad(x, (size, 0)), columns)
 
@@ -139,10 +150,12 @@ class Filter(NamedTuple):
         @partial(jax.checkpoint, prevent_cse=False)
         def step(carry: tuple[State, Array], offset: Array) -> tuple[tuple[State, Array], None]:
             (state, factors), candidate = carry, counts - offset
-            growth, birth, resets = jax.tree.map(partial(earlier, offset=offset), columns)
-            logs = (weights.growth.map(now) - growth) + birth
-            is_live = wanted & (candidate >= 0) & (offset < self.reach) & (birth > NEVER / 2)
-            logs += candidates.at_ages(function, t - resets, candidate == 0, firsts, is_live)
+            growth, initial, resets = jax.tree.map(partial(earlier, offset=offset), columns)
+            logs = (weights.growth.map(now) - growth) + initial
+            is_live = (
+                wanted & (candidate >= 0) & (offset < self.longest_lookback) & (initial > NEVER / 2)
+            )
+            logs += candidates.at_ages(function, t - resets, candidate == 0, at_start, is_live)
             state = visit(state, Terms(candidate, logs, now(factors)))
             return (state, jnp.pad(factors[:-1] * self.ratios, (1, 0))), None
 
@@ -150,7 +163,10 @@ class Filter(NamedTuple):
             offsets = index * _OFFSETS_AT_ONCE + jnp.arange(_OFFSETS_AT_ONCE, dtype=jnp.int32)
             return lax.scan(step, carry, offsets)[0]
 
-        steps, most = -(-self.reach // _OFFSETS_AT_ONCE), self.timeline.size // _OFFSETS_AT_ONCE + 1
+        steps, most = (
+            -(-self.longest_lookback // _OFFSETS_AT_ONCE),
+            self.timeline.size // _OFFSETS_AT_ONCE + 1,
+        )
         return bounded_loop(several, (state, self.factors), steps, most)[0]
 
     def sums(
@@ -160,58 +176,59 @@ class Filter(NamedTuple):
         t: Extended,
         wanted: Any = True,
     ) -> tuple[Float[Array, " queries"], Float[Array, " queries"]]:
-        """Of those terms, as a sum of ordinary size and the logarithm that was taken out."""
+        """The sums of the terms of `fold`, as (total, level), which means total · exp(level)."""
 
         def add(state: tuple[Array, Array], terms: Terms) -> tuple[Array, Array]:
             level = jnp.maximum(state[1], terms.levels)
-            return state[0] * jnp.exp(state[1] - level) + terms.over(level), level
+            return state[0] * jnp.exp(state[1] - level) + terms.relative_to(level), level
 
         zeros = jnp.zeros(seen.shape, self.ratios.dtype)
         return self.fold(add, (zeros, zeros + NEVER), function, seen, t, wanted)
 
-    def survivors(self, seen: Int[Array, ""], t: Extended) -> Terms:
-        """For one query, all the terms of the survival function at once, the newest first."""
+    def survival_terms(self, seen: Int[Array, ""], t: Extended) -> Terms:
+        """For one query, every candidate's weight times its survival to `t`, the newest first."""
         offsets = jnp.arange(self.timeline.size + 1, dtype=jnp.int32)
         candidate, wanted = (
             jnp.maximum(seen - offsets, 0),
-            (offsets <= seen) & (offsets < self.reach),
+            (offsets <= seen) & (offsets < self.longest_lookback),
         )
         ratios = linear_recurrence(self.ratios[candidate], (offsets == 0).astype(self.ratios.dtype))
         logs = self.candidates.logs(log_survival, candidate[None], t[None, None], wanted[None])[0]
-        logs += self.weights.carried(seen, candidate)
+        logs += self.weights.unrestricted(seen, candidate)
         return Terms(candidate, logs, ratios * self.factors[candidate])
 
     def log_likelihood(self) -> Float[Array, ""]:
-        """Less the kernel's integral."""
+        """The log-likelihood without the term for the kernel's integral."""
         timeline = self.timeline
 
         def log_total(seen: Array, t: Extended) -> Array:
-            terms = self.survivors(seen, t)
+            terms = self.survival_terms(seen, t)
             level = jnp.max(terms.levels)
-            return jnp.log(jnp.sum(terms.over(level))) + level
+            return jnp.log(jnp.sum(terms.relative_to(level))) + level
 
         if timeline.first_scored is None:
             opening, closing = 0.0, log_total(timeline.count, timeline.end)
         else:
             ends = timeline.start.map(jnp.append, timeline.end)
             opening, closing = jax.vmap(log_total)(timeline.counts_at_ends, ends)
-        value = self.scale + closing - opening
+        value = self.log_scale + closing - opening
         return nan_unless(self.is_sound, jnp.where(closing > NEVER / 2, value, -jnp.inf))
 
-    def levels(self, events: Array) -> tuple[Array, Array]:
+    def immigrant_levels(self, events: Array) -> tuple[Array, Array]:
         """The logarithm of each event's weight as an immigrant, and whether it has any."""
-        birth = self.weights.birth[events + 1]
-        is_possible = birth > NEVER / 2
-        return jnp.where(is_possible, self.weights.shift[events] + birth, 0), is_possible
+        initial = self.weights.initial[events + 1]
+        is_possible = initial > NEVER / 2
+        return jnp.where(is_possible, self.weights.shift[events] + initial, 0), is_possible
 
-    def _solve(self) -> Factors:
+    def solve_factors(self) -> Factors:
+        """Solve x = A x with x₀ = 1, so that JAX differentiates the solution implicitly."""
         events = jnp.arange(self.candidates.size, dtype=jnp.int32)
-        levels, is_possible = self.levels(events)
+        levels, is_possible = self.immigrant_levels(events)
 
         @jax.checkpoint
         def multiply(x: Factors) -> Factors:
             total = self._replace(factors=x).fold(
-                lambda total, terms: total + terms.over(levels),
+                lambda total, terms: total + terms.relative_to(levels),
                 jnp.zeros_like(levels),
                 log_density,
                 None,
@@ -220,18 +237,18 @@ class Filter(NamedTuple):
             )
             return x - jnp.pad(total, (1, 0))
 
-        held = lax.stop_gradient(self)
+        constant = lax.stop_gradient(self)
         return lax.custom_linear_solve(
             multiply,
             jnp.zeros_like(self.factors).at[0].set(1),
-            solve=lambda _, b: held._forwards(b),
-            transpose_solve=lambda _, b: held._backwards(b),
+            solve=lambda _, b: constant.forward_substitution(b),
+            transpose_solve=lambda _, b: constant.back_substitution(b),
         )
 
     def _tile(self, index: Array, back: Array) -> Float[Array, "block block"]:
-        """Of A: a block's rows, and the candidates from so many blocks before it."""
+        """The part of A with the rows of block `index` and the columns of block `index − back`."""
         rows, own = block_of(index), block_of(index - back)[None] + 1
-        levels, is_possible = self.levels(rows)
+        levels, is_possible = self.immigrant_levels(rows)
         logs = self.weights.after(rows[:, None], own)
         times, wanted = self.candidates.resets[rows + 1][:, None], is_possible[:, None]
         logs += self.candidates.logs(log_density, own, times, wanted & (logs > NEVER / 2))
@@ -240,10 +257,13 @@ class Filter(NamedTuple):
     def _fold_tiles(
         self, index: Array, visit: Callable[[State, Array, Array], State], state: State, first: int
     ) -> State:
-        """`visit(state, tile, where its candidates are in a vector with a block before it)`."""
+        """Fold `visit(state, tile, at)` over a block's tiles, from `first` blocks back.
+
+        `at` is where the tile's candidates begin in a vector that is padded with a block in front.
+        """
 
         def is_open(carry: tuple[Array, State]) -> Array:
-            return any_in_batch((carry[0] - 1) * BLOCK < self.weights.depth[index]) & (
+            return any_in_batch((carry[0] - 1) * BLOCK < self.weights.lookback[index]) & (
                 carry[0] <= index + 1
             )
 
@@ -254,14 +274,16 @@ class Filter(NamedTuple):
         return lax.while_loop(is_open, step, (jnp.int32(first), state))[1]
 
     def _row_sums(self, index: Array) -> Float[Array, " block"]:
-        """They are 1 but for rounding, which in float32 would build up along the sequence."""
+        """A block's row sums of A. They are 1 but for rounding, which builds up in float32."""
         ones = jnp.ones(BLOCK, self.factors.dtype)
         if ones.dtype == np.float64:
             return ones
         sums = self._fold_tiles(index, lambda total, tile, _: total + tile.sum(1), 0 * ones, 0)
         return jnp.where(sums > 0, sums, 1)
 
-    def _forwards(self, b: Factors) -> Factors:
+    def forward_substitution(self, b: Factors) -> Factors:
+        """Solve (I − A) x = b, from the first block to the last."""
+
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, x = state
             sums, at = self._row_sums(index), (index + 1) * BLOCK
@@ -280,7 +302,9 @@ class Filter(NamedTuple):
         x = lax.while_loop(lambda state: any_in_batch(state[0] * BLOCK < last), step, start)[1]
         return b[0] + x[BLOCK - 1 :]
 
-    def _backwards(self, b: Factors) -> Factors:
+    def back_substitution(self, b: Factors) -> Factors:
+        """Solve (I − A)ᵀ x = b, from the last block to the first."""
+
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, x = state
             sums, at = self._row_sums(index), (index + 1) * BLOCK
@@ -299,15 +323,18 @@ class Filter(NamedTuple):
 
 
 @jax.custom_jvp
-def _factors(hidden: Filter) -> Factors:
-    """Ones, which spares a plain value the system. If JAX dropped the rule, slopes would be NaN."""
-    total = sum(map(jnp.sum, jax.tree.leaves((hidden.candidates.clock, hidden.ratios))))
-    return hidden.factors + zero_with_nan_slope(jnp.asarray(total))
+def _factors(filtered: Filter) -> Factors:
+    """The factors x. Their value is 1, so the system is solved only for derivatives.
+
+    If JAX ever dropped the custom rule, the derivatives would be NaN and not silently zero.
+    """
+    total = sum(map(jnp.sum, jax.tree.leaves((filtered.candidates.clock, filtered.ratios))))
+    return filtered.factors + zero_with_nan_slope(jnp.asarray(total))
 
 
 @_factors.defjvp
 def _factors_rule(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
-    return jax.jvp(Filter._solve, primals, tangents)
+    return jax.jvp(Filter.solve_factors, primals, tangents)
 
 
 def _part(x: Array, at: Array) -> Float[Array, " block"]:

@@ -1,6 +1,6 @@
-"""What the filter says given the observed times only: the immigrants' rate, and who they were."""
+"""Inference about the hidden immigrants from the forward filter: their rate, and who they were."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,44 +11,63 @@ from ..._numerics.extended import Extended
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival
+from .clock import LawFunction
 from .filtering import Filter, Terms
 
 
-def immigration_rate(hidden: Filter, t: Extended) -> Float[Array, " times"]:
+class LastImmigrant(NamedTuple):
+    """The law of the last immigrant at the window's end, with the newest candidate first.
+
+    Candidates of negligible probability have odds and an age of zero.
+    """
+
+    odds: Float[Array, " candidates"]
+    age: Float[Array, " candidates"]
+    is_start: Bool[Array, " candidates"]
+
+
+def immigration_rate(filtered: Filter, t: Extended) -> Float[Array, " times"]:
     """The hazard, averaged over the candidates for the last immigrant."""
-    seen = hidden.timeline.count_before(t)
-    density, survival = (hidden.sums(x, seen, t) for x in (log_density, log_survival))
+    seen = filtered.timeline.count_before(t)
+    density, survival = (filtered.sums(x, seen, t) for x in (log_density, log_survival))
     rate = density[0] / survival[0] * jnp.exp(density[1] - survival[1])
-    return nan_unless(is_possible(hidden), rate)
+    return nan_unless(is_possible(filtered), rate)
 
 
-def integrated_immigration(hidden: Filter, t: Extended) -> Float[Array, " times"]:
-    """Between events, it is minus the logarithm of the probability that no immigrant came."""
-    timeline, t = hidden.timeline, t.map(jnp.append, hidden.timeline.start)
+def integrated_immigration(filtered: Filter, t: Extended) -> Float[Array, " times"]:
+    """The integral of `immigration_rate` from the window's start to each time.
+
+    Between events, it is minus the logarithm of the probability that no immigrant came.
+    """
+    timeline, t = filtered.timeline, t.map(jnp.append, filtered.timeline.start)
     seen = timeline.count_before(t)
     rows = jnp.append(jnp.minimum(timeline.slots, timeline.count), seen)
-    ends = hidden.candidates.resets[rows].map(lambda *x: jnp.hstack(x), timeline.cleaned().times, t)
-    total, level = hidden.sums(log_survival, jnp.tile(rows, 2), ends)
+    ends = filtered.candidates.resets[rows].map(
+        lambda *x: jnp.hstack(x), timeline.cleaned().times, t
+    )
+    total, level = filtered.sums(log_survival, jnp.tile(rows, 2), ends)
     before, after = jnp.split(jnp.log(total) + level, 2)
     gaps, rest = jnp.split(before - after, [timeline.size])
     totals = extended_running_sum(jnp.pad(gaps, (1, 0)))[seen]
-    return nan_unless(is_possible(hidden), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:]))
+    return nan_unless(is_possible(filtered), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:]))
 
 
-def draw_immigrants(hidden: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[Array, " slots"]:
-    """Draw the last immigrant, then the one before it, and so on back to the clock's start."""
-    timeline = hidden.timeline
+def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[Array, " slots"]:
+    """Backward sampling: draw the last immigrant, then the one before it, and so on."""
+    timeline = filtered.timeline
 
-    def predecessors(function: Any, seen: Array, t: Extended, chances: Array, wanted: Any) -> Array:
-        total, level = hidden.sums(function, seen, t, wanted)
+    def predecessors(
+        function: LawFunction, seen: Array, t: Extended, chances: Array, wanted: Any
+    ) -> Array:
+        total, level = filtered.sums(function, seen, t, wanted)
 
         def visit(state: tuple[Array, Array], terms: Terms) -> tuple[Array, Array]:
-            (chosen, unspent), weight = state, terms.over(level)
+            (chosen, remaining), weight = state, terms.relative_to(level)
             return jnp.where(
-                (unspent > 0) & (weight > 0), terms.candidate, chosen
-            ), unspent - weight
+                (remaining > 0) & (weight > 0), terms.candidate, chosen
+            ), remaining - weight
 
-        return hidden.fold(visit, (seen, chances * total), function, seen, t, wanted)[0] - 1
+        return filtered.fold(visit, (seen, chances * total), function, seen, t, wanted)[0] - 1
 
     slots, count = timeline.slots, timeline.count[None]
     previous = predecessors(log_density, slots, timeline.times, uniforms[:-1], slots < count)
@@ -60,19 +79,17 @@ def draw_immigrants(hidden: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[
     return lax.scan(step, last, (slots, previous), reverse=True)[1]
 
 
-def last_immigrant(
-    hidden: Filter,
-) -> tuple[Float[Array, " candidates"], Float[Array, " candidates"], Bool[Array, " candidates"]]:
-    """At the window's end: each candidate's odds, its age, and whether it is the clock's start.
-
-    The newest is first. Those that do not matter have odds and an age of zero.
-    """
-    terms, end = hidden.survivors(hidden.timeline.count, hidden.timeline.end), hidden.timeline.end
+def last_immigrant(filtered: Filter) -> LastImmigrant:
+    terms, end = (
+        filtered.survival_terms(filtered.timeline.count, filtered.timeline.end),
+        filtered.timeline.end,
+    )
     level = jnp.max(terms.levels)
-    odds = nan_unless(hidden.is_sound & (level > NEVER / 2), terms.over(level))
-    ages = jnp.where(terms.logs > NEVER / 2, end - hidden.candidates.resets[terms.candidate], 0)
-    return odds, ages, terms.candidate == 0
+    odds = nan_unless(filtered.is_sound & (level > NEVER / 2), terms.relative_to(level))
+    ages = jnp.where(terms.logs > NEVER / 2, end - filtered.candidates.resets[terms.candidate], 0)
+    return LastImmigrant(odds, ages, terms.candidate == 0)
 
 
-def is_possible(hidden: Filter) -> Bool[Array, ""]:
-    return jnp.isfinite(lax.stop_gradient(hidden).log_likelihood())
+def is_possible(filtered: Filter) -> Bool[Array, ""]:
+    """Whether the events have a finite log-likelihood."""
+    return jnp.isfinite(lax.stop_gradient(filtered).log_likelihood())

@@ -9,9 +9,10 @@ from .clock import Clock, origin_of
 
 
 def check_ties(clock: Clock, events: Events, free: tuple[str, ...], *, has_children: bool) -> None:
-    """A gap of zero is fatal if its density is infinite, or could be for some values of `free`.
+    """Raise if a gap of zero makes the likelihood infinite or zero.
 
-    It is fatal with a density of zero too, unless the later event can be a child.
+    It is infinite if the density at zero is, or could be for some values of the `free` parameters.
+    It is zero if that density is zero, unless the later event can be a child.
     """
     if is_traced((clock.gaps, events)):
         return

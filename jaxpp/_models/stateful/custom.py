@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._algorithms.objective import AbstractObjective, AutomaticObjective, GradientObjective
+from ..._algorithms.objective import AbstractObjective, GradientObjective
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated
 from ..._numerics.arrays import float_dtype, nan_unless
@@ -22,11 +22,13 @@ from .base import AbstractStatefulProcess, Scalar, StatefulFit
 _METHODS = ("initial_state", "update", "intensity", "bound")
 # A Hessian costs a gradient for each parameter.
 _MOST_FOR_NEWTON = 64
-# The share of the rate by which the drift of a module's own clock may change it.
+# The fraction of the rate by which the drift of a module's own clock may change it.
 _LARGEST_DRIFT = 0.01
 
 
 class _Module(AbstractUserModule, AbstractLocated):
+    """The user's module, split into its arrays and everything else."""
+
     def __init__(self, module: Any) -> None:
         self.arrays, self._static = arrays_and_rest(module)
 
@@ -37,7 +39,10 @@ class _Module(AbstractUserModule, AbstractLocated):
         return self
 
     def _is_resolved(self, window: Interval) -> Bool[Array, ""]:
-        """A module that reads `start` keeps the time in one float32, and adds each wait to it."""
+        """Whether rounding the time leaves the intensity nearly unchanged in this window.
+
+        A module that reads `start` keeps the time in one float32, and adds each wait to it.
+        """
         module = jax.lax.stop_gradient(self).original
 
         def rate_from(start: Scalar) -> Scalar:
@@ -63,13 +68,35 @@ class Custom(AbstractStatefulProcess):
 
     - `initial_state(start)`, at the window's start. In float32 that is one rounded number, so if
       the intensity depends on it, keep times small. Where they are too large, a sample has the
-      status `FUNCTION_UNRESOLVED` and a score is NaN.
+      status `FUNCTION_UNRESOLVED` and a likelihood is NaN.
     - `update(state, elapsed, kind)`: the state just after an event of type `kind`.
     - `intensity(state, elapsed)`: a number, or a vector with one for each type.
     - `bound(state, elapsed)`: a number that the total intensity stays below from `elapsed` until
       the next event, or a pair of such a number and how much longer it holds.
     - optionally `compensator(state, elapsed)`: the integral of `intensity` from 0 to `elapsed`.
       Otherwise that comes from adaptive quadrature, and is NaN if it does not converge.
+
+    Args:
+        module: an instance with those methods.
+
+    Example:
+        >>> import equinox as eqx
+        >>> class Steady(eqx.Module):
+        ...     rate: jax.Array
+        ...
+        ...     def initial_state(self, start):
+        ...         return ()
+        ...
+        ...     def update(self, state, elapsed, kind):
+        ...         return state
+        ...
+        ...     def intensity(self, state, elapsed):
+        ...         return self.rate
+        ...
+        ...     bound = intensity
+        >>> model = pp.Custom(Steady(jnp.array(2.0)))
+        >>> float(model.intensity(1.5, pp.Events.from_times([1.0], pp.Interval(0, 2))))
+        2.0
     """
 
     _module: _Module = eqx.field(metadata={"name": ""})
@@ -89,6 +116,7 @@ class Custom(AbstractStatefulProcess):
 
     @property
     def module(self) -> Any:
+        """The module that you gave, with the model's present parameters."""
         return self._module.original
 
     @property
@@ -118,14 +146,14 @@ class Custom(AbstractStatefulProcess):
         return _as_floats(self.module.compensator(state, elapsed))
 
     def fit_specification(self) -> FitSpecification:
-        return _CustomFit(self)
+        return _CustomFit(self, by_quadrature=not self._has_integral)
 
 
 class _CustomFit(StatefulFit[Custom]):
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         if sum(x.value.size for x in leaves_of(self.model) if x.name in free) > _MOST_FOR_NEWTON:
             return GradientObjective(free)
-        return AutomaticObjective(free, by_quadrature=not self.model._has_integral)
+        return super().objective(free)
 
 
 def _as_floats(value: Any) -> Float[Array, " size"]:
@@ -137,7 +165,7 @@ def _like(state: PyTree, example: PyTree) -> PyTree:
 
 
 def _first_state(module: Any, start: Scalar) -> PyTree:
-    """In the types that an update gives it, so that a state may begin as a plain 0."""
+    """The initial state, in the dtypes that an update gives, so that it may begin as a plain 0."""
     state = jax.tree.map(jnp.asarray, module.initial_state(start))
     updated = jax.eval_shape(lambda: module.update(state, start, jnp.zeros((), jnp.int32)))
     before, after = (jax.tree.map(jnp.shape, x) for x in (state, updated))
@@ -149,6 +177,8 @@ def _first_state(module: Any, start: Scalar) -> PyTree:
 
 
 def _checked_shape(module: _Module) -> tuple[int, ...]:
+    """The shape of the intensity, which is () for one type."""
+
     def outputs(module: _Module) -> list[Array]:
         one, original = jnp.ones((), float_dtype()), module.original
         methods = [original.intensity, getattr(original, "compensator", original.intensity)]
@@ -164,6 +194,7 @@ def _checked_shape(module: _Module) -> tuple[int, ...]:
 
 
 def _after_one_event(module: _Module, t: Scalar, lag: Scalar) -> Array:
+    """The intensity `lag` after a first event, which itself comes `lag` after a start at `t`."""
     original = module.original
     state = original.update(_first_state(original, t), lag, jnp.zeros((), jnp.int32))
     return jnp.asarray(original.intensity(state, lag))

@@ -14,10 +14,14 @@ from ..parameters import Domain, as_scalar, is_in_domain
 
 @final
 class Borel(eqx.Module):
-    """P(n) = exp(−branching · n) · (branching · n)ⁿ⁻¹ / n! for n = 1, 2, ...
+    """The Borel law: P(n) = exp(−branching · n) · (branching · n)ⁿ⁻¹ / n! for n = 1, 2, ...
 
-    The size of a family, founder included, in which each member has a Poisson number of children
-    with mean `branching`. Above 1 the probabilities sum to less than 1, since it may never end.
+    It is the law of a family's size, founder included, if each member has a Poisson number of
+    children.
+
+    Args:
+        branching: the mean number of children. Above 1 the probabilities sum to less than 1, since
+            the family may never end.
     """
 
     branching: Float[Array, ""] = eqx.field(metadata=Domain.RATIO.tag)
@@ -26,7 +30,7 @@ class Borel(eqx.Module):
         self.branching = as_scalar(branching, "branching", Domain.RATIO)
 
     def log_pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
-        """log P(n)."""
+        """log P(n), elementwise. It is −∞ unless n is a whole number from 1 up."""
         n = jnp.asarray(n, float_dtype())
         possible = (n >= 1) & (n == jnp.floor(n))
         n = jnp.where(possible, n, 1)
@@ -35,7 +39,7 @@ class Borel(eqx.Module):
         return nan_unless(is_in_domain(self), jnp.where(possible, value, -jnp.inf))
 
     def pmf(self, n: ArrayLike) -> Float[Array, "*sizes"]:
-        """P(n)."""
+        """The probability P(n) that the family has n members, elementwise."""
         return jnp.exp(self.log_pmf(n))
 
     @property

@@ -1,7 +1,11 @@
-"""A law's formulas, extended to the edges of its support, for use inside compiled code."""
+"""A law's formulas, extended from t > 0 to the whole line, for use inside compiled code.
+
+Unlike the law's final methods, these neither convert their arguments nor check the parameters.
+"""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,39 +14,61 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import float_dtype
 
-if TYPE_CHECKING:
-    from .base import AbstractLaw
-
 Values = Float[Array, "*shape"]
 
 
-def typical_value(law: "AbstractLaw") -> Float[Array, ""]:
-    return lax.stop_gradient(law._typical())
+class Formulas(Protocol):
+    """The methods of `AbstractLaw` that this module calls."""
+
+    def log_sf(self, t: Values) -> Values: ...
+    def log_pdf(self, t: Values) -> Values: ...
+    def invert_hazard(self, hazard: Values) -> Values: ...
+    def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]: ...
+    def _log_hazard(self, t: Values) -> Values: ...
+    def _log_density_at_zero(self) -> Float[Array, ""]: ...
+    def _typical(self) -> Float[Array, ""]: ...
+
+
+def typical_value(law: Formulas) -> Float[Array, ""]:
+    """A constant at which the law's formulas are well behaved, to put in unused slots."""
+    return lax.stop_gradient(law._typical())  # noqa: SLF001
+
+
+def log_density_at_zero(law: Formulas) -> Float[Array, ""]:
+    """The limit of log f(t) as t falls to zero, which may be infinite."""
+    return law._log_density_at_zero()  # noqa: SLF001
+
+
+def unchecked_log_hazard(law: Formulas, t: Values) -> Values:
+    """log f(t) − log P(X > t) for finite t > 0, without cancellation if the law can avoid it."""
+    return law._log_hazard(t)  # noqa: SLF001
 
 
 def _on_positives(
-    law: "AbstractLaw", formula: Callable[[Values], Values], t: Values, at_infinity: float
+    law: Formulas, formula: Callable[[Values], Values], t: Values, at_infinity: float
 ) -> Values:
+    """`formula(t)` for finite t > 0, with NaN for t ≤ 0 and no NaN in the gradient."""
     ordinary = (t > 0) & (t < jnp.inf)
     values = formula(jnp.where(ordinary, t, typical_value(law)))
     return jnp.where(ordinary, values, jnp.where(t > 0, at_infinity, jnp.nan))
 
 
-def log_survival(law: "AbstractLaw", t: Values) -> Values:
+def log_survival(law: Formulas, t: Values) -> Values:
     return jnp.where(t <= 0, 0, _on_positives(law, law.log_sf, t, -np.inf))
 
 
-def log_density(law: "AbstractLaw", t: Values) -> Values:
-    return _down_to_zero(law, t, _on_positives(law, law.log_pdf, t, -np.inf))
+def log_density(law: Formulas, t: Values) -> Values:
+    return _extended_to_zero(law, t, _on_positives(law, law.log_pdf, t, -np.inf))
 
 
 def log_density_as_drawn(
-    law: "AbstractLaw", x: Values, floor: Any = None, ceiling: Any = None
+    law: Formulas, x: Values, floor: Any = None, ceiling: Any = None
 ) -> Values:
-    """For the score of a draw, of which nothing is known beyond these limits but that it is there.
+    """The log density of a draw, censored below `floor` and from `ceiling` onwards.
 
-    A sampler moves or rounds such values, so their density would give a biased score. By default
-    the limits are those of the working type.
+    A sampler moves or rounds such extreme values, so their density would bias a score-function
+    gradient. Each gets the log probability of its whole tail instead. By default the limits are
+    those of the working type.
     """
     info = np.finfo(x.dtype)
     floor = float(info.tiny) ** 0.45 if floor is None else floor
@@ -58,20 +84,23 @@ def log_density_as_drawn(
     return jnp.where(below, head, jnp.where(above, tails[1], body))
 
 
-def log_hazard(law: "AbstractLaw", t: Values) -> Values:
-    return _down_to_zero(law, t, _on_positives(law, law._log_hazard, t, np.nan))
+def log_hazard(law: Formulas, t: Values) -> Values:
+    return _extended_to_zero(
+        law, t, _on_positives(law, partial(unchecked_log_hazard, law), t, np.nan)
+    )
 
 
-def _down_to_zero(law: "AbstractLaw", t: Values, values: Values) -> Values:
-    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, law._log_density_at_zero(), values))
+def _extended_to_zero(law: Formulas, t: Values, values: Values) -> Values:
+    return jnp.where(t < 0, -jnp.inf, jnp.where(t == 0, log_density_at_zero(law), values))
 
 
 def power_at_zero(shape: Float[Array, ""], level: Float[Array, ""]) -> Float[Array, ""]:
-    """The logarithm at zero of a density that is like t^(shape − 1) there."""
+    """log f(0) for a density like t^(shape − 1) near zero, given its `level` if `shape` is 1."""
     return jnp.where(shape == 1, level, jnp.where(shape < 1, jnp.inf, -jnp.inf))
 
 
-def invert(law: "AbstractLaw", hazard: Values) -> Values:
+def invert(law: Formulas, hazard: Values) -> Values:
+    """The t with −log P(X > t) = `hazard`. It is NaN for a negative hazard."""
     ordinary = (hazard > 0) & (hazard < jnp.inf)
     return jnp.where(
         ordinary,
@@ -80,7 +109,7 @@ def invert(law: "AbstractLaw", hazard: Values) -> Values:
     )
 
 
-def mean_of(law: "AbstractLaw") -> Float[Array, ""]:
+def mean_of(law: Formulas) -> Float[Array, ""]:
     return law.raw_moment(jnp.ones((), float_dtype()))
 
 

@@ -3,18 +3,18 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .base import AbstractLaw
-from .evaluation import Values, mean_of
+from .base import AbstractLaw, log_overshoot
+from .evaluation import Values, mean_of, typical_value
 
 
 class Excess(AbstractLaw):
-    """f(t) = P(gap > t) / E gap."""
+    """The equilibrium, or stationary excess, law of the gaps: f(t) = P(gap > t) / E gap."""
 
     gaps: AbstractLaw
 
     def log_sf(self, t: Values) -> Values:
         # Rounding can leave the overshoot a hair above the mean.
-        logs = self.gaps._log_overshoot(t) - jnp.log(mean_of(self.gaps))
+        logs = log_overshoot(self.gaps, t) - jnp.log(mean_of(self.gaps))
         return jnp.where(logs < 0, logs, 0)
 
     def log_pdf(self, t: Values) -> Values:
@@ -24,4 +24,4 @@ class Excess(AbstractLaw):
         return -jnp.log(mean_of(self.gaps))
 
     def _typical(self) -> Float[Array, ""]:
-        return self.gaps._typical()
+        return typical_value(self.gaps)

@@ -15,7 +15,11 @@ from .evaluation import Values
 
 @final
 class Exponential(AbstractLaw):
-    """f(t) = rate · exp(−rate · t)."""
+    """The exponential law: f(t) = rate · exp(−rate · t).
+
+    Args:
+        rate: the constant hazard, which is 1 / mean. It is positive.
+    """
 
     rate: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
 

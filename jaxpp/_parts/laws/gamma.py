@@ -15,7 +15,16 @@ from .evaluation import Values, power_at_zero
 
 @final
 class Gamma(AbstractLaw):
-    """f(t) = rate^shape · t^(shape − 1) · exp(−rate · t) / Γ(shape)."""
+    """The gamma law: f(t) = rate^shape · t^(shape − 1) · exp(−rate · t) / Γ(shape).
+
+    Args:
+        shape: positive. The hazard falls if it is below 1, and rises if it is above.
+        rate: positive. It is the inverse of the scale, so the mean is shape / rate.
+
+    Example:
+        >>> float(pp.laws.Gamma(3.0, 2.0).mean)
+        1.5
+    """
 
     shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
     rate: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)

@@ -35,8 +35,8 @@ class GutenbergRichter(AbstractLaw):
         return self.b * math.log(10)
 
     @property
-    def _kept(self) -> Float[Array, ""]:
-        """The share of the unlimited law that is below the limit."""
+    def _mass_below_limit(self) -> Float[Array, ""]:
+        """The probability that the law without a limit gives to values below the limit."""
         return jnp.ones_like(self.b) if self.limit is None else -jnp.expm1(-self._rate * self.limit)
 
     def is_valid(self) -> Bool[Array, ""] | bool:
@@ -57,15 +57,15 @@ class GutenbergRichter(AbstractLaw):
         return jnp.where(t <= self.limit + 1e-6, logs, -jnp.inf)
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
-        return jnp.log(self._rate / self._kept)
+        return jnp.log(self._rate / self._mass_below_limit)
 
     def invert_hazard(self, hazard: Values) -> Values:
         if self.limit is None:
             return hazard / self._rate
         floor = -self._rate * self.limit
         early = hazard < 1
-        near = jnp.log1p(jnp.expm1(-jnp.where(early, hazard, 0)) * self._kept)
-        far = jnp.logaddexp(jnp.log(self._kept) - hazard, floor)
+        near = jnp.log1p(jnp.expm1(-jnp.where(early, hazard, 0)) * self._mass_below_limit)
+        far = jnp.logaddexp(jnp.log(self._mass_below_limit) - hazard, floor)
         return jnp.minimum(-jnp.where(early, near, far) / self._rate, self.limit)
 
     def support_end(self) -> Float[Array, ""] | None:
@@ -75,4 +75,4 @@ class GutenbergRichter(AbstractLaw):
         return super()._jumps() if self.limit is None else self.limit[None]
 
     def _typical(self) -> Float[Array, ""]:
-        return self._kept / (2 * self._rate)
+        return self._mass_below_limit / (2 * self._rate)

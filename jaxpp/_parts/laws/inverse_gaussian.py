@@ -18,7 +18,14 @@ from .evaluation import Values
 
 @final
 class InverseGaussian(AbstractLaw):
-    """f(t) = √(shape / 2πt³) · exp(−shape · (t − mean)² / (2 · mean² · t))."""
+    """The inverse Gaussian law, or Brownian passage time.
+
+    f(t) = √(shape / 2πt³) · exp(−shape · (t − mean)² / (2 · mean² · t)).
+
+    Args:
+        mean: E X, which is positive.
+        shape: positive, and often written λ. The variance is mean³ / shape.
+    """
 
     _mean: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
     shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -31,14 +38,14 @@ class InverseGaussian(AbstractLaw):
     def mean(self) -> Float[Array, ""]:
         return or_nan(is_in_domain(self), self._mean) if is_traced(self) else self._mean
 
-    def _scores(self, t: Values) -> tuple[Values, Values]:
+    def _standardised(self, t: Values) -> tuple[Values, Values]:
         """u and v, with P(X > t) = φ(u) · (R(u) − R(v)) for Mills's ratio R."""
         root = jnp.sqrt(self.shape / t)
         return root * (t / self._mean - 1), root * (t / self._mean + 1)
 
     def _log_tail(self, t: Values) -> tuple[Values, Values]:
-        """log P(X > t), and the same less log φ(u)."""
-        u, v = self._scores(t)
+        """log P(X > t), and log P(X > t) − log φ(u)."""
+        u, v = self._standardised(t)
         upper = u > 0
         near, reflected = mills_ratio(jnp.where(upper, u, -u)), mills_ratio(v)
         # Far out the two ratios agree to many digits, so expand their difference instead.
@@ -62,7 +69,7 @@ class InverseGaussian(AbstractLaw):
         return self._log_tail(t)[0]
 
     def log_pdf(self, t: Values) -> Values:
-        return normal_log_density(self._scores(t)[0]) + (jnp.log(self.shape) - 3 * log(t)) / 2
+        return normal_log_density(self._standardised(t)[0]) + (jnp.log(self.shape) - 3 * log(t)) / 2
 
     def _log_hazard(self, t: Values) -> Values:
         return (jnp.log(self.shape) - 3 * log(t)) / 2 - self._log_tail(t)[1]
@@ -74,7 +81,7 @@ class InverseGaussian(AbstractLaw):
         return self._mean**3 / self.shape
 
     def _log_overshoot(self, t: Values) -> Values:
-        u, v = self._scores(t)
+        u, v = self._standardised(t)
         reflected = normal_log_density(u) + jnp.log(mills_ratio(v))
         beyond = jnp.log(self._mean) + jnp.logaddexp(normal_log_tail(u)[0], reflected)
         return log_difference(beyond, log(t) + self.log_sf(t))

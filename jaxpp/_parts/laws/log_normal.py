@@ -16,7 +16,12 @@ from .evaluation import Values
 
 @final
 class LogNormal(AbstractLaw):
-    """log X is normal with mean `mu` and standard deviation `sigma`."""
+    """The log-normal law, under which log X is normal.
+
+    Args:
+        mu: the mean of log X.
+        sigma: the standard deviation of log X, which is positive.
+    """
 
     mu: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
     sigma: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -25,17 +30,17 @@ class LogNormal(AbstractLaw):
         self.mu = as_scalar(mu, "mu", Domain.REAL)
         self.sigma = as_scalar(sigma, "sigma", Domain.POSITIVE)
 
-    def _score(self, t: Values) -> Values:
+    def _standardised(self, t: Values) -> Values:
         return (log(t) - self.mu) / self.sigma
 
     def log_sf(self, t: Values) -> Values:
-        return normal_log_tail(self._score(t))[0]
+        return normal_log_tail(self._standardised(t))[0]
 
     def log_pdf(self, t: Values) -> Values:
-        return normal_log_density(self._score(t)) - log(t) - jnp.log(self.sigma)
+        return normal_log_density(self._standardised(t)) - log(t) - jnp.log(self.sigma)
 
     def _log_hazard(self, t: Values) -> Values:
-        return -normal_log_tail(self._score(t))[1] - log(t) - jnp.log(self.sigma)
+        return -normal_log_tail(self._standardised(t))[1] - log(t) - jnp.log(self.sigma)
 
     def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
@@ -44,7 +49,9 @@ class LogNormal(AbstractLaw):
         return jnp.expm1(self.sigma**2) * jnp.exp(2 * self.mu + self.sigma**2)
 
     def _log_overshoot(self, t: Values) -> Values:
-        beyond = self.mu + self.sigma**2 / 2 + normal_log_tail(self._score(t) - self.sigma)[0]
+        beyond = (
+            self.mu + self.sigma**2 / 2 + normal_log_tail(self._standardised(t) - self.sigma)[0]
+        )
         return log_difference(beyond, log(t) + self.log_sf(t))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:

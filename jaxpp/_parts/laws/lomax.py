@@ -17,7 +17,12 @@ from .evaluation import Values
 
 @final
 class Lomax(AbstractLaw):
-    """P(X > t) = (1 + t / scale)^−shape. Only moments of order below `shape` are finite."""
+    """The Lomax, or Pareto type II, law: P(X > t) = (1 + t / scale)^−shape.
+
+    Args:
+        shape: the tail's positive exponent. Only moments of order below it are finite.
+        scale: positive. The tail is a power of t well beyond it.
+    """
 
     shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
     scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)

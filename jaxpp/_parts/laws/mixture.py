@@ -10,13 +10,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
-from .base import AbstractLaw
-from .evaluation import Values, mean_of, typical_value
+from .base import AbstractLaw, density_jumps, law_with_moments, log_overshoot, variance_of
+from .evaluation import Values, log_density_at_zero, mean_of, typical_value, unchecked_log_hazard
 
 
 @final
 class Mixture(AbstractLaw):
-    """f(t) = Σ weights[k] · components[k].density(t), with positive weights that sum to 1."""
+    """A finite mixture: f(t) = Σ weights[k] · components[k].density(t).
+
+    Args:
+        weights: positive, and summing to 1.
+        components: a list with a law for each weight.
+    """
 
     weights: Float[Array, " components"] = eqx.field(metadata=Domain.SIMPLEX.tag)
     components: tuple[AbstractLaw, ...] = eqx.field(metadata=Domain.REAL.tag)
@@ -40,6 +45,7 @@ class Mixture(AbstractLaw):
         return (self.weights / jnp.sum(self.weights)).reshape(-1, *(1,) * (values.ndim - 1)), values
 
     def _log_mean(self, function: Callable[[AbstractLaw], Array]) -> Array:
+        """log Σ weights[k] · exp(function(components[k]))."""
         weights, logs = self._each(function)
         top = lax.stop_gradient(jnp.max(logs, axis=0))
         finite = jnp.isfinite(top)
@@ -48,11 +54,11 @@ class Mixture(AbstractLaw):
 
     def log_sf(self, t: Values) -> Values:
         weights, logs = self._each(lambda law: law.log_sf(t))
-        gone = jnp.sum(weights * -jnp.expm1(logs), axis=0)
-        early = gone < 0.5
+        cdf = jnp.sum(weights * -jnp.expm1(logs), axis=0)
+        early = cdf < 0.5
         return jnp.where(
             early,
-            jnp.log1p(-jnp.where(early, gone, 0)),
+            jnp.log1p(-jnp.where(early, cdf, 0)),
             self._log_mean(lambda law: law.log_sf(t)),
         )
 
@@ -62,7 +68,7 @@ class Mixture(AbstractLaw):
     def _log_hazard(self, t: Values) -> Values:
         survival = self.log_sf(t)
         return self._log_mean(
-            lambda law: (law.log_sf(t) - survival) + law._log_hazard(t)
+            lambda law: (law.log_sf(t) - survival) + unchecked_log_hazard(law, t)
         ) - self._log_mean(lambda law: law.log_sf(t) - survival)
 
     def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
@@ -70,32 +76,32 @@ class Mixture(AbstractLaw):
 
     def _variance(self) -> Float[Array, ""]:
         weights, means = self._each(mean_of)
-        _, within = self._each(lambda law: law._variance())
+        _, within = self._each(variance_of)
         between = (means - _dot(weights, means)) ** 2
         return _dot(weights, within + jnp.where(jnp.all(jnp.isfinite(means)), between, 0))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
-        return self._log_mean(lambda law: law._log_density_at_zero())
+        return self._log_mean(log_density_at_zero)
 
     def _log_overshoot(self, t: Values) -> Values:
-        return self._log_mean(lambda law: law._log_overshoot(t))
+        return self._log_mean(lambda law: log_overshoot(law, t))
 
     def _jumps(self) -> Float[Array, " jumps"]:
-        return jnp.concatenate([law._jumps() for law in self.components])
+        return jnp.concatenate([density_jumps(law) for law in self.components])
 
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(_dot(*self._each(lambda law: jnp.log(typical_value(law)))))
 
     def _initial_values(self, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
         # The components keep the order of size that the user gave them.
-        rank = np.argsort(np.argsort([float(law._typical()) for law in self.components]))
+        rank = np.argsort(np.argsort([float(typical_value(law)) for law in self.components]))
         sizes = (2 + 3 * variation[:, None] ** 2) ** rank
         means = mean[:, None] * sizes / sizes.mean(1, keepdims=True)
-        guess = {"weights": np.full(sizes.shape, 1 / len(rank))}
+        initial = {"weights": np.full(sizes.shape, 1 / len(rank))}
         for index, law in enumerate(self.components):
-            own = law._initial_values(means[:, index], np.clip(variation, 0.3, 1.2))
-            guess |= prefixed(f"components.{index}", own)
-        return guess
+            own = law_with_moments(law, means[:, index], np.clip(variation, 0.3, 1.2))
+            initial |= prefixed(f"components.{index}", own)
+        return initial
 
 
 def _dot(weights: Array, values: Array) -> Array:

@@ -11,7 +11,7 @@ from ..._numerics.arrays import float_dtype, nan_unless
 from ..._numerics.cuts import find_cuts
 from ..._numerics.oscillatory import oscillatory_integral
 from ..._numerics.panels import DEGREE, gauss
-from .base import AbstractLaw
+from .base import AbstractLaw, density_jumps
 from .evaluation import invert, log_survival
 
 
@@ -37,12 +37,12 @@ class LawRule(NamedTuple):
         cuts: int,
         log_tails: Float[Array, "2"] | None = None,
     ) -> Self:
-        """Start from `pieces` of equal ratio, and add `cuts` where they are most needed.
+        """A rule on [lower, upper], from `pieces` of equal ratio and `cuts` adaptive knots.
 
         `log_tails` is the log survival at both ends, for a caller that has compiled it anyway.
         """
         lower, upper = lax.stop_gradient((lower, upper))
-        jumps = jnp.clip(law._jumps(), lower, upper)
+        jumps = jnp.clip(density_jumps(law), lower, upper)
         even = jnp.linspace(jnp.log(lower), jnp.log(upper), pieces + 1)
         eps = np.finfo(float_dtype()).eps
         found = find_cuts(
@@ -66,7 +66,7 @@ class LawRule(NamedTuple):
 
     @classmethod
     def whole(cls, law: AbstractLaw, pieces: int, cuts: int) -> Self:
-        """Over all but a negligible share of the probability."""
+        """A rule that covers all but a negligible part of the probability."""
         lower, upper = rough_quantiles(law, [1e-16, 40.0])
         return cls.of(law, lower / 2, upper, pieces, cuts)
 
@@ -90,8 +90,8 @@ def quantile_rule(
 def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[Array, ""]:
     """E exp(−i · frequency · X), to about 1e-8."""
     rule = LawRule.whole(law, 48, 32)
-    shares = np.arange(8, dtype=float_dtype()) / 8
-    left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** shares[None]
+    fractions = np.arange(8, dtype=float_dtype()) / 8
+    left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** fractions[None]
     edges = jnp.append(left.ravel(), rule.knots[-1])
     integral = oscillatory_integral(lambda x: jnp.exp(law.log_pdf(x)), edges, frequency)
     return nan_unless(rule.accurate, integral + rule.head.astype(integral.dtype))
@@ -108,10 +108,10 @@ def log_rule(
 
 
 def rough_quantiles(law: AbstractLaw, hazards: list[float]) -> Float[Array, " levels"]:
-    """The powers of two just past these cumulative hazards."""
+    """For each cumulative hazard, the first power of two at which the law has reached it."""
     reach = 200 if float_dtype() == np.float64 else 50
-    ladder = jnp.asarray(2.0 ** np.arange(-reach, reach + 1), float_dtype())
-    spent = -log_survival(lax.stop_gradient(law), ladder)
-    # Far from a law's bulk its formulas may give NaN, so look for the last value that is short.
-    short = spent[None] < np.array(hazards, float_dtype())[:, None]
-    return 2 * jnp.max(jnp.where(short, ladder[None], ladder[0]), axis=1)
+    powers = jnp.asarray(2.0 ** np.arange(-reach, reach + 1), float_dtype())
+    cumulative = -log_survival(lax.stop_gradient(law), powers)
+    # Far from a law's bulk its formulas may give NaN, so look for the last power below each.
+    below = cumulative[None] < np.array(hazards, float_dtype())[:, None]
+    return 2 * jnp.max(jnp.where(below, powers[None], powers[0]), axis=1)

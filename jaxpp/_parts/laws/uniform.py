@@ -15,7 +15,12 @@ from .evaluation import Values, mean_of
 
 @final
 class Uniform(AbstractLaw):
-    """f(t) = 1 / (high − low) for 0 ≤ low ≤ t ≤ high. The ends are never estimated."""
+    """The uniform law: f(t) = 1 / (high − low) for low ≤ t ≤ high. The ends are never estimated.
+
+    Args:
+        low: the least value, which is not negative.
+        high: the largest value, which is above `low`.
+    """
 
     low: Float[Array, ""] = eqx.field(metadata=Domain.EDGE.tag)
     high: Float[Array, ""] = eqx.field(metadata=Domain.EDGE.tag)
@@ -34,8 +39,8 @@ class Uniform(AbstractLaw):
         return (self.low >= 0) & (self.low < self.high)
 
     def log_sf(self, t: Values) -> Values:
-        gone = jnp.where((t > self.low) & (t < self.high), t - self.low, 0) / self._width
-        return jnp.where(t < self.high, jnp.log1p(-gone), -jnp.inf)
+        cdf = jnp.where((t > self.low) & (t < self.high), t - self.low, 0) / self._width
+        return jnp.where(t < self.high, jnp.log1p(-cdf), -jnp.inf)
 
     def log_pdf(self, t: Values) -> Values:
         return jnp.where((t < self.low) | (t > self.high), -jnp.inf, -jnp.log(self._width))

@@ -18,7 +18,12 @@ from .evaluation import Values, mean_of, power_at_zero
 
 @final
 class Weibull(AbstractLaw):
-    """P(X > t) = exp(−(t / scale)^shape)."""
+    """The Weibull law: P(X > t) = exp(−(t / scale)^shape).
+
+    Args:
+        shape: positive. The hazard falls if it is below 1, and rises if it is above.
+        scale: positive. It is the value that X exceeds with probability 1 / e.
+    """
 
     shape: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
     scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
@@ -64,12 +69,12 @@ class Weibull(AbstractLaw):
         return power_at_zero(self.shape, -jnp.log(self.scale))
 
     def _log_overshoot(self, t: Values) -> Values:
-        spent, limits = -self.log_sf(t), np.finfo(t.dtype)
+        cumulative, limits = -self.log_sf(t), np.finfo(t.dtype)
         mean = jnp.log(self.scale) + gammaln(1 + 1 / self.shape)
-        # Until any mass has gone, the overshoot is the mean less t.
-        early = spent < limits.eps**2
+        # While the survival is still 1, the overshoot is the mean less t.
+        early = cumulative < limits.eps**2
         tail, _ = gamma_log_tail(
-            1 / self.shape, jnp.where(early, 1, jnp.minimum(spent, limits.max**0.25))
+            1 / self.shape, jnp.where(early, 1, jnp.minimum(cumulative, limits.max**0.25))
         )
         return mean + jnp.where(early, jnp.log1p(-jnp.where(early, t, 0) * jnp.exp(-mean)), tail)
 
