@@ -248,7 +248,7 @@ class RenewalHawkes(AbstractBranchingProcess):
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
     ) -> Float[Array, " slots"]:
-        """The likelihood is linear in each excitation, so ∂ log L / ∂ log excitation = P(child)."""
+        """L is linear in each excitation, so ∂ log L / ∂ log excitation = P(child)."""
         value, slopes = jax.value_and_grad(lambda x: self._filter(events, x)[0].log_likelihood())(
             jnp.ones_like(timeline.times.high)
         )

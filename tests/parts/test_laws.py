@@ -23,7 +23,7 @@ class LogLogistic(laws.AbstractLaw):
     shape: jax.Array = pp.parameter("positive")
     scale: jax.Array = pp.parameter("positive")
 
-    def _log_survival(self, t):
+    def log_sf(self, t):
         return -jnp.log1p((t / self.scale) ** self.shape)
 
 

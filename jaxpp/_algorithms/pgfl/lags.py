@@ -1,4 +1,8 @@
-"""Integrate the polynomials of a mesh against the law of a wait that begins anywhere."""
+"""Product integration: the weights for ∫ f(u − s) v(u) du, where v is polynomial on each panel.
+
+The density f is integrated against each polynomial, so it may be infinite at zero or much narrower
+than a panel.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -18,11 +22,11 @@ from ..._parts.laws.quadrature import LawRule, log_rule
 from .mesh import Mesh
 from .test_function import Grid
 
-_SHORTEST_SHARE = 1e-13
+_SHORTEST_FRACTION = 1e-13
 
 
-class Row(NamedTuple):
-    """weights · exp(log_scale), so that the far tail of a law does not underflow."""
+class ScaledWeights(NamedTuple):
+    """A weight for each node: weights · exp(log_scale), so that a far tail does not underflow."""
 
     weights: Float[Array, "*rows panels nodes"]
     log_scale: Float[Array, "*rows panels"]
@@ -32,6 +36,8 @@ class Row(NamedTuple):
 
 
 class Lags(NamedTuple):
+    """The product-integration weights on a mesh, for the lags u − s of one law."""
+
     mesh: Mesh
     law: AbstractLaw
     rule: LawRule
@@ -40,12 +46,12 @@ class Lags(NamedTuple):
     def of(
         cls, law: AbstractLaw, mesh: Mesh, grid: Grid, oldest: Array | float = 0.0
     ) -> tuple[Self, Float[Array, "panels nodes"]]:
-        """For waits that begin on the mesh, or up to `oldest` before it.
+        """Prepare for times s that are on the mesh, or up to `oldest` before it.
 
-        Also the log probability that a wait from each node outlasts the window.
+        The second result is the log probability that a lag from each node passes the window's end.
         """
         length = panels.nonzero(mesh.window.measure)
-        ends = jnp.stack([_SHORTEST_SHARE * length, jnp.maximum(mesh.span, length) + oldest])
+        ends = jnp.stack([_SHORTEST_FRACTION * length, jnp.maximum(mesh.span, length) + oldest])
         within = (1 - panels.nodes())[None] * mesh.widths[:, None]
         remaining = (mesh.edges[-1] - mesh.edges[1:])[:, None] + within
         # In one call, since a survival function can be slow to compile.
@@ -54,11 +60,11 @@ class Lags(NamedTuple):
         rule = LawRule.of(law, ends[0], ends[1], pieces, cuts, logs[:2])
         return cls(mesh, law, rule), logs[2:].reshape(remaining.shape)
 
-    def from_nodes(self, panel: Array) -> Row:
-        """A row for each node of a panel."""
+    def from_nodes(self, panel: Array) -> ScaledWeights:
+        """The weights for s at each node of one panel, along a first axis."""
         edges, width, own = self.mesh.edges, self.mesh.widths[panel], jnp.arange(self.mesh.size)
 
-        def row(node: Array) -> Row:
+        def row(node: Array) -> ScaledWeights:
             lags = (edges - edges[panel + 1]) + (1 - node) * width
             base = jnp.where(own == panel, node, 0)
             return self._row(self.law.log_pdf, lags, base)
@@ -67,8 +73,8 @@ class Lags(NamedTuple):
 
     def from_before(
         self, age: Float[Array, ""], log_density: Callable[[Array], Array] | None = None
-    ) -> Row:
-        """For a wait that is this old where the mesh begins, with the law's or another density."""
+    ) -> ScaledWeights:
+        """The weights for s at `age` before the mesh, with the law's or another density."""
         edges: Extended = self.mesh.edges
         lags = (edges - edges[0]) + age
         base = jnp.zeros_like(lags[1:])
@@ -78,7 +84,12 @@ class Lags(NamedTuple):
 
     def _row(
         self, log_density: Callable[[Array], Array], lags: Array, base: Array, has_head: bool = True
-    ) -> Row:
+    ) -> ScaledWeights:
+        """The weights for one s.
+
+        `lags` are the panels' edges less s, and `base` is the fraction of each panel before s. With
+        `has_head`, the probability below the rule's first knot is put at that knot.
+        """
         # Rounding can put the ends of a narrow, distant panel out of order.
         rounded = lax.stop_gradient(lags)
         lags = lax.cummax(rounded) + (lags - rounded)
@@ -98,4 +109,6 @@ class Lags(NamedTuple):
         weights = weights.at[:, 0].add(head * jnp.exp(-jnp.where(head > 0, own, 0)))
         begins = jnp.where(lags > 0, lags, 0)[cells.panel]
         step = (x - begins[:, None]) / panels.nonzero(self.mesh.widths)[cells.panel][:, None]
-        return Row(nan_unless(self.rule.accurate, cells.onto_nodes(weights, base, step)), scale)
+        return ScaledWeights(
+            nan_unless(self.rule.accurate, cells.onto_nodes(weights, base, step)), scale
+        )

@@ -1,4 +1,4 @@
-"""From an event's own z and its children's y to its family's g = E z(mark) exp(impact(mark) y)."""
+"""The mean over an event's mark in a family's equation, g = E z(mark) · exp(impact(mark) · y)."""
 
 from typing import NamedTuple, Self
 
@@ -11,14 +11,21 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._parts.marking import Marking
-from .marks import MarkRule, with_each
+from .marks import MarkRule, on_time_mark_grid
 from .test_function import Factor, Grid, Marks, TestFunction
 
 _PROBED_TIMES = 5
 
 
 class MarkQuadrature(NamedTuple):
-    """A rule over the marks if they have an impact. z then has a column for each type and mark."""
+    """Nodes and weights for that mean. There are none unless marks scale the offspring.
+
+    Attributes:
+        types: the number of event types.
+        columns: the size of z's last axis, which is types × nodes if z depends on such marks.
+        weights: the probability of each node.
+        impacts: the multiple of the kernel's offspring that an event has at each node.
+    """
 
     types: int
     columns: int
@@ -29,7 +36,7 @@ class MarkQuadrature(NamedTuple):
     def of(
         cls, marking: Marking | None, z: TestFunction, window: Interval, grid: Grid, types: int
     ) -> tuple[Self, TestFunction]:
-        """The rule, and z as a function of time alone."""
+        """The quadrature, and z as a function of time alone, with `columns` values at each time."""
         if marking is None or marking.law is None:
             return cls(types, types), z
         z = _shifted(z, marking.origin) if z.reads_marks else z
@@ -43,23 +50,23 @@ class MarkQuadrature(NamedTuple):
         def features(x: Array) -> Array:
             if not z.reads_marks:
                 return impacts_at(x)[:, None]
-            shares = (np.arange(_PROBED_TIMES, dtype=x.dtype) + 0.5) / _PROBED_TIMES
-            t = window.exact_start + Extended.of(window.measure * shares)
-            values = with_each(z.probe, t, jnp.broadcast_to(x, (_PROBED_TIMES, len(x))))
+            fractions = (np.arange(_PROBED_TIMES, dtype=x.dtype) + 0.5) / _PROBED_TIMES
+            t = window.exact_start + Extended.of(window.measure * fractions)
+            values = on_time_mark_grid(z.probe, t, jnp.broadcast_to(x, (_PROBED_TIMES, len(x))))
             return jnp.hstack([impacts_at(x)[:, None], *values])
 
         rule = MarkRule.far_reaching(marking.law, grid)
-        marks, weights = rule.shared(features)
+        marks, weights = rule.common_nodes(features)
         if not z.reads_marks:
             return cls(types, types, weights, impacts_at(marks)), z
 
         def at(t: Extended, _: Marks) -> Factor:
-            values = with_each(z.at, t, jnp.broadcast_to(marks, (*t.shape, len(marks))))
+            values = on_time_mark_grid(z.at, t, jnp.broadcast_to(marks, (*t.shape, len(marks))))
             shape = (*t.shape, len(marks), types)
             return values.map(lambda x: jnp.broadcast_to(x, shape).mT.reshape(*t.shape, -1))
 
-        spread = rule.averaged(z)._replace(at=at)
-        return cls(types, types * len(marks), weights, impacts_at(marks)), spread
+        by_mark = rule.averaged(z)._replace(at=at)
+        return cls(types, types * len(marks), weights, impacts_at(marks)), by_mark
 
     @property
     def mean_impact(self) -> Float[Array, ""]:
@@ -68,6 +75,7 @@ class MarkQuadrature(NamedTuple):
         return jnp.sum(self.weights * self.impacts)
 
     def founded(self, z: Factor, y: Inexact[Array, "*nodes types"]) -> Factor:
+        """The p.g.fl. g of a family, from its founder's z and its descendants' log p.g.fl. y."""
         if self.weights is None or self.impacts is None:
             return z.times(Factor(jnp.exp(y), jnp.expm1(y)))
         weights, impacts = (
@@ -84,7 +92,7 @@ def _largest_impact() -> float:
 
 
 def _shifted(z: TestFunction, origin: Array) -> TestFunction:
-    """For marks measured from `origin`."""
+    """z as a function of marks that are measured from `origin`."""
     return z._replace(
         at=lambda t, marks: z.at(t, origin + marks),
         probes=tuple(lambda t, marks, f=f: f(t, origin + marks) for f in z.probes),

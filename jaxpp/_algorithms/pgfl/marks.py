@@ -22,7 +22,11 @@ _SCAN, _PROBED_PLACES = 48, 8
 
 
 class MarkRule(NamedTuple):
-    """Marks that stay still, with weights that move with the law, so jumps in z do no harm."""
+    """Adaptive quadrature over the law of a mark.
+
+    Derivatives in the law's parameters pass through the weights and not the nodes, so they are
+    right even if z jumps in the mark.
+    """
 
     law: AbstractLaw
     rule: LawRule
@@ -34,57 +38,60 @@ class MarkRule(NamedTuple):
 
     @classmethod
     def far_reaching(cls, law: AbstractLaw, grid: Grid) -> Self:
-        """For an integrand that grows nearly as fast as the density falls."""
+        """A rule that reaches further, for an integrand that grows nearly as fast as f falls."""
         lower, upper = rough_quantiles(law, [1e-10, 2 * _far_hazard()])
         return cls(law, LawRule.of(law, lower, upper, 8, 4 + grid.resolution // 8), grid)
 
-    def shared(self, features: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Marks and weights, with more knots where these functions of the mark need them.
+    def common_nodes(self, features: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """One set of marks and weights, with more knots where `features(marks)` needs them.
 
-        The coarse rule stops short of the fine one, so that a sum that diverges is seen to.
+        The coarse rule stops short of the fine one, so that the two differ if the integral
+        diverges.
         """
-        marks, weights = self._between(self._knots_for(features))
+        marks, weights = self._nodes_between(self._knots_for(features))
         far = marks > rough_quantiles(self.law, [0.9 * _far_hazard()])[0]
         return marks, jnp.where(far & ~self.grid.fine, 0, weights)
 
-    def fitted(self, z: TestFunction, t: Extended) -> tuple[Float[Array, "times marks"], ...]:
+    def nodes_by_time(
+        self, z: TestFunction, t: Extended
+    ) -> tuple[Float[Array, "times marks"], ...]:
         """Marks and weights for each time, with more knots where z needs them."""
 
         def at(t: Extended) -> tuple[Array, Array]:
             def features(marks: Array) -> Array:
                 return z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
 
-            return self._between(self._knots_for(features))
+            return self._nodes_between(self._knots_for(features))
 
         return jax.vmap(at)(t)
 
     def _knots_for(self, features: Callable[[Array], Array]) -> Array:
-        def weighed(logs: Array) -> Array:
+        def weighted(logs: Array) -> Array:
             marks = jnp.exp(logs)
             return features(marks) * jnp.exp(logs + self.law.log_pdf(marks))[:, None]
 
         knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
         cuts = self.grid.resolution // 16 + 2
-        found = find_cuts(weighed, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
+        found = find_cuts(weighted, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
         inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
         return jnp.sort(jnp.append(knots, inner))
 
     def averaged(self, z: TestFunction) -> TestFunction:
-        """E z(t, mark)."""
+        """The test function t ↦ E z(t, mark)."""
 
         def at(t: Extended, _: Marks) -> Factor:
-            marks, weights = self.fitted(z, t)
-            return with_each(z.at, t, marks).map(lambda x: _mean(weights, x))
+            marks, weights = self.nodes_by_time(z, t)
+            return on_time_mark_grid(z.at, t, marks).map(lambda x: _mean(weights, x))
 
         def probe(t: Extended, _: Marks) -> Array:
-            marks, weights = self._between(self.rule.knots, halved=False)
+            marks, weights = self._nodes_between(self.rule.knots, halved=False)
             marks = jnp.broadcast_to(marks, (*t.shape, len(marks)))
-            return _mean(weights[None], with_each(z.probe, t, marks))
+            return _mean(weights[None], on_time_mark_grid(z.probe, t, marks))
 
         return z._replace(at=at, probes=(probe,), reads_marks=False)
 
     def over(self, patch: Patch) -> Patch:
-        """The same in space, with one rule for every place."""
+        """A spatial patch averaged over the mark, with one rule for every place."""
         shape, (nodes, _) = patch.shape, cubature_over(patch.area, 4)
         assert shape is not None
         probed = nodes[:: -(-len(nodes) // _PROBED_PLACES)]
@@ -92,12 +99,13 @@ class MarkRule(NamedTuple):
         def at_each(x: Array, marks: Array) -> Array:
             return jax.vmap(lambda mark: shape(x, jnp.full(len(x), mark)))(marks)
 
-        marks, weights = self._between(self._knots_for(lambda x: at_each(probed, x).real))
+        marks, weights = self._nodes_between(self._knots_for(lambda x: at_each(probed, x).real))
         return patch._replace(
             shape=lambda x, _: _mean(weights[None], at_each(x, marks)[None])[0], reads_marks=False
         )
 
-    def _between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
+    def _nodes_between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
+        """Marks and normalised weights. If `halved`, the fine grid splits each piece in two."""
         if halved:
             middle = jnp.where(
                 self.grid.fine, jnp.sqrt(knots[:-1]) * jnp.sqrt(knots[1:]), knots[:-1]
@@ -109,11 +117,12 @@ class MarkRule(NamedTuple):
 
 
 def _far_hazard() -> float:
+    """The cumulative hazard near which a far-reaching coarse rule stops."""
     return 100.0 if float_dtype() == np.float64 else 30.0
 
 
-def with_each(function: Any, t: Extended, marks: Float[Array, "times marks"]) -> Any:
-    """`function(times, marks)` at `[times, marks, ...]`."""
+def on_time_mark_grid(function: Any, t: Extended, marks: Float[Array, "times marks"]) -> Any:
+    """Evaluate `function(times, marks)` for each time's marks, as `[times, marks, ...]`."""
     values = function(t.map(lambda x: jnp.repeat(x, marks.shape[1])), marks.ravel())
     return jax.tree.map(lambda x: x.reshape(*marks.shape, -1), values)
 

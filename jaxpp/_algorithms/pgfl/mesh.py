@@ -1,8 +1,8 @@
-"""Panels over a window, ending at every break of z and shrinking geometrically towards each.
+"""A graded mesh for collocation: panels that end at each break of z and shrink towards it.
 
-The equations for a p.g.fl. run backwards in time, so a break disturbs what comes just before it,
-with a cusp if a density is infinite at zero. Further away the solution is smooth on the scale of
-that distance, which is why a long window needs only a few more panels than a short one.
+The Volterra equations for a p.g.fl. run backwards in time, so a break disturbs what comes just
+before it, with a cusp if a density is infinite at zero. Further away the solution is smooth on the
+scale of that distance, which is why a long window needs only a few more panels than a short one.
 """
 
 from typing import Any, NamedTuple, Self
@@ -20,14 +20,19 @@ from ..._numerics.extended import Extended
 from ..._parts.rates.base import AbstractRate, panel_weights
 from .test_function import Factor, Grid, TestFunction
 
-# Evenly spaced panels get as large a share as this many e-folds of grading.
-_EVEN_SHARE = 16
-_FINEST_SHARE = 1e-9
-_SCAN = 2048
+# The evenly spaced panels are as many as cover this number of e-folds of the grading.
+_UNIFORM_E_FOLDS = 16
+_FINEST_FRACTION = 1e-9
+_SCAN_POINTS = 2048
 
 
 class Mesh(NamedTuple):
-    """Edges are measured from the window's start. The first `past` panels come before it."""
+    """Panels over a window. A function is a polynomial on each, held as its values at the nodes.
+
+    Attributes:
+        edges: the panels' ends, measured from the window's start.
+        past: how many of the panels come before the window.
+    """
 
     window: Interval
     edges: Extended
@@ -42,12 +47,18 @@ class Mesh(NamedTuple):
         finest: Any = jnp.inf,
         before: Any = None,
     ) -> Self:
-        """`finest` is the model's shortest time scale, and `before` how far back to reach."""
+        """A mesh for z, given the model's `finest` time scale, that starts `before` the window.
+
+        The fine grid halves each panel. The coarse one keeps the same shapes by adding panels of no
+        width, so that one compiled program serves both.
+        """
         length = lax.stop_gradient(panels.nonzero(window.measure))
         finest = lax.stop_gradient(jnp.minimum(finest, z.layer))
-        finest = jnp.clip(finest, _FINEST_SHARE * length, length / _EVEN_SHARE)
-        points, sharp = _corners(z, window, grid.resolution // 4)
-        edges = _graded(points, sharp, finest, length, grid.resolution // 2 + z.breaks.shape[0])
+        finest = jnp.clip(finest, _FINEST_FRACTION * length, length / _UNIFORM_E_FOLDS)
+        points, sharp = _breakpoints(z, window, grid.resolution // 4)
+        edges = _graded_edges(
+            points, sharp, finest, length, grid.resolution // 2 + z.breaks.shape[0]
+        )
         past = 0 if before is None else 3 * grid.resolution // 8
         if past:
             levels = np.arange(past, 0, -1, dtype=float_dtype()) / past
@@ -71,7 +82,7 @@ class Mesh(NamedTuple):
         return self.edges[-1] - self.edges[0]
 
     def sample(self, z: TestFunction, types: int) -> Factor:
-        """z at `[panels, nodes, types]`, and 1 before the window."""
+        """The values of z as `[panels, nodes, types]`, which are 1 before the window."""
         points, _ = panels.gauss(panels.DEGREE + 1)
         offsets = self.widths[self.past :, None] * points[None]
         times = self.window.exact_start + (self.edges[self.past : -1, None] + Extended.of(offsets))
@@ -91,14 +102,18 @@ class Mesh(NamedTuple):
     def integral_against(
         self, rate: AbstractRate, values: Inexact[Array, "panels nodes"]
     ) -> Inexact[Array, ""]:
+        """∫ rate · values over the mesh."""
         weights = panel_weights(rate, self.window, self.edges)
         return jnp.sum(weights.astype(values.dtype) * values)
 
 
-def _corners(
+def _breakpoints(
     z: TestFunction, window: Interval, cuts: int
 ) -> tuple[Extended, Bool[Array, " points"]]:
-    """The ends and all that must be an edge between them, in order, and which need grading."""
+    """The sorted points that must be edges, and which of them the mesh must be graded towards.
+
+    They are the window's ends, the declared breaks, and up to `cuts` more that the probes reveal.
+    """
     zero, span = Extended.of(0.0), exact_length(window)
     points = zero.map(
         lambda *x: jnp.hstack(x), (z.breaks + -window.exact_start).clip(zero, span), span
@@ -111,7 +126,7 @@ def _corners(
             jnp.sort(points.high),
             4 * jnp.finfo(largest.dtype).eps * largest,
             cuts=cuts,
-            scan=_SCAN,
+            scan=_SCAN_POINTS,
         )
         points = points.map(jnp.append, Extended.of(found.places).clip(zero, span))
         sharp = jnp.append(sharp, found.sharp)
@@ -119,9 +134,14 @@ def _corners(
     return points[order].map(lambda x, end: x.at[-1].set(end), span), sharp[order].at[-1].set(True)
 
 
-def _graded(points: Extended, sharp: Array, finest: Array, length: Array, count: int) -> Extended:
-    """`count` panels, evenly spaced in a stretched distance to the next sharp point."""
-    even = length / _EVEN_SHARE
+def _graded_edges(
+    points: Extended, sharp: Array, finest: Array, length: Array, count: int
+) -> Extended:
+    """The edges of `count` panels, evenly spaced in a stretched distance to the next sharp point.
+
+    The stretch is logarithmic near that point and linear far from it.
+    """
+    even = length / _UNIFORM_E_FOLDS
 
     def stretch(distance: Array) -> Array:
         return jnp.log1p(even / finest * jnp.expm1(distance / even))
@@ -132,25 +152,27 @@ def _graded(points: Extended, sharp: Array, finest: Array, length: Array, count:
     indices = jnp.arange(len(sharp), dtype=jnp.int32)
     anchor = lax.cummin(jnp.where(sharp, indices, indices[-1]), reverse=True)[1:]
     widths = points[1:] - points[:-1]
-    near, held = lax.stop_gradient((points[anchor] - points[1:], widths))
-    far = stretch(near + held)
-    demand = jnp.maximum(far - stretch(near), 0)
+    near, fixed_widths = lax.stop_gradient((points[anchor] - points[1:], widths))
+    far = stretch(near + fixed_widths)
+    stretched_widths = jnp.maximum(far - stretch(near), 0)
 
-    # Each piece gets one panel, and its share of the rest.
-    needed = jnp.cumsum(held > 0, dtype=jnp.int32)
-    shares = jnp.cumsum(demand)
-    spare = (count - needed[-1]).astype(shares.dtype)
-    after = needed + jnp.round(spare * shares / panels.nonzero(shares[-1])).astype(jnp.int32)
+    # Each piece gets one panel, and the rest in proportion to its stretched width.
+    needed = jnp.cumsum(fixed_widths > 0, dtype=jnp.int32)
+    cumulative = jnp.cumsum(stretched_widths)
+    spare = (count - needed[-1]).astype(cumulative.dtype)
+    after = needed + jnp.round(spare * cumulative / panels.nonzero(cumulative[-1])).astype(
+        jnp.int32
+    )
     panel = jnp.arange(count, dtype=jnp.int32)
     piece = jnp.sum(panel[:, None] >= after[None, :-1], axis=1)
     first = jnp.pad(after, (1, 0))[piece]
     fraction = (panel - first).astype(far.dtype) / jnp.maximum(after[piece] - first, 1).astype(
         far.dtype
     )
-    distance = unstretch(far[piece] - fraction * demand[piece]) - near[piece]
+    distance = unstretch(far[piece] - fraction * stretched_widths[piece]) - near[piece]
     # Edges keep their places within a piece as its ends move, which gives the ends' derivatives.
-    share = jnp.clip(distance / panels.nonzero(held)[piece], 0, 1)
-    left = (points[piece + 1] + Extended.of(-share * widths[piece])).where(
+    position = jnp.clip(distance / panels.nonzero(fixed_widths)[piece], 0, 1)
+    left = (points[piece + 1] + Extended.of(-position * widths[piece])).where(
         fraction > 0, points[piece]
     )
     return left.map(lambda x, ends: jnp.hstack([0, x[1:], ends[-1]]), points)

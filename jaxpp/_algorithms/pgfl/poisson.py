@@ -15,6 +15,7 @@ from .test_function import Grid
 
 
 def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Grid) -> Scaled:
+    """`z` is a `TestFunction` on an interval, and a `SpatialTestFunction` on a region."""
     if not isinstance(window, Interval):
         return Scaled.exp(z.integral(baseline.in_space(window.dimension), grid.resolution))
     mesh = Mesh.of(z, window, grid)
@@ -24,7 +25,7 @@ def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Grid) -> Scal
 def poisson_pgfl_on(
     baseline: Baseline, mesh: Mesh, excess: Inexact[Array, "panels nodes types"]
 ) -> Scaled:
-    """From `excess`, the values of z − 1 at the nodes of a mesh."""
+    """The p.g.fl. in time, given `excess`, the values of z − 1 at the nodes of a mesh."""
     if not baseline.varying:
         return Scaled.exp(jnp.sum(baseline.constant.astype(excess.dtype) * mesh.integral(excess)))
     each = [mesh.integral_against(x, excess[..., kind]) for kind, x in enumerate(baseline.varying)]

@@ -1,9 +1,12 @@
-"""The p.g.fl. of a renewal process whose event at s contributes g(s).
+"""The p.g.fl. of a renewal process whose event at s contributes the factor g(s).
 
-    R(s) = S(T − s) + ∫ f(u − s) g(u) R(u) du over s < u < T
+With density f, survival function S and a window that ends at T, the p.g.fl. R(s) of the renewals
+after one at s solves the linear Volterra equation
 
-is the p.g.fl. of the renewals after one at s. Panels are solved from the last to the first, and
-each keeps its own scale, since R can fall below any floating-point number.
+    R(s) = S(T − s) + ∫ f(u − s) g(u) R(u) du over s < u < T.
+
+It is solved by collocation, from the last panel to the first. Each panel keeps its own scale, since
+R can fall below any floating-point number.
 """
 
 from functools import partial
@@ -24,20 +27,20 @@ from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.excess import Excess
 from ..._parts.laws.quadrature import rough_quantiles
-from .lags import Lags, Row
+from .lags import Lags, ScaledWeights
 from .mesh import Mesh
 from .test_function import Factor, Grid
 
-_LARGEST_BOOST = 60.0
+_LARGEST_LOG_RESCALING = 60.0
 _CASES_AT_ONCE = 64
 
 
 class FirstGap(NamedTuple):
-    """A mixture over how long the clock has run where the mesh begins."""
+    """The gap in progress where the mesh begins, as a mixture over its age."""
 
     odds: Float[Array, " cases"]
     age: Float[Array, " cases"]
-    # Whether that is a delayed clock's first gap, or `None` if it never is.
+    # Whether the gap has the equilibrium law of a delayed start, or `None` if it never has.
     is_delayed: Bool[Array, " cases"] | None
 
 
@@ -50,13 +53,14 @@ class _Solved(NamedTuple):
 
 
 def shortest_gap(gaps: AbstractLaw) -> Float[Array, ""]:
+    """Roughly the gaps' first percentile, which is the finest scale that a mesh needs."""
     return rough_quantiles(gaps, [0.01])[0]
 
 
 def renewal_pgfl(
     gaps: AbstractLaw, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid
 ) -> Scaled:
-    """Without `first`, the clock starts with the mesh, and the answer is R there."""
+    """The p.g.fl. over the mesh. Without `first`, the clock starts with the mesh."""
     g = g.map(lambda x: x[..., 0])
     if first is None:
         # A panel of no width gives that value a scale of its own.
@@ -92,42 +96,46 @@ def renewal_pgfl(
     solved, _ = lax.scan(step, start, (np.arange(mesh.size), g, survivals), reverse=True)
     if first is None:
         return Scaled(solved.values[0, 0], solved.log_scale[0].astype(dtype))
-    row, survival = _first_row(lags, first)
+    row, survival = _first_gap_weights(lags, first)
     value, scale = _from_later_panels(jax.tree.map(lambda x: x[None], row), survival[None], solved)
     return Scaled(value[0], scale.astype(dtype))
 
 
 def _from_later_panels(
-    rows: Row, survival: Float[Array, " rows"], solved: _Solved
+    rows: ScaledWeights, survival: Float[Array, " rows"], solved: _Solved
 ) -> tuple[Inexact[Array, " rows"], Float[Array, ""]]:
     """S + ∫ f g R over the solved panels, as values and their log scale."""
-    dtype, reach = solved.values.dtype, jnp.max(rows.log_scale, axis=0)
-    scale = lax.stop_gradient(jnp.maximum(jnp.max(survival), jnp.max(reach + solved.log_largest)))
+    dtype, row_scale = solved.values.dtype, jnp.max(rows.log_scale, axis=0)
+    scale = lax.stop_gradient(
+        jnp.maximum(jnp.max(survival), jnp.max(row_scale + solved.log_largest))
+    )
     scale = jnp.where(scale > NEVER / 2, scale, 0)
-    weights = rows.weights * jnp.exp(rows.log_scale - reach[None])[..., None]
-    # Only a panel on which g is zero can be boosted past the limit.
-    boost = jnp.exp(jnp.minimum(reach + solved.log_scale - scale, _LARGEST_BOOST))
-    values = solved.values * boost[:, None].astype(dtype)
+    weights = rows.weights * jnp.exp(rows.log_scale - row_scale[None])[..., None]
+    # Only a panel on which g is zero can reach the limit.
+    rescaling = jnp.exp(jnp.minimum(row_scale + solved.log_scale - scale, _LARGEST_LOG_RESCALING))
+    values = solved.values * rescaling[:, None].astype(dtype)
     later = jnp.einsum("npm,pm->n", weights.astype(dtype), values, precision="highest")
     return jnp.exp(survival - scale).astype(dtype) + later, scale
 
 
-def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
-    """The weights of the first renewal, and the log probability that there is none."""
+def _first_gap_weights(lags: Lags, first: FirstGap) -> tuple[ScaledWeights, Float[Array, ""]]:
+    """The integration weights for the first renewal, and the log probability that none comes."""
 
-    def case(age: Array, is_delayed: Array | None) -> tuple[Row, Array]:
+    def case(age: Array, is_delayed: Array | None) -> tuple[ScaledWeights, Array]:
         ages = jnp.stack([age, age + lags.mesh.span])
         row, logs = lags.from_before(age), log_survival(lags.law, ages)
         if is_delayed is not None:
             law = Excess(lags.law)
             delayed = (lags.from_before(age, law.log_pdf), log_survival(law, ages))
             row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
-        spent = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
-        level = lax.stop_gradient(spent)
-        return Row(row.weights * jnp.exp(level - spent), row.log_scale - level), logs[1] - spent
+        log_survived = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
+        level = lax.stop_gradient(log_survived)
+        return ScaledWeights(
+            row.weights * jnp.exp(level - log_survived), row.log_scale - level
+        ), logs[1] - log_survived
 
-    def mixed(first: FirstGap) -> Row:
-        """Of a few cases, with the survival as one more panel's weight."""
+    def mixture(first: FirstGap) -> ScaledWeights:
+        """The weighted sum over some cases, with the survival as the weight of one more panel."""
         rows, survival = jax.vmap(case)(first.age, first.is_delayed)
         survival = jnp.maximum(survival, NEVER)
         level = lax.stop_gradient(survival)
@@ -136,22 +144,24 @@ def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
         scales = jnp.where(
             first.odds[:, None] > 0, jnp.hstack([rows.log_scale, level[:, None]]), NEVER
         )
-        return _summed(Row(weights, scales))
+        return _summed(ScaledWeights(weights, scales))
 
     first = first._replace(odds=first.odds / jnp.sum(first.odds))
     if (size := len(first.odds)) <= _CASES_AT_ONCE:
-        total = mixed(first)
+        total = mixture(first)
     else:
         blocks = jax.tree.map(
             lambda x: jnp.pad(x, (0, -size % _CASES_AT_ONCE)).reshape(-1, _CASES_AT_ONCE), first
         )
 
-        def add(total: Row, index: Array) -> Row:
-            part = mixed(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), blocks))
+        def add(total: ScaledWeights, index: Array) -> ScaledWeights:
+            part = mixture(
+                jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), blocks)
+            )
             return _summed(jax.tree.map(lambda *x: jnp.stack(x), total, part))
 
         shape = (lags.mesh.size + 1, panels.DEGREE + 1)
-        nothing = Row(
+        nothing = ScaledWeights(
             jnp.zeros(shape, first.odds.dtype), jnp.full(shape[0], NEVER, first.odds.dtype)
         )
         used = jnp.max(jnp.where(first.odds != 0, jnp.arange(size, dtype=jnp.int32), 0))
@@ -159,6 +169,8 @@ def _first_row(lags: Lags, first: FirstGap) -> tuple[Row, Float[Array, ""]]:
     return take(total, slice(-1)), total.log_scale[-1] + jnp.log(total.weights[-1, 0])
 
 
-def _summed(rows: Row) -> Row:
+def _summed(rows: ScaledWeights) -> ScaledWeights:
     top = jnp.max(rows.log_scale, axis=0)
-    return Row(jnp.sum(jnp.exp(rows.log_scale - top[None])[..., None] * rows.weights, axis=0), top)
+    return ScaledWeights(
+        jnp.sum(jnp.exp(rows.log_scale - top[None])[..., None] * rows.weights, axis=0), top
+    )

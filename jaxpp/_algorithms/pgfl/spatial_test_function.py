@@ -1,4 +1,4 @@
-"""The argument z of a p.g.fl. in space, as z − 1 on a few areas."""
+"""The test function z of a p.g.fl. in space, as a sum for z − 1 over a few areas."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,9 +20,10 @@ Shape = Callable[[Coords, Marks], Inexact[Array, " points"]]
 
 
 class Patch(NamedTuple):
-    """coefficient · shape(x, mark) in an area, where a shape of `None` is 1.
+    """One term of z − 1: coefficient · shape(x, mark) in an area, and 0 outside it.
 
-    A batch of coefficients shares the integrals of the shape, which are all the work.
+    A shape of `None` is 1. The two are kept apart so that a batch of coefficients can share the
+    integrals of the shape, which are all the work.
     """
 
     area: AbstractArea
@@ -44,10 +45,12 @@ class Patch(NamedTuple):
 
     @property
     def unmarked(self) -> Callable[[Coords], Array] | None:
+        """The shape as a function of position alone, for a patch that reads no marks."""
         shape = self.shape
         return shape and (lambda x: shape(x, None))
 
     def integral(self, rate: AbstractSpatialRate, resolution: int) -> Inexact[Array, ""]:
+        """The integral of this term times the rate."""
         if self.shape is None:
             return multiply(self.coefficient, integral_over(rate, self.area, resolution))
         nodes, weights = cubature_against(rate, self.area, resolution)
@@ -55,13 +58,16 @@ class Patch(NamedTuple):
 
 
 class SpatialTestFunction(NamedTuple):
-    """z − 1 is their sum. They lie within the window."""
+    """z = 1 + the sum of some patches, which lie within the window."""
 
     parts: tuple[Patch, ...]
 
     @classmethod
     def of(cls, z: TestFunction, window: Interval) -> "SpatialTestFunction":
-        """From time to the line of offsets from the window's start, with a patch between breaks."""
+        """A test function in time as one on the line of offsets from the window's start.
+
+        There is a patch between each pair of breaks.
+        """
         zero = jnp.zeros((), float_dtype())
         breaks = jnp.sort(clip(z.breaks - window.exact_start, zero, window.measure))
         edges = jnp.hstack([zero, breaks, window.measure])[:, None]
@@ -73,6 +79,7 @@ class SpatialTestFunction(NamedTuple):
         return cls(tuple(Patch(box, zero + 1, shape) for box in boxes))
 
     def times(self, other: "SpatialTestFunction") -> "SpatialTestFunction":
+        """The product, by (1 + a)(1 + b) − 1 = a + b + ab."""
         shared = (first.times(second) for first in self.parts for second in other.parts)
         return SpatialTestFunction((*self.parts, *other.parts, *shared))
 
@@ -84,15 +91,15 @@ class SpatialTestFunction(NamedTuple):
         return add([patch.integral(rate, resolution) for patch in self.parts])
 
 
-def _alike(values: Any) -> list[Array]:
-    """All complex if any is."""
+def _promoted(values: Any) -> list[Array]:
+    """The values in one dtype, which is complex if any of them is."""
     kind = complex if any(map(jnp.iscomplexobj, values)) else float_dtype()
     return [jnp.asarray(x).astype(kind) for x in values]
 
 
 def multiply(first: Any, second: Any) -> Array:
-    return jnp.multiply(*_alike((first, second)))
+    return jnp.multiply(*_promoted((first, second)))
 
 
 def add(terms: list[Array]) -> Array:
-    return jnp.sum(jnp.stack(_alike(terms)), axis=0)
+    return jnp.sum(jnp.stack(_promoted(terms)), axis=0)

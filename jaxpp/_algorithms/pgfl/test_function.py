@@ -1,4 +1,4 @@
-"""The argument z of a p.g.fl., with what a solver needs to know of its shape."""
+"""The test function z of a p.g.fl. G[z] = E Π z(t), and how finely a solver should resolve it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +17,10 @@ Probe = Callable[[Extended, Marks], Float[Array, "times features"]]
 
 
 class Factor(NamedTuple):
-    """z and z − 1, each right to its own last digit."""
+    """One factor of the product, as its `value` z and its `excess` z − 1.
+
+    Both are kept, so that neither loses digits when z is near 0 or near 1.
+    """
 
     value: Inexact[Array, "... #types"]
     excess: Inexact[Array, "... #types"]
@@ -30,22 +33,27 @@ class Factor(NamedTuple):
         return Factor(self.value * other.value, self.excess + self.value * other.excess)
 
     def only_where(self, counted: Bool[Array, "..."]) -> "Factor":
+        """This factor where `counted`, and 1 elsewhere."""
         return Factor(jnp.where(counted, self.value, 1), jnp.where(counted, self.excess, 0))
 
     def map(self, function: Callable[[Array], Array]) -> "Factor":
-        """Apply an operation that selects or averages."""
+        """Apply an operation that selects or averages, and so treats z and z − 1 alike."""
         return jax.tree.map(function, self)
 
 
 class TestFunction(NamedTuple):
-    """What each event contributes to the product.
+    """The factor z(t, mark) that each event contributes, and where it is not smooth.
 
     Attributes:
-        at: z for each type, at times with these marks, or with `None` unless it `reads_marks`.
-        breaks: the known times at which it is not smooth, in any order.
-        probes: real functions that have all its other jumps and wiggles. Unlike `at`, they are
-            the same throughout a batch of arguments, which can then share a mesh.
-        layer: the shortest distance over which it may change just before a break.
+        at: evaluates z for each type, at times with these marks. They are `None` unless
+            `reads_marks`.
+        breaks: the known times at which z is not smooth, in any order.
+        probes: real functions that jump or vary quickly wherever z does, which are searched for
+            further breaks. Unlike `at`, they are the same throughout a batch of test functions,
+            which can then share a mesh.
+        reads_marks: whether z depends on the mark.
+        layer: the width of the thinnest boundary layer: the shortest distance over which z may
+            change just before a break.
     """
 
     at: Callable[[Extended, Marks], Factor]
@@ -58,6 +66,7 @@ class TestFunction(NamedTuple):
         return self.at(t[None], None).map(lambda x: x[0])
 
     def probe(self, t: Extended, marks: Marks) -> Float[Array, "times features"]:
+        """All the probes' values, side by side."""
         return jnp.concatenate([probe(t, marks) for probe in self.probes], axis=1)
 
     def with_breaks(self, *breaks: Extended) -> "TestFunction":
@@ -85,7 +94,7 @@ class TestFunction(NamedTuple):
         return self._replace(at=at, probes=probes).with_breaks(region.exact_start, region.exact_end)
 
     def after(self, move: Callable[[Extended], Extended], breaks: Extended) -> "TestFunction":
-        """z ∘ move, given the times that are moved to the breaks."""
+        """The composition t ↦ z(move(t)), whose own breaks the caller gives."""
         return self._replace(
             at=lambda t, marks: self.at(move(t), marks),
             breaks=breaks,
@@ -101,10 +110,13 @@ class Draws(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """About `resolution` panels if `fine`, and otherwise the same merged in pairs.
+    """The discretisation for one solve. Comparing a fine with a coarse one estimates the error.
 
-    In space it is always `fine`. Without `draws`, a model with a random field need only be right to
-    second order in z − 1.
+    Attributes:
+        resolution: about how many panels the fine mesh has.
+        fine: if false, the panels are merged in pairs. In space it is always true.
+        draws: for a model with a random field. Without them, its p.g.fl. need only be right to
+            second order in z − 1.
     """
 
     resolution: int
@@ -112,6 +124,6 @@ class Grid(NamedTuple):
     draws: Draws | None = None
 
     def for_part(self, index: int) -> "Grid":
-        """With draws that are independent of another part's."""
+        """The grid for one component of a model, whose draws are independent of the others'."""
         draws = self.draws and self.draws._replace(seed=child_seed(self.draws.seed, 2**22 + index))
         return self._replace(draws=draws)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
@@ -28,11 +28,20 @@ from ..._numerics.taylor import coefficients
 from ..._parts.laws.base import AbstractLaw
 from ..._runtime.devices import fetched
 from ..._runtime.tracing import is_traced, is_tracing
-from .problem import FunctionalProblem, FunctionalResult, SolverOptions, answer, functional
-from .transforms import judged
+from .problem import (
+    FunctionalProblem,
+    FunctionalResult,
+    SolverOptions,
+    compiled_functional,
+    evaluate,
+)
 
 Types = int | Sequence[int] | None
+Scalar = Float[Array, ""]
+Vector = Float[Array, " k"]
+Pair = tuple[Scalar, Scalar]
 
+# `_leading_pmf` rounds the number of probabilities up to a multiple of this.
 _SHARED_SIZE = 96
 
 
@@ -46,23 +55,34 @@ def void_probability(
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     n: int | None = None,
-) -> Any:
+) -> Scalar | tuple[Scalar, Scalar]:
     """P(N = 0), where N counts the events in `region` of a process run on `window`.
 
     Args:
-        region: by default the whole window.
+        model: a process with exact functionals. For any other, use `expectation`.
+        window: where the process runs.
+        region: only the events in this part of the window count. By default all do.
         types: the type or types that count. By default all do.
-        given, log, resolution, return_error, key, n: as for `pgfl`.
+        given: observed events, on which to condition a later `window`.
+        log: return the logarithm, which does not underflow.
+        resolution: about how many panels to solve on; see `pgfl`.
+        return_error: also return an estimate of the absolute error; see `pgfl`.
+        key: for the draws of a random field, if the model has one.
+        n: the number of those draws, by default 1024.
+
+    Returns:
+        A scalar. With `return_error`, a pair of that and its error.
+
+    Example:
+        >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
+        >>> round(float(pp.void_probability(model, window, pp.Interval(0, 0.5))), 4)
+        0.3679
     """
-    ask = partial(_ask, "void_probability", model, window, given, (region, types))
-    return answer(
-        "void_probability",
-        ask,
-        partial(_void, log=log),
-        SolverOptions(resolution, return_error, key, n),
-    )
+    pose = partial(_pose, "void_probability", model, window, given, (region, types))
+    options = SolverOptions(resolution, return_error, key, n)
+    return evaluate("void_probability", pose, partial(_void, log=log), options)
 
 
 def count_pmf(
@@ -76,24 +96,42 @@ def count_pmf(
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     n: int | None = None,
-) -> Any:
-    """P(N = k) for k = 0, ..., `max_count`. The other arguments are those of `void_probability`.
+) -> Vector | tuple[Vector, Vector]:
+    """P(N = k) for k = 0, ..., `max_count`, where N counts the events in `region`.
 
     Mass beyond `max_count` does not disturb these, so P(N > `max_count`) is one less their sum.
-    Rounding leaves an absolute error of about 1e-13 (1e-7 if traced in float32). With `log`, the
-    error is relative to each probability however small, which takes longer.
+    Rounding leaves an absolute error of about 1e-13 (1e-7 if traced in float32).
+
+    Args:
+        model: a process with exact functionals. For any other, use `expectation`.
+        window: where the process runs.
+        max_count: the largest k.
+        region: only the events in this part of the window count. By default all do.
+        types: the type or types that count. By default all do.
+        given: observed events, on which to condition a later `window`.
+        log: return logarithms. The error is then relative to each probability however small, which
+            takes longer.
+        resolution: about how many panels to solve on; see `pgfl`.
+        return_error: also return an estimate of the absolute error; see `pgfl`.
+        key: for the draws of a random field, if the model has one.
+        n: the number of those draws, by default 1024.
+
+    Returns:
+        A vector of `max_count + 1` probabilities. With `return_error`, a pair of that and its
+            error.
+
+    Example:
+        >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
+        >>> np.asarray(pp.count_pmf(model, window, 2)).round(4).tolist()
+        [0.1353, 0.2707, 0.2707]
     """
     remedy = "For so many events, use `count_moments`, or `expectation` of the event of interest."
     size = whole_number(max_count, "max_count", limits.MAX_COUNT, 0, remedy) + 1
-    ask = partial(_ask, "count_pmf", model, window, given, (region, types))
-    return answer(
-        "count_pmf",
-        ask,
-        partial(_leading_pmf, size=size, log=log),
-        SolverOptions(resolution, return_error, key, n),
-    )
+    pose = partial(_pose, "count_pmf", model, window, given, (region, types))
+    options = SolverOptions(resolution, return_error, key, n)
+    return evaluate("count_pmf", pose, partial(_leading_pmf, size=size, log=log), options)
 
 
 def count_moments(
@@ -105,18 +143,33 @@ def count_moments(
     given: Events | None = None,
     resolution: int | None = None,
     return_error: bool = False,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     n: int | None = None,
-) -> Any:
-    """The mean and the variance of N. The arguments are those of `void_probability`."""
-    ask = partial(_ask, "count_moments", model, window, given, (region, types))
-    return answer(
-        "count_moments",
-        ask,
-        _moments,
-        SolverOptions(resolution, return_error, key, n),
-        second_order=True,
-    )
+) -> Pair | tuple[Pair, Pair]:
+    """The mean and the variance of N, the number of events in `region`.
+
+    Args:
+        model: a process with exact functionals. For any other, use `expectation`.
+        window: where the process runs.
+        region: only the events in this part of the window count. By default all do.
+        types: the type or types that count. By default all do.
+        given: observed events, on which to condition a later `window`.
+        resolution: about how many panels to solve on; see `pgfl`.
+        return_error: also return an estimate of the absolute error; see `pgfl`.
+        key: for the draws of a random field, if the model has one.
+        n: the number of those draws, by default 1024.
+
+    Returns:
+        The pair (mean, variance). With `return_error`, that pair and the pair of their errors.
+
+    Example:
+        >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
+        >>> [round(float(x), 4) for x in pp.count_moments(model, window)]
+        [2.0, 2.0]
+    """
+    pose = partial(_pose, "count_moments", model, window, given, (region, types))
+    options = SolverOptions(resolution, return_error, key, n)
+    return evaluate("count_moments", pose, _moments, options, second_order=True)
 
 
 def count_covariance(
@@ -129,21 +182,32 @@ def count_covariance(
     given: Events | None = None,
     resolution: int | None = None,
     return_error: bool = False,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     n: int | None = None,
-) -> Any:
-    """Cov(N(first), N(second)), for regions that may overlap. `types` has an entry for each."""
+) -> Scalar | tuple[Scalar, Scalar]:
+    """Cov(N(first), N(second)), the covariance of the numbers of events in two regions.
+
+    Args:
+        model: a process with exact functionals. For any other, use `expectation`.
+        window: where the process runs.
+        first: a part of the window.
+        second: another part, which may overlap the first.
+        types: a pair, with the type or types that count in each region. `None` means all.
+        given: observed events, on which to condition a later `window`.
+        resolution: about how many panels to solve on; see `pgfl`.
+        return_error: also return an estimate of the absolute error; see `pgfl`.
+        key: for the draws of a random field, if the model has one.
+        n: the number of those draws, by default 1024.
+
+    Returns:
+        A scalar. With `return_error`, a pair of that and its error.
+    """
     if not isinstance(types, tuple | list) or len(types) != 2:
         raise ValueError(f"`types` must be a pair, with an entry for each region; got {types!r}.")
     counts = zip((first, second), types, strict=True)
-    ask = partial(_ask, "count_covariance", model, window, given, *counts)
-    return answer(
-        "count_covariance",
-        ask,
-        _covariance,
-        SolverOptions(resolution, return_error, key, n),
-        second_order=True,
-    )
+    pose = partial(_pose, "count_covariance", model, window, given, *counts)
+    options = SolverOptions(resolution, return_error, key, n)
+    return evaluate("count_covariance", pose, _covariance, options, second_order=True)
 
 
 def factorial_moments(
@@ -157,38 +221,55 @@ def factorial_moments(
     log: bool = False,
     resolution: int | None = None,
     return_error: bool = False,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     n: int | None = None,
-) -> Any:
-    """E N (N − 1) ... (N − k + 1) for k = 0, ..., `order`, so that entry 1 is the mean.
+) -> Vector | tuple[Vector, Vector]:
+    """E N (N − 1) ... (N − k + 1) for k = 0, ..., `order`, where N counts the events in `region`.
 
-    The other arguments are those of `void_probability`.
+    Args:
+        model: a process with exact functionals. For any other, use `expectation`.
+        window: where the process runs.
+        order: the largest k.
+        region: only the events in this part of the window count. By default all do.
+        types: the type or types that count. By default all do.
+        given: observed events, on which to condition a later `window`.
+        log: return the logarithm, which does not underflow.
+        resolution: about how many panels to solve on; see `pgfl`.
+        return_error: also return an estimate of the absolute error; see `pgfl`.
+        key: for the draws of a random field, if the model has one.
+        n: the number of those draws, by default 1024.
+
+    Returns:
+        A vector of `order + 1` moments, of which entry 1 is the mean. With `return_error`, a pair
+            of that and its error.
     """
     compute = partial(
         _factorial_moments, size=whole_number(order, "order", limits.ORDER) + 1, log=log
     )
-    ask = partial(_ask, "factorial_moments", model, window, given, (region, types))
-    return answer(
-        "factorial_moments", ask, compute, SolverOptions(resolution, return_error, key, n)
-    )
+    pose = partial(_pose, "factorial_moments", model, window, given, (region, types))
+    options = SolverOptions(resolution, return_error, key, n)
+    return evaluate("factorial_moments", pose, compute, options)
 
 
 class _Count(NamedTuple):
+    """Which events count: those of the flagged types in `region`, or anywhere if that is `None`."""
+
     region: Any
     types: Bool[Array, " #types"]
 
     @classmethod
-    def of(cls, question: FunctionalProblem, region: Any, types: Types) -> Self:
+    def of(cls, problem: FunctionalProblem, region: Any, types: Types) -> Self:
         region = (
-            None if region is None else to_working_precision(as_part_of(region, question.window))
+            None if region is None else to_working_precision(as_part_of(region, problem.window))
         )
-        known = np.arange(type_count(question.model))
+        known = np.arange(type_count(problem.model))
         chosen = known if types is None else np.asarray(types)
         if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
             raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")
         return cls(region, jax.device_put(np.isin(known, chosen)))
 
-    def weighting(self, s: Factor, window: Window) -> Any:
+    def test_function(self, s: Factor, window: Window) -> Any:
+        """The z that is s for an event that counts and 1 for any other, so that G[z] = E sᴺ."""
         if not isinstance(window, Interval):
             return SpatialTestFunction((Patch(overlap(self.region or window, window), s.excess),))
 
@@ -199,31 +280,32 @@ class _Count(NamedTuple):
         return z if self.region is None else z.within(self.region)
 
 
-def _ask(
+def _pose(
     verb: str, model: Any, window: Any, given: Any, *counts: Any
 ) -> tuple[FunctionalProblem, Any]:
-    question = FunctionalProblem.of(verb, model, window, given, *(region for region, _ in counts))
-    return question, [_Count.of(question, *x) for x in counts]
+    """The problem, and a `_Count` for each pair of a region and its types."""
+    problem = FunctionalProblem.of(verb, model, window, given, *(region for region, _ in counts))
+    return problem, [_Count.of(problem, *x) for x in counts]
 
 
-@functional("log")
+@compiled_functional("log")
 def _void(
-    question: FunctionalProblem, counts: list[_Count], resolution: int, log: bool
+    problem: FunctionalProblem, counts: list[_Count], resolution: int, log: bool
 ) -> FunctionalResult:
     zero = jnp.zeros((), float_dtype())
-    z = counts[0].weighting(Factor(zero, zero - 1), question.window)
-    return judged(
-        question.fine_and_coarse(partial(question.solve, z), resolution), log, question.tolerance
-    )
+    z = counts[0].test_function(Factor(zero, zero - 1), problem.window)
+    return problem.pgfl_with_error(z, resolution, log)
 
 
-def _series(
-    question: FunctionalProblem, count: _Count, resolution: int, factor: Callable[[Array], Factor]
+def _generating_function(
+    problem: FunctionalProblem, count: _Count, resolution: int, factor: Callable[[Array], Factor]
 ) -> Callable[[Array], Scaled]:
+    """x ↦ E sᴺ with s = factor(x), for a vector of x, on the fine and the coarse grid."""
+
     def series(points: Array) -> Scaled:
-        return question.fine_and_coarse(
+        return problem.fine_and_coarse(
             lambda grid: jax.vmap(
-                lambda x: question.solve(count.weighting(factor(x), question.window), grid)
+                lambda x: problem.pgfl(count.test_function(factor(x), problem.window), grid)
             )(points),
             resolution,
         )
@@ -232,50 +314,54 @@ def _series(
 
 
 def _leading_pmf(
-    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
-    """Everyday values of `max_count` share a program, where more cost little beside compiling.
+    """`_pmf`, cut from a longer one if that lets everyday values of `max_count` share a program.
 
-    That is so for one type without marks, if a law has to be integrated.
+    More probabilities cost little beside compiling for one type without marks, if a law has to be
+    integrated.
     """
-    model, is_in_time = question.model, isinstance(question.window, Interval)
+    model, is_in_time = problem.model, isinstance(problem.window, Interval)
     is_cheap = is_in_time and type_count(model) == 1 and not (log or model.has_marks)
     if (
         not (is_cheap and parts_of(model, AbstractLaw))
-        or is_traced((question, counts))
+        or is_traced((problem, counts))
         or is_tracing()
     ):
-        return _pmf(question, counts, resolution=resolution, size=size, log=log)
+        return _pmf(problem, counts, resolution=resolution, size=size, log=log)
     shared = _SHARED_SIZE * -(-size // _SHARED_SIZE)
-    longer = _pmf(question, counts, resolution=resolution, size=shared, log=log)
+    longer = _pmf(problem, counts, resolution=resolution, size=shared, log=log)
     return jax.device_put(take(fetched(longer), slice(size)))
 
 
-@functional("size", "log")
+@compiled_functional("size", "log")
 def _pmf(
-    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
-    series = _series(question, counts[0], resolution, lambda s: Factor(s, s - 1))
+    series = _generating_function(problem, counts[0], resolution, lambda s: Factor(s, s - 1))
     scaled, error = coefficients(series, size, relative=log)
     if log:
-        return _relative(scaled, error, log, question.tolerance)
+        return _with_relative_error(scaled, error, log, problem.tolerance)
     value, error = scaled.value(), error * jnp.exp(lax.stop_gradient(scaled.exponent))
-    accurate = error <= question.tolerance * (jnp.abs(value) + 1e-2)
+    accurate = error <= problem.tolerance * (jnp.abs(value) + 1e-2)
     # Rounding can leave a probability just below zero.
     return FunctionalResult(value - lax.stop_gradient(jnp.minimum(value, 0)), error, accurate)
 
 
-@functional("size", "log")
+@compiled_functional("size", "log")
 def _factorial_moments(
-    question: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
-    series = _series(question, counts[0], resolution, lambda u: Factor(1 + u, u))
+    series = _generating_function(problem, counts[0], resolution, lambda u: Factor(1 + u, u))
     scaled, error = coefficients(series, size, relative=True)
     factorials = gammaln(jnp.arange(1, size + 1, dtype=error.dtype))
-    return _relative(scaled.times(Scaled.exp(factorials)), error, log, question.tolerance)
+    return _with_relative_error(scaled.times(Scaled.exp(factorials)), error, log, problem.tolerance)
 
 
-def _relative(scaled: Scaled, error: Array, log: bool, tolerance: float) -> FunctionalResult:
+def _with_relative_error(
+    scaled: Scaled, error: Array, log: bool, tolerance: float
+) -> FunctionalResult:
+    """A result whose every entry must be accurate relative to its own size."""
     size, exponent = lax.stop_gradient((jnp.abs(scaled.factor), scaled.exponent))
     if log:
         error = jnp.where(error == 0, 0, error / size)
@@ -285,18 +371,18 @@ def _relative(scaled: Scaled, error: Array, log: bool, tolerance: float) -> Func
 
 
 def _cumulants(
-    question: FunctionalProblem, counts: list[_Count], resolution: int
+    problem: FunctionalProblem, counts: list[_Count], resolution: int
 ) -> tuple[Array, Array]:
-    """The first count's mean, and its covariance with the last: slopes of log E exp(Σ u N) at 0."""
+    """The first count's mean and its covariance with the last, from log E exp(Σ u N) at u = 0."""
     zero = jnp.zeros((), float_dtype())
 
     def generating(u: Array, v: Array, grid: Grid) -> Array:
         exponents = [u + v] if len(counts) == 1 else [u, v]
         first, *rest = (
-            count.weighting(Factor(jnp.exp(x), jnp.expm1(x)), question.window)
+            count.test_function(Factor(jnp.exp(x), jnp.expm1(x)), problem.window)
             for count, x in zip(counts, exponents, strict=True)
         )
-        return question.solve(first.times(*rest) if rest else first, grid).log()
+        return problem.pgfl(first.times(*rest) if rest else first, grid).log()
 
     def slopes(grid: Grid) -> tuple[Array, Array]:
         def mean(v: Array) -> Array:
@@ -304,28 +390,26 @@ def _cumulants(
 
         return jax.jvp(mean, (zero,), (zero + 1,))
 
-    return question.fine_and_coarse(slopes, resolution)
+    return problem.fine_and_coarse(slopes, resolution)
 
 
-@functional()
-def _moments(
-    question: FunctionalProblem, counts: list[_Count], resolution: int
-) -> FunctionalResult:
-    both = jnp.stack(_cumulants(question, counts, resolution), axis=1)
-    error, accurate = _difference(both, both[0, 0], question.tolerance)
+@compiled_functional()
+def _moments(problem: FunctionalProblem, counts: list[_Count], resolution: int) -> FunctionalResult:
+    both = jnp.stack(_cumulants(problem, counts, resolution), axis=1)
+    error, accurate = _covariance_error(both, both[0, 0], problem.tolerance)
     return FunctionalResult(tuple(both[0]), tuple(error), jnp.all(accurate))
 
 
-@functional()
+@compiled_functional()
 def _covariance(
-    question: FunctionalProblem, counts: list[_Count], resolution: int
+    problem: FunctionalProblem, counts: list[_Count], resolution: int
 ) -> FunctionalResult:
-    mean, both = _cumulants(question, counts, resolution)
-    return FunctionalResult(both[0], *_difference(both, mean[0], question.tolerance))
+    mean, both = _cumulants(problem, counts, resolution)
+    return FunctionalResult(both[0], *_covariance_error(both, mean[0], problem.tolerance))
 
 
-def _difference(both: Array, mean: Array, tolerance: float) -> tuple[Array, Array]:
-    """A covariance may be near zero, so it is judged against the mean too."""
+def _covariance_error(both: Array, mean: Array, tolerance: float) -> tuple[Array, Array]:
+    """The error, and whether it is small beside the value or, as that may be zero, the mean."""
     (fine, coarse), mean = lax.stop_gradient((both, mean))
     error = jnp.abs(fine - coarse) + 8 * jnp.finfo(fine.dtype).eps * jnp.abs(fine)
     return error, error <= tolerance * (jnp.abs(fine) + 0.01 * mean) + 1e-30

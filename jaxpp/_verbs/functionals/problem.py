@@ -1,4 +1,4 @@
-"""What a functional is asked about, and the loop that answers to a known accuracy."""
+"""What all functionals share: checked input, error estimates, and refinement of the resolution."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.test_function import Draws, Grid
 from ..._data.checks import require_sequence
@@ -46,34 +46,39 @@ from ..._runtime.tracing import is_traced, is_tracing
 from ..inputs import model_and_batch, require_model
 
 _RESOLUTIONS, _RESOLUTIONS_IN_SPACE = (64, 256, 1024), (64, 128, 256)
-_DRAWS, _GROUPS = 1024, 16
+_DEFAULT_DRAWS, _JACKKNIFE_GROUPS = 1024, 16
 
 
 class FunctionalResult(NamedTuple):
+    """A value, an estimate of its absolute error, and whether that is within the tolerance."""
+
     value: PyTree
     error: PyTree
     accurate: Bool[Array, "..."]
 
 
 class SolverOptions(NamedTuple):
-    """The user's say on how a functional is computed."""
+    """The arguments that say how a functional is computed, as `pgfl` describes them."""
 
     resolution: int | None
     return_error: bool
-    key: Any
+    key: PRNGKeyArray | None
     n: int | None
 
 
 class FunctionalProblem(NamedTuple):
+    """The process whose functional is wanted: a model on a window, perhaps given earlier events."""
+
     model: Any
     window: Any
     given: Events | None
-    # The stretches of time that are asked about, which a field's grid must resolve.
+    # The stretches of time in which events count, which a field's grid must resolve.
     regions: tuple[Interval, ...] = ()
     draws: Draws | None = None
 
     @classmethod
     def of(cls, verb: str, model: Any, window: Any, given: Events | None, *regions: Any) -> Self:
+        """Check the input and convert it to the working precision. Errors name the `verb`."""
         require_model(verb, model)
         if not isinstance(model, AbstractGeneratingProcess):
             raise TypeError(
@@ -96,20 +101,19 @@ class FunctionalProblem(NamedTuple):
         valid &= grids_serve(model, window, regions)
         if given is None:
             return valid
-        return valid & is_usable(model, given) & _follows(window, given.window.exact_end)
+        return valid & is_usable(model, given) & _starts_after(window, given.window.exact_end)
 
-    def solve(self, z: Any, grid: Grid) -> Scaled:
+    def pgfl(self, z: Any, grid: Grid) -> Scaled:
+        """G[z] on one grid, conditional on the events given, if there are any."""
         model, window, given, *_ = self
         if given is None:
             return log_pgfl(model, z, window, grid)
-        forecast_state, ahead = (
-            model.forecast_state(scorable(given)),
-            Interval(given.window.exact_end, window.exact_end),
-        )
+        forecast_state = model.forecast_state(scorable(given))
+        ahead = Interval(given.window.exact_end, window.exact_end)
         return log_pgfl_next(model, z.within(window), forecast_state, ahead, grid)
 
     def fine_and_coarse(self, compute: Callable[[Grid], PyTree], resolution: int) -> PyTree:
-        """Both results along a first axis. In time they come from one compiled program."""
+        """`compute` on the fine and the coarse grid, stacked. In time one program serves both."""
         if isinstance(self.window, Interval):
             fine = jnp.array([True, False])
             return lax.map(lambda fine: compute(Grid(resolution, fine, self.draws)), fine)
@@ -118,23 +122,46 @@ class FunctionalProblem(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        """For the difference between the two, which is nearly all the coarse one's error."""
+        """The relative difference allowed between the grids, nearly all the coarse one's error."""
         return 1e-5 if float_dtype() == np.float64 and isinstance(self.window, Interval) else 1e-3
 
+    def pgfl_with_error(self, z: Any, resolution: int, log: bool) -> FunctionalResult:
+        """G[z] or its logarithm on the fine grid, with the coarse one's difference as its error."""
+        both = self.fine_and_coarse(partial(self.pgfl, z), resolution)
+        fine, coarse = (Scaled(both.factor[k], both.exponent[k]) for k in range(2))
+        constant, coarse = lax.stop_gradient((fine, coarse))
+        size = jnp.abs(constant.factor)
+        error = jnp.abs(
+            coarse.factor * jnp.exp(coarse.exponent - constant.exponent) - constant.factor
+        )
+        error += 8 * jnp.finfo(size.dtype).eps * size * (1 + jnp.abs(constant.exponent))
+        if log:
+            error = jnp.where(error == 0, 0, jnp.log1p(error / size))
+            return FunctionalResult(
+                fine.log(), error, error <= self.tolerance * jnp.maximum(abs(constant.log()), 1)
+            )
+        accurate = error <= self.tolerance * jnp.maximum(size, 1e-6)
+        error *= jnp.exp(constant.exponent.real)
+        vanished = (constant.value() == 0) & (coarse.value() == 0)
+        return FunctionalResult(fine.value(), jnp.where(vanished, 0, error), accurate | vanished)
 
-def functional(
+
+def compiled_functional(
     *static: str,
 ) -> Callable[[Callable[..., FunctionalResult]], Callable[..., FunctionalResult]]:
-    """Compile `compute(question, argument, ...)`, near the origin and with NaN for bad input."""
+    """Compile `compute(problem, argument, resolution, ...)`, with these further static arguments.
+
+    The compiled function moves its input near the origin, and gives NaN if that is invalid.
+    """
 
     def decorate(compute: Callable[..., FunctionalResult]) -> Callable[..., FunctionalResult]:
         @program("resolution", *static)
         @wraps(compute)
-        def checked(question: FunctionalProblem, argument: Any, **options: Any) -> FunctionalResult:
-            valid = question.is_valid() & is_resolved(question.window, argument)
+        def checked(problem: FunctionalProblem, argument: Any, **settings: Any) -> FunctionalResult:
+            valid = problem.is_valid() & is_resolved(problem.window, argument)
             valid &= is_in_domain(parts_of(argument, Window | AnyRate))
             value, error, accurate = compute(
-                *localised(question.window, (question, argument)), **options
+                *localised(problem.window, (problem, argument)), **settings
             )
             value, error = jax.tree.map(partial(or_nan, valid), (value, error))
             return FunctionalResult(value, error, accurate & valid)
@@ -144,46 +171,55 @@ def functional(
     return decorate
 
 
-def answer(
+def evaluate(
     verb: str,
-    ask: Callable[[], tuple[FunctionalProblem, PyTree]],
+    pose: Callable[[], tuple[FunctionalProblem, PyTree]],
     compute: Callable[..., FunctionalResult],
-    effort: SolverOptions,
+    options: SolverOptions,
     *,
     breaks_move: bool = False,
     second_order: bool = False,
 ) -> Any:
-    """`compute(*ask(), resolution)`, in float64 and at ever higher resolutions if values allow.
+    """Compute a functional to its tolerance, and return or warn as the options ask.
 
-    If `breaks_move`, the user has said where the test function jumps, so it may. If only the
-    p.g.fl.'s `second_order` matters, a log-Gaussian field needs no Monte Carlo.
+    Unless the input is traced, this works in float64 and raises the resolution as needed.
+
+    Args:
+        verb: the functional's name, for messages.
+        pose: checks the input, and returns the problem and the functional's own argument. It is
+            called again in float64 if the precision is raised.
+        compute: takes those two and a `resolution`.
+        options: the user's.
+        breaks_move: the user has declared traced breaks, so the test function's jumps may move.
+        second_order: only the first two moments matter, for which a log-Gaussian field needs no
+            Monte Carlo.
     """
-    asked = ask()
-    resolutions = _RESOLUTIONS if isinstance(asked[0].window, Interval) else _RESOLUTIONS_IN_SPACE
-    if effort.resolution is not None:
-        wanted = whole_number(effort.resolution, "resolution", limits.RESOLUTION)
+    posed = pose()
+    resolutions = _RESOLUTIONS if isinstance(posed[0].window, Interval) else _RESOLUTIONS_IN_SPACE
+    if options.resolution is not None:
+        wanted = whole_number(options.resolution, "resolution", limits.RESOLUTION)
         resolutions = (8 * max(2, -(-wanted // 8)),)
-    if is_random := needs_draws(asked[0].model, second_order):
-        compute = Partial(partial(_by_monte_carlo, compute, effort.n), effort.key)
+    if is_random := needs_draws(posed[0].model, second_order):
+        compute = Partial(partial(_by_monte_carlo, compute, options.n), options.key)
     # Under `jit` even constants give a traced result, which must keep the working precision.
-    widen = float_dtype() != np.float64 and not (is_tracing() or is_traced((asked, effort.key)))
+    widen = float_dtype() != np.float64 and not (is_tracing() or is_traced((posed, options.key)))
     with jax.enable_x64(widen or float_dtype() == np.float64):
         if widen:
             with jax.numpy_dtype_promotion("standard"):
-                asked = ask()
-        result = _refine(partial(_at_resolution, compute, asked), resolutions)
+                posed = pose()
+        result = _refine(partial(_at_resolution, compute, posed), resolutions)
     if widen:
-        result = jax.device_put(jax.tree.map(_narrowed, result))
-    if is_traced(asked):
+        result = jax.device_put(jax.tree.map(_in_working_precision, result))
+    if is_traced(posed):
         remedy = "Give its position in `breaks` or `region`, or smooth the jump."
-        zero = zero_unless_any_jumps(asked[0] if breaks_move else asked, asked[0].window, remedy)
+        zero = zero_unless_any_jumps(posed[0] if breaks_move else posed, posed[0].window, remedy)
         result = result._replace(
             value=jax.tree.map(lambda x: x + zero.astype(x.dtype), result.value)
         )
 
-    if effort.return_error:
+    if options.return_error:
         return result.value, result.error
-    if is_random and effort.key is None:
+    if is_random and options.key is None:
         warnings.warn(
             f"`{verb}` is a Monte Carlo mean over a random field. Get its error with "
             "`return_error=True`, or pass a `key` to accept that.",
@@ -206,30 +242,33 @@ def answer(
 
 @shardable
 def _at_resolution(
-    compute: Callable[..., FunctionalResult], asked: tuple[Any, Any], x: int
+    compute: Callable[..., FunctionalResult], posed: tuple[Any, Any], resolution: int
 ) -> FunctionalResult:
-    return compute(*asked, resolution=x)
+    return compute(*posed, resolution=resolution)
 
 
 def _by_monte_carlo(
     compute: Callable[..., FunctionalResult],
     n: int | None,
-    key: Any,
-    question: FunctionalProblem,
+    key: PRNGKeyArray | None,
+    problem: FunctionalProblem,
     argument: Any,
     resolution: int,
 ) -> FunctionalResult:
-    """With a standard error by the jackknife. Only the last sum differs between its estimates."""
-    n = whole_number(_DRAWS if n is None else n, "n", limits.DRAWS, _GROUPS)
+    """The mean over `n` draws of a random field, with a standard error by the grouped jackknife.
+
+    The jackknife's estimates differ only in the weights of the last sum, so they cost little.
+    """
+    n = whole_number(_DEFAULT_DRAWS if n is None else n, "n", limits.DRAWS, _JACKKNIFE_GROUPS)
     seed = seed_from(jax.random.key(0) if key is None else require_key(key))
-    used = np.arange(-1, _GROUPS)[:, None] != np.arange(n) % _GROUPS
+    used = np.arange(-1, _JACKKNIFE_GROUPS)[:, None] != np.arange(n) % _JACKKNIFE_GROUPS
     weights = (used / used.sum(1, keepdims=True)).astype(float_dtype())
     each = jax.vmap(
-        lambda x: compute(question._replace(draws=Draws(seed, x)), argument, resolution=resolution)
+        lambda x: compute(problem._replace(draws=Draws(seed, x)), argument, resolution=resolution)
     )(weights)
 
     def error(values: Array, errors: Array) -> Array:
-        variance = (_GROUPS - 1) * jnp.var(lax.stop_gradient(values[1:]), axis=0)
+        variance = (_JACKKNIFE_GROUPS - 1) * jnp.var(lax.stop_gradient(values[1:]), axis=0)
         return jnp.sqrt(variance + errors[0] ** 2)
 
     whole = jax.tree.map(lambda x: x[0], each)
@@ -247,14 +286,17 @@ def _refine(
     return result
 
 
-def _narrowed(x: Array) -> np.ndarray:
+def _in_working_precision(x: Array) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 @program
-def _follows(window: Interval, now: Extended) -> Bool[Array, ""]:
-    """A window made from `events.window.end` may start a little early, by rounding to float32."""
+def _starts_after(window: Interval, now: Extended) -> Bool[Array, ""]:
+    """Whether the window starts no earlier than `now`, but for rounding.
+
+    A window made from `events.window.end` may start a little early, by rounding to float32.
+    """
     early = now - window.exact_start
     rounded = lax.reduce_precision(now.high, exponent_bits=8, mantissa_bits=23)
     is_rounding = jnp.abs(window.exact_start - Extended.of(rounded)) <= time_resolution(window)
@@ -262,6 +304,7 @@ def _follows(window: Interval, now: Extended) -> Bool[Array, ""]:
 
 
 def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:
+    """Check that the model can be conditioned on these events, and prepare it as verbs do."""
     if not isinstance(model, AbstractForecastingProcess):
         raise TypeError(
             f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
@@ -269,7 +312,7 @@ def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -
     model.check_data(require_sequence(given))
     if is_tracing() or is_traced((given, window)):
         return model
-    if not _follows(window, to_working_precision(given.window).exact_end):
+    if not _starts_after(window, to_working_precision(given.window).exact_end):
         raise ValueError(
             f"`window`, {window}, must not start before the end of the events given, "
             f"{given.window}. Use `events.split(t)[0]` to condition on fewer."
