@@ -148,10 +148,8 @@ class RenewalHawkes(AbstractBranchingProcess):
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         if self.start != "stationary":
-            forest, past = (
-                _immigrant_forest(self._clock.renewals(seed, window, capacity), capacity),
-                None,
-            )
+            steps = self._clock.renewals(seed, window, capacity)
+            forest, past = _immigrant_forest(steps, capacity), None
         else:
             # Older families are drawn as if their founders were Poisson, so none is missed.
             mean, slots = mean_of(self.gaps), stationary_slots(capacity)
@@ -176,10 +174,8 @@ class RenewalHawkes(AbstractBranchingProcess):
     ) -> Events:
         pending, (odds, ages, is_start) = forecast_state
         last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
-        forest = _immigrant_forest(
-            self._clock.renewals_from_age(seed, ages[last], is_start[last], window, capacity),
-            capacity,
-        )
+        steps = self._clock.renewals_from_age(seed, ages[last], is_start[last], window, capacity)
+        forest = _immigrant_forest(steps, capacity)
         forest = with_orphans(seed, forest, self.kernel, pending, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
 
@@ -224,14 +220,13 @@ class RenewalHawkes(AbstractBranchingProcess):
         return self._clock.timeline(events)
 
     def _filter(self, events: Events, multipliers: Any = 1.0) -> tuple[Filter, Float[Array, ""]]:
-        """The forward filter with each excitation times its multiplier, and the kernel's integral."""
+        """The forward filter, with the excitations times `multipliers`, and ∫ excitation."""
         summation = self._excitation(events)
         excitation, integral = summation.at_events()
         explained = self._clock.without_founder(summation.timeline)
         excitation = (multipliers * excitation)[-explained.size :]
-        return Filter.of(
-            self._clock, explained, origin_of(events), excitation, self.candidates
-        ), integral
+        filtered = Filter.of(self._clock, explained, origin_of(events), excitation, self.candidates)
+        return filtered, integral
 
     def log_density(self, events: Events) -> Float[Array, ""]:
         filtered, integral = self._filter(events)

@@ -3,7 +3,7 @@
 The forward filter's loops have no fixed length, so it runs without derivatives. Each weight is
 then its value times a factor x, which is 1 at the present parameters. The factors solve the linear
 system x = A x, where a row of A holds the probabilities of an immigrant's predecessor. Every
-derivative is one more solve with A, forwards or backwards, which no loop is differentiated for.
+derivative is one more solve with A, forwards or backwards, so no loop is ever differentiated.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,7 @@ class Filter(NamedTuple):
         excitation: Float[Array, " slots"],
         limit: int | None,
     ) -> Self:
-        """Run the filter for a clock that starts at `origin`, looking back at most `limit` events."""
+        """Run the filter from the clock's `origin`, looking back at most `limit` events."""
         spare = BLOCK - timeline.size % BLOCK
         padding = timeline.end.map(lambda word: jnp.full(spare, word))
         resets = origin.map(lambda *x: jnp.hstack(x), timeline.cleaned().times, padding)
@@ -101,13 +101,12 @@ class Filter(NamedTuple):
         if limit is not None:
             is_sound &= jnp.max(weights.lookback) <= min(limit, 2**31 - 1)
         ones = jnp.ones(candidates.size + 1, excitation.dtype)
-        unsolved = cls(
-            timeline, candidates, weights, reference, excitation / reference, is_sound, ones
-        )
+        ratios = excitation / reference
+        unsolved = cls(timeline, candidates, weights, reference, ratios, is_sound, ones)
         return unsolved._replace(factors=_factors(unsolved))
 
     @property
-    def longest_lookback(self) -> Int[Array, ""]:
+    def lookback(self) -> Int[Array, ""]:
         """How many of the latest candidates any sum needs."""
         return jnp.minimum(jnp.max(self.weights.lookback) + BLOCK, self.timeline.count + 1)
 
@@ -133,7 +132,7 @@ class Filter(NamedTuple):
         """
         weights, candidates = self.weights, self.candidates
         counts = jnp.arange(candidates.size, dtype=jnp.int32) if seen is None else seen
-        at_start = candidates.at_start(function, t, wanted & (counts < self.longest_lookback))
+        at_start = candidates.at_start(function, t, wanted & (counts < self.lookback))
 
         size, columns = candidates.size, (weights.growth, weights.initial, candidates.resets)
         if seen is None:
@@ -152,9 +151,7 @@ class Filter(NamedTuple):
             (state, factors), candidate = carry, counts - offset
             growth, initial, resets = jax.tree.map(partial(earlier, offset=offset), columns)
             logs = (weights.growth.map(now) - growth) + initial
-            is_live = (
-                wanted & (candidate >= 0) & (offset < self.longest_lookback) & (initial > NEVER / 2)
-            )
+            is_live = wanted & (candidate >= 0) & (offset < self.lookback) & (initial > NEVER / 2)
             logs += candidates.at_ages(function, t - resets, candidate == 0, at_start, is_live)
             state = visit(state, Terms(candidate, logs, now(factors)))
             return (state, jnp.pad(factors[:-1] * self.ratios, (1, 0))), None
@@ -163,10 +160,8 @@ class Filter(NamedTuple):
             offsets = index * _OFFSETS_AT_ONCE + jnp.arange(_OFFSETS_AT_ONCE, dtype=jnp.int32)
             return lax.scan(step, carry, offsets)[0]
 
-        steps, most = (
-            -(-self.longest_lookback // _OFFSETS_AT_ONCE),
-            self.timeline.size // _OFFSETS_AT_ONCE + 1,
-        )
+        steps = -(-self.lookback // _OFFSETS_AT_ONCE)
+        most = self.timeline.size // _OFFSETS_AT_ONCE + 1
         return bounded_loop(several, (state, self.factors), steps, most)[0]
 
     def sums(
@@ -188,10 +183,8 @@ class Filter(NamedTuple):
     def survival_terms(self, seen: Int[Array, ""], t: Extended) -> Terms:
         """For one query, every candidate's weight times its survival to `t`, the newest first."""
         offsets = jnp.arange(self.timeline.size + 1, dtype=jnp.int32)
-        candidate, wanted = (
-            jnp.maximum(seen - offsets, 0),
-            (offsets <= seen) & (offsets < self.longest_lookback),
-        )
+        candidate = jnp.maximum(seen - offsets, 0)
+        wanted = (offsets <= seen) & (offsets < self.lookback)
         ratios = linear_recurrence(self.ratios[candidate], (offsets == 0).astype(self.ratios.dtype))
         logs = self.candidates.logs(log_survival, candidate[None], t[None, None], wanted[None])[0]
         logs += self.weights.unrestricted(seen, candidate)
@@ -263,9 +256,8 @@ class Filter(NamedTuple):
         """
 
         def is_open(carry: tuple[Array, State]) -> Array:
-            return any_in_batch((carry[0] - 1) * BLOCK < self.weights.lookback[index]) & (
-                carry[0] <= index + 1
-            )
+            is_needed = any_in_batch((carry[0] - 1) * BLOCK < self.weights.lookback[index])
+            return is_needed & (carry[0] <= index + 1)
 
         def step(carry: tuple[Array, State]) -> tuple[Array, State]:
             back, state = carry
@@ -314,9 +306,8 @@ class Filter(NamedTuple):
             def add(x: Array, tile: Array, at: Array) -> Array:
                 return lax.dynamic_update_slice(x, _part(x, at) + _product(own / sums, tile), (at,))
 
-            return index - 1, self._fold_tiles(
-                index, add, lax.dynamic_update_slice(x, own, (at,)), 1
-            )
+            x = lax.dynamic_update_slice(x, own, (at,))
+            return index - 1, self._fold_tiles(index, add, x, 1)
 
         start = (largest_in_batch(self.timeline.count // BLOCK), jnp.pad(b, (BLOCK - 1, 0)))
         return lax.while_loop(lambda state: state[0] >= 0, step, start)[1][BLOCK - 1 :]

@@ -33,7 +33,7 @@ from .clock import Clock, LawFunction, origin_of
 from .filtering import Filter, log_ratio
 
 # With more variables, the sums of one event are too large for one kernel.
-_MOST_VARIABLES_IN_ONE_KERNEL = 6
+_MOST_IN_ONE_KERNEL = 6
 
 
 class RenewalHawkesObjective(AbstractObjective):
@@ -74,12 +74,10 @@ class RenewalHawkesObjective(AbstractObjective):
         else:
             ends = (timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end))
             total = lax.map(lambda end: weights.log_total(*end), ends).map(lambda x: x[1] - x[0])
-        total = total.plus(
-            kernel_sums.map(lambda x: -x[..., -1]).among(law.size, weights.variables)
-        )
-        value = nan_unless(
-            filtered.is_sound & clock.is_possible(), total.value + filtered.log_scale
-        )
+        less_integral = kernel_sums.map(lambda x: -x[..., -1])
+        total = total.plus(less_integral.among(law.size, weights.variables))
+        is_valid = filtered.is_sound & clock.is_possible()
+        value = nan_unless(is_valid, total.value + filtered.log_scale)
         return QuadraticModel(value, total.gradient, dense_curvature(-total.hessian))
 
 
@@ -118,7 +116,7 @@ class _SecondOrderWeights(NamedTuple):
             grown = grown.map(lambda x: x * jnp.exp(log_ratio(state[1], level)))
             return grown.plus(_relative_to(logs, level).times(block.own, _summed)), level
 
-        blocks_back = jnp.minimum(-(-self.filtered.longest_lookback // BLOCK), last + 1)
+        blocks_back = jnp.minimum(-(-self.filtered.lookback // BLOCK), last + 1)
         start = (Quadratic.constant(jnp.zeros(1), self.variables), jnp.array(NEVER))
         total, level = lax.fori_loop(-blocks_back, 1, add, start)
         total = total.map(lambda x: x[..., 0]).log()
@@ -128,15 +126,12 @@ class _SecondOrderWeights(NamedTuple):
         self, function: LawFunction, seen: Array, own: Array, t: Extended, wanted: Array
     ) -> Quadratic:
         """The candidates' log weights plus `function` of their ages, in the law's variables."""
-        unrestricted, candidates = (
-            self.filtered.weights.unrestricted(seen, own),
-            self.filtered.candidates,
-        )
-        wanted &= unrestricted > NEVER / 2
+        weights = self.filtered.weights.unrestricted(seen, own)
+        wanted &= weights > NEVER / 2
 
         def at(law: Array) -> Array:
-            moved = candidates._replace(clock=self.clock_at(law))
-            return unrestricted + moved.logs(function, own, t, wanted)
+            moved = self.filtered.candidates._replace(clock=self.clock_at(law))
+            return weights + moved.logs(function, own, t, wanted)
 
         return Quadratic.of(at, self.law)
 
@@ -165,13 +160,9 @@ class _SecondOrderWeights(NamedTuple):
             transitions = Quadratic.constant(jnp.zeros((BLOCK, BLOCK)), law)
             known, transitions = lax.fori_loop(-blocks_back, 1, add, (known, transitions))
             ratios = self.ratios.map(lambda x: lax.dynamic_slice_in_dim(x, rows[0], BLOCK, -1))
-            ratios = ratios.map(lambda *x: jnp.where(rows < seen, *x), one).among(
-                law, self.variables
-            )
-            solve = partial(_event_by_event, known, transitions, ratios)
-            found = (
-                in_one_kernel(solve) if self.variables <= _MOST_VARIABLES_IN_ONE_KERNEL else solve()
-            )
+            ratios = ratios.map(lambda *x: jnp.where(rows < seen, *x), one)
+            solve = partial(_event_by_event, known, transitions, ratios.among(law, self.variables))
+            found = in_one_kernel(solve) if self.variables <= _MOST_IN_ONE_KERNEL else solve()
             return jax.tree.map(
                 lambda *x: lax.dynamic_update_index_in_dim(*x, index + 1, 0), factors, found
             )

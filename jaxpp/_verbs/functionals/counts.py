@@ -73,7 +73,7 @@ def void_probability(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A scalar. With `return_error`, a pair of that and its error.
+        A scalar. With `return_error`, (value, error).
 
     Example:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
@@ -119,8 +119,7 @@ def count_pmf(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A vector of `max_count + 1` probabilities. With `return_error`, a pair of that and its
-            error.
+        A vector of `max_count + 1` probabilities. With `return_error`, (value, error).
 
     Example:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
@@ -200,7 +199,7 @@ def count_covariance(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A scalar. With `return_error`, a pair of that and its error.
+        A scalar. With `return_error`, (value, error).
     """
     if not isinstance(types, tuple | list) or len(types) != 2:
         raise ValueError(f"`types` must be a pair, with an entry for each region; got {types!r}.")
@@ -240,8 +239,7 @@ def factorial_moments(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A vector of `order + 1` moments, of which entry 1 is the mean. With `return_error`, a pair
-            of that and its error.
+        A vector in which entry 1 is the mean. With `return_error`, (value, error).
     """
     compute = partial(
         _factorial_moments, size=whole_number(order, "order", limits.ORDER) + 1, log=log

@@ -129,20 +129,18 @@ class FunctionalProblem(NamedTuple):
         """G[z] or its logarithm on the fine grid, with the coarse one's difference as its error."""
         both = self.fine_and_coarse(partial(self.pgfl, z), resolution)
         fine, coarse = (Scaled(both.factor[k], both.exponent[k]) for k in range(2))
-        constant, coarse = lax.stop_gradient((fine, coarse))
-        size = jnp.abs(constant.factor)
-        error = jnp.abs(
-            coarse.factor * jnp.exp(coarse.exponent - constant.exponent) - constant.factor
-        )
-        error += 8 * jnp.finfo(size.dtype).eps * size * (1 + jnp.abs(constant.exponent))
+        fixed, coarse = lax.stop_gradient((fine, coarse))
+        size = jnp.abs(fixed.factor)
+        error = jnp.abs(coarse.factor * jnp.exp(coarse.exponent - fixed.exponent) - fixed.factor)
+        error += 8 * jnp.finfo(size.dtype).eps * size * (1 + jnp.abs(fixed.exponent))
         if log:
             error = jnp.where(error == 0, 0, jnp.log1p(error / size))
             return FunctionalResult(
-                fine.log(), error, error <= self.tolerance * jnp.maximum(abs(constant.log()), 1)
+                fine.log(), error, error <= self.tolerance * jnp.maximum(abs(fixed.log()), 1)
             )
         accurate = error <= self.tolerance * jnp.maximum(size, 1e-6)
-        error *= jnp.exp(constant.exponent.real)
-        vanished = (constant.value() == 0) & (coarse.value() == 0)
+        error *= jnp.exp(fixed.exponent.real)
+        vanished = (fixed.value() == 0) & (coarse.value() == 0)
         return FunctionalResult(fine.value(), jnp.where(vanished, 0, error), accurate | vanished)
 
 

@@ -77,7 +77,7 @@ def pgfl(
             error includes its standard error.
 
     Returns:
-        A scalar, which is complex if `z` is. With `return_error`, a pair of that and its error.
+        A scalar, which is complex if `z` is. With `return_error`, (value, error).
 
     Example:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
@@ -121,7 +121,7 @@ def laplace_functional(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A scalar. With `return_error`, a pair of that and its error.
+        A scalar. With `return_error`, (value, error).
     """
     pose = partial(_pose, "laplace_functional", "f", model, f, window, region, breaks, given)
     compute = partial(_transform, is_laplace=True, log=log)
@@ -227,7 +227,7 @@ def expected_sum(
         n: the number of those draws, by default 1024.
 
     Returns:
-        A scalar. With `return_error`, a pair of that and its error.
+        A scalar. With `return_error`, (value, error).
     """
     pose = partial(_pose, "expected_sum", "f", model, f, window, region, breaks, given)
     options = SolverOptions(resolution, return_error, key, n)
