@@ -20,7 +20,7 @@ from ..._numerics.extended import Extended
 from ..._parts.rates.base import AbstractRate, panel_weights
 from .test_function import Factor, Grid, TestFunction
 
-# The evenly spaced panels are as many as cover this number of e-folds of the grading.
+# Spanning the window evenly takes as many panels as this many e-folds of grading.
 _UNIFORM_E_FOLDS = 16
 _FINEST_FRACTION = 1e-9
 _SCAN_POINTS = 2048
@@ -47,18 +47,17 @@ class Mesh(NamedTuple):
         finest: Any = jnp.inf,
         before: Any = None,
     ) -> Self:
-        """A mesh for z, given the model's `finest` time scale, that starts `before` the window.
+        """A mesh for z, graded down to the model's `finest` time scale.
 
-        The fine grid halves each panel. The coarse one keeps the same shapes by adding panels of no
-        width, so that one compiled program serves both.
+        It reaches a time `before` into the past, if that is given. The fine grid halves each panel.
+        The coarse one adds panels of no width instead, so that one compiled program serves both.
         """
         length = lax.stop_gradient(panels.nonzero(window.measure))
         finest = lax.stop_gradient(jnp.minimum(finest, z.layer))
         finest = jnp.clip(finest, _FINEST_FRACTION * length, length / _UNIFORM_E_FOLDS)
         points, sharp = _breakpoints(z, window, grid.resolution // 4)
-        edges = _graded_edges(
-            points, sharp, finest, length, grid.resolution // 2 + z.breaks.shape[0]
-        )
+        count = grid.resolution // 2 + z.breaks.shape[0]
+        edges = _graded_edges(points, sharp, finest, length, count)
         past = 0 if before is None else 3 * grid.resolution // 8
         if past:
             levels = np.arange(past, 0, -1, dtype=float_dtype()) / past
@@ -160,15 +159,13 @@ def _graded_edges(
     needed = jnp.cumsum(fixed_widths > 0, dtype=jnp.int32)
     cumulative = jnp.cumsum(stretched_widths)
     spare = (count - needed[-1]).astype(cumulative.dtype)
-    after = needed + jnp.round(spare * cumulative / panels.nonzero(cumulative[-1])).astype(
-        jnp.int32
-    )
+    extra = jnp.round(spare * cumulative / panels.nonzero(cumulative[-1]))
+    after = needed + extra.astype(jnp.int32)
     panel = jnp.arange(count, dtype=jnp.int32)
     piece = jnp.sum(panel[:, None] >= after[None, :-1], axis=1)
     first = jnp.pad(after, (1, 0))[piece]
-    fraction = (panel - first).astype(far.dtype) / jnp.maximum(after[piece] - first, 1).astype(
-        far.dtype
-    )
+    in_piece = jnp.maximum(after[piece] - first, 1)
+    fraction = (panel - first).astype(far.dtype) / in_piece.astype(far.dtype)
     distance = unstretch(far[piece] - fraction * stretched_widths[piece]) - near[piece]
     # Edges keep their places within a piece as its ends move, which gives the ends' derivatives.
     position = jnp.clip(distance / panels.nonzero(fixed_widths)[piece], 0, 1)

@@ -106,9 +106,8 @@ def _from_later_panels(
 ) -> tuple[Inexact[Array, " rows"], Float[Array, ""]]:
     """S + ∫ f g R over the solved panels, as values and their log scale."""
     dtype, row_scale = solved.values.dtype, jnp.max(rows.log_scale, axis=0)
-    scale = lax.stop_gradient(
-        jnp.maximum(jnp.max(survival), jnp.max(row_scale + solved.log_largest))
-    )
+    largest = jnp.max(row_scale + solved.log_largest)
+    scale = lax.stop_gradient(jnp.maximum(jnp.max(survival), largest))
     scale = jnp.where(scale > NEVER / 2, scale, 0)
     weights = rows.weights * jnp.exp(rows.log_scale - row_scale[None])[..., None]
     # Only a panel on which g is zero can reach the limit.
@@ -130,9 +129,8 @@ def _first_gap_weights(lags: Lags, first: FirstGap) -> tuple[ScaledWeights, Floa
             row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
         log_survived = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
         level = lax.stop_gradient(log_survived)
-        return ScaledWeights(
-            row.weights * jnp.exp(level - log_survived), row.log_scale - level
-        ), logs[1] - log_survived
+        row = ScaledWeights(row.weights * jnp.exp(level - log_survived), row.log_scale - level)
+        return row, logs[1] - log_survived
 
     def mixture(first: FirstGap) -> ScaledWeights:
         """The weighted sum over some cases, with the survival as the weight of one more panel."""
@@ -171,6 +169,5 @@ def _first_gap_weights(lags: Lags, first: FirstGap) -> tuple[ScaledWeights, Floa
 
 def _summed(rows: ScaledWeights) -> ScaledWeights:
     top = jnp.max(rows.log_scale, axis=0)
-    return ScaledWeights(
-        jnp.sum(jnp.exp(rows.log_scale - top[None])[..., None] * rows.weights, axis=0), top
-    )
+    rescaling = jnp.exp(rows.log_scale - top[None])[..., None]
+    return ScaledWeights(jnp.sum(rescaling * rows.weights, axis=0), top)

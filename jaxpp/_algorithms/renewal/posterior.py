@@ -63,9 +63,8 @@ def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Boo
 
         def visit(state: tuple[Array, Array], terms: Terms) -> tuple[Array, Array]:
             (chosen, remaining), weight = state, terms.relative_to(level)
-            return jnp.where(
-                (remaining > 0) & (weight > 0), terms.candidate, chosen
-            ), remaining - weight
+            chosen = jnp.where((remaining > 0) & (weight > 0), terms.candidate, chosen)
+            return chosen, remaining - weight
 
         return filtered.fold(visit, (seen, chances * total), function, seen, t, wanted)[0] - 1
 
@@ -80,10 +79,8 @@ def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Boo
 
 
 def last_immigrant(filtered: Filter) -> LastImmigrant:
-    terms, end = (
-        filtered.survival_terms(filtered.timeline.count, filtered.timeline.end),
-        filtered.timeline.end,
-    )
+    end = filtered.timeline.end
+    terms = filtered.survival_terms(filtered.timeline.count, end)
     level = jnp.max(terms.levels)
     odds = nan_unless(filtered.is_sound & (level > NEVER / 2), terms.relative_to(level))
     ages = jnp.where(terms.logs > NEVER / 2, end - filtered.candidates.resets[terms.candidate], 0)

@@ -85,9 +85,8 @@ def log_density_as_drawn(
 
 
 def log_hazard(law: Formulas, t: Values) -> Values:
-    return _extended_to_zero(
-        law, t, _on_positives(law, partial(unchecked_log_hazard, law), t, np.nan)
-    )
+    formula = partial(unchecked_log_hazard, law)
+    return _extended_to_zero(law, t, _on_positives(law, formula, t, np.nan))
 
 
 def _extended_to_zero(law: Formulas, t: Values, values: Values) -> Values:
