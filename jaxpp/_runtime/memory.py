@@ -23,7 +23,12 @@ def chunk_bytes() -> int:
 
 def chunk_size(bytes_each: int) -> int:
     """How many items one call should take: a power of two."""
-    return 1 << (max(1, chunk_bytes() // bytes_each).bit_length() - 1)
+    return floor_power_of_two(chunk_bytes() // bytes_each)
+
+
+def floor_power_of_two(size: int) -> int:
+    """The largest power of two that is at most `size`, or 1 if `size` is below 1."""
+    return 1 << (max(1, size).bit_length() - 1)
 
 
 @functools.cache

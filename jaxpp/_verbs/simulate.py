@@ -15,6 +15,7 @@ from .._models.base import AbstractProcess, prepared
 from .._numerics import limits
 from .._numerics.limits import whole_number
 from .._runtime.devices import uncommitted, using
+from .._runtime.memory import floor_power_of_two
 from .inputs import check_model
 from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, own_paths
 from .progress import progress_bar
@@ -86,7 +87,7 @@ def stream(
     if (first := whole_number(first, "first", limits.PATHS, 0)) > n:
         raise ValueError(f"`first` is {first}, beyond `n`, which is {n} and counts from path 0.")
     if batch_size is None:
-        batch_size = local.count << max(0, (_STREAMED_SLOTS // drawing.capacity).bit_length() - 1)
+        batch_size = local.count * floor_power_of_two(_STREAMED_SLOTS // drawing.capacity)
     size, remaining = (
         whole_number(batch_size, "batch_size", limits.PATHS),
         own[max(0, first - own.start) :],
