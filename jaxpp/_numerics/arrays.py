@@ -7,8 +7,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 Tree = TypeVar("Tree")
 
@@ -23,10 +22,10 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def at_valid(array: Array, *indices: Any) -> Array:
+def at_valid(tree: Tree, *indices: Any) -> Tree:
     """`array[indices]` for indices known to be in range, which spares the code that mends them."""
-    places = jnp.asarray(array).at[indices]
-    return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[indices].get(**options), tree)
 
 
 def parts_of(tree: Any, kind: Any) -> list[Any]:
@@ -49,30 +48,14 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     )
 
 
+def nonzero(widths: Array) -> Array:
+    """Safe to divide by."""
+    return jnp.where(widths > 0, widths, 1)
+
+
 def spectral_radius(matrices: Any) -> Any:
     """Of one matrix or of each in a batch, on the host."""
     matrices = np.asarray(matrices)
     finite = np.isfinite(matrices)
     radius = np.abs(np.linalg.eigvals(np.where(finite, matrices, 0))).max(-1)
     return np.where(finite.all((-2, -1)), radius, np.inf)[()]
-
-
-def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:
-    """Spoil an invalid value, and its derivatives with it."""
-    return value * jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
-
-
-@custom_vmap
-def largest_in_batch(value: Array) -> Array:
-    """The largest value of a scalar in the enclosing `vmap`s, so that all can loop as long."""
-    return value
-
-
-@largest_in_batch.def_vmap
-def _largest_in_batch_rule(axis_size: int, batched: Any, values: Array) -> tuple[Array, bool]:
-    return largest_in_batch(jnp.any(values) if values.dtype == bool else jnp.max(values)), False
-
-
-def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
-    return largest_in_batch(flag)

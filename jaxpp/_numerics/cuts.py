@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .arrays import any_in_batch, float_dtype, take
+from .arrays import float_dtype, take
 from .derivatives import without_derivatives
+from .loops import any_in_batch
 from .panels import DEGREE
 
 Features = Callable[[Float[Array, " points"]], Float[Array, "points features"]]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._runtime.programs import program
 from .._runtime.tracing import is_traced
 from .arrays import at_valid, float_dtype
-from .bisection import last_holding
+from .roots import last_holding
 
 Tree = TypeVar("Tree")
 
@@ -82,13 +82,7 @@ class Extended(AbstractExact):
         return self.of(sum(word.astype(dtype) for word in (self.high, *self.low)))
 
     def widened(self) -> "Extended":
-        """With the lower words of float32, if it lacks any."""
-        missing = (jnp.zeros_like(self.high) for _ in range(2 - len(self.low)))
-        return Extended(self.high, (*self.low, *missing))
-
-    def in_full(self) -> "Extended":
-        """With as many words as its type usually has."""
-        return self.widened() if self.low else self
+        return with_three_words(self)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,15 +108,7 @@ class Extended(AbstractExact):
         return upper.where(raised - upper > 0, raised)
 
     def times_whole(self, whole: Float[Array, "..."]) -> "Extended":
-        """The product with whole numbers, with every digit."""
-        if not self.low:
-            return Extended(self.high * whole, ())
-        zero = jnp.zeros_like(whole * self.high)
-        total = Extended(self.low[1] * whole, (zero, zero))
-        for word in (self.low[0], self.high):
-            for a, b in itertools.product(_halves(word), _halves(whole)):
-                total += Extended(a * b, (zero, zero))
-        return total
+        return times_whole(self, whole)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX would round a float64 array that is unpickled in float32 mode.
@@ -135,21 +121,55 @@ class Extended(AbstractExact):
         return self.map(lambda word: word[index])
 
     def at_valid(self, index: Any) -> Self:
-        return self.map(lambda word: at_valid(word, index))
+        return at_valid(self, index)
 
     def __neg__(self) -> Self:
         return self.map(jnp.negative)
 
     def __sub__(self, other: "Extended") -> Float[Array, "..."]:
         """The difference as a plain array, right to its own last digit."""
+        _require_extended(other)
         if not self.low and not other.low:
             return self.high - other.high
-        return _difference(self.widened(), other.widened())
+        return _difference(with_three_words(self), with_three_words(other))
 
     def __add__(self, other: "Extended") -> "Extended":
+        """The sum, with every digit."""
+        _require_extended(other)
         if not self.low and not other.low:
             return Extended(self.high + other.high, ())
-        return _sum(self.widened(), other.widened())
+        return _sum(with_three_words(self), with_three_words(other))
+
+
+def with_three_words(x: Extended) -> Extended:
+    """`x` with zeros for whichever of float32's two lower words it lacks."""
+    missing = (jnp.zeros_like(x.high) for _ in range(2 - len(x.low)))
+    return Extended(x.high, (*x.low, *missing))
+
+
+def with_usual_words(x: Extended) -> Extended:
+    """`x` with one word if that is all it has, as in float64, and otherwise with three."""
+    return with_three_words(x) if x.low else x
+
+
+def times_whole(x: Extended, whole: Float[Array, "..."]) -> Extended:
+    """The product of `x` and whole numbers, with every digit."""
+    if not x.low:
+        return Extended(x.high * whole, ())
+    zero = jnp.zeros_like(whole * x.high)
+    total = Extended(x.low[1] * whole, (zero, zero))
+    for word in (x.low[0], x.high):
+        for a, b in itertools.product(_halves(word), _halves(whole)):
+            total += Extended(a * b, (zero, zero))
+    return total
+
+
+def _require_extended(other: Any) -> None:
+    if not isinstance(other, Extended):
+        raise TypeError(
+            f"Both sides of `+` and `-` must be `Extended`; got {type(other).__name__}. Wrap that "
+            "in `Extended.of`, or use the rounded value, `.high`."
+        )
 
 
 @program
@@ -196,7 +216,7 @@ def search_sorted(
     table, queries = jax.lax.stop_gradient((table, queries))
 
     def is_below(trial: Array) -> Array:
-        margin = queries - table.map(lambda word: at_valid(word, jnp.minimum(trial, size) - 1))
+        margin = queries - at_valid(table, jnp.minimum(trial, size) - 1)
         return (margin >= 0 if inclusive else margin > 0) & (trial <= limit)
 
     return last_holding(is_below, queries.shape, size)
@@ -208,7 +228,7 @@ def to_working_precision(tree: Tree) -> Tree:
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, AbstractExact):
-            return leaf._in_working_precision()
+            return leaf._in_working_precision()  # noqa: SLF001
         if eqx.is_inexact_array(leaf):
             wanted = np.result_type(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
             if leaf.dtype != wanted:

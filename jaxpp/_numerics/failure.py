@@ -1,12 +1,16 @@
 """NaN for a result that failed, in a form that a caller can mask out."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .arrays import float_dtype
+from .derivatives import is_moving
 
 
 def or_nan(valid: Bool[Array, "..."], value: Array) -> Array:
@@ -46,3 +50,31 @@ ad.primitive_transposes[_spoil] = lambda cotangent, x, valid: [
     None,
 ]
 batching.primitive_batchers[_spoil] = _batched
+
+
+def nan_unless(valid: Bool[Array, ""], value: Array) -> Array:
+    """Spoil an invalid value, and its derivatives with it."""
+    return value * jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
+
+
+def nan_along(tangents: list[Any], flags: list[Any]) -> Float[Array, ""]:
+    """A tangent of zero, unless a flagged entry is differentiated."""
+    zero = jnp.zeros((), float_dtype())
+    terms = [
+        jnp.sum(tangent.real * jnp.where(flag, jnp.nan, 0.0)).astype(zero.dtype)
+        for tangent, flag in zip(tangents, flags, strict=True)
+        if is_moving(tangent) and flag is not False
+    ]
+    return sum(terms, zero)
+
+
+@jax.custom_jvp
+def zero_with_no_derivative(tree: PyTree) -> Float[Array, ""]:
+    """Zero, whose derivative in any leaf is NaN."""
+    return jnp.zeros((), float_dtype())
+
+
+@partial(zero_with_no_derivative.defjvp, symbolic_zeros=True)
+def _no_derivative_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moves = jax.tree.leaves(tangents)
+    return zero_with_no_derivative(*primals), nan_along(moves, [True] * len(moves))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import any_in_batch, nan_unless
-from .special import log1p
-from .streams import Buffer
+from .._runtime.vector_math import log1p
+from .blocks import Buffer
+from .failure import nan_unless
+from .loops import any_in_batch
 from .variates import Seed, exponential, normal_sequence
 
 # After the two streams of the normals.

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -20,6 +19,8 @@ from .._runtime.programs import program
 from .._runtime.tracing import is_traced
 from .arrays import float_dtype
 from .cuts import zoom
+from .derivatives import is_moving
+from .failure import nan_along
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _STEPS |= {"sort", "top_k"}
@@ -37,33 +38,6 @@ def zero_unless_jumping(
     if not is_traced(function) or not _may_jump(function, example):
         return jnp.zeros((), float_dtype())
     return _guard(message, function, draw_points)
-
-
-def is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def nan_along(tangents: list[Any], flags: list[Any]) -> Float[Array, ""]:
-    """A tangent of zero, unless a flagged entry is differentiated."""
-    zero = jnp.zeros((), float_dtype())
-    terms = [
-        jnp.sum(tangent.real * jnp.where(flag, jnp.nan, 0.0)).astype(zero.dtype)
-        for tangent, flag in zip(tangents, flags, strict=True)
-        if is_moving(tangent) and flag is not False
-    ]
-    return sum(terms, zero)
-
-
-@jax.custom_jvp
-def zero_with_no_derivative(tree: PyTree) -> Float[Array, ""]:
-    """Zero, whose derivative in any leaf is NaN."""
-    return jnp.zeros((), float_dtype())
-
-
-@partial(zero_with_no_derivative.defjvp, symbolic_zeros=True)
-def _no_derivative_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    moves = jax.tree.leaves(tangents)
-    return zero_with_no_derivative(*primals), nan_along(moves, [True] * len(moves))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

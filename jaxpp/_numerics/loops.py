@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
-
-from .arrays import any_in_batch
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int
 
 State = TypeVar("State")
 
@@ -54,3 +53,19 @@ def map_in_batches(function: Callable[[Any], State], rows: Any, most: int) -> St
 
     results = lax.map(jax.vmap(function), jax.tree.map(batched, rows))
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
+
+
+@custom_vmap
+def largest_in_batch(value: Array) -> Array:
+    """The largest value of a scalar in the enclosing `vmap`s, so that all can loop as long."""
+    return value
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch_rule(axis_size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return largest_in_batch(jnp.any(values) if values.dtype == bool else jnp.max(values)), False
+
+
+def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `flag` holds anywhere in the enclosing `vmap`s, so that `cond` can skip work."""
+    return largest_in_batch(flag)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial import legendre
 
 from .._runtime.cpu import computed_once
-from .arrays import at_valid, float_dtype
+from .arrays import at_valid, float_dtype, nonzero
 
 DEGREE = 8
 
@@ -113,11 +113,6 @@ def weights_for(
     # A cell of no width may sit on a point at which the density is infinite.
     values = density(jnp.where(width > 0, x, (edges[0] + edges[-1]) / 2))
     return cells.onto_nodes(values * width * weights[None], jnp.zeros_like(edges[1:]), step)
-
-
-def nonzero(widths: Array) -> Array:
-    """Safe to divide by."""
-    return jnp.where(widths > 0, widths, 1)
 
 
 def _search(table: Array, queries: Array, side: str) -> Array:

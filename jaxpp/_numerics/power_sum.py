@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .arrays import float_dtype, nan_unless
+from .arrays import float_dtype
+from .failure import nan_unless
 from .tails import gamma_log_front
 
 GROUPS, GROUP_SIZE = 16, 16

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .special import exp
+from .._runtime.vector_math import exp
 
 
 class Quadratic(NamedTuple):

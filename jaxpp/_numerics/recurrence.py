@@ -9,12 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._runtime.cpu import by_platform, in_one_kernel
+from .._runtime.cpu import by_platform, in_one_kernel, narrow_scan
 from .._runtime.programs import program
-from .extended import Extended, two_sum
-
-# From here on, the time that unrolling saves is worth its compilation.
-_LONG = 6000
+from .extended import Extended, two_sum, with_usual_words
 
 
 def linear_recurrence(
@@ -71,9 +68,7 @@ def solve_in_log_depth(factors: Array, inputs: Array, reverse: bool, start: Any 
 
 def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
     """`cumsum` along the first axis."""
-    return by_platform(
-        terms, cpu=partial(fold_by_loop, jnp.add), default=partial(lax.associative_scan, jnp.add)
-    )
+    return _prefix_scan(jnp.add, terms)
 
 
 def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]:
@@ -95,16 +90,12 @@ def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]
 
 def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
     """`cummax` of numbers that are not negative."""
-    return by_platform(
-        terms,
-        cpu=partial(fold_by_loop, jnp.maximum),
-        default=partial(lax.associative_scan, jnp.maximum),
-    )
+    return _prefix_scan(jnp.maximum, terms)
 
 
 def extended_running_sum(terms: Float[Array, " n"]) -> Extended:
     """`cumsum` in which a small term still counts after the total has grown."""
-    return continued_sum(no_total(terms.dtype), terms)[1].in_full()
+    return with_usual_words(continued_sum(no_total(terms.dtype), terms)[1])
 
 
 def no_total(dtype: Any) -> Extended:
@@ -141,17 +132,15 @@ def _added(a: Extended, b: Extended) -> Extended:
     return Extended(high, (low,))
 
 
-def fold_by_loop(combine: Callable[[Any, Any], Any], terms: Any) -> Any:
+def _prefix_scan(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
     """Every partial result of folding `terms` from zero."""
 
-    def step(total: Any, term: Any) -> tuple[Any, Any]:
+    def step(total: Array, term: Array) -> tuple[Array, Array]:
         total = combine(total, term)
         return total, total
 
-    return narrow_scan(step, jax.tree.map(lambda x: jnp.zeros_like(x[0]), terms), terms)[1]
-
-
-def narrow_scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, terms: Any) -> Any:
-    """`lax.scan`. XLA keeps the state in memory between steps, so a long one takes four at once."""
-    is_long = len(jax.tree.leaves(terms)[0]) >= _LONG
-    return lax.scan(step, state, terms, unroll=4 if is_long else 1)
+    return by_platform(
+        terms,
+        cpu=lambda terms: narrow_scan(step, jnp.zeros_like(terms[0]), terms)[1],
+        default=partial(lax.associative_scan, combine),
+    )

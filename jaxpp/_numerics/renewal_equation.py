@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import float_dtype, nan_unless
+from .arrays import float_dtype
+from .failure import nan_unless
 
 Pair = Float[Array, "2"]
 

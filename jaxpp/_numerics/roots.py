@@ -1,17 +1,26 @@
 """Roots of many increasing functions at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from .failure import nan_unless
+from .loops import any_in_batch
 
 Values = Float[Array, "*shape"]
 
 # More than bisection alone needs to cross the widest bracket.
 _MAX_ROUNDS = 160
+_MAX_ITERATIONS = 20_000
+# A fixed-point iteration that stalls within this many roundings has converged.
+_ROUNDING_NOISE = 256
+# A longer binary search is a loop, since each step that is written out becomes kernels of its own.
+_MOST_UNROLLED = 2
 
 
 class _Search(NamedTuple):
@@ -72,3 +81,56 @@ def increasing_root(
         return change / jnp.where(diagonal > 0, diagonal, 1)
 
     return lax.custom_root(f, guess, solve, divide)
+
+
+def fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
+    """To rounding, or NaN. `f` must be a contraction, and holomorphic if it is complex."""
+
+    def solve(residual: Callable[[Array], Array], guess: Array) -> Array:
+        return _iterate(lambda x: x - residual(x), guess)
+
+    def solve_linear(matrix: Callable[[Array], Array], b: Array) -> Array:
+        return _iterate(lambda x: b + (x - matrix(x)), b)
+
+    def solve_tangent(matrix: Callable[[Array], Array], b: Array) -> Array:
+        return lax.custom_linear_solve(matrix, b, solve_linear, solve_linear)
+
+    return lax.custom_root(lambda x: x - f(x), guess, solve, solve_tangent)
+
+
+def _iterate(f: Callable[[Array], Array], x: Array) -> Array:
+    limits = jnp.finfo(x.dtype)
+
+    def size(x: Array) -> Array:
+        return jnp.max(jnp.abs(x.real) + jnp.abs(x.imag))
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, last_change, done, rounds = state
+        moved = f(x)
+        change, rounding = size(moved - x), limits.eps * size(moved) + limits.tiny
+        stalled = (change <= _ROUNDING_NOISE * rounding) & (change >= last_change)
+        return moved, change, done | stalled | ~(change > rounding), rounds + 1
+
+    start = (x, jnp.array(jnp.inf, limits.dtype), jnp.array(False), jnp.int32(0))
+    x, _, done, _ = lax.while_loop(
+        lambda x: any_in_batch(~x[2]) & (x[3] < _MAX_ITERATIONS), step, start
+    )
+    return nan_unless(done, x)
+
+
+def last_holding(
+    holds: Callable[[Int[Array, "*shape"]], Bool[Array, "*shape"]],
+    shape: tuple[int, ...],
+    most: int,
+) -> Int[Array, "*shape"]:
+    """The largest k up to `most` for which `holds(k)`, or 0. It must fail for every larger k."""
+
+    def step(found: Array, stride: Any) -> tuple[Array, None]:
+        return jnp.where(holds(found + stride), found + stride, found), None
+
+    found, strides = jnp.zeros(shape, jnp.int32), 1 << np.arange(most.bit_length(), dtype=np.int32)
+    if len(strides) > _MOST_UNROLLED:
+        return lax.scan(step, found, strides, reverse=True)[0]
+    for stride in strides[::-1]:
+        found = step(found, stride)[0]
+    return found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .arrays import nan_unless
+from .failure import nan_unless
 
 # A logarithm of zero that stays finite.
 NEVER = -1e30

@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._runtime.cpu import by_platform
-from .arrays import any_in_batch
 from .extended import Extended
+from .loops import any_in_batch
 
 
 def argsort(values: Extended, count: Int[Array, ""]) -> Int[Array, " n"]:

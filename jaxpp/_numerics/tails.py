@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import erfc, erfcx, gammaln
 from jaxtyping import Array, Float
 
-from .special import log
+from .._runtime.vector_math import log
 
 Values = Float[Array, "*shape"]
 

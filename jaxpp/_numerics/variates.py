@@ -10,11 +10,11 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .._runtime.cpu import computed_once
+from .._runtime.vector_math import log_of_positive, small_sine_and_cosine
 from .arrays import at_valid, float_dtype
-from .bisection import last_holding
 from .ciphers import philox, threefry
 from .recurrence import running_sum
-from .special import log_of_positive, small_sine_and_cosine
+from .roots import last_holding
 
 # Always a Threefry key, whatever kind the user gave, so that `jax.random` can draw from it too.
 Seed = PRNGKeyArray

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import any_in_batch
-from .extended import Extended
+from .extended import Extended, with_usual_words
+from .loops import any_in_batch
 from .recurrence import continued_sum, no_total
 
 Draw = Callable[[Any, Int[Array, " block"]], tuple[Any, Float[Array, " block"], Any]]
@@ -59,4 +59,4 @@ def walk(draw: Draw, state: Any, horizon: Extended, capacity: int) -> Walk:
         lambda x: x.reshape(-1, *x.shape[2:])[:capacity], (positions, labels)
     )
     count = jnp.sum(inside, dtype=jnp.int32)
-    return Walk(positions.in_full(), labels, jnp.minimum(count, capacity), count > capacity)
+    return Walk(with_usual_words(positions), labels, jnp.minimum(count, capacity), count > capacity)

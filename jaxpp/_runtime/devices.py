@@ -12,9 +12,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .cpu import on_cpu
 from .memory import standard_size
 from .sharding import is_in_shard_map
-from .threads import on_cpu
 from .tracing import is_traced, is_tracing
 
 Item = TypeVar("Item")

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .cpu import on_cpu
 from .settings import bytes_from_environment
-from .threads import on_cpu
 
 # On a CPU, about what a core's cache holds.
 _CACHED_BYTES = 2**20

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .threads import on_cpu
+from .cpu import on_cpu
 
 # XLA otherwise leaves half of a 512-bit register unused.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}

@@ -9,42 +9,24 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 from jaxtyping import Int
 
+from .cpu import on_cpu
 from .settings import with_present_settings
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-# On the CPU, XLA compiles a loop into one kernel only while its state is this narrow.
-LANES = 8
 _WORKER = "jaxpp-worker"
 # In seconds.
 _WORTH_A_THREAD = 1e-3
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def map_rows(function: Callable[[Any], Result], rows: Any) -> Result:
-    """`vmap`, but one row after another on the CPU, where each then stays in cache."""
-    return jax.lax.map(function, rows) if on_cpu() else jax.vmap(function)(rows)
-
-
-def map_paths(function: Callable[[Any], Result], rows: Any, is_long_walk: bool) -> Result:
-    """`vmap`, but a few rows at a time on the CPU if the work is a long and tight loop."""
-    if not (is_long_walk and on_cpu()):
-        return jax.vmap(function)(rows)
-    return jax.lax.map(function, rows, batch_size=min(len(rows), LANES))
 
 
 def in_parallel(

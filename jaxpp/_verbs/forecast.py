@@ -20,10 +20,10 @@ from .._data.status import Status
 from .._models.base import AbstractIntensityProcess, finished, rough_count_next
 from .._numerics.arrays import take
 from .._numerics.variates import seed_from
+from .._runtime.cpu import on_cpu
 from .._runtime.devices import using
 from .._runtime.memory import standard_size
 from .._runtime.programs import program
-from .._runtime.threads import on_cpu
 from .inputs import model_and_batch
 from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, path_count
 

@@ -29,12 +29,12 @@ from .._numerics.variates import path_key, require_key
 from .._parts.fields.base import grid_size
 from .._parts.kernels.exponential import AbstractExponentials
 from .._parts.laws.base import AbstractLaw
-from .._runtime.cpu import aligned_empty
+from .._runtime.cpu import aligned_empty, map_paths, on_cpu
 from .._runtime.devices import Devices, fetched, uncommitted
 from .._runtime.memory import chunk_size, standard_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
-from .._runtime.threads import in_parallel, map_paths, on_cpu
+from .._runtime.threads import in_parallel
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 

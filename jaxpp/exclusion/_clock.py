@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.arrays import any_in_batch
+from .._numerics.arrays import nonzero
 from .._numerics.extended import Extended
-from .._numerics.panels import nonzero
+from .._numerics.loops import any_in_batch
 from .._numerics.recurrence import extended_running_sum
 from .._numerics.variates import Seed, child_seed, exponential, random_words
 from ._lattice import Lattice

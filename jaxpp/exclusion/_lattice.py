@@ -8,7 +8,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Int
 
-from .._numerics.arrays import any_in_batch, at_valid
+from .._numerics.arrays import at_valid
+from .._numerics.loops import any_in_batch
 from .._runtime.cpu import by_platform, computed_once, in_one_kernel
 
 Attempts = Int[Array, " attempts"]

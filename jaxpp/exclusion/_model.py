@@ -18,9 +18,9 @@ from .._data.realisation import require_ok
 from .._data.status import Status, first_failure, first_of
 from .._models.poisson import Poisson
 from .._numerics import limits
+from .._numerics.blocks import fold_blocks
 from .._numerics.extended import Extended, search_sorted, to_working_precision
 from .._numerics.limits import check_limit
-from .._numerics.streams import fold_blocks
 from .._numerics.variates import categorical, child_seed, require_key, seed_from, uniform
 from .._parts.parameters import Domain, as_exact, as_parameter, is_in_domain
 from .._runtime.programs import program

@@ -10,23 +10,26 @@ from scipy import stats
 from jaxpp._numerics import ciphers, special, variates
 from jaxpp._numerics.elimination import solve_small
 from jaxpp._numerics.kolmogorov import distance_survival
+from jaxpp._runtime import vector_math
 
 from ..helpers import SIGNIFICANCE
 
 
 def test_logarithms_are_within_five_units_in_the_last_place():
     x = np.exp(np.random.default_rng(0).normal(size=(4, 50_000)) * [[1e-9], [0.3], [3], [100]])
-    np.testing.assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=5 * 2.0**-52)
-    np.testing.assert_allclose(jax.jit(special.log_of_positive)(x), np.log(x), rtol=5 * 2.0**-52)
+    np.testing.assert_allclose(jax.jit(vector_math.log)(x), np.log(x), rtol=5 * 2.0**-52)
+    np.testing.assert_allclose(
+        jax.jit(vector_math.log_of_positive)(x), np.log(x), rtol=5 * 2.0**-52
+    )
     x = np.append(x[:3] - 1, [1e-300, -1e-20])
-    np.testing.assert_allclose(jax.jit(special.log1p)(x), np.log1p(x), rtol=5 * 2.0**-52)
+    np.testing.assert_allclose(jax.jit(vector_math.log1p)(x), np.log1p(x), rtol=5 * 2.0**-52)
 
 
 def test_logarithms_at_the_edges_of_their_domain():
     x = jnp.array([0.0, -1.0, 1.0, jnp.inf, jnp.nan, 1.7e308, 3e-308])
-    np.testing.assert_allclose(special.log(x), jnp.log(x), rtol=1e-15)
-    check_grads(special.log, (jnp.array([0.3, 2.0]),), order=2)
-    check_grads(special.log1p, (jnp.array([-0.3, 2.0]),), order=2)
+    np.testing.assert_allclose(vector_math.log(x), jnp.log(x), rtol=1e-15)
+    check_grads(vector_math.log, (jnp.array([0.3, 2.0]),), order=2)
+    check_grads(vector_math.log1p, (jnp.array([-0.3, 2.0]),), order=2)
 
 
 def test_ratios_are_smooth_through_zero():
@@ -63,11 +66,11 @@ def test_philox_is_the_published_cipher_in_every_form(precision):
 
 def test_the_exponential_over_its_whole_range():
     x = np.random.default_rng(0).uniform(-1, 1, (4, 50_000)) * [[1e-9], [0.4], [30], [708]]
-    np.testing.assert_allclose(jax.jit(special.exp)(x), np.exp(x), rtol=2 * 2.0**-52)
+    np.testing.assert_allclose(jax.jit(vector_math.exp)(x), np.exp(x), rtol=2 * 2.0**-52)
     edges = jnp.array([0.0, -np.inf, -1e300, -709.0, 709.78, 709.79, 1e300, np.inf, np.nan])
     expected = [1, 0, 0, 0, np.exp(709.78), np.inf, np.inf, np.inf, np.nan]
-    np.testing.assert_allclose(jax.jit(special.exp)(edges), expected, rtol=2 * 2.0**-52)
-    check_grads(jax.jit(special.exp), (jnp.array([-3.0, 0.0, 2.0]),), order=2)
+    np.testing.assert_allclose(jax.jit(vector_math.exp)(edges), expected, rtol=2 * 2.0**-52)
+    check_grads(jax.jit(vector_math.exp), (jnp.array([-3.0, 0.0, 2.0]),), order=2)
 
 
 def test_a_small_system_is_solved_with_pivoting():
@@ -94,7 +97,7 @@ def test_categorical_never_picks_a_zero_weight():
 
 def test_the_series_for_sine_and_cosine():
     x = np.linspace(-np.pi / 2, np.pi / 2, 1001)
-    values = special.small_sine_and_cosine(jnp.asarray(x))
+    values = vector_math.small_sine_and_cosine(jnp.asarray(x))
     np.testing.assert_allclose(values, [np.sin(x), np.cos(x)], rtol=0, atol=1e-15)
 
 
@@ -122,15 +125,17 @@ def test_seeds_from_neighbouring_keys_and_tags_give_unrelated_streams():
 
 def test_the_logarithm_of_a_product_that_would_overflow():
     x = np.exp(np.random.default_rng(0).uniform(-100, 700, (128, 3)))
-    np.testing.assert_allclose(special.log_of_product(jnp.asarray(x)), np.log(x).sum(0), 1e-14)
+    np.testing.assert_allclose(vector_math.log_of_product(jnp.asarray(x)), np.log(x).sum(0), 1e-14)
 
 
 def test_a_sum_of_logarithms_at_any_scale():
     x = np.exp(np.random.default_rng(0).uniform(-700, 700, 64))
     for values in (x, np.full(64, 1e-300), np.full(64, 1.7e308)):
-        assert special.sum_of_logs(jnp.asarray(values)) == pytest.approx(
+        assert vector_math.sum_of_logs(jnp.asarray(values)) == pytest.approx(
             np.log(values).sum(), 1e-13
         )
     for odd, expected in [(0.0, -np.inf), (np.inf, np.inf), (np.nan, np.nan)]:
-        np.testing.assert_equal(float(special.sum_of_logs(jnp.asarray(x).at[3].set(odd))), expected)
-    np.testing.assert_allclose(jax.grad(special.sum_of_logs)(jnp.asarray(x**0.9)), x**-0.9)
+        np.testing.assert_equal(
+            float(vector_math.sum_of_logs(jnp.asarray(x).at[3].set(odd))), expected
+        )
+    np.testing.assert_allclose(jax.grad(vector_math.sum_of_logs)(jnp.asarray(x**0.9)), x**-0.9)

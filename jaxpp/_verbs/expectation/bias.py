@@ -14,7 +14,9 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._models.base import biased_parameters
 from ..._numerics.arrays import float_dtype
-from ..._numerics.jumps import is_moving, nan_along, zero_unless_jumping
+from ..._numerics.derivatives import is_moving
+from ..._numerics.failure import nan_along
+from ..._numerics.jumps import zero_unless_jumping
 from ..._parts.functions import zero_unless_any_jumps
 from ..._parts.parameters import leaves_of
 from ..._runtime.tracing import is_traced

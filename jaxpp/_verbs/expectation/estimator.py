@@ -20,8 +20,9 @@ from ..._data.points import restored
 from ..._data.regions.coordinates import localised
 from ..._data.status import first_of
 from ..._models.base import finished
-from ..._numerics.arrays import float_dtype, nan_unless, take
-from ..._numerics.jumps import is_moving
+from ..._numerics.arrays import float_dtype, take
+from ..._numerics.derivatives import is_moving
+from ..._numerics.failure import nan_unless
 from ..._numerics.variates import path_key, seed_from
 from ..._runtime.devices import Devices
 from ..._runtime.memory import chunk_size, standard_size

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .arrays import any_in_batch
-from .special import log_of_positive
+from .._runtime.vector_math import log_of_positive
+from .loops import any_in_batch
 from .variates import Seed, child_seed, uniform, uniform_rows
 
 # A larger mean is drawn as this one, whose count no buffer can hold.

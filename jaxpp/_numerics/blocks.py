@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .arrays import any_in_batch
+from .loops import any_in_batch
 from .recurrence import running_sum
 
 State = TypeVar("State")
