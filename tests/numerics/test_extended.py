@@ -48,3 +48,10 @@ def test_search_matches_numpy_below_float32_resolution(float32, size, inclusive)
 def test_conversion_leaves_integers_alone():
     converted = to_working_precision((jnp.ones(2, jnp.float32), jnp.ones(2, jnp.int32)))
     assert [x.dtype for x in converted] == [np.float64, np.int32]
+
+
+def test_a_plain_number_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"Extended\.of"):
+        Extended.of(2.0) - 1.0
+    with pytest.raises(TypeError, match=r"Extended\.of"):
+        Extended.of(2.0) + jnp.ones(2)
