@@ -20,7 +20,7 @@ from .._numerics.limits import whole_number
 from .._numerics.variates import require_key
 from .._parts.parameters import InitialValues, with_values
 from .._runtime.devices import own_mesh
-from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, statistics_of, streams_from
+from .diagnostics import GoodnessOfFit, goodness_of_fit, rescale, residuals_from, statistics_of
 from .fitting.fit import FitStructure, fit, schedule_for, search
 from .fitting.result import FitWarning
 from .forecast import forecast
@@ -44,23 +44,34 @@ def bootstrap_goodness_of_fit(
 
     It fits the model, draws `n` datasets from that fit on the same windows and after the same
     histories, and fits and tests each of those. A p-value is (1 + k) / (1 + n), where k of them do
-    at least as badly as the events did. `fixed`, `mask` and `penalty` are those of `fit`.
+    at least as badly as the events did.
+
+    Args:
+        key: a JAX random key.
+        model: the model to fit, which must have a conditional intensity.
+        events: one sequence, or a batch that shares its parameters.
+        n: the number of simulated datasets.
+        fixed: the parameters that keep the model's values, as for `fit`.
+        mask: the entries that are held at zero, as for `fit`.
+        penalty: what is subtracted from the log-likelihood, as for `fit`.
+
+    Returns:
+        The statistics and their p-values. A simulation that has no events, or whose fit does not
+        converge, is left out with a `FitWarning`, and the result's `n` counts the others.
     """
     key, n = require_key(key), whole_number(n, "n", limits.REPLICATES)
-    form = FitStructure(fixed if isinstance(fixed, str) else tuple(fixed), mask, penalty)
+    fixed = fixed if isinstance(fixed, str) else tuple(fixed)
+    structure = FitStructure(fixed, mask, penalty)
     with jax.enable_x64(True):
         model, batch = model_and_batch("bootstrap_goodness_of_fit", model, events, instead="`fit`")
-        fitted = fit(
-            model, batch, fixed=form.fixed, mask=mask, penalty=penalty, mesh=own_mesh()
-        ).model
+        result = fit(model, batch, fixed=fixed, mask=mask, penalty=penalty, mesh=own_mesh())
+        fitted = result.model
         observed = goodness_of_fit(fitted, batch)
         size = max(1, _EVENTS_AT_ONCE // (len(batch) * (batch.history or batch).capacity))
-        rounds = [
-            _refit_and_test(form, fitted, _draw(x, fitted, batch, min(size, n - first)), len(batch))
-            for first, x in zip(
-                range(0, n, size), jax.random.split(key, -(-n // size)), strict=True
-            )
-        ]
+        firsts, rounds = range(0, n, size), []
+        for first, own_key in zip(firsts, jax.random.split(key, len(firsts)), strict=True):
+            paths = _draw_replicates(own_key, fitted, batch, min(size, n - first))
+            rounds.append(_refit_and_test(structure, fitted, paths, len(batch)))
     simulated = np.concatenate(rounds)
     if len(simulated) < n:
         warnings.warn(
@@ -76,8 +87,10 @@ def bootstrap_goodness_of_fit(
     return replace(observed, p_value=first, independence_p_value=second, n=len(simulated))
 
 
-def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: int) -> Events:
-    """`n` copies of the batch's design, one after another, on the host."""
+def _draw_replicates(
+    key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: int
+) -> Events:
+    """`n` datasets in a row, each with the windows and histories of `batch`, on the host."""
 
     def paths_like(events: Events, key: PRNGKeyArray) -> Events:
         if events.history is None:
@@ -101,21 +114,23 @@ def _draw(key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: 
 
 
 def _refit_and_test(
-    form: FitStructure, model: AbstractIntensityProcess, paths: Events, each: int
+    structure: FitStructure, model: AbstractIntensityProcess, paths: Events, sequences_each: int
 ) -> Float[np.ndarray, "datasets 2 types"]:
-    """The statistics of those datasets, of `each` sequences, that can be fitted."""
-    occupied = model.fit_specification().count_scored(paths).reshape(-1, each).any(1)
+    """Fit each dataset in `paths`, and return the test statistics of those whose fit succeeds."""
+    occupied = model.fit_specification().count_scored(paths).reshape(-1, sequences_each).any(1)
     shape = (-1, 2, type_count(model))
     if not occupied.any():
         return np.zeros((0, *shape[1:]))
-    data = Datasets.of(take(paths, occupied.repeat(each)), pooled=False)
-    problem = form.problem(model, replace(data, count=int(occupied.sum()), sequences_each=each))
-    summit, _ = search(problem, schedule_for(problem, progress=False))
-    data = problem.data.with_each(problem.values(summit.position))
+    data = Datasets.of(take(paths, occupied.repeat(sequences_each)), pooled=False)
+    problem = structure.problem(
+        model, replace(data, count=int(occupied.sum()), sequences_each=sequences_each)
+    )
+    optimum, _ = search(problem, schedule_for(problem, progress=False))
+    data = problem.data.with_each(problem.values(optimum.position))
     rescaled = data.each(_rescale_by_own_fit, problem.model)
     # Far along a ridge, the fitted intensity has all but reached its limit.
-    rows = np.flatnonzero(summit.converged | summit.on_ridge)
-    return np.reshape([statistics_of(streams_from(take(rescaled, row))) for row in rows], shape)
+    rows = np.flatnonzero(optimum.converged | optimum.on_ridge)
+    return np.reshape([statistics_of(residuals_from(take(rescaled, row))) for row in rows], shape)
 
 
 def _rescale_by_own_fit(model: Any, row: tuple[InitialValues, Events]) -> tuple[Array, ...]:

@@ -6,7 +6,7 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._data.datasets import Datasets
 from .._data.events import Events
@@ -19,18 +19,34 @@ from .inputs import model_and_batch
 from .rounding import warn_of_rounded_times
 from .tables import format_table
 
+Residuals = Float[np.ndarray, " events"]
+
 _MOST_LAGS = 10
+_TESTS = ("statistic", "p_value", "independence_statistic", "independence_p_value")
 
 
-def residuals(model: AbstractIntensityProcess, events: Events) -> Any:
-    """The gaps between events on the compensator's scale: unit exponentials if the model is right.
+def residuals(model: AbstractIntensityProcess, events: Events) -> Residuals | list[Residuals]:
+    """The time-rescaled gaps Λ(tᵢ) − Λ(tᵢ₋₁), where Λ is the compensator.
 
-    Returns a float64 array with an entry for each event, or a list with an array for each type.
-    The sequences of a batch are laid end to end, so that the stretch after one's last event opens
-    the next one's first gap. Dropping those stretches would favour short gaps.
+    If the model is right, they are independent unit exponentials. The sequences of a batch are laid
+    end to end, so that the stretch after one's last event opens the next one's first gap. Dropping
+    those stretches would favour short gaps.
+
+    Args:
+        model: any model with a conditional intensity.
+        events: one sequence, or a batch.
+
+    Returns:
+        A float64 array with an entry for each event. For a model with types, a list with such an
+        array for each type.
+
+    Example:
+        >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
+        >>> pp.residuals(pp.Poisson(2.0), events).round(6).tolist()
+        [2.0, 3.0, 1.0]
     """
-    streams = _residuals_by_type("residuals", model, events)
-    return streams if model.type_shape else streams[0]
+    by_type = _residuals_by_type("residuals", model, events)
+    return by_type if model.type_shape else by_type[0]
 
 
 @final
@@ -43,37 +59,37 @@ class GoodnessOfFit:
     too few events.
 
     Attributes:
-        statistic, p_value: of the Kolmogorov-Smirnov test.
-        independence_statistic, independence_p_value: of the Ljung-Box test on the residuals' ranks,
-            over 10 lags, or a fifth of their number if that is less.
+        statistic: the Kolmogorov-Smirnov distance from a unit exponential.
+        p_value: the p-value of that distance.
+        independence_statistic: the Ljung-Box statistic of the residuals' ranks, over 10 lags, or a
+            fifth of their number if that is less.
+        independence_p_value: the p-value of the Ljung-Box statistic.
         count: the number of residuals.
+        labels: the types' names, if the events have any.
         n: how many refitted simulations the p-values rest on, or 0 if they take the
             parameters as known.
     """
 
-    statistic: Any
-    p_value: Any
-    independence_statistic: Any
-    independence_p_value: Any
-    count: Any
+    statistic: float | Float[np.ndarray, " types"]
+    p_value: float | Float[np.ndarray, " types"]
+    independence_statistic: float | Float[np.ndarray, " types"]
+    independence_p_value: float | Float[np.ndarray, " types"]
+    count: int | Int[np.ndarray, " types"]
     labels: tuple[Any, ...] | None = field(default=None, metadata={"static": True})
     n: int = 0
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """A row for each type, under its label. `library` is as for `Events.to_frame`."""
-        tests = ("statistic", "p_value", "independence_statistic", "independence_p_value")
-        columns = {name: np.atleast_1d(getattr(self, name)) for name in ("count", *tests)}
+        """The tests as a data frame, with a row for each type under its label.
+
+        Args:
+            library: the data frame library, as for `Events.to_frame`.
+        """
+        columns = {name: np.atleast_1d(getattr(self, name)) for name in ("count", *_TESTS)}
         types = named(np.arange(np.size(self.count)), self.labels)
         return frame_from({"type": types} | columns, library)
 
     def __repr__(self) -> str:
-        tests = (
-            self.statistic,
-            self.p_value,
-            self.independence_statistic,
-            self.independence_p_value,
-        )
-        counts, *columns = np.atleast_1d(self.count, *tests)
+        counts, *columns = (np.atleast_1d(getattr(self, name)) for name in ("count", *_TESTS))
         names = ["all"] if np.ndim(self.count) == 0 else list(self.labels or ())
         names += [str(code) for code in range(len(names), len(counts))]
         cells = [
@@ -87,17 +103,33 @@ class GoodnessOfFit:
 
 
 def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> GoodnessOfFit:
-    """Test each type's `residuals`. A small p-value is evidence against the model.
+    """Test that each type's `residuals` are unit exponentials, and that they are independent.
 
-    The p-values take the parameters as known. For a model fitted to the same events they are too
-    large; use `bootstrap_goodness_of_fit`, or test on held-out events from `split`.
+    A small p-value is evidence against the model. The p-values take the parameters as known. For a
+    model fitted to the same events they are too large; use `bootstrap_goodness_of_fit`, or test on
+    held-out events from `split`.
+
+    Args:
+        model: any model with a conditional intensity.
+        events: one sequence, or a batch.
+
+    Returns:
+        The Kolmogorov-Smirnov and Ljung-Box statistics, with their p-values.
+
+    Example:
+        Evenly spaced events are too regular for a Poisson process:
+
+        >>> events = pp.Events.from_times(np.arange(1.0, 21.0), pp.Interval(0, 21))
+        >>> test = pp.goodness_of_fit(pp.Poisson(1.0), events)
+        >>> round(test.statistic, 3), test.p_value < 0.001
+        (0.632, True)
     """
     from scipy.special import chdtrc
 
-    streams = _residuals_by_type("goodness_of_fit", model, events)
-    if not any(map(len, streams)):
+    by_type = _residuals_by_type("goodness_of_fit", model, events)
+    if not any(map(len, by_type)):
         raise ValueError("There are no events, so no residuals to test.")
-    counts, (distance, serial) = np.array(list(map(len, streams))), statistics_of(streams)
+    counts, (distance, serial) = np.array(list(map(len, by_type))), statistics_of(by_type)
     columns = (
         distance,
         np.array(list(map(distance_survival, distance, counts.tolist()))),
@@ -105,15 +137,18 @@ def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> Goodness
         chdtrc(np.maximum(_lags(counts), 1), serial),
         counts,
     )
-    shaped = [x if model.type_shape else x.item() for x in columns]
+    shaped: Any = [x if model.type_shape else x.item() for x in columns]
     return GoodnessOfFit(*shaped, labels=getattr(events, "labels", None))
 
 
-def statistics_of(streams: list[np.ndarray]) -> Float[np.ndarray, "2 types"]:
-    return np.array([[test(gaps) for gaps in streams] for test in (_distance, _ljung_box)])
+def statistics_of(by_type: list[Residuals]) -> Float[np.ndarray, "2 types"]:
+    """The Kolmogorov-Smirnov and Ljung-Box statistics of each type's residuals."""
+    return np.array(
+        [[test(gaps) for gaps in by_type] for test in (_kolmogorov_smirnov, _ljung_box)]
+    )
 
 
-def _distance(gaps: Float[np.ndarray, " events"]) -> float:
+def _kolmogorov_smirnov(gaps: Residuals) -> float:
     if not len(gaps):
         return np.nan
     excess = -np.expm1(-np.sort(gaps)) - np.arange(len(gaps)) / len(gaps)
@@ -124,8 +159,8 @@ def _lags(count: Any) -> Any:
     return np.minimum(count // 5, _MOST_LAGS)
 
 
-def _ljung_box(gaps: Float[np.ndarray, " events"]) -> float:
-    """On ranks, so that neither a wrong marginal law nor one huge gap can sway it."""
+def _ljung_box(gaps: Residuals) -> float:
+    """The Ljung-Box statistic of the ranks, which no wrong marginal law or huge gap can sway."""
     size, lags = len(gaps), np.arange(1, _lags(len(gaps)) + 1)
     _, level, ties = np.unique(gaps, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - (ties + size) / 2)[level]
@@ -135,19 +170,19 @@ def _ljung_box(gaps: Float[np.ndarray, " events"]) -> float:
     return size * (size + 2) * np.sum(correlations**2 / (size - lags))
 
 
-def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Float[np.ndarray, " events"]]:
+def _residuals_by_type(verb: str, model: Any, events: Any) -> list[Residuals]:
     # Gaps are differences of a growing total, which float32 could not resolve.
     with jax.enable_x64(True):
         model, batch = model_and_batch(verb, model, events, instead="`model.compensator`")
         check_past(model, batch)
         data = Datasets.of(batch, pooled=True, least=model.fit_specification().least_capacity)
-        streams = streams_from(take(data.each(rescale, model), 0))
+        by_type = residuals_from(take(data.each(rescale, model), 0))
     warn_of_rounded_times(batch, "distorts the residuals", stacklevel=3)
-    return streams
+    return by_type
 
 
-def streams_from(rescaled: tuple[np.ndarray, ...]) -> list[Float[np.ndarray, " events"]]:
-    """Each type's residuals, from `rescale` of each sequence."""
+def residuals_from(rescaled: tuple[np.ndarray, ...]) -> list[Residuals]:
+    """Each type's residuals, from the results of `rescale` on each sequence of a batch."""
     at_events, totals, types, live = rescaled
     if not np.isfinite(totals).all():
         raise ValueError(
@@ -165,7 +200,10 @@ def streams_from(rescaled: tuple[np.ndarray, ...]) -> list[Float[np.ndarray, " e
 
 
 def rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...]:
-    """Each event's own compensator, every one at the end, the types, and which are scored."""
+    """The compensator at each event, for that event's type, and at the end, for every type.
+
+    It also returns the events' types, and which of them are scored.
+    """
     events = with_clean_padding(events)
     times = events.exact_times.map(jnp.append, events.window.exact_end)
     compensators = model.cumulative_intensity(times, events).reshape(events.capacity + 1, -1)

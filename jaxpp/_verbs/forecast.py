@@ -1,4 +1,4 @@
-"""Draw what may happen next."""
+"""`forecast`, which draws continuations of an observed sequence."""
 
 from dataclasses import replace
 from typing import Any
@@ -45,12 +45,28 @@ def forecast(
     """Draw `n` paths over the `horizon` after the events' window, given the events.
 
     Whatever the events leave hidden, such as the last immigrant, is drawn afresh for each path. The
-    parameters are taken as known. The result is a batch, with `count_quantiles` and `time_to_next`.
-    The limits and `mesh` are those of `simulate`, but each process draws all `n` paths itself.
+    parameters are taken as known.
 
     Args:
+        key: a JAX random key.
+        model: any model with a conditional intensity.
+        events: one observed sequence.
+        horizon: how far to look ahead, in the events' unit of time.
+        n: the number of paths.
         keep_history: whether each path gets a copy of the events as its history, without which it
             cannot be scored or continued. By default it does if the copies take under 128 MiB.
+        max_events: the most events that one path may have.
+        max_bytes: the most memory that the paths may take.
+        mesh: the devices to use, as for `simulate`, but each process draws all `n` paths itself.
+
+    Returns:
+        A batch of `n` paths, which `count_quantiles` and `time_to_next` summarise.
+
+    Example:
+        >>> events = pp.Events.from_times([1.0, 2.5, 4.0], pp.Interval(0, 5))
+        >>> paths = pp.forecast(jax.random.key(0), pp.Poisson(2.0), events, horizon=3.0, n=2000)
+        >>> paths.shape, round(float(np.mean(paths.count)))
+        ((2000,), 6)
     """
     model, batch = model_and_batch("forecast", model, events, instead="`model.sample`")
     if not isinstance(events, Events) or events.count.ndim:
@@ -71,18 +87,17 @@ def forecast(
         )
     end = take(batch.window.to_numpy(), 0)[1]
     window = Interval(end, end + float(horizon))
-    path, rough = (
-        Partial(_continue, model, forecast_state, window),
-        rough_count_next(model, forecast_state, window),
-    )
+    path = Partial(_continue, model, forecast_state, window)
+    rough = rough_count_next(model, forecast_state, window)
     with using(mesh) as devices:
-        drawing = PathSampler.of(key, path, model, window, (max_events, max_bytes), rough)
-        paths = drawing.paths(range(n), devices.local)
+        sampler = PathSampler.of(key, path, model, window, rough, max_events, max_bytes)
+        paths = sampler.paths(range(n), devices.local)
         past = _histories(take(batch, 0), paths, keep_history)
         return devices.local.put(replace(paths, labels=events.labels, history=past))
 
 
 def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
+    """A copy of the events for each path, or an empty history that says it was omitted."""
     past = jax.device_get(_joined(events)) if events.history else resized(events, int(events.count))
     # The paths have types and marks only if the model does.
     types = None if type_codes(paths) is None else np.asarray(past.types)

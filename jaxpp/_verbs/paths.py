@@ -38,15 +38,19 @@ from .._runtime.threads import in_parallel
 
 MAX_EVENTS, MAX_BYTES = 2**24, 2**32
 
+# The capacity is multiplied by this after an overflow.
 GROWTH = 4
-_SHORT_PATH = 256
-_LONE_SLOTS, _SHARED_SLOTS = 4096, 2**18
-_HARMLESS_SHARE = 0.002
+# The first capacity is this far above the mean count.
 _STANDARD_DEVIATIONS = 6.5
+_SHORT_PATH = 256
+# The slots that even the smallest job gets: one path alone, or a whole batch.
+_LONE_SLOTS, _BATCH_SLOTS = 4096, 2**18
+# The fraction of gaps that may be too short for the window to resolve, without a warning.
+_HARMLESS_FRACTION = 0.002
 
 
 class PathSampler(NamedTuple):
-    """`path(key, capacity)` draws one path of `model`, within the user's limits."""
+    """Draws paths of `model` by `path(key, capacity)`, within the limits that the user set."""
 
     key: PRNGKeyArray
     path: Partial
@@ -54,7 +58,7 @@ class PathSampler(NamedTuple):
     max_events: int
     max_bytes: int
     capacity: int
-    # The numbers in the random fields of one path.
+    # How many numbers the random fields of one path hold.
     grid: int
 
     @classmethod
@@ -64,41 +68,39 @@ class PathSampler(NamedTuple):
         path: Partial,
         model: AbstractProcess,
         window: Window,
-        largest: tuple[int, int],
         rough_count: tuple[float, float],
+        max_events: int = MAX_EVENTS,
+        max_bytes: int = MAX_BYTES,
     ) -> Self:
-        key, max_events = require_key(key), whole_number(largest[0], "max_events", 2**63)
+        """Check the limits, and choose a capacity from the rough mean and variance of the count."""
+        key, max_events = require_key(key), whole_number(max_events, "max_events", 2**63)
         max_events = min(max_events, limits.CAPACITY)
-        if not isinstance(largest[1], numbers.Real) or not largest[1] > 0:
-            raise ValueError(f"`max_bytes` must be a positive number; got {largest[1]!r}.")
+        if not isinstance(max_bytes, numbers.Real) or not max_bytes > 0:
+            raise ValueError(f"`max_bytes` must be a positive number; got {max_bytes!r}.")
         if isinstance(window, Interval):
             _warn_if_unresolved(model, window)
         capacity = min(first_capacity(model, rough_count, max_events), max_events)
-        return cls(
-            *uncommitted((key, path)),
-            model,
-            max_events,
-            largest[1],
-            capacity,
-            grid_size(model, window),
-        )
+        key, path = uncommitted((key, path))
+        return cls(key, path, model, max_events, max_bytes, capacity, grid_size(model, window))
 
     def one(self, devices: Devices) -> Any:
+        """Path 0, with no batch axis, on the first device."""
         return devices.first.put_whole(take(self.paths(range(1), devices.first), 0))
 
     def batch(self, indices: range, devices: Devices) -> Any:
+        """These paths, split among the devices."""
         return devices.put(self.paths(indices, devices))
 
     def paths(self, indices: range, devices: Devices) -> Any:
-        """With a capacity that holds them all. They stay on an accelerator, if one drew them."""
-        size = len(indices)
-        batch, capacity = None, (first := self._shared_capacity(size))
+        """These paths, at a capacity that holds them all. An accelerator keeps those it draws."""
+        size, batch = len(indices), None
+        capacity = first = max(self.capacity, self._least_capacity(size))
         while True:
             self._check_bytes(size, capacity, devices)
             rows = np.arange(size) if batch is None else np.flatnonzero(_status(batch))
             drawn = self._attempt(indices.start + rows, size, capacity, devices)
             if drawn is not None:
-                batch = drawn if batch is None else _patched(batch, rows, drawn, capacity)
+                batch = drawn if batch is None else _with_rows(batch, rows, drawn, capacity)
                 if not np.any(np.asarray(_status(batch))):
                     break
             if capacity == self.max_events:
@@ -111,27 +113,28 @@ class PathSampler(NamedTuple):
             batch, self.capacity if longest <= self.capacity else min(first, standard_size(longest))
         )
 
-    def _shared_capacity(self, paths: int) -> int:
+    def _least_capacity(self, paths: int) -> int:
         """A small job is drawn with room to spare, so that everyday sizes share one program."""
         if not on_cpu() or self.max_bytes < MAX_BYTES:
-            return self.capacity
+            return 0
         least = (
-            _LONE_SLOTS if paths == 1 else min(_SHORT_PATH, _SHARED_SLOTS // standard_size(paths))
+            _LONE_SLOTS if paths == 1 else min(_SHORT_PATH, _BATCH_SLOTS // standard_size(paths))
         )
-        return min(max(self.capacity, least), self.max_events)
+        return min(least, self.max_events)
 
     def compile_ahead(self, paths: int, devices: Devices) -> None:
-        """Begin on the program that any small job shares, if this is one."""
-        if (capacity := self._replace(capacity=0)._shared_capacity(paths)) >= self.capacity:
+        """If the job is small enough to use the program of all small jobs, begin compiling that."""
+        if (capacity := self._least_capacity(paths)) >= self.capacity:
             compiled, arguments = self._chunk(paths, capacity, devices)
             compiled.compile_ahead(*arguments)
 
     def _shapes(self, paths: int, capacity: int, devices: Devices) -> Any:
-        """Of one chunk."""
+        """The shapes and types of one chunk of paths."""
         compiled, arguments = self._chunk(paths, capacity, devices)
         return compiled.eval_shape(*arguments)
 
     def _chunk(self, paths: int, capacity: int, devices: Devices) -> tuple[Any, tuple[Any, ...]]:
+        """The program that draws one chunk of paths, and example arguments for it."""
         each = -(-paths // devices.count)
         each = (
             1 if each == 1 else min(chunk_size(4 * capacity + self.grid + 8), standard_size(each))
@@ -150,7 +153,10 @@ class PathSampler(NamedTuple):
             raise _limit_error(self.model, f"max_bytes={self.max_bytes}", finding)
 
     def _attempt(self, indices: np.ndarray, paths: int, capacity: int, devices: Devices) -> Any:
-        """These of so many paths, or `None` if most overflow, or on an accelerator if any does."""
+        """Draw the paths at `indices`, out of `paths` in the whole job.
+
+        Returns `None` if most of them overflow, or on an accelerator if any does.
+        """
         shapes = self._shapes(paths, capacity, devices)
         chunk = len(_status(shapes))
         compiled = self._program(paths, chunk)
@@ -185,7 +191,7 @@ class PathSampler(NamedTuple):
 
 
 def own_paths(n: int, devices: Devices) -> range:
-    """The indices that this process draws."""
+    """The indices of the paths that this process draws, out of `n` in all."""
     if (n := path_count(n)) < devices.processes:
         raise ValueError(f"`n` is {n}, but each of the {devices.processes} processes needs a path.")
     return devices.share(n)
@@ -198,7 +204,7 @@ def path_count(n: int, least: int = 1) -> int:
 
 
 def draw_each(draw: Callable[[Any], Any], rows: Any, capacity: int, window: Any) -> Any:
-    """`vmap`, arranged to suit the device. `window` is any pytree that holds the window."""
+    """`vmap(draw)(rows)`, arranged to suit the device. `window` is any pytree that holds one."""
     if len(rows) == 1:
         return take(draw(rows[0]), None)
     return map_paths(draw, rows, capacity > _SHORT_PATH and bool(parts_of(window, Interval)))
@@ -207,6 +213,7 @@ def draw_each(draw: Callable[[Any], Any], rows: Any, capacity: int, window: Any)
 def first_capacity(
     model: AbstractProcess, rough_count: tuple[float, float], max_events: int
 ) -> int:
+    """A capacity that a path seldom exceeds, from the rough mean and variance of its count."""
     mean, variance = rough_count
     if mean > 2 * max_events + 100:
         finding = f"about {mean:.3g} events are expected in a path"
@@ -217,19 +224,20 @@ def first_capacity(
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
+    """Warn if many gaps or lags would be shorter than the resolution of the window's times."""
     resolution = host_time_resolution(window)
     nodes = jax.tree.leaves_with_path(model, is_leaf=lambda x: isinstance(x, AbstractLaw))
-    shares = {
+    fractions = {
         type(law).__name__: -np.expm1(float(law.log_survival(resolution)))
         for path, law in nodes
         if isinstance(law, AbstractLaw) and re.search("gaps|kernel", jax.tree_util.keystr(path))
     }
     for kernel in parts_of(model, AbstractExponentials):
-        shares[type(kernel).__name__] = -np.expm1(-resolution * np.max(np.asarray(kernel.decay)))
-    for name, share in shares.items():
-        if share > _HARMLESS_SHARE:
+        fractions[type(kernel).__name__] = -np.expm1(-resolution * np.max(np.asarray(kernel.decay)))
+    for name, fraction in fractions.items():
+        if fraction > _HARMLESS_FRACTION:
             warnings.warn(
-                f"{share:.1%} of the draws from {name} are shorter than this window can resolve "
+                f"{fraction:.1%} of the draws from {name} are shorter than this window can resolve "
                 f"({resolution:.2g}), and are lengthened to that. A shorter window, nearer to "
                 "zero, resolves more, and so may JAX's 64-bit mode.",
                 PrecisionWarning,
@@ -258,7 +266,7 @@ def _status(batch: Events | Families) -> Any:
 
 
 def _count_overflows(status: Any, rows: np.ndarray) -> int:
-    """Any other failure is an error."""
+    """How many of the paths overflowed. Any other failure raises an error."""
     failed = np.flatnonzero((status != Status.OK) & (status != Status.OVERFLOW))
     if failed.size:
         raise ValueError(
@@ -276,10 +284,10 @@ def _resized(batch: Any, capacity: int) -> Any:
     return Families(resized(batch.events, capacity), *padded)
 
 
-def _patched(batch: Any, rows: np.ndarray, roomier: Any, capacity: int) -> Any:
+def _with_rows(batch: Any, rows: np.ndarray, redrawn: Any, capacity: int) -> Any:
     """The batch at a larger capacity, with these rows replaced."""
     batch = _resized(batch, capacity)
-    for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(roomier), strict=True):
+    for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(redrawn), strict=True):
         whole[rows] = piece
     return batch
 

@@ -10,7 +10,10 @@ _QUIET_SECONDS = 2.0
 
 @contextmanager
 def step_counter(verb: str, wanted: bool | None) -> Iterator[Callable[[], None]]:
-    """Yields what to call at each step of an unknown number. A quick call never builds a bar."""
+    """A bar for an unknown number of steps. Yields a function to call at each step.
+
+    A quick call never builds the bar.
+    """
     due, steps, bar = time.monotonic() + (0 if wanted else _QUIET_SECONDS), 0, None
 
     def count() -> None:
@@ -26,7 +29,7 @@ def step_counter(verb: str, wanted: bool | None) -> Iterator[Callable[[], None]]
 
 
 def progress_bar(verb: str, unit: str, done: int, total: int | None, wanted: bool | None) -> Any:
-    """By default it shows only in a terminal or a notebook, once the call has proved slow."""
+    """A tqdm bar. By default it shows only in a terminal or a notebook, once the call is slow."""
     from tqdm.auto import tqdm
 
     return tqdm(

@@ -9,15 +9,17 @@ from jaxtyping import Float
 from .._data.events import Events
 from .._data.status import PrecisionWarning
 
-# Fewer ties than either of these do no harm.
-_TIED_SHARE, _FEWEST_TIES = 0.01, 5
-# A lattice is looked for in about so many gaps, and in no fewer than these.
+# Ties do no harm if they are a smaller fraction of the gaps than this, or fewer than this.
+_HARMLESS_FRACTION, _FEWEST_TIES = 0.01, 5
+# The most gaps, and the fewest, that are examined for a common step.
 _EXAMINED_SLOTS, _FEWEST_GAPS = 1024, 30
 
 
 def warn_of_rounded_times(batch: Any, harm: str, stacklevel: int) -> None:
-    """For a batch on the host."""
-    if isinstance(batch, Events) and (message := _ties(batch) or _lattice(batch)):
+    """Warn if the times of a batch on the host look rounded. `harm` says what that does."""
+    if isinstance(batch, Events) and (
+        message := _message_about_ties(batch) or _message_about_lattice(batch)
+    ):
         warnings.warn(message.format(harm=harm), PrecisionWarning, stacklevel=stacklevel + 1)
 
 
@@ -26,13 +28,13 @@ def _gaps(batch: Events, slots: int) -> Float[np.ndarray, " gaps"]:
     return np.diff(times)[np.arange(1, times.shape[1]) < batch.count[:, None]]
 
 
-def _ties(batch: Events) -> str | None:
+def _message_about_ties(batch: Events) -> str | None:
     live = np.arange(1, batch.capacity) < batch.count[:, None]
     # Rounding to the leading word can only add ties, and most data has none even so.
     if np.count_nonzero((batch.times[:, 1:] == batch.times[:, :-1]) & live) < _FEWEST_TIES:
         return None
     gaps = _gaps(batch, batch.capacity)
-    if (ties := np.count_nonzero(gaps == 0)) < max(_FEWEST_TIES, _TIED_SHARE * len(gaps)):
+    if (ties := np.count_nonzero(gaps == 0)) < max(_FEWEST_TIES, _HARMLESS_FRACTION * len(gaps)):
         return None
     step = f"{gaps[gaps > 0].min():.3g}" if ties < len(gaps) else "resolution"
     return (
@@ -42,8 +44,8 @@ def _ties(batch: Events) -> str | None:
     )
 
 
-def _lattice(batch: Events) -> str | None:
-    """Regular events have no ties, but rounding adds step² / 6 to the variance of their gaps."""
+def _message_about_lattice(batch: Events) -> str | None:
+    """Detect rounding that makes no ties. It adds step² / 6 to the variance of the gaps."""
     gaps = _gaps(batch, _EXAMINED_SLOTS)[:_EXAMINED_SLOTS]
     if len(gaps) < _FEWEST_GAPS or not gaps.max() > 0:
         return None
@@ -51,7 +53,7 @@ def _lattice(batch: Events) -> str | None:
         return None
     step *= gaps.max()
     added, error = step**2 / 6 / gaps.var(), np.sqrt(2 / batch.count.sum())
-    if added < max(_TIED_SHARE, error / 2):
+    if added < max(_HARMLESS_FRACTION, error / 2):
         return None
     return (
         f"The times seem to be rounded to {step:.3g}, which accounts for about {min(added, 1):.0%} "
@@ -60,7 +62,10 @@ def _lattice(batch: Events) -> str | None:
 
 
 def _common_step(values: Float[np.ndarray, " values"], fewest: int) -> float | None:
-    """The spacing of a lattice that holds them all, if they repeat and so many are distinct."""
+    """The spacing of a lattice that holds all the values, or `None`.
+
+    There must be at least `fewest` distinct values, and at least twice as many in all.
+    """
     if len(distinct := np.unique(values)) < fewest or 2 * len(distinct) > len(values):
         return None
     step = np.diff(distinct).min()
@@ -69,7 +74,7 @@ def _common_step(values: Float[np.ndarray, " values"], fewest: int) -> float | N
 
 
 def warn_of_rounded_marks(excess: Float[np.ndarray, " events"] | None, stacklevel: int) -> None:
-    """`excess` is the marks less the lower end of their law, which is being fitted.
+    """Warn if rounding biases the fit of the marks' law. `excess` is each mark less its lower end.
 
     If the least rounded mark is at that end, the half of its cell below is lost, and the mean is
     low by half a step. That matters once it is half of the mean's standard error.

@@ -1,4 +1,4 @@
-"""Make a list of attempts to jump, in order."""
+"""Apply a list of attempted jumps to a lattice, in order."""
 
 from typing import NamedTuple, Self
 
@@ -18,7 +18,7 @@ _LEAST_BLOCK = 64
 
 
 class Lattice(NamedTuple):
-    """Particles are numbered from 1 by the site that they began at, and 0 is an empty site."""
+    """The state. Particles are numbered from 1 by their first site, and 0 is an empty site."""
 
     occupants: Int[Array, "*sites"]
     current: Int[Array, " axes"]
@@ -42,7 +42,10 @@ class Lattice(NamedTuple):
         live: Bool[Array, " attempts"],
         periodic: tuple[bool, ...],
     ) -> "Lattice":
-        """Sites are in row-major order. A direction is 2 · axis, and one more for forward."""
+        """The lattice after the `live` attempts.
+
+        Sites are in row-major order. A direction is 2 · axis, and one more for forward.
+        """
         shape, sites = self.occupants.shape, jnp.where(live, sites, 0)
         steps = [
             jnp.where(directions >> 1 == axis, 2 * (directions & 1) - 1, 0)
@@ -64,7 +67,7 @@ class Lattice(NamedTuple):
 def _neighbours(
     sites: Attempts, steps: list[Attempts], shape: tuple[int, ...], periodic: tuple[bool, ...]
 ) -> Attempts:
-    """Or the site itself, at a closed edge."""
+    """The site that each step leads to, or the site itself at a closed edge."""
     found = sites
     for axis, (step, length) in enumerate(zip(steps, shape, strict=True)):
         stride = np.prod(shape[axis + 1 :], dtype=np.int32)
@@ -97,7 +100,10 @@ def _one_by_one(occupants: Array, sites: Attempts, targets: Attempts) -> tuple[A
 
 
 def _in_rounds(occupants: Array, sites: Attempts, targets: Attempts) -> tuple[Array, Attempts]:
-    """The same. A round makes every attempt that is the first still waiting at both its sites."""
+    """The result of `_one_by_one`, in parallel rounds for an accelerator.
+
+    A round makes every attempt that is the first still waiting at both its sites.
+    """
     order, never = jnp.arange(len(sites), dtype=jnp.int32), len(sites)
 
     def make_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

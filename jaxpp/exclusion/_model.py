@@ -35,8 +35,10 @@ class Trajectory(eqx.Module):
     """The lattice at each of some times. It unpacks as `occupied, current`.
 
     Attributes:
-        current: along each axis since time 0, the jumps forward less the jumps back.
-        displacement: of each tagged particle since time 0, counting every turn round the lattice.
+        occupied: whether each site holds a particle.
+        current: the jumps forward less the jumps back along each axis, since time 0.
+        displacement: how far each tagged particle has moved since time 0, counting every turn round
+            the lattice. It is `None` if no particle is tagged.
         ok: false if traced input was invalid or the arrows overflowed. Nothing has then moved.
     """
 
@@ -51,11 +53,12 @@ class Trajectory(eqx.Module):
 
 @final
 class Arrows(eqx.Module):
-    """Every attempt to jump.
+    """Every attempt to jump up to some time: the arrows of Harris's graphical construction.
 
     Attributes:
         events: their `types` are the sites, in row-major order, and their `marks` are the
             directions: 2 · axis for backward, and one more for forward.
+        shape: the lattice's shape.
     """
 
     events: Events
@@ -64,11 +67,21 @@ class Arrows(eqx.Module):
 
 @final
 class Exclusion(eqx.Module):
-    """Each particle tries to jump to each neighbour at a fixed rate, and fails if that is full.
+    """The simple exclusion process: particles that jump on a lattice, at most one to a site.
+
+    Each particle tries to jump to each neighbour at a fixed rate, and fails if that site is full.
 
     Args:
-        jump_rates: `jump_rates[axis] = (backward, forward)`.
+        jump_rates: `jump_rates[axis] = (backward, forward)`. One pair alone makes a line.
         periodic: whether the lattice wraps round, or is closed. It may be given for each axis.
+
+    Example:
+        Particles that only move forward end up at the far end of a closed line:
+
+        >>> model = pp.exclusion.Exclusion([0.0, 1.0], periodic=False)
+        >>> occupied, current = model.sample(jax.random.key(0), [1, 1, 0, 0], [100.0])
+        >>> occupied.tolist(), current.tolist()
+        ([[False, False, True, True]], [[4]])
     """
 
     jump_rates: Float[Array, "axes 2"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -90,15 +103,25 @@ class Exclusion(eqx.Module):
 
     @shardable
     def sample(
-        self, key: PRNGKeyArray, occupied: ArrayLike, times: ArrayLike, *, tagged: Any = None
+        self,
+        key: PRNGKeyArray,
+        occupied: ArrayLike,
+        times: ArrayLike,
+        *,
+        tagged: ArrayLike | None = None,
     ) -> Trajectory:
-        """An exact path from `occupied` at time 0, in memory that the number of jumps leaves alone.
+        """Draw an exact path, in memory that does not grow with the number of jumps.
 
         One key drives every initial state with the same attempts, so they keep their order.
 
         Args:
-            times: in increasing order.
+            key: a JAX random key.
+            occupied: whether each site holds a particle at time 0. Its shape is the lattice's.
+            times: when to record the lattice, in increasing order.
             tagged: the sites, as rows of coordinates, at which the particles to follow begin.
+
+        Returns:
+            The lattice and the current at each of the `times`.
         """
         model, inputs = to_working_precision(self), self._inputs(occupied, times, tagged)
         return _sample(model, require_key(key), *inputs)
@@ -113,19 +136,26 @@ class Exclusion(eqx.Module):
         capacity: int,
         clocks: Literal["site", "direction"] = "site",
     ) -> Arrows:
-        """The attempts up to `horizon` on a lattice of this shape, to keep, draw or reuse.
+        """Draw every attempt to jump up to `horizon`, to keep, to plot or to pass to `run`.
 
         Args:
-            clocks: one for each site, whose rings are marked with a direction, or one for each
-                site and direction. The law is the same.
+            key: a JAX random key.
+            shape: the lattice's shape.
+            horizon: the last time.
+            capacity: the most attempts. If there are more, the result's `events` are not `ok`.
+            clocks: whether there is one Poisson clock for each site, whose events are marked with a
+                direction, or one for each site and direction. The law is the same.
+
+        Returns:
+            The time, site and direction of each attempt.
         """
         shape = self._check_shape(tuple(np.atleast_1d(shape).tolist()))
         rates, sites = to_working_precision(self).jump_rates.ravel(), int(np.prod(shape))
         window, timing = Interval(0.0, horizon), require_key(key)
         if clocks == "site":
             events = Poisson(jnp.full(sites, rates.sum())).sample(timing, window, capacity=capacity)
-            chances = uniform(child_seed(seed_from(key), 0), 0, jnp.arange(capacity))
-            site, direction = events.types, categorical(chances, rates)
+            uniforms = uniform(child_seed(seed_from(key), 0), 0, jnp.arange(capacity))
+            site, direction = events.types, categorical(uniforms, rates)
         elif clocks == "direction":
             events = Poisson(jnp.tile(rates, sites)).sample(timing, window, capacity=capacity)
             site, direction = jnp.divmod(events.types, len(rates))
@@ -137,13 +167,27 @@ class Exclusion(eqx.Module):
 
     @shardable
     def run(
-        self, arrows: Arrows, occupied: ArrayLike, times: ArrayLike, *, tagged: Any = None
+        self,
+        arrows: Arrows,
+        occupied: ArrayLike,
+        times: ArrayLike,
+        *,
+        tagged: ArrayLike | None = None,
     ) -> Trajectory:
-        """Follow given arrows in order. Several initial states may be stacked on a first axis."""
-        if _as_sites(occupied).ndim == len(arrows.shape) + 1:
-            return jax.vmap(lambda x: self.run(arrows, x, times, tagged=tagged))(
-                _as_sites(occupied)
-            )
+        """Move the particles by following given arrows in order.
+
+        Args:
+            arrows: the attempts, from `arrows`.
+            occupied: whether each site holds a particle at time 0. Several initial states may be
+                stacked on a first axis.
+            times: when to record the lattice, in increasing order and within the arrows' horizon.
+            tagged: the sites, as rows of coordinates, at which the particles to follow begin.
+
+        Returns:
+            The lattice and the current at each of the `times`, for each initial state.
+        """
+        if (sites := _as_sites(occupied)).ndim == len(arrows.shape) + 1:
+            return jax.vmap(lambda x: self.run(arrows, x, times, tagged=tagged))(sites)
         inputs = self._inputs(occupied, times, tagged)
         if inputs[0].shape != arrows.shape:
             raise ValueError(
@@ -164,19 +208,19 @@ class Exclusion(eqx.Module):
         return shape
 
     def _inputs(self, occupied: Any, times: Any, tagged: Any) -> tuple[Array, Extended, Any]:
-        sites, moments = _as_sites(occupied), as_exact(times, "times")
+        sites, exact_times = _as_sites(occupied), as_exact(times, "times")
         self._check_shape(sites.shape)
-        if len(moments.shape) > 1 or (
+        if len(exact_times.shape) > 1 or (
             not is_traced(times) and np.any(np.diff(np.ravel(times), prepend=0) < 0)
         ):
             raise ValueError(f"`times` must be a list that increases from 0; got {times}.")
         if tagged is None:
-            return sites, moments, None
+            return sites, exact_times, None
         if not is_traced((occupied, tagged)):
             rows, table = np.reshape(tagged, (-1, sites.ndim)), np.asarray(occupied)
             if np.any((rows < 0) | (rows >= table.shape)) or not table[*rows.T].all():
                 raise ValueError(f"Every `tagged` site must be occupied at time 0; got {tagged}.")
-        return sites, moments, jnp.asarray(tagged, jnp.int32).reshape(-1, sites.ndim)
+        return sites, exact_times, jnp.asarray(tagged, jnp.int32).reshape(-1, sites.ndim)
 
 
 def _as_sites(occupied: Any) -> Bool[Array, "*sites"]:

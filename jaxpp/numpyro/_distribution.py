@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, MaskedDistribution, constraints
 
 from .._data.checks import require_data
+from .._data.events import Events
+from .._data.points import Points
 from .._data.realisation import AbstractRealisation
 from .._data.windows import Window
 from .._models.base import AbstractLikelihoodProcess, check_past, is_batch_of_models
@@ -22,6 +24,8 @@ Shape = tuple[int, ...]
 
 
 class _Complete(constraints.ParameterFreeConstraint):
+    """The support: any sequence or pattern that is `ok`."""
+
     def __call__(self, x: Any) -> Any:
         return x.ok
 
@@ -38,10 +42,16 @@ class PointProcess(Distribution):
 
     Args:
         model: any model with a likelihood.
-        window, capacity: those of `model.sample`, and needed only to draw. Observations are scored
-            on their own windows. A draw that outgrows `capacity` is not `ok`.
-        batch_shape: the leading axes of the model's parameters, if `jax.vmap` built one for each
-            sequence.
+        window: where to draw. It is needed only to draw, since observations have their own windows.
+        capacity: the most events in a draw, needed only to draw. A larger draw is not `ok`.
+        batch_shape: the leading axes of the model's parameters, if `jax.vmap` built one model for
+            each sequence.
+        validate_args: as for any NumPyro distribution.
+
+    Example:
+        >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
+        >>> round(float(pp.numpyro.PointProcess(pp.Poisson(1.0)).log_prob(events)), 6)
+        -5.0
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # pyright: ignore
@@ -74,8 +84,18 @@ class PointProcess(Distribution):
         self.window = window
         super().__init__(shape, validate_args=validate_args)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
-        """The log-likelihood of each sequence or pattern."""
+    def log_prob(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, value: Events | Points, intermediates: Any = None
+    ) -> Float[Array, "*batch"]:
+        """The log-likelihood of each sequence or pattern.
+
+        Args:
+            value: one sequence or pattern, or a batch whose shape broadcasts with `batch_shape`.
+            intermediates: ignored. NumPyro may pass it.
+
+        Returns:
+            An array of the broadcast shape.
+        """
         shape = np.broadcast_shapes(self.batch_shape, require_data(value).shape)
         if not self._model_shape:
             # Under `vmap` these could only give NaN.
@@ -83,8 +103,18 @@ class PointProcess(Distribution):
             check_past(self.model, value)
         return self._mapped(lambda model, x: model.log_likelihood(x), value, value.shape, shape)
 
-    def sample(self, key: Any, sample_shape: Shape = ()) -> Any:
-        """`Events` or `Points`, as a batch of the shape `sample_shape + batch_shape`."""
+    def sample(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, key: PRNGKeyArray, sample_shape: Shape = ()
+    ) -> Events | Points:
+        """Draw from the model on `window`.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the leading axes of independent draws.
+
+        Returns:
+            `Events` on an interval or `Points` in a region, of shape `sample_shape + batch_shape`.
+        """
         if (window := self.window) is None or (capacity := self.capacity) is None:
             raise ValueError(
                 "To be drawn, a `PointProcess` needs a `window` and a `capacity`. To be scored, "
@@ -98,17 +128,17 @@ class PointProcess(Distribution):
         return self._mapped(draw, jax.random.split(key, shape) if shape else key, shape, shape)
 
     def expand(self, batch_shape: Sequence[int]) -> "PointProcess":
-        """Independent copies, as a plate asks for."""
+        """The law of independent copies, broadcast to `batch_shape`, as a plate asks for."""
         expanded = jax.tree.map(lambda x: x, self)
-        expanded._batch_shape = np.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        Distribution.__init__(expanded, np.broadcast_shapes(self.batch_shape, tuple(batch_shape)))
         return expanded
 
-    def mask(self, mask: Any) -> Any:
-        """Leave out the sequences where `mask` is false, which need not be `ok`."""
+    def mask(self, mask: ArrayLike) -> Distribution:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """This law with a `log_prob` of 0 where `mask` is false. Those data need not be `ok`."""
         return self if mask is True else _Masked(self, mask)
 
     def _mapped(self, function: Callable[..., Any], rows: Any, own: Shape, shape: Shape) -> Any:
-        """`function(model, row)`, with both broadcast to a shape."""
+        """`function(model, row)` with the models and the rows, of shape `own`, broadcast to `shape`."""
         if not shape:
             return function(self.model, rows)
 
@@ -127,7 +157,7 @@ class PointProcess(Distribution):
 
 
 class _Masked(MaskedDistribution):
-    """NumPyro's own takes every value for an array."""
+    """A masked distribution whose values may be pytrees. NumPyro's own needs arrays."""
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
         kept, logs = jnp.broadcast_arrays(

@@ -15,6 +15,7 @@ MOST_ENTRIES, _MOST_TICKS = 16, 30
 
 
 def axes_for(ax: Axes | None, size: tuple[float, float] = (7, 3.5)) -> Axes:
+    """`ax`, or if that is `None` the axes of a new figure of this size."""
     if ax is None:
         # Only now, since pyplot chooses a backend, which axes of the caller's own do not need.
         from matplotlib import pyplot
@@ -26,8 +27,8 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = (7, 3.5)) -> Axes:
 
 
 def model_of(model: Any) -> Any:
-    """Every picture of a model takes its fit too."""
-    if isinstance(model, FitResult) and model._is_batch:
+    """The model itself, or the model of a single fit."""
+    if isinstance(model, FitResult) and np.ndim(model.log_likelihood):
         raise ValueError("This draws one fit. Take one from `fit_each` with `result[i]`.")
     return model.model if isinstance(model, FitResult) else model
 
@@ -37,7 +38,7 @@ def type_names(count: int, labels: Sequence[Any] | None) -> list[str]:
 
 
 def add_to_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
-    """Keep the entries that are there. A legend too long to read is left out."""
+    """Add entries to those already in the legend. A legend too long to read is left out."""
     if old := ax.get_legend():
         texts = [x.get_text() for x in old.get_texts()]
         entries = [*zip(old.legend_handles, texts, strict=True), *entries]
@@ -49,7 +50,7 @@ def add_to_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) 
 
 
 def name_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
-    """At 0, 1, ..., or at as many of those as can be read."""
+    """Label the ticks at 0, 1, ... with these names, skipping some if there are too many."""
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     axis.set_ticks(places, [names[x] for x in places], **PLAIN, **style)
 
@@ -61,7 +62,7 @@ def time_limits(ax: Axes, window: Any) -> None:
         ax.set_xlim(np.min(start), np.max(end))
 
 
-def require_share(value: float, name: str) -> float:
+def require_probability(value: float, name: str) -> float:
     if not 0 < value < 1:
         raise ValueError(f"`{name}` must be between 0 and 1, such as 0.95; got {value!r}.")
     return value

@@ -11,10 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from .._data.checks import require_events, require_sequence
 from .._data.columns import as_numbers
 from .._data.events import Events
+from .._data.points import Points
 from .._data.realisation import AbstractRealisation, require_ok
 from .._numerics import limits
 from .._numerics.limits import check_limit
-from ._axes import add_to_legend, axes_for, require_share, time_limits
+from ._axes import add_to_legend, axes_for, require_probability, time_limits
 
 _STEPS = 400
 
@@ -26,26 +27,32 @@ def forecast_fan(
     coverage: float | Sequence[float] = (0.5, 0.8, 0.95),
     ax: Axes | None = None,
 ) -> Axes:
-    """The median number of events so far over a batch of paths, within central bands.
+    """Draw the median number of events so far over a batch of paths, within central bands.
 
     Args:
-        paths: from `forecast` or `simulate`.
+        paths: a batch from `forecast` or `simulate`.
         observed: what happened. Only its events after the paths' start are counted.
-        coverage: of each band, at each time on its own.
+        coverage: the probability within each band, at each time on its own.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    shares = sorted((require_share(x, "coverage") for x in np.ravel(coverage)), reverse=True)
+    coverages = sorted(
+        (require_probability(x, "coverage") for x in np.ravel(coverage)), reverse=True
+    )
     start, end = require_events(paths).window.to_numpy()
     t = np.linspace(start.min(), end.min(), _STEPS)
-    levels = [0.5, *(0.5 + side * x / 2 for x in shares for side in (-1, 1))]
+    levels = [0.5, *(0.5 + side * x / 2 for x in coverages for side in (-1, 1))]
     median, *ends = paths.count_quantiles(np.array(levels), t)
 
     ax = axes_for(ax)
     (line,) = ax.step(t, median, where="post")
     entries: list[tuple[Any, str]] = [(line, "median")]
-    for rank, (share, low, high) in enumerate(zip(shares, ends[::2], ends[1::2], strict=True)):
-        shade = {"color": line.get_color(), "alpha": 0.12 + 0.18 * rank / len(shares)}
+    for rank, (level, low, high) in enumerate(zip(coverages, ends[::2], ends[1::2], strict=True)):
+        shade = {"color": line.get_color(), "alpha": 0.12 + 0.18 * rank / len(coverages)}
         band = ax.fill_between(t, low, high, step="post", linewidth=0, **shade)
-        entries.append((band, f"{100 * share:g}%"))
+        entries.append((band, f"{100 * level:g}%"))
     if observed is not None:
         times = require_sequence(observed).to_numpy()
         last = np.clip(observed.window.to_numpy()[1], t[0], t[-1])
@@ -61,30 +68,41 @@ def forecast_fan(
 
 
 def count_distribution(
-    pmf: ArrayLike | None = None, *, observed: Any = None, ax: Axes | None = None
+    pmf: ArrayLike | None = None,
+    *,
+    observed: Events | Points | ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Exact probabilities as dots, observed shares as bars, or both.
+    """Draw exact probabilities of a count as dots, observed frequencies as bars, or both.
 
     Args:
         pmf: P(N = k) for k = 0, 1, ..., as from `count_pmf`.
         observed: a batch of sequences or patterns, or their counts.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if isinstance(pmf, AbstractRealisation) or (pmf is None and observed is None):
         raise TypeError(
             "Give probabilities as `pmf`, a batch or its counts as `observed`, or both."
         )
-    chances = None if pmf is None else as_numbers(pmf, "`pmf`")
-    if chances is not None and not (chances.ndim == 1 and 0 <= chances.min() <= chances.max() <= 1):
+    probabilities = None if pmf is None else as_numbers(pmf, "`pmf`")
+    if probabilities is not None and not (
+        probabilities.ndim == 1 and 0 <= probabilities.min() <= probabilities.max() <= 1
+    ):
         raise ValueError("`pmf` must be a vector of probabilities. Give counts as `observed`.")
     counts = None if observed is None else _as_counts(observed)
 
     ax, entries = axes_for(ax), []
     if counts is not None:
-        shares = np.bincount(counts - counts.min()) / counts.size
-        edges = counts.min() - 0.5 + np.arange(len(shares) + 1)
-        entries.append((ax.stairs(shares, edges, fill=True, alpha=0.4), "observed"))
-    if chances is not None:
-        (dots,) = ax.plot(np.arange(len(chances)), chances, ".-", markersize=5, linewidth=0.6)
+        frequencies = np.bincount(counts - counts.min()) / counts.size
+        edges = counts.min() - 0.5 + np.arange(len(frequencies) + 1)
+        entries.append((ax.stairs(frequencies, edges, fill=True, alpha=0.4), "observed"))
+    if probabilities is not None:
+        (dots,) = ax.plot(
+            np.arange(len(probabilities)), probabilities, ".-", markersize=5, linewidth=0.6
+        )
         entries.append((dots, "exact"))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="count", ylabel="probability", ylim=(0, None))

@@ -1,6 +1,5 @@
 """Pictures of events in time."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from .._data.families import BEFORE_WINDOW, Families
 from .._data.interval import Interval, as_interval
 from .._data.io.tabulating import named
 from .._data.realisation import live_rows, require_ok
+from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
 from .._runtime.memory import standard_size
 from .._verbs.diagnostics import residuals
+from .._verbs.fitting.result import FitResult
 from .._verbs.inputs import model_and_batch
 from ._axes import (
     MOST_ENTRIES,
@@ -24,45 +25,50 @@ from ._axes import (
     axes_for,
     model_of,
     name_ticks,
-    require_share,
+    require_probability,
     time_limits,
     type_names,
 )
 
 _GRID = 1500
-# The share of the axes' height that the events' ticks take.
+# The fraction of the axes' height that the events' ticks take.
 _RUG = 0.06
 _MOST_EMPTY_ROWS, _COLOURS = 64, 10
 
 
 def intensity(
-    model: Any,
+    model: AbstractIntensityProcess | FitResult,
     events: Events,
     *,
     region: Interval | None = None,
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """λ(t) for each type, under a model or a fit, above a tick for each event.
+    """Draw the conditional intensity λ(t) of each type, above a tick for each event.
 
     Args:
+        model: a model with a conditional intensity, or a fit of one.
+        events: one sequence.
         region: the stretch to draw. By default it is the whole window.
         log: whether the axis is logarithmic, as suits aftershocks.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
-    model = model_of(model)
-    model_and_batch("plot.intensity", model, require_sequence(events), instead="`model.intensity`")
-    region = events.window if region is None else as_interval(region, "region")
-    (start, end), times, types = (
-        region.to_numpy(),
-        events.to_numpy(),
-        live_rows(events, events.types),
+    process = model_of(model)
+    model_and_batch(
+        "plot.intensity", process, require_sequence(events), instead="`model.intensity`"
     )
+    region = events.window if region is None else as_interval(region, "region")
+    start, end = region.to_numpy()
+    times, types = events.to_numpy(), live_rows(events, events.types)
     times, types = take((times, types), (start <= times) & (times <= end))
     # Each jump is drawn from both sides, so that no peak is missed.
     after = np.minimum(times + max(1e-6 * (end - start), np.spacing(abs(end))), end)
     grid = np.linspace(start, end, standard_size(_GRID + 2 * len(times)) - 2 * len(times))
     t = np.sort(np.concatenate([grid, times, after]))
-    rates = np.asarray(model.intensity(t, events)).reshape(len(t), -1)
+    rates = np.asarray(process.intensity(t, events)).reshape(len(t), -1)
 
     ax, entries = axes_for(ax), []
     for code, name in enumerate(type_names(rates.shape[1], events.labels)):
@@ -79,7 +85,21 @@ def intensity(
 
 
 def raster(events: Events, *, ax: Axes | None = None) -> Axes:
-    """A tick for each event: a row for each type, or for each sequence of a batch."""
+    """Draw a tick for each event, in a row for each type, or for each sequence of a batch.
+
+    Args:
+        events: one sequence, or a batch.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from matplotlib.figure import Figure
+        >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
+        >>> pp.plot.raster(events, ax=Figure().subplots()).get_xlabel()
+        'time'
+    """
     require_ok(require_events(events))
     times, types = live_rows(events, events.exact_times.to_numpy()), live_rows(events, events.types)
     # Types that are identifiers, with far more numbers unused than used, get no empty rows.
@@ -109,34 +129,40 @@ def raster(events: Events, *, ax: Axes | None = None) -> Axes:
 
 
 def residual_qq(
-    model: Any,
+    model: AbstractIntensityProcess | FitResult,
     events: Events,
     *,
     coverage: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each type's sorted `residuals` under a model or a fit, against a unit exponential.
+    """Draw each type's sorted `residuals` against the quantiles of a unit exponential.
 
-    Under the right model, each point is in its band with probability `coverage`. The bands are
-    pointwise, so a few points may leave them; `goodness_of_fit` tests the whole curve.
+    The bands are pointwise, so a few points may leave them; `goodness_of_fit` tests a whole curve.
+
+    Args:
+        model: a model with a conditional intensity, or a fit of one.
+        events: one sequence, or a batch.
+        coverage: the probability that each point is in its band, under the right model.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     from scipy.stats import beta
 
-    tail, streams = (
-        (1 - require_share(coverage, "coverage")) / 2,
-        residuals(model_of(model), events),
-    )
-    streams = streams if isinstance(streams, list) else [streams]
-    names = type_names(len(streams), getattr(events, "labels", None))
+    tail = (1 - require_probability(coverage, "coverage")) / 2
+    by_type = residuals(model_of(model), events)
+    by_type = by_type if isinstance(by_type, list) else [by_type]
+    names = type_names(len(by_type), getattr(events, "labels", None))
     ax, entries = axes_for(ax, (4.5, 4.5)), []
-    for gaps, name in zip(streams, names, strict=True):
+    for gaps, name in zip(by_type, names, strict=True):
         rank = np.arange(1, len(gaps) + 1)
         # exp(−the kth smallest of n unit exponentials) has a beta law.
         low, middle, high = -np.log(beta.isf([[tail], [0.5], [1 - tail]], rank[::-1], rank))
         (dots,) = ax.plot(middle, np.sort(gaps), ".", markersize=4)
         band = ax.fill_between(middle, low, high, color=dots.get_color(), alpha=0.18, linewidth=0)
-        entries += [(dots, name if len(streams) > 1 else "residuals")]
-        entries += [(band, f"{100 * coverage:g}% pointwise band")] * (len(entries) == len(streams))
+        entries += [(dots, name if len(by_type) > 1 else "residuals")]
+        entries += [(band, f"{100 * coverage:g}% pointwise band")] * (len(entries) == len(by_type))
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8, zorder=1)
     ax.set(xlabel="unit exponential quantile", ylabel="residual")
     add_to_legend(ax, entries, loc="upper left")
@@ -144,9 +170,16 @@ def residual_qq(
 
 
 def family_tree(families: Families, *, ax: Axes | None = None) -> Axes:
-    """Each event at its time and generation, joined to its parent, in a colour for each family.
+    """Draw each event at its time and generation, joined to its parent.
 
-    A dotted line comes from a parent before the window.
+    Each family has a colour. A dotted line comes from a parent before the window.
+
+    Args:
+        families: one sequence, from `simulate(..., families=True)` or `model.sample_families`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(families, Families):
         raise TypeError(
@@ -155,11 +188,9 @@ def family_tree(families: Families, *, ax: Axes | None = None) -> Axes:
         )
     events = require_sequence(families.events)
     descent = (families.parent, families.generation, families.family)
-    times, (parent, generation, family) = (
-        events.to_numpy(),
-        map(partial(live_rows, events), descent),
-    )
-    colours = np.array([f"C{x % 10}" for x in np.unique(family, return_inverse=True)[1]], str)
+    parent, generation, family = (live_rows(events, x) for x in descent)
+    times = events.to_numpy()
+    colours = np.array([f"C{x % _COLOURS}" for x in np.unique(family, return_inverse=True)[1]], str)
     places: Any = np.column_stack([times, generation])
     origins = np.column_stack([np.full_like(times, events.window.to_numpy()[0]), generation - 1])
     origins[parent >= 0] = places[parent[parent >= 0]]

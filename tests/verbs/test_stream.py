@@ -48,7 +48,7 @@ def test_bad_arguments_are_refused_before_any_iteration(options, message):
 
 def test_an_interrupted_mean_resumes_to_the_same_answer(monkeypatch):
     arguments = (KEY, pp.Poisson(2.0), counts, WINDOW, 5000)
-    whole, original = pp.expectation(*arguments), rounds._Tally.then
+    whole, original = pp.expectation(*arguments), rounds._RunningMoments.merged_with
 
     def interrupted(tally, later):
         if tally.paths > 1000:
@@ -56,7 +56,7 @@ def test_an_interrupted_mean_resumes_to_the_same_answer(monkeypatch):
         return original(tally, later)
 
     with monkeypatch.context() as patch:
-        patch.setattr(rounds._Tally, "then", interrupted)
+        patch.setattr(rounds._RunningMoments, "merged_with", interrupted)
         with pytest.raises(pp.Interrupted) as caught:
             pp.expectation(*arguments)
     partial = pickle.loads(pickle.dumps(caught.value.estimate))

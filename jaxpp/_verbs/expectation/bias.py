@@ -1,4 +1,4 @@
-"""Refuse the derivatives that the score function would get wrong."""
+"""Refuse the derivatives for which the score-function estimator would be biased."""
 
 from functools import partial
 from typing import Any
@@ -42,12 +42,14 @@ def zero_unless_biased(task: Task, capacity: int, example: Events) -> Float[Arra
 
 
 def _pilot(task: Task, capacity: int) -> tuple[Events]:
+    """A few paths on which to look for jumps of the statistic."""
     indices = jnp.arange(_PILOT_PATHS, dtype=jnp.uint32)
     return (jax.vmap(lambda index: task.draw(index, capacity)[0])(indices),)
 
 
 @jax.custom_jvp
 def _support_guard(model: Any, window: Interval) -> Array:
+    """Zero, whose derivative is refused in whatever would move the support of the paths' law."""
     return jnp.zeros((), float_dtype())
 
 

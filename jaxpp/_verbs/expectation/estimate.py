@@ -19,8 +19,8 @@ class Estimate(eqx.Module):
     """A Monte Carlo mean. It unpacks as `value, standard_error`.
 
     Attributes:
-        value: shaped like the statistic, and NaN unless every path was ok.
-        standard_error: likewise.
+        value: the mean, shaped like the statistic. It is NaN unless every path was ok.
+        standard_error: the standard error of each entry of `value`.
         status: `Status.OK`, or the `Status` of a path that was not.
         n: how many draws it rests on. For `expectation` they are the paths 0, ..., n − 1.
     """
@@ -32,11 +32,15 @@ class Estimate(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether every path was."""
+        """Whether every path was drawn in full, with no overflow or other failure."""
         return self.status == int(Status.OK)
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """A row for each number in the statistic. `library` is as for `Events.to_frame`."""
+        """The estimate as a data frame, with a row for each number in the statistic.
+
+        Args:
+            library: the data frame library, as for `Events.to_frame`.
+        """
         names = [name for name, _, _ in entries_of("value", self.value)]
         value, error = (np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in self)
         return frame_from({"statistic": names, "value": value, "standard_error": error}, library)
@@ -54,7 +58,7 @@ class Interrupted(KeyboardInterrupt):
     """`expectation` was interrupted. To go on, call it again with `resume=error.estimate`.
 
     Attributes:
-        estimate: over the paths that were finished, or `None` if there were none.
+        estimate: the mean over the paths that were finished, or `None` if there were none.
     """
 
     def __init__(self, estimate: Estimate | None) -> None:

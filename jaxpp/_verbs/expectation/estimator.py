@@ -29,48 +29,52 @@ from ..._runtime.memory import chunk_size, standard_size
 from ..._runtime.programs import program
 from ..paths import draw_each
 
-# For each slot of a path, and for each further type in its score.
-_DRAWN_BYTES, _SCORED_BYTES = 16, 32
+# The memory for each slot of a path, and what each further type adds to that in a gradient.
+_DRAWN_BYTES, _GRADIENT_BYTES = 16, 32
 
 
 class Plan(NamedTuple):
+    """The static sizes of a Monte Carlo run."""
+
     paths: int
     capacity: int
     devices: Devices
-    # The numbers in the random fields of one path.
+    # How many numbers the random fields of one path hold.
     grid: int
     types: int
 
     @property
     def chunk(self) -> int:
         """How many paths a device draws at once."""
-        return self._fitting(_DRAWN_BYTES)
+        return self._chunk_for(_DRAWN_BYTES)
 
     @property
     def gradient_chunk(self) -> int:
-        """Reverse mode keeps what each type adds to the intensity at each event."""
-        return self._fitting(_DRAWN_BYTES + _SCORED_BYTES * (self.types - 1))
+        """The chunk for a gradient, which keeps each type's part of the intensity at each event."""
+        return self._chunk_for(_DRAWN_BYTES + _GRADIENT_BYTES * (self.types - 1))
 
-    def _fitting(self, bytes_a_slot: int) -> int:
+    def _chunk_for(self, bytes_per_slot: int) -> int:
         most = standard_size(self.paths / self.devices.count)
-        return min(chunk_size(bytes_a_slot * self.capacity + self.grid), most)
+        return min(chunk_size(bytes_per_slot * self.capacity + self.grid), most)
 
 
 class Task(NamedTuple):
+    """What is averaged: `statistic` of the paths of `model` on `window`."""
+
     key: PRNGKeyArray
     model: Any
     statistic: Any
     window: Any
 
     def draw(self, index: Array, capacity: int) -> tuple[Events, PyTree]:
-        """Path `index` of `simulate`, held still, and the choices behind it."""
+        """Path `index` of `simulate`, with no derivatives, and the latent variables behind it."""
         model, window = lax.stop_gradient((self.model, self.window))
         seed = seed_from(path_key(self.key, index))
         local_model, local_window = localised(window, (model, window))
         events, latent = local_model.draw_latent(seed, local_window, capacity)
         return finished(model, restored(events, window)), latent
 
-    def score(self, latent: PyTree) -> Array:
+    def log_density(self, latent: PyTree) -> Array:
         return localised(self.window, self.model).latent_log_density(latent)
 
     def measure(self, events: Events) -> PyTree:
@@ -78,20 +82,22 @@ class Task(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The variance is about the mean, over the number of paths."""
+    """A mean, and the variance about it with the number of paths as divisor."""
 
     mean: PyTree
     variance: PyTree
     status: Int[Array, ""]
 
 
-def pooled(shares: Float[Any, " parts"], means: PyTree, variances: PyTree) -> tuple[PyTree, PyTree]:
+def pooled(
+    fractions: Float[Any, " parts"], means: PyTree, variances: PyTree
+) -> tuple[PyTree, PyTree]:
     """The mean and variance of the whole from those of its parts, in NumPy or in JAX."""
 
     def average(x: Any) -> Any:
         # About the first part, so that a constant stays exactly that.
         return x[0] + (
-            (x - x[:1]).T * shares.astype(x.dtype).reshape((1,) * (x.ndim - 1) + (-1,))
+            (x - x[:1]).T * fractions.astype(x.dtype).reshape((1,) * (x.ndim - 1) + (-1,))
         ).T.sum(0)
 
     mean = jax.tree.map(average, means)
@@ -103,7 +109,7 @@ def pooled(shares: Float[Any, " parts"], means: PyTree, variances: PyTree) -> tu
 def moments_between(
     chunk: int, capacity: int, devices: Devices, task: Task, ends: Int[Any, "2"]
 ) -> Moments:
-    """Of the paths from one end to the other, inclusive. NaN unless every one is ok."""
+    """The moments of the paths from `ends[0]` to `ends[1]` inclusive. NaN unless all are ok."""
     first, last = ends
     each = (last - first) // devices.count + 1
     firsts = first + each * jnp.arange(devices.count, dtype=jnp.uint32)
@@ -122,6 +128,7 @@ def moments_between(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def moments(plan: Plan, task: Task) -> Moments:
+    """The moments of all the paths, with score-function derivatives."""
     ends = np.array([0, plan.paths - 1], np.uint32)
     return moments_between(plan.chunk, plan.capacity, plan.devices, task, ends)
 
@@ -133,17 +140,19 @@ def _moments_rule(
     (task,), result = primals, moments(plan, *primals)
     leaves, structure = jax.tree.flatten(task)
     moving = {index: x for index, x in enumerate(jax.tree.leaves(tangents)) if is_moving(x)}
-    scored = any(map(is_moving, jax.tree.leaves(tangents[0].model)))
+    model_moves = any(map(is_moving, jax.tree.leaves(tangents[0].model)))
 
     def surrogate(values: dict[int, Array]) -> tuple[PyTree, PyTree]:
         moved = jax.tree.unflatten(structure, [values.get(*x) for x in enumerate(leaves)])
-        return _surrogate(plan, scored, moved, lax.stop_gradient(result))
+        return _surrogate(plan, model_moves, moved, lax.stop_gradient(result))
 
     _, slopes = jax.jvp(surrogate, ({index: leaves[index] for index in moving},), (moving,))
     return result, Moments(slopes[0], slopes[1], zero_from_primal(result.status))
 
 
 def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -> Moments:
+    """The moments of `size` paths from `first` on, drawn a chunk at a time on one device."""
+
     @jax.jit
     def one(index: Array) -> tuple[PyTree, Array]:
         events, _ = task.draw(index, capacity)
@@ -156,7 +165,9 @@ def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -
         indices, wanted = first + jnp.minimum(offsets, size - 1), offsets < size
         values, statuses = draw_each(one, indices, capacity, task.window)
         centre = jax.tree.map(lambda old, x: jnp.where(step == 0, x.mean(0), old), centre, values)
-        sums = jax.tree.map(lambda old, x: old + _total(x, wanted), sums, _powers(values, centre))
+        sums = jax.tree.map(
+            lambda old, x: old + _masked_sum(x, wanted), sums, _deviations(values, centre)
+        )
         return centre, sums, first_of(status, jnp.max(statuses))
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, first)[0])
@@ -167,26 +178,28 @@ def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -
     return Moments(jax.tree.map(jnp.add, centre, shift), variance, status)
 
 
-@program("plan", "scored")
-def _surrogate(plan: Plan, scored: bool, task: Task, known: Moments) -> tuple[PyTree, PyTree]:
+@program("plan", "model_moves")
+def _surrogate(plan: Plan, model_moves: bool, task: Task, known: Moments) -> tuple[PyTree, PyTree]:
     """Functions whose derivatives of every order estimate those of the mean and the variance."""
     devices = plan.devices
     steps = -(-plan.paths // (plan.gradient_chunk * devices.count))
 
     def own_sums(common: tuple[Task, Moments], device: Array) -> PyTree:
         firsts = (device[0] * steps + jnp.arange(steps, dtype=jnp.uint32)) * plan.gradient_chunk
-        return take(_surrogate_sums(plan, scored, *common, firsts), None)
+        return take(_surrogate_sums(plan, model_moves, *common, firsts), None)
 
     parts = devices.map(own_sums, (task, known), jnp.arange(devices.count, dtype=jnp.uint32))
     return jax.tree.map(lambda x: nan_unless(known.status == 0, x.sum(0)), parts)
 
 
-def _surrogate_sums(plan: Plan, scored: bool, task: Task, known: Moments, firsts: Array) -> PyTree:
+def _surrogate_sums(
+    plan: Plan, model_moves: bool, task: Task, known: Moments, firsts: Array
+) -> PyTree:
     n, means = plan.paths, (jax.tree.map(jnp.zeros_like, known.mean), known.variance)
 
     def one(index: Array) -> tuple[PyTree, Array]:
         events, latent = task.draw(index, plan.capacity)
-        logs = task.score(latent) if scored else jnp.zeros(())
+        logs = task.log_density(latent) if model_moves else jnp.zeros(())
         return task.measure(events), jnp.exp(logs - lax.stop_gradient(logs))
 
     # Reverse mode draws each chunk again.
@@ -195,22 +208,23 @@ def _surrogate_sums(plan: Plan, scored: bool, task: Task, known: Moments, firsts
         indices = first + jnp.arange(plan.gradient_chunk, dtype=jnp.uint32)
         values, ratios = jax.vmap(one)(jnp.minimum(indices, np.uint32(n - 1)))
 
-        def weighed(total: Array, x: Array, mean: Array) -> Array:
+        def add_weighted(total: Array, x: Array, mean: Array) -> Array:
             others = mean[None] + (mean[None] - lax.stop_gradient(x)) / (n - 1.0)
             weights = ratios.reshape(-1, *(1,) * mean.ndim).astype(x.dtype)
-            return total + _total((x - others) * weights, indices < np.uint32(n)) / float(n)
+            return total + _masked_sum((x - others) * weights, indices < np.uint32(n)) / float(n)
 
-        return jax.tree.map(weighed, sums, _powers(values, known.mean), means), None
+        return jax.tree.map(add_weighted, sums, _deviations(values, known.mean), means), None
 
     return lax.scan(add, jax.tree.map(jnp.zeros_like, means), firsts)[0]
 
 
-def _powers(values: PyTree, centre: PyTree) -> tuple[PyTree, PyTree]:
+def _deviations(values: PyTree, centre: PyTree) -> tuple[PyTree, PyTree]:
+    """The deviations of the values from `centre`, and their squared magnitudes."""
     deviations = jax.tree.map(lambda x, c: x - c[None], values, centre)
     return deviations, jax.tree.map(lambda x: (x * jnp.conj(x)).real, deviations)
 
 
-def _total(values: Array, wanted: Bool[Array, " chunk"]) -> Array:
+def _masked_sum(values: Array, wanted: Bool[Array, " chunk"]) -> Array:
     return jnp.sum(jnp.where(wanted.reshape(-1, *(1,) * (values.ndim - 1)), values, 0), axis=0)
 
 

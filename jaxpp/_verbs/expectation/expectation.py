@@ -41,24 +41,39 @@ def expectation(
     progress: bool | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """E statistic(events), over the `n` paths that `simulate` draws, in constant memory.
+    """Estimate E statistic(path) over the `n` paths that `simulate` draws, in constant memory.
 
-    The gradient of `value` is unbiased in the model's parameters and the statistic's own. Where it
-    would not be, differentiating raises an error, or gives NaN for those parameters.
+    The gradient of the result's `value` is unbiased in the model's parameters and the statistic's
+    own. It is the score-function estimator E[(F − b) ∇ log p] + E ∇F, where F is the statistic and
+    b is its mean over the other paths. Where that would be biased, differentiating raises an error,
+    or gives NaN for those parameters.
 
     Args:
-        statistic: a JAX function of one sequence or pattern, returning any pytree of arrays. It
+        key: a JAX random key.
+        model: the process to draw from.
+        statistic: a JAX function of one `Events` or `Points`, returning any pytree of arrays. It
             must ignore the padding, by using `events.mask`.
-        capacity: of each path. If one overflows, the result is NaN and not `ok`. By default it is
-            chosen and raised as needed, which `jit` and `vmap` over models do not allow.
+        window: an `Interval` of time, or a region of space.
+        n: the number of paths, which is at least 2.
+        capacity: the most events in a path. If one overflows, the result is NaN and not `ok`. By
+            default it is chosen and raised as needed, which `jit` and `vmap` over models forbid.
         resume: an earlier estimate from the same key, model, statistic and window. Only the paths
             from its `n` on are drawn. Not under `jit`, `vmap` or `grad`.
         progress: whether to show a progress bar. By default a long run in a terminal does.
         mesh: the devices that share the paths, by default all. If they belong to several
             processes, each must make the same call, and all get the whole estimate.
 
+    Returns:
+        The mean and its standard error, each shaped like the statistic.
+
     Raises:
         Interrupted: in place of a `KeyboardInterrupt`, with the estimate so far.
+
+    Example:
+        >>> key, window = jax.random.key(0), pp.Interval(0, 5)
+        >>> mean, error = pp.expectation(key, pp.Poisson(2.0), lambda x: x.count, window, 1000)
+        >>> round(float(mean)), round(float(error), 1)
+        (10, 0.1)
     """
     require_model("expectation", model)
     if not callable(statistic):
@@ -88,10 +103,7 @@ def expectation(
     if resume is not None:
         raise TypeError("`resume` cannot be used under jit, vmap or grad. Use a new key there.")
     while True:
-        task, plan = (
-            task_for(room),
-            Plan(n, room, Devices.of(mesh, traced=True), *sizes),
-        )
+        task, plan = task_for(room), Plan(n, room, Devices.of(mesh, traced=True), *sizes)
         mean, variance, status = shardable(moments)(plan, task)
         may_grow = capacity is None and not is_traced(status) and room < MAX_EVENTS
         if not (may_grow and status == Status.OVERFLOW):
@@ -104,7 +116,10 @@ def expectation(
 
 
 def _reads_leading_word(statistic: Callable[[Any], PyTree], example: Any) -> bool:
-    """And no other word of the places, as `gaps`, `count_in` and the summaries do."""
+    """Whether the statistic reads the rounded times or coordinates, and none of their lower words.
+
+    `gaps`, `count_in` and the summaries read every word.
+    """
     reads = Closure(statistic, example).reads()
     used = jax.tree.unflatten(jax.tree.structure(example), reads)
     places = columns_of(used)[0]

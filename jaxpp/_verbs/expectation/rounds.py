@@ -1,6 +1,6 @@
 """A Monte Carlo mean in rounds, between which it can report, grow its buffers and be stopped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import Any, NamedTuple, Self
 
@@ -20,8 +20,8 @@ _MOST_CHUNKS = 32
 _moments_between = moments_between.tuned(Tuning.AMONG_THREADS)
 
 
-class _Tally(NamedTuple):
-    """Of the first `paths`, on the host in float64."""
+class _RunningMoments(NamedTuple):
+    """The mean and variance over some number of `paths`, on the host in float64."""
 
     paths: int
     mean: PyTree = None
@@ -30,11 +30,11 @@ class _Tally(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate) -> Self:
-        mean, error = jax.tree.map(_widened, tuple(estimate))
+        mean, error = jax.tree.map(_in_double_precision, tuple(estimate))
         n = int(estimate.n)
         return cls(n, mean, jax.tree.map(lambda x: x**2 * (n - 1), error))
 
-    def then(self, later: "_Tally") -> "_Tally":
+    def merged_with(self, later: "_RunningMoments") -> "_RunningMoments":
         if not self.paths:
             return later
         own, other = (x[1:3] for x in (self, later))
@@ -42,9 +42,9 @@ class _Tally(NamedTuple):
             raise ValueError("`resume` is an estimate of another statistic: their shapes differ.")
         paths = self.paths + later.paths
         both = jax.tree.map(lambda *x: np.stack(x), own, other)
-        shares = np.array([self.paths, later.paths]) / paths
-        mean, variance = pooled(shares, *both)
-        return _Tally(paths, mean, variance, later.status)
+        fractions = np.array([self.paths, later.paths]) / paths
+        mean, variance = pooled(fractions, *both)
+        return _RunningMoments(paths, mean, variance, later.status)
 
     def estimate(self) -> Estimate:
         mean, variance, status = jax.device_put((self.mean, self.variance, np.int32(self.status)))
@@ -58,45 +58,46 @@ def estimate_in_rounds(
     resume: Estimate | None,
     progress: bool | None,
 ) -> Estimate:
-    """`task_for(capacity)` is asked again if a round overflows and the capacity `may_grow`."""
-    tally = _Tally(0) if resume is None else _Tally.of(resume)
+    """Draw the plan's paths, or those after `resume`, and return their mean.
+
+    If a round overflows and the capacity `may_grow`, it is run again with `task_for(capacity)`.
+    """
+    total = _RunningMoments(0) if resume is None else _RunningMoments.of(resume)
     try:
-        with progress_bar("expectation", "path", tally.paths, plan.paths, progress) as bar:
-            while tally.paths < plan.paths and not tally.status:
-                with closing(_rounds(plan, task_for(plan.capacity), tally.paths)) as rounds:
+        with progress_bar("expectation", "path", total.paths, plan.paths, progress) as bar:
+            while total.paths < plan.paths and not total.status:
+                with closing(_rounds(plan, task_for(plan.capacity), total.paths)) as rounds:
                     for part in rounds:
-                        if (
-                            may_grow
-                            and part.status == Status.OVERFLOW
-                            and plan.capacity < MAX_EVENTS
-                        ):
+                        overflowed = part.status == Status.OVERFLOW
+                        if overflowed and may_grow and plan.capacity < MAX_EVENTS:
                             plan = plan._replace(capacity=GROWTH * plan.capacity)
                             break
-                        tally = tally.then(part)
+                        total = total.merged_with(part)
                         bar.update(part.paths)
-                        if tally.status:
+                        if total.status:
                             break
     except KeyboardInterrupt as interrupt:
-        raise Interrupted(tally.estimate() if tally.paths > 1 else None) from interrupt
-    return tally._replace(paths=plan.paths).estimate()
+        raise Interrupted(total.estimate() if total.paths > 1 else None) from interrupt
+    return total._replace(paths=plan.paths).estimate()
 
 
-def _rounds(plan: Plan, task: Task, start: int) -> Any:
+def _rounds(plan: Plan, task: Task, start: int) -> Generator[_RunningMoments, None, None]:
+    """The moments of each round in order, from path `start` on."""
     devices, width = plan.devices, plan.chunk * plan.devices.count
     # A short run is still cut finely enough to keep every core busy.
     size = width * int(np.clip(plan.paths // (4 * core_count() * width), 1, _MOST_CHUNKS))
 
-    def run(first: int) -> _Tally:
+    def run(first: int) -> _RunningMoments:
         end = min(first + size, plan.paths)
         ends = np.array([first, end - 1], np.uint32)
         mean, variance, status = _moments_between(plan.chunk, plan.capacity, devices, task, ends)
-        mean, variance = jax.tree.map(_widened, (mean, variance))
-        return _Tally(end - first, mean, variance, int(status))
+        mean, variance = jax.tree.map(_in_double_precision, (mean, variance))
+        return _RunningMoments(end - first, mean, variance, int(status))
 
     firsts = range(start, plan.paths, size)
     # Programs that communicate must start in the same order on every device.
     return in_parallel(run, firsts) if devices.count == 1 else (run(x) for x in firsts)
 
 
-def _widened(x: Any) -> np.ndarray:
+def _in_double_precision(x: Any) -> np.ndarray:
     return np.asarray(x).astype(np.result_type(x.dtype, np.float64))
