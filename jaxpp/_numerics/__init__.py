@@ -1,1 +1,1 @@
-"""Numerical building blocks. Nothing here knows what a point process is."""
+"""Mathematics that knows no point process. Tricks for a device belong in `_runtime`."""

@@ -1,4 +1,4 @@
-"""Small facts about arrays, their sizes and their batches."""
+"""Small helpers for arrays and pytrees."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -23,13 +23,13 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def at_valid(tree: Tree, *indices: Any) -> Tree:
-    """`array[indices]` for indices known to be in range, which spares the code that mends them."""
+    """`leaf[indices]` of each leaf, with no bounds checks. The indices must be in range."""
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[indices].get(**options), tree)
 
 
 def parts_of(tree: Any, kind: Any) -> list[Any]:
-    """The outermost nodes of a kind within a pytree."""
+    """The outermost nodes of a pytree that are instances of `kind`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
@@ -49,12 +49,12 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
 
 
 def nonzero(widths: Array) -> Array:
-    """Safe to divide by."""
+    """`widths` with 1 in place of whatever is not positive, so that it is safe to divide by."""
     return jnp.where(widths > 0, widths, 1)
 
 
 def spectral_radius(matrices: Any) -> Any:
-    """Of one matrix or of each in a batch, on the host."""
+    """The largest |eigenvalue| of each matrix, on the host. Infinite if an entry is not finite."""
     matrices = np.asarray(matrices)
     finite = np.isfinite(matrices)
     radius = np.abs(np.linalg.eigvals(np.where(finite, matrices, 0))).max(-1)

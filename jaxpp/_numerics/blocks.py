@@ -1,4 +1,4 @@
-"""Go through any number of candidates a block at a time, with room only for those kept."""
+"""Loop over any number of candidates a block at a time, with room only for those kept."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
@@ -15,11 +15,12 @@ from .recurrence import running_sum
 State = TypeVar("State")
 Indices = Int[Array, " block"]
 
+# Up to this many rows, a running count is taken as a product with a triangular matrix.
 _LARGEST_TRIANGLE = 256
 
 
 class Buffer(NamedTuple):
-    """`size` passes the capacity when it overflows."""
+    """Rows collected in a fixed capacity. `size` also counts those that did not fit."""
 
     columns: PyTree
     size: Int[Array, ""]
@@ -38,7 +39,7 @@ class Buffer(NamedTuple):
         return self.size > self.capacity
 
     def places(self, kept: Bool[Array, " block"]) -> Indices:
-        """Where each row would go."""
+        """The slot that each row would get if the `kept` ones were appended."""
         if len(kept) > _LARGEST_TRIANGLE:
             return self.size + running_sum(kept.astype(jnp.int32)) - 1
         # Under a wide `vmap`, a product is several times faster than a loop.
@@ -47,6 +48,7 @@ class Buffer(NamedTuple):
         return self.size + ranks.astype(jnp.int32) - 1
 
     def extended(self, rows: PyTree, kept: Bool[Array, " block"]) -> "Buffer":
+        """The buffer with the `kept` rows appended."""
         places = self.places(kept)
         slots = jnp.where(kept, places, self.capacity)
         columns = jax.tree.map(lambda x, new: x.at[slots].set(new, mode="drop"), self.columns, rows)
@@ -60,7 +62,10 @@ def fold_blocks(
     block: int,
     stop: Callable[[State], Any] = lambda _: False,
 ) -> State:
-    """`visit(state, indices, live)` up to `total`. It must ignore the rows that are not live."""
+    """Fold `visit(state, indices, live)` over blocks of the indices below `total`.
+
+    It ends early once `stop(state)` holds. `visit` must ignore the rows that are not live.
+    """
 
     def is_open(carry: tuple[State, Array]) -> Array:
         return (carry[1] < total) & ~jnp.asarray(stop(carry[0]))
@@ -80,7 +85,10 @@ def fold_members(
     block: int,
     stop: Callable[[State], Any] = lambda _: False,
 ) -> State:
-    """`visit(state, group, rank within it, live)` for the members of groups of these sizes."""
+    """`fold_blocks` over the members of groups of these `sizes`.
+
+    It calls `visit(state, group, rank, live)`, where `rank` counts from 0 within each group.
+    """
     ends = running_sum(jnp.minimum(sizes, (2**31 - 1 - block) // len(sizes)))
 
     def each(state: State, indices: Indices, live: Array) -> State:

@@ -31,6 +31,7 @@ def _round_keys(key: Array, counter: Array) -> list[Array]:
 
 
 def _in_single_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Array]:
+    """Philox in 32-bit arithmetic, for accelerators."""
     factor = jnp.full_like(upper, _MULTIPLIER)
     for own in _round_keys(key, upper ^ lower):
         upper, lower = lax.mulhi(upper, factor) ^ own ^ lower, upper * factor
@@ -39,7 +40,7 @@ def _in_single_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Arr
 
 @jax.enable_x64(True)
 def _in_double_words(key: Array, upper: Array, lower: Array) -> tuple[Array, Array]:
-    """A CPU's vectors multiply into 64 bits, so the words stay that wide until the end."""
+    """Philox for the CPU, whose vectors multiply into 64 bits, so the words stay that wide."""
     keys = _round_keys(key, upper ^ lower)
     upper, lower = upper.astype(np.uint64), lower.astype(np.uint64)
     for own in keys:

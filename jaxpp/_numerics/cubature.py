@@ -14,28 +14,30 @@ Rule = tuple[Float[Array, "nodes dimension"], Float[Array, " nodes"]]
 
 
 def per_axis(resolution: int, dimension: int) -> int:
-    """So that a rule has about `resolution`² nodes."""
+    """The nodes on each axis that give a product rule about `resolution`² nodes in all."""
     return 4 * resolution if dimension == 1 else max(2, round(resolution ** (2 / dimension)))
 
 
 def composite(knots: Float[Array, " knots"], order: int) -> tuple[Array, Array]:
-    """Gauss's rule between each pair of knots."""
+    """The nodes and weights of Gauss's rule of this order between each pair of knots."""
     (nodes, weights), widths = gauss(order), jnp.diff(knots)[:, None]
     return (knots[:-1, None] + widths * nodes[None]).ravel(), (widths * weights[None]).ravel()
 
 
 def grid_of(axes: list[Array]) -> Float[Array, "nodes dimension"]:
+    """The Cartesian product of the axes, with a row for each point."""
     if not axes:
         return jnp.zeros((1, 0), float_dtype())
     return jnp.stack([x.ravel() for x in jnp.meshgrid(*axes, indexing="ij")], axis=1)
 
 
 def product(rules: list[tuple[Array, Array]]) -> Rule:
+    """The tensor product of one-dimensional rules, each a pair of nodes and weights."""
     return grid_of([x for x, _ in rules]), jnp.prod(grid_of([x for _, x in rules]), axis=1)
 
 
 def sphere_rule(dimension: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors, and weights that sum to 1."""
+    """A rule for averaging over the unit sphere: unit vectors, and weights that sum to 1."""
     from scipy.special import roots_jacobi
 
     if dimension == 1:
@@ -54,7 +56,7 @@ def unit_ball_volume(dimension: int) -> float:
 
 
 def cap_share(height: Array, dimension: int) -> Array:
-    """The share of the unit sphere in this dimension whose last coordinate is above `height`."""
+    """The fraction of the unit sphere in this dimension whose last coordinate is above `height`."""
     inside = jnp.abs(height) < 1
     x = jnp.where(inside, height, 0.5)
     if dimension == 1:
@@ -67,12 +69,12 @@ def cap_share(height: Array, dimension: int) -> Array:
 
 
 def lens_share(distance: Array, dimension: int) -> Array:
-    """The share of a unit ball that another covers from this far away."""
-    # A ball is the shadow of a sphere that has two more dimensions.
+    """The fraction of a unit ball that is covered by another whose centre is this far away."""
+    # A ball is the projection of a sphere that has two more dimensions.
     return 2 * cap_share(distance / 2, dimension + 2)
 
 
 def norm(vectors: Float[Array, "... dimension"]) -> Float[Array, "..."]:
-    """With a finite derivative at zero."""
+    """The Euclidean norm along the last axis, with a finite derivative at zero."""
     squares = jnp.sum(vectors**2, axis=-1)
     return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), squares)

@@ -1,4 +1,7 @@
-"""Where to cut a range so that a function is close to a polynomial on each piece."""
+"""Find a function's jumps and kinks, and cut its range into pieces that are nearly polynomial.
+
+This serves interpolation, with few cuts placed exactly. `quadrature` serves integrals, by halving.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,12 +21,12 @@ from .panels import DEGREE
 Features = Callable[[Float[Array, " points"]], Float[Array, "points features"]]
 
 # Over this many halvings, a second difference falls 32-fold at a kink and 1024-fold elsewhere.
-_TELLING_HALVINGS = 5
+_TEST_HALVINGS = 5
 _SMOOTH_FALL = 180
 
 
 class Cuts(NamedTuple):
-    """In no order. Unused ones are at the range's lower end."""
+    """The cuts that were made, in no order. Unused ones are at the range's lower end."""
 
     places: Float[Array, " cuts"]
     # Whether each is at a jump or a kink.
@@ -41,12 +44,15 @@ class _Piece(NamedTuple):
 
 
 def zoom(f: Features, left: Array, width: Array, halvings: int) -> tuple[Array, Array]:
-    """Close in on the largest second difference. Returns the place, and its size at each step."""
+    """Locate a jump or kink by halving a bracket around the largest second difference.
+
+    Returns the place, and the size of that difference at each halving.
+    """
     quarters = np.linspace(0, 1, 5, dtype=float_dtype())
 
     def halve(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         left, width = bracket
-        bends = _bends(f(left + width * quarters))
+        bends = _second_differences(f(left + width * quarters))
         return (left + width * jnp.asarray(quarters)[jnp.argmax(bends)], width / 2), jnp.max(bends)
 
     (left, width), bends = lax.scan(halve, (left, width), length=halvings)
@@ -90,10 +96,10 @@ def _find_cuts(
         values = scaled(left + inset + width * grid)
         fitted = jnp.einsum("nk,mk,mf->nf", polynomials, polynomials, values, precision="highest")
         step = width / (scan - 1)
-        worst = left + inset + step * jnp.argmax(_bends(values)).astype(dtype)
+        worst = left + inset + step * jnp.argmax(_second_differences(values)).astype(dtype)
         place, bends = zoom(scaled, worst, 2 * step, halvings)
         floor = jnp.maximum(bends[0] / _SMOOTH_FALL, 32 * jnp.finfo(dtype).eps)
-        sharp = bends[_TELLING_HALVINGS] > floor
+        sharp = bends[_TEST_HALVINGS] > floor
         sharp &= jnp.minimum(place - left, right - place) > 4 * inset
         misfit = width * jnp.max(jnp.mean(jnp.abs(values - fitted), axis=0))
         cut = jnp.where(sharp, place, (left + right) / 2)
@@ -130,5 +136,5 @@ def _find_cuts(
     return Cuts(pieces.left[given:], sharp[given:])
 
 
-def _bends(values: Float[Array, "points features"]) -> Float[Array, " points-2"]:
+def _second_differences(values: Float[Array, "points features"]) -> Float[Array, " points-2"]:
     return jnp.max(jnp.nan_to_num(jnp.abs(jnp.diff(values, 2, axis=0)), nan=0.0), axis=1)

@@ -1,4 +1,4 @@
-"""Hand-written derivatives, joined to automatic ones so that every transformation still works."""
+"""Control how JAX differentiates a computation, such as one with a `while_loop`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,6 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-Parameters = Float[Array, " parameters"]
 Result = TypeVar("Result")
 
 
@@ -27,19 +26,19 @@ def without_derivatives(compute: Callable[[], Result]) -> Result:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def by_forward_mode(
-    function: Callable[[Parameters, Any], Array], x: Parameters, data: Any
+    function: Callable[[Array, Any], Array], x: Float[Array, " parameters"], data: Any
 ) -> Array:
-    """`function(x, data)`, which reverse mode can take in `x` even if it has a `while_loop`."""
+    """`function(x, data)`, differentiable in `x` in both modes even if it has a `while_loop`."""
     return function(x, data)
 
 
 @by_forward_mode.defjvp
 def _by_forward_mode_rule(function: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     jacobian = by_forward_mode(jax.jacfwd(function), *primals)
-    return by_forward_mode(function, *primals), jnp.matmul(
-        jacobian, tangents[0], precision="highest"
-    )
+    tangent = jnp.matmul(jacobian, tangents[0], precision="highest")
+    return by_forward_mode(function, *primals), tangent
 
 
 def is_moving(tangent: Any) -> bool:
+    """Whether a tangent in a rule with symbolic zeros belongs to something being differentiated."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

@@ -1,4 +1,4 @@
-"""Solve a linear system of a few unknowns, without the fifth of a second that loads LAPACK."""
+"""Solve a linear system of a few unknowns without LAPACK, which takes 0.2 s to load."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +8,7 @@ from .arrays import at_valid
 
 
 def solve_small(matrix: Inexact[Array, "n n"], right: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """By Gauss and Jordan's elimination with partial pivoting. The rows are left where they are."""
+    """Solve `matrix @ x = right` by Gauss-Jordan elimination with partial pivoting."""
     rows = jnp.arange(len(right), dtype=jnp.int32)
 
     def eliminate(state: tuple[Array, Array], unknown: Array) -> tuple[tuple[Array, Array], Array]:

@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._runtime.programs import program
 from .._runtime.tracing import is_traced
@@ -21,7 +21,7 @@ Tree = TypeVar("Tree")
 
 
 class AbstractExact(abc.ABC):
-    """A pytree that has more words for each number in float32."""
+    """A pytree that holds extra words in float32, and so converts its own precision."""
 
     @abc.abstractmethod
     def _in_working_precision(self) -> Self: ...
@@ -31,18 +31,52 @@ class AbstractExact(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Extended(AbstractExact):
-    """An array held as `high + sum(low)`, where `high` is the value rounded to the working type.
+    """An array of times that keeps float64's digits even when JAX computes in float32.
 
-    In float64 `low` is empty. In float32 it has two words, and three words hold any float64 of
-    ordinary size exactly, so the difference of two Unix times keeps its microseconds.
+    In float32, Unix times are two minutes apart, and the gaps between events would be lost. So a
+    rate or a process receives its times as `Extended`, a pytree that holds each as a sum of words.
+    Three float32 words hold any float64 of ordinary size exactly. In float64 there is one word.
+
+    Subtract first, and then compute with the plain array that results:
+
+    | to get | write |
+    |---|---|
+    | the time from `b` to `a`, as a plain array | `a - b` |
+    | whether `a` is later than `b` | `a - b > 0` |
+    | a time `x` later than `a` | `a + Extended.of(x)` |
+    | the times, rounded to a plain array | `a.high` |
+    | some of the times | `a[index]` |
+    | `a` where a condition holds, and `b` elsewhere | `a.where(condition, b)` |
+    | the times reshaped or joined | `a.map(jnp.ravel)`, `a.map(jnp.append, b)` |
+
+    Both sides of `+` and `-` must be `Extended`, and they broadcast as arrays do.
+
+    Attributes:
+        high: the value, rounded to the working type.
+        low: the words that `high` leaves out: none in float64, and two in float32.
+
+    Example:
+        >>> from jaxpp.extend import Extended
+        >>> with jax.enable_x64(False):
+        ...     t = Extended.of([1.7e9, 1.7e9 + 0.25])
+        ...     print(t[1] - t[0], t.high[1] - t.high[0])
+        0.25 0.0
     """
 
     high: Float[Array, "*shape"]
     low: tuple[Float[Array, "*shape"], ...]
 
     @classmethod
-    def of(cls, value: Any) -> Self:
-        """Take every digit that `value` has."""
+    def of(cls, value: ArrayLike | Sequence[Any]) -> Self:
+        """Convert numbers, keeping every digit that they have.
+
+        Args:
+            value: numbers or an array, which may be traced. A Python float or a NumPy float64 keeps
+                its digits in float32 mode too.
+
+        Returns:
+            The same values and shape, in the working type.
+        """
         dtype = float_dtype()
         spare_words = 0 if dtype == np.float64 else 2
         if is_traced(value) and spare_words and getattr(value, "dtype", None) == np.float64:
@@ -86,24 +120,54 @@ class Extended(AbstractExact):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array."""
         return self.high.shape
 
     def to_numpy(self) -> Float[np.ndarray, "*shape"]:
+        """The values as a NumPy float64 array, with every digit. They must not be traced."""
         total = np.asarray(self.high, np.float64)
         for word in self.low:
             total = total + np.asarray(word, np.float64)
         return total
 
     def map(self, rearrange: Callable[..., Array], *others: "Extended") -> Self:
-        """Apply an operation that only moves or selects elements."""
+        """Apply a function that only moves, repeats or selects elements, such as `jnp.ravel`.
+
+        It is called on each word separately, so it must not do arithmetic or look at the values.
+
+        Args:
+            rearrange: takes an array for this and for each of the `others`, and returns one.
+            *others: further arguments, as for `jnp.append`.
+
+        Returns:
+            The rearranged values.
+        """
         words = zip(*((x.high, *x.low) for x in (self, *others)), strict=True)
         high, *low = itertools.starmap(rearrange, words)
         return type(self)(high, tuple(low))
 
     def where(self, condition: Bool[Array, "..."], otherwise: "Extended") -> Self:
+        """Choose elementwise between these values and others, as `jnp.where` does.
+
+        Args:
+            condition: true where these values are kept.
+            otherwise: the values to use where it is false.
+
+        Returns:
+            The chosen values, in the shape to which all three broadcast.
+        """
         return self.map(lambda kept, other: jnp.where(condition, kept, other), otherwise)
 
     def clip(self, lower: "Extended", upper: "Extended") -> "Extended":
+        """Limit the values to a range, as `jnp.clip` does.
+
+        Args:
+            lower: the least value to return.
+            upper: the greatest value to return.
+
+        Returns:
+            The nearest values within that range.
+        """
         raised = lower.where(lower - self > 0, self)
         return upper.where(raised - upper > 0, raised)
 
@@ -189,14 +253,14 @@ def _sum(a: Extended, b: Extended) -> Extended:
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    """Two float32 numbers of 12 bits each, whose products are exact."""
+    """Split float32 numbers into two parts of 12 bits each, whose products are exact."""
     upper = jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=11)
     return upper, x - upper
 
 
 @jax.jit
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """`a + b`, and the error made in rounding it."""
+    """`a + b`, and the error made in rounding it, by Dekker's Fast2Sum."""
     total = a + b
     # Ordering by size also hides constants from XLA, which would fold (a + c) - c into a.
     a_is_larger = jnp.abs(a) >= jnp.abs(b)

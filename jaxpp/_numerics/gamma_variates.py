@@ -13,14 +13,14 @@ from .failure import nan_unless
 from .loops import any_in_batch
 from .variates import Seed, exponential, normal_sequence
 
-# After the two streams of the normals.
+# Random streams, numbered after the two that the normals use.
 _HEIGHTS, _SHRINKING = 2, 3
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 def gamma(seed: Seed, count: int, shape: Float[Array, ""]) -> Float[Array, " count"]:
-    """With rate 1, by the method of Marsaglia and Tsang (2000). An invalid shape gives NaN.
+    """Gamma variates of rate 1, by Marsaglia and Tsang's (2000) method. A bad shape gives NaN.
 
     They are the first candidates of one sequence to be accepted, so few are drawn in vain.
     """

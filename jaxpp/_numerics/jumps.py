@@ -22,18 +22,20 @@ from .cuts import zoom
 from .derivatives import is_moving
 from .failure import nan_along
 
+# The primitives whose results can jump.
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _STEPS |= {"sort", "top_k"}
-# Each parameter is moved by up to this share of itself in the search for a jump.
+# Each parameter is moved by up to this fraction of itself in the search for a jump.
 _REACH = 0.25
 
 
 def zero_unless_jumping(
     function: Any, example: tuple[Any, ...], draw_points: Callable[[], Any], message: str
 ) -> Float[Array, ""]:
-    """Zero. Differentiating it raises if `function` jumps with its leaves, or under `jit` is NaN.
+    """Zero, whose derivative is refused if `function` jumps as its own leaves move.
 
-    `function` and `draw_points` are pytrees. The latter gives a batch of arguments to try.
+    Differentiating then raises `message`, or under `jit` gives NaN. `function` and `draw_points`
+    are pytrees. `example` is one set of arguments, and `draw_points()` gives a batch to try.
     """
     if not is_traced(function) or not _may_jump(function, example):
         return jnp.zeros((), float_dtype())
@@ -57,6 +59,7 @@ def _guard_rule(message: str, primals: Any, tangents: Any) -> tuple[Array, Array
 
 @program("moving")
 def _has_jump(function: Any, draw_points: Any, moving: tuple[bool, ...]) -> Bool[Array, ""]:
+    """Whether the function jumps, at any of the points, along one line through its parameters."""
     leaves, structure = jax.tree.flatten(function)
     dtype, random = float_dtype(), np.random.default_rng(0)
     directions = [random.uniform(0.3, 1, np.shape(leaf)).astype(dtype) for leaf in leaves]
@@ -72,7 +75,7 @@ def _has_jump(function: Any, draw_points: Any, moving: tuple[bool, ...]) -> Bool
     def jumps_at(point: Any, sizes: Array) -> Array:
         halvings = 28 if dtype == np.float64 else 16
         _, bends = zoom(lambda x: along(point, x) / sizes[None], -reach, 2 * reach, halvings)
-        # At a jump the bend stays as the bracket closes. Anywhere else it at least halves.
+        # At a jump the second difference stays as the bracket closes. Elsewhere it at least halves.
         return (bends[-1] > bends[-5] / 2) & (bends[-1] > noticeable)
 
     along, points = jax.vmap(values, (None, 0)), draw_points()

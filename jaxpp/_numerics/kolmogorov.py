@@ -17,11 +17,11 @@ def distance_survival(distance: float, count: int) -> float:
     if distance >= 0.5 or count * distance**2 >= (4 if count <= 140 else 2.2):
         return 0.0 if count * distance**2 >= 370 else min(2 * float(smirnov(count, distance)), 1)
     is_small = count <= 140 or (count <= 100_000 and count * distance**1.5 <= 1.4)
-    return float(np.clip(1 - (_exactly if is_small else _by_series)(distance, count), 0, 1))
+    return float(np.clip(1 - (_durbin_cdf if is_small else _pelz_good_cdf)(distance, count), 0, 1))
 
 
-def _exactly(distance: float, count: int) -> float:
-    """Durbin's (1968) matrix, with each step scaled by 1/e so that its powers stay in range."""
+def _durbin_cdf(distance: float, count: int) -> float:
+    """P(D ≤ distance) by Durbin's (1968) matrix, scaled by 1/e so that its powers stay in range."""
     middle = math.ceil(count * distance)
     size, spare = 2 * middle - 1, middle - count * distance
     orders = np.arange(size)[:, None] - np.arange(size) + 1
@@ -34,8 +34,8 @@ def _exactly(distance: float, count: int) -> float:
     return scale * np.linalg.matrix_power(matrix, count)[middle - 1, middle - 1]
 
 
-def _by_series(distance: float, count: int) -> float:
-    """Pelz and Good's (1976) expansion, to the third power of 1 / √count."""
+def _pelz_good_cdf(distance: float, count: int) -> float:
+    """P(D ≤ distance) by Pelz and Good's (1976) series, to the third power of 1 / √count."""
     s, k = count * distance**2, np.arange(1, 13)
     a, b = (np.pi * (k - 0.5)) ** 2, (np.pi * k) ** 2
     cubic = [5 - 30 * s, 212 * s**2 - 60 * s, 135 * s**2 - 96 * s**3, -30 * s**3 - 90 * s**4]

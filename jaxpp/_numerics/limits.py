@@ -34,7 +34,7 @@ PICTURE = 2**16
 
 
 def whole_number(value: Any, name: str, most: int, least: int = 1, remedy: str = "") -> int:
-    """A size as a Python int, refused before any work is done if it is beyond its limit."""
+    """The argument `name` as an int. It must be a whole number from `least` to `most`."""
     if (
         is_traced(value)
         or not isinstance(value, numbers.Real | np.ndarray | jax.Array)

@@ -1,4 +1,4 @@
-"""Loops that JAX lacks."""
+"""Loops that JAX lacks, and the reductions that let a loop run well under `vmap`."""
 
 import math
 from collections.abc import Callable
@@ -18,10 +18,11 @@ _WIDEST = 32
 def bounded_loop(
     step: Callable[[State, Int[Array, ""]], State], state: State, steps: Int[Array, ""], most: int
 ) -> State:
-    """`step(state, index)` for each index below `steps`, which is at most `most`, in both modes.
+    """Fold `step(state, index)` over the indices below `steps`, differentiably in both modes.
 
-    Nested scans skip the rest in a few dozen tests. Under `vmap` all run as long as the longest,
-    so a step past the end must change nothing. Reverse mode computes each step again.
+    `steps` may be traced, and is at most `most`. Nested scans skip the rest in a few dozen tests.
+    Under `vmap` all run as long as the longest, so a step past the end must change nothing. Reverse
+    mode computes each step again.
     """
     levels = max(1, math.ceil(math.log(max(most, 2), _WIDEST) - 1e-9))
     width = math.ceil(most ** (1 / levels))
@@ -42,7 +43,10 @@ def bounded_loop(
 
 
 def map_in_batches(function: Callable[[Any], State], rows: Any, most: int) -> State:
-    """`lax.map` with a `batch_size`, which would compile the function again for any remainder."""
+    """Map `function` over the rows, with `vmap` over at most `most` of them at a time.
+
+    Unlike `lax.map` with a `batch_size`, it does not compile the function again for a remainder.
+    """
     size = len(jax.tree.leaves(rows)[0])
     if (batches := -(-size // most)) <= 1:
         return jax.vmap(function)(rows)

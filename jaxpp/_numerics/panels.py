@@ -39,11 +39,12 @@ _SCALES = 1 / np.prod(_NODES[:, None] - _NODES + np.eye(DEGREE + 1), axis=1)
 
 
 def nodes() -> Float[np.ndarray, " nodes"]:
+    """The nodes, on the panel [0, 1]."""
     return _NODES.astype(float_dtype())
 
 
 def node_weights() -> Float[np.ndarray, " nodes"]:
-    """The integral over [0, 1] of each node's polynomial."""
+    """The integral over [0, 1] of each node's Lagrange polynomial."""
     return _TO_COEFFICIENTS[0].astype(float_dtype())
 
 
@@ -52,7 +53,10 @@ def moments(
     base: Float[Array, "*#rows 1"],
     step: Float[Array, "*rows points"],
 ) -> Float[Array, "*rows nodes"]:
-    """Σ weight · each node's polynomial at `base + step`, to its last digit if `base` is a node."""
+    """Σ weight · ℓ(base + step) over the points, for each node's Lagrange polynomial ℓ.
+
+    Each term is right to its last digit if `base` is a node.
+    """
     shape, step = (1,) * (step.ndim - 1) + (-1, 1), step[..., None, :]
     # Twice round the nodes, so that each one's others are a slice.
     offsets = computed_once(base[..., None, :] - np.tile(nodes(), 2).reshape(shape))
@@ -64,7 +68,7 @@ def moments(
 def from_gauss_points(
     values: Inexact[Array, "panels nodes columns"],
 ) -> Inexact[Array, "panels nodes columns"]:
-    """Values at the nodes, from values strictly inside a panel, which a jump at its ends misses."""
+    """Extrapolate to the nodes from Gauss's points, which a jump at a panel's end cannot reach."""
     level = values[:, :1]
     matrix = _FROM_GAUSS.astype(values.dtype)
     return level + jnp.einsum("nm,pmc->pnc", matrix, values - level, precision="highest")
@@ -79,14 +83,14 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, edges: Float[Array, " panels+1"], knots: Float[Array, " knots"]) -> "Cells":
-        """Merge two sorted arrays, over the range of `edges`."""
+        """Cut the panels between `edges` at sorted `knots`. Knots outside them are clipped."""
         knots = jnp.where(
             knots < edges[0], edges[0], jnp.where(knots > edges[-1], edges[-1], knots)
         )
-        places = jnp.arange(len(edges), dtype=jnp.int32) + _search(knots, edges, "left")
+        places = jnp.arange(len(edges), dtype=jnp.int32) + _searchsorted(knots, edges, "left")
         slots = jnp.arange(len(edges) + len(knots), dtype=jnp.int32)
         # The last edge at or before each slot. A knot fills any slot that is not that edge's own.
-        panel = jnp.maximum(_search(places, slots, "right") - 1, 0)
+        panel = jnp.maximum(_searchsorted(places, slots, "right") - 1, 0)
         source = jnp.where(at_valid(places, panel) == slots, panel, len(edges) + slots - panel - 1)
         points = at_valid(jnp.concatenate([edges, knots]), source)
         return cls(points[:-1], points[1:], jnp.minimum(panel[:-1], len(edges) - 2))
@@ -105,7 +109,7 @@ class Cells(NamedTuple):
 def weights_for(
     density: Callable[[Array], Array], edges: Float[Array, " panels+1"], knots: Array
 ) -> Float[Array, "panels nodes"]:
-    """∫ density · each node's polynomial, for a density that is smooth between sorted `knots`."""
+    """∫ density · each node's Lagrange polynomial, for a density smooth between sorted `knots`."""
     cells, (points, weights) = Cells.of(edges, knots), gauss(DEGREE + 2)
     width = (cells.right - cells.left)[:, None]
     x = cells.left[:, None] + width * points[None]
@@ -115,7 +119,7 @@ def weights_for(
     return cells.onto_nodes(values * width * weights[None], jnp.zeros_like(edges[1:]), step)
 
 
-def _search(table: Array, queries: Array, side: str) -> Array:
+def _searchsorted(table: Array, queries: Array, side: str) -> Array:
     if not table.size:
         return jnp.zeros(queries.shape, jnp.int32)
     method = "compare_all" if len(table) <= 128 else "scan"

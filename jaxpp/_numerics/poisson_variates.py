@@ -12,19 +12,21 @@ from .variates import Seed, child_seed, uniform, uniform_rows
 
 # A larger mean is drawn as this one, whose count no buffer can hold.
 LARGEST_MEAN = 2e9
-_SMALL = 10.0
+_INVERSION_BELOW = 10.0
 _STIRLING_ERRORS = [
     math.lgamma(k + 1) - k * math.log(k) + k - math.log(2 * math.pi * k) / 2 for k in range(1, 17)
 ]
 
 
 def poisson(seed: Seed, position: Int[Array, "*shape"], mean: Float[Array, "*#shape"]) -> Array:
-    """A NaN mean gives 0, so the caller must check for that."""
+    """A Poisson count for each position. A NaN mean gives 0, so the caller must check for that."""
     mean = jnp.clip(jnp.nan_to_num(lax.stop_gradient(mean)), 0, LARGEST_MEAN)
     mean = jnp.broadcast_to(mean, position.shape)
-    small = mean < _SMALL
+    small = mean < _INVERSION_BELOW
     by_inversion = _by_inversion(uniform(seed, 0, position), jnp.where(small, mean, 0))
-    return _by_rejection(seed, position, jnp.where(small, _SMALL, mean), by_inversion, small)
+    return _by_rejection(
+        seed, position, jnp.where(small, _INVERSION_BELOW, mean), by_inversion, small
+    )
 
 
 def _by_inversion(uniforms: Array, mean: Array) -> Array:
@@ -53,7 +55,7 @@ def _by_rejection(seed: Seed, position: Array, mean: Array, count: Array, done: 
         margin = 0.5 - jnp.abs(u)
         offset = jnp.floor((2 * a / margin + b) * u + (mean - whole) + 0.43)
         hat = v * height / (a / margin**2 + b)
-        accepted = (offset >= -whole) & (hat <= _mass(mean, offset - (mean - whole)))
+        accepted = (offset >= -whole) & (hat <= _probability(mean, offset - (mean - whole)))
         proposed = whole.astype(jnp.int32) + offset.astype(jnp.int32)
         return jnp.where(accepted & ~done, proposed, count), done | accepted, tries + 1
 
@@ -61,8 +63,8 @@ def _by_rejection(seed: Seed, position: Array, mean: Array, count: Array, done: 
     return lax.while_loop(lambda x: any_in_batch(~jnp.all(x[1])), attempt, start)[0]
 
 
-def _mass(mean: Array, excess: Array) -> Array:
-    """Of the count mean + excess, without the cancellation between the usual terms."""
+def _probability(mean: Array, excess: Array) -> Array:
+    """P(N = mean + excess), without the cancellation between the terms of the usual formula."""
     count, x = jnp.maximum(mean + excess, 1), excess / mean
     series = jnp.zeros_like(x)
     for order in range(16, 1, -1):

@@ -15,13 +15,15 @@ from .._runtime.vector_math import exp
 
 
 class Quadratic(NamedTuple):
+    """A value with its gradient and Hessian: a Taylor polynomial of second order."""
+
     value: Float[Array, "*shape"]
     gradient: Float[Array, "variables *shape"]
     hessian: Float[Array, "variables variables *shape"]
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], x: Float[Array, " variables"]) -> "Quadratic":
-        """By forward mode."""
+        """The value and derivatives of `function` at `x`, by forward mode."""
 
         def with_gradient(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
             directions = np.eye(x.size, dtype=x.dtype)
@@ -42,7 +44,7 @@ class Quadratic(NamedTuple):
         return Quadratic(*map(linear, self, *others))
 
     def among(self, before: int, variables: int) -> "Quadratic":
-        """As a function of more variables, of which so many come before its own."""
+        """Itself as a function of more `variables`, of which `before` come before its own."""
         spare = (before, variables - before - len(self.gradient))
         return Quadratic(*(_padded(x, [spare] * order) for order, x in enumerate(self)))
 
@@ -52,7 +54,7 @@ class Quadratic(NamedTuple):
     def times(
         self, other: "Quadratic", product: Callable[[Array, Array], Array] = jnp.multiply
     ) -> "Quadratic":
-        """By Leibniz's rule, for any bilinear product. `other` may have further variables."""
+        """Any bilinear product, by Leibniz's rule. `other` may have further variables."""
 
         def left(f: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
             return jax.vmap(f, (0, None))
@@ -72,7 +74,7 @@ class Quadratic(NamedTuple):
         )
 
     def exp(self) -> "Quadratic":
-        """A value of zero has derivatives of zero, whatever those of its logarithm."""
+        """The exponential. Where it is zero so are its derivatives, even if these are infinite."""
         value, gradient = exp(self.value), self.gradient
         first, second = value[None], value[None, None]
         return Quadratic(

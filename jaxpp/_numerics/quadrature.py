@@ -209,7 +209,7 @@ def _refine(
         return budget + lax.rem(place, np.int32(budget))
 
     def step(state: tuple[Table[_Panels], Array]) -> tuple[Table[_Panels], Array]:
-        table, (accepted, head, tail, failures, rounds) = state
+        table, (accepted, head, tail, _, rounds) = state
         taken, room = jnp.minimum(tail - head, chunk), budget - accepted - (tail - head)
         if max_rounds is not None:
             room = jnp.where(rounds < max_rounds, room, 0)
@@ -233,7 +233,7 @@ def _refine(
         return table.with_rows(rows, jax.tree.map(jnp.append, left, right)), state[1] + changes
 
     # The table's second half is a circular queue, so that a step needs only one scatter. The
-    # counters are one vector, so that one kernel updates them.
+    # counters (accepted, head, tail, failures, rounds) are one vector, which one kernel updates.
     start = Table.of(jax.tree.map(jnp.append, first, first)), jnp.array([0, 0, count, 0, 0], "i4")
     table, counters = lax.while_loop(lambda x: any_in_batch(x[1][1] < x[1][2]), step, start)
     return _Refined(table, counters[0], counters[3] == 0)

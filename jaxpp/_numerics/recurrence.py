@@ -39,7 +39,10 @@ def linear_recurrence(
 def solve_recurrence(
     factors: Array, inputs: Array, start: Array | None = None, reverse: bool = False
 ) -> Array:
-    """The same from any `start`, for a caller that takes no derivatives. Factors may broadcast."""
+    """`linear_recurrence` from any `start` and in either direction, with no rule for derivatives.
+
+    The factors may broadcast.
+    """
     return by_platform(
         factors,
         inputs,
@@ -72,7 +75,7 @@ def running_sum(terms: Int[Array, "n *shape"]) -> Int[Array, "n *shape"]:
 
 
 def running_counts(codes: Int[Array, " n"], kinds: int) -> Int[Array, "n kinds"]:
-    """How often each of 0, ..., kinds − 1 has occurred so far."""
+    """How often each of 0, ..., kinds − 1 has occurred up to and including each place."""
 
     def by_loop(codes: Array) -> Array:
         def step(counts: Array, code: Array) -> tuple[Array, Array]:
@@ -94,18 +97,18 @@ def running_max(terms: Int[Array, " n"]) -> Int[Array, " n"]:
 
 
 def extended_running_sum(terms: Float[Array, " n"]) -> Extended:
-    """`cumsum` in which a small term still counts after the total has grown."""
+    """`cumsum` with compensation, so that a small term still counts after the total has grown."""
     return with_usual_words(continued_sum(no_total(terms.dtype), terms)[1])
 
 
 def no_total(dtype: Any) -> Extended:
-    """Zero, as `continued_sum` holds its totals: in float32 with two words, and not three."""
+    """The zero from which `continued_sum` starts. In float32 it has two words, and not three."""
     zero = jnp.zeros((), dtype)
     return Extended(zero, () if dtype == jnp.float64 else (zero,))
 
 
 def continued_sum(total: Extended, terms: Float[Array, " n"]) -> tuple[Extended, Extended]:
-    """The same from an earlier total. Returns the last sum, and all of them."""
+    """`extended_running_sum` from an earlier total. Returns the last sum, and all of them."""
 
     def by_loop(total: Extended, terms: Array) -> tuple[Extended, Extended]:
         def step(total: Extended, term: Array) -> tuple[Extended, Extended]:
@@ -133,7 +136,7 @@ def _added(a: Extended, b: Extended) -> Extended:
 
 
 def _prefix_scan(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
-    """Every partial result of folding `terms` from zero."""
+    """Every partial result of combining the terms in order. Zero must be neutral for `combine`."""
 
     def step(total: Array, term: Array) -> tuple[Array, Array]:
         total = combine(total, term)

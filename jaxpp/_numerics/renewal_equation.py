@@ -1,4 +1,4 @@
-"""The renewal function and density, from a survival function."""
+"""Solve the renewal equation for the renewal function and its density."""
 
 from collections.abc import Callable
 
@@ -39,6 +39,7 @@ def solve_renewal(distribution: Callable[[Array], Array], t: Float[Array, ""], c
 def _cell_means(
     distribution: Callable[[Array], Array], step: Array, cells: int
 ) -> Float[Array, " cells"]:
+    """The mean of the distribution function over each cell of width `step`."""
     # The first cell is halved towards zero, where the distribution function may have a cusp.
     edges = np.concatenate([[0], 2.0 ** np.arange(-_HALVINGS, 0), np.arange(1, cells + 1)])
     widths = np.diff(edges)[:, None]
@@ -50,11 +51,12 @@ def _cell_means(
 
 
 def _on_lattice(means: Float[Array, " points"], step: Array) -> Pair:
-    """`means` is the lattice law's distribution function.
+    """The renewal function and density at the last point, for gaps on a lattice.
 
-    With P(z) = Σ diff(means) zⁿ and S(z) = Σ (1 − means) zⁿ, the renewals have the generating
-    function P / ((1 − z) S), in which nothing cancels. Read its coefficients off a circle just
-    inside the unit one, small enough that later ones do not wrap around.
+    `means` is the gaps' distribution function. With P(z) = Σ diff(means) zⁿ and
+    S(z) = Σ (1 − means) zⁿ, the renewals have the generating function P / ((1 − z) S), in which
+    nothing cancels. Its coefficients are read off a circle just inside the unit one, small enough
+    that later ones do not wrap around.
     """
     points, size = len(means), 4 * (len(means) - 1)
     radius = float(np.finfo(means.dtype).eps) ** (1 / (5 * points))

@@ -1,4 +1,4 @@
-"""Roots of many increasing functions at once."""
+"""Solve equations: roots of increasing functions, fixed points, and binary search."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,7 +34,10 @@ class _Search(NamedTuple):
 
 
 def finest_scale(size: Values) -> Values:
-    """For a function that may bend within a tiny share of its root's size: use every digit."""
+    """The `scale` that makes `increasing_root` use every digit of a root of about this size.
+
+    It is for a function that may bend within a tiny fraction of that size.
+    """
     return 32 * float(jnp.finfo(size.dtype).eps) ** 0.5 * size
 
 
@@ -84,7 +87,10 @@ def increasing_root(
 
 
 def fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
-    """To rounding, or NaN. `f` must be a contraction, and holomorphic if it is complex."""
+    """Solve x = f(x) by iteration, with derivatives of any order in both modes.
+
+    The result is right to rounding, or NaN. `f` must be a contraction, and holomorphic if complex.
+    """
 
     def solve(residual: Callable[[Array], Array], guess: Array) -> Array:
         return _iterate(lambda x: x - residual(x), guess)
@@ -123,7 +129,10 @@ def last_holding(
     shape: tuple[int, ...],
     most: int,
 ) -> Int[Array, "*shape"]:
-    """The largest k up to `most` for which `holds(k)`, or 0. It must fail for every larger k."""
+    """The largest k up to `most` for which `holds(k)`, or 0, by binary search on many queries.
+
+    `holds` must be false for every larger k, even beyond `most`.
+    """
 
     def step(found: Array, stride: Any) -> tuple[Array, None]:
         return jnp.where(holds(found + stride), found + stride, found), None

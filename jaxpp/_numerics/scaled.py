@@ -28,6 +28,7 @@ class Scaled(NamedTuple):
         return self.factor * jnp.exp(self.exponent)
 
     def less_one(self) -> Inexact[Array, "*shape"]:
+        """The value less 1, accurately where the value is near 1."""
         return (self.factor - 1) + self.factor * jnp.expm1(self.exponent)
 
     def log(self) -> Inexact[Array, "*shape"]:
@@ -35,4 +36,5 @@ class Scaled(NamedTuple):
         return nan_unless(~jnp.isnan(self.factor), jnp.log(self.factor) + self.exponent)
 
     def log_size(self) -> Array:
+        """The logarithm of the absolute value."""
         return jnp.log(jnp.abs(self.factor)) + self.exponent.real

@@ -23,9 +23,9 @@ def argsort_by_comparison(values: Extended, count: Int[Array, ""]) -> Int[Array,
 
 
 def argsort_by_packing(values: Extended, count: Int[Array, ""]) -> Int[Array, " n"]:
-    """XLA's CPU sort is four times faster on a lone array, so pack each value with its slot.
+    """Sort integers that pack each value with its slot: on the CPU, four times faster than pairs.
 
-    That drops the values' last bits. In the rare case that it matters, sort again properly.
+    Packing drops the values' last bits. In the rare case that it matters, they are sorted again.
     """
     slots = jnp.arange(values.shape[0], dtype=jnp.int32)
     live, slot_bits = slots < count, len(slots).bit_length()

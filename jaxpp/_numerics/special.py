@@ -1,4 +1,4 @@
-"""Elementary functions that are faster or smoother than the obvious formulas."""
+"""Relatives of `expm1` and `log1p` that stay accurate and smooth near zero."""
 
 import math
 from collections.abc import Callable

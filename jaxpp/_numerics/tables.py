@@ -36,11 +36,11 @@ class Table(Generic[Columns]):
         return self.structure.unflatten(_converted(x, dtype, dtype) for x, dtype in parts)
 
     def at(self, rows: Int[Array, " n"]) -> Columns:
-        """The rows must be in range."""
+        """The columns at these rows, which must be in range."""
         return replace(self, words=at_valid(self.words, rows)).columns
 
     def with_rows(self, rows: Int[Array, " n"], values: Columns) -> Self:
-        """Rows past the end are left out."""
+        """The table with these rows replaced. Any that are past the end are left out."""
         places = self.words.at[rows]
         words = places.set(Table.of(values).words, mode="drop", wrap_negative_indices=False)
         return replace(self, words=words)

@@ -14,8 +14,8 @@ Values = Float[Array, "*shape"]
 
 _TERMS = 40
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_TERMS)
-# The integrands below are cut where they have fallen to exp(-_DEPTH).
-_DEPTH = 38.0
+# The integrands below are cut where they have fallen to exp(-_LOG_CUTOFF).
+_LOG_CUTOFF = 38.0
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
@@ -73,13 +73,14 @@ def gamma_log_tail(a: Float[Array, ""], x: Values) -> tuple[Values, Values]:
 
     y = jnp.where(by_series, a + 1, x)
     distance = jnp.abs(y - a)
-    # Where distance · s + y · (e^±s − 1 ∓ s) reaches the depth, from bounds on that bracket.
+    # Where distance · s + y · (e^±s − 1 ∓ s) reaches the cutoff, from bounds on that bracket.
     rising = jnp.minimum(
-        2 * _DEPTH / (distance + jnp.sqrt(distance**2 + 2 * _DEPTH * y)),
-        jnp.log1p(_DEPTH / y) + 0.5 + a / y,
+        2 * _LOG_CUTOFF / (distance + jnp.sqrt(distance**2 + 2 * _LOG_CUTOFF * y)),
+        jnp.log1p(_LOG_CUTOFF / y) + 0.5 + a / y,
     )
     falling = jnp.minimum(
-        2 * _DEPTH / (distance + jnp.sqrt(distance**2 + _DEPTH * y / 2)), (_DEPTH + y) / a
+        2 * _LOG_CUTOFF / (distance + jnp.sqrt(distance**2 + _LOG_CUTOFF * y / 2)),
+        (_LOG_CUTOFF + y) / a,
     )
     span = lax.stop_gradient(jnp.where(upper | by_series, rising, -falling))
     s = span[..., None] * along_last_axis((_NODES + 1) / 2)
@@ -99,7 +100,7 @@ def gamma_log_front(a: Float[Array, ""], x: Values) -> Values:
 
 
 def gamma_log_density(a: Float[Array, ""], x: Values) -> Values:
-    """log(xᵃ⁻¹ e⁻ˣ / Γ(a)), likewise."""
+    """log(xᵃ⁻¹ e⁻ˣ / Γ(a)), without the cancellation between its terms when `a` is large."""
     return (a - 1) * _log_ratio(x, a) - (x - a) + (_log_peak(a) - jnp.log(a))
 
 

@@ -27,9 +27,10 @@ _BISECTIONS = 24
 
 
 def coefficients(series: Series, size: int, *, relative: bool) -> tuple[Scaled, Array]:
-    """The first `size` of them, and estimates of their errors in the same scale.
+    """The first `size` coefficients of the series, and estimates of their errors in the same scale.
 
-    Unless the errors must be small `relative` to each coefficient, the series must be 1 at 1.
+    With `relative`, each error is small relative to its own coefficient. Without it the errors are
+    absolute, and the series must be 1 at 1.
     """
     dtype = float_dtype()
     oversampling, suppression = (4, 30.0) if dtype == np.float64 else (8, 16.0)
@@ -78,9 +79,10 @@ def _in_chunks(series: Series, points: Complex[Array, " points"]) -> Scaled:
 
 
 def _saddles(series: Series, size: int) -> tuple[Float[Array, " circles"], ...]:
-    """Log radii, and log G there, whose tilted means are spread a few deviations apart.
+    """The log radii of circles near the coefficients' saddle points, and log G on each.
 
-    Where the series diverges or is not resolved that far out, the radius is the last good one.
+    Their tilted means are spread a few standard deviations apart. Where the series diverges or is
+    not resolved that far out, the radius is the last good one.
     """
     dtype = float_dtype()
     circles = math.ceil(math.sqrt(size) / 2) + 2

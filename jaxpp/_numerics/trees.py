@@ -1,4 +1,4 @@
-"""Sums along the branches of a forest, in rounds that each double the distance covered."""
+"""Sums along the branches of a forest, by pointer jumping: each round doubles the distance."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def sum_to_root(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"
 
 @jax.custom_jvp
 def slope_of_path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
-    """Zero, with the derivatives of `path_sums`, for which alone the sums are compiled."""
+    """Zero, with the derivatives of `path_sums`. The sums are compiled only if differentiated."""
     return zero_with_nan_slope(values)
 
 

@@ -28,7 +28,7 @@ _FEW_OPTIONS = 8
 
 
 def require_key(key: Any) -> PRNGKeyArray:
-    """One key, new style or old."""
+    """Check that `key` is a single JAX key, typed or raw, and return it."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if is_typed else dtype == np.uint32 and np.ndim(key) == 1):
@@ -40,7 +40,7 @@ def require_key(key: Any) -> PRNGKeyArray:
 
 
 def seed_from(key: PRNGKeyArray) -> Seed:
-    """A function of the key's bits alone.
+    """The seed for a user's key, which depends on the key's bits alone.
 
     `jax.random.bits` would depend on a setting, and for `rbg` keys on the rest of a batch.
     """
@@ -52,7 +52,7 @@ def seed_from(key: PRNGKeyArray) -> Seed:
 
 
 def as_seed(words: UInt32[Array, "*batch 2"]) -> Seed:
-    """This kind of key gives the same numbers under `vmap` as it does alone."""
+    """Wrap words as a Threefry key, which gives the same numbers under `vmap` as it does alone."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -126,18 +126,18 @@ def exponential(seed: Seed, stream: Any, position: Int[Array, "*shape"]) -> Floa
 
 
 def uniforms(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
-    """A vector for each position, from the first `each` streams."""
+    """A vector of uniforms for each position, from the first `each` streams."""
     return uniform_rows(seed, position, each).T
 
 
 def uniform_rows(seed: Seed, position: Int[Array, "*shape"], rows: int) -> Array:
-    """The first streams along a new first axis, with the cipher compiled once for them all."""
+    """Uniforms from the first `rows` streams, along a new first axis, in one call of the cipher."""
     streams = np.arange(rows, dtype=np.uint32).reshape(rows, *(1,) * position.ndim)
     return uniform(seed, streams, jnp.broadcast_to(position, (rows, *position.shape)))
 
 
 def normals(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "n each"]:
-    """By Box and Muller's method, since XLA's inverse error function is ten times slower."""
+    """`each` standard normals for each position, by Box-Muller: XLA's `erf_inv` is 10× slower."""
     pairs = uniform_rows(seed, position, each + each % 2).reshape(-1, 2, len(position))
     radius = jnp.sqrt(-2 * log_of_positive(pairs[:, 0]))
     sine, cosine = small_sine_and_cosine(np.pi * (pairs[:, 1] - 0.5))
@@ -148,11 +148,15 @@ def normals(seed: Seed, position: Int[Array, " n"], each: int) -> Float[Array, "
 
 
 def normal_sequence(seed: Seed, count: int, first: Any = 0) -> Float[Array, " count"]:
-    """With none of Box and Muller's pairs wasted. Sequences that do not overlap are independent."""
+    """`count` standard normals from position `first` on, using both of each Box-Muller pair.
+
+    Sequences that do not overlap are independent.
+    """
     return normals(seed, first + jnp.arange(-(-count // 2), dtype=jnp.int32), 2).T.ravel()[:count]
 
 
 def to_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard normal quantiles of uniforms, kept finite."""
     limit = 1 - jnp.finfo(uniforms.dtype).epsneg
     return 2**0.5 * lax.erf_inv(jnp.clip(2 * uniforms - 1, -limit, limit))
 
@@ -168,7 +172,7 @@ def categorical(
 def categorical_by_row(
     uniforms: Float[Array, " n"], weights: Float[Array, "rows options"], rows: Int[Array, " n"]
 ) -> Int[Array, " n"]:
-    """The same with each draw's own row of `weights`."""
+    """`categorical`, with draw i taking its odds from `weights[rows[i]]`."""
     cumulative = running_sum(weights.T).T
     target, options = uniforms * cumulative[rows, -1], weights.shape[1]
     cumulative, target = lax.stop_gradient((cumulative, target))

@@ -17,7 +17,7 @@ Draw = Callable[[Any, Int[Array, " block"]], tuple[Any, Float[Array, " block"], 
 
 
 class Walk(eqx.Module):
-    """The first `count` positions are within the horizon. The rest are finite and mean nothing."""
+    """A walk's positions. The first `count` are within the horizon; the rest are finite padding."""
 
     positions: Extended
     labels: Any

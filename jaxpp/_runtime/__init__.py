@@ -1,1 +1,1 @@
-"""Compiling, caching and scheduling programs. Nothing here knows any mathematics."""
+"""Compiling, caching and scheduling programs, and the tricks that make them fast on a CPU."""

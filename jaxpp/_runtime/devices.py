@@ -61,6 +61,7 @@ class Devices:
 
     @property
     def local(self) -> "Devices":
+        """Only this process's devices."""
         return Devices(Mesh(self.mesh.local_devices, "batch")) if self.processes > 1 else self
 
     @property
@@ -71,11 +72,11 @@ class Devices:
         return Devices(None if is_default else Mesh(np.array([device]), "batch"))
 
     def share(self, size: int) -> range:
-        """This process's part of so many rows."""
+        """The rows, out of `size` in all, that belong to this process."""
         return range(*(size * (self.process + end) // self.processes for end in (0, 1)))
 
     def map(self, function: Callable[[Any, Any], PyTree], common: PyTree, rows: PyTree) -> PyTree:
-        """`function(common, a device's equal share of rows)`, joined along the leading axis."""
+        """`function(common, own_rows)` on an equal shard of `rows` on each device, concatenated."""
         if self.mesh is None:
             return function(common, rows)
         if self.mesh.explicit_axes:
@@ -89,7 +90,7 @@ class Devices:
         )(common, rows)
 
     def gathered(self, rows: Item) -> Item:
-        """Under `jit`, all the rows of `map` on each device."""
+        """Under `jit`, give every device all the rows that `map` returned."""
         if self.mesh is None:
             return rows
         whole = NamedSharding(self.mesh, PartitionSpec())
@@ -97,7 +98,7 @@ class Devices:
         return place(rows, whole)
 
     def put(self, rows: Item) -> Item:
-        """Split host arrays among the devices. JAX can do that only evenly, so else it is not."""
+        """Split host arrays among the devices, or if the split is uneven put them on the first."""
         if self.mesh is None:
             return jax.device_put(rows, may_alias=True)
         if len(jax.tree.leaves(rows)[0]) % self.count:
@@ -105,11 +106,11 @@ class Devices:
         return jax.device_put(rows, NamedSharding(self.mesh, self._rows))
 
     def put_whole(self, tree: Item) -> Item:
-        """A copy on each device."""
+        """Put a copy of the whole pytree on each device."""
         return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec()))
 
     def joined(self, rows: Item) -> Item:
-        """Every process's equally many rows, from `local.put`, as global arrays."""
+        """Join each process's rows, from `local.put`, into global arrays. All need equally many."""
 
         def join(own: jax.Array) -> jax.Array:
             shape = (self.processes * len(own), *own.shape[1:])
@@ -149,7 +150,10 @@ class Devices:
 
 @contextmanager
 def using(mesh: Mesh | None) -> Iterator[Devices]:
-    """For a verb that places its own arrays, which a mesh in the context would overrule."""
+    """The devices for a verb that places its own arrays.
+
+    Any mesh of `jax.set_mesh`, which would overrule that placement, is suspended meanwhile.
+    """
     devices = Devices.of(mesh)
     if is_tracing() or jax.sharding.get_abstract_mesh().empty:
         yield devices
@@ -159,19 +163,19 @@ def using(mesh: Mesh | None) -> Iterator[Devices]:
 
 
 def own_mesh() -> Mesh | None:
-    """For a verb that calls another on this process's behalf alone."""
+    """A mesh of this process's devices, for a verb that calls another in this process alone."""
     return Devices.of(None).local.mesh
 
 
 def fetched(tree: Item) -> Item:
-    """`device_get`, which on a CPU takes longer than the copy that it overlaps."""
+    """`jax.device_get`, but by plain conversion on a CPU, where that is faster."""
     if not on_cpu():
         return jax.device_get(tree)
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
 def to_host(tree: Item) -> Item:
-    """`device_get`. Of an array that is split among processes, only this one's rows."""
+    """`jax.device_get`. Of an array that is split among processes, it returns this one's rows."""
 
     def fetch(x: Any) -> Any:
         if not isinstance(x, jax.Array) or x.is_fully_addressable or x.is_fully_replicated:
@@ -183,7 +187,7 @@ def to_host(tree: Item) -> Item:
 
 
 def uncommitted(tree: Item) -> Item:
-    """Free of any placement, so that it can be used on whichever devices do the work."""
+    """The pytree without any placement, so that it can be used on whichever devices do the work."""
 
     def free(x: Any) -> Any:
         if is_traced(x) or not isinstance(x, jax.Array) or not x.committed:

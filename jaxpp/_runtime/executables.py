@@ -22,10 +22,11 @@ from .settings import with_present_settings
 
 
 class Executable:
-    """`function` takes the arrays as separate arguments, and returns any pytree.
+    """A function that is compiled, or loaded from disk, when it is first needed.
 
-    `identity` is all that it depends on. If that is plain data and our own code, a stored program
-    is found without tracing. Otherwise the function is traced, and what it lowers to is the key.
+    `function` takes the arrays as separate arguments, and returns any pytree. `identity` is all
+    that it depends on. If that is plain data and our own code, a stored program is found without
+    tracing. Otherwise the function is traced, and what it lowers to is the key.
     """
 
     def __init__(
@@ -35,7 +36,7 @@ class Executable:
         self._compiled: Compiled | None = None
         self._structure: Any = None
         self._shapes: Any = None
-        self._is_proven = False
+        self._is_known_to_run = False
         self._needs_no_python = threading.Event()
         self._key = None
         if store.directory():
@@ -48,8 +49,8 @@ class Executable:
             return results
 
         # What JAX's own persistent cache returns cannot be stored again, so make that miss.
-        is_contested = self._key and _jax_caches_too()
-        flat.__name__ = f"{name}_{secrets.token_hex(8)}" if is_contested else name
+        jax_may_cache = self._key and _jax_caches_too()
+        flat.__name__ = f"{name}_{secrets.token_hex(8)}" if jax_may_cache else name
         # Lowered text that left out the unused arguments would not say which they are.
         self._jitted = jax.jit(flat, keep_unused=self._key is None)
 
@@ -57,7 +58,7 @@ class Executable:
     @np.errstate(over="ignore")
     def __call__(self, leaves: list[Any]) -> Any:
         compiled = self.compiled(leaves)
-        if self._is_proven:
+        if self._is_known_to_run:
             return self._structure.unflatten(compiled(*leaves))
         try:
             results = jax.block_until_ready(compiled(*leaves))
@@ -66,7 +67,7 @@ class Executable:
             with self._lock:
                 self._compiled = self._load_or_compile(leaves, may_load=False)
             results = self._compiled(*leaves)
-        self._is_proven = True
+        self._is_known_to_run = True
         return self._structure.unflatten(results)
 
     def compiled(self, leaves: list[Any]) -> Compiled:
@@ -80,7 +81,10 @@ class Executable:
         return self._compiled is not None
 
     def prepare(self, leaves: list[Any]) -> None:
-        """Load or compile on another core. Tracing is waited for, as two traces only take turns."""
+        """Begin loading or compiling on another core.
+
+        It returns once tracing is over, since two threads that run Python would only take turns.
+        """
 
         def work() -> None:
             # The call that needs the program meets any error again, and reports it.
@@ -92,7 +96,7 @@ class Executable:
         self._needs_no_python.wait()
 
     def shapes(self, leaves: list[Any]) -> Any:
-        """Of the result, without compiling."""
+        """The result's shapes and types, without compiling."""
         with self._lock:
             if self._shapes is None:
                 self._shapes = self._load_or_trace_shapes(leaves)
@@ -140,12 +144,12 @@ class Executable:
         self._needs_no_python.set()
         compiled = lowered.compile(options)
         _save(key, lambda: serialising.executable_to_bytes(compiled), structure)
-        self._is_proven = True
+        self._is_known_to_run = True
         return compiled
 
 
 def described(leaves: list[Any]) -> tuple[Any, ...]:
-    """What a compiled program knows of its arguments."""
+    """What a compiled program knows of each argument: its shape, type, weakness and sharding."""
     found = []
     for leaf in leaves:
         # Most leaves of a small job are on the host, and `typeof` is slow for those.
@@ -159,7 +163,7 @@ def described(leaves: list[Any]) -> tuple[Any, ...]:
 
 @functools.cache
 def _name(dtype: Any) -> Any:
-    """A user's own kind of key has code behind it, so it stays as an object that has no name."""
+    """A dtype's name. A user's own kind of key has code behind it, so it stays as an object."""
     is_known = isinstance(dtype, np.dtype) or str(dtype) in ("key<fry>", "key<rbg>", "key<urbg>")
     return str(dtype) if is_known else dtype
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def needing(package: str, extra: str) -> Iterator[None]:
+    """Within this, failing to import `package` gives an error that names the `extra` needed."""
     try:
         yield
     except ModuleNotFoundError as error:

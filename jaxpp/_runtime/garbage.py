@@ -11,7 +11,10 @@ _changed = threading.Lock()
 
 @contextmanager
 def fewer_collections() -> Generator[None, None, None]:
-    """It would take a tenth of the time of a trace. The first thread to enter restores it."""
+    """Raise the collector's threshold meanwhile, which saves a tenth of the time of a trace.
+
+    The first thread to enter restores it.
+    """
     if not _changed.acquire(blocking=False):
         yield
         return

@@ -11,13 +11,13 @@ from .settings import bytes_from_environment
 
 # On a CPU, about what a core's cache holds.
 _CACHED_BYTES = 2**20
-# A chunk's own arrays get this share of an accelerator, which leaves room for temporaries.
-_DEVICE_SHARE, _UNKNOWN_DEVICE_BYTES = 1 / 32, 2**34
+# A chunk's own arrays get this fraction of an accelerator, which leaves room for temporaries.
+_DEVICE_FRACTION, _UNKNOWN_DEVICE_BYTES = 1 / 32, 2**34
 
 
 def chunk_bytes() -> int:
-    """`JAXPP_CHUNK_BYTES` overrides it."""
-    default = _CACHED_BYTES if on_cpu() else int(_DEVICE_SHARE * _device_bytes())
+    """How much memory one call's arrays should take. `JAXPP_CHUNK_BYTES` overrides it."""
+    default = _CACHED_BYTES if on_cpu() else int(_DEVICE_FRACTION * _device_bytes())
     return bytes_from_environment("JAXPP_CHUNK_BYTES", default)
 
 

@@ -1,4 +1,4 @@
-"""What XLA is told when it compiles a whole program. Only the CPU is told anything."""
+"""XLA's flags for compiling a whole program. Only the CPU is given any."""
 
 import enum
 import functools
@@ -17,6 +17,7 @@ _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 class Tuning(enum.Enum):
     """How a program will be run."""
 
+    # One call at a time, so that XLA may spread each kernel over the cores.
     ALONE = enum.auto()
     # When threads already fill the cores, XLA's own splitting of each kernel only adds waiting.
     AMONG_THREADS = enum.auto()

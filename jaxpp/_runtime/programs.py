@@ -44,6 +44,7 @@ class Program(Generic[Result]):
 
     @functools.cache  # noqa: B019, since programs live as long as their modules
     def tuned(self, tuning: Tuning) -> "Program[Result]":
+        """The same function, compiled for another way of being run."""
         return self if tuning is self.tuning else Program(self.function, self.static, tuning)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Result:
@@ -63,6 +64,7 @@ class Program(Generic[Result]):
             found[0].prepare(found[1])
 
     def _find(self, args: Any, kwargs: Any) -> tuple[Executable, list[Any]] | None:
+        """The executable for these arguments and their leaves, or `None` if `jit` must be used."""
         settings = jax.config.values
         if any(settings[name] for name in _DEBUGGING) or not _is_on_own_devices():
             return None
@@ -108,7 +110,7 @@ def is_transformed() -> bool:
 
 
 def _is_on_own_devices() -> bool:
-    """A mesh in the context, or other processes, change a program in ways that no key covers."""
+    """Whether there is no mesh in the context and no other process, which no cache key covers."""
     return jax.sharding.get_abstract_mesh().empty and not jax.distributed.is_initialized()
 
 
@@ -119,7 +121,7 @@ def program(
     *static: str, tuning: Tuning = ...
 ) -> Callable[[Callable[..., Result]], Program[Result]]: ...
 def program(*static: Any, tuning: Tuning = Tuning.ALONE) -> Any:
-    """Decorate a function, bare or with the names of its static arguments."""
+    """Use in place of `jax.jit`, bare or with the names of the static arguments."""
     if static and callable(static[0]):
         return Program(static[0], (), tuning)
     return lambda function: Program(function, static, tuning)

@@ -27,7 +27,7 @@ def bytes_from_environment(name: str, default: int) -> int:
 
 
 def with_present_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For another thread to call, since JAX's settings belong to a thread."""
+    """Wrap a function to run under this thread's JAX settings, which other threads do not share."""
     settings = [(setting, setting.value) for setting in _SETTINGS]
 
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -23,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def shardable(function: Function) -> Function:
-    """On arrays without such types this does nothing."""
+    """Let a function take arrays whose types carry a sharding. Other arrays are unaffected."""
 
     @wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
@@ -62,7 +62,10 @@ def _on_automatic_axes(call: Callable[[Any], Any], arguments: Any, mesh: Any) ->
 
 
 def _explicit_mesh(x: Any) -> Any:
-    """A whole copy on each device needs no care, unless a `vmap` may be hiding its batch axis."""
+    """The mesh of an array that is sharded on explicit axes, or else `None`.
+
+    A whole copy on each device needs no care, unless a `vmap` may be hiding its batch axis.
+    """
     sharding = jax.typeof(x).sharding
     return (
         sharding.mesh
@@ -73,7 +76,7 @@ def _explicit_mesh(x: Any) -> Any:
 
 @contextmanager
 def without_mesh() -> Iterator[None]:
-    """For tracing a program that may later run on other devices than those of `jax.set_mesh`."""
+    """A context for tracing what may later run on other devices than those of `jax.set_mesh`."""
     none = jax.sharding.AbstractMesh((), ())
     with nullcontext() if is_in_shard_map() else jax.sharding.use_abstract_mesh(none):
         yield

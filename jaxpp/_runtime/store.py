@@ -33,6 +33,7 @@ def clear() -> None:
 
 
 def read(name: str) -> bytes | None:
+    """The payload stored under this name, or `None` if it is missing or damaged."""
     if (folder := directory()) is None:
         return None
     path = folder / (name + _ENTRY)
@@ -52,7 +53,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, payload: bytes) -> None:
-    """Readers see the whole entry or none of it, since it is renamed into place."""
+    """Store a payload. It is renamed into place, so readers see all of it or none."""
     if (folder := directory()) is None or len(payload) + _CHECKSUM_BYTES > _limit():
         return
     with contextlib.suppress(OSError):
@@ -101,7 +102,7 @@ def _files(folder: Path) -> list[Path]:
 
 
 def _is_private(folder: Path) -> bool:
-    """An entry is machine code, so nobody else may be able to put one there."""
+    """Whether only this user can write to the folder, which matters as entries are machine code."""
     if not hasattr(os, "geteuid"):
         return True
     details = folder.stat()

@@ -69,7 +69,10 @@ class Pace:
     def map(
         self, work: Callable[[Job], Result], jobs: Sequence[Job], is_slow: bool
     ) -> list[Result]:
-        """If not known to be slow, they are judged by the last call, or by the first of them."""
+        """`map(work, jobs)` as a list, on threads if the jobs are slow.
+
+        Unless the caller says so with `is_slow`, it is judged by the last call or the first job.
+        """
         begun = time.perf_counter()
         if is_slow or self._is_slow:
             results = list(in_parallel(work, jobs))
@@ -82,7 +85,7 @@ class Pace:
 
 @functools.cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Kept, since starting threads takes longer than a small job. A forked process has its own."""
+    """A pool for each process, kept since starting threads takes longer than a small job."""
     return ThreadPoolExecutor(workers, _WORKER)
 
 
@@ -93,5 +96,5 @@ class Shard(NamedTuple):
     parts: Int[Any, "*batch"]
 
     def of(self, size: Any) -> tuple[Any, Any]:
-        """Where its part of so many terms starts and stops."""
+        """The start and stop of this part, in a sum of `size` terms."""
         return size * self.part // self.parts, size * (self.part + 1) // self.parts

@@ -34,7 +34,7 @@ def concrete(tree: Tree) -> Tree | None:
 
 
 def require_untraced(verb: str, arguments: Any, instead: str) -> None:
-    """Verbs raise exceptions and choose shapes, so they need concrete values."""
+    """Refuse to run a verb under a transformation: verbs choose shapes and raise exceptions."""
     if is_traced(arguments) or is_tracing():
         raise TypeError(
             f"`{verb}` cannot run under jit, vmap or grad, even on constants: it chooses shapes "

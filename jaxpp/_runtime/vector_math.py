@@ -1,4 +1,4 @@
-"""Elementary functions in float64 that XLA's CPU backend can vectorise, unlike its own."""
+"""Elementary functions that XLA's CPU backend can vectorise, unlike its own."""
 
 import math
 from collections.abc import Callable
@@ -38,18 +38,21 @@ def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def log_of_positive(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Faster still, for numbers known to be positive and finite."""
+    """`log`, and faster than it, for numbers known to be positive and finite."""
     return _log_of_positive.bind(x) if x.dtype == np.float64 else jnp.log(x)
 
 
 def log_of_product(x: Float[Array, "rows *shape"]) -> Float[Array, "*shape"]:
-    """Of up to 2000 rows of positive, finite float64 numbers, with no overflow."""
+    """log Π x down up to 2000 rows of positive, finite float64 numbers, with no overflow."""
     power = jnp.sum(_exponent(x), axis=0).astype(x.dtype)
     return jnp.log(jnp.prod(_mantissa(x, _exponent(x)), axis=0)) + power * math.log(2)
 
 
 def sum_of_logs(x: Float[Array, " size"]) -> Float[Array, ""]:
-    """Of a multiple of 8 numbers, none negative. One logarithm serves 8 where that is faster."""
+    """Σ log x, with one logarithm for every 8 numbers in float64.
+
+    The length must be a multiple of 8, and no number may be negative.
+    """
     if x.dtype != np.float64:
         return jnp.sum(jnp.log(x))
     # Each number's power of two is taken out, so that no product leaves the range.
@@ -61,7 +64,7 @@ def sum_of_logs(x: Float[Array, " size"]) -> Float[Array, ""]:
 
 
 def _polynomial_exp(x: Array) -> Array:
-    """2ᵏ eʳ, with the series summed as a tree, since a CPU would wait on each step of Horner's."""
+    """eˣ = 2ᵏ eʳ. The series is summed by Estrin's scheme, as Horner's makes each step wait."""
     within = lax.clamp(_LEAST_POWER, x, 710.0)
     power = lax.round(within * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = (within - power * _LOG_TWO[0]) - power * _LOG_TWO[1]
@@ -109,12 +112,13 @@ def _pade(u: Array, exponent: Array) -> tuple[Array, Array]:
 
 
 def _mantissa(x: Array, exponent: Array) -> Array:
+    """x / 2ᵉ, where e is the `exponent`."""
     bits = lax.bitcast_convert_type(x, jnp.int64) - (exponent << _MANTISSA_BITS)
     return lax.bitcast_convert_type(bits, jnp.float64)
 
 
 def small_sine_and_cosine(x: Float[Array, "*shape"]) -> tuple[Array, Array]:
-    """For |x| ≤ π / 2, by series. XLA's own do not vectorise."""
+    """sin x and cos x for |x| ≤ π / 2, by their series. XLA's own do not vectorise."""
     square, sine, cosine = x * x, jnp.zeros_like(x), jnp.zeros_like(x)
     for k in reversed(range(11)):
         sine = 1 / math.factorial(2 * k + 1) - square * sine

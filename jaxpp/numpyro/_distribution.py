@@ -138,7 +138,7 @@ class PointProcess(Distribution):
         return self if mask is True else _Masked(self, mask)
 
     def _mapped(self, function: Callable[..., Any], rows: Any, own: Shape, shape: Shape) -> Any:
-        """`function(model, row)` with the models and the rows, of shape `own`, broadcast to `shape`."""
+        """`function(model, row)` over `shape`, to which the rows broadcast from their `own`."""
         if not shape:
             return function(self.model, rows)
 
