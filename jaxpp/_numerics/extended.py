@@ -94,7 +94,7 @@ class Extended(AbstractExact):
         return cls(high, tuple(low))
 
     @classmethod
-    def _split(cls, value: Array) -> Self:
+    def _split(cls, value: Any) -> Self:
         """A float64 array keeps its type when it is passed to a `jit` in float32 mode."""
         words = []
         with jax.enable_x64(True):

@@ -97,7 +97,7 @@ def partition(
         edges = jnp.where(fractions < 1, jnp.minimum(low + (high - low) * fractions, high), high)
         first = _Panels(jnp.zeros(panels, jnp.int32), edges[:-1], jnp.diff(edges))
         found = _refine(judge, first, panels // 2, panels, _MAX_ROUNDS)
-        is_used = jnp.arange(panels + 1, dtype=jnp.int32) < found.count
+        is_used = jnp.arange(panels + 1, dtype=jnp.int32) < found.used
         return Partition(jnp.where(is_used, found.table.columns.left[: panels + 1], high), found.ok)
 
     return without_derivatives(search)
@@ -155,12 +155,12 @@ def integrate_segments(
 
     def add(totals: Array, index: Array) -> Array:
         rows = index * chunk + jnp.arange(chunk, dtype=jnp.int32)
-        used = rows < found.count
+        used = rows < found.used
         batch = found.table.at(jnp.where(used, rows, 0))
         parts = jax.vmap(lambda panel: apply(_WEIGHTS, *samples(panel, _NODES)))(batch)
         return totals.at[batch.segment].add(jnp.where(used[:, None], parts, 0))
 
-    steps = -(-found.count // chunk)
+    steps = -(-found.used // chunk)
     totals = bounded_loop(add, jnp.zeros((size, columns), lower.dtype), steps, -(-budget // chunk))
     return nan_unless(found.ok & jnp.all(jnp.isfinite(totals)), totals)
 
@@ -184,10 +184,10 @@ class _Verdict(NamedTuple):
 
 
 class _Refined(NamedTuple):
-    """The first `count` rows of `table` are the accepted panels."""
+    """The first `used` rows of `table` are the accepted panels."""
 
     table: Table[_Panels]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     ok: Bool[Array, ""]
 
 

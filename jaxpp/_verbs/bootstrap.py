@@ -80,7 +80,7 @@ def bootstrap_goodness_of_fit(
             FitWarning,
             stacklevel=2,
         )
-    actual = np.reshape([observed.statistic, observed.independence_statistic], (2, -1))
+    actual = np.array([observed.statistic, observed.independence_statistic]).reshape(2, -1)
     p_values = (1 + np.sum(simulated >= actual, 0)) / (1 + np.sum(np.isfinite(simulated), 0))
     p_values = np.where(np.isnan(actual), np.nan, p_values)
     first, second = (x if model.type_shape else x.item() for x in p_values)
