@@ -17,18 +17,17 @@ from .._data.points import Points
 from .._data.regions.base import AbstractRegion, Coords, interior_point
 from .._data.regions.box import Box
 from .._data.status import Status, first_failure
-from .._numerics.arrays import float_dtype
-from .._numerics.counts import LARGEST_MEAN
+from .._numerics.arrays import float_dtype, nonzero
+from .._numerics.blocks import Buffer, fold_blocks, fold_members
 from .._numerics.extended import Extended
-from .._numerics.panels import nonzero
+from .._numerics.poisson_variates import LARGEST_MEAN
 from .._numerics.recurrence import continued_sum, no_total, running_sum
-from .._numerics.special import log_of_positive
-from .._numerics.streams import Buffer, fold_blocks, fold_members
 from .._numerics.variates import Seed, child_seed, uniform, uniform_rows
 from .._parts.displacements import AbstractDisplacement
 from .._parts.functions import UserFunction
 from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
 from .._parts.sizes import AbstractSizes
+from .._runtime.vector_math import log_of_positive
 
 State = TypeVar("State")
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._data.events import Events
 from .._data.interval import Interval, time_resolution
 from .._data.status import Status, first_failure
-from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended
+from .._numerics.loops import any_in_batch
 from .._numerics.variates import Seed, categorical, exponential, uniform
 from .._parts.rates.time_change import waiting_time
 

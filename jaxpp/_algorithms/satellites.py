@@ -15,10 +15,11 @@ from .._data.points import Points
 from .._data.realisation import columns_of, places_of, with_clean_padding
 from .._data.rearranging import merged, selected
 from .._data.status import Status, first_failure, first_of
-from .._numerics.arrays import any_in_batch, take
+from .._numerics.arrays import take
+from .._numerics.blocks import Buffer
 from .._numerics.extended import Extended
+from .._numerics.loops import any_in_batch
 from .._numerics.sorting import argsort
-from .._numerics.streams import Buffer
 from .._numerics.variates import Seed, child_seed
 
 State = TypeVar("State")

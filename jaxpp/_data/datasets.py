@@ -12,11 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.arrays import concatenate, take
+from .._runtime.cpu import map_rows, on_cpu
 from .._runtime.devices import Devices, fetched
 from .._runtime.memory import chunk_size, standard_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
-from .._runtime.threads import Pace, core_count, in_parallel, map_rows, on_cpu
+from .._runtime.threads import Pace, core_count, in_parallel
 from .events import Events
 from .interval import Interval
 from .realisation import columns_of, type_codes, with_columns

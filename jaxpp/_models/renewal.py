@@ -19,8 +19,9 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._data.status import Status, first_failure
 from .._numerics import limits
-from .._numerics.arrays import float_dtype, nan_unless
+from .._numerics.arrays import float_dtype
 from .._numerics.extended import Extended, search_sorted, to_working_precision
+from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
 from .._numerics.loops import map_in_batches
 from .._numerics.recurrence import extended_running_sum

@@ -29,9 +29,9 @@ from .._data.events import Events
 from .._data.families import IMMIGRANT, Families
 from .._data.interval import Interval
 from .._data.status import Status
-from .._numerics.arrays import nan_unless, replaced
+from .._numerics.arrays import replaced
 from .._numerics.extended import Extended
-from .._numerics.failure import or_nan
+from .._numerics.failure import nan_unless, or_nan
 from .._numerics.limits import whole_number
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, categorical, uniform
@@ -40,9 +40,9 @@ from .._parts.kernels.base import AbstractKernel, require_kernel
 from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
 from .._parts.laws.evaluation import log_density_as_drawn, mean_of
 from .._parts.parameters import prefixed
+from .._runtime.cpu import on_cpu
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
-from .._runtime.threads import on_cpu
 from .._runtime.tracing import is_traced
 from .._summation.base import Excitation
 from .._summation.timeline import PendingOffspring, Timeline

@@ -8,9 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._data.regions.base import Coords
 from .._numerics import limits
-from .._numerics.arrays import float_dtype, nan_unless
+from .._numerics.arrays import float_dtype
 from .._numerics.cubature import unit_ball_volume
 from .._numerics.extended import to_working_precision
+from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
 from .._parts.parameters import is_in_domain
 from .._runtime.programs import program

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 from .._data.regions.ball import to_direction
 from .._data.regions.base import AbstractArea, Coords, Vector, chords_of
 from .._data.regions.box import Box
-from .._numerics.arrays import float_dtype
+from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.cubature import (
     cap_share,
     composite,
@@ -27,7 +27,7 @@ from .._numerics.cubature import (
     sphere_rule,
     unit_ball_volume,
 )
-from .._numerics.panels import gauss, nonzero
+from .._numerics.panels import gauss
 from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import Module
 from .functions import arrays_and_rest, reassembled

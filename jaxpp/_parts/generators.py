@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import nan_unless
+from .._numerics.failure import nan_unless
 from .._runtime.tracing import is_traced
 from .parameters import Domain, as_parameter
 

@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from .._data.events import Events
-from .._numerics.arrays import float_dtype, nan_unless
-from .._numerics.panels import nonzero
+from .._numerics.arrays import float_dtype, nonzero
+from .._numerics.failure import nan_unless
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
 from .._runtime.programs import program

@@ -17,10 +17,10 @@ from .._numerics.arrays import at_valid, take
 from .._numerics.jets import product_entries
 from .._numerics.power_sum import PowerNodes
 from .._numerics.recurrence import solve_recurrence
-from .._numerics.special import exp
-from .._runtime.cpu import by_platform
+from .._runtime.cpu import by_platform, on_cpu
 from .._runtime.memory import chunk_size
-from .._runtime.threads import Shard, on_cpu
+from .._runtime.threads import Shard
+from .._runtime.vector_math import exp
 from .packing import Lookup, Slots, Tiles
 from .timeline import window_shares
 

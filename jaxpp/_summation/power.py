@@ -16,10 +16,10 @@ from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
 from .._numerics.power_sum import GROUPS, PowerSum, power_sum
 from .._numerics.recurrence import linear_recurrence
-from .._numerics.special import exp
 from .._parts.kernels.power import AbstractPowerKernel
 from .._parts.kernels.terms import Exponentials
 from .._runtime.cpu import by_platform
+from .._runtime.vector_math import exp
 from . import exponential as sums
 from .pairs import pending as pending
 from .pairs import total_spent

@@ -13,8 +13,8 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._data.queries import joined_to_history
 from .._data.realisation import type_codes
-from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended, search_sorted
+from .._numerics.loops import any_in_batch
 from .._numerics.special import exp_and_complement
 from .._runtime.cpu import VECTOR_LANES
 from .._runtime.modules import PrivateModule

@@ -12,18 +12,19 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._data.interval import Interval
 from .._numerics import limits
-from .._numerics.arrays import nan_unless
 from .._numerics.extended import to_working_precision
+from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
 from .._numerics.loops import map_in_batches
 from .._numerics.variates import Seed, child_seed, exponential, path_key, require_key, seed_from
 from .._parts.fields.base import grid_size, grids_serve
 from .._parts.parameters import Domain, as_parameter, as_scalar, is_in_domain
+from .._runtime.cpu import on_cpu
 from .._runtime.memory import chunk_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
-from .._runtime.threads import in_parallel, on_cpu
+from .._runtime.threads import in_parallel
 from .._runtime.tracing import is_traced, is_tracing
 from ._drivers import (
     Exposure,

@@ -14,11 +14,11 @@ from .._algorithms.pgfl.averaging import with_scores
 from .._data.interval import Interval
 from .._data.status import PrecisionWarning
 from .._numerics import limits
-from .._numerics.arrays import float_dtype, nan_unless, replaced
+from .._numerics.arrays import float_dtype, nonzero, replaced
 from .._numerics.extended import Extended, search_sorted
+from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
 from .._numerics.loops import map_in_batches
-from .._numerics.panels import nonzero
 from .._numerics.recurrence import running_sum
 from .._numerics.roots import finest_scale, increasing_root
 from .._numerics.variates import Seed, child_seed, require_key, seed_from

@@ -15,11 +15,12 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._data.io.listing import as_capacity
 from .._data.status import Status, first_failure
-from .._numerics.arrays import any_in_batch, at_valid, nan_unless
+from .._numerics.arrays import at_valid
 from .._numerics.derivatives import without_derivatives
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.failure import nan_unless
+from .._numerics.loops import any_in_batch
 from .._numerics.recurrence import running_sum
-from .._numerics.special import log_of_positive
 from .._numerics.variates import (
     Seed,
     categorical_by_row,
@@ -44,6 +45,7 @@ from .._runtime.memory import chunk_size
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
+from .._runtime.vector_math import log_of_positive
 from ._drivers import (
     Exposure,
     Sampling,

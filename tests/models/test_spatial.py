@@ -10,7 +10,7 @@ from scipy.spatial import distance
 
 import jaxpp as pp
 from jaxpp import constructions, displacements, fields, laws, sizes
-from jaxpp._numerics.counts import poisson
+from jaxpp._numerics.poisson_variates import poisson
 from jaxpp._numerics.variates import seed_from, uniform
 
 from ..helpers import SIGNIFICANCE, approx, assert_counts_follow, assert_mean

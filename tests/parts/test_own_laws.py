@@ -91,3 +91,14 @@ def test_a_law_without_a_survival_function_names_what_it_lacks():
 
     with pytest.raises(TypeError, match="log_sf"):
         Empty()
+
+
+def test_a_released_name_may_come_from_a_plain_mixin():
+    class Tail:
+        def _log_survival(self, t):
+            return -t / self.scale
+
+    class Law(Tail, pp.laws.AbstractLaw):
+        scale: jax.Array = pp.parameter("positive")
+
+    assert_allclose(Law(2.0).log_density(1.0), -0.5 - np.log(2.0))

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch, take
+from ..._numerics.arrays import take
 from ..._numerics.extended import Extended
+from ..._numerics.loops import any_in_batch
 from ..._numerics.variates import Seed, categorical, categorical_by_row, uniform
 from ..._parts.rates.time_change import homogeneous_walk
 from .descendants import Reproduction

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._data.interval import Interval, time_resolution
-from ..._numerics.special import log
 from ..._parts.kernels.base import AbstractKernel, Lags, Types
+from ..._runtime.vector_math import log
 from ..._summation.base import Excitation
 from ..._summation.timeline import Timeline
 

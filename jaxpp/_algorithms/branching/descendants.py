@@ -11,14 +11,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch, at_valid, float_dtype
-from ..._numerics.bisection import last_holding
+from ..._numerics.arrays import at_valid, float_dtype
 from ..._numerics.extended import Extended
+from ..._numerics.loops import any_in_batch
 from ..._numerics.recurrence import continued_sum, no_total, running_sum
-from ..._numerics.special import log1p, log_of_positive
+from ..._numerics.roots import last_holding
 from ..._numerics.tables import Table
 from ..._numerics.variates import Seed, categorical_by_row, uniform_rows
 from ..._parts.kernels.terms import Terms
+from ..._runtime.vector_math import log1p, log_of_positive
 from .forest import Forest, Nodes
 
 _BIRTHS, _DELAYS, _TERMS = range(3)

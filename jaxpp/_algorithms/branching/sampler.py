@@ -20,7 +20,6 @@ from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum, running_sum
 from ..._numerics.sorting import argsort
-from ..._numerics.special import log1p
 from ..._numerics.trees import slope_of_path_sums, sum_to_root
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
 from ..._parts.kernels.base import AbstractKernel, require_kernel
@@ -30,6 +29,7 @@ from ..._parts.parameters import is_in_domain
 from ..._parts.rates.time_change import homogeneous_walk
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
+from ..._runtime.vector_math import log1p
 from ..._summation.timeline import PendingOffspring
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
 from .descendants import Reproduction, with_descendants

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.special import log
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.rates.baseline import Baseline
+from ..._runtime.vector_math import log
 from ..._summation.base import Excitation
 from ..._summation.timeline import Timeline
 

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from ..._data.events import Events
 from ..._data.interval import Interval, exact_length
 from ..._data.status import Status, first_failure
-from ..._numerics.recurrence import narrow_scan
-from ..._numerics.special import exp, log1p
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.rates.time_change import waiting_time
+from ..._runtime.cpu import narrow_scan
+from ..._runtime.vector_math import exp, log1p
 from ..._summation.timeline import PendingOffspring
 
 _IMMIGRANTS, _CHILDREN = range(2)

@@ -12,17 +12,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
-from ..._numerics.arrays import any_in_batch
-from ..._numerics.derivatives import with_cpu_shortcut
+from ..._numerics.loops import any_in_batch
 from ..._numerics.newton import QuadraticModel
-from ..._numerics.recurrence import narrow_scan
-from ..._numerics.special import exp, sum_of_logs
 from ..._parts.kernels.exponential import Exponential
 from ..._parts.kernels.terms import Exponentials
 from ..._parts.parameters import unchecked
 from ..._parts.rates.baseline import Baseline
-from ..._runtime.cpu import VECTOR_LANES
+from ..._runtime.cpu import VECTOR_LANES, narrow_scan, with_cpu_shortcut
 from ..._runtime.threads import Shard
+from ..._runtime.vector_math import exp, sum_of_logs
 from ..._summation.timeline import Block, Timeline, arrivals, window_shares
 from ..objective import AbstractObjective, Layout, dense_curvature, dense_layout
 from .likelihood import general_log_likelihood

@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Complex, Float
 
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nonzero
+from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
-from ..._numerics.panels import nonzero
 from ..._parts.kernels.terms import Exponentials, Terms
 from ..._parts.laws.quadrature import fourier_transform
 from ..._runtime.cpu import by_platform

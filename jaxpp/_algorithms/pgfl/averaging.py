@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._data.windows import Window
-from ..._numerics.arrays import nan_unless
+from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import child_seed
 from ..._parts.fields.base import AbstractField

@@ -20,9 +20,11 @@ from jaxtyping import Array, Bool, Float, Inexact
 from ..._data.checks import type_count
 from ..._data.interval import Interval
 from ..._numerics import panels
-from ..._numerics.arrays import any_in_batch, nan_unless, take
+from ..._numerics.arrays import take
 from ..._numerics.extended import Extended
-from ..._numerics.fixed_point import fixed_point
+from ..._numerics.failure import nan_unless
+from ..._numerics.loops import any_in_batch
+from ..._numerics.roots import fixed_point
 from ..._numerics.scaled import Scaled
 from ..._parts.kernels.base import AbstractKernel
 from ..._parts.kernels.terms import Delays, Exponentials, Terms

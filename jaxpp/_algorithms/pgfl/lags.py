@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics import panels
-from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended
+from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival

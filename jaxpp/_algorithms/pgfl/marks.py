@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._data.regions.base import cubature_over
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
+from ..._numerics.failure import nan_unless
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
 from .spatial_test_function import Patch

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.events import Events
 from ..._data.interval import Interval, exact_length, time_resolution
 from ..._data.status import Status
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
+from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Walk, walk

@@ -17,11 +17,10 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch, largest_in_batch, nan_unless
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended
-from ..._numerics.failure import zero_with_nan_slope
-from ..._numerics.loops import bounded_loop
+from ..._numerics.failure import nan_unless, zero_with_nan_slope
+from ..._numerics.loops import any_in_batch, bounded_loop, largest_in_batch
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival, typical_value

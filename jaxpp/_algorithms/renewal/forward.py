@@ -14,13 +14,13 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import any_in_batch
 from ..._numerics.extended import Extended
+from ..._numerics.loops import any_in_batch
 from ..._numerics.recurrence import extended_running_sum, running_max, running_sum
 from ..._numerics.scaled import NEVER
-from ..._numerics.special import exp
 from ..._parts.laws.evaluation import log_density, log_survival
 from ..._runtime.cpu import by_platform, in_one_kernel
+from ..._runtime.vector_math import exp
 from .candidates import BLOCK, Candidates, Weights, block_of
 
 Row = Float[Array, " block"]

@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
-from ..._numerics.arrays import nan_unless, take
+from ..._numerics.arrays import take
 from ..._numerics.extended import Extended
+from ..._numerics.failure import nan_unless
 from ..._numerics.newton import QuadraticModel
 from ..._numerics.quadratics import Quadratic
 from ..._numerics.scaled import NEVER

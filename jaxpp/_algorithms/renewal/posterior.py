@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended
+from ..._numerics.failure import nan_unless
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._numerics.arrays import nonzero
 from ..._numerics.cubature import (
     Rule,
     cap_share,
@@ -19,7 +20,7 @@ from ..._numerics.cubature import (
 )
 from ..._numerics.extended import Extended
 from ..._numerics.failure import or_nan
-from ..._numerics.panels import gauss, nonzero
+from ..._numerics.panels import gauss
 from ..._numerics.variates import to_normal
 from ..._runtime.tracing import is_traced, is_tracing
 from .base import AbstractRegion, Chords, Coords, Vector, as_coordinates, as_vector

@@ -12,11 +12,11 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype, replaced
+from ..._numerics.arrays import float_dtype, nonzero, replaced
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.extended import Extended
 from ..._numerics.loops import map_in_batches
-from ..._numerics.panels import gauss, nonzero
+from ..._numerics.panels import gauss
 from ..._numerics.variates import categorical
 from ..._runtime.tracing import eagerly
 from .base import AbstractRegion, Chords, Coords, Vector

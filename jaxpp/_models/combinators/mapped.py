@@ -23,10 +23,9 @@ from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window, corner_and_widths
-from ..._numerics.arrays import float_dtype, nan_unless, replaced
+from ..._numerics.arrays import float_dtype, nonzero, replaced
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.jumps import zero_with_no_derivative
-from ..._numerics.panels import nonzero
+from ..._numerics.failure import nan_unless, zero_with_no_derivative
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed

@@ -20,8 +20,9 @@ from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import nan_unless, take
+from ..._numerics.arrays import take
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
 from ..._parts.fields.base import AbstractField, realised, with_grids

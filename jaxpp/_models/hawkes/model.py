@@ -16,8 +16,9 @@ from ..._algorithms.objective import AbstractObjective
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.kernels.base import AbstractKernel, require_kernel
@@ -29,8 +30,8 @@ from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.baseline import Rates, as_rates
+from ..._runtime.cpu import on_cpu
 from ..._runtime.sharding import shardable
-from ..._runtime.threads import on_cpu
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import check_start, require_subcritical
 from ..fit_specification import FitSpecification, Start

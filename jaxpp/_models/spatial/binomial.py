@@ -18,11 +18,10 @@ from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.extended import Extended
 from ..._numerics.limits import check_limit
 from ..._numerics.newton import QuadraticModel
-from ..._numerics.panels import nonzero
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled

@@ -29,13 +29,13 @@ from ..._data.regions.coordinates import localised, moved_back
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
-from ..._numerics.counts import poisson
+from ..._numerics.blocks import Buffer, fold_blocks, fold_members
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
+from ..._numerics.poisson_variates import poisson
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.streams import Buffer, fold_blocks, fold_members
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
 from ..._parts.parameters import Domain, as_scalar
 from ..._parts.rates.baseline import Baseline

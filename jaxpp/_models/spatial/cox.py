@@ -17,8 +17,9 @@ from ..._data.realisation import with_clean_padding
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import composite, unit_ball_volume
+from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, as_seed, child_seed, require_key, seed_from
 from ..._parts.fields.base import AbstractField, realised

@@ -18,8 +18,8 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, take
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended
+from ..._numerics.quadrature import integrate_segments
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.segments import integrate_segments
 from ..._numerics.variates import Seed
 from ..._runtime.programs import program
 from ..._summation.timeline import Timeline

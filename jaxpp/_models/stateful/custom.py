@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._algorithms.objective import AbstractObjective, GradientObjective
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._parts.functions import AbstractUserModule, arrays_and_rest, changes_little, probed_places
 from ..._parts.parameters import check_domains, leaves_of
 from ..._runtime.tracing import is_traced

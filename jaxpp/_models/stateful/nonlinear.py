@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._data.datasets import Datasets
-from ..._numerics.panels import nonzero
+from ..._numerics.arrays import nonzero
 from ..._parts.kernels.signed import SignedExponential
 from ..._parts.parameters import Domain, as_parameter
 from ..fit_specification import FitSpecification, Start

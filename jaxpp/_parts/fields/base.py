@@ -16,9 +16,9 @@ from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window
-from ..._numerics.arrays import float_dtype, nan_unless, parts_of, replaced
+from ..._numerics.arrays import float_dtype, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
+from ..._numerics.failure import nan_unless, or_nan
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable

@@ -21,11 +21,11 @@ from ..._data.interval import Interval
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window
 from ..._numerics import limits
-from ..._numerics.arrays import nan_unless, replaced
-from ..._numerics.counts import LARGEST_MEAN, poisson
+from ..._numerics.arrays import nonzero, replaced
+from ..._numerics.failure import nan_unless
 from ..._numerics.gamma_variates import gamma
 from ..._numerics.limits import whole_number
-from ..._numerics.panels import nonzero
+from ..._numerics.poisson_variates import LARGEST_MEAN, poisson
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed, child_seed, normal_sequence, normals

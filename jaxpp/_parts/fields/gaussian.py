@@ -18,11 +18,11 @@ from ..._data.regions.box import bounding_box
 from ..._data.status import PrecisionWarning, Status, first_failure, first_of
 from ..._data.windows import Window, as_window
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, nan_unless, replaced
+from ..._numerics.arrays import float_dtype, nonzero, replaced
 from ..._numerics.cubature import grid_of, norm
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._numerics.limits import check_limit, whole_number
-from ..._numerics.panels import nonzero
 from ..._numerics.variates import Seed, normal_sequence
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable

@@ -16,11 +16,10 @@ from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning, Status
 from ..._data.windows import Window, host_measure, warn_if_places_are_rounded
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, nan_unless, replaced
+from ..._numerics.arrays import float_dtype, nonzero, replaced
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
+from ..._numerics.failure import nan_unless, or_nan
 from ..._numerics.limits import whole_number
-from ..._numerics.panels import nonzero
 from ..._numerics.variates import Seed, categorical, exponential, require_key, seed_from, uniform
 from ..._runtime.memory import standard_size
 from ..._runtime.programs import program

@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._data.checks import type_count
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.extended import to_working_precision
-from ..._numerics.panels import nonzero
+from ..._numerics.failure import nan_unless
 from ..._numerics.roots import increasing_root
 from ..._runtime.modules import Module, share_methods
 from ..._runtime.programs import program

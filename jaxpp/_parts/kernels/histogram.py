@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.checks import type_count
 from ..._data.regions.box import clip
-from ..._numerics.arrays import nan_unless
+from ..._numerics.failure import nan_unless
 from ..._runtime.tracing import is_traced
 from ..laws.uniform import Uniform
 from ..parameters import Domain, InitialValues, as_parameter, unchecked

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.panels import nonzero
-from ..._numerics.special import expm1_ratio, log1p, log1p_ratio
+from ..._numerics.arrays import nonzero
+from ..._numerics.special import expm1_ratio, log1p_ratio
+from ..._runtime.vector_math import log1p
 from ..laws.lomax import Lomax
 from ..parameters import Domain, InitialValues, as_parameter, as_scalar, unchecked
 from .base import Lags

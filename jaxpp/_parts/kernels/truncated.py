@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._numerics.panels import nonzero
+from ..._numerics.arrays import nonzero
 from ..laws.base import AbstractLaw
 from ..laws.evaluation import Values
 

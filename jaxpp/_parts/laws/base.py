@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._numerics.limits import check_limit
 from ..._numerics.loops import map_in_batches
 from ..._numerics.roots import increasing_root

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.arrays import float_dtype, nan_unless
-from ..._numerics.failure import or_nan
+from ..._numerics.arrays import float_dtype
+from ..._numerics.failure import nan_unless, or_nan
 from ..parameters import Domain, as_scalar, is_in_domain
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._numerics.failure import or_nan
-from ..._numerics.special import log
 from ..._numerics.tails import log_difference, mills_ratio, normal_log_density, normal_log_tail
 from ..._runtime.tracing import is_traced
+from ..._runtime.vector_math import log
 from ..parameters import Domain, InitialValues, as_scalar, is_in_domain
 from .base import AbstractLaw
 from .evaluation import Values

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import log
 from ..._numerics.tails import log_difference, normal_log_density, normal_log_tail
+from ..._runtime.vector_math import log
 from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values

@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import log1p
 from ..._numerics.tails import log_gamma_ratio
+from ..._runtime.vector_math import log1p
 from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values

@@ -7,8 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cuts import find_cuts
+from ..._numerics.failure import nan_unless
 from ..._numerics.oscillatory import oscillatory_integral
 from ..._numerics.panels import DEGREE, gauss
 from .base import AbstractLaw, density_jumps

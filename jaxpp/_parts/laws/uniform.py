@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import nan_unless
+from ..._numerics.failure import nan_unless
 from ..._runtime.tracing import is_traced
 from ..parameters import Domain, as_scalar
 from .base import AbstractLaw

@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.special import exp, log_of_positive
 from ..._numerics.tails import gamma_log_tail
+from ..._runtime.vector_math import exp, log_of_positive
 from ..parameters import Domain, InitialValues, as_scalar
 from .base import AbstractLaw
 from .evaluation import Values, mean_of, power_at_zero

@@ -7,9 +7,9 @@ from ..._data.interval import Interval, exact_length
 from ..._data.points import Points
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
 from ..._data.status import Status, first_failure
-from ..._numerics.counts import poisson
 from ..._numerics.extended import Extended
 from ..._numerics.panels import node_weights
+from ..._numerics.poisson_variates import poisson
 from ..._numerics.variates import Seed, child_seed
 from .base import AbstractRate, Arrivals
 from .spatial import AbstractSpatialRate, uniform_points

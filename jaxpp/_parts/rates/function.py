@@ -13,8 +13,8 @@ from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords, cubature_over
 from ..._data.status import Status
 from ..._numerics import limits
-from ..._numerics.arrays import nan_unless
 from ..._numerics.extended import Extended, search_sorted
+from ..._numerics.failure import nan_unless
 from ..._numerics.limits import whole_number
 from ..._numerics.quadrature import Partition, integrate_panel, partition
 from ..._numerics.roots import increasing_root

@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nonzero
 from ..._numerics.extended import Extended
-from ..._numerics.panels import nonzero
+from ..._numerics.failure import nan_unless
 from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed

@@ -12,10 +12,10 @@ from ..._data.datasets import Datasets
 from ..._data.regions.base import AbstractArea, AbstractRegion, Coords, local_origin, rounding_slack
 from ..._data.regions.box import Box, clip
 from ..._data.regions.coordinates import FAR
-from ..._numerics.arrays import nan_unless
+from ..._numerics.arrays import nonzero
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis
 from ..._numerics.extended import Extended
-from ..._numerics.panels import nonzero
+from ..._numerics.failure import nan_unless
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, uniforms
 from ..parameters import Domain, InitialValues, as_parameter, as_scalar

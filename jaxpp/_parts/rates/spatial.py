@@ -21,13 +21,13 @@ from ..._data.regions.base import (
 )
 from ..._data.regions.coordinates import relative_to
 from ..._data.status import Status, first_failure
-from ..._numerics.arrays import float_dtype, nan_unless
-from ..._numerics.counts import LARGEST_MEAN, poisson
+from ..._numerics.arrays import float_dtype
+from ..._numerics.blocks import Buffer, fold_blocks
 from ..._numerics.cubature import Rule
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
-from ..._numerics.streams import Buffer, fold_blocks
+from ..._numerics.failure import nan_unless, or_nan
+from ..._numerics.poisson_variates import LARGEST_MEAN, poisson
 from ..._numerics.variates import Seed, child_seed, uniform
 from ..._runtime.modules import Module
 from ..._runtime.programs import program

@@ -16,7 +16,8 @@ from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import Bounds, OptimisationResult, QuadraticModel, maximise
 from ..._parts.parameters import InitialValues, with_values
-from ..._runtime.threads import Shard, core_count, in_background, on_cpu
+from ..._runtime.cpu import on_cpu
+from ..._runtime.threads import Shard, core_count, in_background
 from .coordinates import Coordinates, Mask
 from .penalty import Penalised, Penalty
 

@@ -11,9 +11,10 @@ from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
 from ..._data.regions.base import Coords, local_origin
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import grid_of, per_axis
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._numerics.limits import whole_number
 from ..._numerics.loops import map_in_batches
 from ..._parts.displacements import Gaussian

@@ -19,10 +19,9 @@ from ..._data.realisation import require_ok
 from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import localised
 from ..._data.windows import warn_if_places_are_rounded
-from ..._numerics.arrays import take
+from ..._numerics.arrays import nonzero, take
+from ..._numerics.blocks import Buffer, fold_blocks
 from ..._numerics.extended import to_working_precision
-from ..._numerics.panels import nonzero
-from ..._numerics.streams import Buffer, fold_blocks
 from ..._runtime.programs import program
 from ..._runtime.tracing import is_traced
 

@@ -14,9 +14,10 @@ from ..._data.regions.base import rounding_slack
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.base import is_complete
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._parts.parameters import is_in_domain
 from ..._parts.profile import Profile
 from ..._parts.rates.spatial import AnyRate
