@@ -1,7 +1,8 @@
-"""Starting points for a kernel, from a survey of the likelihood over every time scale.
+"""Starting points for a kernel, from a grid search of the likelihood over every time scale.
 
 The likelihood is concave except in the decay, where it can have several peaks. One pass over the
-events, with their types pooled, scores a grid of decays against a grid of endogenous shares.
+events, with their types pooled, evaluates an exponential kernel on a grid of decays and of
+endogenous shares, which are the shares of the events that are children.
 """
 
 from functools import reduce
@@ -16,11 +17,15 @@ from jaxtyping import Array, Bool, Float
 from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
-from .._parts.kernels.base import AbstractKernel
+from .._numerics.special import exp, log_of_product
+from .._parts.kernels.base import AbstractKernel, internals_of
 from .._parts.parameters import InitialValues, prefixed
-from .._runtime.cpu import VECTOR_LANES, computed_once, in_one_kernel, on_cpu
-from .._runtime.vector_math import exp, log_of_product
-from .._summation.timeline import Block, Timeline, arrivals
+from .._runtime.cpu import VECTOR_LANES, computed_once, in_one_kernel
+from .._runtime.threads import on_cpu
+from .._summation.blocks import Block, fold_timeline
+from .._summation.exponential import share_in_window
+from .._summation.moments import step_with_ties
+from .._summation.timeline import Timeline
 
 _DECAYS = 16
 _SHARES = np.array([0.002, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.97])
@@ -30,7 +35,7 @@ _LARGEST_FACTOR = 1e9
 
 
 class Scales(NamedTuple):
-    """For each dataset: decays, unless fixed, and the share of events that are children."""
+    """For each dataset: decays (unless fixed), the endogenous share, and whether to try them."""
 
     decay: Any
     share: Float[np.ndarray, " datasets"]
@@ -48,32 +53,33 @@ class GridSearch(NamedTuple):
 def kernel_starts(
     kernel: AbstractKernel, data: Datasets, free: tuple[str, ...], exhaustive: bool
 ) -> list[tuple[InitialValues, Scales]]:
-    """Values for a model's `kernel`, each with the scales that they came from."""
+    """Starting values for a model's `kernel`, each with the scales that it came from."""
     counts = data.counts_by_type(type_count(kernel))
     # Every type that occurs has children in the mix of types that was observed.
     mix = counts / counts.sum(1, keepdims=True)
     pattern = mix[:, :, None] * (counts > 0)[:, None, :]
-    shaped = any(x.startswith("kernel.") and x != f"kernel.{kernel._strengths}" for x in free)
-    if shaped and kernel._strengths:
-        found = _time_scales(data, kernel._scales, exhaustive)
+    h = internals_of(kernel)
+    shaped = any(x.startswith("kernel.") and x != f"kernel.{h.weights_name}" for x in free)
+    if shaped and h.weights_name:
+        found = _time_scales(data, h.time_scale_count, exhaustive)
     else:
         half = np.full(data.count, 0.5)
         found = [Scales(None, half, half > 0)]
     return [
-        (prefixed("kernel", kernel._initial_values(x.share[:, None, None] * pattern, x.decay)), x)
+        (prefixed("kernel", h.initial_values(x.share[:, None, None] * pattern, x.decay)), x)
         for x in found
     ]
 
 
 def _time_scales(data: Datasets, terms: int, exhaustive: bool) -> list[Scales]:
-    """The survey's peaks. `exhaustive` adds more, for models that the survey only resembles."""
-    survey = _survey(data)
-    found = _peaks(survey)
+    """The grid's peaks. `exhaustive` adds more, for a model unlike the grid's exponential."""
+    grid = _search(data)
+    found = _peaks(grid)
     everywhere = np.ones(data.count, bool)
     if exhaustive and terms == 1:
-        share = np.maximum(survey.share, 0.1)
+        share = np.maximum(grid.share, 0.1)
         return found + [
-            Scales(np.exp(survey.log_decay[:, [k]]), share[:, k], everywhere)
+            Scales(np.exp(grid.log_decay[:, [k]]), share[:, k], everywhere)
             for k in range(1, _DECAYS - 2, 2)
         ]
     if terms == 1:
@@ -86,15 +92,15 @@ def _time_scales(data: Datasets, terms: int, exhaustive: bool) -> list[Scales]:
     if exhaustive:
         fans += [(3.0, 0.5), (100.0, 0.5), (1000.0, 0.0), (1000.0, 1.0)]
     decays = [best * ratio ** ((ladder - centre) * (terms - 1)) for ratio, centre in fans]
-    top = survey.gain.max(1, keepdims=True)
-    telling = survey.gain >= np.minimum(top, top / 4)
-    slowest = np.min(survey.log_decay, 1, where=telling, initial=np.inf, keepdims=True) - 0.5
-    fastest = np.max(survey.log_decay, 1, where=telling, initial=-np.inf, keepdims=True) + 0.5
+    top = grid.gain.max(1, keepdims=True)
+    is_high = grid.gain >= np.minimum(top, top / 4)
+    slowest = np.min(grid.log_decay, 1, where=is_high, initial=np.inf, keepdims=True) - 0.5
+    fastest = np.max(grid.log_decay, 1, where=is_high, initial=-np.inf, keepdims=True) + 0.5
     decays.append(np.exp(slowest + (fastest - slowest) * ladder))
     return [Scales(decay, share, everywhere) for decay in decays]
 
 
-def _survey(data: Datasets) -> GridSearch:
+def _search(data: Datasets) -> GridSearch:
     count, length = data.counts_by_type(1), data.length()[:, None]
     longest, shortest = data.each_on_host(_longest_and_shortest_lag)
     longest = longest.max(1)
@@ -105,10 +111,10 @@ def _survey(data: Datasets) -> GridSearch:
     # λ is proportional to 1 + boost · Σ exp(−decay · lag), and the constant has a closed form.
     decay = np.exp(log_decay)
     span = decay * length / data.sequences_each
-    rough_spent = count * (1 + np.expm1(-span) / span)
-    boost = (_SHARES / (1 - _SHARES))[:, None] * (decay * length / rough_spent)[:, None]
-    logs, spent = _scores(data, decay, boost)
-    odds = boost * (np.maximum(spent, 0) / (decay * length))[:, None]
+    rough_integral = count * (1 + np.expm1(-span) / span)
+    boost = (_SHARES / (1 - _SHARES))[:, None] * (decay * length / rough_integral)[:, None]
+    logs, integral = _totals_on_grid(data, decay, boost)
+    odds = boost * (np.maximum(integral, 0) / (decay * length))[:, None]
     gain = logs - count[..., None] * np.log1p(odds)
 
     best = gain.argmax(1)[:, None]
@@ -116,20 +122,20 @@ def _survey(data: Datasets) -> GridSearch:
     return GridSearch(log_decay, odds / (1 + odds), gain)
 
 
-def _scores(data: Datasets, *grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On a lone, long sequence, two cores take half of the decays each."""
+def _totals_on_grid(data: Datasets, *grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_sums_on_grid` for each dataset. On a lone, long sequence, two cores split the decays."""
     parts = 2 if data.is_lone and data.slots > _LONG and on_cpu() else 1
     halves = tuple(np.concatenate(np.split(x, parts, -1)) for x in grid)
     rows = np.tile(np.arange(data.count), parts)
-    scores = data.total(_score_grid, (), halves, rows, is_shared=parts > 1)
-    return jax.tree.map(lambda x: np.concatenate(np.split(x, parts), -1), scores)
+    totals = data.total(_sums_on_grid, (), halves, rows, is_shared=parts > 1)
+    return jax.tree.map(lambda x: np.concatenate(np.split(x, parts), -1), totals)
 
 
-def _peaks(survey: GridSearch) -> list[Scales]:
+def _peaks(grid: GridSearch) -> list[Scales]:
     """The highest local maxima, as long as a finer grid might have ranked them first."""
-    walled = np.pad(survey.gain, ((0, 0), (1, 1)), constant_values=-np.inf)
+    walled = np.pad(grid.gain, ((0, 0), (1, 1)), constant_values=-np.inf)
     heights = np.where(
-        (survey.gain >= walled[:, :-2]) & (survey.gain > walled[:, 2:]), survey.gain, -np.inf
+        (grid.gain >= walled[:, :-2]) & (grid.gain > walled[:, 2:]), grid.gain, -np.inf
     )
     top = heights.max(1)
     rows, found = np.arange(len(top)), []
@@ -137,15 +143,17 @@ def _peaks(survey: GridSearch) -> list[Scales]:
         wanted = heights[rows, column] >= top - np.abs(top) / 3 - 3
         # Move to the top of the parabola through the peak and its neighbours.
         inner = np.clip(column, 1, _DECAYS - 2)
-        left, middle, right = (survey.gain[rows, inner + side] for side in (-1, 0, 1))
-        bend = 2 * middle - left - right
+        left, middle, right = (grid.gain[rows, inner + side] for side in (-1, 0, 1))
+        curvature = 2 * middle - left - right
         shift = np.where(
-            wanted & (column == inner), (right - left) / (2 * np.where(bend > 0, bend, np.inf)), 0
+            wanted & (column == inner),
+            (right - left) / (2 * np.where(curvature > 0, curvature, np.inf)),
+            0,
         )
-        log_decay = survey.log_decay[rows, column] + shift * (
-            survey.log_decay[:, 1] - survey.log_decay[:, 0]
+        log_decay = grid.log_decay[rows, column] + shift * (
+            grid.log_decay[:, 1] - grid.log_decay[:, 0]
         )
-        found.append(Scales(np.exp(log_decay)[:, None], survey.share[rows, column], wanted))
+        found.append(Scales(np.exp(log_decay)[:, None], grid.share[rows, column], wanted))
     return found
 
 
@@ -156,15 +164,15 @@ def _longest_and_shortest_lag(batch: Any) -> tuple[np.ndarray, np.ndarray]:
     return batch.window.end - earliest, gaps.min(1, where=wanted, initial=np.inf)
 
 
-def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tuple[Array, Array]:
+def _sums_on_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tuple[Array, Array]:
     """Σ log(1 + boost · sum) over the events, and the kernel's integral, on the grid."""
     decay, boost = grid
     timeline, largest_sum = Timeline.of(events), _LARGEST_FACTOR / boost[-1]
 
     def step(state: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, Array]:
-        arrived, waiting = arrivals(state[1], inputs[1])
-        total = inputs[0] * (state[0] + arrived)
-        return (total, waiting), jnp.where(inputs[2], jnp.minimum(total, largest_sum), 0)
+        factor, gap, scored = inputs
+        tied, (total,) = step_with_ties(state[1], state[:1], gap, factor)
+        return (total, tied), jnp.where(scored, jnp.minimum(total, largest_sum), 0)
 
     def visit(state: tuple[Any, Array], block: Block) -> tuple[Any, Array]:
         factors = exp(-jnp.maximum(block.gaps, 0)[:, None] * decay[None])
@@ -177,12 +185,11 @@ def _score_grid(_: tuple[()], grid: tuple[Array, Array], events: Events) -> tupl
         return last, state[1] + log_of_product(computed_once(product))
 
     start = ((jnp.zeros_like(decay), jnp.zeros(())), jnp.zeros_like(boost))
-    (last, at_final), logs = timeline.fold(visit, start, _BLOCK)
+    (last, at_final), logs = fold_timeline(timeline, visit, start, _BLOCK)
     final = timeline.times[jnp.maximum(timeline.count - 1, 0)]
     live = jnp.arange(timeline.size, dtype=jnp.int32) < timeline.count
     if timeline.first_scored is not None:
-        shares = timeline.spent(timeline.times, decay[None])
+        shares = share_in_window(timeline, timeline.times, decay[None])
         return logs, jnp.sum(jnp.where(live[:, None], shares, 0), axis=0)
-    return logs, timeline.count.astype(decay.dtype) - (last + at_final) * jnp.exp(
-        -decay * (timeline.end - final)
-    )
+    remaining = (last + at_final) * jnp.exp(-decay * (timeline.end - final))
+    return logs, timeline.count.astype(decay.dtype) - remaining

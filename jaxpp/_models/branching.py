@@ -15,17 +15,16 @@ from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval
 from .._data.io.listing import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import float_dtype, spectral_radius
+from .._numerics.arrays import spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.failure import or_nan
 from .._numerics.variates import Seed, require_key, seed_from, uniform
-from .._parts.kernels.base import AbstractKernel
-from .._parts.kernels.exponential import AbstractExponentials
-from .._parts.kernels.terms import Terms, scaled
+from .._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
+from .._parts.kernels.terms import scaled
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
-from .._summation.base import Excitation, is_quadratic
+from .._summation.base import Excitation
 from .._summation.timeline import Timeline
 from .base import AbstractForecastingProcess, finished, is_usable, scorable
 from .fit_specification import IntensityFit
@@ -42,26 +41,48 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     @final
     @shardable
     def sample_families(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Families:
-        """A realisation with each event's parent, generation and family.
+        """Draw a realisation with each event's parent, generation and family.
 
         It has the law of `sample`, though not always the same events for the same key.
+
+        Args:
+            key: a JAX random key.
+            window: the interval to sample on.
+            capacity: the most events that the result can hold.
+
+        Returns:
+            `Families`, whose `events` are not `ok` if they outgrow `capacity`.
         """
         model, window = to_working_precision((self, as_interval(window)))
-        return _sample_families(model, require_key(key), window, as_capacity(capacity))
+        return self._compiled_families(model, require_key(key), window, as_capacity(capacity))
 
     @final
     def immigrant_probability(self, events: Events) -> Float[Array, " capacity"]:
-        """The probability that each event is an immigrant, given all the events. 0 for padding."""
-        return self._compute(_immigrant_probability, events)
+        """The probability that each event is an immigrant, given all the events.
+
+        With Poisson immigrants it is baseline(tₙ) / λ(tₙ), as in stochastic declustering.
+
+        Args:
+            events: one sequence.
+
+        Returns:
+            A probability for each slot, which is 0 for padding.
+        """
+        return self._compute(self._compiled_probability, events)
 
     @final
     def sample_parents(self, key: PRNGKeyArray, events: Events) -> Int[Array, " capacity"]:
-        """Every event's parent, drawn jointly given all the events.
+        """Draw every event's parent, jointly and given all the events.
 
-        Each is the parent's slot, −1 for an immigrant or padding, or −2 for a parent that is not
-        among the window's events. All are −3 where the likelihood would be NaN.
+        Args:
+            key: a JAX random key.
+            events: one sequence.
+
+        Returns:
+            For each slot, the parent's slot, −1 for an immigrant or padding, or −2 for a parent
+            that is not among the window's events. All are −3 if the likelihood would be NaN.
         """
-        return self._compute(_sample_parents, events, require_key(key))
+        return self._compute(self._compiled_parents, events, require_key(key))
 
     @abc.abstractmethod
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families: ...
@@ -74,18 +95,18 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _draw_immigrants(
         self, seed: Seed, timeline: Timeline, events: Events
     ) -> Bool[Array, " slots"]:
-        """Independently, unless the immigrants depend on each other."""
+        """Draw which events are immigrants. By default they are independent given the events."""
         return uniform(seed, 0, timeline.slots) < self._immigrant_probabilities(timeline, events)
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
-        """Everything that excites, and the slot there of the window's first event."""
+        """Every event that excites, and the slot among them of the window's first event."""
         return Timeline.of(events), 0 if events.history is None else events.history.count
 
     def _excitation(self, events: Events) -> Excitation:
         return Excitation.of(self.kernel, self._timeline(events)[0])
 
     def _mean_impact(self) -> Any:
-        """How many times the kernel's children an event has on average."""
+        """The mean of the factor that multiplies an event's kernel."""
         return 1.0
 
     def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
@@ -98,7 +119,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         return super()._biased()
 
     def mean_offspring(self) -> Float[Array, "types types"]:
-        return self.kernel._terms().branching.sum(-1) * self._mean_impact()
+        return internals_of(self.kernel).mean_offspring() * self._mean_impact()
 
     def _check_past(self, events: Events) -> None:
         if self.start != "stationary":
@@ -122,6 +143,33 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         impact = float(self._mean_impact())
         return rough_families(self.kernel, immigrants, dispersion, window, whole, impact)
 
+    # A `program` is not bound to its instance, so callers pass each of these its model.
+
+    @program("capacity")
+    def _compiled_families(self, key: PRNGKeyArray, window: Interval, capacity: int) -> Families:
+        families = self._draw_families(seed_from(key), window, capacity)
+        return replace(families, events=finished(self, families.events))
+
+    @program
+    def _compiled_probability(self, events: Events) -> Array:
+        usable, events = is_usable(self, events), scorable(events)
+        timeline, first = self._timeline(events)
+        probability = _in_window(self._immigrant_probabilities(timeline, events), first, events)
+        # A failure keeps its slots, through which NaN reaches the gradient.
+        return or_nan(usable, jnp.where(events.mask | ~usable, probability, 0))
+
+    @program
+    def _compiled_parents(self, events: Events, key: PRNGKeyArray) -> Array:
+        (timeline, first), seed = self._timeline(events), seed_from(key)
+        is_immigrant = self._draw_immigrants(seed, timeline, events)
+        uniforms = jnp.stack([uniform(seed, stream, timeline.slots) for stream in _PARENT_STREAMS])
+        parent = Excitation.of(self.kernel, timeline).parents(uniforms) - first
+        parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
+        parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
+        return jnp.where(
+            is_usable(self, events) & jnp.isfinite(self.log_density(events)), parent, UNKNOWN
+        )
+
 
 Model = TypeVar("Model", bound=AbstractBranchingProcess)
 
@@ -130,7 +178,8 @@ class BranchingFit(IntensityFit[Model]):
     @property
     def links(self) -> str | None:
         usual = "branching" if hasattr(self.model.kernel, "branching") else None
-        return ".".join(filter(None, ("kernel", self.model.kernel._strengths or usual)))
+        name = internals_of(self.model.kernel).weights_name or usual
+        return f"kernel.{name}" if name else "kernel"
 
     @property
     def least_capacity(self) -> int:
@@ -145,26 +194,19 @@ def rough_families(
     stationary_offspring: np.ndarray | None = None,
     impact: float = 1.0,
 ) -> tuple[float, float]:
-    """The count's mean and variance, from the immigrants' means and variance over mean."""
+    """Roughly the mean and the variance of the count, on the host.
+
+    `immigrants` is the mean number of each type, and `dispersion` their variance over their mean.
+    """
     start, end = window.to_numpy()
-    terms = scaled(_terms_on_host(kernel, float(end - start)), float(np.fmin(impact, 1e6)))
+    terms = internals_of(kernel).terms_on_host(float(end - start))
+    terms = scaled(terms, float(np.fmin(impact, 1e6)))
     identity = np.eye(len(immigrants))
     descendants = np.linalg.inv(identity - terms.rough_offspring(float(end - start)))
     counts = descendants @ immigrants
     if stationary_offspring is not None and spectral_radius(stationary_offspring) < 1:
         counts = np.linalg.solve(identity - stationary_offspring, immigrants)
     return counts.sum(), counts @ descendants.sum(0) ** 2 * max(dispersion, 1)
-
-
-def _terms_on_host(kernel: AbstractKernel, length: float) -> Terms:
-    if isinstance(kernel, AbstractExponentials):
-        return jax.device_get(kernel)._terms()
-    return jax.device_get(_terms_within(kernel, np.asarray(length, float_dtype())))
-
-
-@program
-def _terms_within(kernel: AbstractKernel, length: Array) -> Terms:
-    return kernel._terms(length)
 
 
 def require_subcritical(offspring: Float[Array, "types types"], remedy: str) -> None:
@@ -181,39 +223,9 @@ def check_start(start: Any, allowed: tuple[str, ...]) -> str:
 
 
 def stationary_slots(capacity: int) -> int:
-    """Room for the events before the window too."""
+    """How many slots a stationary sample needs, with room for events before the window."""
     return 4 * capacity + 1024
-
-
-@program("capacity")
-def _sample_families(
-    model: AbstractBranchingProcess, key: PRNGKeyArray, window: Interval, capacity: int
-) -> Families:
-    families = model._draw_families(seed_from(key), window, capacity)
-    return replace(families, events=finished(model, families.events))
 
 
 def _in_window(values: Array, first: Any, events: Events) -> Array:
     return values[first + jnp.arange(events.capacity, dtype=jnp.int32)]
-
-
-@program
-def _immigrant_probability(model: AbstractBranchingProcess, events: Events) -> Array:
-    usable, events = is_usable(model, events), scorable(events)
-    timeline, first = model._timeline(events)
-    probability = _in_window(model._immigrant_probabilities(timeline, events), first, events)
-    # A failure keeps its slots, through which NaN reaches the gradient.
-    return or_nan(usable, jnp.where(events.mask | ~usable, probability, 0))
-
-
-@program
-def _sample_parents(model: AbstractBranchingProcess, events: Events, key: PRNGKeyArray) -> Array:
-    (timeline, first), seed = model._timeline(events), seed_from(key)
-    is_immigrant = model._draw_immigrants(seed, timeline, events)
-    uniforms = jnp.stack([uniform(seed, stream, timeline.slots) for stream in _PARENT_STREAMS])
-    parent = Excitation.of(model.kernel, timeline).parents(uniforms) - first
-    parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
-    parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
-    return jnp.where(
-        is_usable(model, events) & jnp.isfinite(model.log_density(events)), parent, UNKNOWN
-    )

@@ -20,7 +20,7 @@ from .._data.interval import Interval
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
-from .._parts.kernels.base import AbstractKernel, require_kernel
+from .._parts.kernels.base import AbstractKernel, internals_of, require_kernel
 from .._summation.timeline import Timeline
 from .base import AbstractGeneratingProcess
 from .branching import rough_families
@@ -32,7 +32,7 @@ class SingleFamily(AbstractGeneratingProcess):
 
     Args:
         kernel: h, the rate at which each member has children.
-        founder: its type.
+        founder: the founder's type.
     """
 
     kernel: AbstractKernel
@@ -70,4 +70,4 @@ class SingleFamily(AbstractGeneratingProcess):
         return rough_families(self.kernel, np.eye(type_count(self))[self.founder], 1, window)
 
     def mean_offspring(self) -> Float[Array, "types types"]:
-        return self.kernel._terms().branching.sum(-1)
+        return internals_of(self.kernel).mean_offspring()

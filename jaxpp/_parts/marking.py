@@ -30,11 +30,12 @@ class Marking(NamedTuple):
     origin: Any = 0.0
 
     def marks_at(self, hazards: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The marks at which the law's cumulative hazard has these values."""
         assert self.law is not None
         return self.origin + invert(self.law, hazards)
 
     def impacts(self, marks: PyTree) -> Float[Array, " n"]:
-        """NaN stands for a negative one."""
+        """Each mark's impact, or NaN where that would be negative."""
         size = len(jax.tree.leaves(marks)[0])
         if self.impact is None:
             return jnp.ones(size, float_dtype())
@@ -57,18 +58,17 @@ class Marking(NamedTuple):
         return self.impacts(jax.tree.map(padded, events.marks))
 
     def log_density_of(self, marks: Any, mask: Array, as_drawn: bool = False) -> Float[Array, ""]:
+        """The total log density of the marks within `mask`, or 0 if they have no law.
+
+        With `as_drawn`, marks too near to the origin to be resolved are taken as censored.
+        """
         if self.law is None:
             return jnp.zeros((), float_dtype())
-        excess = _as_float(marks) - self.origin
-        excess, info = (
-            jnp.where(mask, excess, typical_value(self.law)),
-            np.finfo(excess.dtype),
-        )
+        excess = jnp.where(mask, _as_float(marks) - self.origin, typical_value(self.law))
+        info = np.finfo(excess.dtype)
         # Adding the origin rounds the smallest marks away.
-        floor = (
-            64 * float(info.eps) * jnp.abs(jax.lax.stop_gradient(self.origin))
-            + float(info.tiny) ** 0.45
-        )
+        rounding = 64 * float(info.eps) * jnp.abs(lax.stop_gradient(self.origin))
+        floor = rounding + float(info.tiny) ** 0.45
         logs = (
             log_density_as_drawn(self.law, excess, floor)
             if as_drawn
@@ -83,14 +83,14 @@ class Marking(NamedTuple):
         return _moment(self, order)
 
     def size_biased(self, uniforms: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The impacts of marks that are drawn in proportion to them, as an ancestor's is."""
+        """Draw the impacts of marks chosen in proportion to their impact, as ancestors' are."""
         edges, masses = _cells(self, 1)
         ends, widths = jnp.cumsum(masses), jnp.diff(edges)
         wanted = uniforms * ends[-1]
         cell = jnp.minimum(jnp.searchsorted(ends, wanted), _PANELS - 1)
         left, width, rest = edges[cell], widths[cell], wanted - (ends - masses)[cell]
         offsets = increasing_root(
-            lambda x: integrate_panel(Partial(_weighed, self, 1), left, x) - rest,
+            lambda x: integrate_panel(Partial(_moment_integrand, self, 1), left, x) - rest,
             width / 2,
             jnp.zeros_like(width),
             width,
@@ -110,6 +110,7 @@ class Marking(NamedTuple):
             )
 
     def check_support(self, events: Events) -> None:
+        """Raise if a mark lies outside the support of the law."""
         if self.law is None or is_traced((events, self.origin)):
             return
         live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
@@ -127,30 +128,30 @@ def _as_float(column: Any) -> Array:
     return column.astype(float_dtype())
 
 
-def _weighed(marking: Marking, order: int, hazards: Array) -> Array:
+def _moment_integrand(marking: Marking, order: int, hazards: Array) -> Array:
     impacts = marking.impacts(marking.marks_at(hazards.ravel())).reshape(hazards.shape)
     return (impacts * jnp.exp(-hazards / order)) ** order
 
 
-def _reach() -> float:
+def _largest_hazard() -> float:
     return 200.0 if float_dtype() == np.float64 else 40.0
 
 
 def _cells(marking: Marking, order: int) -> tuple[Array, Array]:
     """Edges on the scale of the marks' cumulative hazard, and each cell's part of the moment."""
-    integrand, zero = Partial(_weighed, marking, order), jnp.zeros((), float_dtype())
-    edges, converged = partition(integrand, zero, zero + _reach(), _PANELS)
+    integrand, zero = Partial(_moment_integrand, marking, order), jnp.zeros((), float_dtype())
+    edges, converged = partition(integrand, zero, zero + _largest_hazard(), _PANELS)
     return edges, nan_unless(converged, integrate_panel(integrand, edges[:-1], jnp.diff(edges)))
 
 
 @program("order")
 def _moment(marking: Marking, order: int) -> Array:
     # Beyond the cells the integrand is taken to fall exponentially, as it does for ETAS.
-    hazards = jnp.array([_reach() / 2, _reach()], float_dtype())
-    middle, last = _weighed(marking, order, hazards)
+    hazards = jnp.array([_largest_hazard() / 2, _largest_hazard()], float_dtype())
+    middle, last = _moment_integrand(marking, order, hazards)
     matters = lax.stop_gradient(last) > np.finfo(float_dtype()).eps ** 2
     ratio = jnp.where(matters, middle, 2) / jnp.where(matters, last, 1)
-    tail = jnp.where(matters, last, 0) * (_reach() / 2) / nonzero(jnp.log(ratio))
+    tail = jnp.where(matters, last, 0) * (_largest_hazard() / 2) / nonzero(jnp.log(ratio))
     return jnp.where(
         (ratio > 1) | jnp.isnan(middle), _cells(marking, order)[1].sum() + tail, jnp.inf
     )

@@ -7,104 +7,119 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numerics.extended import Extended
+from .._numerics.special import exp_and_complement
 from .._numerics.variates import categorical_by_row
-from .._parts.kernels.terms import Exponentials
-from .sources import Lookup, Sources, Sums, faded
+from .direct import AbstractSums
+from .sources import Lookup, Sources, Sums, decay_factors
 from .timeline import PendingOffspring, Timeline
 
 
-def _own_type_terms(
-    sources: Sources, kernel: Exponentials
-) -> tuple[Float[Array, "slots types terms"], Lookup, Sums]:
-    """What each type and term adds to each event's own intensity, in the sources' order."""
-    (sums,) = sources.moments(kernel.decay, 0)
-    lookup = sources.look_up(sources.times, sources.strictly_before()[sources.order])
+class ExponentialSums(AbstractSums):
+    """For h[i, j](t) = Σₖ branching[i, j, k] · decay[i, j, k] · exp(−decay[i, j, k] · t).
 
-    def own_row(table: Array) -> Array:
-        return table if len(table) == 1 else table[sources.types]
+    A decay that all pairs of types share has leading axes of length one.
+    """
 
-    column = 0 if kernel.shares_decay else sources.types[:, None]
-    left = sums[lookup.slot, column] * faded(lookup, own_row(kernel.decay))
-    return own_row(kernel.branching * kernel.decay) * left, lookup, sums
+    branching: Float[Array, "types types terms"]
+    decay: Float[Array, "#types #types terms"]
 
+    def at_events(self, timeline: Timeline) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
+        sources, branching = self._sources(timeline), self.branching
+        own = jnp.sum(self._own_type_terms(sources)[0], (1, 2))
+        children = jnp.sum(branching, 0, keepdims=True) if self._shares_decay else branching
+        shares = share_in_window(timeline, sources.times, sources.per_source(self.decay))
+        areas = sources.per_source(children) * shares * sources.weights[:, None, None]
+        total = jnp.sum(jnp.where(sources.live[:, None, None], areas, 0))
+        return sources.in_time_order(own), total
 
-def at_events(
-    kernel: Exponentials, timeline: Timeline
-) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
-    """Each event's own excitation, and the integral of every type's over the window."""
-    sources = Sources.of(timeline, kernel.types)
-    own = jnp.sum(_own_type_terms(sources, kernel)[0], (1, 2))
-    children = (
-        jnp.sum(kernel.branching, 0, keepdims=True) if kernel.shares_decay else kernel.branching
-    )
-    spent = sources.per_source(children) * timeline.spent(
-        sources.times, sources.per_source(kernel.decay)
-    )
-    spent *= sources.weights[:, None, None]
-    return sources.in_time_order(own), jnp.sum(jnp.where(sources.live[:, None, None], spent, 0))
+    def at(self, timeline: Timeline, t: Extended) -> Float[Array, "times types"]:
+        sums = self._sums_at(self._sources(timeline), t, timeline.count_before(t))
+        return _weigh(self.branching * self.decay, sums)
 
+    def integral(self, timeline: Timeline, t: Extended) -> Float[Array, "times types"]:
+        # This is the weight of the events since the window's start, less the growth of the sums.
+        sources, t = self._sources(timeline), t.map(jnp.append, timeline.start)
+        before = timeline.count_before(t)
+        sums = self._sums_at(sources, t, before)
+        arrived = sources.weight_between(before[-1:], before[:-1])
+        return _weigh(self.branching, arrived[:, None, :, None] - (sums[:-1] - sums[-1:]))
 
-def parents(
-    kernel: Exponentials, timeline: Timeline, uniforms: Float[Array, "2 slots"]
-) -> Int[Array, " slots"]:
-    """For each event, the slot of an earlier one, drawn by its share of the excitation."""
-    sources = Sources.of(timeline, kernel.types)
-    terms, lookup, sums = _own_type_terms(sources, kernel)
-    rows, uniforms = timeline.slots, uniforms[:, sources.order]
-    chosen = categorical_by_row(uniforms[0], terms.reshape(timeline.size, -1), rows)
-    source, term = jnp.divmod(chosen, terms.shape[-1])
-    last, first = lookup.slot[rows, source], sources.offsets[source]
-    target = 0 if kernel.shares_decay else sources.types
-    decay = kernel.decay[target, 0 if kernel.shares_decay else source, term]
+    def parents(self, timeline: Timeline, uniforms: Array) -> Int[Array, " slots"]:
+        sources = self._sources(timeline)
+        terms, lookup, sums = self._own_type_terms(sources)
+        rows, uniforms = timeline.slots, uniforms[:, sources.order]
+        chosen = categorical_by_row(uniforms[0], terms.reshape(timeline.size, -1), rows)
+        source, term = jnp.divmod(chosen, terms.shape[-1])
+        last, first = lookup.slot[rows, source], sources.offsets[source]
+        target = 0 if self._shares_decay else sources.types
+        decay = self.decay[target, 0 if self._shares_decay else source, term]
 
-    # The sum at any earlier event of that type, once decayed, is the share of those up to it.
-    found, threshold = last, uniforms[1] * sums[last, target, term]
-    for power in reversed(range(timeline.size.bit_length())):
-        trial = jnp.maximum(found - (1 << power), first)
-        share = sums[trial, target, term] * jnp.exp(
-            -decay * (sources.times[last] - sources.times[trial])
-        )
-        found = jnp.where(share >= threshold, trial, found)
-    return sources.in_time_order(sources.order[found])
+        # Bisect: the sum at an earlier event of that type, decayed, is the share of those up to it.
+        found, threshold = last, uniforms[1] * sums[last, target, term]
+        for power in reversed(range(timeline.size.bit_length())):
+            trial = jnp.maximum(found - (1 << power), first)
+            factor = jnp.exp(-decay * (sources.times[last] - sources.times[trial]))
+            found = jnp.where(sums[trial, target, term] * factor >= threshold, trial, found)
+        return sources.in_time_order(sources.order[found])
 
+    def pending(self, timeline: Timeline) -> PendingOffspring:
+        """One parent of age 0 for each term, since exponential delays have no memory."""
+        sums = self._sums_at(self._sources(timeline), timeline.end[None], timeline.count[None])
+        weight = jnp.broadcast_to(sums[0], self.branching.shape).ravel()
+        terms = jnp.arange(weight.size, dtype=jnp.int32)
+        return PendingOffspring(weight, terms, jnp.zeros_like(weight))
 
-def pending(kernel: Exponentials, timeline: Timeline) -> PendingOffspring:
-    """The children still to come at the window's end. Their delays have no memory."""
-    sources = Sources.of(timeline, kernel.types)
-    left = _left_at(sources, kernel, sources.look_up(timeline.end[None], timeline.count[None]))
-    weight = jnp.broadcast_to(left[0], kernel.branching.shape).ravel()
-    return PendingOffspring(
-        weight, jnp.arange(weight.size, dtype=jnp.int32), jnp.zeros_like(weight)
-    )
+    @property
+    def _shares_decay(self) -> bool:
+        return len(self.decay) == 1
 
+    def _sources(self, timeline: Timeline) -> Sources:
+        return Sources.of(timeline, len(self.branching))
 
-def excitation(
-    kernel: Exponentials, timeline: Timeline, t: Extended
-) -> Float[Array, "times types"]:
-    """Σ h(t − tⱼ) over the events before each time."""
-    sources = Sources.of(timeline, kernel.types)
-    left = _left_at(sources, kernel, sources.look_up(t, timeline.count_before(t)))
-    return _weigh(kernel.branching * kernel.decay, left)
+    def _own_type_terms(
+        self, sources: Sources
+    ) -> tuple[Float[Array, "slots types terms"], Lookup, Sums]:
+        """What each type and term adds to each event's own intensity, in the sources' order."""
+        sums = sources.running_sums(self.decay)
+        lookup = sources.look_up(sources.times, sources.strictly_before()[sources.order])
 
+        def own_row(table: Array) -> Array:
+            return table if len(table) == 1 else table[sources.types]
 
-def integrated_excitation(
-    kernel: Exponentials, timeline: Timeline, t: Extended
-) -> Float[Array, "times types"]:
-    """Its integral from the window's start: what has arrived, less what is left of it."""
-    sources = Sources.of(timeline, kernel.types)
-    t = t.map(jnp.append, timeline.start)
-    before = timeline.count_before(t)
-    left = _left_at(sources, kernel, sources.look_up(t, before))
-    arrived = sources.arrived(before[-1:], before[:-1])
-    return _weigh(kernel.branching, arrived[:, None, :, None] - (left[:-1] - left[-1:]))
+        column = 0 if self._shares_decay else sources.types[:, None]
+        decayed = sums[lookup.slot, column] * decay_factors(lookup, own_row(self.decay))
+        return own_row(self.branching * self.decay) * decayed, lookup, sums
+
+    def _sums_at(
+        self, sources: Sources, t: Extended, before: Int[Array, " times"]
+    ) -> Float[Array, "times #types types terms"]:
+        slot, lag = sources.look_up(t, before)
+        sums = jnp.swapaxes(sources.running_sums(self.decay)[slot], 1, 2)
+        return sums * decay_factors(Lookup(slot[:, None], lag[:, None]), self.decay[None])
 
 
-def _left_at(
-    sources: Sources, kernel: Exponentials, lookup: Lookup
-) -> Float[Array, "times #types types terms"]:
-    (sums,) = sources.moments(kernel.decay, 0)
-    for_every_target = Lookup(lookup.slot[:, None], lookup.lag[:, None])
-    return jnp.swapaxes(sums[lookup.slot], 1, 2) * faded(for_every_target, kernel.decay[None])
+def share_in_window(
+    timeline: Timeline, times: Extended, decay: Float[Array, "n ..."]
+) -> Float[Array, "n ..."]:
+    """The probability that an exponential delay from each of `times` ends in the window."""
+    axes = tuple(range(1, decay.ndim))
+    remaining = jnp.expand_dims(timeline.end - times, axes)
+    if timeline.first_scored is None:
+        return -jnp.expm1(-decay * remaining)
+    age = jnp.expand_dims(timeline.start - times, axes)
+    span = jnp.where(age > 0, timeline.end - timeline.start, remaining)
+    return jnp.exp(-decay * jnp.where(age > 0, age, 0)) * -jnp.expm1(-decay * span)
+
+
+def share_derivatives(decay: Array, ages: Array | None, spans: Array, order: int) -> list[Array]:
+    """P(age < an exponential delay ≤ age + span), and `order` derivatives in the decay."""
+    left, share = exp_and_complement(-decay * spans)
+    shares = [share, spans * left, -(spans**2) * left]
+    if ages is not None:
+        slope = shares[1] - ages * share
+        shares = [share, slope, shares[2] - ages * (shares[1] + slope)]
+        shares = [jnp.exp(-decay * ages) * x for x in shares]
+    return shares[: order + 1]
 
 
 def _weigh(table: Array, sums: Array) -> Array:

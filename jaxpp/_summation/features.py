@@ -1,10 +1,13 @@
 """What each source type and term adds to each event's intensity, per unit of branching.
 
-These features come as jets in the parameters of the kernel's shape and then those of the impact.
-Each is a sum over earlier events of exponentials, so each is a linear recurrence. They are made
-as they are used, since writing them all to fresh memory would take longer than computing them.
+A *link* is one source type and term, and its *feature* is what it adds. Each feature comes as a
+*jet*: its value and its first and second derivatives, in the parameters of the kernel's shape and
+then those of the impact. Each is a sum over earlier events of exponentials, so each is a linear
+recurrence. They are made as they are used, since writing them all to fresh memory would take longer
+than computing them.
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -16,29 +19,41 @@ from jaxtyping import Array, Float, Int
 from .._numerics.arrays import at_valid, take
 from .._numerics.jets import product_entries
 from .._numerics.power_sum import PowerNodes
-from .._numerics.recurrence import solve_recurrence
-from .._runtime.cpu import by_platform, on_cpu
+from .._numerics.special import exp
 from .._runtime.memory import chunk_size
-from .._runtime.threads import Shard
-from .._runtime.vector_math import exp
-from .packing import Lookup, Slots, Tiles
-from .timeline import window_shares
+from .._runtime.threads import Shard, on_cpu
+from .exponential import share_derivatives
+from .moments import after_gap, running_moments
+from .packing import LastEvents, Slots, Tiles
 
 State = TypeVar("State")
 # An array for each entry of the jet. Events go last, where the products over them vectorise.
 Jets = list[Float[Array, "links height"]]
 Visit = Callable[[State, Int[Array, ""], Jets], State]
-Spent = Float[Array, "#types entries links"]
+Integrals = Float[Array, "#types entries links"]
 
 # On an accelerator. A CPU takes one, whose sums then stay in cache with the events as last axis.
 _TARGETS_AT_ONCE = 16
 
 
-class Features(Protocol):
-    def fold(self, visit: Visit, state: State, tiles: Tiles, share: Shard) -> tuple[State, Spent]:
-        """`visit(state, tile's index, jets)` for this share of the tiles.
+class FeatureOrder(enum.Enum):
+    """How the events must be packed for a kernel's features."""
 
-        Also gives this share of the features' integrals over the windows.
+    # In order of time, for `Streamed`.
+    BY_TIME = enum.auto()
+    # By type and then by time, for `ByPair`.
+    BY_TYPE = enum.auto()
+    # Not at all. The features are computed once from each sequence, and `Stored`.
+    PRECOMPUTED = enum.auto()
+
+
+class Features(Protocol):
+    def fold(
+        self, visit: Visit, state: State, tiles: Tiles, shard: Shard
+    ) -> tuple[State, Integrals]:
+        """Call `visit(state, tile's index, jets)` for each of this shard's tiles.
+
+        Returns the last state, and this shard's part of the features' integrals over the windows.
         """
         ...
 
@@ -47,7 +62,7 @@ class Stored(NamedTuple):
     """Features that no free parameter changes, tile by tile."""
 
     values: Float[Any, "tiles links height"]
-    spent: Float[Any, "1 1 links"]
+    integrals: Float[Any, "1 1 links"]
 
     @classmethod
     def of(cls, features: Features, tiles: Tiles, links: int) -> "Stored":
@@ -57,12 +72,14 @@ class Stored(NamedTuple):
         empty = jnp.zeros((len(tiles.slots), links, tiles.slots.shape[1]))
         return cls(*features.fold(keep, empty, tiles, Shard(0, 1)))
 
-    def fold(self, visit: Visit, state: State, tiles: Tiles, share: Shard) -> tuple[State, Spent]:
+    def fold(
+        self, visit: Visit, state: State, tiles: Tiles, shard: Shard
+    ) -> tuple[State, Integrals]:
         def step(index: Array, state: State) -> State:
             return visit(state, index, [self.values[index]])
 
-        state = lax.fori_loop(*share.of(tiles.ends[-1]), step, state)
-        return state, jnp.where(share.part == 0, self.spent, 0)
+        state = lax.fori_loop(*shard.of(tiles.ends[-1]), step, state)
+        return state, jnp.where(shard.part == 0, self.integrals, 0)
 
 
 class Weighted(NamedTuple):
@@ -74,7 +91,10 @@ class Weighted(NamedTuple):
     variables: tuple[int, int]
 
     def combined(self, parts: list[Array], axis: int) -> list[Array]:
-        """From a part for each entry of the shape's jet, with the impact's along an axis."""
+        """The jet of a product of the shape and the impact.
+
+        `parts` has an array for each entry of the shape's jet, with the impact's jet along `axis`.
+        """
         pairs = product_entries(*self.variables)
         return [lax.index_in_dim(parts[shape], impact, axis, False) for shape, impact in pairs]
 
@@ -89,15 +109,15 @@ class _Block(NamedTuple):
 
     def sums(self, decay: Float[Array, " terms"], before: list[Array]) -> list[Array]:
         gaps, arrivals = self.gaps[:, None, None, None], self.arrivals[..., None]
-        return _lag_moments(decay[None, None, None], gaps, arrivals, before)
+        return running_moments(decay[None, None, None], gaps, arrivals, before)
 
     def integrals(self, decay: Float[Array, " terms"], order: int) -> list[Array]:
-        shares = window_shares(decay[:, None], take(self.ages, None), self.spans[None], order)
+        shares = share_derivatives(decay[:, None], take(self.ages, None), self.spans[None], order)
         return [jnp.tensordot(self.own, x, (0, 1), precision="highest") for x in shares]
 
 
 class Streamed(NamedTuple):
-    """For a shape that all pairs of types share, which one pass in order of time can carry.
+    """The features of a shape that all pairs of types share, from one pass in order of time.
 
     `advance(sums, block)` gives the sums after the block, and for each entry of the shape's jet,
     values at `[block, impact_entries, types, terms]` and their integrals. `width` is how many
@@ -124,28 +144,30 @@ class Streamed(NamedTuple):
 
     @classmethod
     def of_power(cls, events: Weighted, rule: PowerNodes, weights: Array) -> "Streamed":
-        """`weights` is the jet of the rule's. Its decays hold still, so they need no jet."""
+        """`weights` is the jet of the rule's weights. Its decays are constants."""
         channels, size = (events.impacts.shape[1], events.types), rule.decay.shape[1]
 
         def advance(before: Array, block: _Block) -> tuple[Any, list[Array], list[Array]]:
             def add(group: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                (carried, values, spent), decay = totals, rule.decay[group]
+                (carried, values, integrals), decay = totals, rule.decay[group]
                 (sums,), weight = block.sums(decay, [carried[group]]), weights[:, group]
                 areas = block.integrals(decay, 0)[0] / decay[None, None]
                 return (
                     lax.dynamic_update_index_in_dim(carried, sums[-1], group, 0),
                     values + jnp.matmul(sums, weight.T, precision="highest"),
-                    spent + jnp.sum(weight[None, None] * areas[:, :, None], 3),
+                    integrals + jnp.sum(weight[None, None] * areas[:, :, None], 3),
                 )
 
             shapes = ((len(block.gaps), *channels, len(weights)), (*channels, len(weights)))
             after, *found = lax.fori_loop(0, rule.used, add, (before, *map(jnp.zeros, shapes)))
-            values, spent = (jnp.split(x, len(weights), -1) for x in found)
-            return after, values, spent
+            values, integrals = (jnp.split(x, len(weights), -1) for x in found)
+            return after, values, integrals
 
         return cls(events, advance, jnp.zeros((len(rule.decay), *channels, size)), 1, size)
 
-    def fold(self, visit: Visit, state: State, tiles: Tiles, share: Shard) -> tuple[State, Spent]:
+    def fold(
+        self, visit: Visit, state: State, tiles: Tiles, shard: Shard
+    ) -> tuple[State, Integrals]:
         events, slots, links = self.events, self.events.slots, self.events.types * self.terms
         span = len(slots.gaps) // (len(tiles.ends) - 1)
         numbers = events.impacts.shape[1] * events.types * self.width
@@ -154,17 +176,17 @@ class Streamed(NamedTuple):
         columns = (slots.gaps, slots.ages, slots.spans, slots.types, events.impacts)
 
         def one_block(first: Array, carry: Any) -> tuple[Any, Array]:
-            sums, last, spent = carry
+            sums, last, integrals = carry
             gaps, ages, spans, types, impact = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, first, length), columns
             )
             kinds = jax.nn.one_hot(types, events.types, dtype=impact.dtype)[:, None]
             own = impact[..., None] * kinds if events.types > 1 else impact[..., None]
             block = _Block(gaps, ages, spans, own, jnp.vstack([last[None], own[:-1]]))
-            sums, values, integrals = self.advance(sums, block)
-            spent += jnp.stack(events.combined(integrals, 0)).reshape(spent.shape)
+            sums, values, added = self.advance(sums, block)
+            integrals += jnp.stack(events.combined(added, 0)).reshape(integrals.shape)
             values = jnp.stack([x.reshape(length, links) for x in events.combined(values, 1)])
-            return (sums, own[-1], spent), values
+            return (sums, own[-1], integrals), values
 
         def one_span(index: Array, outer: Any) -> Any:
             def fill(block: Array, inner: Any) -> Any:
@@ -187,42 +209,44 @@ class Streamed(NamedTuple):
             )
 
         entries = len(product_entries(*events.variables))
-        last, spent = jnp.zeros((events.impacts.shape[1], events.types)), (1, entries, links)
-        start = (state, (self.start, last, jnp.zeros(spent)), jnp.zeros((entries, span, links)))
+        last, integrals = jnp.zeros((events.impacts.shape[1], events.types)), (1, entries, links)
+        start = (state, (self.start, last, jnp.zeros(integrals)), jnp.zeros((entries, span, links)))
         state, carry, _ = lax.fori_loop(0, -(-slots.count // span), one_span, start)
         return state, carry[2]
 
 
 class ByPair(NamedTuple):
-    """For a decay of each pair's own. The slots are in blocks of one type each.
+    """The features of exponentials whose decay differs by pair, from events packed by type.
 
     The sums are kept at each source's own events, and decay from there to the target's.
     """
 
     events: Weighted
     decay: Float[Array, "targets types terms"]
-    lookup: Lookup
+    lookup: LastEvents
 
-    def fold(self, visit: Visit, state: State, tiles: Tiles, share: Shard) -> tuple[State, Spent]:
+    def fold(
+        self, visit: Visit, state: State, tiles: Tiles, shard: Shard
+    ) -> tuple[State, Integrals]:
         """A group of targets at a time, so that cores share the sums and memory stays small."""
         types, entries = len(self.decay), len(product_entries(*self.events.variables))
         width = 1 if on_cpu() else min(types, _TARGETS_AT_ONCE)
         decay = jnp.pad(self.decay, ((0, -types % width), (0, 0), (0, 0)), constant_values=1)
 
-        def one_group(group: Array, carry: tuple[State, Spent]) -> tuple[State, Spent]:
-            own = self._replace(decay=lax.dynamic_slice_in_dim(decay, group * width, width))
-            state, spent = own._fold_from(group * width, visit, carry[0], tiles)
-            return state, lax.dynamic_update_slice_in_dim(carry[1], spent, group * width, 0)
+        def one_group(group: Array, carry: tuple[State, Integrals]) -> tuple[State, Integrals]:
+            own = lax.dynamic_slice_in_dim(decay, group * width, width)
+            state, integrals = self._fold_targets(own, group * width, visit, carry[0], tiles)
+            return state, lax.dynamic_update_slice_in_dim(carry[1], integrals, group * width, 0)
 
         start = (state, jnp.zeros((len(decay), entries, decay[0].size)))
-        state, spent = lax.fori_loop(*share.of(len(decay) // width), one_group, start)
-        return state, spent[:types]
+        state, integrals = lax.fori_loop(*shard.of(len(decay) // width), one_group, start)
+        return state, integrals[:types]
 
-    def _fold_from(
-        self, first: Array, visit: Visit, state: State, tiles: Tiles
-    ) -> tuple[State, Spent]:
-        """Where `decay` has the rows of some targets alone, from `first` on."""
-        (sums, spent), (width, types, terms) = self._at_sources(), self.decay.shape
+    def _fold_targets(
+        self, decay: Array, first: Array, visit: Visit, state: State, tiles: Tiles
+    ) -> tuple[State, Integrals]:
+        """`fold` for a few targets from `first` on, whose rows `decay` holds."""
+        (sums, integrals), (width, types, terms) = self._at_sources(decay), decay.shape
 
         def tiles_before(target: Array) -> Array:
             used = jnp.arange(len(tiles.target), dtype=jnp.int32) < tiles.ends[-1]
@@ -231,37 +255,33 @@ class ByPair(NamedTuple):
         def step(index: Array, state: State) -> State:
             target = tiles.target[index] - first
             last, lag = (x[index][None, :, None] for x in (self.lookup.slots, self.lookup.lags))
-            rates = self.decay[target][None, :, :, None]
-            left = jnp.where(last < 0, 0, exp(-rates * lag))
+            rates = decay[target][None, :, :, None]
+            factor = jnp.where(last < 0, 0, exp(-rates * lag))
             channel, _, term, _ = jnp.indices((sums[0].shape[1], 1, terms, 1), sparse=True)
-            zeroth, *higher = (at_valid(x, last.clip(0), channel, target, term) for x in sums)
-            if higher:
-                moved = higher[0] + lag * zeroth
-                higher = [moved, higher[1] + lag * (higher[0] + moved)]
-            values = self.events.combined(
-                _in_decay(rates, [left * x for x in (zeroth, *higher)]), 0
-            )
+            moments = [at_valid(x, last.clip(0), channel, target, term) for x in sums]
+            values = self.events.combined(_in_decay(rates, after_gap(moments, lag, factor)), 0)
             return visit(state, index, [x.reshape(types * terms, -1) for x in values])
 
-        return lax.fori_loop(tiles_before(first), tiles_before(first + width), step, state), spent
+        return lax.fori_loop(
+            tiles_before(first), tiles_before(first + width), step, state
+        ), integrals
 
-    def _at_sources(self) -> tuple[list[Array], Spent]:
+    def _at_sources(self, decays: Array) -> tuple[list[Array], Integrals]:
         """The moments just after each event, at `[slots, impact_entries, targets, terms]`."""
         events, slots, order = self.events, self.events.slots, 2 * self.events.variables[0]
         columns = (slots.gaps, slots.ages, slots.spans, events.impacts)
-        (targets, types, terms), sources = self.decay.shape, self.lookup.sources
-        length = len(slots.gaps) // len(sources)
+        (targets, types, terms), length = decays.shape, self.lookup.block
 
         def step(index: Array, carry: Any) -> Any:
-            (before, sums, spent), first = carry, index * length
+            (before, sums, integrals), first = carry, index * length
             gaps, ages, spans, own = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, first, length), columns
             )
-            source, own = sources[index], own[:, :, None, None]
-            decay, arrivals = self.decay[:, source], jnp.pad(own[:-1], [(1, 0), *[(0, 0)] * 3])
-            found = _lag_moments(decay[None, None], gaps[:, None, None, None], arrivals, before)
+            source, own = slots.types[first], own[:, :, None, None]
+            decay, arrivals = decays[:, source], jnp.pad(own[:-1], [(1, 0), *[(0, 0)] * 3])
+            found = running_moments(decay[None, None], gaps[:, None, None, None], arrivals, before)
             found[0] += own
-            shares = window_shares(
+            shares = share_derivatives(
                 decay[..., None], take(ages, (None, None)), spans[None, None], order
             )
             parts = [jnp.tensordot(own[..., 0, 0], x, (0, 2), precision="highest") for x in shares]
@@ -272,49 +292,19 @@ class ByPair(NamedTuple):
                     lax.dynamic_update_slice_in_dim(*x, first, 0)
                     for x in zip(sums, found, strict=True)
                 ],
-                lax.dynamic_update_index_in_dim(spent, spent[source] + added, source, 0),
+                lax.dynamic_update_index_in_dim(integrals, integrals[source] + added, source, 0),
             )
 
-        shape, entries = (
-            (events.impacts.shape[1], targets, terms),
-            product_entries(*events.variables),
-        )
+        shape = (events.impacts.shape[1], targets, terms)
+        entries = product_entries(*events.variables)
         before, sums = ([jnp.zeros(x)] * (order + 1) for x in (shape, (len(slots.gaps), *shape)))
         start = (before, sums, jnp.zeros((types, targets, len(entries), terms)))
-        _, sums, spent = lax.fori_loop(0, -(-slots.count // length), step, start)
-        return sums, jnp.moveaxis(spent, 0, 2).reshape(targets, len(entries), -1)
-
-
-def _lag_moments(decay: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
-    """Σ impact · lagᵐ · exp(−decay · lag) over the earlier slots, for each m of `before`."""
-    factors = exp(jnp.where(gaps < 0, -jnp.inf, -decay * gaps))
-    if len(before) == 1:
-        return [solve_recurrence(factors, factors * arrivals, before[0])]
-    on_a_cpu = _together if before[0].size == 1 else _in_turn
-    return by_platform(factors, gaps, arrivals, before, cpu=on_a_cpu, default=_in_turn)
-
-
-def _in_turn(factors: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
-    zeroth = solve_recurrence(factors, factors * arrivals, before[0])
-    first = solve_recurrence(factors, gaps * zeroth, before[1])
-    return [zeroth, first, solve_recurrence(factors, gaps * (2 * first - gaps * zeroth), before[2])]
-
-
-def _together(factors: Array, gaps: Array, arrivals: Array, before: list[Array]) -> list[Array]:
-    """The same in one loop. A step on single numbers waits for the last, so three cost as one."""
-
-    def step(sums: list[Array], inputs: tuple[Array, ...]) -> tuple[list[Array], list[Array]]:
-        factor, gap, arrived = inputs
-        zeroth = sums[0] + arrived
-        first = sums[1] + gap * zeroth
-        sums = [factor * x for x in (zeroth, first, sums[2] + gap * (sums[1] + first))]
-        return sums, sums
-
-    return lax.scan(step, before, (factors, gaps, arrivals))[1]
+        _, sums, integrals = lax.fori_loop(0, -(-slots.count // length), step, start)
+        return sums, jnp.moveaxis(integrals, 0, 2).reshape(targets, len(entries), -1)
 
 
 def _in_decay(decay: Array, sums: list[Array]) -> list[Array]:
-    """From those moments, Σ impact · decay · exp(−decay · lag) and its derivatives in the decay."""
+    """Σ impact · decay · exp(−decay · lag) and its derivatives in the decay, from the moments."""
     if len(sums) == 1:
         return [decay * sums[0]]
     return [decay * sums[0], sums[0] - decay * sums[1], decay * sums[2] - 2 * sums[1]]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
@@ -10,6 +11,7 @@ from .._data.events import Events
 from .._data.realisation import type_codes
 from .._numerics.arrays import take
 from .._runtime.memory import standard_size
+from .._runtime.modules import PrivateModule
 
 # A type of average frequency fills so many tiles in a span.
 _TALLEST_TILE, _TILES_EACH = 256, 2
@@ -32,7 +34,7 @@ class Flat(NamedTuple):
 
     @classmethod
     def of(cls, batch: Events, rows: Int[np.ndarray, " sequences"], count: int, least: int) -> Self:
-        """`rows` must not fall. There are `count` rows, of at least `least` slots."""
+        """Packs into `count` rows of at least `least` slots. `rows` must be sorted."""
         parts = [x for x in (batch.history, batch) if x is not None]
         live = np.hstack([np.arange(x.capacity) < x.count[:, None] for x in parts])
         columns = [(x.exact_times.to_numpy(), type_codes(x), x.marks) for x in parts]
@@ -52,7 +54,7 @@ class Flat(NamedTuple):
         return rows
 
     def first_of_tie(self) -> Int[np.ndarray, " events"]:
-        """Only the events before this one excite each event."""
+        """For each event, the first one at the same time. Only those before that excite it."""
         opens = (np.diff(self.times, prepend=np.nan) != 0) | ~_follows(self.sequence)
         return np.maximum.accumulate(np.where(opens, np.arange(len(opens)), 0))
 
@@ -100,7 +102,7 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, flat: Flat, types: int, in_spans: bool) -> tuple[Self, Int[np.ndarray, "..."]]:
-        """Also the event at each place in them, or −1."""
+        """Returns the tiles, and a table of the event at each place in them, or −1."""
         count, size = flat.shape
         span = _TILES_EACH * _TALLEST_TILE << (types - 1).bit_length()
         span = span if in_spans and size % span == 0 else size
@@ -118,17 +120,17 @@ class Tiles(NamedTuple):
         return cls(ends, target, np.append(before, -1).astype(np.int32)[table]), table
 
 
-class Lookup(NamedTuple):
+class LastEvents(PrivateModule):
     """For each event and type: that type's last earlier event (−1 for none), and how long ago."""
 
     slots: Int[Any, "tiles types height"]
     lags: Float[Any, "tiles types height"]
-    # The type of each block of those slots.
-    sources: Int[Any, " blocks"]
+    # Those slots are in blocks of this length, each of one type.
+    block: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, flat: Flat, table: np.ndarray, types: int) -> tuple[Self, Flat]:
-        """From the table of `Tiles.of`. Also the events by type, whose slots those are."""
+        """Takes the table from `Tiles.of`. Also returns the events packed by type."""
         (count, room), size = flat.shape, len(flat.row)
         height = _height(room, types, _LONGEST_BLOCK)
         groups = flat.row * types + flat.types
@@ -145,11 +147,11 @@ class Lookup(NamedTuple):
         slot[order] = places
         lags = np.where(latest < 0, 0, times[table] - times[latest])
         found = (np.moveaxis(x, 0, 2).copy() for x in (slot[latest], lags))
-        return cls(*found, sources=by_type.packed(by_type.types)[:, ::height].copy()), by_type
+        return cls(*found, block=height), by_type
 
 
 class Windows(NamedTuple):
-    """Those of a row's sequences, of which the first `count` are real."""
+    """The windows of a row's sequences. The first `count` are real, and the rest are padding."""
 
     count: Int[Any, ""]
     ends: Float[Any, "windows 2"]
@@ -163,15 +165,16 @@ class Windows(NamedTuple):
 
 
 def _height(slots: int, types: int, most: int) -> int:
-    """Tall groups of one type make longer kernels, and short ones leave less padding."""
+    """The length of a group of one type. Long ones run faster, and short ones pad less."""
     fitting = min(slots // (_TILES_EACH * types), most)
     return max(8, 1 << fitting.bit_length() >> 1)
 
 
 def _in_blocks(groups: np.ndarray, shape: tuple[int, int], height: int) -> tuple[Any, Any]:
-    """For sorted numbers into `shape`: places in rows where each group fills whole blocks.
+    """Lay out items so that each group fills whole blocks of its row.
 
-    Also how many blocks each group takes.
+    `groups` are sorted, flat indices into `shape`, which is rows by groups. Returns each item's
+    place in its row, and how many blocks each group takes.
     """
     sizes = np.bincount(groups, minlength=shape[0] * shape[1])
     needed = (-(-sizes // height)).reshape(shape)

@@ -12,19 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.extended import Extended
 from .._numerics.recurrence import (
     extended_running_sum,
-    linear_recurrence,
     running_counts,
     running_max,
     running_sum,
 )
 from .._runtime.modules import PrivateModule
+from .moments import running_zeroth
 from .timeline import Timeline
 
 Sums = Float[Array, "slots #types terms"]
 
 
 class Lookup(NamedTuple):
-    """For each query and each type, where the last earlier event is (−1 for none) and how far."""
+    """For each query and type, the slot of the last earlier event (or −1) and the lag from it."""
 
     slot: Int[Array, "*queries types"]
     lag: Float[Array, "*queries types"]
@@ -88,16 +88,11 @@ class Sources(PrivateModule):
         continues = self.live & same_type
         return jnp.where(continues, self.times - earlier, 0), continues
 
-    def moments(self, decay: Float[Array, "#types #types terms"], order: int) -> list[Sums]:
-        """Σ lagᵐ exp(−decay · lag) for m = 0 (and 1 and 2), over each event and its forerunners."""
+    def running_sums(self, decay: Float[Array, "#types #types terms"]) -> Sums:
+        """Σ weight · exp(−decay · lag) at each event, over it and the earlier ones of its type."""
         gaps, continues, own = (x[:, None, None] for x in (*self.gaps(), self.weights))
         factors = jnp.where(continues, jnp.exp(-self.per_source(decay) * gaps), 0)
-        zeroth = linear_recurrence(factors, jnp.broadcast_to(own, factors.shape))
-        if not order:
-            return [zeroth]
-        first = linear_recurrence(factors, gaps * (zeroth - own))
-        second = linear_recurrence(factors, gaps * (2 * first - gaps * (zeroth - own)))
-        return [zeroth, first, second]
+        return running_zeroth(factors, jnp.broadcast_to(own, factors.shape))
 
     def sum_between(
         self,
@@ -110,10 +105,10 @@ class Sources(PrivateModule):
         first, last = (totals[self.offsets[None] + self.seen[x]] for x in (lower, upper))
         return last - first
 
-    def arrived(
+    def weight_between(
         self, lower: Int[Array, " #queries"], upper: Int[Array, " queries"]
     ) -> Float[Array, "queries types"]:
-        """The same for the weights."""
+        """The total weight of each type's events between two slots of the timeline."""
         if self.timeline.impacts is None:
             return (self.seen[upper] - self.seen[lower]).astype(self.times.high.dtype)
         return self.sum_between(self.weights, lower, upper)
@@ -126,7 +121,7 @@ class Sources(PrivateModule):
         )
 
     def look_up(self, t: Extended, before: Int[Array, "*queries"]) -> Lookup:
-        """`before` counts the events that excite each time in `t`."""
+        """Each type's last event before each time in `t`, which has `before` events before it."""
         seen = self.seen[before]
         slot = jnp.where(seen > 0, jnp.broadcast_to(self.offsets, seen.shape) + seen - 1, -1)
         return Lookup(slot, jnp.where(seen > 0, t[..., None] - self.times[slot], 0))
@@ -136,8 +131,8 @@ def _offsets(seen: Array) -> Array:
     return running_sum(seen[-1]) - seen[-1]
 
 
-def faded(
+def decay_factors(
     lookup: Lookup, decay: Float[Array, "#queries #types terms"]
 ) -> Float[Array, "queries types terms"]:
-    """How much of each looked-up sum is left."""
+    """exp(−decay · lag) for each looked-up event, or 0 where there is none."""
     return jnp.where(lookup.slot[..., None] >= 0, jnp.exp(-decay * lookup.lag[..., None]), 0)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._data.checks import type_count
+from .._models.branching import AbstractBranchingProcess
 from .._numerics.extended import to_working_precision
-from .._parts.kernels.base import AbstractKernel
-from .._parts.kernels.signed import SignedExponential
+from .._parts.kernels.base import AbstractKernel, internals_of
+from .._parts.kernels.signed import SignedExponential, signed_terms
 from ._axes import add_to_legend, axes_for, model_of, name_ticks, type_names
 
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
@@ -22,17 +24,21 @@ def kernel(
     labels: Sequence[Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """h(t), with a curve from each source type to each target that it affects.
+    """Draw h(t), with a curve from each source type to each target that it affects.
 
     Args:
         model: a kernel, a model that has one, or a fit of such a model.
         max_lag: by default, where every curve has fallen to 1% of its height.
         labels: the types' names. A fit has its own.
+        ax: the axes to draw on, or by default new ones.
+
+    Returns:
+        The axes.
     """
     h, names = _kernel_and_names(model, labels)
     if max_lag is not None and not 0 < max_lag < np.inf:
         raise ValueError(f"`max_lag` must be positive and finite; got {max_lag!r}.")
-    reach = _reach(h) if max_lag is None else float(max_lag)
+    reach = _longest_visible_lag(h) if max_lag is None else float(max_lag)
     t = reach * np.union1d(np.linspace(0, 1, 801)[1:], np.geomspace(1e-3, 1, 200))
     values = _values(h, t)
 
@@ -50,15 +56,24 @@ def kernel(
 def branching_matrix(
     model: Any, *, labels: Sequence[Any] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The mean number of children of each type (row) of an event of each type (column).
+    """Draw the mean number of children of each type (row) of an event of each type (column).
 
-    The arguments are those of `kernel`. Marks count at their mean impact, if they have a law.
-    Signed weights are shown as they are.
+    Marks count at their mean impact, if they have a law. Signed weights are shown as they are.
+
+    Args:
+        model: a kernel, a model that has one, or a fit of such a model.
+        labels: the types' names. A fit has its own.
+        ax: the axes to draw on, or by default new ones.
+
+    Returns:
+        The axes.
     """
     h, names = _kernel_and_names(model, labels)
-    matrix = np.asarray(h._terms().branching.sum(-1), float)
-    if hasattr(model := model_of(model), "_mean_impact"):
-        matrix = matrix * float(to_working_precision(model)._mean_impact())
+    if isinstance(model := model_of(model), AbstractBranchingProcess):
+        matrix = np.asarray(to_working_precision(model).mean_offspring(), float)
+    else:
+        terms = signed_terms(h) if isinstance(h, SignedExponential) else internals_of(h).terms()
+        matrix = np.asarray(terms.branching.sum(-1), float)
     if not np.isfinite(matrix).all():
         raise ValueError("The mean number of children is not finite. Draw `plot.kernel` instead.")
     top, is_signed = np.abs(matrix).max() or 1.0, matrix.min() < 0
@@ -84,18 +99,19 @@ def _kernel_and_names(model: Any, labels: Sequence[Any] | None) -> tuple[Any, li
         raise TypeError(
             f"This needs a kernel, a model that has one, or its fit; got {type(model).__name__}."
         )
-    count = (*h._pair_shape, 1)[0]
+    count = type_count(h) if isinstance(h, AbstractKernel) else len(signed_terms(h).branching)
     if labels is not None and len(labels) < count:
         raise ValueError(f"There are {count} types, but `labels` has only {len(labels)}.")
     return to_working_precision(h), type_names(count, None if labels is None else list(labels))
 
 
 def _values(h: Any, t: np.ndarray) -> np.ndarray:
-    """With the axes lag, target and source."""
-    return np.asarray(h(t), float).reshape(len(t), *(h._pair_shape or (1, 1)))
+    """h(t), with axes for the lag, the target and the source."""
+    values = np.asarray(h(t), float)
+    return values.reshape(len(t), *(values.shape[1:] or (1, 1)))
 
 
-def _reach(h: Any) -> float:
+def _longest_visible_lag(h: Any) -> float:
     t = 2.0 ** np.arange(-60, 60, 0.125)
     sizes = np.nan_to_num(np.abs(_values(h, t)), posinf=0).reshape(len(t), -1)
     # A curve may be infinite at 0, so its height is taken where it first holds some mass.

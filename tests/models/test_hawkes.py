@@ -64,7 +64,7 @@ def test_the_blocked_pass_matches_the_plain_one_across_blocks(decay):
     times = np.round(np.random.default_rng(0).uniform(0, 2000, 100_000), 1)
     events = pp.Events.from_times(times, pp.Interval(0, 2000), capacity=140_001).split(700.0)[1]
     arguments = (jnp.array([20.0, 0.5, decay]), Timeline.of(events))
-    value, gradient, curvature = jax.jit(single.expansion, static_argnums=2)(*arguments, 2)
+    value, gradient, curvature = jax.jit(single.derivatives, static_argnums=2)(*arguments, 2)
     assert value == approx(float(jax.jit(single._plain)(*arguments)), rel=1e-11)
     assert_allclose(gradient, jax.jit(jax.grad(single._plain))(*arguments), rtol=1e-8)
     assert_allclose(curvature, -jax.jit(jax.hessian(single._plain))(*arguments), rtol=1e-8)
@@ -75,7 +75,7 @@ def test_the_blocked_pass_matches_the_plain_one_across_blocks(decay):
 def test_each_cores_share_of_a_long_sequence_adds_up_to_the_whole(decay, parts):
     times = np.round(np.random.default_rng(5).uniform(0, 2e4, 50_000))
     _, events = pp.Events.from_times(times, pp.Interval(0, 2e4)).split(3000.5)
-    expand = jax.jit(single.expansion, static_argnums=2)
+    expand = jax.jit(single.derivatives, static_argnums=2)
     given = (jnp.array([0.7, 0.4, decay]), Timeline.of(events), 2)
     shares = [expand(*given, Shard(np.int32(part), np.int32(parts))) for part in range(parts)]
     for pieces, whole in zip(zip(*shares, strict=True), expand(*given), strict=True):

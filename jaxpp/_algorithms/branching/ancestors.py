@@ -1,4 +1,4 @@
-"""The families from before the window, drawn backwards from where they enter it.
+"""Perfect simulation of the families from before the window, backwards from where they enter it.
 
 Call an event an *entry* if it is in the window and its parent is before it. However heavy the
 delays' tail, the mean number of entries is finite. So draw candidate entries as a Poisson process
@@ -19,7 +19,7 @@ from ..._numerics.loops import any_in_batch
 from ..._numerics.variates import Seed, categorical, categorical_by_row, uniform
 from ..._parts.rates.time_change import homogeneous_walk
 from .descendants import Reproduction
-from .forest import Forest, Nodes, put
+from .forest import Forest, Nodes
 
 _TYPES, _PARENTS, _DELAYS = range(1, 4)
 _SQUARINGS = 40
@@ -56,19 +56,17 @@ class Lineage(NamedTuple):
     rates: Float[Array, " types"]
 
     def parent_of(
-        self, children: Nodes, slots: Int[Array, " n"], tickets: Int[Array, " n"]
+        self, children: Nodes, slots: Int[Array, " n"], counters: Int[Array, " n"]
     ) -> tuple[Nodes, Bool[Array, " n"]]:
         branching = self.reproduction.terms.branching
         causes = (branching * self.rates[None, :, None]).reshape(len(branching), -1)
         causes = jnp.hstack([self.immigration[:, None], causes])
-        cause = categorical_by_row(uniform(self.seed, _PARENTS, tickets), causes, children.types)
+        cause = categorical_by_row(uniform(self.seed, _PARENTS, counters), causes, children.types)
         source, layer = jnp.divmod(jnp.maximum(cause - 1, 0), branching.shape[-1])
-        term, chance = (
-            self.reproduction.term_of(children.types, source, layer),
-            uniform(self.seed, _DELAYS, tickets),
-        )
-        times = children.times + Extended.of(-self.reproduction.delay(term, chance))
-        return Nodes(times, source, jnp.full_like(slots, -1), slots, term, chance), cause > 0
+        term = self.reproduction.term_of(children.types, source, layer)
+        uniforms = uniform(self.seed, _DELAYS, counters)
+        times = children.times + Extended.of(-self.reproduction.delay(term, uniforms))
+        return Nodes(times, source, jnp.full_like(slots, -1), slots, term, uniforms), cause > 0
 
 
 def with_entries(
@@ -76,7 +74,7 @@ def with_entries(
 ) -> tuple[Forest, Int[Array, " slots"]]:
     """Append the candidates: those events of a Poisson process whose parent is before the window.
 
-    A node's ticket addresses its random numbers: even for a candidate, odd for an ancestor.
+    Also returns each slot's counter for random numbers: even for a candidate, odd for an ancestor.
     """
     slots = forest.slots
     steps = homogeneous_walk(lineage.seed, jnp.sum(lineage.rates), horizon, len(slots))
@@ -84,14 +82,16 @@ def with_entries(
         steps.positions, categorical(uniform(lineage.seed, _TYPES, slots), lineage.rates)
     )
     parents, has_parent = lineage.parent_of(nodes, slots, 2 * slots)
-    forest, places = forest.extended(
+    forest, places = forest.with_kept(
         nodes, (slots < steps.count) & has_parent & (parents.times.high < 0)
     )
-    return forest.spoiled_if(steps.overflowed), put(2 * slots + 1, places, 2 * slots)
+    return forest.overflowed_if(steps.overflowed), (2 * slots + 1).at[places].set(
+        2 * slots, mode="drop"
+    )
 
 
 def with_ancestors(
-    lineage: Lineage, forest: Forest, tickets: Int[Array, " slots"], first: Int[Array, ""]
+    lineage: Lineage, forest: Forest, counters: Int[Array, " slots"], first: Int[Array, ""]
 ) -> Forest:
     """Trace every node from `first` on back to an immigrant."""
 
@@ -99,14 +99,12 @@ def with_ancestors(
         forest, head = state
         slots = head + jnp.arange(forest.block, dtype=jnp.int32)
         waiting = (slots < forest.size) & ~forest.overflowed
-        parents, has_parent = lineage.parent_of(take(forest.nodes, slots), slots, tickets[slots])
-        forest, places = forest.extended(parents, waiting & has_parent)
-        links = put(
-            forest.nodes.parent, jnp.where(waiting & has_parent, slots, len(tickets)), places
-        )
-        return forest._replace(nodes=forest.nodes._replace(parent=links)), head + jnp.sum(
-            waiting, dtype=jnp.int32
-        )
+        parents, has_parent = lineage.parent_of(take(forest.nodes, slots), slots, counters[slots])
+        forest, places = forest.with_kept(parents, waiting & has_parent)
+        children = jnp.where(waiting & has_parent, slots, forest.capacity)
+        links = forest.nodes.parent.at[children].set(places, mode="drop")
+        linked = Forest(forest.nodes._replace(parent=links), forest.size)
+        return linked, head + jnp.sum(waiting, dtype=jnp.int32)
 
     return lax.while_loop(
         lambda x: any_in_batch((x[1] < x[0].size) & ~x[0].overflowed), trace, (forest, first)

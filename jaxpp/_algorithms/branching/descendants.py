@@ -30,7 +30,7 @@ class Reproduction(NamedTuple):
 
     terms: Terms
     # Each term's probability of a delay within that.
-    reach: Float[Array, "types types terms"]
+    within: Float[Array, "types types terms"]
     shortest: Float[Array, ""]
 
     @classmethod
@@ -40,15 +40,16 @@ class Reproduction(NamedTuple):
         if longest is None:
             return cls(terms, jnp.ones_like(terms.branching), shortest)
         every = jnp.arange(terms.branching.size, dtype=jnp.int32)
-        reach = -jnp.expm1(-terms.hazard(every, jnp.full(every.shape, longest)))
-        return cls(terms, reach.reshape(terms.branching.shape), shortest)
+        within = -jnp.expm1(-terms.hazard(every, jnp.full(every.shape, longest)))
+        return cls(terms, within.reshape(terms.branching.shape), shortest)
 
-    def delay(self, term: Int[Array, " n"], chance: Float[Array, " n"]) -> Float[Array, " n"]:
-        delay = self.terms.age(term, -log1p(-chance * self.reach.ravel()[term]))
+    def delay(self, term: Int[Array, " n"], uniform: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The delay of each term that a uniform gives, by inversion."""
+        delay = self.terms.age(term, -log1p(-uniform * self.within.ravel()[term]))
         return jnp.clip(delay, self.shortest, _longest_delay())
 
     def term_of(self, target: Array, source: Array, layer: Array) -> Int[Array, " n"]:
-        types, _, layers = self.reach.shape
+        types, _, layers = self.within.shape
         return (target * types + source) * layers + layer
 
 
@@ -74,18 +75,19 @@ def with_descendants(
     fertility: Float[Array, " slots"],
     horizon: Extended,
 ) -> Forest:
-    """`fertility` scales the children of whichever node is, or comes to be, in each slot.
+    """Append all the descendants, up to the `horizon`, of the forest's nodes.
 
-    The random numbers are addressed by order of birth, which no buffer's size affects.
+    `fertility` scales the children of whichever node is, or comes to be, in each slot. The random
+    numbers are addressed by order of birth, which no buffer's size affects.
     """
-    expected = reproduction.terms.branching * reproduction.reach
+    expected = reproduction.terms.branching * reproduction.within
     (types, _, layers), slots = expected.shape, len(fertility)
     by_source, mass = jnp.swapaxes(expected, 0, 1).reshape(types, -1), expected.sum((0, 2))
 
     def grow(state: _Growth) -> _Growth:
         births = state.births + jnp.arange(forest.block, dtype=jnp.int32)
-        chances = uniform_rows(seed, births, 2 if expected.size == 1 else 3)
-        _, points = continued_sum(state.position, -log_of_positive(chances[_BIRTHS]))
+        uniforms = uniform_rows(seed, births, 2 if expected.size == 1 else 3)
+        _, points = continued_sum(state.position, -log_of_positive(uniforms[_BIRTHS]))
         born = (state.total - points >= 0) & jnp.isfinite(state.total.high) & (state.size <= slots)
         last = jnp.minimum(state.size, slots) - 1
 
@@ -98,10 +100,10 @@ def with_descendants(
         kind = layer = source = jnp.zeros_like(parent)
         if expected.size > 1:
             source = parents.types
-            chosen = categorical_by_row(chances[_TERMS], by_source, source)
+            chosen = categorical_by_row(uniforms[_TERMS], by_source, source)
             kind, layer = jnp.divmod(chosen, layers)
-        term, chance = reproduction.term_of(kind, source, layer), chances[_DELAYS]
-        delay = reproduction.delay(term, chance)
+        term, uniform = reproduction.term_of(kind, source, layer), uniforms[_DELAYS]
+        delay = reproduction.delay(term, uniform)
         times = parents.times + Extended.of(delay)
         # A capped delay forwards would cancel a capped one backwards, and land in the window.
         kept = born & (horizon - times >= 0) & (delay < _longest_delay())
@@ -112,7 +114,7 @@ def with_descendants(
         total, ends = continued_sum(state.total, jnp.where(kept, own, 0))
         count = jnp.sum(born, dtype=jnp.int32)
         position = points.at_valid(jnp.maximum(count - 1, 0)).where(count > 0, state.position)
-        children = Nodes(times, kind, parent, parent, term, chance)
+        children = Nodes(times, kind, parent, parent, term, uniform)
         return _Growth(
             state.nodes.with_rows(places, (children, ends)),
             sizes[-1],

@@ -1,6 +1,6 @@
-"""The working buffer of the cluster sampler, in order of creation."""
+"""The events that the cluster sampler has made so far, in order of creation."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import at_valid
 from ..._numerics.extended import Extended
-from ..._numerics.recurrence import running_sum
+from ..._numerics.streams import Buffer
 
 
 class Nodes(NamedTuple):
@@ -17,64 +17,61 @@ class Nodes(NamedTuple):
     times: Extended
     types: Int[Array, " n"]
     parent: Int[Array, " n"]
-    # The node that this one's time was drawn from (−1 for none), by a delay of this term and this
-    # uniform. It is the parent, except for ancestors that were traced back from a child.
+    # The node that this one's time was drawn from, or −1. It is the parent, except for ancestors
+    # that were traced back from a child. The delay had this term, and was drawn by this uniform.
     anchor: Int[Array, " n"]
     term: Int[Array, " n"]
-    chance: Float[Array, " n"]
+    uniform: Float[Array, " n"]
 
     @classmethod
     def planted(
         cls, times: Extended, types: Int[Array, " n"] | None = None, parent: int = -1
     ) -> Self:
+        """Nodes whose times are given, and not drawn from another node's."""
         zeros = jnp.zeros(times.shape, jnp.int32)
-        chance = jnp.full_like(times.high, 0.5)
+        uniform = jnp.full_like(times.high, 0.5)
         return cls(
-            times, zeros if types is None else types, zeros + parent, zeros - 1, zeros, chance
+            times, zeros if types is None else types, zeros + parent, zeros - 1, zeros, uniform
         )
 
 
-class Forest(NamedTuple):
-    """`size` passes the number of slots when they overflow."""
-
-    nodes: Nodes
-    size: Int[Array, ""]
+class Forest(Buffer):
+    """A buffer of `Nodes`."""
 
     @classmethod
     def of(
         cls, nodes: Nodes, count: Int[Array, ""], overflowed: Bool[Array, ""], slots: int
     ) -> "Forest":
-        """From the first `count` nodes of a sample."""
+        """A forest with so many slots, which holds the first `count` of these nodes."""
 
         def fitted(column: Array, blank: Array) -> Array:
             column = jnp.pad(column[:slots], (0, max(0, slots - len(column))))
             return jnp.where(jnp.arange(slots, dtype=jnp.int32) < count, column, blank)
 
         blanks = Nodes.planted(Extended.of(0.0))
-        return cls(jax.tree.map(fitted, nodes, blanks), count).spoiled_if(overflowed)
+        return cls(jax.tree.map(fitted, nodes, blanks), count).overflowed_if(overflowed)
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.columns
 
     @property
     def slots(self) -> Int[Array, " slots"]:
-        return jnp.arange(len(self.nodes.types), dtype=jnp.int32)
+        return jnp.arange(self.capacity, dtype=jnp.int32)
 
     @property
     def live(self) -> Bool[Array, " slots"]:
         return self.slots < self.size
 
     @property
-    def overflowed(self) -> Bool[Array, ""]:
-        return self.size > len(self.nodes.types)
-
-    @property
     def block(self) -> int:
         """How many nodes to make at a time. No sample depends on it."""
-        return min(max(32, 1 << (len(self.nodes.types) // 32).bit_length()), 4096)
+        return min(max(32, 1 << (self.capacity // 32).bit_length()), 4096)
 
-    def extended(self, nodes: Nodes, kept: Bool[Array, " n"]) -> tuple["Forest", Int[Array, " n"]]:
-        """Append the kept nodes. Also returns where each went, which is out of range if nowhere."""
-        after = self.size + running_sum(kept.astype(jnp.int32))
-        places = jnp.where(kept, after - 1, len(self.nodes.types))
-        return Forest(put(self.nodes, places, nodes), after[-1]), places
+    def with_kept(self, nodes: Nodes, kept: Bool[Array, " n"]) -> tuple["Forest", Int[Array, " n"]]:
+        """Append the kept nodes. Also returns the slot of each, which is out of range if none."""
+        places = jnp.where(kept, self.places(kept), self.capacity)
+        return Forest(*self.extended(nodes, kept)), places
 
     def with_first(
         self, nodes: Nodes, count: Int[Array, ""], overflowed: Bool[Array, ""]
@@ -85,11 +82,7 @@ class Forest(NamedTuple):
         joined = jax.tree.map(
             lambda new, old: jnp.where(is_new, at_valid(new, rows), old), nodes, self.nodes
         )
-        return Forest(joined, self.size + count).spoiled_if(overflowed)
+        return Forest(joined, self.size + count).overflowed_if(overflowed)
 
-    def spoiled_if(self, overflowed: Bool[Array, ""]) -> "Forest":
-        return self._replace(size=jnp.where(overflowed, len(self.nodes.types) + 1, self.size))
-
-
-def put(columns: Any, places: Int[Array, " n"], values: Any) -> Any:
-    return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), columns, values)
+    def overflowed_if(self, overflowed: Bool[Array, ""]) -> "Forest":
+        return Forest(self.nodes, jnp.where(overflowed, self.capacity + 1, self.size))

@@ -1,4 +1,4 @@
-"""One cluster sampler, for any immigrants, any kernel and any number of types."""
+"""The cluster sampler of Hawkes and Oakes (1974), for any immigrants, kernel and types."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,7 @@ from ..._numerics.recurrence import extended_running_sum, running_sum
 from ..._numerics.sorting import argsort
 from ..._numerics.trees import slope_of_path_sums, sum_to_root
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniform
-from ..._parts.kernels.base import AbstractKernel, require_kernel
+from ..._parts.kernels.base import AbstractKernel, internals_of, require_kernel
 from ..._parts.kernels.terms import Terms, scaled
 from ..._parts.marking import Marking
 from ..._parts.parameters import is_in_domain
@@ -33,9 +33,9 @@ from ..._runtime.vector_math import log1p
 from ..._summation.timeline import PendingOffspring
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
 from .descendants import Reproduction, with_descendants
-from .forest import Forest, Nodes, put
+from .forest import Forest, Nodes
 
-_DESCENDANTS, _ANCESTORS, _ORPHANS, _GIVEN, _MARKS = range(5)
+_DESCENDANTS, _ANCESTORS, _PENDING, _GIVEN, _MARKS = range(5)
 
 
 @shardable
@@ -44,8 +44,16 @@ def grow_families(
 ) -> Families:
     """The immigrants and all of their descendants within the window, with their family trees.
 
-    A pure function. The immigrants may come from any process or from data; their marks and history
-    are not used. `capacity` counts them too.
+    Each event has children as a Poisson process of rate h(t), t after it. This is a pure function.
+
+    Args:
+        key: a JAX random key.
+        immigrants: events from any process, or data. Their marks and history are not used.
+        kernel: h, from `kernels`.
+        capacity: the most events that the result can hold, with the immigrants.
+
+    Returns:
+        `Families`, whose `events` are not `ok` if they outgrow `capacity`.
     """
     check_types(require_kernel(kernel), require_sequence(immigrants))
     immigrants, kernel = to_working_precision((immigrants, kernel))
@@ -75,36 +83,38 @@ def as_immigrants(events: Events, slots: int) -> Forest:
     return Forest.of(nodes, events.count, events.status == int(Status.OVERFLOW), slots)
 
 
-def orphan_means(
+def pending_means(
     terms: Terms, pending: PendingOffspring, length: Array
 ) -> tuple[Array, Array, Array]:
-    """For each debt: its mean children in a window, its hazard so far, and the share due there."""
-    spent = terms.hazard(pending.term, pending.age)
-    alive = spent < jnp.inf
-    spent = jnp.where(alive, spent, 0)
-    reach = jnp.where(
-        alive, -jnp.expm1(spent - terms.hazard(pending.term, pending.age + length)), 0
+    """For each pending parent, its mean number of children in a window of this length.
+
+    Also returns the cumulative hazard of a delay at the parent's age, and the probability that a
+    delay which has lasted so long ends in the window.
+    """
+    so_far = terms.hazard(pending.term, pending.age)
+    alive = so_far < jnp.inf
+    so_far = jnp.where(alive, so_far, 0)
+    within = jnp.where(
+        alive, -jnp.expm1(so_far - terms.hazard(pending.term, pending.age + length)), 0
     )
-    mass = pending.weight * terms.branching.ravel()[pending.term] * jnp.exp(-spent)
-    return mass * jnp.maximum(reach, 0), spent, reach
+    mass = pending.weight * terms.branching.ravel()[pending.term] * jnp.exp(-so_far)
+    return mass * jnp.maximum(within, 0), so_far, within
 
 
 def with_orphans(
     seed: Seed, forest: Forest, kernel: AbstractKernel, pending: PendingOffspring, window: Interval
 ) -> Forest:
-    """Plant the children that events before the window have in it."""
-    seed, length = child_seed(seed, _ORPHANS), window.measure
-    terms = kernel._terms(pending.longest_lag(window))
-    means, spent, reach = orphan_means(terms, pending, length)
+    """Append the children that events before the window have in it."""
+    seed, length = child_seed(seed, _PENDING), window.measure
+    terms = internals_of(kernel).terms(pending.longest_lag(window))
+    means, so_far, within = pending_means(terms, pending, length)
     ends = extended_running_sum(means)
-    steps = homogeneous_walk(seed, jnp.ones_like(length), ends[-1], len(forest.slots))
+    steps = homogeneous_walk(seed, jnp.ones_like(length), ends[-1], forest.capacity)
 
-    debt = search_sorted(ends[:-1], steps.positions)
-    term, hazard = (
-        pending.term[debt],
-        spent[debt] - log1p(-uniform(seed, 1, forest.slots) * reach[debt]),
-    )
-    waits = jnp.clip(terms.age(term, hazard) - pending.age[debt], time_resolution(window), length)
+    parent = search_sorted(ends[:-1], steps.positions)
+    term = pending.term[parent]
+    hazard = so_far[parent] - log1p(-uniform(seed, 1, forest.slots) * within[parent])
+    waits = jnp.clip(terms.age(term, hazard) - pending.age[parent], time_resolution(window), length)
     nodes = Nodes.planted(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
     return forest.with_first(nodes, steps.count, steps.overflowed)
 
@@ -112,18 +122,22 @@ def with_orphans(
 def cluster(
     seed: Seed,
     kernel: AbstractKernel,
-    planted: Forest,
+    roots: Forest,
     window: Interval,
     capacity: int,
     past: Past | None = None,
     marking: Marking | None = None,
 ) -> Families:
-    """Grow what is planted, and add the families that a stationary `past` sends into the window."""
+    """Add the descendants of `roots`, and the families that a stationary `past` sends forward."""
     longest, horizon = window.measure if past is None else None, exact_length(window)
-    terms, marks, fertility = kernel._terms(longest), None, jnp.ones_like(planted.nodes.chance)
+    terms, marks, fertility = (
+        internals_of(kernel).terms(longest),
+        None,
+        jnp.ones_like(roots.nodes.uniform),
+    )
     if marking is not None:
         # A mark belongs to a slot, and nodes fill the slots in an order that capacity leaves alone.
-        marks = marking.marks_at(exponential(child_seed(seed, _MARKS), 0, planted.slots))
+        marks = marking.marks_at(exponential(child_seed(seed, _MARKS), 0, roots.slots))
         fertility = marking.impacts(marks)
         if past is not None:
             terms, fertility = scaled(terms, marking.moment()), fertility / marking.moment()
@@ -134,28 +148,28 @@ def cluster(
         return with_descendants(own_seed, reproduction, forest, fertility, horizon)
 
     if past is None:
-        forest = without_derivatives(lambda: descend(planted, fertility))
+        forest = without_derivatives(lambda: descend(roots, fertility))
         shown, stationary = None, jnp.array(True)
     else:
         rates, stationary = stationary_rates(terms.branching, past.rates)
         lineage = Lineage(child_seed(seed, _ANCESTORS), reproduction, past.rates, rates)
-        first = planted.size
-        planted, tickets = with_entries(lineage, planted, horizon)
+        first = roots.size
+        roots, counters = with_entries(lineage, roots, horizon)
 
         def from_the_past() -> tuple[Forest, Array]:
-            traced, own = with_ancestors(lineage, planted, tickets, first), fertility
+            traced, own = with_ancestors(lineage, roots, counters, first), fertility
             _, founder = sum_to_root(traced.nodes.parent, traced.slots)
             fertile = (traced.slots < first) | (traced.nodes.times.high[founder] < -past.before)
             if marking is not None and marking.impact is not None:
                 biased = marking.size_biased(uniform(child_seed(seed, _MARKS), 1, traced.slots))
-                own = jnp.where(traced.live & ~planted.live, biased / marking.moment(), own)
+                own = jnp.where(traced.live & ~roots.live, biased / marking.moment(), own)
             forest = descend(traced, jnp.where((fertile | ~traced.live) & stationary, own, 0))
-            return forest, _in_kept_families(forest, fertile, first, planted.size)
+            return forest, _in_kept_families(forest, fertile, first, roots.size)
 
         forest, shown = without_derivatives(from_the_past)
 
-    moving = _with_derivatives(forest, planted, reproduction)
-    families = _harvest(moving, marks, shown, window, capacity)
+    moving = _with_derivatives(forest, roots, reproduction)
+    families = _sorted_families(moving, marks, shown, window, capacity)
     valid = jnp.isfinite(terms.branching.sum())
     if marking is not None:
         valid &= jnp.all(jnp.isfinite(fertility) | ~forest.live)
@@ -176,7 +190,7 @@ def _in_kept_families(
 ) -> Bool[Array, " slots"]:
     """The nodes in the window, but only where a candidate is its family's first entry.
 
-    The planted immigrants are before slot `first`, and the candidates from there to `last`.
+    The immigrants are before slot `first`, and the candidates from there to `last`.
     """
     slots, times, parent = forest.slots, forest.nodes.times.high, forest.nodes.parent
     _, founder = sum_to_root(parent, slots)
@@ -187,21 +201,20 @@ def _in_kept_families(
     return inside & (slots < first).at[founder].max(accepted)[founder]
 
 
-def _with_derivatives(forest: Forest, planted: Forest, reproduction: Reproduction) -> Forest:
-    """Let each time move with the parameters, as a planted time plus the delays from it."""
+def _with_derivatives(forest: Forest, roots: Forest, reproduction: Reproduction) -> Forest:
+    """Give each time its derivative in the parameters: that of its root and of the delays since."""
     nodes = forest.nodes
     traced_back = nodes.anchor != nodes.parent
-    delays = reproduction.delay(nodes.term, nodes.chance)
+    delays = reproduction.delay(nodes.term, nodes.uniform)
     steps = jnp.where(
-        nodes.anchor < 0, planted.nodes.times.high, jnp.where(traced_back, -delays, delays)
+        nodes.anchor < 0, roots.nodes.times.high, jnp.where(traced_back, -delays, delays)
     )
     motion = slope_of_path_sums(nodes.anchor, steps)
-    return forest._replace(
-        nodes=nodes._replace(times=Extended(nodes.times.high + motion, nodes.times.low))
-    )
+    times = Extended(nodes.times.high + motion, nodes.times.low)
+    return Forest(nodes._replace(times=times), forest.size)
 
 
-def _harvest(
+def _sorted_families(
     forest: Forest, marks: Any, shown: Bool[Array, " slots"] | None, window: Interval, capacity: int
 ) -> Families:
     """Sort the nodes that are shown, by default all, and renumber their parents."""
@@ -212,13 +225,13 @@ def _harvest(
     else:
         rank = running_sum(shown.astype(jnp.int32))
         count = jnp.minimum(rank[-1], capacity)
-        order = put(jnp.zeros_like(slots), jnp.where(shown, rank - 1, capacity), forest.slots)
+        places = jnp.where(shown, rank - 1, capacity)
+        order = jnp.zeros_like(slots).at[places].set(forest.slots, mode="drop")
         order = order[argsort(lax.stop_gradient(nodes.times[order]), count)]
 
     live, chosen = slots < count, jax.tree.map(lambda x: at_valid(x, order), nodes)
-    place = put(
-        jnp.full_like(forest.slots, BEFORE_WINDOW), jnp.where(live, order, len(forest.slots)), slots
-    )
+    place = jnp.full_like(forest.slots, BEFORE_WINDOW)
+    place = place.at[jnp.where(live, order, forest.capacity)].set(slots, mode="drop")
     parent = jnp.where(chosen.parent < 0, chosen.parent, place[chosen.parent])
     depth, founder = sum_to_root(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))
     eldest = (

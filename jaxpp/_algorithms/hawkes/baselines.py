@@ -1,4 +1,4 @@
-"""The baseline's part in the expansion."""
+"""The baseline's value and derivatives, for the Hawkes objective."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,17 +29,21 @@ class ConstantBaselines(NamedTuple):
     rates: Float[Array, " types"]
 
     def at(self, target: Int[Array, ""], times: None) -> tuple[Array, Array, Any]:
-        """The rate, its slopes, and any function that weighs and sums its Hessians."""
+        """A type's rate, its gradient, and a function that sums its weighted Hessians, if any."""
         return self.rates[target], jnp.ones((1, 1)), None
 
     def integrals(self, windows: Windows) -> Derivatives:
-        """For each type, with the gradient and the Hessian."""
+        """Each type's integral over the windows, with its gradient and any Hessian."""
         length, types = jnp.sum(windows.ends[:, 1] - windows.ends[:, 0]), len(self.rates)
         return self.rates * length, jnp.full((types, 1), length), None
 
 
 class VaryingBaselines(NamedTuple):
-    """If they `are_alike`, the `names` are within each rate, and otherwise within the tuple."""
+    """The same methods as `ConstantBaselines`, by automatic differentiation.
+
+    `names` are the free parameters' paths: within each rate if the rates `are_alike`, and otherwise
+    within the tuple of rates.
+    """
 
     immigrants: Baseline
     names: tuple[str, ...]
@@ -49,10 +53,10 @@ class VaryingBaselines(NamedTuple):
         t = Extended(times, ())
         x, rate = self._function(target, lambda part, column: part.value_at(t)[:, column])
 
-        def bend(weights: Array) -> Array:
+        def hessian(weights: Array) -> Array:
             return jax.hessian(lambda x: jnp.vdot(weights, rate(x), precision="highest"))(x)
 
-        return rate(x), jax.jacfwd(rate)(x).T, bend
+        return rate(x), jax.jacfwd(rate)(x).T, hessian
 
     def integrals(self, windows: Windows) -> Derivatives:
         def of_window(index: Array, target: Array) -> Derivatives:
@@ -74,7 +78,7 @@ class VaryingBaselines(NamedTuple):
         return lax.map(of_type, jnp.arange(type_count(self.immigrants)))
 
     def _function(self, target: Array, evaluate: Callable[..., Array]) -> tuple[Array, Any]:
-        """The parameters, and `evaluate(poisson, the target's column)` as a function of them."""
+        """The free parameters, and `evaluate(baseline, target's column)` as a function of them."""
         rates = self.immigrants.varying
         if not self.are_alike:
             return as_function_of(self.names, rates, lambda x: evaluate(Baseline(x), target))

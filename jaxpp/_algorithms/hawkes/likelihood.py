@@ -13,15 +13,18 @@ from ..._summation.timeline import Timeline
 def general_log_likelihood(
     immigrants: Baseline, kernel: AbstractKernel, timeline: Timeline
 ) -> Float[Array, ""]:
-    excitation, spent = Excitation.of(kernel, timeline).at_events()
+    excitation, integral = Excitation.of(kernel, timeline).at_events()
     rates = own_baseline(immigrants, timeline) + excitation
     logs = log(jnp.where(timeline.is_scored(timeline.slots), rates, 1))
     return (
-        jnp.sum(logs) - spent - jnp.sum(immigrants.cumulative(timeline.start, timeline.end[None]))
+        jnp.sum(logs)
+        - integral
+        - jnp.sum(immigrants.cumulative(timeline.start, timeline.end[None]))
     )
 
 
 def own_baseline(immigrants: Baseline, timeline: Timeline) -> Float[Array, "#slots"]:
+    """The baseline of each event's own type, at its time."""
     # A rate need not be defined before the window.
     times = timeline.times.where(timeline.is_scored(timeline.slots), timeline.end)
     return immigrants.own_rates(times, timeline.cleaned().codes)

@@ -1,10 +1,11 @@
-"""The expansion of a Hawkes likelihood, for any number of types, with marks and any baseline.
+"""The gradient and Hessian of a Hawkes likelihood, for any types, marks and baseline.
 
 The likelihood is a sum over target types, and each has its own baseline and its own row of the
 branching matrix. So the Hessian is one block for each type, joined only by the shared parameters,
 and a block is a matrix product over that type's events.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -14,20 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._numerics.jets import entry_of, jet
 from ..._numerics.newton import QuadraticModel
-from ..._numerics.power_sum import PowerNodes
-from ..._parts.kernels.exponential import AbstractExponentials
-from ..._parts.kernels.histogram import Histogram
-from ..._parts.kernels.power import AbstractPowerKernel
+from ..._parts.kernels.base import internals_of
 from ..._parts.parameters import Domain, as_function_of, leaves_of
+from ..._parts.rates.baseline import Baseline
 from ..._runtime.threads import Shard
-from ..._summation.band import by_bin
-from ..._summation.features import ByPair, Features, Jets, Stored, Streamed, Weighted
-from ..._summation.packing import Flat, Lookup, Slots, Tiles, Windows
+from ..._summation.features import FeatureOrder, Features, Jets, Stored, Weighted
+from ..._summation.packing import Flat, LastEvents, Slots, Tiles, Windows
 from ..objective import AbstractObjective, Layout
 from .baselines import ConstantBaselines, VaryingBaselines, are_alike
 from .totals import Columns, Totals
@@ -41,7 +38,13 @@ _LEAST_SLOTS = 4096
 
 
 class Roles(NamedTuple):
-    """The paths at which a model keeps each part."""
+    """The paths at which a model keeps each group of parameters.
+
+    Attributes:
+        links: the kernel's weights, in which the intensity is linear.
+        shape: the kernel's other parameters.
+        law: the law of the marks.
+    """
 
     baseline: str
     links: str
@@ -56,14 +59,15 @@ class Prepared(NamedTuple):
     windows: Windows
     # The time of each place in the tiles, if the baseline varies.
     times: Float[Any, "tiles height"] | None
-    # For decays that differ by pair, where to look; for features that never change, themselves.
-    past: Lookup | Stored | None
+    # The features if they never change, or else the look-up table for decays that differ by pair.
+    past: LastEvents | Stored | None
 
 
 class HawkesObjective(AbstractObjective):
-    """A block's columns are the baseline's parameters, the links, and then the other names.
+    """The derivatives in closed form, for a kernel that has features.
 
-    `baseline` has a row of names for each type, or one for all if they differ in form.
+    A block's columns are the baseline's parameters, the links, and then the other names.
+    `baseline` has a row of names for each type, or one for all if the rates are not alike.
     """
 
     types: int = eqx.field(static=True)
@@ -77,18 +81,18 @@ class HawkesObjective(AbstractObjective):
 
     @classmethod
     def of(cls, model: Any, free: Names, roles: Roles) -> Self | None:
-        """`None` for a model that it does not cover."""
-        kernel, leaves = model.kernel, {x.name: x for x in leaves_of(model)}
+        """The objective for these free parameters, or `None` if it does not cover the model."""
+        kernel, leaves = internals_of(model.kernel), {x.name: x for x in leaves_of(model)}
 
         def under(*paths: str) -> Names:
             return tuple(x for x in free if any(f"{x}.".startswith(f"{path}.") for path in paths))
 
-        impact, rates = under(roles.impact), model._immigrants.varying
-        most = 0 if isinstance(kernel, Histogram) else _MOST_IMPACT_PARAMETERS
+        impact, rates = under(roles.impact), Baseline(model.baseline).varying
+        most = 0 if kernel.feature_order is FeatureOrder.PRECOMPUTED else _MOST_IMPACT_PARAMETERS
         if (
-            not isinstance(kernel, AbstractExponentials | AbstractPowerKernel | Histogram)
+            kernel.feature_order is None
             or sum(np.size(leaves[x].value) for x in impact) > most
-            or (type_count(kernel) > 1 and any(leaves[x].domain is Domain.SIMPLEX for x in free))
+            or (kernel.types > 1 and any(leaves[x].domain is Domain.SIMPLEX for x in free))
         ):
             return None
         baseline = (under(roles.baseline) if rates else (roles.baseline,),)
@@ -98,9 +102,9 @@ class HawkesObjective(AbstractObjective):
                 tuple(f"{roles.baseline}.{kind}.{x}".rstrip(".") for x in inner)
                 for kind in range(len(rates))
             )
-        by_pair = isinstance(kernel, AbstractExponentials) and not kernel._terms().shares_decay
+        by_pair = kernel.feature_order is FeatureOrder.BY_TYPE
         names = (roles.links, under(*roles.shape), impact, under(roles.law))
-        return cls(type_count(kernel), baseline, *names, bool(rates), by_pair)
+        return cls(kernel.types, baseline, *names, bool(rates), by_pair)
 
     @property
     def divisible(self) -> bool:
@@ -140,27 +144,27 @@ class HawkesObjective(AbstractObjective):
         flat = Flat.of(batch, rows, count, _LEAST_SLOTS if data.count == 1 else 0)
         flat = flat._replace(marks=flat.marks if model.has_marks else None)
         windows, past = np.stack(batch.window.to_numpy()), None
-        is_binned = isinstance(model.kernel, Histogram)
-        tiles, table = Tiles.of(flat, self.types, in_spans=not (self.by_pair or is_binned))
+        is_precomputed = _kernel(model).feature_order is FeatureOrder.PRECOMPUTED
+        tiles, table = Tiles.of(flat, self.types, in_spans=not (self.by_pair or is_precomputed))
         # Padding takes a time at which the rate is known to be finite.
         times = np.append(flat.times, windows[1, 0])[table] if self.varies else None
         if self.by_pair:
-            past, flat = Lookup.of(flat, table, self.types)
-        elif is_binned:
-            past = _binned(model, data, flat, rows, table)
+            past, flat = LastEvents.of(flat, table, self.types)
+        elif is_precomputed:
+            past = _precomputed(model, data, flat, rows, table)
         slots, own = Slots.of(flat, windows, self.by_pair), Windows.of(windows, rows, count)
         packed = data.with_rows(Prepared(slots, tiles, own, times, past))
-        if self._has_fixed_features and not is_binned:
+        if self._has_fixed_features and not is_precomputed:
             stored = packed.transformed(_stored, (self, model)).sequences
             return replace(packed, sequences=packed.sequences._replace(past=stored))
         return packed
 
-    def expand(self, model: Any, prepared: Prepared, share: Shard) -> QuadraticModel:
+    def expand(self, model: Any, prepared: Prepared, shard: Shard) -> QuadraticModel:
         tiles, baselines = prepared.tiles, self._baselines(model)
-        links = model.kernel._weights.reshape(self.types, -1)
-        # The first part pays for what is no sum over the tiles.
+        links = _kernel(model).weights.reshape(self.types, -1)
+        # The first shard adds the terms that are not sums over the tiles.
         rest = (baselines.integrals(prepared.windows), self._law(model, prepared.slots))
-        immigrants, law = jax.tree.map(lambda x: jnp.where(share.part == 0, x, 0), rest)
+        immigrants, law = jax.tree.map(lambda x: jnp.where(shard.part == 0, x, 0), rest)
         columns = self._columns(model, links.shape[1], immigrants[1].shape[1], len(law[1]))
 
         def add(totals: Totals, index: Array, jets: Jets) -> Totals:
@@ -171,49 +175,40 @@ class HawkesObjective(AbstractObjective):
             found = Totals.of_tile(columns, baseline, links[target], jets, tiles.slots[index] >= 0)
             return totals.plus(found, target)
 
-        features = self._features(model, prepared)
-        totals, spent = features.fold(add, Totals.empty(columns, self.types), tiles, share)
-        return totals.expansion(columns, links, spent, immigrants, law)
+        features = self.features(model, prepared)
+        totals, integrals = features.fold(add, Totals.empty(columns, self.types), tiles, shard)
+        return totals.quadratic_model(columns, links, integrals, immigrants, law)
 
     def _baselines(self, model: Any) -> Any:
         if not self.varies:
             return ConstantBaselines(model.baseline.ravel())
         depth = 1 + (isinstance(model.baseline, tuple) and not self._shares_baseline)
         names = tuple(".".join(x.split(".")[depth:]) for x in self.baseline[0])
-        return VaryingBaselines(model._immigrants, names, not self._shares_baseline)
+        return VaryingBaselines(Baseline(model.baseline), names, not self._shares_baseline)
 
     def _weighted(self, model: Any, slots: Slots) -> Weighted:
         impacts, count = jnp.ones((1, len(slots.gaps))), 0
-        if model._marking is not None:
+        if _marking(model) is not None:
             x, impact = as_function_of(
-                self.impact, model, lambda x: x._marking.impacts(slots.marks)
+                self.impact, model, lambda x: _marking(x).impacts(slots.marks)
             )
             impacts, count = jet(impact, x), x.size
         return Weighted(slots, impacts.T, self.types, (len(self.shape), count))
 
-    def _features(self, model: Any, prepared: Prepared) -> Features:
+    def features(self, model: Any, prepared: Prepared) -> Features:
         if isinstance(prepared.past, Stored):
             return prepared.past
-        slots, events = prepared.slots, self._weighted(model, prepared.slots)
-        if isinstance(prepared.past, Lookup):
-            return ByPair(events, model.kernel._terms().decay, prepared.past)
-        if isinstance(model.kernel, AbstractExponentials):
-            return Streamed.of_exponentials(events, model.kernel._terms().decay.ravel())
-        longest = jnp.max(slots.spans if slots.ages is None else slots.ages + slots.spans)
 
-        def weights(model: Any) -> Array:
-            height, scale, power = model.kernel._power
-            return height * rule.weights_at(scale, power)
+        def jet_of(function: Callable[[Any], Array]) -> Array:
+            x, of_shape = as_function_of(self.shape, model, lambda x: function(_kernel(x)))
+            return jet(of_shape, x)
 
-        rule = PowerNodes.of(model.kernel._power.scale, model.kernel._power.power, longest)
-        x, function = as_function_of(self.shape, model, weights)
-        return Streamed.of_power(events, rule, jet(function, x))
+        return _kernel(model).features(self._weighted(model, prepared.slots), prepared.past, jet_of)
 
     def _columns(self, model: Any, links: int, baseline: int, law: int) -> Columns:
-        impacts = sum(x.value.size for x in leaves_of(model) if x.name in self.impact)
-        sizes = [1] * (len(self.shape) + impacts)
-        if self.shape and isinstance(model.kernel, AbstractExponentials):
-            sizes[0] = links if self.by_pair else links // self.types
+        size = {x.name: x.value.size for x in leaves_of(model)}
+        sizes = [size[x] // (self.types if self.by_pair else 1) for x in self.shape]
+        sizes += [1] * sum(size[x] for x in self.impact)
         widths = {"baseline": baseline, "links": links, "shaping": sum(sizes), "law": law}
         own = baseline + links * (1 + bool(self.by_pair and self.shape))
         if self._shares_baseline:
@@ -222,30 +217,41 @@ class HawkesObjective(AbstractObjective):
 
     def _law(self, model: Any, slots: Slots) -> tuple[Array, Array, Array]:
         """The marks' log density, with its gradient and its curvature."""
-        if model._marking is None:
+        if _marking(model) is None:
             return jnp.zeros(()), jnp.zeros(0), jnp.zeros((0, 0))
         x, density = as_function_of(
-            self.law, model, lambda x: x._marking.log_density_of(slots.marks, slots.scored)
+            self.law, model, lambda x: _marking(x).log_density_of(slots.marks, slots.scored)
         )
         entries = jet(density, x)[entry_of(x.size)]
         return entries[0, 0], entries[0, 1:], -entries[1:, 1:]
 
 
+def _kernel(model: Any) -> Any:
+    """The internals of a kernel that has a `feature_order`."""
+    return internals_of(model.kernel)
+
+
+def _marking(model: Any) -> Any:
+    return model.fit_specification().marking
+
+
 def _stored(common: tuple[HawkesObjective, Any], prepared: Prepared) -> Stored:
     objective, model = common
-    links = model.kernel._weights.size // objective.types
-    return Stored.of(objective._features(model, prepared), prepared.tiles, links)
+    links = _kernel(model).weights.size // objective.types
+    return Stored.of(objective.features(model, prepared), prepared.tiles, links)
 
 
-def _binned(model: Any, data: Datasets, flat: Flat, rows: np.ndarray, table: np.ndarray) -> Stored:
-    """A histogram's features, which are counts within each sequence."""
-    values, integrals = data.transformed(_by_bin, model).on_host()
+def _precomputed(
+    model: Any, data: Datasets, flat: Flat, rows: np.ndarray, table: np.ndarray
+) -> Stored:
+    """Compute the features of each sequence once, and arrange them in the tiles."""
+    values, integrals = data.transformed(_features_of_sequence, model).on_host()
     place = np.arange(len(flat.row)) - np.searchsorted(flat.sequence, flat.sequence)
-    spent = np.zeros((flat.shape[0], 1, 1, integrals[0].size))
-    np.add.at(spent[:, 0, 0], rows, integrals.reshape(len(rows), -1))
+    totals = np.zeros((flat.shape[0], 1, 1, integrals[0].size))
+    np.add.at(totals[:, 0, 0], rows, integrals.reshape(len(rows), -1))
     found = values[np.append(flat.sequence, 0)[table], np.append(place, 0)[table]]
-    return Stored(found.reshape(*table.shape, -1).swapaxes(-1, -2).copy(), spent)
+    return Stored(found.reshape(*table.shape, -1).swapaxes(-1, -2).copy(), totals)
 
 
-def _by_bin(model: Any, events: Events) -> tuple[Array, Array]:
-    return by_bin(model.kernel, model._timeline(events)[0])
+def _features_of_sequence(model: Any, events: Events) -> tuple[Array, Array]:
+    return _kernel(model).precomputed_features(model.fit_specification().timeline(events))

@@ -1,8 +1,11 @@
-"""The tuned sampler of one type with one exponential: two competing clocks, with no rejections.
+"""The exact sampler of Dassios and Zhao (2013) for one type with one exponential.
 
-The state is the *mass*: the expected number of children still owed. A mass y with decay β has its
-next child when y (1 − exp(−β s)) reaches a unit exponential, or never.
+Two clocks compete, with no rejections. The state is the *mass*: the expected number of children
+still to come. A mass y with decay β has its next child when y (1 − exp(−β s)) reaches a unit
+exponential, or never.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,7 +15,6 @@ from ..._data.interval import Interval, exact_length
 from ..._data.status import Status, first_failure
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Draw, walk
-from ..._parts.kernels.terms import Exponentials
 from ..._parts.rates.time_change import waiting_time
 from ..._runtime.cpu import narrow_scan
 from ..._runtime.vector_math import exp, log1p
@@ -24,12 +26,13 @@ _IMMIGRANTS, _CHILDREN = range(2)
 def sample(
     seed: Seed,
     baseline: Float[Array, "*types"],
-    kernel: Exponentials,
+    kernel: Any,
     window: Interval,
     capacity: int,
     pending: PendingOffspring | None = None,
 ) -> Events:
-    rate, branching, decay = (x.reshape(()) for x in (baseline, *kernel))
+    """`kernel` has a `branching` and a `decay`, of one number each."""
+    rate, branching, decay = (x.reshape(()) for x in (baseline, kernel.branching, kernel.decay))
     mass = jnp.zeros_like(rate)
     if pending is not None:
         mass = branching * jnp.sum(pending.weight * jnp.exp(-decay * pending.age))
@@ -54,9 +57,8 @@ def _two_clocks(seed: Seed, baseline: Array, branching: Array, decay: Array) -> 
 
     def draw(mass: Array, indices: Array) -> tuple[Array, Array, None]:
         to_immigrant = waiting_time(exponential(seed, _IMMIGRANTS, indices), baseline)
-        left = exp(-decay * jnp.where(baseline > 0, to_immigrant, 0)) * (baseline > 0).astype(
-            decay.dtype
-        )
+        immigrates = baseline > 0
+        left = exp(-decay * jnp.where(immigrates, to_immigrant, 0)) * immigrates.astype(decay.dtype)
         thresholds = exponential(seed, _CHILDREN, indices)
         mass, masses = narrow_scan(step, mass, (thresholds, left))
         return mass, jnp.minimum(to_immigrant, _wait_for_child(thresholds, masses, decay)), None

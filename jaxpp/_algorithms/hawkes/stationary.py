@@ -13,7 +13,6 @@ from ..._numerics.arrays import nonzero
 from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
 from ..._parts.kernels.terms import Exponentials, Terms
-from ..._parts.laws.quadrature import fourier_transform
 from ..._runtime.cpu import by_platform
 from ..branching.ancestors import stationary_rates
 
@@ -49,7 +48,7 @@ def radius_by_squaring(matrix: Float[Array, "types types"]) -> Float[Array, ""]:
 
 
 class Regime(NamedTuple):
-    """Every result is NaN if the process is not stationary."""
+    """A stationary Hawkes process. Every result is NaN if it has no stationary regime."""
 
     baseline: Float[Array, " types"]
     terms: Terms
@@ -66,10 +65,7 @@ class Regime(NamedTuple):
         terms, rates = self.terms, self.rates()
 
         def at(frequency: Array) -> Array:
-            if isinstance(terms, Exponentials):
-                delays = 1 / lax.complex(jnp.ones_like(terms.decay), frequency / terms.decay)
-            else:
-                delays = terms.for_each_layer(lambda x: fourier_transform(x, frequency))[None, None]
+            delays = terms.delay_transforms(frequency)
             kernel = jnp.sum(terms.branching.astype(delays.dtype) * delays, axis=-1)
             gain = jnp.linalg.inv(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
             noise = jnp.diag(rates).astype(gain.dtype)
@@ -81,7 +77,7 @@ class Regime(NamedTuple):
 
     @jax.jit
     def covariance_density(self, lag: Float[Array, " n"]) -> Float[Array, "n types types"]:
-        """With λ = baseline + C x and dx = −decay · x dt + E dN, the mean of x follows a drift."""
+        """From the linear state-space form λ = baseline + C x, dx = −decay · x dt + E dN."""
         if not isinstance(self.terms, Exponentials):
             raise TypeError(
                 "Only exponential kernels have a covariance density in closed form. Use "

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.jets import entry_of
 from ..._numerics.newton import QuadraticModel
-from ..._runtime.vector_math import log
-from ..._summation.features import Jets, Spent
+from ..._numerics.special import log
+from ..._summation.features import Integrals, Jets
 
 _product = partial(jnp.matmul, precision="highest")
 
@@ -43,7 +43,7 @@ class Columns(NamedTuple):
         return jnp.concatenate([parts[name] for name in self.widths], axis)
 
     def gathered(self, by_link: list[Array]) -> list[Array]:
-        """For each variable, from a first axis over the links to one over its parameters."""
+        """For each variable, add up a first axis over the links into one over its parameters."""
         pairs = zip(by_link, self.sizes, strict=True)
         return [x.reshape(-1, size, *x.shape[1:]).sum(0) for x, size in pairs]
 
@@ -57,14 +57,19 @@ class Columns(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Sums over each type's events. The corner of `gram` is each type's too, until the end."""
+    """Sums over each type's events.
+
+    Attributes:
+        logs, slope: of log λ, and of its gradient.
+        gram: of that gradient's outer product. Each type has its own corner, until the end.
+        features, hessian: of the features' derivatives and of the baseline's Hessian, over λ.
+    """
 
     logs: Float[Array, "*types"]
     slope: Float[Array, "*types size"]
     gram: Arrowhead
-    # Of the features' derivatives and of the baseline's Hessian, each over λ.
     features: Float[Array, "*types derivatives links"]
-    bend: Float[Array, "*types baseline baseline"]
+    hessian: Float[Array, "*types baseline baseline"]
 
     @classmethod
     def empty(cls, columns: Columns, types: int) -> "Totals":
@@ -75,8 +80,8 @@ class Totals(NamedTuple):
             return jnp.zeros((types, *shape))
 
         gram = Arrowhead(zeros(own, own), zeros(own, shared), zeros(shared, shared))
-        bend = zeros(widths["baseline"], widths["baseline"])
-        return cls(zeros(), zeros(size), gram, zeros(derivatives, widths["links"]), bend)
+        hessian = zeros(widths["baseline"], widths["baseline"])
+        return cls(zeros(), zeros(size), gram, zeros(derivatives, widths["links"]), hessian)
 
     @classmethod
     def of_tile(
@@ -87,7 +92,7 @@ class Totals(NamedTuple):
         jets: Jets,
         live: Bool[Array, " height"],
     ) -> "Totals":
-        (rate, in_baseline, bend), height, own = baseline, len(live), columns.own
+        (rate, in_baseline, hessian), height, own = baseline, len(live), columns.own
         rate = jnp.where(live, rate + _product(links, jets[0]), 1)
         weight = jnp.where(live, 1 / rate, 0)
         shaping = columns.gathered([links[:, None] * x for x in jets[1 : 1 + len(columns.sizes)]])
@@ -104,7 +109,7 @@ class Totals(NamedTuple):
             _product(slopes, jnp.ones(height)),
             Arrowhead(gram[:own, :own], gram[:own, own:], gram[own:, own:]),
             _weighted(jets[1:], weight).reshape(len(jets) - 1, len(links)),
-            jnp.zeros((len(in_baseline),) * 2) if bend is None else bend(weight),
+            jnp.zeros((len(in_baseline),) * 2) if hessian is None else hessian(weight),
         )
 
     def plus(self, tile: "Totals", target: Int[Array, ""]) -> "Totals":
@@ -118,28 +123,32 @@ class Totals(NamedTuple):
 
         return jax.tree.map(add, self, tile)
 
-    def expansion(
-        self, columns: Columns, links: Array, spent: Spent, immigrants: Any, law: Any
+    def quadratic_model(
+        self, columns: Columns, links: Array, integrals: Integrals, immigrants: Any, law: Any
     ) -> QuadraticModel:
-        """`immigrants` and `law` are each a value, a gradient and a Hessian or a curvature."""
-        (mass, growth, bend), own, variables = immigrants, columns.own, len(columns.sizes)
-        spent = jnp.broadcast_to(spent, (len(links), *spent.shape[1:]))
+        """The log-likelihood to second order, from these sums and the remaining terms.
+
+        `immigrants` is the baseline's integral, with its gradient and Hessian. `law` is the marks'
+        log density, with its gradient and minus its Hessian.
+        """
+        (mass, growth, hessian), own, variables = immigrants, columns.own, len(columns.sizes)
+        integrals = jnp.broadcast_to(integrals, (len(links), *integrals.shape[1:]))
         is_first, incidence = jnp.arange(len(links))[:, None] == 0, columns.incidence()
-        value = jnp.sum(self.logs) - jnp.sum(mass) - jnp.sum(links * spent[:, 0]) + law[0]
-        through = links[:, None] * spent[:, 1 : 1 + variables]
+        value = jnp.sum(self.logs) - jnp.sum(mass) - jnp.sum(links * integrals[:, 0]) + law[0]
+        through = links[:, None] * integrals[:, 1 : 1 + variables]
         costs = {
             "baseline": growth,
-            "links": spent[:, 0],
+            "links": integrals[:, 0],
             "shaping": jnp.sum(through[..., None] * incidence[None], (1, 2)),
             "law": jnp.where(is_first, -law[1][None], 0),
         }
         gradient = self.slope - columns.joined(costs, 1)
 
         extra = [("law", "law", jnp.where(is_first[..., None], law[2][None], 0))]
-        if bend is not None:
-            extra.append(("baseline", "baseline", bend - self.bend))
+        if hessian is not None:
+            extra.append(("baseline", "baseline", hessian - self.hessian))
         if variables:
-            excess = spent[:, 1:] - self.features
+            excess = integrals[:, 1:] - self.features
             cross = jnp.sum(excess[:, :variables, :, None] * incidence[None], 1)
             second = links[:, None, None] * excess[:, entry_of(variables)[1:, 1:] - 1]
             inner = jnp.sum(second[..., None] * incidence[None, None], 2)
@@ -150,7 +159,7 @@ class Totals(NamedTuple):
         for rows, others, block in extra:
             row, column = columns.start(rows), columns.start(others)
             for k, (top, left) in enumerate([(0, 0), (0, own), (own, own)]):
-                parts[k] = _with_overlap(parts[k], block, row - top, column - left)
+                parts[k] = _with_block(parts[k], block, row - top, column - left)
         gradient = jnp.append(gradient[:, :own], gradient[:, own:].sum(0))
         return QuadraticModel(value, gradient, Arrowhead(parts[0], parts[1], parts[2].sum(0)))
 
@@ -162,8 +171,8 @@ def _weighted(derivatives: Jets, weight: Float[Array, " height"]) -> Array:
     return jnp.array([_product(x, weight) for x in derivatives])
 
 
-def _with_overlap(matrices: Array, block: Array, row: int, column: int) -> Array:
-    """Add what of `block` falls within them, if its first entry is at this row and column."""
+def _with_block(matrices: Array, block: Array, row: int, column: int) -> Array:
+    """Add the part of `block` that falls within the matrices, if it starts at this entry."""
     margins = [
         (first, size - first - length, 0)
         for first, size, length in zip(

@@ -4,8 +4,9 @@
 
 With marks, g is the mean over them of z · exp(impact · y).
 
-Panels are solved from the last to the first. What the later ones add to y is known by then: from a
-running sum for each exponential, or else from all of their nodes.
+This nonlinear Volterra equation is solved by collocation on panels, from the last to the first.
+What the later ones add to y is known by then: from a running sum for each exponential, or else from
+all of their nodes.
 """
 
 from collections.abc import Callable
@@ -26,9 +27,8 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.loops import any_in_batch
 from ..._numerics.roots import fixed_point
 from ..._numerics.scaled import Scaled
-from ..._parts.kernels.base import AbstractKernel
-from ..._parts.kernels.terms import Delays, Exponentials, Terms
-from ..._parts.laws.quadrature import rough_quantiles
+from ..._parts.kernels.base import AbstractKernel, internals_of
+from ..._parts.kernels.terms import FULLY_DECAYED, Delays, Exponentials
 from ..._parts.marking import Marking
 from ..._summation.timeline import PendingOffspring
 from ..branching.ancestors import stationary_rates
@@ -39,12 +39,10 @@ from .test_function import Factor, Grid, TestFunction
 
 Nodal = Inexact[Array, "nodes types"]
 
-# exp(-36) is lost in the rounding of 1.
-_FULLY_DECAYED = 36.0
 _DECAY_POINTS = 32
 # Families older than this many windows matter only through their mean, which is added exactly.
 _WINDOWS_BEFORE = 1e6
-_DEBTS_AT_ONCE = 64
+_PARENTS_AT_ONCE = 64
 
 
 class FamilyPgfl(NamedTuple):
@@ -52,7 +50,7 @@ class FamilyPgfl(NamedTuple):
 
     Attributes:
         g, y: at `[panels, nodes, types]`.
-        orphans: the log p.g.fl. of the children that were owed, and of their descendants.
+        orphans: the log p.g.fl. of the pending offspring and their descendants.
         branching, impact: the kernel's weights, and the mean impact that multiplies them.
     """
 
@@ -77,26 +75,26 @@ class FamilyPgfl(NamedTuple):
         finest: Array | float = jnp.inf,
     ) -> Self:
         longest_lag = window.measure if pending is None else pending.longest_lag(window)
-        terms = kernel._terms(None if stationary else longest_lag)
-        brood, z = MarkQuadrature.of(marking, z, window, grid, type_count(kernel))
-        shortest, usual, longest = _time_scales(terms)
+        terms = internals_of(kernel).terms(None if stationary else longest_lag)
+        marks, z = MarkQuadrature.of(marking, z, window, grid, type_count(kernel))
+        shortest, usual, longest = terms.time_scales()
         before = None
         if stationary:
-            offspring = jnp.swapaxes(terms.branching, 0, 1) * brood.mean_impact
+            offspring = jnp.swapaxes(terms.branching, 0, 1) * marks.mean_impact
             generations, _ = stationary_rates(offspring, jnp.ones_like(offspring[0, :, 0]))
             reach = jnp.minimum(longest, _WINDOWS_BEFORE * jnp.maximum(window.measure, usual))
             before = reach * jnp.max(generations, initial=1)
-        z = _with_echoes(z, window, kernel._kinks())
+        z = _with_kernel_breaks(z, window, internals_of(kernel).jumps())
         mesh = Mesh.of(z, window, grid, jnp.minimum(finest, shortest), before)
-        factor = mesh.sample(z, brood.columns)
+        factor = mesh.sample(z, marks.columns)
         if isinstance(terms, Exponentials):
-            y, orphans = _by_running_sums(terms, mesh, brood, factor, pending)
+            y, orphans = _by_running_sums(terms, mesh, marks, factor, pending)
         else:
-            y, orphans = _by_every_panel(terms, mesh, brood, factor, pending, grid)
-        return cls(mesh, brood.founded(factor, y), y, orphans, terms.branching, brood.mean_impact)
+            y, orphans = _by_every_panel(terms, mesh, marks, factor, pending, grid)
+        return cls(mesh, marks.founded(factor, y), y, orphans, terms.branching, marks.mean_impact)
 
     def of_founder(self, z: TestFunction, kind: int = 0) -> Scaled:
-        """For an event of this type at the window's very start."""
+        """The p.g.fl. of the family of an event of this type at the window's very start."""
         own = z.at_instant(self.mesh.window.exact_start).value
         return Scaled(own[kind % len(own)], self.y[self.mesh.past, 0, kind])
 
@@ -110,20 +108,13 @@ class FamilyPgfl(NamedTuple):
         return nan_unless(stationary, jnp.sum(total.astype(integral.dtype) * integral))
 
 
-def _time_scales(terms: Terms) -> tuple[Array, Array, Array]:
-    """Of the delays: short, usual, and so long that none is longer."""
-    if isinstance(terms, Delays):
-        scales = terms.for_each_layer(lambda x: rough_quantiles(x, [0.01, 1.0, _FULLY_DECAYED]))
-        return jnp.min(scales[:, 0]), jnp.max(scales[:, 1]), jnp.max(scales[:, 2])
-    slowest = 1 / jnp.min(terms.decay)
-    return 0.25 / jnp.max(terms.decay), slowest, _FULLY_DECAYED * slowest
-
-
-def _with_echoes(z: TestFunction, window: Interval, kinks: Float[Array, " kinks"]) -> TestFunction:
-    """A jump of the kernel at some lag bends the solution that long before each break."""
-    if not kinks.size:
+def _with_kernel_breaks(
+    z: TestFunction, window: Interval, jumps: Float[Array, " jumps"]
+) -> TestFunction:
+    """Add breaks one jump's lag before each of z's, since the solution has a kink there."""
+    if not jumps.size:
         return z
-    lags = Extended.of(-jnp.append(kinks, kinks + kinks.max()))
+    lags = Extended.of(-jnp.append(jumps, jumps + jumps.max()))
     breaks = z.with_breaks(window.exact_end).breaks
     return z.with_breaks((breaks[:, None] + lags[None]).map(jnp.ravel))
 
@@ -133,12 +124,12 @@ def _contract(subscripts: str, weights: Array, values: Array) -> Array:
 
 
 def _solve_panel(
-    known: Nodal, within: Callable[[Nodal], Nodal], brood: MarkQuadrature, z: Factor
+    known: Nodal, within: Callable[[Nodal], Nodal], marks: MarkQuadrature, z: Factor
 ) -> tuple[Nodal, Nodal]:
-    """y and g − 1, if y = known + within(g − 1). The last node sees only later panels."""
+    """Solve y = known + within(g − 1) for y and g − 1. The last node sees only later panels."""
 
     def excess(y: Nodal) -> Nodal:
-        return brood.founded(z, y).excess
+        return marks.founded(z, y).excess
 
     y = fixed_point(lambda y: known + within(excess(y)), jnp.broadcast_to(known[-1:], known.shape))
     return y, excess(y)
@@ -147,11 +138,15 @@ def _solve_panel(
 def _by_running_sums(
     terms: Exponentials,
     mesh: Mesh,
-    brood: MarkQuadrature,
+    marks: MarkQuadrature,
     z: Factor,
     pending: PendingOffspring | None,
 ) -> tuple[Array, Array]:
-    """sums[i, j, k] = ∫ decay · exp(−decay · (u − s)) (gᵢ(u) − 1) du, at a panel's right end."""
+    """Solve for y, and for the log p.g.fl. of the pending offspring, in linear time.
+
+    It carries sums[i, j, k] = ∫ decay · exp(−decay · (u − s)) (gᵢ(u) − 1) du, where s is a panel's
+    right end.
+    """
     branching, decay = terms
 
     def step(sums: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
@@ -173,7 +168,7 @@ def _by_running_sums(
             def within(v: Nodal) -> Nodal:
                 return _contract("njmi,mi->nj", matrix, v)
 
-        y, v = _solve_panel(known, within, brood, z)
+        y, v = _solve_panel(known, within, marks, z)
         arrived = jnp.sum(weights[..., 0, :].astype(v.dtype) * v.T[:, None, None], axis=-1)
         return left[..., 0].astype(v.dtype) * sums + arrived, y
 
@@ -191,8 +186,8 @@ def _decay_weights(
     """On a panel of width 1: the mass beyond it from each node, and the weights within it."""
     points, spacing = panels.gauss(_DECAY_POINTS)
     rate, room = decay.reshape(-1, 1, 1), (1 - panels.nodes())[None, :, None]
-    cut: Bool[Array, "..."] = rate * room > _FULLY_DECAYED
-    reach = jnp.where(cut, _FULLY_DECAYED / jnp.where(cut, rate, 1), room)
+    cut: Bool[Array, "..."] = rate * room > FULLY_DECAYED
+    reach = jnp.where(cut, FULLY_DECAYED / jnp.where(cut, rate, 1), room)
     x = reach * points[None, None]
     density = rate * jnp.exp(-rate * x) * reach * spacing[None, None]
     weights = panels.moments(density, jnp.asarray(panels.nodes())[None, :, None], x)
@@ -205,11 +200,12 @@ def _decay_weights(
 def _by_every_panel(
     terms: Delays,
     mesh: Mesh,
-    brood: MarkQuadrature,
+    marks: MarkQuadrature,
     z: Factor,
     pending: PendingOffspring | None,
     grid: Grid,
 ) -> tuple[Array, Array]:
+    """Solve for y, and for the log p.g.fl. of the pending offspring, for any delays."""
     branching, oldest = terms.branching, 0.0 if pending is None else jnp.max(pending.age)
     types, _, layers = branching.shape
     rules = terms.for_each_layer(lambda law: Lags.of(law, mesh, grid, oldest)[0].rule)
@@ -227,7 +223,7 @@ def _by_every_panel(
             )
 
         known = _contract("ijk,kni->nj", branching, _contract("knpm,pmi->kni", weights, solved))
-        y, v = _solve_panel(known, within, brood, z)
+        y, v = _solve_panel(known, within, marks, z)
         return solved.at[index].set(v), y
 
     start = jnp.zeros((*z.excess.shape[:2], types), z.excess.dtype)
@@ -235,21 +231,21 @@ def _by_every_panel(
     if pending is None:
         return y, jnp.zeros((), y.dtype)
 
-    def add(total: Array, debts: PendingOffspring) -> Array:
+    def add(total: Array, parents: PendingOffspring) -> Array:
         def row(layer: Array, age: Array) -> Array:
             return Lags(mesh, terms.law_of(layer), take(rules, layer)).from_before(age).plain()
 
-        weights = jax.vmap(row)(debts.term % layers, debts.age)
-        children = debts.weight * branching.ravel()[debts.term]
-        return total.at[debts.term // (types * layers)].add(children[:, None, None] * weights)
+        weights = jax.vmap(row)(parents.term % layers, parents.age)
+        children = parents.weight * branching.ravel()[parents.term]
+        return total.at[parents.term // (types * layers)].add(children[:, None, None] * weights)
 
     @jax.checkpoint
-    def add_if_due(total: Array, debts: PendingOffspring) -> tuple[Array, None]:
-        due = jnp.any((debts.weight != 0) & (terms.hazard(debts.term, debts.age) < jnp.inf))
-        return lax.cond(any_in_batch(due), add, lambda total, _: total, total, debts), None
+    def add_if_due(total: Array, parents: PendingOffspring) -> tuple[Array, None]:
+        due = jnp.any((parents.weight != 0) & (terms.hazard(parents.term, parents.age) < jnp.inf))
+        return lax.cond(any_in_batch(due), add, lambda total, _: total, total, parents), None
 
     blocks = jax.tree.map(
-        lambda x: jnp.pad(x, (0, -len(x) % _DEBTS_AT_ONCE)).reshape(-1, _DEBTS_AT_ONCE), pending
+        lambda x: jnp.pad(x, (0, -len(x) % _PARENTS_AT_ONCE)).reshape(-1, _PARENTS_AT_ONCE), pending
     )
     empty = jnp.zeros((types, *solved.shape[:2]), branching.dtype)
     return y, _contract("ipm,pmi->", lax.scan(add_if_due, empty, blocks)[0], solved)

@@ -1,7 +1,7 @@
 """Poisson immigrants whose events, marked or not, have children by a kernel."""
 
 import abc
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._algorithms.branching.ancestors import Past
 from ..._algorithms.branching.density import family_log_density
-from ..._algorithms.branching.sampler import as_immigrants, cluster, orphan_means, with_orphans
+from ..._algorithms.branching.sampler import as_immigrants, cluster, pending_means, with_orphans
 from ..._algorithms.hawkes import stationary
 from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baseline
 from ..._algorithms.hawkes.objective import HawkesObjective, Roles
@@ -31,14 +31,14 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
-from ..._parts.kernels.base import AbstractKernel
+from ..._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
 from ..._parts.marking import Marking
 from ..._parts.parameters import InitialValues, is_in_domain, leaves_of, with_values
 from ..._parts.rates.baseline import Baseline, Rates, mean_counts
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..._summation.base import Excitation, is_quadratic
+from ..._summation.base import Excitation
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import AbstractBranchingProcess, BranchingFit, stationary_slots
 
@@ -59,7 +59,10 @@ class AbstractHawkes(AbstractBranchingProcess):
     @property
     @shardable
     def spectral_radius(self) -> Float[Array, ""]:
-        """Of the matrix A of mean numbers of children. Below 1 there is a stationary regime."""
+        """The spectral radius of the matrix A of mean numbers of children, or the branching ratio.
+
+        A[i, j] = E impact · ∫ hᵢⱼ. The process has a stationary regime if this is below 1.
+        """
         self._drawn_marking()
         model = to_working_precision(self)
         return or_nan(is_in_domain(model), stationary.spectral_radius(model.mean_offspring()))
@@ -71,10 +74,10 @@ class AbstractHawkes(AbstractBranchingProcess):
     @property
     @abc.abstractmethod
     def _law_argument(self) -> str:
-        """How to give the marks a law, for an error."""
+        """The argument that gives the marks a law, as an error message quotes it."""
 
     def _drawn_marking(self) -> Marking | None:
-        """The marking, for a use that needs the marks' law."""
+        """The marking, after a check that the marks have a law."""
         if self._marking is not None and self._marking.law is None:
             raise ValueError(
                 f"This {type(self).__name__} has no law for its marks, so it can only score events "
@@ -98,10 +101,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         return 1.0 if self._marking is None else self._marking.moment()
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
-        timeline, first = super()._timeline(events)
-        if self._marking is not None:
-            timeline = Timeline.of(events, self._marking.impacts_of)
-        return timeline, first
+        return _marked_timeline(events, self._marking), super()._timeline(events)[1]
 
     def check_data(self, events: Events) -> None:
         super().check_data(events)
@@ -139,9 +139,9 @@ class AbstractHawkes(AbstractBranchingProcess):
         if self.start == "stationary" or self._immigrants.varying:
             return flags
         # Where every type can immigrate, no change of the kernel makes a new path possible.
-        barren = jnp.any(self._immigrants.constant == 0)
+        lacks_immigrants = jnp.any(self._immigrants.constant == 0)
         links = {
-            x.name: x.value & barren
+            x.name: x.value & lacks_immigrants
             for x in leaves_of(flags)
             if x.name == self.fit_specification().links
         }
@@ -171,7 +171,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         return value + self._marking.log_density_of(events.marks, events.mask)
 
     def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Any]:
-        if self._marking is None and not self.kernel._may_be_singular:
+        if self._marking is None and not internals_of(self.kernel).may_be_singular:
             return super().draw_latent(seed, window, capacity)
         families = self._draw_families(seed, window, capacity)
         return families.events, families
@@ -193,9 +193,8 @@ class AbstractHawkes(AbstractBranchingProcess):
         return self._immigrants.value_at(t) + self._excitation(events).at(t)
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._immigrants.cumulative(events.window.exact_start, t) + self._excitation(
-            events
-        ).integral(t)
+        baseline = self._immigrants.cumulative(events.window.exact_start, t)
+        return baseline + self._excitation(events).integral(t)
 
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
@@ -210,8 +209,8 @@ class AbstractHawkes(AbstractBranchingProcess):
     def _rough_count_next(
         self, forecast_state: PendingOffspring, window: Interval
     ) -> tuple[float, float]:
-        orphans = np.asarray(_mean_orphans(self.kernel, forecast_state, window), float)
-        return self._rough_families(self._rough_immigrants(window) + orphans, 1, window)
+        children = np.asarray(_mean_pending(self.kernel, forecast_state, window), float)
+        return self._rough_families(self._rough_immigrants(window) + children, 1, window)
 
     def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
         if self._immigrants.varying:
@@ -223,19 +222,25 @@ class AbstractHawkes(AbstractBranchingProcess):
 Model = TypeVar("Model", bound=AbstractHawkes)
 
 
+@dataclass(frozen=True)
 class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
+    marking: Marking | None
+
     @property
     @abc.abstractmethod
     def roles(self) -> Roles: ...
 
+    def timeline(self, events: Events) -> Timeline:
+        return _marked_timeline(events, self.marking)
+
     def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        if self.model._marking is not None:
-            self.model._marking.check_support(events)
+        if self.marking is not None:
+            self.marking.check_support(events)
         if free:
             self._check_first_event(events, free)
 
     def _check_first_event(self, events: Events, free: tuple[str, ...]) -> None:
-        """With no immigrants, nothing explains the event that begins a cascade."""
+        """Raise if the first event has neither a parent nor a baseline to explain it."""
         baseline = [x for x in leaves_of(self.model) if x.name in ("baseline", "mu")]
         if not baseline or baseline[0].name in free or is_traced((baseline[0].value, events)):
             return
@@ -251,11 +256,9 @@ class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
             )
 
     def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
-        if self.model._marking is None or not any(
-            x.startswith(("marks.", "magnitudes.")) for x in free
-        ):
+        if self.marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
             return None
-        return live_rows(events, events.marks).astype(float) - float(self.model._marking.origin)
+        return live_rows(events, events.marks).astype(float) - float(self.marking.origin)
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         by_hand = HawkesObjective.of(self.model, free, self.roles)
@@ -264,27 +267,30 @@ class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
     def mean_impacts_in(
         self, data: Datasets, values: InitialValues
     ) -> Float[np.ndarray, " datasets"]:
-        if self.model._marking is None or self.model._marking.impact is None:
+        """The mean impact of each dataset's events, with these values of the parameters."""
+        if self.marking is None or self.marking.impact is None:
             return np.ones(data.count)
         total, count = data.total(_impact_and_count, self.model, values, np.arange(data.count))
         return total / count
 
     def observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
-        lacks_law = self.model._marking is not None and self.model._marking.law is None
+        lacks_law = self.marking is not None and self.marking.law is None
         return self.mean_impacts_in(data, values) if lacks_law else None
 
 
+def _marked_timeline(events: Events, marking: Marking | None) -> Timeline:
+    return Timeline.of(events) if marking is None else Timeline.of(events, marking.impacts_of)
+
+
 @program
-def _mean_orphans(
+def _mean_pending(
     kernel: AbstractKernel, pending: PendingOffspring, window: Interval
 ) -> Float[Array, " types"]:
-    terms = kernel._terms(pending.longest_lag(window))
-    means, _, _ = orphan_means(terms, pending, window.measure)
+    terms = internals_of(kernel).terms(pending.longest_lag(window))
+    means, _, _ = pending_means(terms, pending, window.measure)
     return jax.ops.segment_sum(means, pending.term // terms.branching[0].size, type_count(kernel))
 
 
-def _impact_and_count(
-    model: AbstractHawkes, values: InitialValues, events: Events
-) -> tuple[Array, Array]:
-    timeline, _ = with_values(model, values)._timeline(events)
+def _impact_and_count(model: Any, values: InitialValues, events: Events) -> tuple[Array, Array]:
+    timeline = with_values(model, values).fit_specification().timeline(events)
     return jnp.sum(timeline.weights), timeline.count

@@ -17,7 +17,7 @@ from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
-from ..._parts.rates.baseline import Rates, as_rates
+from ..._parts.rates.baseline import Baseline, Rates, as_rates
 from ..branching import check_start
 from ..fit_specification import FitSpecification, Start
 from .base import AbstractHawkes, AbstractHawkesFit
@@ -29,17 +29,26 @@ _STARTING_ALPHAS = (1.0, 2.0)
 class ETAS(AbstractHawkes):
     """λ(t) = mu + Σ K · exp(alpha · (mₙ − m0)) · (t − tₙ + c)^−p, over the earlier events.
 
-    The magnitudes mₙ are the events' `marks`.
+    This is the epidemic-type aftershock sequence model of Ogata (1988). The magnitudes mₙ are the
+    events' `marks`.
 
     Args:
         mu: the background rate, a number or a `rates` object.
-        K, alpha, c, p: as above. `p` may be 1 or less.
+        K: the productivity of an event of magnitude `m0`.
+        alpha: how fast the productivity grows with the magnitude, in natural logarithms.
+        c, p: the offset and the exponent of Omori's law. `p` may be 1 or less.
         m0: the reference magnitude, at which the catalogue begins. If magnitudes are rounded to
             0.1, that is 0.05 below the least of them. It is never estimated.
         magnitudes: the law of m − m0, such as `laws.GutenbergRichter(1.0, limit=5.0)`. Simulation,
             forecasts and functionals need it. The log-likelihood then includes the magnitudes' log
             densities; without it, it is that of the times alone.
         start: as for `Hawkes`.
+
+    Example:
+        >>> model = pp.ETAS(mu=0.5, K=0.02, alpha=1.0, c=0.1, p=1.0, m0=3.0)
+        >>> quakes = pp.Events.from_times([0.1], pp.Interval(0, 2), marks=[5.0])
+        >>> round(float(model.intensity(1.0, quakes)), 4)
+        0.6478
     """
 
     mu: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -81,7 +90,7 @@ class ETAS(AbstractHawkes):
 
     @property
     def kernel(self) -> Omori:  # pyright: ignore
-        """That of an event of magnitude `m0`."""
+        """The kernel of an event of magnitude `m0`."""
         return unchecked(Omori, K=self.K, c=self.c, p=self.p)
 
     @property
@@ -107,7 +116,7 @@ class ETAS(AbstractHawkes):
         return self._general_log_likelihood(events)
 
     def fit_specification(self) -> FitSpecification:
-        return _ETASFit(self)
+        return _ETASFit(self, self._marking)
 
 
 class _ETASFit(AbstractHawkesFit[ETAS]):
@@ -128,7 +137,7 @@ class _ETASFit(AbstractHawkesFit[ETAS]):
             for kernel, scales in found:
                 values = {name.removeprefix("kernel."): x for name, x in kernel.items()}
                 values |= {"K": values["K"].ravel() / impact, "alpha": alpha}
-                mu = self.model._immigrants.initial_values("mu", data, 1 - scales.share)
+                mu = Baseline(self.model.mu).initial_values("mu", data, 1 - scales.share)
                 starts.append(Start(mu | values, scales.wanted))
         return starts
 

@@ -1,6 +1,7 @@
 """The Hawkes process."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -21,16 +22,13 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.failure import nan_unless
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
-from ..._parts.kernels.base import AbstractKernel, require_kernel
-from ..._parts.kernels.exponential import AbstractExponentials
-from ..._parts.kernels.power import AbstractPowerKernel
-from ..._parts.kernels.terms import Exponentials, scaled
+from ..._parts.kernels.base import AbstractKernel, internals_of, require_kernel
+from ..._parts.kernels.terms import scaled
 from ..._parts.laws.base import AbstractLaw, require_law
 from ..._parts.marking import Marking
-from ..._parts.parameters import Domain, is_in_domain
+from ..._parts.parameters import Domain, is_in_domain, leaves_of
 from ..._parts.rates.base import AbstractRate
-from ..._parts.rates.baseline import Rates, as_rates
-from ..._runtime.cpu import on_cpu
+from ..._parts.rates.baseline import Baseline, Rates, as_rates
 from ..._runtime.sharding import shardable
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import check_start, require_subcritical
@@ -58,6 +56,12 @@ class Hawkes(AbstractHawkes):
             parameters. Without `marks` the model can score and fit events, but not draw them.
         start: `"fresh"` if nothing happens before the window, or `"stationary"` if the process has
             run for ever. A stationary sample is exact for any kernel.
+
+    Example:
+        >>> model = pp.Hawkes(0.5, pp.kernels.Exponential(branching=0.5, decay=2.0))
+        >>> events = pp.Events.from_times([1.0, 1.5], pp.Interval(0, 3))
+        >>> round(float(model.log_likelihood(events)), 4)
+        -3.3008
     """
 
     baseline: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -83,14 +87,16 @@ class Hawkes(AbstractHawkes):
         if self._impact is not None and self._impact.reads_marks:
             raise TypeError("`impact` must take one argument, the mark.")
         if self.type_shape != kernel.type_shape:
+            name = internals_of(kernel).weights_name or "cumulative"
             raise ValueError(
                 f"Mismatched shapes: `baseline` has {self.type_shape}, but the kernel's "
-                f"`{kernel._strengths or '_integral'}` calls for {kernel.type_shape}. With d "
-                "types, `baseline` has d entries and the kernel is d × d."
+                f"`{name}` calls for {kernel.type_shape}. With d types, `baseline` has d entries "
+                "and the kernel is d × d."
             )
 
     @property
-    def impact(self) -> Any:
+    def impact(self) -> Callable[[Any], ArrayLike] | None:
+        """The function or module that was given as `impact`, or `None`."""
         return None if self._impact is None else self._impact.original
 
     @property
@@ -104,7 +110,13 @@ class Hawkes(AbstractHawkes):
         """Cov(dNᵢ(t + lag), dNⱼ(t)) / dt² in the stationary regime, for exponential kernels.
 
         It leaves out each event's covariance with itself, Λ δ(lag), and at 0 it is the limit from
-        above. Several types add the last two axes, i and j.
+        above.
+
+        Args:
+            lag: lags of either sign, in any shape.
+
+        Returns:
+            An array shaped like `lag`, with two last axes, i and j, if there are several types.
         """
         return self._by_pair(self._regime().covariance_density, lag)
 
@@ -113,7 +125,14 @@ class Hawkes(AbstractHawkes):
         """∫ exp(−iωτ) Cov(dNᵢ(t + τ), dNⱼ(t)) / dt at the angular `frequency` ω, with no 2π.
 
         This is Bartlett's spectrum (I − ĥ)⁻¹ diag(Λ) (I − ĥ)⁻ᴴ, which tends to Λ. Impacts that
-        vary add to it. It is real for one type. Several add two last axes, and are complex.
+        vary add to it.
+
+        Args:
+            frequency: angular frequencies, in any shape.
+
+        Returns:
+            A real array shaped like `frequency`. Several types add two last axes, i and j, and
+            make it complex.
         """
         values = self._by_pair(self._regime().spectrum, frequency)
         return values if self.type_shape else values.real
@@ -126,8 +145,9 @@ class Hawkes(AbstractHawkes):
             )
         model = to_working_precision(self)
         require_subcritical(model.mean_offspring(), "Use `count_moments` on a window.")
-        baseline = nan_unless(is_in_domain(model), model._immigrants.constant)
-        terms, marking = model.kernel._terms(), model._drawn_marking()
+        baseline = nan_unless(is_in_domain(model), Baseline(model.baseline).constant)
+        terms = internals_of(model.kernel).terms()
+        marking = to_working_precision(self._drawn_marking())
         if marking is None:
             return stationary.Regime(baseline, terms, jnp.zeros((), baseline.dtype))
         mean = marking.moment()
@@ -148,60 +168,62 @@ class Hawkes(AbstractHawkes):
         return "`marks=law`"
 
     @property
-    def _is_plain(self) -> bool:
-        return self._marking is None and not self._immigrants.varying
-
-    @property
-    def _single(self) -> Exponentials | None:
-        """The kernel, if the model is the plain and lone exponential that has tuned code."""
-        kernel = self.kernel
-        if isinstance(kernel, AbstractExponentials) and kernel.branching.size == 1:
-            return kernel._terms() if self._is_plain else None
-        return None
+    def _is_single(self) -> bool:
+        """Whether it has tuned code: for one exponential, a constant baseline and no marks."""
+        is_plain = self._marking is None and not self._immigrants.varying
+        return is_plain and internals_of(self.kernel).is_one_exponential
 
     def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        if self.start == "fresh" and (terms := self._single):
-            baseline = self._immigrants.constant.reshape(self.type_shape)
-            return sampler.sample(seed, baseline, terms, window, capacity)
+        if self.start == "fresh" and self._is_single:
+            return self._draw_single(seed, None, window, capacity)
         return super().draw(seed, window, capacity)
 
     def draw_next(
         self, seed: Seed, forecast_state: PendingOffspring, window: Interval, capacity: int
     ) -> Events:
-        if terms := self._single:
-            baseline = self._immigrants.constant.reshape(self.type_shape)
-            return sampler.sample(seed, baseline, terms, window, capacity, forecast_state)
+        if self._is_single:
+            return self._draw_single(seed, forecast_state, window, capacity)
         return super().draw_next(seed, forecast_state, window, capacity)
 
+    def _draw_single(
+        self, seed: Seed, pending: PendingOffspring | None, window: Interval, capacity: int
+    ) -> Events:
+        baseline = self._immigrants.constant.reshape(self.type_shape)
+        return sampler.sample(seed, baseline, self.kernel, window, capacity, pending)
+
     def log_density(self, events: Events) -> Float[Array, ""]:
-        if terms := self._single:
-            parameters = single.pack(self._immigrants.constant, terms)
+        if self._is_single:
+            parameters = single.pack(self._immigrants.constant, self.kernel)
             return single.log_likelihood(parameters, Timeline.of(events))
         return self._general_log_likelihood(events)
 
     def fit_specification(self) -> FitSpecification:
-        return _HawkesFit(self)
+        return _HawkesFit(self, self._marking, self._is_single)
 
 
+@dataclass(frozen=True)
 class _HawkesFit(AbstractHawkesFit[Hawkes]):
+    is_single: bool
+
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return (
-            single.SingleObjective() if self.model._single and on_cpu() else super().objective(free)
-        )
+        return single.SingleObjective() if self.is_single and on_cpu() else super().objective(free)
 
     @property
     def roles(self) -> Roles:
-        shape = tuple(f"kernel.{x}" for x in ("decay", "scale", "exponent", "c", "p"))
+        names = (x.name for x in leaves_of(self.model))
+        shape = tuple(x for x in names if x.startswith("kernel.") and x != self.links)
         return Roles("baseline", self.links or "", shape, "impact", "marks")
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        surveyed_exactly = self.model._single is not None and len(free) == 3
-        spans_scales = isinstance(self.model.kernel, AbstractPowerKernel) and data.longest > _SHORT
-        exhaustive = thorough and not surveyed_exactly and not spans_scales
+        is_the_grids_model = self.is_single and len(free) == 3
+        spans_scales = internals_of(self.model.kernel).is_scale_free and data.longest > _SHORT
+        exhaustive = thorough and not is_the_grids_model and not spans_scales
         impact, starts = self.mean_impacts_in(data, {}), []
         for kernel, scales in kernel_starts(self.model.kernel, data, free, exhaustive):
             if self.links in kernel:
                 kernel[self.links] = (kernel[self.links].T / np.where(impact > 0, impact, 1)).T
-            baseline = self.model._immigrants.initial_values("baseline", data, 1 - scales.share)
+            baseline = Baseline(self.model.baseline).initial_values(
+                "baseline", data, 1 - scales.share
+            )
             starts.append(Start(baseline | kernel, scales.wanted))
         return starts

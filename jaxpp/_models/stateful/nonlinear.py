@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._data.datasets import Datasets
-from ..._numerics.arrays import nonzero
-from ..._parts.kernels.signed import SignedExponential
+from ..._numerics.panels import nonzero
+from ..._parts.kernels.signed import SignedExponential, pair_shape, signed_terms
 from ..._parts.parameters import Domain, as_parameter
 from ..fit_specification import FitSpecification, Start
 from .base import AbstractStatefulProcess, Scalar, StatefulFit
@@ -34,6 +34,12 @@ class NonlinearHawkes(AbstractStatefulProcess):
         kernel: h, a `kernels.SignedExponential`.
         link: `"softplus"`, log(1 + eˣ); `"relu"`, max(x, 0), which is `Hawkes` if no weight is
             negative; or `"exp"`, with which a positive weight can make the process explode.
+
+    Example:
+        >>> model = pp.NonlinearHawkes(2.0, pp.kernels.SignedExponential(-1.0, 1.0), "relu")
+        >>> events = pp.Events.from_times([1.0], pp.Interval(0, 3))
+        >>> round(float(model.intensity(2.0, events)), 4)
+        1.6321
     """
 
     baseline: Float[Array, "*types"] = eqx.field(metadata=Domain.REAL.tag)
@@ -53,10 +59,10 @@ class NonlinearHawkes(AbstractStatefulProcess):
             )
         self.baseline = as_parameter(baseline, "baseline", Domain.REAL)
         self.kernel, self.link = kernel, link
-        if self.baseline.shape != kernel._pair_shape[:1]:
+        if self.baseline.shape != pair_shape(kernel)[:1]:
             raise ValueError(
                 f"Mismatched shapes: `baseline` has {self.baseline.shape}, but the kernel's "
-                f"`weights` call for {kernel._pair_shape[:1]}."
+                f"`weights` call for {pair_shape(kernel)[:1]}."
             )
 
     @property
@@ -64,50 +70,50 @@ class NonlinearHawkes(AbstractStatefulProcess):
         return self.baseline.shape
 
     def _is_batch(self) -> bool:
-        return self.baseline.shape != self.kernel._pair_shape[:1] or self.baseline.ndim > 1
+        return self.baseline.shape != pair_shape(self.kernel)[:1] or self.baseline.ndim > 1
 
     def _initial_state(self, start: Scalar) -> Drive:
-        return jnp.zeros_like(self.kernel._terms().branching[:, 0])
+        return jnp.zeros_like(signed_terms(self.kernel).branching[:, 0])
 
-    def _faded(self, state: Drive, elapsed: Scalar) -> Drive:
-        return state * jnp.exp(-self.kernel._terms().decay[0] * elapsed)
+    def _decayed(self, state: Drive, elapsed: Scalar) -> Drive:
+        return state * jnp.exp(-signed_terms(self.kernel).decay[0] * elapsed)
 
     def _linked(self, drive: Drive) -> Float[Array, " types"]:
         return _LINKS[self.link](self.baseline.ravel() + drive.sum(1))
 
     def _updated(self, state: Drive, elapsed: Scalar, kind: Int[Array, ""]) -> Drive:
-        weights, decay = self.kernel._terms()
-        return self._faded(state, elapsed) + weights[:, kind] * decay[0]
+        weights, decay = signed_terms(self.kernel)
+        return self._decayed(state, elapsed) + weights[:, kind] * decay[0]
 
     def _rates(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
-        return self._linked(self._faded(state, elapsed))
+        return self._linked(self._decayed(state, elapsed))
 
     def _log_rate(self, state: Drive, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
-        """Strong inhibition takes the rate itself below any floating-point number."""
-        x = (self.baseline.ravel() + self._faded(state, elapsed).sum(1))[kind]
+        # Strong inhibition makes the rate underflow, so its logarithm is taken by hand.
+        x = (self.baseline.ravel() + self._decayed(state, elapsed).sum(1))[kind]
         is_exponential = {"exp": True, "relu": False, "softplus": x < -36}[self.link]
         plain = jnp.log(_LINKS[self.link](jnp.where(scored & ~jnp.asarray(is_exponential), x, 1)))
         return jnp.where(scored, jnp.where(is_exponential, x, plain), 0)
 
     def mean_offspring(self) -> Float[Array, "types types"]:
-        """Inhibition can tame any excitation, so stability is judged only where there is none."""
-        weights = self.kernel._terms().branching
+        # Inhibition can tame any excitation, so stability is judged only where there is none.
+        weights = signed_terms(self.kernel).branching
         children = jnp.where(weights > 0, jnp.inf, 0) if self.link == "exp" else weights
         return jnp.where(jnp.all(weights >= 0), children.sum(-1), 0)
 
     def _bound(self, state: Drive, elapsed: Scalar) -> tuple[Scalar, Scalar]:
         # Each term is monotone, so it is largest at one end of any stretch.
         lasts = jnp.maximum(1 / jnp.max(self.kernel.decay), elapsed)
-        largest = jnp.maximum(self._faded(state, elapsed), self._faded(state, elapsed + lasts))
+        largest = jnp.maximum(self._decayed(state, elapsed), self._decayed(state, elapsed + lasts))
         rounding = 8 * jnp.finfo(lasts.dtype).eps * jnp.abs(largest)
         return jnp.sum(self._linked(largest + rounding)), lasts
 
     @property
     def _has_integral(self) -> bool:
-        return self.link == "relu" and self.kernel.decay.size == 1
+        return _has_closed_form(self)
 
     def _integral(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
-        """level + drive · exp(−decay · t) crosses zero at most once."""
+        # level + drive · exp(−decay · t) crosses zero at most once.
         level, drive, decay = self.baseline.ravel(), state[:, 0], self.kernel.decay.reshape(())
         crosses = (level * drive < 0) & (jnp.abs(drive) > jnp.abs(level))
         ratio = jnp.where(crosses, jnp.abs(drive) / nonzero(jnp.abs(level)), 1)
@@ -123,13 +129,18 @@ class NonlinearHawkes(AbstractStatefulProcess):
         return _NonlinearFit(self)
 
 
+def _has_closed_form(model: NonlinearHawkes) -> bool:
+    """Whether the compensator needs no quadrature."""
+    return model.link == "relu" and model.kernel.decay.size == 1
+
+
 class _NonlinearFit(StatefulFit[NonlinearHawkes]):
     @property
     def links(self) -> str:
         return "kernel.weights"
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free, by_quadrature=not self.model._has_integral)
+        return AutomaticObjective(free, by_quadrature=not _has_closed_form(self.model))
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """A Poisson process, with the terms set to notice each of a few time scales."""

@@ -1,22 +1,22 @@
 """A kernel from any law."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._summation.direct import Lags
 from ..laws.base import AbstractLaw, density_jumps, law_with_moments, require_law
 from ..laws.evaluation import log_survival
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
-from .base import Lags
 from .terms import Delays
-from .weighted import AbstractSharedShape
+from .weighted import AbstractSharedShape, AbstractWeightedKernel
 
 
 @final
-class Delay(AbstractSharedShape):
+class Delay(AbstractWeightedKernel):
     """h(t) = branching · law.density(t).
 
     Its likelihood takes time quadratic in the events, unless the law is bounded.
@@ -24,6 +24,11 @@ class Delay(AbstractSharedShape):
     Args:
         branching: the mean number of children, or a matrix with the child's type first.
         law: of the delay from parent to child, from `laws`. All pairs of types share it.
+
+    Example:
+        >>> h = pp.kernels.Delay(0.5, pp.laws.Uniform(1.0, 3.0))
+        >>> round(float(h(2.0)), 4)
+        0.25
     """
 
     branching: Float[Array, "*pairs"] = eqx.field(metadata=Domain.RATIO.tag)
@@ -34,29 +39,32 @@ class Delay(AbstractSharedShape):
         self.law = require_law(law, "law")
         self._check()
 
-    def _shape(self, lag: Lags) -> Lags:
-        return jnp.exp(self.law.log_pdf(lag))
-
-    def _area(self, lower: Lags, upper: Lags) -> Lags:
-        return jnp.expm1(log_survival(self.law, lower)) - jnp.expm1(log_survival(self.law, upper))
-
-    def support_end(self) -> Any:
+    def support_end(self) -> ArrayLike | None:
         return self.law.support_end()
 
-    @property
-    def _may_be_singular(self) -> bool:
-        return True
+    def _internals(self) -> "_DelayInternals":
+        return _DelayInternals(self)
 
-    def _kinks(self) -> Float[Array, " kinks"]:
-        return density_jumps(self.law)
 
-    def _terms(self, longest: Any = None) -> Delays:
-        return Delays.sharing(self.branching, self.law)
+class _DelayInternals(AbstractSharedShape):
+    kernel: Delay
+    may_be_singular: ClassVar[bool] = True
 
-    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
-        law = (
-            {}
-            if decay is None
-            else law_with_moments(self.law, 1 / decay[:, 0], np.ones(len(decay)))
-        )
+    def jumps(self) -> Float[Array, " jumps"]:
+        return density_jumps(self.kernel.law)
+
+    def terms(self, longest: Any = None) -> Delays:
+        return Delays.sharing(self.weights, self.kernel.law)
+
+    def initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+        if decay is None:
+            return {"branching": offspring}
+        law = law_with_moments(self.kernel.law, 1 / decay[:, 0], np.ones(len(decay)))
         return {"branching": offspring} | prefixed("law", law)
+
+    def _shape(self, lag: Lags) -> Lags:
+        return jnp.exp(self.kernel.law.log_pdf(lag))
+
+    def _area(self, lower: Lags, upper: Lags) -> Lags:
+        law = self.kernel.law
+        return jnp.expm1(log_survival(law, lower)) - jnp.expm1(log_survival(law, upper))

@@ -3,42 +3,38 @@
 from typing import Any, ClassVar, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._summation.base import BuiltInSummation, Summation
+from ..._summation.exponential import ExponentialSums
+from ..._summation.features import ByPair, FeatureOrder, Features, Streamed, Weighted
+from ..._summation.packing import LastEvents
+from ..._summation.timeline import PendingOffspring, Timeline
 from ..parameters import Domain, InitialValues, as_parameter
 from .terms import Exponentials
-from .weighted import AbstractWeightedKernel
+from .weighted import AbstractWeightedKernel, WeightedInternals
 
 
 class AbstractExponentials(AbstractWeightedKernel):
     branching: eqx.AbstractVar[Float[Array, "..."]]
     decay: eqx.AbstractVar[Float[Array, "..."]]
 
-    def _terms(self, longest: Any = None) -> Exponentials:
-        tables = (x if self._term_axes else x[..., None] for x in (self.branching, self.decay))
-        return Exponentials(*(x if x.ndim == 3 else x[None, None] for x in tables))
-
     def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
-        branching, decay = self._terms()
+        branching, decay = self._internals().terms()
         return jnp.sum(branching * -jnp.expm1(-decay * t), axis=-1).reshape(self._pair_shape)
 
     def value_at(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
-        branching, decay = self._terms()
+        branching, decay = self._internals().terms()
         return jnp.sum(branching * decay * jnp.exp(-decay * t), axis=-1).reshape(self._pair_shape)
 
-    @property
-    def _scales(self) -> int:
-        return self.branching.shape[-1] if self._term_axes else 1
+    def summation(self) -> Summation:
+        return BuiltInSummation(self, ExponentialSums(*self._internals().terms()))
 
-    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
-        guess = {"branching": offspring[..., None] * np.ones(self._scales) / self._scales}
-        if decay is not None:
-            # Terms keep the order of speed that the user gave them.
-            given = np.reshape(self.decay, (-1, self._scales))
-            guess["decay"] = np.tile(decay[:, np.argsort(np.argsort(given.mean(0)))], len(given))
-        return guess
+    def _internals(self) -> "_ExponentialInternals":
+        return _ExponentialInternals(self, self._term_axes)
 
     def _check_decay(self) -> None:
         self._check()
@@ -60,6 +56,11 @@ class Exponential(AbstractExponentials):
         branching: the mean number of children of an event. With several types it is a matrix, and
             `branching[i, j]` is the mean number of type-i children of a type-j event.
         decay: one over the mean delay. A number that all pairs share, or a matrix like `branching`.
+
+    Example:
+        >>> h = pp.kernels.Exponential(branching=0.5, decay=2.0)
+        >>> round(float(h(1.0)), 4)
+        0.1353
     """
 
     branching: Float[Array, "*pairs"] = eqx.field(metadata=Domain.RATIO.tag)
@@ -89,3 +90,51 @@ class SumExponential(AbstractExponentials):
         self.branching = as_parameter(branching, "branching", Domain.RATIO)
         self.decay = as_parameter(decay, "decay", Domain.POSITIVE)
         self._check_decay()
+
+
+class _ExponentialInternals(WeightedInternals):
+    kernel: AbstractExponentials
+    term_axes: int = eqx.field(static=True)
+
+    def terms(self, longest: Any = None) -> Exponentials:
+        tables = (x if self.term_axes else x[..., None] for x in (self.weights, self.kernel.decay))
+        return Exponentials(*(x if x.ndim == 3 else x[None, None] for x in tables))
+
+    def terms_on_host(self, longest: float) -> Exponentials:
+        return jax.device_get(self).terms()
+
+    def pending(self, timeline: Timeline) -> PendingOffspring:
+        return ExponentialSums(*self.terms()).pending(timeline)
+
+    @property
+    def is_one_exponential(self) -> bool:
+        return self.weights.size == 1
+
+    @property
+    def time_scale_count(self) -> int:
+        return self.weights.size // self.types**2
+
+    def initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+        terms = self.time_scale_count
+        values = {"branching": offspring[..., None] * np.ones(terms) / terms}
+        if decay is not None:
+            # Terms keep the order of speed that the user gave them.
+            given = np.reshape(self.kernel.decay, (-1, terms))
+            values["decay"] = np.tile(decay[:, np.argsort(np.argsort(given.mean(0)))], len(given))
+        return values
+
+    @property
+    def feature_order(self) -> FeatureOrder:
+        is_shared = self.kernel.decay.size == self.time_scale_count
+        return FeatureOrder.BY_TIME if is_shared else FeatureOrder.BY_TYPE
+
+    def features(self, events: Weighted, lookup: LastEvents | None, jet_of: Any) -> Features:
+        """The features of packed events, with their derivatives in the shape's free parameters.
+
+        `lookup` is given if the events are packed by type. `jet_of(function)` is the jet in those
+        parameters of a function of the internals, for a kernel that lacks it in closed form.
+        """
+        decay = self.terms().decay
+        if lookup is None:
+            return Streamed.of_exponentials(events, decay.ravel())
+        return ByPair(events, decay, lookup)

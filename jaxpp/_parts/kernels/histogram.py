@@ -3,23 +3,26 @@
 from typing import Any, ClassVar, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._data.checks import type_count
 from ..._data.regions.box import clip
 from ..._numerics.failure import nan_unless
 from ..._runtime.tracing import is_traced
+from ..._summation.band import Band, Diagonals
+from ..._summation.direct import Lags, Types
+from ..._summation.features import FeatureOrder
+from ..._summation.timeline import Timeline
 from ..laws.uniform import Uniform
 from ..parameters import Domain, InitialValues, as_parameter, unchecked
-from .base import Lags, Types
 from .terms import Delays
-from .weighted import AbstractWeightedKernel
+from .weighted import AbstractWeightedKernel, WeightedInternals
 
 # Rounded times put many lags on an edge, give or take float32's rounding of either.
-_BLUR = 4e-6
+_EDGE_TOLERANCE = 4e-6
 
 
 @final
@@ -31,6 +34,11 @@ class Histogram(AbstractWeightedKernel):
             child's type first.
         edges: k + 1 increasing lags, from 0 or later. They are never estimated. A lag within
             4e-6 of an edge, in relative terms, counts as on it.
+
+    Example:
+        >>> h = pp.kernels.Histogram([0.4, 0.2], edges=[0.0, 1.0, 3.0])
+        >>> np.round(np.asarray(h(np.array([0.5, 2.0, 4.0]))), 4).tolist()
+        [0.4, 0.1, 0.0]
     """
 
     branching: Float[Array, "*pairs bins"] = eqx.field(metadata=Domain.RATIO.tag)
@@ -49,27 +57,74 @@ class Histogram(AbstractWeightedKernel):
         if not is_traced(self.edges) and np.any(np.diff(self.edges) <= 0):
             raise ValueError(f"`edges` must be strictly increasing; got {self.edges}.")
 
-    @property
-    def _table(self) -> Float[Array, "types types bins"]:
-        return self.branching.reshape(type_count(self), type_count(self), -1)
-
     def is_valid(self) -> Bool[Array, ""]:
+        """Whether the edges increase from 0 or later, which cannot be checked under `jit`."""
         return jnp.all(jnp.diff(self.edges) > 0) & jnp.all(self.edges >= 0)
 
+    def support_end(self) -> Float[Array, ""]:
+        return self.edges[-1] * (1 + 2 * _EDGE_TOLERANCE)
+
+    def _internals(self) -> "_HistogramInternals":
+        return _HistogramInternals(self)
+
+
+class _HistogramInternals(WeightedInternals):
+    kernel: Histogram
+
+    def jumps(self) -> Float[Array, " jumps"]:
+        return self.kernel.edges
+
+    def terms(self, longest: Any = None) -> Delays:
+        return Delays(self._table, Partial(_law_of_bin, jnp.asarray(self.kernel.edges)))
+
+    def initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
+        bins = self.weights.shape[-1]
+        return {"branching": offspring[..., None] * np.ones(bins) / bins}
+
+    @property
+    def feature_order(self) -> FeatureOrder:
+        return FeatureOrder.PRECOMPUTED
+
+    def precomputed_features(
+        self, timeline: Timeline
+    ) -> tuple[Float[Array, "slots types bins"], Float[Array, "types bins"]]:
+        """Per unit of each weight, the excitation at each event and its whole integral."""
+        band, edges = Band.of(self, timeline), self.kernel.edges
+        timeline, shape = band.timeline, self._table.shape[1:]
+
+        def add(total: Array, x: Diagonals) -> Array:
+            index, density, _ = self._bin(x.lag)
+            return total.at[timeline.slots[None], x.source, index].add(x.weight * density)
+
+        lower, upper = (
+            jnp.clip((x - timeline.times)[:, None], edges[None, :-1], edges[None, 1:])
+            for x in (timeline.start, timeline.end)
+        )
+        shares = timeline.weights[:, None] * (upper - lower) / jnp.diff(edges)[None]
+        rates = band.fold(add, jnp.zeros((timeline.size, *shape), edges.dtype))
+        return rates, jax.ops.segment_sum(shares, timeline.codes, shape[0])
+
+    @property
+    def _table(self) -> Float[Array, "types types bins"]:
+        return self.weights.reshape(self.types, self.types, -1)
+
     def _bin(self, lag: Lags) -> tuple[Types, Lags, Lags]:
-        """Each lag's bin, the density there of one child, and the share of it that has passed."""
-        edges, widths = self.edges, jnp.diff(self.edges)
-        method, nearly = "compare_all" if len(edges) <= 32 else "scan_unrolled", lag * (1 - _BLUR)
+        """Each lag's bin, one over that bin's width, and the share of it before the lag."""
+        edges, widths = self.kernel.edges, jnp.diff(self.kernel.edges)
+        method, nearly = (
+            "compare_all" if len(edges) <= 32 else "scan_unrolled",
+            lag * (1 - _EDGE_TOLERANCE),
+        )
         index = jnp.searchsorted(edges[1:-1], nearly, method=method).astype(jnp.int32)
         density = nan_unless(jnp.all(widths > 0), 1 / widths)[index]
         share = clip((lag - edges[index]) * density, jnp.zeros_like(lag), jnp.ones_like(lag))
         return index, jnp.where((nearly > edges[0]) & (nearly <= edges[-1]), density, 0), share
 
-    def _pair_rate(self, lag: Lags, target: Types, source: Types) -> Lags:
+    def _value_inside(self, lag: Lags, target: Types, source: Types) -> Lags:
         index, density, _ = self._bin(lag)
         return self._table[target, source, index] * density
 
-    def _pair_integral(self, lower: Lags, upper: Lags, target: Types, source: Types) -> Lags:
+    def _integral_inside(self, lower: Lags, upper: Lags, target: Types, source: Types) -> Lags:
         earlier = jnp.cumsum(self._table, axis=-1) - self._table
 
         def upto(lag: Array) -> Array:
@@ -77,22 +132,6 @@ class Histogram(AbstractWeightedKernel):
             return earlier[target, source, index] + self._table[target, source, index] * share
 
         return upto(upper) - upto(lower)
-
-    def cumulative(self, t: Float[Array, ""]) -> Float[Array, "*pairs"]:
-        return self.integral(t)
-
-    def support_end(self) -> Float[Array, ""]:
-        return self.edges[-1] * (1 + 2 * _BLUR)
-
-    def _kinks(self) -> Float[Array, " kinks"]:
-        return self.edges
-
-    def _terms(self, longest: Any = None) -> Delays:
-        return Delays(self._table, Partial(_law_of_bin, jnp.asarray(self.edges)))
-
-    def _initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
-        bins = self.branching.shape[-1]
-        return {"branching": offspring[..., None] * np.ones(bins) / bins}
 
 
 def _law_of_bin(edges: Array, index: Array) -> Uniform:

@@ -30,7 +30,7 @@ class SignedExponential(eqx.Module):
     def __init__(self, weights: ArrayLike, decay: ArrayLike) -> None:
         self.weights = as_parameter(weights, "weights", Domain.REAL)
         self.decay = as_parameter(decay, "decay", Domain.POSITIVE)
-        if self.decay.ndim > 1 or self.weights.shape[len(self._pair_shape) :] != self.decay.shape:
+        if self.decay.ndim > 1 or self.weights.shape[len(pair_shape(self)) :] != self.decay.shape:
             raise ValueError(
                 f"Mismatched shapes: `decay` has {self.decay.shape} and `weights` has "
                 f"{self.weights.shape}. Give one decay, or one for each entry of the last axis."
@@ -38,17 +38,27 @@ class SignedExponential(eqx.Module):
         check_weights("weights", self.weights.shape, self.decay.ndim)
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        """h(t), which is zero unless t > 0. Several types add two last axes."""
-        t, (weights, decay) = jnp.asarray(t, float_dtype()), to_working_precision(self)._terms()
+        """Evaluate h(t), which is zero unless t > 0.
+
+        Args:
+            t: lags, of any shape.
+
+        Returns:
+            An array shaped like `t`. Several types add two last axes, with the affected type first.
+        """
+        t = jnp.asarray(t, float_dtype())
+        weights, decay = signed_terms(to_working_precision(self))
         lag = t.reshape(-1, 1, 1, 1)
         terms = (weights * decay)[None] * jnp.exp(-decay[None] * jnp.maximum(lag, 0))
         values = or_nan(is_in_domain(self), jnp.where(lag <= 0, 0, terms).sum(-1))
-        return values.reshape(t.shape + self._pair_shape)
+        return values.reshape(t.shape + pair_shape(self))
 
-    @property
-    def _pair_shape(self) -> tuple[int, ...]:
-        return self.weights.shape[: self.weights.ndim - self.decay.ndim]
 
-    def _terms(self) -> Exponentials:
-        pairs = self._pair_shape or (1, 1)
-        return Exponentials(self.weights.reshape(*pairs, -1), self.decay.reshape(1, 1, -1))
+def pair_shape(kernel: SignedExponential) -> tuple[int, ...]:
+    """The shape of the kernel's value at one lag."""
+    return kernel.weights.shape[: kernel.weights.ndim - kernel.decay.ndim]
+
+
+def signed_terms(kernel: SignedExponential) -> Exponentials:
+    pairs = pair_shape(kernel) or (1, 1)
+    return Exponentials(kernel.weights.reshape(*pairs, -1), kernel.decay.reshape(1, 1, -1))

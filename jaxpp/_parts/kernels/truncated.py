@@ -13,6 +13,7 @@ from ..laws.evaluation import Values
 class Truncated(AbstractLaw):
     """f(t) ∝ h(t) for t ≤ `longest`, where h is the kernel between one pair of types."""
 
+    # A `KernelInternals`, which is defined in terms of this class.
     kernel: Any
     target: Int[Array, ""]
     source: Int[Array, ""]
@@ -20,21 +21,21 @@ class Truncated(AbstractLaw):
 
     @property
     def mass(self) -> Float[Array, ""]:
-        return self.spent(self.longest)
+        return self.area(self.longest)
 
-    def spent(self, t: Values) -> Values:
-        return self.kernel._between(jnp.zeros_like(t), t, self.target, self.source)
+    def area(self, t: Values) -> Values:
+        return self.kernel.integral(jnp.zeros_like(t), t, self.target, self.source)
 
     def log_sf(self, t: Values) -> Values:
-        gone = self.spent(jnp.minimum(t, self.longest)) / nonzero(self.mass)
-        return jnp.where(gone < 1, jnp.log1p(-jnp.where(gone < 1, gone, 0)), -jnp.inf)
+        cdf = self.area(jnp.minimum(t, self.longest)) / nonzero(self.mass)
+        return jnp.where(cdf < 1, jnp.log1p(-jnp.where(cdf < 1, cdf, 0)), -jnp.inf)
 
     def log_pdf(self, t: Values) -> Values:
-        density = self.kernel._at(t, self.target, self.source) / nonzero(self.mass)
+        density = self.kernel.value(t, self.target, self.source) / nonzero(self.mass)
         return jnp.where((density > 0) & (t <= self.longest), jnp.log(nonzero(density)), -jnp.inf)
 
     def invert_hazard(self, hazard: Values) -> Values:
-        return self.kernel._lag_at(self, -jnp.expm1(-hazard) * self.mass)
+        return self.kernel.inverse_integral(self, -jnp.expm1(-hazard) * self.mass)
 
     def _typical(self) -> Float[Array, ""]:
         return self.longest / 4
