@@ -103,7 +103,7 @@ class _Block(NamedTuple):
     gaps: Float[Array, " block"]
     ages: Float[Array, " block"] | None
     spans: Float[Array, " block"]
-    # Each event's impact under its type, and the same for the event before it.
+    # The impact of each event, and of the event before it, in the column of its type.
     own: Float[Array, "block impact_entries types"]
     arrivals: Float[Array, "block impact_entries types"]
 
@@ -209,8 +209,9 @@ class Streamed(NamedTuple):
             )
 
         entries = len(product_entries(*events.variables))
-        last, integrals = jnp.zeros((events.impacts.shape[1], events.types)), (1, entries, links)
-        start = (state, (self.start, last, jnp.zeros(integrals)), jnp.zeros((entries, span, links)))
+        last = jnp.zeros((events.impacts.shape[1], events.types))
+        carry = (self.start, last, jnp.zeros((1, entries, links)))
+        start = (state, carry, jnp.zeros((entries, span, links)))
         state, carry, _ = lax.fori_loop(0, -(-slots.count // span), one_span, start)
         return state, carry[2]
 
@@ -262,9 +263,8 @@ class ByPair(NamedTuple):
             values = self.events.combined(_in_decay(rates, after_gap(moments, lag, factor)), 0)
             return visit(state, index, [x.reshape(types * terms, -1) for x in values])
 
-        return lax.fori_loop(
-            tiles_before(first), tiles_before(first + width), step, state
-        ), integrals
+        state = lax.fori_loop(tiles_before(first), tiles_before(first + width), step, state)
+        return state, integrals
 
     def _at_sources(self, decays: Array) -> tuple[list[Array], Integrals]:
         """The moments just after each event, at `[slots, impact_entries, targets, terms]`."""

@@ -85,9 +85,8 @@ def with_entries(
     forest, places = forest.with_kept(
         nodes, (slots < steps.count) & has_parent & (parents.times.high < 0)
     )
-    return forest.overflowed_if(steps.overflowed), (2 * slots + 1).at[places].set(
-        2 * slots, mode="drop"
-    )
+    counters = (2 * slots + 1).at[places].set(2 * slots, mode="drop")
+    return forest.overflowed_if(steps.overflowed), counters
 
 
 def with_ancestors(

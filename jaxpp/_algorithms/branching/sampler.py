@@ -130,11 +130,8 @@ def cluster(
 ) -> Families:
     """Add the descendants of `roots`, and the families that a stationary `past` sends forward."""
     longest, horizon = window.measure if past is None else None, exact_length(window)
-    terms, marks, fertility = (
-        internals_of(kernel).terms(longest),
-        None,
-        jnp.ones_like(roots.nodes.uniform),
-    )
+    terms = internals_of(kernel).terms(longest)
+    marks, fertility = None, jnp.ones_like(roots.nodes.uniform)
     if marking is not None:
         # A mark belongs to a slot, and nodes fill the slots in an order that capacity leaves alone.
         marks = marking.marks_at(exponential(child_seed(seed, _MARKS), 0, roots.slots))
@@ -233,7 +230,7 @@ def _sorted_families(
     place = jnp.full_like(forest.slots, BEFORE_WINDOW)
     place = place.at[jnp.where(live, order, forest.capacity)].set(slots, mode="drop")
     parent = jnp.where(chosen.parent < 0, chosen.parent, place[chosen.parent])
-    depth, founder = sum_to_root(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))
+    generation, founder = sum_to_root(nodes.parent, (nodes.parent != IMMIGRANT).astype(jnp.int32))
     eldest = (
         jnp.full_like(forest.slots, capacity)
         .at[founder[order]]
@@ -244,6 +241,6 @@ def _sorted_families(
     return Families(
         with_clean_padding(events),
         jnp.where(live, parent, IMMIGRANT),
-        jnp.where(live, depth[order], 0),
+        jnp.where(live, generation[order], 0),
         jnp.where(live, eldest[founder[order]], -1),
     )

@@ -117,7 +117,7 @@ def _areas(timeline: Timeline, block: Block, decay: Array, order: int) -> Float[
 
 
 def _sum_each(terms: list[Array]) -> Array:
-    """One reduction for all, so that what they shard is computed once."""
+    """One reduction for all, so that what they share is computed once."""
     if not terms:
         return jnp.zeros(0)
     zeros = [jnp.zeros((), term.dtype) for term in terms]
@@ -150,8 +150,8 @@ class SingleObjective(AbstractObjective):
             [numbers[name] for name in ("baseline", "kernel.branching", "kernel.decay")]
         )
 
-    def expand(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
+    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
         parameters = pack(model.baseline, model.kernel)
         timeline = Timeline.of(prepared)
-        value, gradient, curvature = derivatives(parameters, timeline, 2, shard)
+        value, gradient, curvature = derivatives(parameters, timeline, 2, share)
         return QuadraticModel(value, gradient, dense_curvature(curvature))

@@ -165,7 +165,11 @@ class Totals(NamedTuple):
 
 
 def _weighted(derivatives: Jets, weight: Float[Array, " height"]) -> Array:
-    """Stacking them first is slower to run, but with many it saves a kernel for each."""
+    """Each derivative of the features, summed over a tile's events with these weights.
+
+    Stacking them saves compiling a kernel for each, but slows a step with many types by a few
+    percent. So the two derivatives of a plain exponential are left apart.
+    """
     if len(derivatives) > 2:
         return _product(jnp.stack(derivatives), weight)
     return jnp.array([_product(x, weight) for x in derivatives])

@@ -88,10 +88,12 @@ class FamilyPgfl(NamedTuple):
         mesh = Mesh.of(z, window, grid, jnp.minimum(finest, shortest), before)
         factor = mesh.sample(z, marks.columns)
         if isinstance(terms, Exponentials):
-            y, orphans = _by_running_sums(terms, mesh, marks, factor, pending)
+            y, log_pending = _by_running_sums(terms, mesh, marks, factor, pending)
         else:
-            y, orphans = _by_every_panel(terms, mesh, marks, factor, pending, grid)
-        return cls(mesh, marks.founded(factor, y), y, orphans, terms.branching, marks.mean_impact)
+            y, log_pending = _by_every_panel(terms, mesh, marks, factor, pending, grid)
+        return cls(
+            mesh, marks.founded(factor, y), y, log_pending, terms.branching, marks.mean_impact
+        )
 
     def of_founder(self, z: TestFunction, kind: int = 0) -> Scaled:
         """The p.g.fl. of the family of an event of this type at the window's very start."""
