@@ -23,11 +23,10 @@ from .._numerics.extended import Extended
 from .._numerics.poisson_variates import LARGEST_MEAN
 from .._numerics.recurrence import continued_sum, no_total, running_sum
 from .._numerics.variates import Seed, child_seed, uniform, uniform_rows
-from .._parts.displacements import AbstractDisplacement
 from .._parts.functions import UserFunction
 from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
-from .._parts.sizes import AbstractSizes
-from .._runtime.vector_math import log_of_positive
+from .._parts.size_laws import SizeLaw
+from .._parts.step_laws import StepLaw
 
 State = TypeVar("State")
 
@@ -39,11 +38,12 @@ class ClusterSpecification(NamedTuple):
     """Poisson parents, each with a random number of children at independent steps from it."""
 
     parent_rate: AbstractSpatialRate
-    sizes: AbstractSizes
-    displacement: AbstractDisplacement
+    sizes: SizeLaw
+    steps: StepLaw
     stretch: UserFunction | None
 
     def stretch_at(self, parents: Coords) -> Float[Array, " parents"]:
+        """The factor that scales each parent's steps, or NaN if it is outside (0, 1]."""
         if self.stretch is None:
             return jnp.ones_like(parents[:, 0])
         values = self.stretch.each(parents).reshape(len(parents))
@@ -51,6 +51,8 @@ class ClusterSpecification(NamedTuple):
 
 
 class _Parents(NamedTuple):
+    """A block of candidate parents, of which the `live` ones are real."""
+
     # Where a parent is, or its first child if the steps have no limit.
     place: Coords
     coords: Coords
@@ -64,40 +66,43 @@ class _Parents(NamedTuple):
 
 
 class ClusterSampler(NamedTuple):
-    recipe: ClusterSpecification
+    """One realisation, fixed by its seed, which can be drawn again whenever it is needed."""
+
+    clusters: ClusterSpecification
     seed: Seed
     window: AbstractRegion
 
     @property
-    def _from_entries(self) -> bool:
-        return self.recipe.displacement._reach is None
+    def _is_unbounded(self) -> bool:
+        return self.clusters.steps.reach is None
 
     @property
-    def _origins(self) -> AbstractRegion:
-        if (reach := self.recipe.displacement._reach) is None:
+    def _parent_region(self) -> AbstractRegion:
+        """Where candidates are drawn: parents, or first children if steps have no limit."""
+        if (reach := self.clusters.steps.reach) is None:
             return self.window
         lower, upper = self.window.bounds
         return Box(lower - reach, upper + reach)
 
-    def _clusters_per_parent(self, sizes: AbstractSizes) -> Any:
-        return sizes._factorial_moments()[0] if self._from_entries else sizes._activity
+    def _clusters_per_parent(self, sizes: SizeLaw) -> Any:
+        return sizes.factorial_moments()[0] if self._is_unbounded else sizes.total_mass
 
     def draw(self, capacity: int, with_parents: bool) -> tuple[Points, Points | None]:
-        """With the parents, each point's mark is its parent's slot."""
+        """The points and, if asked for, the parents, whose slots are then the points' marks."""
         window, slot = self.window, jnp.zeros((), jnp.int32)
 
         def visit(state: tuple[Buffer, Any], parents: _Parents) -> tuple[Buffer, Any]:
-            points, found = state
-            if self._from_entries:
+            points, seen = state
+            if self._is_unbounded:
                 kept = self._chosen_once(parents)
                 parents = parents._replace(live=kept, size=jnp.where(kept, parents.size, 0))
-            slots = found and found.places(parents.live)
+            slots = seen and seen.places(parents.live)
 
             def add(points: Buffer, group: Array, x: Coords, inside: Array, *_: Any) -> Buffer:
-                return points.extended((x, slots[group] if found else None), inside)
+                return points.extended((x, slots[group] if seen else None), inside)
 
-            points = self._children(add, points, parents, lambda x: x.overflowed)
-            return points, found and found.extended((parents.coords, parents.weight), parents.live)
+            points = self._fold_children(add, points, parents, lambda x: x.overflowed)
+            return points, seen and seen.extended((parents.coords, parents.weight), parents.live)
 
         start = (
             Buffer.empty((interior_point(window), slot if with_parents else None), capacity),
@@ -105,8 +110,8 @@ class ClusterSampler(NamedTuple):
             if with_parents
             else None,
         )
-        (points, found), status = self._parents(visit, start, lambda x: x[0].overflowed)
-        overflowed = points.overflowed | (found.overflowed if found else False)
+        (points, seen), status = self._fold_parents(visit, start, lambda x: x[0].overflowed)
+        overflowed = points.overflowed | (seen.overflowed if seen else False)
         status = first_failure(
             (overflowed & (status != int(Status.INVALID_RATE)), Status.OVERFLOW),
             (status != 0, status),
@@ -118,59 +123,61 @@ class ClusterSampler(NamedTuple):
             status,
             points.columns[1],
         )
-        if found is None:
+        if seen is None:
             return drawn, None
-        (coords, weights), count = found.columns, jnp.minimum(found.size, capacity)
+        (coords, weights), count = seen.columns, jnp.minimum(seen.size, capacity)
         listed = jnp.where(
             (jnp.arange(capacity, dtype=jnp.int32) < count)[:, None],
             coords,
             interior_point(window)[None],
         )
-        corners = jnp.vstack([listed, *self._origins.bounds])
+        corners = jnp.vstack([listed, *self._parent_region.bounds])
         return drawn, Points(listed, count, Box(corners.min(0), corners.max(0)), status, weights)
 
-    def score(self, moving: ClusterSpecification) -> Float[Array, ""]:
-        """The log density under another recipe of everything that this one draws."""
+    def log_density(self, other: ClusterSpecification) -> Float[Array, ""]:
+        """The log density, under `other` parameters, of every choice in this realisation."""
 
         def visit(total: Array, parents: _Parents) -> Array:
-            stretch = moving.stretch_at(parents.coords)
+            stretch = other.stretch_at(parents.coords)
 
             def add(
                 total: Array, group: Array, x: Coords, _: Array, steps: Coords, live: Array
             ) -> Array:
-                logs = moving.displacement._log_density(steps / stretch[group][:, None])
+                logs = other.steps.log_density(steps / stretch[group][:, None])
                 logs -= x.shape[1] * jnp.log(stretch[group])
                 return total + jnp.sum(jnp.where(live, logs, 0))
 
-            logs = jnp.log(nonzero(moving.parent_rate.value_at_points(parents.place)))
-            logs += moving.sizes._log_density(parents.size, parents.weight)
-            return self._children(add, total + jnp.sum(jnp.where(parents.live, logs, 0)), parents)
+            logs = jnp.log(nonzero(other.parent_rate.value_at_points(parents.place)))
+            logs += other.sizes.log_density(parents.size, parents.weight)
+            total += jnp.sum(jnp.where(parents.live, logs, 0))
+            return self._fold_children(add, total, parents)
 
-        mean = checked_integral(moving.parent_rate, self._origins) * self._clusters_per_parent(
-            moving.sizes
-        )
-        return self._parents(visit, -mean)[0]
+        mass = checked_integral(other.parent_rate, self._parent_region)
+        return self._fold_parents(visit, -mass * self._clusters_per_parent(other.sizes))[0]
 
     def _chosen_once(self, parents: _Parents) -> Bool[Array, " block"]:
+        """Keeps each cluster with a probability of one over its number of points in the window."""
+
         def count(totals: Array, group: Array, x: Coords, inside: Array, *_: Any) -> Array:
             return totals.at[group].add(inside.astype(totals.dtype))
 
-        entries = self._children(count, jnp.zeros_like(parents.weight), parents)
+        in_window = self._fold_children(count, jnp.zeros_like(parents.weight), parents)
         chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
-        return parents.live & (chance * entries < 1)
+        return parents.live & (chance * in_window < 1)
 
     def _steps(self, addresses: Array, stretch: Array) -> Coords:
         seed, dimension = child_seed(self.seed, _STEPS), self.window.dimension
-        return stretch[:, None] * self.recipe.displacement._draw(seed, addresses, dimension)
+        return stretch[:, None] * self.clusters.steps.draw(seed, addresses, dimension)
 
-    def _parents(
+    def _fold_parents(
         self, visit: Callable[[State, _Parents], State], state: State, stop: Any = lambda _: False
     ) -> tuple[State, Int[Array, ""]]:
-        recipe, zero = self.recipe, jnp.zeros((), jnp.int32)
+        """Folds `visit` over the blocks of parents. Returns the last state, and a status."""
+        clusters, zero = self.clusters, jnp.zeros((), jnp.int32)
         mean, propose = proposal_from(
-            recipe.parent_rate, child_seed(self.seed, _PLACES), self._origins
+            clusters.parent_rate, child_seed(self.seed, _PLACES), self._parent_region
         )
-        mean *= self._clusters_per_parent(recipe.sizes)
+        mean *= self._clusters_per_parent(clusters.sizes)
 
         # The candidates are the arrivals of a unit Poisson process by then, so no count is drawn.
         end = Extended.of(lax.stop_gradient(jnp.where(mean < jnp.inf, mean, 0)))
@@ -179,15 +186,15 @@ class ClusterSampler(NamedTuple):
             (state, children, highest, last), (place, chance) = carry, propose(index)
             waits, heights = uniform_rows(child_seed(self.seed, _CANDIDATES), index, 2)
             last, arrivals = continued_sum(last, -log_of_positive(waits))
-            live, stretch = live & (end - arrivals > 0), recipe.stretch_at(place)
+            live, stretch = live & (end - arrivals > 0), clusters.stretch_at(place)
             highest = jnp.maximum(highest, jnp.max(jnp.where(live, chance + 0 * stretch, 0)))
             live &= heights < chance
-            size, weight = recipe.sizes._draw(
-                child_seed(self.seed, _SIZES), index, self._from_entries
+            size, weight = clusters.sizes.draw(
+                child_seed(self.seed, _SIZES), index, self._is_unbounded
             )
             size = jnp.where(live, size, 0)
             ends = children + running_sum(size)
-            coords = place - self._steps(ends - size, stretch) if self._from_entries else place
+            coords = place - self._steps(ends - size, stretch) if self._is_unbounded else place
             parents = _Parents(place, coords, live, size, weight, stretch, ends - size, index)
             return visit(state, parents), ends[-1], highest, last
 
@@ -208,19 +215,19 @@ class ClusterSampler(NamedTuple):
             (mean > LARGEST_MEAN, Status.BOUND_TOO_LOOSE),
         )
 
-    def _children(
+    def _fold_children(
         self,
         visit: Callable[..., State],
         state: State,
         parents: _Parents,
         stop: Any = lambda _: False,
     ) -> State:
-        """`visit(state, parent's row, coordinates, inside, steps, live)`."""
+        """Folds `visit(state, parent's row, coordinates, inside, steps, live)` over children."""
 
         def each(state: State, group: Array, rank: Array, live: Array) -> State:
             steps = self._steps(parents.first_child[group] + rank, parents.stretch[group])
             x = parents.coords[group] + steps
-            if self._from_entries:
+            if self._is_unbounded:
                 x = jnp.where((rank == 0)[:, None], parents.place[group], x)
             return visit(state, group, x, live & self.window.indicator(x), steps, live)
 

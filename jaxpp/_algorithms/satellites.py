@@ -30,7 +30,7 @@ _SMALL_ROOM = 128
 
 
 class _Block(NamedTuple):
-    """Clusters, measured from their centres."""
+    """The clusters of a few centres, with each one's events measured from its centre."""
 
     centres: Any
     live: Bool[Array, " block"]
@@ -39,13 +39,18 @@ class _Block(NamedTuple):
 
 
 class Satellites(NamedTuple):
+    """An independent realisation of `model` about each centre, fixed by the seed."""
+
     model: Any
+    # Whether the model's law up to any time is the same on a longer window.
+    is_consistent: bool
     span: Any
     seed: Seed
     centres: Any
     window: Any
 
     def draw(self, capacity: int, keep_centres: bool) -> Any:
+        """The satellites that fall in the window, and with `keep_centres` the centres there."""
         window, in_time = self.window, isinstance(self.window, Interval)
 
         def append(state: tuple[Buffer, Array], block: _Block) -> tuple[Buffer, Array]:
@@ -61,7 +66,7 @@ class Satellites(NamedTuple):
             lambda: take(columns_of(self.model.draw(self.seed, self.span or window, 1)), 0)
         )
         start = (Buffer.empty(row, capacity), self.centres.status)
-        (columns, count), status = self._fold(self.model, append, start, capacity)
+        (columns, count), status = self._fold(self.model, self.span, append, start, capacity)
         status = first_of(status, first_failure((count > capacity, Status.OVERFLOW)))
         count = jnp.minimum(count, capacity)
         if in_time:
@@ -74,25 +79,34 @@ class Satellites(NamedTuple):
         inside = selected(self.centres, window.indicator(places_of(self.centres)))
         return merged([replace(inside, window=window), events], capacity)
 
-    def score(self) -> Float[Array, ""]:
-        """The clusters are drawn again, since keeping them all would take quadratic memory."""
+    def log_density(self) -> Float[Array, ""]:
+        """The log density of the clusters' random choices.
+
+        They are drawn again, since keeping them all would take quadratic memory.
+        """
 
         def add(total: Array, block: _Block) -> Array:
             return total + jnp.sum(
                 jnp.where(block.live, jax.vmap(self.model.latent_log_density)(block.latent), 0)
             )
 
-        held = self._replace(span=lax.stop_gradient(self.span))
-        return held._fold(lax.stop_gradient(self.model), add, jnp.zeros(()), self.centres.capacity)
+        model, span = lax.stop_gradient((self.model, self.span))
+        return self._fold(model, span, add, jnp.zeros(()), self.centres.capacity)
 
     def _fold(
-        self, model: Any, visit: Callable[[State, _Block], State], state: State, capacity: int
+        self,
+        model: Any,
+        span: Any,
+        visit: Callable[[State, _Block], State],
+        state: State,
+        capacity: int,
     ) -> State:
+        """Draws the clusters a block at a time, and folds `visit` over the blocks."""
         centres = with_clean_padding(self.centres)
 
         def draw(slots: Int[Array, " block"], room: int) -> _Block:
             def one(slot: Array, centre: Any) -> tuple[Events, PyTree]:
-                reach = offsets_within(model, self.span, centre, self.window)
+                reach = offsets_within(span, centre, self.window, self.is_consistent)
                 return model.draw_latent(child_seed(self.seed, slot), reach, room)
 
             times = places_of(centres)[slots]
@@ -102,9 +116,9 @@ class Satellites(NamedTuple):
             if capacity <= 4 * _SMALL_ROOM:
                 return visit(state, draw(slots, capacity))
             small = draw(slots, _SMALL_ROOM)
-            cramped = jnp.any(small.live & (small.events.status == int(Status.OVERFLOW)))
+            overflowed = jnp.any(small.live & (small.events.status == int(Status.OVERFLOW)))
             return lax.cond(
-                any_in_batch(cramped),
+                any_in_batch(overflowed),
                 lambda: visit(state, draw(slots, capacity)),
                 lambda: visit(state, small),
             )
@@ -118,12 +132,12 @@ class Satellites(NamedTuple):
         return lax.scan(step, state, jnp.arange(0, centres.capacity, _BLOCK, dtype=jnp.int32))[0]
 
 
-def offsets_within(model: Any, span: Any, centre: Any, window: Any) -> Any:
-    """Where a centre's satellites run, measured from it.
+def offsets_within(span: Any, centre: Any, window: Any, is_consistent: bool) -> Any:
+    """The window on which a centre's satellites run, measured from that centre.
 
-    In time that stops at the window's end, unless a shorter span would change their law.
+    In time it stops at the outer window's end, unless a shorter span would change their law.
     """
-    if not isinstance(window, Interval) or (span is not None and not model._is_consistent):
+    if not isinstance(window, Interval) or (span is not None and not is_consistent):
         return span
     room = window.exact_end + -centre
     if span is None:

@@ -22,31 +22,64 @@ Distances = Float[Array, " distances"]
 
 
 class AbstractSecondOrderProcess(AbstractProcess):
+    """A process with a known pair correlation, which can be fitted by minimum contrast."""
+
     @final
     @shardable
     def pair_correlation(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
-        """g(r): the density of pairs at distance r, over the product of the mean rates."""
+        """g(r): the density of pairs at distance r, over the product of the mean rates.
+
+        Args:
+            r: distances, in any shape.
+            dimension: the dimension of the space, which is 1 for time.
+
+        Returns:
+            g at each distance. It is 1 for a Poisson process, and NaN for a negative distance.
+        """
         return self._at_distances(r, dimension, False)
 
     @final
     @shardable
     def ripley_k(self, r: ArrayLike, dimension: int = 2) -> Float[Array, "..."]:
-        """K(r) = ∫ g over a ball of radius r."""
+        """Ripley's K(r) = ∫ g over a ball of radius r, where g is the pair correlation.
+
+        Args:
+            r: distances, in any shape.
+            dimension: the dimension of the space, which is 1 for time.
+
+        Returns:
+            K at each distance. For a Poisson process it is the ball's volume.
+        """
         return self._at_distances(r, dimension, True)
 
     def _at_distances(self, r: ArrayLike, dimension: int, cumulative: bool) -> Array:
-        r, dimension = (
-            jnp.asarray(r, float_dtype()),
-            whole_number(dimension, "dimension", limits.DIMENSION),
-        )
+        r = jnp.asarray(r, float_dtype())
+        dimension = whole_number(dimension, "dimension", limits.DIMENSION)
         return _evaluate(to_working_precision(self), r, dimension, cumulative)
 
     @abc.abstractmethod
-    def mean_rate(self, x: Coords) -> Float[Array, " points"]: ...
+    def mean_rate(self, x: Coords) -> Float[Array, " points"]:
+        """The mean number of points per unit volume.
+
+        Args:
+            x: places, with a row of coordinates for each.
+
+        Returns:
+            The mean rate at each place.
+        """
 
     @abc.abstractmethod
     def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
-        """g − 1, or its integral over a ball."""
+        """How far pairs exceed those of a Poisson process. This checks none of its arguments.
+
+        Args:
+            r: a vector of distances.
+            dimension: the dimension of the space.
+            cumulative: whether to integrate over the ball of radius r.
+
+        Returns:
+            g(r) − 1, or its integral, which is K(r) less the ball's volume.
+        """
 
 
 @program("dimension", "cumulative")

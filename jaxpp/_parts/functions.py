@@ -32,7 +32,7 @@ _LARGEST_CHANGE, _PROBES = 0.1, 256
 
 
 class AbstractUserModule(eqx.Module):
-    """Its leaves are a module's arrays and floats."""
+    """Holds a user's function or module, so that its arrays and floats are the only leaves."""
 
     arrays: PyTree = eqx.field(metadata={"name": ""})
     # Whatever is not an array stays out of the pytree, so that plain `jax.jit` takes it.
@@ -40,6 +40,7 @@ class AbstractUserModule(eqx.Module):
 
     @property
     def original(self) -> Any:
+        """The function or module as the user gave it."""
         return reassembled(self.arrays, self._static)
 
     @abc.abstractmethod
@@ -48,6 +49,7 @@ class AbstractUserModule(eqx.Module):
 
 
 def arrays_and_rest(module: Any) -> tuple[PyTree, tuple[Any, ...]]:
+    """Splits a module into a pytree of its arrays and floats, and a tuple of its other leaves."""
     arrays, rest = eqx.partition(module, lambda x: eqx.is_array(x) or isinstance(x, float))
     arrays = jax.tree.map(
         lambda x: jnp.asarray(x, float_dtype() if isinstance(x, float) else None), arrays
@@ -56,11 +58,15 @@ def arrays_and_rest(module: Any) -> tuple[PyTree, tuple[Any, ...]]:
 
 
 def reassembled(arrays: PyTree, rest: tuple[Any, ...]) -> Any:
+    """The module that `arrays_and_rest` split."""
     return eqx.combine(arrays, jax.tree.unflatten(jax.tree.structure(arrays, _is_none), rest))
 
 
 class UserFunction(AbstractUserModule, AbstractLocated):
-    """Of a time, of a time and a mark, or `of_marks` alone. Traced values in it become leaves."""
+    """A user's function of a place, of a place and a mark, or with `of_marks` of a mark alone.
+
+    A place is a time or a position. Traced values that the function closes over become leaves.
+    """
 
     reads_marks: bool = eqx.field(static=True, repr=False)
     of_marks: bool = eqx.field(static=True, repr=False)
@@ -68,7 +74,7 @@ class UserFunction(AbstractUserModule, AbstractLocated):
     def __init__(
         self, fn: Callable[..., Any], name: str, *, frozen_for: Any = None, of_marks: bool = False
     ) -> None:
-        """If `frozen_for` a window, it is traced once and for all, in the present precision."""
+        """Given a window as `frozen_for`, `fn` is traced now, once, in the present precision."""
         if not callable(fn):
             argument = "" if of_marks else " of time or position"
             raise TypeError(f"`{name}` must be a function{argument}; got {fn!r}.")
@@ -80,6 +86,7 @@ class UserFunction(AbstractUserModule, AbstractLocated):
         self.arrays, self._static = arrays_and_rest(fn)
 
     def example(self, shape: tuple[int, ...] = ()) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """Abstract arguments with which to trace it, for places of this shape."""
         shapes = (shape, ())[: 1 + self.reads_marks]
         return tuple(jax.ShapeDtypeStruct(x, float_dtype()) for x in shapes)
 
@@ -87,23 +94,24 @@ class UserFunction(AbstractUserModule, AbstractLocated):
         return Partial(_probe_function, self)
 
     def __call__(self, t: Float[Array, ""], mark: Any = None) -> Array:
-        """Whole numbers and truth values become floats."""
+        """The function's value, with whole numbers and truth values converted to floats."""
         value = jnp.asarray(self.original(t, mark) if self.reads_marks else self.original(t))
         return value if jnp.iscomplexobj(value) else value.astype(float_dtype())
 
     def each(self, t: Float[Array, " times"], marks: Any = None) -> Array:
+        """The function's value at each place along the first axis."""
         return jax.vmap(lambda *x: self(*x))(t, marks if self.reads_marks else None)
 
     def _relative_to(self, origin: Extended) -> Self:
         return self if self.of_marks else self.translated(origin, None)
 
     def translated(self, origin: Extended, image_origin: Extended | None) -> Self:
-        """With its argument measured from `origin`, and any place it returns from the other."""
+        """A copy whose argument is measured from `origin`, and its result from `image_origin`."""
         arrays, rest = arrays_and_rest(_Translated(self, origin, image_origin))
         return replaced(self, arrays=arrays, _static=rest)
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""] | bool:
-        """It must change little from one float32 number to the next."""
+        """Whether it changes little from one float32 number to the next, within the window."""
         if self.of_marks:
             return True
         places = probed_places(window)
@@ -133,17 +141,19 @@ class _Translated(eqx.Module):
 
 
 def probed_places(window: Window) -> Array:
+    """Fixed pseudo-random places in the window's bounds, at which to test a function."""
     shares = np.random.default_rng(0).random((_PROBES, *_place_shape(window))).astype(np.float32)
     lower, widths = corner_and_widths(window)
     return lax.stop_gradient(lower[None] + widths[None] * shares)
 
 
 def changes_little(changes: Array, values: Array) -> Bool[Array, ""]:
+    """Whether the changes are small, on average, beside the values that they are changes in."""
     return ~(jnp.nansum(jnp.abs(changes)) > _LARGEST_CHANGE * jnp.nansum(jnp.abs(values)))
 
 
 class _ByShape(eqx.Module):
-    """A function that closes over traced values, before it is known whether it is of time."""
+    """A function that closes over traced values, traced for each shape that a place may have."""
 
     closures: dict[str, Closure]
 
@@ -165,7 +175,7 @@ def _probe_function(function: UserFunction, t: Array, mark: Array) -> Array:
 
 
 def takes_marks(fn: Callable[..., Any]) -> bool:
-    """Whether it needs a second argument."""
+    """Whether a function needs a second argument, which is then a mark."""
     try:
         parameters = inspect.signature(fn).parameters.values()
     except (TypeError, ValueError):
@@ -189,14 +199,18 @@ def _is_none(node: Any) -> bool:
 
 @shardable
 def zero_unless_any_jumps(tree: PyTree, window: Window, remedy: str) -> Float[Array, ""]:
-    """`zero_unless_jumping` for every user's function in a tree, at times in the window."""
+    """Zero, but differentiating it is an error if a user's function in the tree has a moving jump.
+
+    Each function is searched for jumps at places in the window. `remedy` ends the error's message.
+    """
     message = (
         "A function jumps at a place that moves with the parameters being differentiated, so the "
         f"gradient would be biased. {remedy}"
     )
     points = Partial(_scattered_points, window)
     example = tuple(jax.ShapeDtypeStruct(x, float_dtype()) for x in (_place_shape(window), ()))
-    probes = [x._probe() for x in parts_of(tree, AbstractUserModule | AbstractKernel)]
+    parts = parts_of(tree, AbstractUserModule | AbstractKernel)
+    probes = [x._probe() for x in parts]  # noqa: SLF001
     zeros = [zero_unless_jumping(x, example, points, message) for x in probes if x is not None]
     return sum(zeros, jnp.zeros((), float_dtype()))
 

@@ -20,6 +20,7 @@ _TAYLOR_TERMS, _SQUARINGS = 16, 48
 
 
 def as_generator(value: Any, name: str = "generator") -> Matrix:
+    """Converts a constructor's argument and, unless it is traced, checks each of its rows."""
     matrix = as_parameter(value, name, Domain.REAL)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"`{name}` must be a square matrix; got shape {matrix.shape}.")
@@ -42,7 +43,7 @@ def as_generator(value: Any, name: str = "generator") -> Matrix:
 
 
 def is_generator(matrix: Matrix) -> Bool[Array, ""]:
-    """The diagonal is recomputed wherever it is used, so it does not matter."""
+    """Whether no rate off the diagonal is negative. The diagonal is recomputed wherever used."""
     return jnp.all(
         (matrix >= 0) | np.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
     )
@@ -55,7 +56,7 @@ def moves_of(generator: Matrix) -> Matrix:
 
 
 def balanced(generator: Matrix) -> Matrix:
-    """With the diagonal that the other entries call for."""
+    """The generator with its diagonal recomputed, so that each row sums to zero."""
     moves = moves_of(generator)
     return moves - jnp.diag(moves.sum(1))
 
@@ -87,5 +88,6 @@ def transitions_of(generator: Matrix) -> Matrix:
 
 
 def exponential_of(matrix: Matrix) -> Matrix:
+    """The exponential of any square matrix. For a generator, `transitions_of` is more accurate."""
     with jax.default_matmul_precision("highest"):
         return jax.scipy.linalg.expm(matrix, max_squarings=40)

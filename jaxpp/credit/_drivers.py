@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._algorithms.pgfl.averaging import with_scores
+from .._algorithms.pgfl.averaging import monte_carlo_mean
+from .._algorithms.pgfl.test_function import Draws
 from .._data.interval import Interval
 from .._data.status import PrecisionWarning
 from .._numerics import limits
@@ -18,12 +19,13 @@ from .._numerics.arrays import float_dtype, nonzero, replaced
 from .._numerics.extended import Extended, search_sorted
 from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
-from .._numerics.loops import map_in_batches
+from .._numerics.panels import nonzero
 from .._numerics.recurrence import running_sum
 from .._numerics.roots import finest_scale, increasing_root
-from .._numerics.variates import Seed, child_seed, require_key, seed_from
+from .._numerics.scaled import Scaled
+from .._numerics.variates import Seed, require_key, seed_from
 from .._parts.fields.base import AbstractField, realised, with_grids
-from .._parts.fields.states import AbstractState, Path
+from .._parts.fields.states import Path
 from .._parts.parameters import Domain, as_parameter, as_scalar
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.constant import Constant
@@ -31,10 +33,15 @@ from .._parts.rates.piecewise import PiecewiseConstant
 from .._parts.rates.spatial import in_time
 from .._runtime.tracing import concrete, is_traced
 
+Driver = ArrayLike | AbstractRate | AbstractField
+# A value and its standard error.
+MeanAndError = tuple[Array, Array]
+
 _DRAWS, _DRAWS_AT_ONCE = 4096, 64
 
 
 def as_driver(driver: Any) -> Any:
+    """Checks a constructor's `driver`, which may be a field, a rate in time or a number."""
     if isinstance(driver, AbstractField):
         return driver
     if isinstance(driver, AbstractRate):
@@ -52,9 +59,9 @@ def as_horizons(t: Any, name: str = "t") -> Array:
 
 
 def gridded(model: Any, horizons: Array, *, share_a_path: bool = True) -> Any:
-    """With the driver's grid fitted to the horizons, if they are known.
+    """The model with its driver's grid fitted to the horizons, if their values are known.
 
-    If they `share_a_path`, that is drawn to the longest, and its grid must resolve the shortest.
+    If they `share_a_path`, it is drawn to the longest, and its grid must resolve the shortest.
     """
     if (known := concrete(horizons)) is None or not known.size:
         return model
@@ -69,16 +76,12 @@ def is_random(driver: Any) -> bool:
     return isinstance(driver, AbstractField) and not isinstance(driver, Path)
 
 
-def has_closed_form(driver: Any) -> bool:
-    return isinstance(driver, AbstractState) and type(driver)._laplace is not AbstractState._laplace
-
-
 class Exposure(NamedTuple):
-    """One realisation of a driver from time 0."""
+    """One realisation of a driver's rate from time 0, and its integral."""
 
     rate: AbstractRate
     valid: Array
-    score: Array
+    log_probability: Array
 
     @classmethod
     def of(cls, driver: Any, seed: Seed, horizon: Array) -> "Exposure":
@@ -86,10 +89,11 @@ class Exposure(NamedTuple):
         if not isinstance(driver, AbstractField):
             rate = driver if isinstance(driver, AbstractRate) else Constant(driver)
             return cls(rate, horizon >= 0, zero)
-        rate, status = realised(driver, seed, window)
-        return cls(rate, (status == 0) & (horizon >= 0), driver._score(seed, window))
+        rate, status, log_probability = realised(driver, seed, window)
+        return cls(rate, (status == 0) & (horizon >= 0), log_probability)
 
     def upto(self, t: Array) -> Array:
+        """The integral of the rate from 0 to each time."""
         return nan_unless(
             self.valid & (t >= 0), self.rate.cumulative(Extended.of(0.0), Extended.of(t))
         )
@@ -128,36 +132,33 @@ def time_to_reach(total: Callable[[Array], Array], wanted: Array, horizon: Array
     return jnp.where(reached, times, jnp.where(jnp.isnan(most), jnp.nan, jnp.inf))
 
 
-class Sampling(NamedTuple):
-    """How to take a mean over a driver's paths."""
-
-    seed: Seed
-    draws: np.ndarray
-
-    @classmethod
-    def of(cls, is_needed: bool, key: Any, n: int | None, return_error: bool) -> "Sampling":
-        if is_needed and key is None and not return_error:
-            warnings.warn(
-                "This is a Monte Carlo mean over the driver. Get its error with "
-                "`return_error=True`, or pass a `key` to accept that.",
-                PrecisionWarning,
-                stacklevel=3,
-            )
-        count = whole_number(_DRAWS if n is None else n, "n", limits.DRAWS, 2) if is_needed else 1
-        seed = seed_from(jax.random.key(0) if key is None else require_key(key))
-        return cls(seed, np.arange(count, dtype=np.int32))
-
-    def mean(self, function: Callable[[Seed], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """And its standard error. `function` gives a value and the score of its draw."""
-        n = len(self.draws)
-        one = jax.checkpoint(lambda index: function(child_seed(self.seed, index)))
-        values, scores = map_in_batches(one, self.draws, _DRAWS_AT_ONCE)
-        weights = with_scores(jnp.full(n, 1 / n, values.dtype), scores)
-        error = jnp.std(lax.stop_gradient(values), axis=0) / max(n - 1, 1) ** 0.5
-        return jnp.tensordot(weights, values, 1, precision="highest"), error
+def draws_for(is_needed: bool, key: Any, n: int | None, return_error: bool) -> Draws:
+    """The driver's paths to average over: `n` if a Monte Carlo mean `is_needed`, or else one."""
+    if is_needed and key is None and not return_error:
+        warnings.warn(
+            "This is a Monte Carlo mean over the driver. Get its error with "
+            "`return_error=True`, or pass a `key` to accept that.",
+            PrecisionWarning,
+            stacklevel=3,
+        )
+    count = whole_number(_DRAWS if n is None else n, "n", limits.DRAWS, 2) if is_needed else 1
+    seed = seed_from(jax.random.key(0) if key is None else require_key(key))
+    return Draws(seed, jax.device_put(np.full(count, 1 / count, float_dtype())))
 
 
-def reported(result: tuple[Array, Array], return_error: bool) -> Any:
+def mean_and_error(function: Callable[[Seed], tuple[Array, Array]], draws: Draws) -> MeanAndError:
+    """The mean over a driver's paths of a `function` that also gives a path's log probability."""
+
+    def scaled(seed: Seed) -> tuple[Scaled, Array]:
+        value, log_probability = function(seed)
+        return Scaled(value, jnp.zeros((), value.dtype)), log_probability
+
+    mean, (values, _) = monte_carlo_mean(scaled, draws, _DRAWS_AT_ONCE)
+    return mean.factor, jnp.std(lax.stop_gradient(values), axis=0) / max(len(values) - 1, 1) ** 0.5
+
+
+def reported(result: MeanAndError, return_error: bool) -> Array | MeanAndError:
+    """The value, with its error if that was asked for. A concrete NaN raises an error."""
     if not is_traced(result) and np.isnan(result[0]).any():
         raise ValueError(
             "The result is NaN. A rate from the driver or the generator is negative or not finite, "

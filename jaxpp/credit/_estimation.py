@@ -12,7 +12,8 @@ from .._data.columns import as_numbers
 from .._data.io.tabulating import Library, frame_from
 from .._data.realisation import require_ok, type_codes
 from .._parts.parameters import Domain, as_scalar
-from ._migration import RatingMigration, RatingPath
+from ._migration import RatingMigration
+from ._rating_path import RatingPath
 
 Table = Float[np.ndarray, "ratings ratings"]
 
@@ -23,11 +24,12 @@ _ROUNDING = 2e-3
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class GeneratorResult:
-    """A fitted `model`, with what its method can say of the fit, and `None` for the rest.
+    """A fitted generator. A measure of fit that its method does not give is `None`.
 
     Attributes:
-        standard_errors: of each entry of the generator. 0 for a move that was never seen.
-        distance: the largest difference between the given matrix and the model's.
+        model: the `RatingMigration` with the fitted generator, and no driver.
+        standard_errors: from `fit_paths`, that of each entry. It is 0 for a move never seen.
+        distance: from `fit_matrix`, the largest difference between its matrix and the model's.
     """
 
     model: RatingMigration
@@ -35,7 +37,14 @@ class GeneratorResult:
     distance: float | None = None
 
     def to_frame(self, library: Library | None = None) -> Any:
-        """A row for each move between ratings. `library` is as for `Events.to_frame`."""
+        """The estimates as a data frame.
+
+        Args:
+            library: the library of the frame, as for `Events.to_frame`.
+
+        Returns:
+            A row for each move, with its `source`, `target`, `estimate` and any `standard_error`.
+        """
         generator = np.asarray(self.model.generator)
         moves = np.nonzero(~np.eye(len(generator), dtype=bool)[:-1])
         columns = {"source": moves[0], "target": moves[1], "estimate": generator[moves]}
@@ -45,7 +54,21 @@ class GeneratorResult:
 
 
 def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:
-    """By maximum likelihood: the moves from i to j, over the time spent in i."""
+    """Estimates a constant generator from histories of ratings, by maximum likelihood.
+
+    The rate from i to j is the number of such moves, over the total time spent in i.
+
+    Args:
+        paths: a path or a batch of them, or several of either, all with the same `default`.
+
+    Returns:
+        The fitted model, with standard errors.
+
+    Example:
+        >>> path = pp.credit.RatingPath.from_times([0.0, 4.0], [0, 1], end=5.0, default=1)
+        >>> float(pp.credit.fit_paths(path).model.generator[0, 1])
+        0.25
+    """
     paths = [paths] if isinstance(paths, RatingPath) else list(paths)
     if not paths or not all(
         isinstance(x, RatingPath) and x.default == paths[0].default for x in paths
@@ -75,9 +98,16 @@ def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:
 
 
 def fit_matrix(matrix: ArrayLike, t: float = 1.0) -> GeneratorResult:
-    """The generator Q for which exp(t Q) is nearest, by least squares, to a transition matrix.
+    """Finds the generator Q for which exp(t Q) is nearest, by least squares, to a given matrix.
 
     Observed matrices seldom have an exact generator, so look at the result's `distance`.
+
+    Args:
+        matrix: transition probabilities, whose rows sum to 1. The last rating is default.
+        t: the period that they cover.
+
+    Returns:
+        The fitted model, with its distance from the matrix.
     """
     from scipy.linalg import expm, expm_frechet
     from scipy.optimize import least_squares

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp import credit, fields, laws
+from jaxpp._parts.fields.base import sampler_of
 from jaxpp._parts.laws.quadrature import LawRule
 from jaxpp.kernels import Delay, Exponential
 
@@ -282,6 +283,6 @@ def test_a_grid_that_cannot_resolve_the_stretch_says_so():
 def test_a_large_variance_needs_finer_cells():
     def status(variance):
         field = fields.LogGaussian(0.0, variance, 0.02)
-        return field._grid_status(pp.Box([0, 0], [1, 1]))
+        return sampler_of(field, pp.Box([0, 0], [1, 1])).grid_status()
 
     assert [status(1.0), status(4.0)] == [pp.Status.OK, pp.Status.GRID_TOO_COARSE]

@@ -1,17 +1,21 @@
 """What the models made of models share."""
 
 import abc
-from typing import Any, final
+from typing import Any, TypeVar, final
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..._data.checks import require_single
+from ..._data.events import Events
+from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import Seed
 from ..base import AbstractGeneratingProcess, AbstractProcess
+
+Data = TypeVar("Data", Events, Points)
 
 # Tags for seeds, far from those that the samplers use, since one key may draw events and then
 # thin or mark them.
@@ -19,7 +23,7 @@ THINNING, MARKING, CLUSTERING, FIELD, PART = range(2**20, 2**20 + 5)
 
 
 class AbstractCombinator(AbstractGeneratingProcess):
-    """It is sampled by sampling its parts, and has no likelihood, since they are not observed."""
+    """A model that is sampled by sampling its parts. They are hidden, so it has no likelihood."""
 
     @abc.abstractmethod
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]: ...
@@ -30,7 +34,7 @@ class AbstractCombinator(AbstractGeneratingProcess):
 
 
 class AbstractWrapper(AbstractCombinator):
-    """One made from a single model, whose types it keeps."""
+    """A combinator of a single model, whose types it keeps."""
 
     model: eqx.AbstractVar[Any]
 
@@ -59,7 +63,10 @@ def require_part(model: Any, name: str) -> Any:
 
 
 def operand(events: Any, verb: str) -> Any:
-    """One sequence or pattern with clean padding, in the working precision."""
+    """Checks that an operation got one realisation with no history, and readies it.
+
+    The result has clean padding, and is in the working precision.
+    """
     if require_single(events).history is not None:
         raise ValueError(
             f"`{verb}` would leave the events' history as it was. Apply it before `split`, or drop "

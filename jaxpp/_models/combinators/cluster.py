@@ -14,7 +14,6 @@ from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
 from ..._algorithms.satellites import Satellites, offsets_within
 from ..._data.checks import check_types
-from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import restored
@@ -29,12 +28,13 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.loops import map_in_batches
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from
+from ..._parts.fields.base import AbstractWindowChanger, fitted_grids
 from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..base import AbstractProcess, finished, is_consistent, log_pgfl, needs_draws, prepared
-from .base import CLUSTERING, PART, AbstractCombinator, operand, require_part
+from .base import CLUSTERING, PART, AbstractCombinator, Data, operand, require_part
 
 # The satellites' time scale is not known, so grade the mesh down to this share of the window.
 _LAYER = 1e-5
@@ -42,13 +42,13 @@ _CENTRES_AT_ONCE = 16
 
 
 @final
-class Cluster(AbstractCombinator, AbstractLocated):
+class Cluster(AbstractCombinator, AbstractLocated, AbstractWindowChanger):
     """Each centre y has its own satellites, shifted by y: G[z] = G_centres[y ↦ G_sat[z(y + ·)]].
 
     A sample's `capacity` must hold the centres too.
 
     Args:
-        centres: any model.
+        centres: the model of the centres, which may be any.
         satellites: a model of the times since a centre, such as `Poisson(rates.LogLinear(a, -b))`
             or `SingleFamily(kernel)`. The result has its types and marks.
         span: the interval of such times, which may start below zero. The centres then run on a
@@ -92,24 +92,23 @@ class Cluster(AbstractCombinator, AbstractLocated):
         self.satellites.check_window(self.span or window)
 
     def _relative_to(self, origin: Extended) -> Self:
-        """The satellites are measured from their centres, wherever those are."""
+        """Moves the centres alone, since satellites are measured from their centres."""
         return replaced(self, centres=relative_to(origin, self.centres))
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""]:
         return is_resolved(window, self.centres)
 
     def _with_grids(self, window: Window) -> Self:
-        centres = self.centres._with_grids(self._wider(localised(window, window)))
-        return replaced(
-            self, centres=centres, satellites=self.satellites._with_grids(self.span or window)
-        )
+        centres = fitted_grids(self.centres, self._centres_window(localised(window, window)))
+        satellites = fitted_grids(self.satellites, self.span or window)
+        return replaced(self, centres=centres, satellites=satellites)
 
     @property
     def _is_consistent(self) -> bool:
         return is_consistent(self.centres) and (bool(self.span) or is_consistent(self.satellites))
 
-    def _wider(self, window: Window) -> Any:
-        """Where the centres run."""
+    def _centres_window(self, window: Window) -> Any:
+        """The window on which the centres run, so that all whose satellites matter are drawn."""
         if not isinstance(window, Interval):
             return self._reaching(window)
         if self.span is None:
@@ -120,21 +119,20 @@ class Cluster(AbstractCombinator, AbstractLocated):
         return Interval(window.exact_start + -back, window.exact_end + -ahead)
 
     def _reaching(self, area: AbstractArea) -> Box:
+        """A box that holds the area, and every centre whose satellites can fall in it."""
         (lower, upper), (back, ahead) = area.bounds, self.span.bounds
         return Box(lower - jnp.maximum(ahead, 0), upper - jnp.minimum(back, 0))
 
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        wider, own = self._wider(window), child_seed(seed, CLUSTERING)
+        wider, own = self._centres_window(window), child_seed(seed, CLUSTERING)
         centres, latent = self.centres.draw_latent(child_seed(seed, PART), wider, capacity)
-        satellites = Satellites(self.satellites, self.span, own, centres, window)
+        satellites = _satellites(self.satellites, self.span, own, centres, window)
         return satellites.draw(capacity, self.keep_centres), (latent, own, centres, window)
 
     def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         inner, *rest = latent
-        return (
-            self.centres.latent_log_density(inner)
-            + Satellites(self.satellites, self.span, *rest).score()
-        )
+        satellites = _satellites(self.satellites, self.span, *rest)
+        return self.centres.latent_log_density(inner) + satellites.log_density()
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         if grid.draws and len(grid.draws.weights) == 1 and needs_draws(self.satellites, False):
@@ -143,12 +141,14 @@ class Cluster(AbstractCombinator, AbstractLocated):
                 "`expectation`."
             )
         if not isinstance(window, Interval):
-            return log_pgfl(self.centres, self._around(z, grid), self._wider(window), grid)
+            return log_pgfl(
+                self.centres, self._for_centres(z, grid), self._centres_window(window), grid
+            )
         z = z.within(window)
 
         def around(centre: Extended) -> Factor:
             shifted = z.after(lambda t: t + centre, z.breaks + -centre)
-            reach = offsets_within(self.satellites, self.span, centre, window)
+            reach = offsets_within(self.span, centre, window, is_consistent(self.satellites))
             return Factor.of(log_pgfl(self.satellites, shifted, reach, grid))
 
         def at(t: Extended, _: Marks) -> Factor:
@@ -171,10 +171,10 @@ class Cluster(AbstractCombinator, AbstractLocated):
 
         breaks = (z.breaks[:, None] + -kinks[None]).map(jnp.ravel)
         outer = TestFunction(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
-        return log_pgfl(self.centres, outer, self._wider(window), grid)
+        return log_pgfl(self.centres, outer, self._centres_window(window), grid)
 
-    def _around(self, z: SpatialTestFunction, grid: Grid) -> SpatialTestFunction:
-        """In space, what a centre contributes with its satellites."""
+    def _for_centres(self, z: SpatialTestFunction, grid: Grid) -> SpatialTestFunction:
+        """The centres' test function in space: y ↦ G_sat[z(y + ·)], times z(y) if they are kept."""
 
         def excess(centre: Array) -> Array:
             def seen(patch: Patch) -> Patch:
@@ -197,7 +197,7 @@ class Cluster(AbstractCombinator, AbstractLocated):
         return whole.times(z) if self.keep_centres else whole
 
     def rough_count(self, window: Window) -> tuple[float, float]:
-        centres, spread = self.centres.rough_count(self._wider(window))
+        centres, spread = self.centres.rough_count(self._centres_window(window))
         span = self.span or Interval(0.0, host_measure(window))
         size, variance = self.satellites.rough_count(span)
         size += self.keep_centres
@@ -210,35 +210,52 @@ class Cluster(AbstractCombinator, AbstractLocated):
 @shardable
 def add_satellites(
     key: PRNGKeyArray,
-    centres: Any,
+    centres: Data,
     satellites: AbstractProcess,
     *,
     capacity: int,
     span: Window | None = None,
     keep_centres: bool = False,
-) -> Any:
-    """The satellites of given centres that fall in their window, as in `Cluster`. It is pure."""
-    centres, satellites = operand(centres, "add_satellites"), require_part(satellites, "satellites")
+) -> Data:
+    """Draws satellites about given centres, as in `Cluster`. It is a pure function.
+
+    Args:
+        key: a JAX random key.
+        centres: one sequence of `Events` or pattern of `Points`.
+        satellites: the model of one centre's satellites, measured from that centre.
+        capacity: the room for the result.
+        span: the window, about a centre, on which its satellites run. In time the default is from
+            the centre to the window's end. In space it must be given.
+        keep_centres: whether the centres are in the result too.
+
+    Returns:
+        The satellites that fall in the centres' window, with their own types and marks.
+    """
+    given, satellites = operand(centres, "add_satellites"), require_part(satellites, "satellites")
     if keep_centres:
-        alike = (type_codes(centres) is None) == (not satellites.type_shape)
-        _check_alike(alike, centres.marks is not None, satellites)
-        check_types(satellites, centres)
+        alike = (type_codes(given) is None) == (not satellites.type_shape)
+        _check_alike(alike, given.marks is not None, satellites)
+        check_types(satellites, given)
     span = to_working_precision(None if span is None else as_window(span, "span"))
-    _check_span(span, centres.window)
-    satellites, _ = prepared(satellites, span or centres.window)
+    _check_span(span, given.window)
+    satellites, _ = prepared(satellites, span or given.window)
     return _add(
-        require_key(key), centres, satellites, span, as_capacity(capacity), bool(keep_centres)
+        require_key(key), given, satellites, span, as_capacity(capacity), bool(keep_centres)
     )
 
 
 @program("capacity", "keep_centres")
 def _add(
-    key: PRNGKeyArray, centres: Events, model: Any, span: Any, capacity: int, keep_centres: bool
-) -> Events:
+    key: PRNGKeyArray, centres: Any, model: Any, span: Any, capacity: int, keep_centres: bool
+) -> Any:
     local, seed = localised(centres.window, centres), child_seed(seed_from(key), CLUSTERING)
-    drawn = Satellites(model, span, seed, local, local.window).draw(capacity, keep_centres)
+    drawn = _satellites(model, span, seed, local, local.window).draw(capacity, keep_centres)
     whole = unchecked(Cluster, centres=None, satellites=model, span=span, keep_centres=keep_centres)
     return finished(whole, restored(drawn, centres.window))
+
+
+def _satellites(model: Any, span: Any, seed: Seed, centres: Any, window: Window) -> Satellites:
+    return Satellites(model, is_consistent(model), span, seed, centres, window)
 
 
 def _check_span(span: Window | None, window: Window) -> None:

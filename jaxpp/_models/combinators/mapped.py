@@ -29,6 +29,7 @@ from ..._numerics.failure import nan_unless, zero_with_no_derivative
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed
+from ..._parts.fields.base import AbstractWindowChanger, fitted_grids
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import Domain
 from ..._runtime.programs import program
@@ -38,21 +39,23 @@ from ..base import AbstractProcess, log_pgfl
 from .base import AbstractWrapper, operand, require_part
 
 _CHECKED_POINTS = 257
+# The share of points that rounding may tie to another.
 _TIED_SHARE = 0.01
 # A map may merge this share of the events, and these few more, before it counts as a failure.
 _MERGED_SHARE, _FEW = 0.02, 5
-# It is interpolated over up to so many float32 numbers, and at most this share of the window.
+# A map is interpolated across at most this many float32 numbers, and this share of the window.
 _WIDEST_CELL, _CELL_SHARE = 64, 2.0**-16
 
 
 @final
-class Mapped(AbstractWrapper, AbstractLocated):
+class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
     """Each event t of a model is moved to φ(t): G[z] = G_model[z ∘ φ].
 
     In time, the model runs on the times that φ takes into the window, which root finding gives. In
     space it runs on `source`, and the points that land outside the window are dropped.
 
     Args:
+        model: the model whose events are moved.
         fn: φ, a JAX function or such a module. In time it must be continuous and strictly
             increasing, and in float32 the times should be small.
         source: a window in space, whose dimension may differ from the result's.
@@ -63,22 +66,26 @@ class Mapped(AbstractWrapper, AbstractLocated):
     source: Any = eqx.field(metadata=Domain.EDGE.tag)
 
     def __init__(
-        self, model: AbstractProcess, fn: Callable[[Array], ArrayLike], *, source: Any = None
+        self,
+        model: AbstractProcess,
+        fn: Callable[[Array], ArrayLike],
+        *,
+        source: Window | None = None,
     ) -> None:
         self.model, self._fn = require_part(model, "model"), _as_map(fn)
         self.source = None if source is None else as_window(source, "source")
 
     def check_window(self, window: Window) -> None:
-        if isinstance(self.source, Interval) or isinstance(window, Interval) != (
-            self.source is None
-        ):
+        in_time = isinstance(window, Interval)
+        if isinstance(self.source, Interval) or in_time != (self.source is None):
             raise TypeError(
                 "`Mapped` needs a `source` in space if its window is, and none in time."
             )
         self.model.check_window(self.source or window)
 
     @property
-    def fn(self) -> Any:
+    def fn(self) -> Callable[[Array], ArrayLike]:
+        """The function that was given."""
         return self._fn.original
 
     def _relative_to(self, origin: Extended) -> Self:
@@ -91,9 +98,11 @@ class Mapped(AbstractWrapper, AbstractLocated):
         return is_resolved(source, self.model) & _has_digits(source) & _has_digits(window)
 
     def _with_grids(self, window: Window) -> Self:
-        return replaced(
-            self, model=self.model._with_grids(self.source or _preimage(self._fn, window)[0])
-        )
+        return replaced(self, model=fitted_grids(self.model, self._inner_window(window)))
+
+    def _inner_window(self, window: Window) -> Window:
+        """The window on which the inner model runs."""
+        return self.source or _preimage(self._fn, window)[0]
 
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         if not isinstance(window, Interval):
@@ -106,10 +115,8 @@ class Mapped(AbstractWrapper, AbstractLocated):
     def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         return self.model.latent_log_density(latent)
 
-    def _biased(self) -> Any:
-        return eqx.tree_at(
-            lambda x: x._fn, super()._biased(), jax.tree.map(lambda _: True, self._fn)
-        )
+    def _biased(self) -> Self:
+        return replaced(super()._biased(), _fn=jax.tree.map(lambda _: True, self._fn))
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         if not isinstance(window, Interval):
@@ -123,7 +130,7 @@ class Mapped(AbstractWrapper, AbstractLocated):
             jnp.broadcast_to(x, breaks.shape) for x in lax.stop_gradient((source.start, source.end))
         )
         moved = z.after(
-            lambda t: _image(self._fn, t, window), Extended.of(_solve(self._fn, breaks, *ends))
+            lambda t: _image(self._fn, t, window), Extended.of(_inverse(self._fn, breaks, *ends))
         )
         # A layer keeps its share of the window.
         stretch = lax.stop_gradient(nonzero(source.measure) / nonzero(window.measure))
@@ -131,6 +138,8 @@ class Mapped(AbstractWrapper, AbstractLocated):
         return result._replace(factor=nan_unless(valid, result.factor))
 
     def _pulled_back(self, patch: Patch) -> Patch:
+        """A term of z, composed with φ."""
+
         def shape(x: Array, marks: Any) -> Array:
             images = _images(self._fn, x, patch.area.dimension)
             values = jnp.ones_like(x[:, 0]) if patch.shape is None else patch.shape(images, marks)
@@ -139,19 +148,26 @@ class Mapped(AbstractWrapper, AbstractLocated):
         return patch._replace(area=self.source, shape=shape)
 
     def rough_count(self, window: Window) -> tuple[float, float]:
-        return self.model.rough_count(self.source or _preimage(self._fn, window)[0])
+        return self.model.rough_count(self._inner_window(window))
 
 
 @shardable
 def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window) -> Points:
-    """The points that `fn` takes into a new window in space, as in `Mapped`. It is pure."""
-    points, (fn, window) = (
-        operand(points, "map_points"),
-        to_working_precision((_as_map(fn), as_window(window))),
-    )
+    """Moves points into a new window in space, as in `Mapped`. It is a pure function.
+
+    Args:
+        points: one pattern.
+        fn: a JAX function from a position to its image, whose dimension may differ.
+        window: the region of the result.
+
+    Returns:
+        The images that fall in the window, with their marks.
+    """
+    points = operand(points, "map_points")
+    function, window = to_working_precision((_as_map(fn), as_window(window)))
     if not isinstance(points, Points) or isinstance(window, Interval):
         raise TypeError("`map_points` takes `Points` and a window in space. See `map_times`.")
-    return _map_points(points, fn, window)
+    return _map_points(points, function, window)
 
 
 @program
@@ -167,7 +183,7 @@ def _map_points(points: Points, fn: UserFunction, window: Any) -> Points:
 
 
 def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
-    """Whether a map's plain numbers can place so many points in the window, seldom two alike."""
+    """Whether single floats, which a map works in, can seldom tie `count` points in the window."""
     if float_dtype() == np.float64:
         return jnp.array(True)
     corner, widths = (jnp.abs(x) for x in lax.stop_gradient(corner_and_widths(window)))
@@ -179,6 +195,7 @@ def _has_digits(window: Any, count: Any = 1) -> Bool[Array, ""]:
 
 
 def _checked(moved: Any, resolved: Bool[Array, ""]) -> Any:
+    """The moved realisation, with a status for an invalid window or for lost digits."""
     failure = first_failure(
         (~moved.window.is_valid(), Status.INVALID_WINDOW), (~resolved, Status.FUNCTION_UNRESOLVED)
     )
@@ -201,7 +218,20 @@ def _images(fn: UserFunction, x: Array, dimension: int) -> Array:
 
 @shardable
 def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
-    """The events and their window, moved by an increasing function as in `Mapped`. It is pure."""
+    """Moves events and their window by an increasing function, as in `Mapped`. It is pure.
+
+    Args:
+        events: one sequence.
+        fn: a JAX function of time, which is continuous and strictly increasing.
+
+    Returns:
+        The events at the times fn(t), in the image of their window.
+
+    Example:
+        >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
+        >>> pp.map_times(events, lambda t: t**2).to_numpy().tolist()
+        [1.0, 4.0]
+    """
     moved = _map_times(
         operand(require_events(events), "map_times"), to_working_precision(_as_map(fn))
     )
@@ -249,6 +279,7 @@ def _interpolated(fn: UserFunction, t: Extended, source: Interval) -> Extended:
 
 
 def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> Events:
+    """The events at their images in `window`. The status reports a map that reorders or ties."""
     times = _interpolated(fn, events.exact_times, events.window).clip(
         window.exact_start, window.exact_end
     )
@@ -265,6 +296,7 @@ def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> 
 
 
 def _is_increasing(fn: UserFunction, window: Interval) -> Bool[Array, ""]:
+    """Whether the function is finite and increasing on a grid over the window."""
     values = fn.each(jnp.linspace(window.start, window.end, _CHECKED_POINTS))
     steps = jnp.diff(values)
     return jnp.all(jnp.isfinite(values) & (steps.min() >= 0)) & (
@@ -274,19 +306,23 @@ def _is_increasing(fn: UserFunction, window: Interval) -> Bool[Array, ""]:
 
 @program
 def _preimage(fn: UserFunction, window: Interval) -> tuple[Interval, Bool[Array, ""]]:
-    """Bracket each end between powers of two. Searching from the right suits t² and log t too."""
+    """The interval that `fn` takes onto the window, and whether it was found and `fn` increases.
+
+    Each end is first bracketed between powers of two. Searching from the right suits t² and log t.
+    """
     targets = jnp.stack([window.start, window.end])
     powers = 2.0 ** np.arange(-40, 60)
-    ladder = jnp.asarray(np.concatenate([-powers[::-1], [0], powers]), targets.dtype)
-    below = lax.stop_gradient(fn).each(ladder)[None] <= targets[:, None]
-    rung = len(ladder) - 1 - jnp.argmax(below[:, ::-1], axis=1)
+    grid = jnp.asarray(np.concatenate([-powers[::-1], [0], powers]), targets.dtype)
+    below = lax.stop_gradient(fn).each(grid)[None] <= targets[:, None]
+    lower = len(grid) - 1 - jnp.argmax(below[:, ::-1], axis=1)
     bracketed = jnp.all(jnp.any(below, axis=1) & ~below[:, -1])
-    ends = _solve(fn, targets, ladder[rung], ladder[rung + 1])
+    ends = _inverse(fn, targets, grid[lower], grid[lower + 1])
     source = Interval(*jnp.where(bracketed, ends, 0))
     return source, bracketed & _is_increasing(fn, source)
 
 
-def _solve(fn: UserFunction, targets: Array, lower: Array, upper: Array) -> Array:
+def _inverse(fn: UserFunction, targets: Array, lower: Array, upper: Array) -> Array:
+    """Where `fn` reaches each target, which it must do between `lower` and `upper`."""
     scale = finest_scale(jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
     root = increasing_root(lambda x: fn.each(x) - targets, (lower + upper) / 2, lower, upper, scale)
     # A root at the bracket's end, such as 0 for t², may have no slope to converge by.

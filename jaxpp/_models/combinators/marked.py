@@ -22,7 +22,7 @@ from ..._parts.parameters import is_in_domain
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..base import AbstractProcess, log_pgfl
-from .base import MARKING, PART, AbstractWrapper, operand, require_part
+from .base import MARKING, PART, AbstractWrapper, Data, operand, require_part
 
 
 @final
@@ -30,7 +30,8 @@ class Marked(AbstractWrapper):
     """Each event of a model has an independent mark: G[z] = G_model[t ↦ E z(t, mark)].
 
     Args:
-        law: of the marks, from `laws`.
+        model: a model that has no marks.
+        law: the law of the marks, from `laws`.
     """
 
     model: Any
@@ -65,8 +66,17 @@ class Marked(AbstractWrapper):
 
 
 @shardable
-def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
-    """The events with independent marks from `law`. A pure function."""
+def mark(key: PRNGKeyArray, events: Data, law: AbstractLaw) -> Data:
+    """Gives each event an independent mark, as in `Marked`. It is a pure function.
+
+    Args:
+        key: a JAX random key.
+        events: one sequence of `Events` or pattern of `Points`, without marks.
+        law: the law of the marks, from `laws`.
+
+    Returns:
+        The same events or points, with marks.
+    """
     events = operand(events, "mark")
     if events.marks is not None:
         raise ValueError(
@@ -77,7 +87,7 @@ def mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
 
 
 @program
-def _mark(key: PRNGKeyArray, events: Events, law: AbstractLaw) -> Events:
+def _mark(key: PRNGKeyArray, events: Any, law: AbstractLaw) -> Any:
     invalid = first_failure((~is_in_domain(law), Status.INVALID_PARAMETERS))
     events = replace(events, status=first_of(events.status, invalid))
     return with_clean_padding(_with_marks(seed_from(key), events, law))

@@ -23,14 +23,21 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess, log_pgfl
-from .base import PART, AbstractCombinator, operand, require_part
+from .base import PART, AbstractCombinator, Data, operand, require_part
 
 
 @final
 class Superposed(AbstractCombinator):
     """The events of independent models together: G[z] = Π Gₖ[z].
 
-    The models must have the same types, which the events keep, and all have marks or none.
+    Args:
+        *models: one or more models. They must have the same types, which the events keep, and all
+            have marks or none.
+
+    Example:
+        >>> both = pp.Superposed(pp.Poisson(1.0), pp.Poisson(2.0))
+        >>> round(float(pp.count_moments(both, pp.Interval(0, 10))[0]), 6)
+        30.0
     """
 
     models: tuple[Any, ...]
@@ -80,10 +87,15 @@ class Superposed(AbstractCombinator):
 
 
 @shardable
-def superpose(*sequences: Any, capacity: int | None = None) -> Any:
-    """Merge sequences or patterns that share a window and have the same columns. A pure function.
+def superpose(*sequences: Data, capacity: int | None = None) -> Data:
+    """Merges realisations into one, as in `Superposed`. It is a pure function.
 
-    By default `capacity` is the sum of theirs, so nothing can overflow.
+    Args:
+        *sequences: `Events` or `Points` that share a window and have the same columns.
+        capacity: the room for the result. By default it is the sum of theirs, so nothing overflows.
+
+    Returns:
+        All their events, in order of time, or all their points.
     """
     if not sequences:
         raise ValueError("`superpose` needs at least one sequence.")

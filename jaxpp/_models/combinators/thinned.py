@@ -20,7 +20,7 @@ from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import take
+from ..._numerics.arrays import float_dtype, nan_unless, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
@@ -34,7 +34,7 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess, log_pgfl, needs_draws
-from .base import FIELD, PART, THINNING, AbstractWrapper, operand, require_part
+from .base import FIELD, PART, THINNING, AbstractWrapper, Data, operand, require_part
 
 Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
 
@@ -46,9 +46,15 @@ class Thinned(AbstractWrapper):
     A sample's `capacity` must hold the events before thinning.
 
     Args:
+        model: the model whose events are thinned.
         keep: p. A number, one for each type, a `rates` object, a random field, or a JAX
             function of a time or position, and of a mark if it takes two arguments. A module's
             floats are parameters.
+
+    Example:
+        >>> reported = pp.Thinned(pp.Poisson(3.0), keep=0.5)
+        >>> round(float(pp.count_moments(reported, pp.Interval(0, 10))[0]), 6)
+        15.0
     """
 
     model: Any
@@ -62,7 +68,8 @@ class Thinned(AbstractWrapper):
         self._constant, self._varying = (source, None) if eqx.is_array(source) else (None, source)
 
     @property
-    def keep(self) -> Any:
+    def keep(self) -> Keep:
+        """The probability, rate, field or function that was given."""
         source = self._source
         return source.original if isinstance(source, UserFunction) else source
 
@@ -85,17 +92,15 @@ class Thinned(AbstractWrapper):
 
     def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
         inner, seed, events, kept = latent
-        chance, _ = _chances(seed, events, self._source)
+        chance, _, of_field = _chances(seed, events, self._source)
         logs = jnp.log(jnp.where(events.mask, jnp.where(kept, chance, 1 - chance), 1))
-        if isinstance(self._source, AbstractField):
-            logs = jnp.append(logs, self._source._score(child_seed(seed, FIELD), events.window))
-        return self.model.latent_log_density(inner) + jnp.sum(logs)
+        return self.model.latent_log_density(inner) + jnp.sum(logs) + of_field
 
     def _biased(self) -> Self:
         flags = super()._biased()
         if not isinstance(self._varying, AnyRate):
             return flags
-        # The values of a rate have no upper bound of their own.
+        # A rate's domain does not say that 1 is a bound here, as well as 0.
         certain = {
             x.name: (x.value == 0) | (x.value == 1)
             for x in leaves_of(self)
@@ -133,10 +138,17 @@ class Thinned(AbstractWrapper):
 
 
 @shardable
-def thin(key: PRNGKeyArray, events: Any, keep: Keep) -> tuple[Any, Any]:
-    """The events or points that are kept, and those that are dropped. A pure function.
+def thin(key: PRNGKeyArray, events: Data, keep: Keep) -> tuple[Data, Data]:
+    """Splits a realisation by keeping each event at random, as in `Thinned`. It is a pure function.
 
-    `keep` is as for `Thinned`. A function's second argument is the event's row of `marks`.
+    Args:
+        key: a JAX random key.
+        events: one sequence of `Events` or pattern of `Points`.
+        keep: the probability of keeping an event, as for `Thinned`. A function's second argument
+            is the event's row of `marks`.
+
+    Returns:
+        The events or points that are kept, and those that are dropped.
     """
     events, source = operand(events, "thin"), to_working_precision(_as_source(keep))
     if Profile(source).reads_marks and events.marks is None:
@@ -180,25 +192,28 @@ def _thinned_patch(profile: Profile, patch: Patch) -> Patch:
     return patch.scaled_by(lambda *x: _checked(profile.in_space(*x)), profile.reads_marks)
 
 
-def _chances(seed: Seed, events: Any, source: Any) -> tuple[Float[Array, " capacity"], Array]:
-    """Each event's probability, and the status of any field that gave it."""
-    status = first_failure()
+def _chances(
+    seed: Seed, events: Any, source: Any
+) -> tuple[Float[Array, " capacity"], Array, Array]:
+    """Each event's probability, with the status and log probability of any field that gave it."""
+    status, log_probability = first_failure(), jnp.zeros((), float_dtype())
     if isinstance(source, AbstractField):
-        source, status = realised(source, child_seed(seed, FIELD), events.window)
+        source, status, log_probability = realised(source, child_seed(seed, FIELD), events.window)
     # Padding copies the first event, at which the function is known to be defined.
     slots = jnp.where(events.mask, jnp.arange(events.capacity, dtype=jnp.int32), 0)
     places, marks = take((places_of(events), events.marks), slots)
     marks = jax.tree.map(lambda x: jnp.where(events.count > 0, x, jnp.ones_like(x)), marks)
     if isinstance(events, Points):
-        return Profile(source).in_space(places, marks), status
+        return Profile(source).in_space(places, marks), status, log_probability
     table = Profile(source).at(places, marks)
-    if table.shape[1] == 1:
-        return table[:, 0], status
-    return jnp.take_along_axis(table, events.types[:, None], axis=1, mode="fill")[:, 0], status
+    if table.shape[1] > 1:
+        table = jnp.take_along_axis(table, events.types[:, None], axis=1, mode="fill")
+    return table[:, 0], status, log_probability
 
 
 def _choose(seed: Seed, events: Any, source: Any) -> tuple[Any, Bool[Array, " capacity"]]:
-    chance, status = lax.stop_gradient(_chances(seed, events, source))
+    """The events, with a status for a bad probability, and which of them are kept."""
+    chance, status, _ = lax.stop_gradient(_chances(seed, events, source))
     kept = uniform(child_seed(seed, THINNING), 0, jnp.arange(events.capacity)) < chance
     invalid = jnp.any(events.mask & jnp.isnan(_checked(chance)))
     status = first_of(events.status, status, first_failure((invalid, Status.INVALID_PROBABILITY)))

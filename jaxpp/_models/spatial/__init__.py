@@ -1,1 +1,1 @@
-"""Processes that are at home in space, and run on an interval too."""
+"""Processes that are mainly used in space, though they run on an interval too."""

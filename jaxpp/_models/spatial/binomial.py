@@ -1,6 +1,7 @@
 """A fixed number of independent points."""
 
 import operator
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective, dense_curvature
 from ..._algorithms.pgfl.poisson import poisson_pgfl
@@ -43,17 +44,24 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     """Exactly `n` independent points of density f in the window: G[z] = (∫ z f)ⁿ.
 
     The log-likelihood is log n! + Σ log f, and minus infinity for any other number of points.
-    Events with a history are those of the `n` that it leaves.
+    If the events have a history, its events count towards `n`.
 
     Args:
+        n: the number of points.
         density: a `rates` object or a JAX function, to which f is proportional. By default it is
             uniform.
+
+    Example:
+        >>> int(pp.Binomial(5).sample(jax.random.key(0), pp.Interval(0, 1), capacity=8).count)
+        5
     """
 
     n: int = eqx.field(static=True)
     density: Any = eqx.field(metadata=Domain.REAL.tag)
 
-    def __init__(self, n: int, density: Any = None) -> None:
+    def __init__(
+        self, n: int, density: AnyRate | Callable[[Array], ArrayLike] | None = None
+    ) -> None:
         if not hasattr(n, "__index__") or operator.index(n) < 0:
             raise ValueError(f"`n` must be a whole number that is not negative; got {n!r}.")
         self.n = operator.index(n)
@@ -66,25 +74,19 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     def type_shape(self) -> tuple[int, ...]:
         return ()
 
-    @property
-    def _poisson(self) -> Baseline:
-        """Given its count, this is the same process."""
-        rate = jnp.ones((), float_dtype()) if self.density is None else self.density
-        return Baseline(rate)
-
     def check_window(self, window: Window) -> None:
-        self._poisson.check_window(window)
+        _poisson(self).check_window(window)
 
     def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
         count = jnp.asarray(self.n, jnp.int32)
         if not isinstance(window, Interval):
             return draw_points(
-                self._poisson.in_space(window.dimension), seed, window, capacity, count
+                _poisson(self).in_space(window.dimension), seed, window, capacity, count
             )
         # Sorted uniforms are partial sums of exponentials, over their total.
         sums = extended_running_sum(exponential(seed, 0, jnp.arange(self.n + 1))).high
         shares = sums[jnp.minimum(jnp.arange(capacity), self.n)] / sums[-1]
-        offsets, mass = shares * window.measure, self._poisson.means(window)[0]
+        offsets, mass = shares * window.measure, _poisson(self).means(window)[0]
         if self.density is not None:
 
             def shortfall(x: Array) -> Array:
@@ -104,9 +106,9 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         return Events(times, jnp.minimum(count, capacity), window, status)
 
     def log_density(self, events: Any) -> Float[Array, ""]:
-        mass = self._poisson.means(events.window)[0]
+        mass = _poisson(self).means(events.window)[0]
         count = events.count.astype(mass.dtype)
-        value = self._poisson.sum_of_logs(events) + gammaln(count + 1)
+        value = _poisson(self).sum_of_logs(events) + gammaln(count + 1)
         value -= count * jnp.log(jnp.where(count > 0, mass, 1))
         earlier = 0 if events.history is None else events.history.count
         return jnp.where(earlier + events.count == self.n, value, -jnp.inf)
@@ -116,8 +118,8 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         return False
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        excess = poisson_pgfl(self._poisson, z, window, grid).exponent
-        each = 1 + excess / self._poisson.means(window)[0].astype(excess.dtype)
+        excess = poisson_pgfl(_poisson(self), z, window, grid).exponent
+        each = 1 + excess / _poisson(self).means(window)[0].astype(excess.dtype)
         # What is left where z is zero throughout is rounding, so it sets no scale.
         size = lax.stop_gradient(jnp.abs(each))
         size = nonzero(jnp.where(size > 1e3 * jnp.finfo(size.dtype).eps, size, 0)).astype(
@@ -132,13 +134,18 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         return _BinomialFit(self)
 
 
+def _poisson(model: Binomial) -> Baseline:
+    """The Poisson process that is this one once it is conditioned on having `n` points."""
+    return Baseline(jnp.ones((), float_dtype()) if model.density is None else model.density)
+
+
 class _BinomialFit(FitSpecification[Binomial]):
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         return _ScaleFreeObjective(free)
 
 
 class _ScaleFreeObjective(AutomaticObjective):
-    """A parameter that only scales the density has derivatives of exactly zero.
+    """Sets to exactly zero the derivatives in a parameter that only scales the density.
 
     Computed ones are rounding errors, which a search would follow as if they were a ridge.
     """
@@ -146,7 +153,7 @@ class _ScaleFreeObjective(AutomaticObjective):
     def expand(self, model: Binomial, prepared: Any, share: Shard) -> QuadraticModel:
         value, gradient, curvature = super().expand(model, prepared, share)
         flat, log_mass = as_function_of(
-            self.free, model, lambda x: jnp.log(x._poisson.means(prepared.window)[0])
+            self.free, model, lambda x: jnp.log(_poisson(x).means(prepared.window)[0])
         )
         slope, matrix = jnp.abs(jax.grad(log_mass)(flat)), curvature.blocks[0]
         rounding = _CANCELLED * prepared.count.astype(slope.dtype) * slope

@@ -1,15 +1,16 @@
 """Other ways to build a Poisson process. Each is a pure function of its key."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, cast, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.io.tabulating import spread
@@ -36,14 +37,18 @@ from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.poisson_variates import poisson
 from ..._numerics.recurrence import extended_running_sum
+from ..._numerics.streams import Buffer, fold_blocks, fold_members
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
 from ..._parts.parameters import Domain, as_scalar
 from ..._parts.rates.baseline import Baseline
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import finished
 from ..poisson import Poisson
+
+Rate = ArrayLike | AnyRate
 
 _BLOCK, _CELLS_AT_ONCE = 256, 64
 _MOST_CANDIDATES = 10**9
@@ -51,27 +56,43 @@ _PROBES = 1025
 
 
 @shardable
-def coupled(key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int) -> Any:
+def coupled(
+    key: PRNGKeyArray, rate: Rate | Sequence[Rate], window: Window, *, capacity: int
+) -> Events | Points | list[Events | Points]:
     """The points of one unit-rate process in window × [0, ∞) that lie under the rate's graph.
 
-    With the same key and window, a lower rate gives a subset of a higher one's points. Each point's
-    mark is its height. Given a list of rates, it returns a list.
+    With the same key and window, a lower rate gives a subset of a higher one's points.
+
+    Args:
+        key: a JAX random key.
+        rate: a number or a `rates` object, or a list of them.
+        window: the interval or region to fill.
+        capacity: the room for points.
+
+    Returns:
+        A Poisson realisation whose marks are the points' heights. For a list of rates, a list.
     """
     if isinstance(rate, list | tuple):
-        return [coupled(key, x, window, capacity=capacity) for x in rate]
+        return [cast(Any, coupled(key, x, window, capacity=capacity)) for x in rate]
     return _coupled(require_key(key), *_prepared(rate, window), as_capacity(capacity))
 
 
 @shardable
 def endless(
-    key: PRNGKeyArray, rate: Any, window: Window, *, capacity: int, block: ArrayLike = 1.0
-) -> Any:
+    key: PRNGKeyArray, rate: Rate, window: Window, *, capacity: int, block: ArrayLike = 1.0
+) -> Events | Points:
     """The part in this window of one realisation on all of space, so overlapping views agree.
 
     Args:
+        key: a JAX random key.
         rate: a number, or a `rates.Function` with a `bound` that holds everywhere.
+        window: the interval or region to look at.
+        capacity: the room for points.
         block: the side of the cubes in which it is drawn, which is part of the realisation. It is
             fastest if a cube holds from a few points to a few thousand.
+
+    Returns:
+        The Poisson events or points in the window.
     """
     model, window = _prepared(rate, window)
     if not eqx.is_array(model.rate) and getattr(model.rate, "bound", None) is None:
@@ -82,9 +103,18 @@ def endless(
 
 @shardable
 def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Points:
-    """The `k` points nearest to `center` of a process with a constant rate on all of space.
+    """The `k` points nearest to `center` of a Poisson process on all of space.
 
-    They are in order of distance, which is their mark, and the window is the ball that holds them.
+    The volumes of the balls that reach each point in turn differ by exponentials of mean 1 / rate.
+
+    Args:
+        key: a JAX random key.
+        rate: the constant rate.
+        center: a position, whose length sets the dimension.
+        k: the number of points.
+
+    Returns:
+        The points in order of distance, which is their mark. The window is the ball they fill.
     """
     rate = as_scalar(rate, "rate", Domain.POSITIVE)
     place, k = as_vector(center, "center"), whole_number(k, "k", limits.CAPACITY)
@@ -95,9 +125,12 @@ def nearest(key: PRNGKeyArray, rate: ArrayLike, center: ArrayLike, k: int) -> Po
 
 @final
 class Sample(eqx.Module, AbstractRealisation):
-    """`values` is a pytree with `capacity` rows, of which the first `count` are the points.
+    """A realisation whose points are any pytrees. `mask`, `ok` and `status` are as for `Events`.
 
-    `mask`, `ok` and `status` are as for `Events`.
+    Attributes:
+        values: a pytree with `capacity` rows, of which the first `count` are the points.
+        count: the number of points.
+        status: a `Status` code, which is 0 if the realisation is complete.
     """
 
     values: PyTree
@@ -106,6 +139,7 @@ class Sample(eqx.Module, AbstractRealisation):
 
     @property
     def capacity(self) -> int:
+        """The number of rows, used or not."""
         return jax.tree.leaves(self.values)[0].shape[self.count.ndim]
 
     def _table(self) -> dict[str, Any]:
@@ -116,7 +150,17 @@ class Sample(eqx.Module, AbstractRealisation):
 def from_measure(
     key: PRNGKeyArray, mass: ArrayLike, sampler: Callable[[PRNGKeyArray], PyTree], *, capacity: int
 ) -> Sample:
-    """A Poisson(`mass`) number of independent draws of `sampler(key)`, which may be any pytree."""
+    """A Poisson process on any space, with the mean measure mass · P.
+
+    Args:
+        key: a JAX random key.
+        mass: the mean number of points.
+        sampler: a JAX function from a key to one draw from P, which may be any pytree.
+        capacity: the room for points.
+
+    Returns:
+        A Poisson(`mass`) number of independent draws.
+    """
     mass, capacity = as_scalar(mass, "mass", Domain.NON_NEGATIVE), as_capacity(capacity)
     placing = child_seed(seed_from(require_key(key)), 2**20)
     values = jax.vmap(lambda x: sampler(child_seed(placing, x)))(jnp.arange(capacity))
@@ -142,11 +186,14 @@ def _prepared(rate: Any, window: Any) -> tuple[Poisson, Window]:
 
 
 class _Graph(NamedTuple):
-    """A rate on a region, which for an interval is that of the offsets from its start."""
+    """Keeps the candidates that lie under a rate's graph, as in Lewis and Shedler's thinning.
+
+    For an interval, `region` holds the offsets from its start.
+    """
 
     region: AbstractRegion
     at: Callable[[Coords], Array]
-    ceiling: Float[Array, ""]
+    upper_bound: Float[Array, ""]
 
     @classmethod
     def of(cls, model: Poisson, window: Window) -> "_Graph":
@@ -159,10 +206,10 @@ class _Graph(NamedTuple):
         def at(x: Coords) -> Array:
             return Baseline(model.rate).value_at(window.exact_start + Extended.of(x[:, 0]))[:, 0]
 
-        ceiling = model.rate if eqx.is_array(model.rate) else getattr(model.rate, "bound", None)
-        if ceiling is None:
-            ceiling = 1.5 * jnp.max(at(jnp.linspace(0, window.measure, _PROBES)[:, None]))
-        return cls(as_box(window), at, ceiling)
+        upper_bound = model.rate if eqx.is_array(model.rate) else getattr(model.rate, "bound", None)
+        if upper_bound is None:
+            upper_bound = 1.5 * jnp.max(at(jnp.linspace(0, window.measure, _PROBES)[:, None]))
+        return cls(as_box(window), at, upper_bound)
 
     def start(self, seed: Seed, marks: Any, capacity: int) -> tuple[Buffer, Array]:
         """An empty buffer, and the highest rate seen so far."""
@@ -170,15 +217,17 @@ class _Graph(NamedTuple):
         return Buffer.empty((interior_point(self.region), marks), capacity), highest
 
     def add(self, state: Any, x: Coords, height: Array, live: Bool[Array, " n"]) -> Any:
+        """Appends the live candidates whose heights are below the rate."""
         (buffer, highest), rates = state, jnp.where(live, self.at(x), 0)
         rows = (x, None if buffer.columns[1] is None else height)
         return buffer.extended(rows, live & (height < rates)), jnp.maximum(highest, rates.max())
 
     def finish(self, state: Any, candidates: Array, model: Poisson, window: Window) -> Any:
+        """The realisation, with a status that reports a bad rate, a bad bound or overflow."""
         buffer, highest = state
         status = first_failure(
             (jnp.isnan(highest), Status.INVALID_RATE),
-            (highest > self.ceiling * (1 + 1e-6), Status.BOUND_EXCEEDED),
+            (highest > self.upper_bound * (1 + 1e-6), Status.BOUND_EXCEEDED),
             (buffer.overflowed, Status.OVERFLOW),
             (~(candidates < _MOST_CANDIDATES / 2), Status.BOUND_TOO_LOOSE),
         )
@@ -197,17 +246,15 @@ def _coupled(key: PRNGKeyArray, model: Poisson, window: Window, capacity: int) -
         state, last = carry
         sums = last + extended_running_sum(exponential(seed, 0, indices))
         heights, x = sums.high / measure, uniform_in(graph.region, places, indices)
-        return graph.add(state, x, heights, live & (heights < graph.ceiling)), sums[-1]
+        return graph.add(state, x, heights, live & (heights < graph.upper_bound)), sums[-1]
 
     def is_over(carry: Any) -> Array:
-        return carry[0][0].overflowed | ~(carry[1].high < graph.ceiling * measure)
+        return carry[0][0].overflowed | ~(carry[1].high < graph.upper_bound * measure)
 
-    start, total = (
-        (graph.start(places, measure, capacity), Extended.of(0.0)),
-        jnp.int32(_MOST_CANDIDATES),
-    )
+    start = (graph.start(places, measure, capacity), Extended.of(0.0))
+    total = jnp.int32(_MOST_CANDIDATES)
     state, _ = without_derivatives(lambda: fold_blocks(visit, start, total, _BLOCK, is_over))
-    return graph.finish(state, graph.ceiling * measure, model, window)
+    return graph.finish(state, graph.upper_bound * measure, model, window)
 
 
 @program("capacity")
@@ -221,7 +268,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
         rest, whole = rest + -Extended.of(side).times_whole(cubes), whole + cubes.astype(jnp.int32)
     first, last = (jnp.floor((rest.high + x) / side) for x in graph.region.bounds)
     shape, dimension = (last - first + 1).astype(jnp.int32), len(first)
-    mean, cells = graph.ceiling * side**dimension, jnp.prod(last - first + 1)
+    mean, cells = graph.upper_bound * side**dimension, jnp.prod(last - first + 1)
 
     def visit(state: Any, indices: Array, live: Array) -> Any:
         cell = jnp.stack(jnp.unravel_index(indices, list(shape)), 1) + first.astype(jnp.int32)[None]
@@ -235,7 +282,9 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
         def add(state: Any, group: Array, rank: Array, live: Array) -> Any:
             u = jax.vmap(lambda x, k: uniforms(x, k[None], dimension + 1)[0])(seeds[group], rank)
             x = (cell[group].astype(u.dtype) + u[:, 1:]) * side - rest.high[None]
-            return graph.add(state, x, u[:, 0] * graph.ceiling, live & graph.region.indicator(x))
+            return graph.add(
+                state, x, u[:, 0] * graph.upper_bound, live & graph.region.indicator(x)
+            )
 
         return fold_members(
             add, state, jnp.where(live, counts, 0), _BLOCK, lambda x: x[0].overflowed

@@ -1,7 +1,7 @@
 """A Poisson process whose rate is a random field."""
 
 from dataclasses import replace
-from typing import Any, final
+from typing import Any, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._algorithms.pgfl.averaging import over_field
 from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Grid
+from ..._data.events import Events
 from ..._data.io.listing import as_capacity
+from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
 from ..._data.regions.base import Coords
 from ..._data.status import first_of
@@ -22,9 +24,15 @@ from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, as_seed, child_seed, require_key, seed_from
-from ..._parts.fields.base import AbstractField, realised
-from ..._parts.fields.gaussian import LogGaussian
+from ..._parts.fields.base import AbstractField, FieldDraw, realised, sampler_of
+from ..._parts.fields.gaussian import (
+    CirculantEmbedding,
+    LogGaussian,
+    correlation,
+    log_gaussian_mean,
+)
 from ..._parts.rates.baseline import Baseline
+from ..._parts.rates.spatial import AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..base import AbstractGeneratingProcess, prepared
@@ -37,7 +45,19 @@ _PILOT_FIELDS = 16
 
 @final
 class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
-    """Poisson given a random rate Z, from `fields`: G[z] = E exp ∫ (z − 1) Z."""
+    """A Poisson process given a random rate Z: G[z] = E exp ∫ (z − 1) Z.
+
+    It has no likelihood. With a log-Gaussian field it is fitted by minimum contrast, and its pair
+    correlation is g(r) = exp(variance · correlation(r)).
+
+    Args:
+        field: the random rate, from `fields`.
+
+    Example:
+        >>> model = pp.Cox(pp.fields.LogGaussian(mean=4.0, variance=1.0, scale=0.1))
+        >>> round(float(model.pair_correlation(0.1)), 3)
+        1.445
+    """
 
     field: AbstractField
 
@@ -52,8 +72,17 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     @shardable
     def sample_with_field(
         self, key: PRNGKeyArray, window: Window, *, capacity: int
-    ) -> tuple[Any, Any]:
-        """What `sample` gives, and the realisation of the field as a `rates` object."""
+    ) -> tuple[Events | Points, AnyRate]:
+        """Draws what `sample` gives for this key, together with the field behind it.
+
+        Args:
+            key: a JAX random key.
+            window: the interval or region on which it runs.
+            capacity: the room for points.
+
+        Returns:
+            The events or points, and the realisation of the field as a `rates` object.
+        """
         model, window = prepared(self, window)
         return _sample_with_field(model, require_key(key), window, as_capacity(capacity))
 
@@ -62,29 +91,25 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         return ()
 
     def check_window(self, window: Window) -> None:
-        """The field and its rate say if they cannot run there."""
+        """Accepts any window. The field and its rate raise an error if they cannot run there."""
 
     def _needs_draws(self, second_order: bool) -> bool:
         return not (second_order and isinstance(self.field, LogGaussian))
 
-    def _given(self, seed: Seed, window: Window) -> tuple[Baseline, Array]:
-        rate, status = realised(self.field, child_seed(seed, _FIELD), window)
-        return _poisson(rate, window), status
-
     def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
-        given, status = self._given(seed, window)
+        given, field = _given_field(self, seed, window)
         drawn = given.draw(child_seed(seed, _POINTS), window, capacity)
-        return replace(drawn, status=first_of(status, drawn.status))
+        return replace(drawn, status=first_of(field.status, drawn.status))
 
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         drawn = self.draw(seed, window, capacity)
         return drawn, (seed, with_clean_padding(drawn))
 
     def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
-        """The field moves with the parameters, and the points are held still."""
+        """The log density of the points given the field, which moves with the parameters."""
         seed, drawn = latent
-        choices = self.field._score(child_seed(seed, _FIELD), drawn.window)
-        return choices + self._given(seed, drawn.window)[0].log_density(drawn)
+        given, field = _given_field(self, seed, drawn.window)
+        return field.log_probability + given.log_density(drawn)
 
     def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
         def given(rate: Any, grid: Grid) -> Scaled:
@@ -92,11 +117,12 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
 
         if grid.draws is not None:
             return over_field(self.field, window, grid, given)
-        field = self._log_gaussian
-        ones = jnp.ones(field._shape(window), float_dtype())
-        weights = jax.grad(lambda x: given(field._as_rate(x, window), grid).exponent)(ones)
-        mean, variance = field._cumulants(weights, window)
-        return Scaled.exp(nan_unless(field._grid_status(window) == 0, mean + variance / 2))
+        # Moments up to the second need only the mean and variance of ∫ (z − 1) Z.
+        field = cast(CirculantEmbedding, sampler_of(self._log_gaussian, window))
+        ones = jnp.ones(field.shape, float_dtype())
+        weights = jax.grad(lambda x: given(field.as_rate(x), grid).exponent)(ones)
+        mean, variance = field.cumulants(weights)
+        return Scaled.exp(nan_unless(field.grid_status() == 0, mean + variance / 2))
 
     def rough_count(self, window: Window) -> tuple[float, float]:
         masses = np.nan_to_num(np.asarray(_pilot_masses(self, window), float), nan=1024)
@@ -112,12 +138,12 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         return self.field
 
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:
-        return jnp.broadcast_to(self._log_gaussian._mean_rate, x.shape[:1])
+        return jnp.broadcast_to(log_gaussian_mean(self._log_gaussian), x.shape[:1])
 
     def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         field = self._log_gaussian
         if not cumulative:
-            return jnp.expm1(field.variance * field._correlation(r))
+            return jnp.expm1(field.variance * correlation(field, r))
         shares, weights = composite(jnp.append(0, 2.0 ** jnp.arange(-11.0, 1.0)), 6)
         excess = self.excess_pairs(jnp.outer(r, shares), dimension, False)
         shells = dimension * shares ** (dimension - 1) * weights
@@ -138,13 +164,20 @@ def _poisson(rate: Any, window: Window) -> Baseline:
     return given
 
 
+def _given_field(model: Cox, seed: Seed, window: Window) -> tuple[Baseline, FieldDraw]:
+    """The Poisson process that the points of this seed are drawn from, and the field's draw."""
+    field = realised(model.field, child_seed(seed, _FIELD), window)
+    return _poisson(field.rate, window), field
+
+
 @program("capacity")
 def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: int) -> Any:
     sample = model.sample(key, window, capacity=capacity)
-    return sample, model._given(seed_from(key), window)[0].rate
+    return sample, _given_field(model, seed_from(key), window)[0].rate
 
 
 @program
 def _pilot_masses(model: Cox, window: Window) -> Array:
+    """The integral of the field over the window, in a few fixed realisations."""
     seeds = as_seed(jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2))
-    return lax.map(lambda seed: model._given(seed, window)[0].means(window)[0], seeds)
+    return lax.map(lambda seed: _given_field(model, seed, window)[0].means(window)[0], seeds)

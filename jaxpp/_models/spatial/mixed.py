@@ -52,6 +52,9 @@ class MixedPoisson(
 
     The likelihood of n points is E Λⁿ exp(−Λ |W|). A gamma law gives negative binomial counts. To
     fit more than its mean takes a batch of realisations.
+
+    Args:
+        law: the law of Λ, from `laws`.
     """
 
     law: AbstractLaw
@@ -64,7 +67,7 @@ class MixedPoisson(
         return ()
 
     def check_window(self, window: Window) -> None:
-        """Any will do."""
+        """Accepts any window."""
 
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         rate = invert(self.law, exponential(seed, 0, jnp.zeros((), jnp.int32)))
@@ -84,7 +87,7 @@ class MixedPoisson(
         return self._log_marginal(*whole) - self._log_marginal(*earlier)
 
     def _log_marginal(self, count: Array, measure: Array) -> Float[Array, ""]:
-        """By Gauss's rule in log Λ, on panels that close in on the integrand's peak."""
+        """log E Λⁿ exp(−Λ |W|), by Gauss's rule in log Λ on panels that narrow towards the peak."""
         count, limit = count.astype(float_dtype()), 0.4 * float(np.log(np.finfo(float_dtype()).max))
 
         def logs(law: AbstractLaw, x: Array) -> Array:
@@ -119,9 +122,8 @@ class MixedPoisson(
         return jax.tree.map(lambda *x: jnp.where(grid.fine, *x), *map(mean, sizes))
 
     def rough_count(self, window: Window) -> tuple[float, float]:
-        middle, high = np.asarray(self.law.quantile(np.array([0.5, 0.999])), float) * host_measure(
-            window
-        )
+        rates = np.asarray(self.law.quantile(np.array([0.5, 0.999])), float)
+        middle, high = rates * host_measure(window)
         return middle, high + ((high - middle) / 5) ** 2
 
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:

@@ -6,46 +6,67 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._parts import displacements, sizes
+from ..._parts import sizes
+from ..._parts.displacements import AbstractDisplacement, require_displacement, step_law
 from ..._parts.functions import UserFunction
 from ..._parts.laws.base import AbstractLaw
-from ..._parts.parameters import Domain, as_scalar, unchecked
+from ..._parts.parameters import Domain, as_scalar
 from ..._parts.rates.spatial import AbstractSpatialRate
-from .clustered import AbstractNeymanScott
+from ..._parts.size_laws import PoissonSizes
+from ..._parts.sizes import AbstractSizes, size_law
+from ..._parts.step_laws import BallSteps, GaussianSteps
+from .clustered import AbstractNeymanScott, ClusterParts
 
 ParentRate = ArrayLike | AbstractSpatialRate
 
 
 @final
 class NeymanScott(AbstractNeymanScott):
-    """Each Poisson parent has a random number of children, at independent steps from it.
+    """Each Poisson parent c has a random number N of children, at independent steps from it.
+
+        log G[z] = ∫ parent_rate(c) · (E v(c)ᴺ − 1) dc, where v(c) = E z(c + step)
 
     Parents outside the window count. Parents are not among the points.
 
     Args:
-        parent_rate: a number, or a `rates` object in space.
-        sizes: one of `sizes`, or a number for Poisson sizes with that mean.
-        displacement: one of `displacements`.
+        parent_rate: the mean number of parents per unit volume: a number, or a `rates` object.
+        sizes: the law of N, from `sizes`, or a number for Poisson sizes with that mean.
+        displacement: the law of a step, from `displacements`.
     """
 
     parent_rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
-    sizes: Any
-    displacement: displacements.AbstractDisplacement
+    sizes: AbstractSizes
+    displacement: AbstractDisplacement
 
-    def __init__(self, parent_rate: ParentRate, sizes: Any, displacement: Any) -> None:
+    def __init__(
+        self,
+        parent_rate: ParentRate,
+        sizes: AbstractSizes | ArrayLike,
+        displacement: AbstractDisplacement,
+    ) -> None:
         self.parent_rate, self.sizes = _as_parent_rate(parent_rate), _as_sizes(sizes)
-        self.displacement = _require_displacement(displacement)
+        self.displacement = require_displacement(displacement)
 
     @property
-    def _parts(self) -> tuple[Any, Any, Any]:
-        return self.sizes, self.displacement, None
+    def _parts(self) -> ClusterParts:
+        return size_law(self.sizes), step_law(self.displacement), None
 
 
 @final
 class Thomas(AbstractNeymanScott):
-    """Poisson(`mean_size`) children, at normal steps with the deviation `scale` along each axis.
+    """A `NeymanScott` process with Poisson numbers of children, at normal steps from their parent.
 
     In the plane K(r) = π r² + (1 − exp(−r² / (4 scale²))) / parent_rate.
+
+    Args:
+        parent_rate: the mean number of parents per unit volume: a number, or a `rates` object.
+        mean_size: the mean number of children of a parent.
+        scale: the standard deviation of a step along each axis.
+
+    Example:
+        >>> model = pp.Thomas(parent_rate=10.0, mean_size=5.0, scale=0.05)
+        >>> round(float(model.ripley_k(0.1)), 4)
+        0.0946
     """
 
     parent_rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -58,14 +79,21 @@ class Thomas(AbstractNeymanScott):
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
 
     @property
-    def _parts(self) -> tuple[Any, Any, Any]:
-        steps = unchecked(displacements.Gaussian, scale=self.scale)
-        return unchecked(sizes.Poisson, mean=self.mean_size), steps, None
+    def _parts(self) -> ClusterParts:
+        return PoissonSizes(self.mean_size), GaussianSteps(self.scale), None
 
 
 @final
 class MaternCluster(AbstractNeymanScott):
-    """Poisson(`mean_size`) children, uniform within `radius` of their parent."""
+    """A `NeymanScott` process with Poisson numbers of children, uniform near their parent.
+
+    In the plane K(r) = π r² + 1 / parent_rate for any r beyond twice the radius.
+
+    Args:
+        parent_rate: the mean number of parents per unit volume: a number, or a `rates` object.
+        mean_size: the mean number of children of a parent.
+        radius: the radius of the ball about a parent in which its children fall.
+    """
 
     parent_rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
     mean_size: Float[Array, ""] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -77,9 +105,8 @@ class MaternCluster(AbstractNeymanScott):
         self.radius = as_scalar(radius, "radius", Domain.POSITIVE)
 
     @property
-    def _parts(self) -> tuple[Any, Any, Any]:
-        steps = unchecked(displacements.UniformBall, radius=self.radius)
-        return unchecked(sizes.Poisson, mean=self.mean_size), steps, None
+    def _parts(self) -> ClusterParts:
+        return PoissonSizes(self.mean_size), BallSteps(self.radius), None
 
 
 @final
@@ -87,22 +114,22 @@ class ShotNoiseCox(AbstractNeymanScott):
     """Poisson given the rate Z(x) = Σ γ k(c, x), over Poisson centres c with random weights γ.
 
     Args:
-        parent_rate: of the centres, a number or a `rates` object in space.
-        weights: one of `laws`, or `sizes.GammaProcess` for infinitely many small ones.
+        parent_rate: the mean number of centres per unit volume: a number, or a `rates` object.
+        weights: the law of γ, from `laws`, or `sizes.GammaProcess` for infinitely many small ones.
         displacement: one of `displacements`, whose density about c is k.
         stretch: a JAX function from c to a number in (0, 1] that scales that centre's steps.
     """
 
     parent_rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
-    weights: Any
-    displacement: displacements.AbstractDisplacement
+    weights: AbstractLaw | sizes.GammaProcess
+    displacement: AbstractDisplacement
     _stretch: UserFunction | None
 
     def __init__(
         self,
         parent_rate: ParentRate,
         weights: AbstractLaw | sizes.GammaProcess,
-        displacement: Any,
+        displacement: AbstractDisplacement,
         *,
         stretch: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
@@ -111,21 +138,17 @@ class ShotNoiseCox(AbstractNeymanScott):
                 f"`weights` must be a law or a `sizes.GammaProcess`; got {weights!r:.60}."
             )
         self.parent_rate, self.weights = _as_parent_rate(parent_rate), weights
-        self.displacement = _require_displacement(displacement)
+        self.displacement = require_displacement(displacement)
         self._stretch = None if stretch is None else UserFunction(stretch, "stretch")
 
     @property
-    def stretch(self) -> Any:
+    def stretch(self) -> Callable[[Array], ArrayLike] | None:
+        """The function that was given, if any."""
         return None if self._stretch is None else self._stretch.original
 
     @property
-    def _parts(self) -> tuple[Any, Any, Any]:
-        is_law = isinstance(self.weights, AbstractLaw)
-        return (
-            sizes.Mixed(self.weights) if is_law else self.weights,
-            self.displacement,
-            self._stretch,
-        )
+    def _parts(self) -> ClusterParts:
+        return size_law(self.weights), step_law(self.displacement), self._stretch
 
 
 def _as_parent_rate(rate: Any) -> Any:
@@ -134,16 +157,7 @@ def _as_parent_rate(rate: Any) -> Any:
     return as_scalar(rate, "parent_rate", Domain.NON_NEGATIVE)
 
 
-def _as_sizes(given: Any) -> sizes.AbstractSizes:
+def _as_sizes(given: Any) -> AbstractSizes:
     if isinstance(given, AbstractLaw):
         raise TypeError("`sizes` must be of whole numbers. Wrap a law as `sizes.Mixed(law)`.")
-    return given if isinstance(given, sizes.AbstractSizes) else sizes.Poisson(given)
-
-
-def _require_displacement(displacement: Any) -> displacements.AbstractDisplacement:
-    if not isinstance(displacement, displacements.AbstractDisplacement):
-        raise TypeError(
-            f"`displacement` must be one of `displacements`; got {displacement!r:.60}. Wrap a law "
-            "of distances in `Radial`, or a function of a key in `Sampled`."
-        )
-    return displacement
+    return given if isinstance(given, AbstractSizes) else sizes.Poisson(given)

@@ -1,1 +1,1 @@
-"""Random rates, one kind to a file."""
+"""Random rates: their parameters, their samplers and their transforms."""

@@ -18,6 +18,7 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.limits import whole_number
 from ..._numerics.loops import map_in_batches
 from ..._parts.displacements import Gaussian
+from ..._parts.step_laws import GaussianSteps
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from .neighbours import Pairs, Tiles, as_pattern, by_slot, fold_pairs
@@ -28,31 +29,61 @@ Correction = Literal["border", "none"]
 
 @shardable
 def nearest_neighbour_g(
-    points: Any, r: ArrayLike, *, correction: Correction = "border"
+    points: Points | Events, r: ArrayLike, *, correction: Correction = "border"
 ) -> Float[Array, "..."]:
-    """G(r), the share of the points that have another within r.
+    """Estimates G(r), the share of the points that have another point within r.
 
-    With `"border"`, only those at least r inside the window count, and it is NaN if there are none.
+    Args:
+        points: one pattern, or one sequence of events.
+        r: distances, in any shape.
+        correction: with `"border"`, only the points at least r inside the window count.
+
+    Returns:
+        G at each distance, or NaN where no point counts.
     """
     return _share_within(points, r, correction, None)
 
 
 @shardable
 def empty_space_f(
-    points: Any, r: ArrayLike, *, correction: Correction = "border", resolution: int = 128
+    points: Points | Events,
+    r: ArrayLike,
+    *,
+    correction: Correction = "border",
+    resolution: int = 128,
 ) -> Float[Array, "..."]:
-    """F(r), the same share for the places on a grid of about `resolution`² over the window."""
+    """Estimates F(r), the share of the window that has a point within r.
+
+    Args:
+        points: one pattern, or one sequence of events.
+        r: distances, in any shape.
+        correction: with `"border"`, only the places at least r inside the window count.
+        resolution: the window is tested on a grid of about `resolution`² places.
+
+    Returns:
+        F at each distance, or NaN where no place counts.
+    """
     return _share_within(
         points, r, correction, whole_number(resolution, "resolution", limits.RESOLUTION)
     )
 
 
 @shardable
-def smoothed_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Array, "..."]:
-    """Σ k(at − x) over the points, divided by the share of k about `at` that is in the window.
+def smoothed_rate(
+    points: Points | Events, at: ArrayLike, bandwidth: ArrayLike
+) -> Float[Array, "..."]:
+    """A kernel estimate of the rate: Σ k(at − x) over the points x, corrected for the edge.
 
-    k is a normal density with the deviation `bandwidth` along each axis. `at` has the coordinates
-    along its last axis, or is times. The result is NaN outside the window.
+    The kernel k is a normal density. The sum is divided by the share of k about `at` that is in
+    the window.
+
+    Args:
+        points: one pattern, or one sequence of events.
+        at: places, with their coordinates along the last axis, or times for events.
+        bandwidth: the kernel's standard deviation along each axis.
+
+    Returns:
+        The estimate at each place, or NaN outside the window.
     """
     pattern = as_pattern(points)
     if isinstance(points, Events):
@@ -65,10 +96,8 @@ def smoothed_rate(points: Any, at: ArrayLike, bandwidth: ArrayLike) -> Float[Arr
         at = Extended.of(at) - local_origin(own.window).map(
             lambda x: jnp.broadcast_to(x, np.shape(at))
         )
-    at = jnp.asarray(at, float_dtype())
-    return _smoothed(pattern, at.reshape(-1, pattern.dimension), Gaussian(bandwidth)).reshape(
-        at.shape[:-1]
-    )
+    at, kernel = jnp.asarray(at, float_dtype()), GaussianSteps(Gaussian(bandwidth).scale)
+    return _smoothed(pattern, at.reshape(-1, pattern.dimension), kernel).reshape(at.shape[:-1])
 
 
 def _share_within(points: Any, r: Any, correction: str, resolution: int | None) -> Array:
@@ -80,6 +109,7 @@ def _share_within(points: Any, r: Any, correction: str, resolution: int | None) 
 
 @program("border", "resolution")
 def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | None) -> Array:
+    """G at each r or, given a `resolution`, F."""
     pattern, window = with_clean_padding(pattern), pattern.window
     tiles = targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
     places, counted, blur = pattern.coords, pattern.mask, tie_tolerance(pattern, r)
@@ -98,29 +128,24 @@ def _nearest_within(pattern: Points, r: Array, border: bool, resolution: int | N
     start, x = jnp.full(tiles.slot.shape[1], jnp.inf, r.dtype), r.ravel()
     nearest = fold_pairs(visit, start, tiles, targets, r.max() + blur)
     nearest = by_slot(tiles, nearest, len(places)) - blur
-    depth = window.boundary_distance(places) + blur if border else jnp.full_like(nearest, jnp.inf)
+    to_edge = window.boundary_distance(places) + blur if border else jnp.full_like(nearest, jnp.inf)
 
     def below(values: Array, wanted: Array, side: str) -> Array:
         ordered = jnp.sort(jnp.where(wanted, values, jnp.inf))
         return jnp.searchsorted(ordered, x, side=side).astype(r.dtype)
 
-    useful = counted & (nearest <= depth)
-    hits = below(nearest, useful, "right") - below(depth, useful, "left")
-    total = jnp.sum(counted).astype(r.dtype) - below(depth, counted, "left")
+    useful = counted & (nearest <= to_edge)
+    hits = below(nearest, useful, "right") - below(to_edge, useful, "left")
+    total = jnp.sum(counted).astype(r.dtype) - below(to_edge, counted, "left")
     return nan_unless(is_sound(pattern, x), hits / total).reshape(r.shape)
 
 
 @program
-def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
-    pattern, window, inside = (
-        with_clean_padding(pattern),
-        pattern.window,
-        pattern.window.indicator(at),
-    )
-    tiles, targets = (
-        Tiles.of(at, inside, window.bounds),
-        Tiles.of(pattern.coords, pattern.mask, window.bounds),
-    )
+def _smoothed(pattern: Points, at: Coords, kernel: GaussianSteps) -> Array:
+    pattern, window = with_clean_padding(pattern), pattern.window
+    inside = window.indicator(at)
+    tiles = Tiles.of(at, inside, window.bounds)
+    targets = Tiles.of(pattern.coords, pattern.mask, window.bounds)
 
     def visit(total: Array, pairs: Pairs) -> Array:
         return total + jnp.sum(
@@ -128,9 +153,9 @@ def _smoothed(pattern: Points, at: Coords, kernel: Gaussian) -> Array:
         )
 
     totals = fold_pairs(
-        visit, jnp.zeros(tiles.slot.shape[1], at.dtype), tiles, targets, kernel._reach
+        visit, jnp.zeros(tiles.slot.shape[1], at.dtype), tiles, targets, kernel.reach
     )
-    shares = map_in_batches(lambda x: kernel._mean_within(window, x, 1.0, None, 128), at, 64)
+    shares = map_in_batches(lambda x: kernel.mean_within(window, x, 1.0, None, 128), at, 64)
     volume = (2 * jnp.pi * kernel.scale**2) ** (pattern.dimension / 2)
     return nan_unless(
         inside & is_sound(pattern, kernel.scale) & (kernel.scale > 0),

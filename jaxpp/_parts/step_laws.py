@@ -1,0 +1,253 @@
+"""The mathematics behind `displacements`: how to draw steps, and how to integrate over them."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammainc, ndtr
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._data.regions.ball import to_direction
+from .._data.regions.base import AbstractArea, Coords, Vector, chords_of
+from .._data.regions.box import Box
+from .._numerics.arrays import float_dtype
+from .._numerics.cubature import (
+    cap_share,
+    composite,
+    lens_share,
+    norm,
+    per_axis,
+    product,
+    sphere_rule,
+    unit_ball_volume,
+)
+from .._numerics.panels import gauss, nonzero
+from .._numerics.variates import Seed, child_seed, normals, uniforms
+from .._runtime.modules import PrivateModule
+from .laws.base import AbstractLaw
+from .laws.evaluation import invert, log_density_as_drawn, log_survival
+
+Distances = Float[Array, "*distances"]
+Integrand = Callable[[Coords], Inexact[Array, " points"]] | None
+
+# Parents further from the window than this many scales would add under 1e-12 of its points.
+_GAUSSIAN_REACH = 7.0
+
+
+class StepLaw(PrivateModule):
+    """The law of the vector from a parent to one of its children."""
+
+    @abc.abstractmethod
+    def draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
+        """One step for each index, which depends on the seed and that index alone."""
+
+    def log_density(self, steps: Coords) -> Float[Array, " points"]:
+        """The log density of each step, up to a term that is free of the parameters.
+
+        It is zero for a law whose density gives no unbiased gradient.
+        """
+        return jnp.zeros_like(steps[:, 0])
+
+    @property
+    def reach(self) -> Float[Array, ""] | None:
+        """The furthest that a step goes along any axis, if there is a limit."""
+        return None
+
+
+class IsotropicSteps(StepLaw):
+    """A law whose direction is uniform, and whose length has a known distribution."""
+
+    @abc.abstractmethod
+    def length_cdf(self, r: Distances, dimension: int) -> Distances:
+        """P(|step| ≤ r)."""
+
+    @abc.abstractmethod
+    def typical_lengths(self) -> Float[Array, " 3"]:
+        """The lengths of a short step, a long one and about the longest, to place quadrature."""
+
+    @abc.abstractmethod
+    def difference_density(self, r: Distances, dimension: int) -> Distances:
+        """The density of the difference of two independent steps, at a vector of length r."""
+
+    @abc.abstractmethod
+    def difference_cdf(self, r: Distances, dimension: int) -> Distances:
+        """The probability that two independent steps end within r of each other."""
+
+    def mean_within(
+        self, area: AbstractArea, centre: Vector, stretch: Any, f: Integrand, resolution: int
+    ) -> Inexact[Array, ""]:
+        """E f(x) 1(x is in the area) for x = centre + stretch · step. An `f` of `None` is 1.
+
+        The integral is taken along rays from the centre.
+        """
+        dimension = len(centre)
+        directions, shares = sphere_rule(dimension, per_axis(resolution // 2, dimension))
+        enter, leave = jax.vmap(partial(chords_of, area), (None, 0))(
+            centre, jnp.asarray(directions)
+        )
+        reach = jnp.inf if self.reach is None else 1.5 * self.reach
+        near = jnp.clip(enter / stretch, 0, reach)
+        far = jnp.clip(leave / stretch, near, reach)
+        masses = (self.length_cdf(far, dimension) - self.length_cdf(near, dimension)) * shares[
+            :, None
+        ]
+        if f is None:
+            return jnp.sum(masses)
+        # Gauss's rule along each chord, scaled to the chord's exact probability.
+        order = max(4, resolution // (1 if dimension == 1 else 4))
+        far = jnp.maximum(jnp.minimum(far, jnp.inf if self.reach is None else self.reach), near)
+        nodes, spacing = (x[None, None] for x in gauss(order))
+        radii = near[..., None] + (far - near)[..., None] * nodes
+        density = jax.jvp(
+            lambda r: self.length_cdf(r, dimension), (radii,), (jnp.ones_like(radii),)
+        )[1]
+        weights = spacing * (jnp.where(radii > 0, density, 0) + 1e-30)
+        weights *= (masses / weights.sum(-1))[..., None]
+        x = centre[None, None, None] + stretch * radii[..., None] * directions[:, None, None]
+        x = jnp.clip(x.reshape(-1, dimension), *(end[None] for end in area.bounds))
+        return weighted_sum(weights.ravel(), f(x))
+
+
+class GaussianSteps(IsotropicSteps):
+    scale: Float[Array, ""]
+
+    def draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
+        return self.scale * normals(seed, indices, dimension)
+
+    def log_density(self, steps: Coords) -> Float[Array, " points"]:
+        return -jnp.sum((steps / self.scale) ** 2 / 2 + jnp.log(self.scale), axis=1)
+
+    @property
+    def reach(self) -> Float[Array, ""]:
+        return _GAUSSIAN_REACH * self.scale
+
+    def typical_lengths(self) -> Float[Array, " 3"]:
+        return self.reach * np.array([0.2, 0.45, 1], float_dtype())
+
+    def length_cdf(self, r: Distances, dimension: int) -> Distances:
+        half = (r / self.scale) ** 2 / 2
+        if dimension <= 2:
+            return -jnp.expm1(-half) if dimension == 2 else lax.erf(r / self.scale / 2**0.5)
+        return jnp.where(half > 0, gammainc(dimension / 2, nonzero(half)), 0)
+
+    def difference_density(self, r: Distances, dimension: int) -> Distances:
+        return jnp.exp(-((r / self.scale) ** 2) / 4) / (4 * np.pi * self.scale**2) ** (
+            dimension / 2
+        )
+
+    def difference_cdf(self, r: Distances, dimension: int) -> Distances:
+        return self.length_cdf(r / 2**0.5, dimension)
+
+    def mean_within(
+        self, area: AbstractArea, centre: Vector, stretch: Any, f: Integrand, resolution: int
+    ) -> Inexact[Array, ""]:
+        if not isinstance(area, Box):
+            return super().mean_within(area, centre, stretch, f, resolution)
+        scale = stretch * self.scale
+        lower, upper = ((x - centre) / scale for x in area.bounds)
+        mass = jnp.prod(ndtr(upper) - ndtr(lower))
+        if f is None:
+            return mass
+        ends = jnp.clip(jnp.stack([lower, upper], axis=1), -_GAUSSIAN_REACH, _GAUSSIAN_REACH)
+        order = per_axis(3 * resolution // 8, len(centre))
+        shares, weights = product([composite(jnp.array([0.0, 1.0]), order)] * len(centre))
+        steps = ends[None, :, 0] + shares * jnp.diff(ends).T
+        logs = -jnp.sum(steps**2, axis=1) / 2
+        weights *= jnp.exp(logs - lax.stop_gradient(logs.max()))
+        x = jnp.clip(centre[None] + scale * steps, area.lower[None], area.upper[None])
+        return weighted_sum(weights * (mass / weights.sum()), f(x))
+
+
+class BallSteps(IsotropicSteps):
+    radius: Float[Array, ""]
+
+    def draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
+        u = uniforms(seed, indices, dimension + 1)
+        return self.radius * u[:, :1] ** (1 / dimension) * to_direction(u[:, 1:])
+
+    @property
+    def reach(self) -> Float[Array, ""]:
+        return self.radius
+
+    def typical_lengths(self) -> Float[Array, " 3"]:
+        return self.radius * np.array([0.35, 0.7, 1], float_dtype())
+
+    def length_cdf(self, r: Distances, dimension: int) -> Distances:
+        return jnp.where(r < self.radius, r / self.radius, 1) ** dimension
+
+    def difference_density(self, r: Distances, dimension: int) -> Distances:
+        volume = unit_ball_volume(dimension) * self.radius**dimension
+        return lens_share(r / self.radius, dimension) / volume
+
+    def difference_cdf(self, r: Distances, dimension: int) -> Distances:
+        end, (nodes, weights) = jnp.minimum(r / self.radius, 2), gauss(48)
+        x = jnp.outer(end, jnp.asarray(nodes))
+        shells = dimension * x ** (dimension - 1) * lens_share(x, dimension) * weights[None]
+        return end * shells.sum(1).reshape(end.shape)
+
+
+class RadialSteps(IsotropicSteps):
+    law: AbstractLaw
+
+    def draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
+        u = uniforms(seed, indices, dimension + 1)
+        distance = jnp.minimum(invert(self.law, -jnp.log(u[:, :1])), _longest_step())
+        return distance * to_direction(u[:, 1:])
+
+    def log_density(self, steps: Coords) -> Float[Array, " points"]:
+        return log_density_as_drawn(self.law, norm(steps), ceiling=_longest_step() / 2)
+
+    @property
+    def reach(self) -> Float[Array, ""] | None:
+        return self.law.support_end()
+
+    def typical_lengths(self) -> Float[Array, " 3"]:
+        radii = invert(self.law, jnp.array([0.5, 2.0, 6.0], float_dtype()))
+        return radii if self.reach is None else radii.at[2].set(self.reach)
+
+    def length_cdf(self, r: Distances, dimension: int) -> Distances:
+        return -jnp.expm1(log_survival(self.law, r))
+
+    def difference_cdf(self, r: Distances, dimension: int) -> Distances:
+        """Integrates over the two steps' lengths by quadrature, which is right to about 1e-4."""
+        first, second = (invert(self.law, -jnp.log(gauss(size)[0])) for size in (255, 256))
+        weights = np.outer(gauss(255)[1], gauss(256)[1])
+        a, b = first[:, None], second[None]
+
+        def below(r: Array) -> Array:
+            return jnp.sum(weights * cap_share(1 + ((a - b) ** 2 - r**2) / (2 * a * b), dimension))
+
+        return lax.map(below, r.ravel()).reshape(r.shape)
+
+    def difference_density(self, r: Distances, dimension: int) -> Distances:
+        """Averages over a shell 10% thick, since the quadrature is too rough to differentiate."""
+        inner, outer = 0.95 * r, 1.05 * r
+        volume = unit_ball_volume(dimension) * (outer**dimension - inner**dimension)
+        return (
+            self.difference_cdf(outer, dimension) - self.difference_cdf(inner, dimension)
+        ) / volume
+
+
+class SampledSteps(StepLaw):
+    # A `displacements.Sampled`, which keeps its function in a pytree of arrays.
+    source: Any
+
+    def draw(self, seed: Seed, indices: Int[Array, " points"], dimension: int) -> Coords:
+        steps = jax.vmap(lambda x: jnp.asarray(self.source.fn(child_seed(seed, x))))(indices)
+        if steps.size != len(indices) * dimension:
+            raise ValueError(f"`fn` must return {dimension} numbers; got shape {steps.shape[1:]}.")
+        return steps.astype(float_dtype()).reshape(-1, dimension)
+
+
+def _longest_step() -> float:
+    return float(np.finfo(float_dtype()).max) ** 0.4
+
+
+def weighted_sum(weights: Float[Array, " points"], values: Inexact[Array, " points"]) -> Array:
+    """Σ weights · values, where a value whose weight is zero is ignored even if it is NaN."""
+    return jnp.sum(weights.astype(values.dtype) * jnp.where(weights == 0, 0, values))
