@@ -153,12 +153,13 @@ class RatingMigration(eqx.Module):
             The paths, with the axes of `initial` first.
         """
         chain, horizon = self._chain, as_scalar(horizon, "horizon", Domain.NON_NEGATIVE)
-        size, ratings = chain.size, jnp.asarray(initial)
+        is_jax = is_traced(initial) or isinstance(initial, jax.Array)
+        size, ratings = chain.size, (jnp if is_jax else np).asarray(initial)
         if not jnp.issubdtype(ratings.dtype, jnp.integer) or (
-            not is_traced(initial) and not np.isin(initial, range(size)).all()  # pyright: ignore
+            not is_traced(initial) and not np.isin(ratings, range(size)).all()
         ):
             raise ValueError(f"`initial` must be ratings from 0 to {size - 1}; got {initial}.")
-        chain, ratings = gridded(chain, horizon), ratings.astype(jnp.int32)
+        chain, ratings = gridded(chain, horizon), ratings.astype(np.int32)
         return sample_paths(chain, require_key(key), ratings, horizon, as_capacity(capacity))
 
     def is_valid(self) -> Bool[Array, ""] | bool:

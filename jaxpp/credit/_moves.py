@@ -1,5 +1,6 @@
 """Draw many borrowers' moves between ratings, by Gillespie's algorithm."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,13 +25,13 @@ from .._runtime.programs import program
 from ._chains import Chain, Jumps
 from ._rating_path import RatingPath
 
-# About what a lane works on, counting the rows that it writes to.
+# About how many bytes a lane works on, counting the rows that it writes to.
 _LANE_BYTES = 512
 _DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
 class _Lanes(NamedTuple):
-    """The borrowers who are being followed. A number past the last is nobody."""
+    """The borrowers who are being followed, one to a lane. An idle lane is past the last."""
 
     borrower: Int[Array, " lanes"]
     now: Float[Array, " lanes"]
@@ -40,7 +41,12 @@ class _Lanes(NamedTuple):
 
 
 def _followed(
-    jumps: Jumps, seed: Seed, horizon: Array, capacity: int, first: Int[Array, " borrowers"]
+    jumps: Jumps,
+    seed: Seed,
+    horizon: Array,
+    capacity: int,
+    default: int,
+    first: Int[Array, " borrowers"],
 ) -> tuple[Array, Array, Array]:
     """The times and ratings of the moves, and how many there were, or −1 if a rate was invalid.
 
@@ -53,16 +59,18 @@ def _followed(
         (borrower, now, rating, count, next_borrower), times, types, counts = state
         streams = 2 * count[None] + np.arange(2, dtype=np.int32)[:, None]
         waiting, choosing = uniform(seed, streams, jnp.broadcast_to(borrower, streams.shape))
-        later = jumps.next_time(rating, now, computed_once(-log_of_positive(waiting)))
+        wait = computed_once(-log_of_positive(waiting))
+        later = jumps.next_time(rating, now, wait)
         later = jnp.maximum(later, now)
-        moved = (borrower < size) & (later < jnp.inf)
+        # `wait` is always positive. Using it twice gives its logarithm a kernel that vectorises.
+        moved = (borrower < size) & (later < jnp.inf) & (wait > 0)
         rating = jumps.destination(rating, jnp.where(moved, later, 0), choosing)
         place = (borrower, jnp.where(moved, count, capacity))
         times, types = (x.at[place].set(y, **_DROP) for x, y in ((times, later), (types, rating)))
         count += moved.astype(jnp.int32)
         counts = counts.at[borrower].set(jnp.where(jnp.isnan(later), -1, count), **_DROP)
 
-        is_done = ~moved | (count > capacity)
+        is_done = ~moved | (count > capacity) | (rating == default)
         taken = next_borrower + running_sum(is_done.astype(jnp.int32))
         borrower = jnp.where(is_done, jnp.minimum(taken - 1, size), borrower)
         rating = jnp.where(is_done, at_valid(first, jnp.minimum(borrower, size - 1)), rating)
@@ -86,11 +94,11 @@ def _followed(
 def sample_paths(
     chain: Chain, key: PRNGKeyArray, initial: Array, horizon: Array, capacity: int
 ) -> RatingPath:
+    """The paths of borrowers who share one path of the driver, each with its own status."""
     seed, size, first = seed_from(key), chain.size, initial.ravel()
     jumps = chain.jumps(child_seed(seed, 0), horizon)
-    times, types, count = without_derivatives(
-        lambda: _followed(jumps, child_seed(seed, 1), horizon, capacity, first.clip(0, size - 1))
-    )
+    follow = partial(_followed, jumps, child_seed(seed, 1), horizon, capacity, size - 1)
+    times, types, count = without_derivatives(lambda: follow(first.clip(0, size - 1)))
     status = first_failure(
         (~is_in_domain(chain) | (first < 0) | (first >= size), Status.INVALID_PARAMETERS),
         (count < 0, Status.INVALID_RATE),
