@@ -16,6 +16,7 @@ from ._parts.laws.base import AbstractLaw
 from ._parts.parameters import constant
 from ._parts.rates.base import AbstractRate
 from ._parts.rates.spatial import AbstractSpatialRate
+from ._summation.base import PastEvents, Summation, exponential_summation
 
 __all__ = [
     "AbstractIntensityProcess",
@@ -27,8 +28,11 @@ __all__ = [
     "AbstractRegion",
     "AbstractSpatialRate",
     "Extended",
+    "PastEvents",
+    "Summation",
     "constant",
     "count_before",
+    "exponential_summation",
     "joined_to_history",
     "specify_fit",
 ]

@@ -17,11 +17,10 @@ from jaxtyping import Array, Bool, Float
 from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
-from .._numerics.special import exp, log_of_product
 from .._parts.kernels.base import AbstractKernel, internals_of
 from .._parts.parameters import InitialValues, prefixed
-from .._runtime.cpu import VECTOR_LANES, computed_once, in_one_kernel
-from .._runtime.threads import on_cpu
+from .._runtime.cpu import VECTOR_LANES, computed_once, in_one_kernel, on_cpu
+from .._runtime.vector_math import exp, log_of_product
 from .._summation.blocks import Block, fold_timeline
 from .._summation.exponential import share_in_window
 from .._summation.moments import step_with_ties

@@ -27,6 +27,7 @@ from .._parts.functions import UserFunction
 from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
 from .._parts.size_laws import SizeLaw
 from .._parts.step_laws import StepLaw
+from .._runtime.vector_math import log_of_positive
 
 State = TypeVar("State")
 

@@ -31,7 +31,7 @@ class AbstractObjective(PrivateModule):
 
     @property
     def divisible(self) -> bool:
-        """Whether `expand` heeds its share. If not, it only ever gets the whole."""
+        """Whether `quadratic_model` heeds its shard. If not, it only ever gets the whole."""
         return False
 
     @property
@@ -61,7 +61,7 @@ class AbstractObjective(PrivateModule):
         return data
 
     @abc.abstractmethod
-    def expand(self, model: Any, prepared: PyTree, share: Shard) -> QuadraticModel: ...
+    def quadratic_model(self, model: Any, prepared: PyTree, shard: Shard) -> QuadraticModel: ...
 
 
 class AutomaticObjective(AbstractObjective):
@@ -82,7 +82,7 @@ class AutomaticObjective(AbstractObjective):
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.free])
 
-    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+    def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         flat, log_likelihood = as_function_of(self.free, model, lambda x: x.log_density(prepared))
 
         # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
@@ -108,7 +108,7 @@ class GradientObjective(AbstractObjective):
         own, shared = dense_layout([numbers[name] for name in self.free])
         return own.T, shared
 
-    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+    def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         flat, function = as_function_of(self.free, model, lambda x: x.log_density(prepared))
         size = flat.size
         nothing = Arrowhead(jnp.zeros((size, 1, 1)), jnp.zeros((size, 1, 0)), jnp.zeros((0, 0)))

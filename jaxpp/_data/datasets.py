@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._numerics.arrays import concatenate, take
 from .._runtime.cpu import map_rows, on_cpu
 from .._runtime.devices import Devices, fetched
-from .._runtime.memory import chunk_size, standard_size
+from .._runtime.memory import chunk_size, floor_power_of_two, standard_size
 from .._runtime.options import Tuning
 from .._runtime.programs import program
 from .._runtime.threads import Pace, core_count, in_parallel
@@ -247,7 +247,7 @@ class Datasets:
         size = chunk_size(8 * numbers)
         if on_cpu():
             # Rows go one by one, so the cache sets no limit, and each call has a fixed cost.
-            for_every_thread = 1 << (self._rows_each // (2 * core_count())).bit_length() >> 1
+            for_every_thread = floor_power_of_two(self._rows_each // (2 * core_count()))
             size = max(size, min(4 * size, for_every_thread))
         return min(size, self._rows_each)
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.checks import as_query, check_types, has_known_types, require_single
 from .._data.events import Events
 from .._data.interval import Interval
@@ -34,7 +34,7 @@ from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
 from .._numerics.scaled import Scaled
 from .._numerics.variates import require_key, seed_from
-from .._parts.fields.base import AbstractField, with_grids
+from .._parts.fields.base import with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
 from .._parts.parameters import Domain, Leaf, is_in_domain, leaves_of, with_values_shown
@@ -155,16 +155,6 @@ class AbstractProcess(Module):
     def __repr__(self) -> str:
         return with_values_shown(self)
 
-    def _with_grids(self, window: Window) -> Self:
-        """With every field's grid fitted to the window that it runs on. Both must be concrete."""
-        return jax.tree.map(
-            lambda x: (
-                x._with_grids(window) if isinstance(x, AbstractProcess | AbstractField) else x
-            ),
-            self,
-            is_leaf=lambda x: x is not self and isinstance(x, AbstractProcess | AbstractField),
-        )
-
     @property
     def _is_consistent(self) -> bool:
         return all(map(is_consistent, self._inner_models))
@@ -203,7 +193,7 @@ class AbstractGeneratingProcess(AbstractProcess):
     """A process whose p.g.fl. G[z] = E Π z(t) can be computed, and so every exact functional."""
 
     @abc.abstractmethod
-    def _log_pgfl(self, z: Any, window: Any, grid: Grid) -> Scaled: ...
+    def _log_pgfl(self, z: Any, window: Any, grid: Discretisation) -> Scaled: ...
 
 
 class AbstractLikelihoodProcess(AbstractProcess):
@@ -339,7 +329,7 @@ class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingPro
 
     @abc.abstractmethod
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: PyTree, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: PyTree, window: Interval, grid: Discretisation
     ) -> Scaled: ...
 
 
@@ -407,7 +397,7 @@ def _at_times(
     return values.reshape(*t.shape, *model.type_shape)
 
 
-def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Grid) -> Scaled:
+def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Discretisation) -> Scaled:
     """G[z] in the window, for a `TestFunction` in time or a `SpatialTestFunction` in space."""
     return model._log_pgfl(z, window, grid)  # noqa: SLF001
 
@@ -417,7 +407,7 @@ def log_pgfl_next(
     z: TestFunction,
     forecast_state: PyTree,
     window: Interval,
-    grid: Grid,
+    grid: Discretisation,
 ) -> Scaled:
     """G[z] given a history, in a window that starts where the history's ends."""
     return model._log_pgfl_next(z, forecast_state, window, grid)  # noqa: SLF001

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._algorithms.pgfl.poisson import poisson_pgfl
-from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
@@ -57,7 +57,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         return Baseline(self.rate).value_at(t)
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         return poisson_pgfl(Baseline(self.rate), z, window, grid)
 
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:
@@ -75,7 +75,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         return Baseline(self.rate).cumulative(events.window.exact_start, t)
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: None, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: None, window: Interval, grid: Discretisation
     ) -> Scaled:
         return self._log_pgfl(z, window, grid)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._algorithms.branching.density import censoring_lag
 from .._algorithms.pgfl.mesh import Mesh
 from .._algorithms.pgfl.renewals import FirstGap, shortest_gap
-from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._algorithms.renewal.clock import STARTS, Clock, LawFunction, StartName, origin_of
 from .._algorithms.renewal.ties import check_ties
 from .._data.datasets import Datasets
@@ -29,7 +29,7 @@ from .._numerics.renewal_equation import solve_renewal
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
 from .._numerics.walk import Walk
-from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
+from .._parts.laws.base import AbstractLaw, initial_values_from_moments, require_law
 from .._parts.laws.evaluation import (
     log_density,
     log_density_as_drawn,
@@ -136,19 +136,19 @@ class Renewal(AbstractForecastingProcess):
             self._clock.renewals_from_age(seed, *forecast_state, window, capacity), window
         )
 
-    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
         later = self._pgfl_from(self._clock.fresh_gap(), z, window, grid)
         if self.start != "event":
             return later
         return later._replace(factor=later.factor * z.at_instant(window.exact_start).value[0])
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Discretisation
     ) -> Scaled:
         return self._pgfl_from(self._clock.first_gap(1.0, *forecast_state), z, window, grid)
 
     def _pgfl_from(
-        self, first: FirstGap | None, z: TestFunction, window: Interval, grid: Grid
+        self, first: FirstGap | None, z: TestFunction, window: Interval, grid: Discretisation
     ) -> Scaled:
         mesh = Mesh.of(z, window, grid, shortest_gap(self.gaps))
         return self._clock.pgfl(first, mesh, mesh.sample(z, 1), grid)
@@ -233,7 +233,10 @@ class ClockFit(IntensityFit[Model]):
 class _RenewalFit(ClockFit[Renewal]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         mean, variation = gap_moments(data)
-        each = (law_with_moments(self.model.gaps, mean, x) for x in (variation, np.ones_like(mean)))
+        each = (
+            initial_values_from_moments(self.model.gaps, mean, x)
+            for x in (variation, np.ones_like(mean))
+        )
         return [Start(prefixed("gaps", values), mean > 0) for values in each if values]
 
 

@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._algorithms.branching.ancestors import Past
 from .._algorithms.branching.density import censoring_lag, drawn_excitation
 from .._algorithms.branching.forest import Forest, Nodes
-from .._algorithms.branching.sampler import cluster, with_orphans
+from .._algorithms.branching.sampler import cluster, with_pending
 from .._algorithms.grid_search import kernel_starts
 from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._algorithms.pgfl.family import FamilyPgfl
 from .._algorithms.pgfl.renewals import shortest_gap
-from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._algorithms.renewal import posterior
 from .._algorithms.renewal.clock import STARTS, Clock, StartName, origin_of
 from .._algorithms.renewal.filtering import Filter
@@ -37,7 +37,7 @@ from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed, categorical, uniform
 from .._numerics.walk import Walk
 from .._parts.kernels.base import AbstractKernel, require_kernel
-from .._parts.laws.base import AbstractLaw, law_with_moments, require_law
+from .._parts.laws.base import AbstractLaw, initial_values_from_moments, require_law
 from .._parts.laws.evaluation import log_density_as_drawn, mean_of
 from .._parts.parameters import prefixed
 from .._runtime.cpu import on_cpu
@@ -176,7 +176,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
         steps = self._clock.renewals_from_age(seed, ages[last], is_start[last], window, capacity)
         forest = _immigrant_forest(steps, capacity)
-        forest = with_orphans(seed, forest, self.kernel, pending, window)
+        forest = with_pending(seed, forest, self.kernel, pending, window)
         return cluster(seed, self.kernel, forest, window, capacity).events
 
     def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
@@ -196,7 +196,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         flags = latent.parent == IMMIGRANT
         return labelled_log_likelihood(self._clock, events, excitation, flags, density) - integral
 
-    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
         clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
         finest = shortest_gap(self.gaps)
         family = FamilyPgfl.solve(kernel, z, window, grid, stationary=stationary, finest=finest)
@@ -209,12 +209,12 @@ class RenewalHawkes(AbstractBranchingProcess):
         return immigrants.times(Scaled.exp(family.of_poisson_founders(rate[None]) - on_mesh))
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Grid
+        self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Discretisation
     ) -> Scaled:
         (pending, last), clock, finest = forecast_state, self._clock, shortest_gap(self.gaps)
         family = FamilyPgfl.solve(self.kernel, z, window, grid, pending=pending, finest=finest)
         immigrants = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
-        return immigrants.times(Scaled.exp(family.orphans))
+        return immigrants.times(Scaled.exp(family.log_pending))
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         return self._clock.timeline(events)
@@ -292,7 +292,7 @@ class _RenewalHawkesFit(ClockFit[RenewalHawkes], BranchingFit[RenewalHawkes]):
         ):
             variations = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
             for value in variations:
-                gaps = law_with_moments(
+                gaps = initial_values_from_moments(
                     self.model.gaps, mean / (1 - scales.share), value * np.ones_like(mean)
                 )
                 starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
@@ -300,7 +300,7 @@ class _RenewalHawkesFit(ClockFit[RenewalHawkes], BranchingFit[RenewalHawkes]):
 
 
 def _immigrant_forest(steps: Walk, slots: int) -> Forest:
-    return Forest.of(Nodes.planted(steps.positions), steps.count, steps.overflowed, slots)
+    return Forest.of(Nodes.roots(steps.positions), steps.count, steps.overflowed, slots)
 
 
 @program

@@ -12,7 +12,7 @@ from .._algorithms.branching.density import family_log_density
 from .._algorithms.branching.forest import Forest, Nodes
 from .._algorithms.branching.sampler import cluster
 from .._algorithms.pgfl.family import FamilyPgfl
-from .._algorithms.pgfl.test_function import Grid, TestFunction
+from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.checks import type_count
 from .._data.events import Events
 from .._data.families import Families
@@ -54,7 +54,7 @@ class SingleFamily(AbstractGeneratingProcess):
         return self.draw_latent(seed, window, capacity)[0]
 
     def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
-        founder = Nodes.planted(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
+        founder = Nodes.roots(Extended.of(np.zeros(1)), jnp.full(1, self.founder, jnp.int32))
         forest = Forest.of(founder, jnp.ones((), jnp.int32), jnp.array(False), capacity)
         families = cluster(seed, self.kernel, forest, window, capacity)
         return families.events, families
@@ -63,7 +63,7 @@ class SingleFamily(AbstractGeneratingProcess):
         timeline = replace(Timeline.of(latent.events), first_scored=jnp.ones((), jnp.int32))
         return family_log_density(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
 
-    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
         return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
 
     def rough_count(self, window: Interval) -> tuple[float, float]:

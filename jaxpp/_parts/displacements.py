@@ -11,7 +11,6 @@ from .functions import arrays_and_rest, reassembled
 from .laws.base import AbstractLaw, require_law
 from .parameters import Domain, as_scalar
 from .step_laws import BallSteps, GaussianSteps, RadialSteps, SampledSteps, StepLaw
-from .step_laws import weighted_sum as weighted_sum
 
 
 class AbstractDisplacement(Module):

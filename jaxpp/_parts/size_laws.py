@@ -9,9 +9,9 @@ from jax.scipy.special import gammaln, xlogy
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.arrays import nan_unless
-from .._numerics.counts import poisson
-from .._numerics.panels import nonzero
+from .._numerics.arrays import nonzero
+from .._numerics.failure import nan_unless
+from .._numerics.poisson_variates import poisson
 from .._numerics.special import log1p_ratio
 from .._numerics.variates import Seed, categorical, child_seed, exponential, uniform
 from .._runtime.modules import PrivateModule

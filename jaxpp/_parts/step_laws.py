@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._data.regions.ball import to_direction
 from .._data.regions.base import AbstractArea, Coords, Vector, chords_of
 from .._data.regions.box import Box
-from .._numerics.arrays import float_dtype
+from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.cubature import (
     cap_share,
     composite,
@@ -26,7 +26,7 @@ from .._numerics.cubature import (
     sphere_rule,
     unit_ball_volume,
 )
-from .._numerics.panels import gauss, nonzero
+from .._numerics.panels import gauss
 from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import PrivateModule
 from .laws.base import AbstractLaw

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.arrays import any_in_batch
 from .._numerics.extended import Extended
+from .._numerics.loops import any_in_batch
 from .._runtime.cpu import VECTOR_LANES
 from .._runtime.threads import Shard
 from .timeline import Timeline

@@ -19,9 +19,10 @@ from jaxtyping import Array, Float, Int
 from .._numerics.arrays import at_valid, take
 from .._numerics.jets import product_entries
 from .._numerics.power_sum import PowerNodes
-from .._numerics.special import exp
+from .._runtime.cpu import on_cpu
 from .._runtime.memory import chunk_size
-from .._runtime.threads import Shard, on_cpu
+from .._runtime.threads import Shard
+from .._runtime.vector_math import exp
 from .exponential import share_derivatives
 from .moments import after_gap, running_moments
 from .packing import LastEvents, Slots, Tiles

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics.recurrence import linear_recurrence, solve_recurrence
-from .._numerics.special import exp
 from .._runtime.cpu import by_platform
+from .._runtime.vector_math import exp
 
 # s₀, and perhaps s₁ and s₂.
 Moments = list[Array]

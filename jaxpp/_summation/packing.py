@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._data.events import Events
 from .._data.realisation import type_codes
 from .._numerics.arrays import take
-from .._runtime.memory import standard_size
+from .._runtime.memory import floor_power_of_two, standard_size
 from .._runtime.modules import PrivateModule
 
 # A type of average frequency fills so many tiles in a span.
@@ -167,7 +167,7 @@ class Windows(NamedTuple):
 def _height(slots: int, types: int, most: int) -> int:
     """The length of a group of one type. Long ones run faster, and short ones pad less."""
     fitting = min(slots // (_TILES_EACH * types), most)
-    return max(8, 1 << fitting.bit_length() >> 1)
+    return max(8, floor_power_of_two(fitting))
 
 
 def _in_blocks(groups: np.ndarray, shape: tuple[int, int], height: int) -> tuple[Any, Any]:

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
 from .._numerics.power_sum import GROUPS, PowerSum, power_sum
-from .._numerics.special import exp
 from .._runtime.cpu import by_platform
+from .._runtime.vector_math import exp
 from .direct import AbstractSums, PairwiseKernel, window_integral
 from .exponential import ExponentialSums
 from .moments import running_zeroth

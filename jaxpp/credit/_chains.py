@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._data.interval import Interval
-from .._numerics.arrays import at_valid, nan_unless
-from .._numerics.variates import Seed, categorical_by_row
+from .._numerics.arrays import at_valid
+from .._numerics.failure import nan_unless
+from .._numerics.variates import Seed, as_seed, categorical_by_row
 from .._parts.fields.states import AbstractState, state_sampler
 from .._parts.functions import UserFunction
 from .._parts.generators import Matrix, balanced, is_generator, moves_of, transitions_of
@@ -72,7 +73,9 @@ class StateChain(PrivateModule):
 
     @property
     def size(self) -> int:
-        pieces = jax.eval_shape(lambda: self._pieces(jnp.zeros(2, jnp.uint32), jnp.ones(())))
+        pieces = jax.eval_shape(
+            lambda: self._pieces(as_seed(jnp.zeros(2, jnp.uint32)), jnp.ones(()))
+        )
         return pieces[1].shape[-1]
 
     def transitions(self, t: Array, seed: Seed) -> tuple[Matrix, Array]:

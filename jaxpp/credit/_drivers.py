@@ -19,7 +19,6 @@ from .._numerics.arrays import float_dtype, nonzero, replaced
 from .._numerics.extended import Extended, search_sorted
 from .._numerics.failure import nan_unless
 from .._numerics.limits import whole_number
-from .._numerics.panels import nonzero
 from .._numerics.recurrence import running_sum
 from .._numerics.roots import finest_scale, increasing_root
 from .._numerics.scaled import Scaled

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from .._algorithms.pgfl.test_function import Draws
 from .._data.interval import Interval
 from .._data.io.listing import as_capacity
-from .._numerics.arrays import nan_unless
 from .._numerics.extended import to_working_precision
+from .._numerics.failure import nan_unless
 from .._numerics.variates import require_key
 from .._parts.fields.laplace import has_laplace_transform, laplace_transform
 from .._parts.fields.states import AbstractState

@@ -12,16 +12,17 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.status import Status, first_failure
-from .._numerics.arrays import any_in_batch, at_valid
+from .._numerics.arrays import at_valid
 from .._numerics.derivatives import without_derivatives
 from .._numerics.extended import Extended
+from .._numerics.loops import any_in_batch
 from .._numerics.recurrence import running_sum
-from .._numerics.special import log_of_positive
 from .._numerics.variates import Seed, child_seed, seed_from, uniform
 from .._parts.parameters import is_in_domain
 from .._runtime.cpu import computed_once
 from .._runtime.memory import chunk_size
 from .._runtime.programs import program
+from .._runtime.vector_math import log_of_positive
 from ._chains import Chain, Jumps
 from ._rating_path import RatingPath
 

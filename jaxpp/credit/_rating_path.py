@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._data.events import Events
 from .._data.interval import Interval
-from .._numerics.arrays import nan_unless
 from .._numerics.extended import Extended, to_working_precision
+from .._numerics.failure import nan_unless
 
 
 @final

@@ -217,20 +217,21 @@ def test_derivatives_to_second_order_in_both_modes(case):
         return model.log_likelihood(data) + jnp.sum(others)
 
     @jax.jit
-    def expand(x):
+    def derivatives_at(x):
         def forward(x):
             return jax.jvp(output, (x,), (jnp.asarray(direction),))[::-1]
 
         (slope, value), bend = jax.value_and_grad(forward, has_aux=True)(x)
         return value, slope, bend
 
-    value, slope, bend = expand(vector)
-    up, down = (expand(vector + x * direction) for x in (1e-5, -1e-5))
+    value, slope, bend = derivatives_at(vector)
+    up, down = (derivatives_at(vector + x * direction) for x in (1e-5, -1e-5))
     noise = 1e-4 if is_approximate(case.model) else 1e-7
     assert np.isfinite(value)
     assert slope == approx((up[0] - down[0]) / 2e-5, rel=1e-6, abs=noise)
     columns = [
-        (expand(vector + x)[1] - expand(vector - x)[1]) / 2e-5 for x in 1e-5 * np.eye(vector.size)
+        (derivatives_at(vector + x)[1] - derivatives_at(vector - x)[1]) / 2e-5
+        for x in 1e-5 * np.eye(vector.size)
     ]
     assert_allclose(bend, columns, rtol=1e-6, atol=noise)
 
@@ -368,11 +369,11 @@ def test_sampled_times_differentiate_with_their_count_held(case):
         )
 
     @jax.jit
-    def expand(x):
+    def derivatives_at(x):
         return jax.jvp(jax.value_and_grad(early_times), (x,), (jnp.asarray(direction),))
 
     ((_, gradient), (_, bend)), (up, _), (down, _) = (
-        expand(vector + x * direction) for x in (0, 1e-6, -1e-6)
+        derivatives_at(vector + x * direction) for x in (0, 1e-6, -1e-6)
     )
     assert gradient @ direction == approx((up[0] - down[0]) / 2e-6, rel=1e-5, abs=1e-5)
     assert_allclose(bend, (up[1] - down[1]) / 2e-6, rtol=1e-5, atol=1e-5)

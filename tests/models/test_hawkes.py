@@ -75,10 +75,12 @@ def test_the_blocked_pass_matches_the_plain_one_across_blocks(decay):
 def test_each_cores_share_of_a_long_sequence_adds_up_to_the_whole(decay, parts):
     times = np.round(np.random.default_rng(5).uniform(0, 2e4, 50_000))
     _, events = pp.Events.from_times(times, pp.Interval(0, 2e4)).split(3000.5)
-    expand = jax.jit(single.derivatives, static_argnums=2)
+    quadratic_model = jax.jit(single.derivatives, static_argnums=2)
     given = (jnp.array([0.7, 0.4, decay]), Timeline.of(events), 2)
-    shares = [expand(*given, Shard(np.int32(part), np.int32(parts))) for part in range(parts)]
-    for pieces, whole in zip(zip(*shares, strict=True), expand(*given), strict=True):
+    shares = [
+        quadratic_model(*given, Shard(np.int32(part), np.int32(parts))) for part in range(parts)
+    ]
+    for pieces, whole in zip(zip(*shares, strict=True), quadratic_model(*given), strict=True):
         assert_allclose(sum(pieces), whole, rtol=1e-9)
 
 

@@ -103,7 +103,7 @@ def awkward_batch(types):
 def dense_expansion(problem):
     """Value, gradient and curvature of the free parameters, in pytree order, for each dataset."""
     datasets, coordinates = np.arange(problem.data.count), problem.coordinates
-    value, gradient, curvature = problem.expand(problem.given_start(), datasets)
+    value, gradient, curvature = problem.quadratic_model(problem.given_start(), datasets)
     order = np.argsort(coordinates.order)
     order = order[coordinates.free[order]]
     matrices = []

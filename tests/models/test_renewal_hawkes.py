@@ -158,7 +158,7 @@ def test_exponential_gaps_are_plain_hawkes_to_second_order_even_with_no_excitati
     events = long_path if length == "long" else pp.Events.from_times([0, *TIMES, 5.0], WINDOW)
     events = events.split(float(events.window.end) / 3)[1]
     expansions = [
-        expand(model, events)
+        quadratic_model(model, events)
         for model in (
             pp.RenewalHawkes(laws.Exponential(1.3), Exponential(branching, 2.0)),
             pp.Hawkes(1.3, Exponential(branching, 2.0)),
@@ -168,7 +168,7 @@ def test_exponential_gaps_are_plain_hawkes_to_second_order_even_with_no_excitati
 
 
 @jax.jit
-def expand(model, events):
+def quadratic_model(model, events):
     start, rebuild = ravel_pytree(model)
     score = jax.value_and_grad(lambda x: rebuild(x).log_likelihood(events))
     return *score(start), jax.jacfwd(lambda x: score(x)[1])(start)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpp as pp
-from jaxpp._summation.base import Summation, exponential_summation
+from jaxpp.extend import Summation, exponential_summation
 from jaxpp.kernels import AbstractKernel
 
 from ..helpers import approx, assert_trees_close

@@ -78,7 +78,7 @@ def with_entries(
     """
     slots = forest.slots
     steps = homogeneous_walk(lineage.seed, jnp.sum(lineage.rates), horizon, len(slots))
-    nodes = Nodes.planted(
+    nodes = Nodes.roots(
         steps.positions, categorical(uniform(lineage.seed, _TYPES, slots), lineage.rates)
     )
     parents, has_parent = lineage.parent_of(nodes, slots, 2 * slots)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._data.interval import Interval, time_resolution
-from ..._numerics.special import log
 from ..._parts.kernels.base import AbstractKernel, internals_of
 from ..._runtime.modules import PrivateModule
+from ..._runtime.vector_math import log
 from ..._summation.base import Excitation, sums_over_pairs
 from ..._summation.direct import Lags, PairwiseKernel, Types
 from ..._summation.timeline import Timeline

@@ -113,7 +113,7 @@ def with_descendants(
         own = at_valid(mass, kind) * at_valid(fertility, jnp.minimum(places, slots - 1))
         total, ends = continued_sum(state.total, jnp.where(kept, own, 0))
         count = jnp.sum(born, dtype=jnp.int32)
-        position = points.at_valid(jnp.maximum(count - 1, 0)).where(count > 0, state.position)
+        position = at_valid(points, jnp.maximum(count - 1, 0)).where(count > 0, state.position)
         children = Nodes(times, kind, parent, parent, term, uniform)
         return _Growth(
             state.nodes.with_rows(places, (children, ends)),

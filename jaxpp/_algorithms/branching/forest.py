@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import at_valid
+from ..._numerics.blocks import Buffer
 from ..._numerics.extended import Extended
-from ..._numerics.streams import Buffer
 
 
 class Nodes(NamedTuple):
@@ -24,7 +24,7 @@ class Nodes(NamedTuple):
     uniform: Float[Array, " n"]
 
     @classmethod
-    def planted(
+    def roots(
         cls, times: Extended, types: Int[Array, " n"] | None = None, parent: int = -1
     ) -> Self:
         """Nodes whose times are given, and not drawn from another node's."""
@@ -48,7 +48,7 @@ class Forest(Buffer):
             column = jnp.pad(column[:slots], (0, max(0, slots - len(column))))
             return jnp.where(jnp.arange(slots, dtype=jnp.int32) < count, column, blank)
 
-        blanks = Nodes.planted(Extended.of(0.0))
+        blanks = Nodes.roots(Extended.of(0.0))
         return cls(jax.tree.map(fitted, nodes, blanks), count).overflowed_if(overflowed)
 
     @property

@@ -79,7 +79,7 @@ def _grow_families(
 
 
 def as_immigrants(events: Events, slots: int) -> Forest:
-    nodes = Nodes.planted(events.exact_times + -events.window.exact_start, events.types)
+    nodes = Nodes.roots(events.exact_times + -events.window.exact_start, events.types)
     return Forest.of(nodes, events.count, events.status == int(Status.OVERFLOW), slots)
 
 
@@ -101,7 +101,7 @@ def pending_means(
     return mass * jnp.maximum(within, 0), so_far, within
 
 
-def with_orphans(
+def with_pending(
     seed: Seed, forest: Forest, kernel: AbstractKernel, pending: PendingOffspring, window: Interval
 ) -> Forest:
     """Append the children that events before the window have in it."""
@@ -115,7 +115,7 @@ def with_orphans(
     term = pending.term[parent]
     hazard = so_far[parent] - log1p(-uniform(seed, 1, forest.slots) * within[parent])
     waits = jnp.clip(terms.age(term, hazard) - pending.age[parent], time_resolution(window), length)
-    nodes = Nodes.planted(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
+    nodes = Nodes.roots(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
     return forest.with_first(nodes, steps.count, steps.overflowed)
 
 

@@ -159,12 +159,12 @@ class HawkesObjective(AbstractObjective):
             return replace(packed, sequences=packed.sequences._replace(past=stored))
         return packed
 
-    def expand(self, model: Any, prepared: Prepared, share: Shard) -> QuadraticModel:
+    def quadratic_model(self, model: Any, prepared: Prepared, shard: Shard) -> QuadraticModel:
         tiles, baselines = prepared.tiles, self._baselines(model)
         links = _kernel(model).weights.reshape(self.types, -1)
         # The first shard adds the terms that are not sums over the tiles.
         rest = (baselines.integrals(prepared.windows), self._law(model, prepared.slots))
-        immigrants, law = jax.tree.map(lambda x: jnp.where(share.part == 0, x, 0), rest)
+        immigrants, law = jax.tree.map(lambda x: jnp.where(shard.part == 0, x, 0), rest)
         columns = self._columns(model, links.shape[1], immigrants[1].shape[1], len(law[1]))
 
         def add(totals: Totals, index: Array, jets: Jets) -> Totals:
@@ -176,7 +176,7 @@ class HawkesObjective(AbstractObjective):
             return totals.plus(found, target)
 
         features = self.features(model, prepared)
-        totals, integrals = features.fold(add, Totals.empty(columns, self.types), tiles, share)
+        totals, integrals = features.fold(add, Totals.empty(columns, self.types), tiles, shard)
         return totals.quadratic_model(columns, links, integrals, immigrants, law)
 
     def _baselines(self, model: Any) -> Any:

@@ -19,6 +19,7 @@ from ..._parts.parameters import unchecked
 from ..._parts.rates.baseline import Baseline
 from ..._runtime.cpu import VECTOR_LANES, narrow_scan, with_cpu_shortcut
 from ..._runtime.threads import Shard
+from ..._runtime.vector_math import exp, sum_of_logs
 from ..._summation.blocks import Block, Stretch, fold_timeline
 from ..._summation.exponential import share_derivatives
 from ..._summation.moments import step_with_ties
@@ -150,8 +151,8 @@ class SingleObjective(AbstractObjective):
             [numbers[name] for name in ("baseline", "kernel.branching", "kernel.decay")]
         )
 
-    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+    def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         parameters = pack(model.baseline, model.kernel)
         timeline = Timeline.of(prepared)
-        value, gradient, curvature = derivatives(parameters, timeline, 2, share)
+        value, gradient, curvature = derivatives(parameters, timeline, 2, shard)
         return QuadraticModel(value, gradient, dense_curvature(curvature))

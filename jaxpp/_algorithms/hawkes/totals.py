@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.jets import entry_of
 from ..._numerics.newton import QuadraticModel
-from ..._numerics.special import log
+from ..._runtime.vector_math import log
 from ..._summation.features import Integrals, Jets
 
 _product = partial(jnp.matmul, precision="highest")

@@ -9,16 +9,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._data.windows import Window
-from ..._numerics.arrays import nan_unless
+from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.fields.base import AbstractField, sampler_of
-from .test_function import Draws, Grid
+from .test_function import Discretisation, Draws
 
 
 def over_field(
-    field: AbstractField, window: Window, grid: Grid, given: Callable[[Any, Grid], Scaled]
+    field: AbstractField,
+    window: Window,
+    grid: Discretisation,
+    given: Callable[[Any, Discretisation], Scaled],
 ) -> Scaled:
     """E `given(rate, grid)` over a field's rate. A field inside `given` gets one draw for each."""
     assert grid.draws is not None

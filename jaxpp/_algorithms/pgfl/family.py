@@ -32,10 +32,10 @@ from ..._parts.kernels.terms import FULLY_DECAYED, Delays, Exponentials
 from ..._parts.marking import Marking
 from ..._summation.timeline import PendingOffspring
 from ..branching.ancestors import stationary_rates
-from .lags import Lags
+from .lags import ProductIntegration
 from .mark_quadrature import MarkQuadrature
 from .mesh import Mesh
-from .test_function import Factor, Grid, TestFunction
+from .test_function import Discretisation, Factor, TestFunction
 
 Nodal = Inexact[Array, "nodes types"]
 
@@ -57,7 +57,7 @@ class FamilyPgfl(NamedTuple):
     mesh: Mesh
     g: Factor
     y: Inexact[Array, "panels nodes types"]
-    orphans: Inexact[Array, ""]
+    log_pending: Inexact[Array, ""]
     branching: Float[Array, "types types layers"]
     impact: Float[Array, ""]
 
@@ -67,7 +67,7 @@ class FamilyPgfl(NamedTuple):
         kernel: AbstractKernel,
         z: TestFunction,
         window: Interval,
-        grid: Grid,
+        grid: Discretisation,
         *,
         marking: Marking | None = None,
         stationary: bool = False,
@@ -92,7 +92,7 @@ class FamilyPgfl(NamedTuple):
         else:
             y, log_pending = _by_every_panel(terms, mesh, marks, factor, pending, grid)
         return cls(
-            mesh, marks.founded(factor, y), y, log_pending, terms.branching, marks.mean_impact
+            mesh, marks.family_pgfl(factor, y), y, log_pending, terms.branching, marks.mean_impact
         )
 
     def of_founder(self, z: TestFunction, kind: int = 0) -> Scaled:
@@ -131,7 +131,7 @@ def _solve_panel(
     """Solve y = known + within(g − 1) for y and g − 1. The last node sees only later panels."""
 
     def excess(y: Nodal) -> Nodal:
-        return marks.founded(z, y).excess
+        return marks.family_pgfl(z, y).excess
 
     y = fixed_point(lambda y: known + within(excess(y)), jnp.broadcast_to(known[-1:], known.shape))
     return y, excess(y)
@@ -205,18 +205,18 @@ def _by_every_panel(
     marks: MarkQuadrature,
     z: Factor,
     pending: PendingOffspring | None,
-    grid: Grid,
+    grid: Discretisation,
 ) -> tuple[Array, Array]:
     """Solve for y, and for the log p.g.fl. of the pending offspring, for any delays."""
     branching, oldest = terms.branching, 0.0 if pending is None else jnp.max(pending.age)
     types, _, layers = branching.shape
-    rules = terms.for_each_layer(lambda law: Lags.of(law, mesh, grid, oldest)[0].rule)
+    rules = terms.for_each_layer(lambda law: ProductIntegration.of(law, mesh, grid, oldest)[0].rule)
 
     @jax.checkpoint
     def step(solved: Array, panel: tuple[Array, Factor]) -> tuple[Array, Array]:
         index, z = panel
         weights = terms.for_each_layer(
-            lambda law, rule: Lags(mesh, law, rule).from_nodes(index).plain(), rules
+            lambda law, rule: ProductIntegration(mesh, law, rule).from_nodes(index).plain(), rules
         )
 
         def within(v: Nodal) -> Nodal:
@@ -235,7 +235,11 @@ def _by_every_panel(
 
     def add(total: Array, parents: PendingOffspring) -> Array:
         def row(layer: Array, age: Array) -> Array:
-            return Lags(mesh, terms.law_of(layer), take(rules, layer)).from_before(age).plain()
+            return (
+                ProductIntegration(mesh, terms.law_of(layer), take(rules, layer))
+                .from_before(age)
+                .plain()
+            )
 
         weights = jax.vmap(row)(parents.term % layers, parents.age)
         children = parents.weight * branching.ravel()[parents.term]

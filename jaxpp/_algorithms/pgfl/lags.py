@@ -20,7 +20,7 @@ from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.quadrature import LawRule, log_rule
 from .mesh import Mesh
-from .test_function import Grid
+from .test_function import Discretisation
 
 _SHORTEST_FRACTION = 1e-13
 
@@ -35,7 +35,7 @@ class ScaledWeights(NamedTuple):
         return self.weights * jnp.exp(self.log_scale)[..., None]
 
 
-class Lags(NamedTuple):
+class ProductIntegration(NamedTuple):
     """The product-integration weights on a mesh, for the lags u − s of one law."""
 
     mesh: Mesh
@@ -44,7 +44,7 @@ class Lags(NamedTuple):
 
     @classmethod
     def of(
-        cls, law: AbstractLaw, mesh: Mesh, grid: Grid, oldest: Array | float = 0.0
+        cls, law: AbstractLaw, mesh: Mesh, grid: Discretisation, oldest: Array | float = 0.0
     ) -> tuple[Self, Float[Array, "panels nodes"]]:
         """Prepare for times s that are on the mesh, or up to `oldest` before it.
 

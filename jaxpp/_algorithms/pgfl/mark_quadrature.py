@@ -12,7 +12,7 @@ from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._parts.marking import Marking
 from .marks import MarkRule, on_time_mark_grid
-from .test_function import Factor, Grid, Marks, TestFunction
+from .test_function import Discretisation, Factor, Marks, TestFunction
 
 _PROBED_TIMES = 5
 
@@ -34,7 +34,12 @@ class MarkQuadrature(NamedTuple):
 
     @classmethod
     def of(
-        cls, marking: Marking | None, z: TestFunction, window: Interval, grid: Grid, types: int
+        cls,
+        marking: Marking | None,
+        z: TestFunction,
+        window: Interval,
+        grid: Discretisation,
+        types: int,
     ) -> tuple[Self, TestFunction]:
         """The quadrature, and z as a function of time alone, with `columns` values at each time."""
         if marking is None or marking.law is None:
@@ -74,7 +79,7 @@ class MarkQuadrature(NamedTuple):
             return jnp.ones((), float_dtype())
         return jnp.sum(self.weights * self.impacts)
 
-    def founded(self, z: Factor, y: Inexact[Array, "*nodes types"]) -> Factor:
+    def family_pgfl(self, z: Factor, y: Inexact[Array, "*nodes types"]) -> Factor:
         """The p.g.fl. g of a family, from its founder's z and its descendants' log p.g.fl. y."""
         if self.weights is None or self.impacts is None:
             return z.times(Factor(jnp.exp(y), jnp.expm1(y)))

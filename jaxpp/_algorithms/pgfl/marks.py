@@ -17,7 +17,7 @@ from ..._numerics.failure import nan_unless
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
 from .spatial_test_function import Patch
-from .test_function import Factor, Grid, Marks, TestFunction
+from .test_function import Discretisation, Factor, Marks, TestFunction
 
 _SCAN, _PROBED_PLACES = 48, 8
 
@@ -31,14 +31,14 @@ class MarkRule(NamedTuple):
 
     law: AbstractLaw
     rule: LawRule
-    grid: Grid
+    grid: Discretisation
 
     @classmethod
-    def of(cls, law: AbstractLaw, grid: Grid) -> Self:
+    def of(cls, law: AbstractLaw, grid: Discretisation) -> Self:
         return cls(law, LawRule.whole(law, 12, 8 + grid.resolution // 16), grid)
 
     @classmethod
-    def far_reaching(cls, law: AbstractLaw, grid: Grid) -> Self:
+    def far_reaching(cls, law: AbstractLaw, grid: Discretisation) -> Self:
         """A rule that reaches further, for an integrand that grows nearly as fast as f falls."""
         lower, upper = rough_quantiles(law, [1e-10, 2 * _far_hazard()])
         return cls(law, LawRule.of(law, lower, upper, 8, 4 + grid.resolution // 8), grid)

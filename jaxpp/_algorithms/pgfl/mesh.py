@@ -18,7 +18,7 @@ from ..._numerics.arrays import float_dtype
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
 from ..._parts.rates.base import AbstractRate, panel_weights
-from .test_function import Factor, Grid, TestFunction
+from .test_function import Discretisation, Factor, TestFunction
 
 # Spanning the window evenly takes as many panels as this many e-folds of grading.
 _UNIFORM_E_FOLDS = 16
@@ -43,7 +43,7 @@ class Mesh(NamedTuple):
         cls,
         z: TestFunction,
         window: Interval,
-        grid: Grid,
+        grid: Discretisation,
         finest: Any = jnp.inf,
         before: Any = None,
     ) -> Self:

@@ -11,10 +11,10 @@ from ..._data.windows import Window
 from ..._numerics.scaled import Scaled
 from ..._parts.rates.baseline import Baseline
 from .mesh import Mesh
-from .test_function import Grid
+from .test_function import Discretisation
 
 
-def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Grid) -> Scaled:
+def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Discretisation) -> Scaled:
     """`z` is a `TestFunction` on an interval, and a `SpatialTestFunction` on a region."""
     if not isinstance(window, Interval):
         return Scaled.exp(z.integral(baseline.in_space(window.dimension), grid.resolution))

@@ -27,9 +27,9 @@ from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.excess import Excess
 from ..._parts.laws.quadrature import rough_quantiles
-from .lags import Lags, ScaledWeights
+from .lags import ProductIntegration, ScaledWeights
 from .mesh import Mesh
-from .test_function import Factor, Grid
+from .test_function import Discretisation, Factor
 
 _LARGEST_LOG_RESCALING = 60.0
 _CASES_AT_ONCE = 64
@@ -58,7 +58,7 @@ def shortest_gap(gaps: AbstractLaw) -> Float[Array, ""]:
 
 
 def renewal_pgfl(
-    gaps: AbstractLaw, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid
+    gaps: AbstractLaw, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Discretisation
 ) -> Scaled:
     """The p.g.fl. over the mesh. Without `first`, the clock starts with the mesh."""
     g = g.map(lambda x: x[..., 0])
@@ -66,7 +66,9 @@ def renewal_pgfl(
         # A panel of no width gives that value a scale of its own.
         mesh = mesh._replace(edges=mesh.edges.map(lambda x: jnp.append(x[0], x)))
         g = g.map(lambda x: jnp.vstack([x[:1], x])).only_where(jnp.arange(mesh.size)[:, None] > 0)
-    lags, survivals = Lags.of(gaps, mesh, grid, 0.0 if first is None else jnp.max(first.age))
+    lags, survivals = ProductIntegration.of(
+        gaps, mesh, grid, 0.0 if first is None else jnp.max(first.age)
+    )
     dtype, diagonal = g.value.dtype, np.eye(panels.DEGREE + 1, dtype=bool)
 
     @jax.checkpoint
@@ -117,7 +119,9 @@ def _from_later_panels(
     return jnp.exp(survival - scale).astype(dtype) + later, scale
 
 
-def _first_gap_weights(lags: Lags, first: FirstGap) -> tuple[ScaledWeights, Float[Array, ""]]:
+def _first_gap_weights(
+    lags: ProductIntegration, first: FirstGap
+) -> tuple[ScaledWeights, Float[Array, ""]]:
     """The integration weights for the first renewal, and the log probability that none comes."""
 
     def case(age: Array, is_delayed: Array | None) -> tuple[ScaledWeights, Array]:

@@ -12,8 +12,8 @@ from ..._data.regions.box import Box, clip
 from ..._data.regions.overlap import overlap
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
-from ..._parts.displacements import weighted_sum
 from ..._parts.rates.spatial import AbstractSpatialRate, cubature_against, integral_over
+from ..._parts.step_laws import weighted_sum
 from .test_function import Marks, TestFunction
 
 Shape = Callable[[Coords, Marks], Inexact[Array, " points"]]

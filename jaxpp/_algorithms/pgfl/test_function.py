@@ -109,7 +109,7 @@ class Draws(NamedTuple):
     weights: Float[Array, " draws"]
 
 
-class Grid(NamedTuple):
+class Discretisation(NamedTuple):
     """The discretisation for one solve. Comparing a fine with a coarse one estimates the error.
 
     Attributes:
@@ -123,7 +123,7 @@ class Grid(NamedTuple):
     fine: Bool[Array, ""]
     draws: Draws | None = None
 
-    def for_part(self, index: int) -> "Grid":
+    def for_part(self, index: int) -> "Discretisation":
         """The grid for one component of a model, whose draws are independent of the others'."""
         draws = self.draws and self.draws._replace(seed=child_seed(self.draws.seed, 2**22 + index))
         return self._replace(draws=draws)

@@ -33,7 +33,7 @@ class Candidates(NamedTuple):
 
     def logs(self, function: LawFunction, candidate: Array, t: Extended, wanted: Array) -> Array:
         """`function` of the gaps' law at each candidate's age at `t`, or `NEVER` if not wanted."""
-        ages = t - self.resets.at_valid(jnp.maximum(candidate, 0))
+        ages = t - at_valid(self.resets, jnp.maximum(candidate, 0))
         is_first = wanted & (candidate == 0)
         at_start = self.at_start(function, t, jnp.any(is_first, axis=1, keepdims=True))
         return self.at_ages(function, ages, is_first, at_start, wanted)
@@ -74,7 +74,7 @@ class Weights(NamedTuple):
     def unrestricted(self, seen: Array, candidate: Array) -> Float[Array, "..."]:
         """A candidate's log weight after `seen` events, with stand-ins for zero excitations."""
         own = jnp.maximum(candidate, 0)
-        logs = (self.growth.at_valid(seen) - self.growth.at_valid(own)) + at_valid(
+        logs = (at_valid(self.growth, seen) - at_valid(self.growth, own)) + at_valid(
             self.initial, own
         )
         return jnp.where((candidate >= 0) & (candidate <= seen), logs, NEVER)

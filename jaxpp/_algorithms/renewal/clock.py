@@ -34,7 +34,7 @@ from ..._runtime.tracing import is_traced
 from ..._summation.timeline import Timeline
 from ..pgfl.mesh import Mesh
 from ..pgfl.renewals import FirstGap, renewal_pgfl
-from ..pgfl.test_function import Factor, Grid
+from ..pgfl.test_function import Discretisation, Factor
 
 StartName = Literal["fresh", "event", "delayed", "stationary"]
 STARTS = get_args(StartName)
@@ -113,7 +113,7 @@ class Clock(PrivateModule):
         odds, age = (jnp.atleast_1d(jnp.asarray(x, float_dtype())) for x in (odds, age))
         return FirstGap(odds, age, jnp.atleast_1d(is_first) if self.is_delayed else None)
 
-    def pgfl(self, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Grid) -> Scaled:
+    def pgfl(self, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Discretisation) -> Scaled:
         """The p.g.fl. of the renewals on a mesh, if one at s contributes the factor g(s)."""
         factor, exponent = renewal_pgfl(self.gaps, first, mesh, g, grid)
         return Scaled(nan_unless(self.is_possible(), factor), exponent)

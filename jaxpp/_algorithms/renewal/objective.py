@@ -50,7 +50,7 @@ class RenewalHawkesObjective(AbstractObjective):
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.gaps + self.kernel])
 
-    def expand(self, model: Any, prepared: Events, share: Shard) -> QuadraticModel:
+    def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         """`model` has `gaps`, `start`, `kernel` and `candidates`, as `RenewalHawkes` does."""
         clock = Clock(model.gaps, model.start)
         whole, _ = clock.timeline(prepared)

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
+from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, TestFunction
 from ..._algorithms.satellites import Satellites, offsets_within
 from ..._data.checks import check_types
 from ..._data.interval import Interval
@@ -134,7 +134,7 @@ class Cluster(AbstractCombinator, AbstractLocated, AbstractWindowChanger):
         satellites = _satellites(self.satellites, self.span, *rest)
         return self.centres.latent_log_density(inner) + satellites.log_density()
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         if grid.draws and len(grid.draws.weights) == 1 and needs_draws(self.satellites, False):
             raise TypeError(
                 "Satellites with a random field, under another one, have no functionals. Use "
@@ -173,7 +173,7 @@ class Cluster(AbstractCombinator, AbstractLocated, AbstractWindowChanger):
         outer = TestFunction(at, breaks, (probe,) * bool(z.probes), layer=_LAYER * window.measure)
         return log_pgfl(self.centres, outer, self._centres_window(window), grid)
 
-    def _for_centres(self, z: SpatialTestFunction, grid: Grid) -> SpatialTestFunction:
+    def _for_centres(self, z: SpatialTestFunction, grid: Discretisation) -> SpatialTestFunction:
         """The centres' test function in space: y ↦ G_sat[z(y + ·)], times z(y) if they are kept."""
 
         def excess(centre: Array) -> Array:

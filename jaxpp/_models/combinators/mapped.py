@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._algorithms.pgfl.spatial_test_function import Patch
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.checks import require_events
 from ..._data.events import Events
 from ..._data.interval import Interval, time_resolution
@@ -118,7 +118,7 @@ class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
     def _biased(self) -> Self:
         return replaced(super()._biased(), _fn=jax.tree.map(lambda _: True, self._fn))
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         if not isinstance(window, Interval):
             result = log_pgfl(self.model, z.map(self._pulled_back), self.source, grid)
             # A fixed rule cannot follow the edge of an area as the map moves it.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.marks import MarkRule
 from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.events import Events
 from ..._data.realisation import with_clean_padding
 from ..._data.status import Status, first_failure, first_of
@@ -57,7 +57,7 @@ class Marked(AbstractWrapper):
         logs = log_density_as_drawn(self.law, marks)
         return self.model.latent_log_density(inner) + jnp.sum(jnp.where(events.mask, logs, 0))
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         if isinstance(z, SpatialTestFunction):
             z = z.map(lambda x: MarkRule.of(self.law, grid).over(x) if x.reads_marks else x)
         elif z.reads_marks:

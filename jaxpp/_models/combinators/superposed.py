@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points, in_equal_window
 from ..._data.realisation import columns_of, with_clean_padding
@@ -74,7 +74,7 @@ class Superposed(AbstractCombinator):
             jnp.stack([x.latent_log_density(y) for x, y in zip(self.models, latent, strict=True)])
         )
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         each = [log_pgfl(x, z, window, grid.for_part(k)) for k, x in enumerate(self.models)]
         return reduce(Scaled.times, each)
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.averaging import over_field
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction, multiply
-from ..._algorithms.pgfl.test_function import Factor, Grid, Marks
+from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks
 from ..._data.points import Points
 from ..._data.realisation import places_of, with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype, nan_unless, take
+from ..._numerics.arrays import float_dtype, take
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
@@ -111,16 +111,18 @@ class Thinned(AbstractWrapper):
             jax.tree.structure(self), [certain.get(x.name, y) for x, y in leaves]
         )
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         if not isinstance(self._source, AbstractField):
             return self._log_pgfl_given(Profile(self._source), z, window, grid)
 
-        def given(rate: Any, grid: Grid) -> Scaled:
+        def given(rate: Any, grid: Discretisation) -> Scaled:
             return self._log_pgfl_given(Profile(rate), z, window, grid)
 
         return over_field(self._source, window, grid, given)
 
-    def _log_pgfl_given(self, profile: Profile, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl_given(
+        self, profile: Profile, z: Any, window: Window, grid: Discretisation
+    ) -> Scaled:
         if isinstance(z, SpatialTestFunction):
             return log_pgfl(self.model, z.map(partial(_thinned_patch, profile)), window, grid)
 

@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from ..._algorithms.branching.ancestors import Past
 from ..._algorithms.branching.density import family_log_density
-from ..._algorithms.branching.sampler import as_immigrants, cluster, pending_means, with_orphans
+from ..._algorithms.branching.sampler import as_immigrants, cluster, pending_means, with_pending
 from ..._algorithms.hawkes import stationary
 from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baseline
 from ..._algorithms.hawkes.objective import HawkesObjective, Roles
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._algorithms.pgfl.family import FamilyPgfl
 from ..._algorithms.pgfl.poisson import poisson_pgfl_on
-from ..._algorithms.pgfl.test_function import Grid, TestFunction
+from ..._algorithms.pgfl.test_function import Discretisation, TestFunction
 from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.events import Events
@@ -129,7 +129,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         immigrants = self._immigrants.draw(child_seed(seed, _IMMIGRANTS), window, capacity)
         forest = as_immigrants(immigrants, slots)
         if pending is not None:
-            forest = with_orphans(seed, forest, self.kernel, pending, window)
+            forest = with_pending(seed, forest, self.kernel, pending, window)
         families = cluster(seed, self.kernel, forest, window, capacity, past, self._drawn_marking())
         status = first_of(immigrants.status, families.events.status)
         return replace(families, events=replace(families.events, status=status))
@@ -147,7 +147,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         }
         return with_values(flags, links)
 
-    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
         if self.start == "fresh":
             return self._log_pgfl_next(z, None, window, grid)
         marking = self._drawn_marking()
@@ -155,14 +155,18 @@ class AbstractHawkes(AbstractBranchingProcess):
         return Scaled.exp(family.of_poisson_founders(self._immigrants.constant))
 
     def _log_pgfl_next(
-        self, z: TestFunction, forecast_state: PendingOffspring | None, window: Interval, grid: Grid
+        self,
+        z: TestFunction,
+        forecast_state: PendingOffspring | None,
+        window: Interval,
+        grid: Discretisation,
     ) -> Scaled:
         marking = self._drawn_marking()
         family = FamilyPgfl.solve(
             self.kernel, z, window, grid, marking=marking, pending=forecast_state
         )
         founded = poisson_pgfl_on(self._immigrants, family.mesh, family.g.excess)
-        return founded.times(Scaled.exp(family.orphans))
+        return founded.times(Scaled.exp(family.log_pending))
 
     def _general_log_likelihood(self, events: Events) -> Float[Array, ""]:
         value = general_log_likelihood(self._immigrants, self.kernel, self._timeline(events)[0])

@@ -29,6 +29,7 @@ from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, is_in_domain, leaves_of
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.baseline import Baseline, Rates, as_rates
+from ..._runtime.cpu import on_cpu
 from ..._runtime.sharding import shardable
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import check_start, require_subcritical

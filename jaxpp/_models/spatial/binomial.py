@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective, dense_curvature
 from ..._algorithms.pgfl.poisson import poisson_pgfl
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
@@ -117,7 +117,7 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
     def _is_consistent(self) -> bool:
         return False
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         excess = poisson_pgfl(_poisson(self), z, window, grid).exponent
         each = 1 + excess / _poisson(self).means(window)[0].astype(excess.dtype)
         # What is left where z is zero throughout is rounding, so it sets no scale.
@@ -150,8 +150,8 @@ class _ScaleFreeObjective(AutomaticObjective):
     Computed ones are rounding errors, which a search would follow as if they were a ridge.
     """
 
-    def expand(self, model: Binomial, prepared: Any, share: Shard) -> QuadraticModel:
-        value, gradient, curvature = super().expand(model, prepared, share)
+    def quadratic_model(self, model: Binomial, prepared: Any, shard: Shard) -> QuadraticModel:
+        value, gradient, curvature = super().quadratic_model(model, prepared, shard)
         flat, log_mass = as_function_of(
             self.free, model, lambda x: jnp.log(_poisson(x).means(prepared.window)[0])
         )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._algorithms.neyman_scott import ClusterSampler, ClusterSpecification
 from ..._algorithms.pgfl.neyman_scott import cluster_log_pgfl
 from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
@@ -31,7 +31,7 @@ from ..._numerics.arrays import float_dtype
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
-from ..._numerics.variates import Seed, require_key, seed_from
+from ..._numerics.variates import Seed, as_seed, require_key, seed_from
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
@@ -134,7 +134,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
             flags, {x.name: True for x in leaves_of(flags) if x.name.startswith(moving)}
         )
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         if not isinstance(window, Interval):
             return Scaled.exp(cluster_log_pgfl(self._clusters, z, grid.resolution))
         solve = partial(cluster_log_pgfl, self._clusters, SpatialTestFunction.of(z, window))
@@ -197,7 +197,7 @@ def _draw(
 
 @program("dimension")
 def _typical_step(law: StepLaw, dimension: int) -> Float[Array, ""]:
-    steps = law.draw(jnp.zeros(2, jnp.uint32), jnp.arange(32), dimension)
+    steps = law.draw(as_seed(jnp.zeros(2, jnp.uint32)), jnp.arange(32), dimension)
     return jnp.median(jnp.max(jnp.abs(steps), axis=1))
 
 

@@ -33,11 +33,10 @@ from ..._numerics import limits
 from ..._numerics.blocks import Buffer, fold_blocks, fold_members
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.derivatives import without_derivatives
-from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.extended import Extended, times_whole, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.poisson_variates import poisson
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.streams import Buffer, fold_blocks, fold_members
 from ..._numerics.variates import Seed, child_seed, exponential, require_key, seed_from, uniforms
 from ..._parts.parameters import Domain, as_scalar
 from ..._parts.rates.baseline import Baseline
@@ -265,7 +264,7 @@ def _endless(key: PRNGKeyArray, model: Poisson, window: Window, side: Array, cap
     rest, whole = origin, jnp.zeros(origin.shape, jnp.int32)
     for _ in range(2):
         cubes = jnp.floor(rest.high / side)
-        rest, whole = rest + -Extended.of(side).times_whole(cubes), whole + cubes.astype(jnp.int32)
+        rest, whole = rest + -times_whole(Extended.of(side), cubes), whole + cubes.astype(jnp.int32)
     first, last = (jnp.floor((rest.high + x) / side) for x in graph.region.bounds)
     shape, dimension = (last - first + 1).astype(jnp.int32), len(first)
     mean, cells = graph.upper_bound * side**dimension, jnp.prod(last - first + 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.averaging import over_field
 from ..._algorithms.pgfl.poisson import poisson_pgfl
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.events import Events
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points
@@ -111,8 +111,8 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
         given, field = _given_field(self, seed, drawn.window)
         return field.log_probability + given.log_density(drawn)
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
-        def given(rate: Any, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
+        def given(rate: Any, grid: Discretisation) -> Scaled:
             return poisson_pgfl(_poisson(rate, window), z, window, grid)
 
         if grid.draws is not None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._algorithms.pgfl.averaging import weighted_mean
 from ..._algorithms.pgfl.poisson import poisson_pgfl
-from ..._algorithms.pgfl.test_function import Grid
+from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.datasets import Datasets
 from ..._data.regions.base import Coords
 from ..._data.windows import Window, host_measure
@@ -21,7 +21,7 @@ from ..._numerics.variates import Seed, child_seed, exponential
 from ..._parts.laws.base import (
     AbstractLaw,
     density_jumps,
-    law_with_moments,
+    initial_values_from_moments,
     require_law,
     variance_of,
 )
@@ -110,7 +110,7 @@ class MixedPoisson(
             jnp.sum(weights * jnp.exp(values - top)) + head * jnp.exp(jnp.where(head > 0, -top, 0))
         )
 
-    def _log_pgfl(self, z: Any, window: Window, grid: Grid) -> Scaled:
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         unit = Baseline(jnp.ones((), float_dtype()))
         excess = poisson_pgfl(unit, z, window, grid).exponent
 
@@ -142,5 +142,7 @@ class _MixedFit(FitSpecification[MixedPoisson]):
         counts = data.grouped(np.asarray(data.sequences.count))
         rates = counts / np.maximum(data.grouped(host_measure(data.sequences.window)), 1e-300)
         variation = np.maximum(rates.std(1) / data.mean_rate(), 0.1)
-        values = prefixed("law", law_with_moments(self.model.law, data.mean_rate(), variation))
+        values = prefixed(
+            "law", initial_values_from_moments(self.model.law, data.mean_rate(), variation)
+        )
         return [Start(values, np.ones(data.count, bool))] if values else []

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._data.datasets import Datasets
-from ..._numerics.panels import nonzero
+from ..._numerics.arrays import nonzero
 from ..._parts.kernels.signed import SignedExponential, pair_shape, signed_terms
 from ..._parts.parameters import Domain, as_parameter
 from ..fit_specification import FitSpecification, Start
@@ -126,7 +125,7 @@ class NonlinearHawkes(AbstractStatefulProcess):
         return jnp.where(drive > 0, before, 0) + jnp.where(after > 0, after, 0)
 
     def fit_specification(self) -> FitSpecification:
-        return _NonlinearFit(self)
+        return _NonlinearFit(self, by_quadrature=not self._has_integral)
 
 
 def _has_closed_form(model: NonlinearHawkes) -> bool:
@@ -138,9 +137,6 @@ class _NonlinearFit(StatefulFit[NonlinearHawkes]):
     @property
     def links(self) -> str:
         return "kernel.weights"
-
-    def objective(self, free: tuple[str, ...]) -> AbstractObjective:
-        return AutomaticObjective(free, by_quadrature=not _has_closed_form(self.model))
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """A Poisson process, with the terms set to notice each of a few time scales."""

@@ -20,7 +20,7 @@ from ..._data.windows import Window, as_window
 from ..._numerics.arrays import float_dtype, parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless, or_nan
-from ..._numerics.variates import Seed, child_seed, require_key, seed_from
+from ..._numerics.variates import Seed, as_seed, child_seed, require_key, seed_from
 from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
@@ -126,10 +126,6 @@ class AbstractGriddedField(AbstractField):
 
     # Whether the grid was judged on concrete values, where a coarse one got a warning.
     _is_judged: bool = eqx.field(static=True, repr=False)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1.0 had no such field.
-        vars(self).update({"_is_judged": False} | state)
 
 
 class AbstractWindowChanger(abc.ABC):
@@ -258,7 +254,7 @@ class Random(AbstractField, AbstractLocated):
         return replaced(self, _fn=_TranslatedSampler(self._fn, origin))
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""]:
-        return is_resolved(window, lax.stop_gradient(self._fn)(jnp.zeros(2, jnp.uint32)))
+        return is_resolved(window, lax.stop_gradient(self._fn)(as_seed(jnp.zeros(2, jnp.uint32))))
 
 
 class _FunctionSampler(FieldSampler):
@@ -271,7 +267,7 @@ class _FunctionSampler(FieldSampler):
 def _value_somewhere(sampler: _Sampler, place: Array, number: Array) -> Array:
     """The rate at a place, in the realisation whose seed is made from `number`."""
     tag = lax.bitcast_convert_type(number.astype(jnp.float32), jnp.uint32)
-    rate = sampler(child_seed(jnp.zeros(2, jnp.uint32), tag))
+    rate = sampler(child_seed(as_seed(jnp.zeros(2, jnp.uint32)), tag))
     return (
         rate.value_at_points(place[None]) if place.ndim else rate.value_at(Extended.of(place[None]))
     )

@@ -16,7 +16,7 @@ from ..._data.interval import Interval, as_interval
 from ..._data.status import PrecisionWarning, Status
 from ..._data.windows import Window, host_measure, warn_if_places_are_rounded
 from ..._numerics import limits
-from ..._numerics.arrays import nan_unless, replaced
+from ..._numerics.arrays import nonzero, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless, or_nan
 from ..._numerics.limits import whole_number

@@ -10,8 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.failure import nan_unless
 from ..._runtime.modules import Module, share_methods
 from ..._runtime.programs import program
 from ..._runtime.tracing import eagerly, is_traced

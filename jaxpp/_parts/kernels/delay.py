@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._summation.direct import Lags
-from ..laws.base import AbstractLaw, density_jumps, law_with_moments, require_law
+from ..laws.base import AbstractLaw, density_jumps, initial_values_from_moments, require_law
 from ..laws.evaluation import log_survival
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .terms import Delays
@@ -59,7 +59,7 @@ class _DelayInternals(AbstractSharedShape):
     def initial_values(self, offspring: np.ndarray, decay: np.ndarray | None) -> InitialValues:
         if decay is None:
             return {"branching": offspring}
-        law = law_with_moments(self.kernel.law, 1 / decay[:, 0], np.ones(len(decay)))
+        law = initial_values_from_moments(self.kernel.law, 1 / decay[:, 0], np.ones(len(decay)))
         return {"branching": offspring} | prefixed("law", law)
 
     def _shape(self, lag: Lags) -> Lags:

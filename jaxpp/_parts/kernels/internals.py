@@ -11,8 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from ..._data.checks import type_count
-from ..._numerics.arrays import float_dtype
-from ..._numerics.panels import nonzero
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.roots import increasing_root
 from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._numerics.panels import nonzero
+from ..._numerics.arrays import nonzero
 from ..._numerics.power_sum import PowerNodes
-from ..._numerics.special import expm1_ratio, log1p, log1p_ratio
+from ..._numerics.special import expm1_ratio, log1p_ratio
+from ..._runtime.vector_math import log1p
 from ..._summation.base import BuiltInSummation, Summation
 from ..._summation.direct import Lags
 from ..._summation.features import FeatureOrder, Features, Streamed, Weighted

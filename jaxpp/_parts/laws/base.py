@@ -356,7 +356,9 @@ def density_jumps(law: AbstractLaw) -> Float[Array, " jumps"]:
     return law._jumps()  # noqa: SLF001
 
 
-def law_with_moments(law: AbstractLaw, mean: np.ndarray, variation: np.ndarray) -> InitialValues:
+def initial_values_from_moments(
+    law: AbstractLaw, mean: np.ndarray, variation: np.ndarray
+) -> InitialValues:
     """Initial values for a fit of this kind of law, roughly by the method of moments.
 
     `mean` and `variation`, the coefficient of variation, have an entry for each dataset, and so

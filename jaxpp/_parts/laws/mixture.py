@@ -10,7 +10,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
-from .base import AbstractLaw, density_jumps, law_with_moments, log_overshoot, variance_of
+from .base import (
+    AbstractLaw,
+    density_jumps,
+    initial_values_from_moments,
+    log_overshoot,
+    variance_of,
+)
 from .evaluation import Values, log_density_at_zero, mean_of, typical_value, unchecked_log_hazard
 
 
@@ -99,7 +105,7 @@ class Mixture(AbstractLaw):
         means = mean[:, None] * sizes / sizes.mean(1, keepdims=True)
         initial = {"weights": np.full(sizes.shape, 1 / len(rank))}
         for index, law in enumerate(self.components):
-            own = law_with_moments(law, means[:, index], np.clip(variation, 0.3, 1.2))
+            own = initial_values_from_moments(law, means[:, index], np.clip(variation, 0.3, 1.2))
             initial |= prefixed(f"components.{index}", own)
         return initial
 

@@ -97,7 +97,7 @@ class ContrastProblem(NamedTuple):
     def _minimise(
         self, misfit: Callable[..., Any], start: np.ndarray, rows: np.ndarray
     ) -> OptimisationResult:
-        def expand(x: np.ndarray, chosen: np.ndarray) -> QuadraticModel:
+        def quadratic_model(x: np.ndarray, chosen: np.ndarray) -> QuadraticModel:
             residuals, slopes, _ = misfit(x, rows[chosen])
             border = np.zeros((len(x), 1, x.shape[1], 0))
             curvature = Arrowhead((slopes.mT @ slopes)[:, None], border, border[:, 0, :0])
@@ -106,7 +106,9 @@ class ContrastProblem(NamedTuple):
 
         limits = Bounds(*(np.full(start.shape[1], x) for x in (-np.inf, _MAX_STEP, False)))
         tolerance = np.full(len(rows), _TOLERANCE)
-        return maximise(expand, start, limits, tolerance=tolerance, max_steps=self.max_steps)
+        return maximise(
+            quadratic_model, start, limits, tolerance=tolerance, max_steps=self.max_steps
+        )
 
     def _misfit(
         self, model: Any, wanted: np.ndarray, weights: np.ndarray, x: np.ndarray, rows: np.ndarray

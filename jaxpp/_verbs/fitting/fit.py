@@ -297,7 +297,7 @@ def search(problem: Problem, schedule: Schedule) -> tuple[OptimisationResult, np
 def _penalty_at(problem: Problem, optimum: OptimisationResult) -> np.ndarray:
     if problem.penalised is None:
         return np.zeros(problem.data.count)
-    return problem.penalised.expand(problem.coordinates.natural(optimum.position)).value
+    return problem.penalised.quadratic_model(problem.coordinates.natural(optimum.position)).value
 
 
 def _check_there_is_work(

@@ -79,7 +79,9 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
             )
             reached = coordinates.position(take(jax.device_get(values), everyone), data.count)
             going &= np.isfinite(reached).all(1)
-            here = problem.expand(np.where(going[:, None], reached, best.position), everyone)
+            here = problem.quadratic_model(
+                np.where(going[:, None], reached, best.position), everyone
+            )
             going &= here.is_finite()
             best.update(reached, here, going)
             steps[going] += length
@@ -94,7 +96,7 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
             best.position, best.here, arrived, steps, diverging, best.position
         )
     optimum = maximise(
-        problem.expand,
+        problem.quadratic_model,
         best.position,
         problem.limits,
         tolerance=problem.tolerance,
@@ -109,7 +111,7 @@ class _BestSoFar:
 
     def __init__(self, problem: Problem, start: Vectors) -> None:
         self.problem, self.position = problem, start
-        self.here = problem.expand(start, np.arange(len(start)))
+        self.here = problem.quadratic_model(start, np.arange(len(start)))
         self.first, self.last = self.here.value, self.here.value
         self.idle_checks = np.zeros(len(start), int)
 
@@ -154,7 +156,7 @@ def _best_start(problem: Problem) -> Vectors:
         return problem.given_start()
     starts = np.concatenate([problem.given_start(), starts])
     datasets = np.concatenate([np.arange(problem.data.count), datasets])
-    ranked = np.lexsort((-problem.expand(starts, datasets).value, datasets))
+    ranked = np.lexsort((-problem.quadratic_model(starts, datasets).value, datasets))
     return starts[ranked[np.unique(datasets[ranked], return_index=True)[1]]]
 
 

@@ -76,7 +76,7 @@ class Penalised(NamedTuple):
         """Where |x| has its corner inside the domain."""
         return (self.l1 > 0) & self.coordinates.is_signed
 
-    def expand(self, x: Vectors) -> QuadraticModel:
+    def quadratic_model(self, x: Vectors) -> QuadraticModel:
         """The penalty and its Hessian at natural values. At a corner it has no slope."""
         (groups, own), shared, batch = self.layout[0].shape, len(self.layout[1]), len(x)
         shapes = ((groups, own, own), (groups, own, shared), (shared, shared))
@@ -86,7 +86,9 @@ class Penalised(NamedTuple):
         if self.penalty.function is not None:
             values, numbers = self.coordinates.by_name(x), self.coordinates.numbers
             names = tuple(numbers)
-            found = _expand_function(self.penalty.function, self.model, values, self.layout, names)
+            found = _quadratic_model_of(
+                self.penalty.function, self.model, values, self.layout, names
+            )
             smooth = jax.device_get(found)
         sign = np.where(self.kinked, np.sign(x), 1)
         return QuadraticModel(
@@ -97,7 +99,7 @@ class Penalised(NamedTuple):
 
     def subtracted_from(self, likelihood: QuadraticModel, x: Vectors) -> QuadraticModel:
         """At a corner, the gradient is the slope in whichever direction rises, if either does."""
-        penalty = self.expand(x)
+        penalty = self.quadratic_model(x)
         with np.errstate(invalid="ignore"):
             gradient = likelihood.gradient - penalty.gradient
             held = np.where(self.kinked & (x == 0), np.clip(gradient, -self.l1, self.l1), 0)
@@ -113,13 +115,13 @@ def _sum_of(parts: list[Callable[[Any], Any]], model: Any) -> Array:
 
 
 @program("names")
-def _expand_function(
+def _quadratic_model_of(
     function: Closure, model: Any, values: dict[str, Array], layout: Layout, names: tuple[str, ...]
 ) -> QuadraticModel:
     """Only the curvature that fits the layout is kept, which costs steps but not accuracy."""
     own, shared = layout
 
-    def expand(values: dict[str, Array]) -> QuadraticModel:
+    def quadratic_model(values: dict[str, Array]) -> QuadraticModel:
         flat, penalty = as_function_of(names, with_values(model, values), function)
         value, gradient = jax.value_and_grad(penalty)(flat)
 
@@ -135,4 +137,4 @@ def _expand_function(
         curvature = Arrowhead(blocks, border, rows(shared, shared))
         return QuadraticModel(value, gradient[jnp.append(own, shared)], curvature)
 
-    return lax.map(expand, values)
+    return lax.map(quadratic_model, values)

@@ -105,13 +105,17 @@ class Problem:
 
     def compile_ahead(self, position: Vectors) -> None:
         common = (self.objective, self.model)
-        self._prepared.compile_ahead(_expand, common, self._tasks(position), self._parts > 1)
+        self._prepared.compile_ahead(
+            _quadratic_model, common, self._tasks(position), self._parts > 1
+        )
 
-    def expand(self, position: Vectors, datasets: Int[np.ndarray, " batch"]) -> QuadraticModel:
+    def quadratic_model(
+        self, position: Vectors, datasets: Int[np.ndarray, " batch"]
+    ) -> QuadraticModel:
         """The value, gradient and curvature at each position, on the dataset that goes with it."""
         coordinates, parts = self.coordinates, self._parts
         natural = self._prepared.total(
-            _expand,
+            _quadratic_model,
             (self.objective, self.model),
             self._tasks(position),
             datasets.repeat(parts),
@@ -154,7 +158,7 @@ def search_by_newton(
     def maximise_from(starts: Vectors, datasets: np.ndarray) -> OptimisationResult:
         def evaluate(position: Vectors, rows: np.ndarray) -> QuadraticModel:
             on_step()
-            return problem.expand(position, datasets[rows])
+            return problem.quadratic_model(position, datasets[rows])
 
         return maximise(
             evaluate,
@@ -181,7 +185,7 @@ def search_by_newton(
         starts, datasets = problem.data_starts()
     if tries_given := problem.is_small or not datasets.size:
         starts, datasets = np.concatenate([starts, given]), np.append(datasets, everyone)
-    at_given = partial(problem.expand, given, everyone)
+    at_given = partial(problem.quadratic_model, given, everyone)
     if problem.data.is_lone and not (tries_given or problem.objective.is_concave):
         at_given = in_background(at_given)
     optima = maximise_from(starts, datasets)
@@ -223,8 +227,8 @@ def _best_of(
     return take(optima, ranked[np.unique(datasets[ranked], return_index=True)[1]])
 
 
-def _expand(
+def _quadratic_model(
     common: tuple[AbstractObjective, Any], task: tuple[dict[str, Any], Shard], prepared: Any
 ) -> QuadraticModel:
-    (objective, model), (values, share) = common, task
-    return objective.expand(with_values(model, values), prepared, share)
+    (objective, model), (values, shard) = common, task
+    return objective.quadratic_model(with_values(model, values), prepared, shard)

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
+from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, TestFunction
 from ..._data.checks import type_count
 from ..._data.events import Events
 from ..._data.interval import Interval
@@ -374,7 +374,7 @@ def _cumulants(
     """The first count's mean and its covariance with the last, from log E exp(Σ u N) at u = 0."""
     zero = jnp.zeros((), float_dtype())
 
-    def generating(u: Array, v: Array, grid: Grid) -> Array:
+    def generating(u: Array, v: Array, grid: Discretisation) -> Array:
         exponents = [u + v] if len(counts) == 1 else [u, v]
         first, *rest = (
             count.test_function(Factor(jnp.exp(x), jnp.expm1(x)), problem.window)
@@ -382,7 +382,7 @@ def _cumulants(
         )
         return problem.pgfl(first.times(*rest) if rest else first, grid).log()
 
-    def slopes(grid: Grid) -> tuple[Array, Array]:
+    def slopes(grid: Discretisation) -> tuple[Array, Array]:
         def mean(v: Array) -> Array:
             return jax.jvp(lambda u: generating(u, v, grid), (zero,), (zero + 1,))[1]
 

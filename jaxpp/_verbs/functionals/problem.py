@@ -12,7 +12,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from ..._algorithms.pgfl.test_function import Draws, Grid
+from ..._algorithms.pgfl.test_function import Discretisation, Draws
 from ..._data.checks import require_sequence
 from ..._data.events import Events
 from ..._data.interval import Interval, time_resolution
@@ -103,7 +103,7 @@ class FunctionalProblem(NamedTuple):
             return valid
         return valid & is_usable(model, given) & _starts_after(window, given.window.exact_end)
 
-    def pgfl(self, z: Any, grid: Grid) -> Scaled:
+    def pgfl(self, z: Any, grid: Discretisation) -> Scaled:
         """G[z] on one grid, conditional on the events given, if there are any."""
         model, window, given, *_ = self
         if given is None:
@@ -112,12 +112,16 @@ class FunctionalProblem(NamedTuple):
         ahead = Interval(given.window.exact_end, window.exact_end)
         return log_pgfl_next(model, z.within(window), forecast_state, ahead, grid)
 
-    def fine_and_coarse(self, compute: Callable[[Grid], PyTree], resolution: int) -> PyTree:
+    def fine_and_coarse(
+        self, compute: Callable[[Discretisation], PyTree], resolution: int
+    ) -> PyTree:
         """`compute` on the fine and the coarse grid, stacked. In time one program serves both."""
         if isinstance(self.window, Interval):
             fine = jnp.array([True, False])
-            return lax.map(lambda fine: compute(Grid(resolution, fine, self.draws)), fine)
-        both = (compute(Grid(resolution // k, jnp.array(True), self.draws)) for k in (1, 2))
+            return lax.map(lambda fine: compute(Discretisation(resolution, fine, self.draws)), fine)
+        both = (
+            compute(Discretisation(resolution // k, jnp.array(True), self.draws)) for k in (1, 2)
+        )
         return jax.tree.map(lambda *x: jnp.stack(x), *both)
 
     @property

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Factor, Grid, Marks, TestFunction
+from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, TestFunction
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.base import interior_point
@@ -241,7 +241,7 @@ def _campbell(problem: FunctionalProblem, argument: _Argument, resolution: int) 
     """E Σ f as the slope of G[1 + u f] at u = 0. Its error is judged against E Σ |f|."""
     zero = jnp.zeros((), float_dtype())
 
-    def slope(sign: Array, grid: Grid) -> Array:
+    def slope(sign: Array, grid: Discretisation) -> Array:
         def generating(u: Array) -> Array:
             def factor(values: Array) -> Factor:
                 excess = u * jnp.where(sign > 0, values, jnp.abs(values))
