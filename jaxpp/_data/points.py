@@ -22,7 +22,7 @@ from .events import Events
 from .interval import Interval
 from .io.listing import as_capacity
 from .io.tabulating import spread
-from .realisation import AbstractRealisation, live_rows
+from .realisation import AbstractRealisation, live_rows, with_clean_padding
 from .regions.base import (
     AbstractRegion,
     contains_exactly,
@@ -31,8 +31,17 @@ from .regions.base import (
     local_origin,
 )
 from .regions.box import Box
-from .regions.coordinates import AbstractCoordinates, LowWords, localised, moved_back
-from .status import PrecisionWarning, Status
+from .regions.coordinates import (
+    AbstractCoordinates,
+    LowWords,
+    exact_coordinates,
+    has_low_words,
+    localised,
+    moved_back,
+    relative_to,
+    with_low_words,
+)
+from .status import PrecisionWarning, Status, first_failure
 from .windows import as_part_of, as_window
 
 
@@ -62,16 +71,31 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
 
     @classmethod
     def from_coords(
-        cls, coords: ArrayLike, window: AbstractRegion, *, marks: Any = None, capacity: Any = None
+        cls,
+        coords: ArrayLike,
+        window: AbstractRegion,
+        *,
+        marks: Any = None,
+        capacity: int | None = None,
     ) -> Self:
-        """From a row for each point. One that is NaN or outside the window is an error."""
-        require_untraced("Points.from_coords", (), "`model.sample` to draw points there")
-        if not isinstance(window, AbstractRegion):
-            raise TypeError(
-                f"`window` must be a Box, a Ball or a Polygon; got {window!r:.80}. For an "
-                "Interval, use `Events.from_times`."
-            )
-        region: Any = as_window(window)
+        """Build a pattern from observed coordinates. It cannot run under `jit`.
+
+        Args:
+            coords: a row for each point. One that is NaN or outside the window is an error.
+            window: the region in which points could have been seen.
+            marks: an array with a row for each point, or a dictionary of such arrays.
+            capacity: the number of slots. By default it is a standard size that holds them all.
+
+        Returns:
+            One pattern.
+
+        Example:
+            >>> points = pp.Points.from_coords([[0.1, 0.2], [0.7, 0.9]], pp.Box([0, 0], [1, 1]))
+            >>> int(points.count)
+            2
+        """
+        require_untraced("Points.from_coords", (), "`Points.from_padded` or `model.sample` there")
+        region = _as_region(window)
         numbers = as_numbers(coords, "`coords`")
         given, dimension = numbers.astype(float), region.dimension
         if given.ndim == 1 and (dimension == 1 or not given.size):
@@ -91,7 +115,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         padded, marks = jax.tree.map(
             lambda x: np.pad(x, [(0, capacity - count)] + [(0, 0)] * (x.ndim - 1)), (given, marks)
         )
-        padded[count:] = _anchor(region).to_numpy()
+        padded[count:] = _padding_point(region).to_numpy()
         is_rounded = numbers.dtype == np.float32
         outside = ~np.asarray(region.contains(padded.astype(np.float32) if is_rounded else padded))
         remedy = "Widen it, or drop them."
@@ -99,10 +123,51 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         if is_rounded and is_far_from_origin(region):
             _warn_of_rounding(np.abs(np.spacing(numbers)).max(initial=0))
         stored = Extended.of(padded)
-        low = (stored.low,) * bool(region._low)
+        low = (stored.low,) * has_low_words(region)
         return cls(
             *jax.device_put((stored.high, np.int32(count), region, np.int32(Status.OK), marks, low))
         )
+
+    @classmethod
+    def from_padded(
+        cls, coords: ArrayLike, count: ArrayLike, window: AbstractRegion, *, marks: Any = None
+    ) -> "Points":
+        """Build a pattern from arrays of a fixed shape, as a sampler does under `jit` or `vmap`.
+
+        Args:
+            coords: `[capacity, dimension]`. The rows after the first `count` may hold anything.
+            count: the number of points. Above the capacity, it gives the status `OVERFLOW`.
+            window: the region that holds them.
+            marks: an array with a row for each slot, or a dictionary of such arrays.
+
+        Returns:
+            One pattern. Its status is `INVALID_DATA` if `count` is negative, a point is outside
+            the window, or a point or its mark is not finite. Only a wrong shape or type raises.
+
+        Example:
+            >>> coords = np.array([[0.1, 0.2], [np.nan, np.nan]])
+            >>> bool(pp.Points.from_padded(coords, 1, pp.Box([0, 0], [1, 1])).ok)
+            True
+        """
+        region, count = _as_region(window), jnp.asarray(count)
+        places = Extended.of(coords)
+        if places.shape[1:] != (region.dimension,) or not places.shape[0]:
+            raise ValueError(
+                f"`coords` must have shape (capacity, {region.dimension}), with a capacity of at "
+                f"least 1; got {places.shape}. For a batch, use `jax.vmap`."
+            )
+        if count.shape or count.dtype.kind not in "iu":
+            raise TypeError(
+                f"`count` must be one integer; got {count.dtype} of shape {count.shape}."
+            )
+        marks = jax.tree.map(jnp.asarray, marks, is_leaf=lambda x: isinstance(x, list))
+        if any(x.shape[:1] != places.shape[:1] for x in jax.tree.leaves(marks)):
+            raise ValueError(
+                f"`marks` must have a row for each of the {places.shape[0]} slots; got shape "
+                f"{jax.tree.map(np.shape, marks)}."
+            )
+        is_rounded = getattr(coords, "dtype", None) == np.float32
+        return _from_padded(places, count, region, to_working_precision(marks), is_rounded)
 
     @property
     def types(self) -> Int[Array, "*batch capacity"]:
@@ -114,6 +179,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates of a point."""
         return self.coords.shape[-1]
 
     def to_numpy(self) -> Any:
@@ -121,7 +187,14 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         return self._unpadded(self._exact()[0].to_numpy())
 
     def count_in(self, region: AbstractRegion) -> Int[Array, "*batch"]:
-        """The number of points in a closed region, or −1 if the pattern is not `ok`."""
+        """Count the points in a part of the window.
+
+        Args:
+            region: a closed region of the same dimension.
+
+        Returns:
+            The count for each pattern, or −1 for one that is not `ok`.
+        """
         return _count_in(to_working_precision(self), as_part_of(region, self.window))
 
     def __repr__(self) -> str:
@@ -146,20 +219,46 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         return replace(self, coords=coords.high, marks=marks, _low=low, **changes)
 
     def _with_clean_padding(self) -> Self:
-        anchor = _anchor(self.window)
-        anchor = anchor.widened() if self._low else Extended(anchor.high, ())
-        coords = self._exact()[0].where(self.mask[:, None], anchor[None])
+        filler = _padding_point(self.window)
+        filler = filler.widened() if self._low else Extended(filler.high, ())
+        coords = self._exact()[0].where(self.mask[:, None], filler[None])
         return self._with_columns((coords, None, self._filled(self.marks)))
 
     def _is_far(self) -> bool:
-        return bool(self.window._low) or is_far_from_origin(self.window)
+        keeps_digits = isinstance(self.window, AbstractCoordinates)
+        return keeps_digits and (has_low_words(self.window) or is_far_from_origin(self.window))
 
     def _relative_to(self, origin: Extended) -> Self:
-        return replace(super()._relative_to(origin), window=self.window._relative_to(origin))
+        return replace(super()._relative_to(origin), window=relative_to(origin, self.window))
 
-    def _in_window(self, window: AbstractRegion) -> Self:
-        """In an equal window, and with as many words as that has."""
-        return replace(self._with_exact(self._exact(), bool(window._low)), window=window)
+
+def _as_region(window: Any) -> Any:
+    if not isinstance(window, AbstractRegion):
+        raise TypeError(
+            f"`window` must be a Box, a Ball or a Polygon, or another `AbstractRegion`; got "
+            f"{window!r:.80}. For an Interval, use `Events.from_times`."
+        )
+    return as_window(window)
+
+
+@program("is_rounded")
+def _from_padded(
+    places: Extended, count: Array, window: AbstractRegion, marks: PyTree, is_rounded: bool
+) -> Points:
+    capacity = places.shape[0]
+    held = jnp.clip(count, 0, capacity).astype(jnp.int32)
+    low = (places.low,) * has_low_words(window)
+    points = Points(places.high, held, window, first_failure(), marks, low)
+    sound = contains_exactly(window, Extended(places.high, ()) if is_rounded else places)
+    for column in jax.tree.leaves(marks):
+        sound &= jnp.all(jnp.isfinite(column), axis=tuple(range(1, column.ndim)))
+    is_sound = jnp.all(sound | ~points.mask) & (count >= 0)
+    status = first_failure(
+        (~window.is_valid(), Status.INVALID_WINDOW),
+        (~is_sound, Status.INVALID_DATA),
+        (count > capacity, Status.OVERFLOW),
+    )
+    return with_clean_padding(replace(points, count=jnp.where(is_sound, held, 0), status=status))
 
 
 def restored(sample: Any, window: Any) -> Any:
@@ -170,17 +269,18 @@ def restored(sample: Any, window: Any) -> Any:
 
 
 def as_box(window: Interval) -> Box:
-    """In the time since the window's start."""
+    """An interval as a box in one dimension, of the times since its start."""
     return Box(jnp.zeros(1, float_dtype()), window.measure[None])
 
 
 def as_points(events: Events) -> Points:
+    """Events as points in `as_box` of their window."""
     offsets = (events.exact_times - events.window.exact_start)[:, None]
     return Points(offsets, events.count, as_box(events.window), events.status, events.marks)
 
 
 def as_events(points: Points, window: Interval) -> Events:
-    """The inverse of that."""
+    """The inverse of `as_points`."""
     offsets = Extended.of(points.coords[:, 0])
     offsets, marks = take(
         (offsets, points.marks), argsort(jax.lax.stop_gradient(offsets), points.count)
@@ -190,14 +290,14 @@ def as_events(points: Points, window: Interval) -> Events:
 
 
 @program
-def _anchor(window: AbstractRegion) -> Extended:
+def _padding_point(window: AbstractRegion) -> Extended:
     return Extended(interior_point(localised(window, window)), ()) + local_origin(window)
 
 
 @shardable
 @program
 def _count_in(points: Points, region: Any) -> Array:
-    inside = contains_exactly(region, points._exact()[0])
+    inside = contains_exactly(region, exact_coordinates(points)[0])
     count = jnp.sum(inside & points.mask, axis=-1, dtype=jnp.int32)
     return jnp.where(points.ok & region.is_valid(), count, -1)
 
@@ -212,4 +312,5 @@ def _warn_of_rounding(spacing: float) -> None:
 
 
 def in_equal_window(points: Points, window: AbstractRegion) -> Points:
-    return points._in_window(window)
+    """The points in an equal window, with as many words for a coordinate as that has."""
+    return replace(with_low_words(points, has_low_words(window)), window=window)

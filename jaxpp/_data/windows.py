@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import float_dtype, replaced
-from .._numerics.extended import to_working_precision
 from .._runtime.programs import program
 from .._runtime.tracing import is_traced
 from .interval import Interval, as_interval
-from .regions.base import AbstractRegion, host_bounds, host_volume, is_far_from_origin, widths_of
+from .regions.area import geometry_of
+from .regions.base import AbstractRegion, checked_region, host_bounds, is_far_from_origin
+from .regions.coordinates import has_low_words, with_low_words
 from .regions.polygon import Polygon
+from .regions.shape import AbstractShape
 from .status import PrecisionWarning
 
 Window = Interval | AbstractRegion
@@ -23,10 +25,10 @@ _HARMLESS_ROUNDING = 1e-3
 
 
 def corner_and_widths(window: Window) -> tuple[Array, Array]:
-    """Of the smallest box that holds it. In time they are scalars."""
+    """The lower corner and the widths of the window's bounds. In time they are scalars."""
     if isinstance(window, Interval):
         return window.start, window.measure
-    return window.bounds[0], widths_of(window)
+    return geometry_of(window).bounds[0], geometry_of(window).widths
 
 
 def has_rounded_places(window: Any) -> bool:
@@ -53,23 +55,27 @@ def _widths_and_spacing(window: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_window(window: Any, name: str = "window") -> Window:
+    """One checked window, from an `Interval`, a pair of times or a region."""
     if not isinstance(window, AbstractRegion):
         if not isinstance(window, Interval | tuple | list):
             raise TypeError(
-                f"`{name}` must be an Interval, a Box, a Ball or a Polygon; got {window!r}."
+                f"`{name}` must be an Interval, a Box, a Ball or a Polygon, or another "
+                f"`AbstractRegion`; got {window!r}."
             )
         return as_interval(window, name)
-    window = to_working_precision(window)
-    if jax.eval_shape(lambda x: x.measure, window).shape:
+    window = checked_region(window)
+    if geometry_of(window).is_batch:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
+    if not isinstance(window, AbstractShape):
+        return window
     # One that was stored by 0.1.0, or built from tracers, has no room for its points' digits.
-    lacks_room = not window._low and not is_traced(window) and is_far_from_origin(window)
+    lacks_room = not has_low_words(window) and not is_traced(window) and is_far_from_origin(window)
     return _with_low_words(window) if lacks_room and float_dtype() == np.float32 else window
 
 
 @program
 def _with_low_words(window: AbstractRegion) -> AbstractRegion:
-    return window._with_low_words()
+    return with_low_words(window)
 
 
 def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
@@ -85,17 +91,17 @@ def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
 def as_alike(windows: list[Any]) -> list[Any] | None:
     """The windows as pytrees of one structure and shape, if they can be."""
     if all(isinstance(x, Polygon) for x in windows):
-        most = tuple(map(max, zip(*(x._crossings for x in windows), strict=True)))
+        most = tuple(map(max, zip(*(geometry_of(x).crossings for x in windows), strict=True)))
         windows = [replaced(x, _crossings=most) for x in windows]
-    if any(getattr(x, "_low", ()) for x in windows):
-        windows = [x._with_low_words() for x in windows]
-    forms = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in windows}
-    return windows if len(forms) == 1 else None
+    if any(map(has_low_words, windows)):
+        windows = [with_low_words(x) if isinstance(x, AbstractShape) else x for x in windows]
+    structures = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in windows}
+    return windows if len(structures) == 1 else None
 
 
 def host_measure(window: Window) -> Float[np.ndarray, "*batch"]:
-    """The length, area or volume in float64, without a call to the device."""
+    """The length, area or volume in float64, on the host."""
     if isinstance(window, Interval):
         start, end = window.to_numpy()
         return end - start
-    return host_volume(window)
+    return geometry_of(window).host_measure()

@@ -32,8 +32,17 @@ from .second_order import AbstractSecondOrderProcess, Distances
 class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
     """Events that do not depend on each other: λ(t) = rate(t), in time or in space.
 
+    Counts in disjoint regions are independent, and each is Poisson with the mean ∫ rate. The
+    log-likelihood is Σ log rate(tᵢ) − ∫ rate.
+
     Args:
-        rate: a number or a `rates` object. In time, also a list with one for each type.
+        rate: a number, a `rates` object, or a subclass of `AbstractRate` or `AbstractSpatialRate`.
+            In time, it may also be a list with one for each type.
+
+    Example:
+        >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
+        >>> round(float(pp.Poisson(1.0).log_likelihood(events)), 6)
+        -3.0
     """
 
     rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)

@@ -12,7 +12,7 @@ from .._data.interval import Interval
 from .._data.regions.base import Coords
 from .._numerics.extended import Extended
 from .functions import UserFunction
-from .rates.base import AbstractRate
+from .rates.base import AbstractRate, guarded
 from .rates.spatial import AnyRate, in_space, in_time
 
 
@@ -43,7 +43,7 @@ class Profile(NamedTuple):
         if not isinstance(source, AnyRate):
             return jnp.broadcast_to(source.ravel(), (size, source.size))
         if isinstance(places, Extended):
-            return in_time(source).value_at(places)[:, None]
+            return guarded(in_time(source)).value_at(places)[:, None]
         return in_space(source, places.shape[1]).value_at_points(places)[:, None]
 
     def in_space(self, x: Coords, marks: Any) -> Inexact[Array, " points"]:
@@ -52,7 +52,7 @@ class Profile(NamedTuple):
         return values[:, 0]
 
     def check(self, name: str, model: Any, window: Any = None) -> None:
-        """A function's shape can be checked only once it is known to be of time."""
+        """Raise if it does not suit the model. A function's shape is checked only in time."""
         if self.reads_marks and not model.has_marks:
             raise TypeError(
                 f"`{name}` takes a place and a mark, but the model has no marks. Give it one "

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from contourpy import contour_generator  # Matplotlib requires it.
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -11,6 +12,8 @@ from .._data.points import Points
 from .._data.realisation import live_rows
 from .._data.regions.ball import Ball
 from .._data.regions.base import host_bounds
+from .._data.regions.box import Box
+from .._data.regions.coordinates import exact_coordinates
 from .._data.regions.polygon import Polygon
 from .._parts.rates.spatial import in_space
 from .._verbs.summaries.envelope import Envelope
@@ -23,8 +26,13 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
     """The points in their window. Larger marks, if each is one number, make larger dots.
 
     Args:
+        points: one pattern in the plane.
         field: a `rates` object to draw beneath them, such as a fitted `model.rate` or the second
             result of `Cox.sample_with_field`.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(require_single(points), Points) or points.dimension != 2:
         raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
@@ -50,7 +58,12 @@ def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -
     """The observed curve in its global envelope, from `summaries.envelope`, marked where it leaves.
 
     Args:
+        test: the result of `summaries.envelope`.
         relative: whether to take the simulations' mean from every curve, which shows more detail.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(test, Envelope):
         raise TypeError(f"`test` must come from `summaries.envelope`; got {type(test).__name__}.")
@@ -74,22 +87,32 @@ def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -
     return ax
 
 
-def _on_pixels(field: Any, window: Any) -> np.ndarray:
+def _pixel_centres(window: Any, rim: int = 0) -> np.ndarray:
     lower, upper = host_bounds(window)
-    centres = lower + (upper - lower) * ((np.arange(_PIXELS) + 0.5) / _PIXELS)[:, None]
-    coords = np.stack(np.meshgrid(*centres.T), axis=-1)
+    shares = (np.arange(-rim, _PIXELS + rim) + 0.5) / _PIXELS
+    return np.stack(np.meshgrid(*(lower + (upper - lower) * shares[:, None]).T), axis=-1)
+
+
+def _on_pixels(field: Any, window: Any) -> np.ndarray:
+    coords = _pixel_centres(window)
     return np.where(window.contains(coords), field.at_coords(coords), np.nan)
 
 
 def _outline(window: Any) -> Any:
     if isinstance(window, Polygon):
-        return window._exact()[0].to_numpy()
+        return exact_coordinates(window)[0].to_numpy()
     if isinstance(window, Ball):
         angles = np.linspace(0, 2 * np.pi, 361)
         circle = np.column_stack([np.cos(angles), np.sin(angles)])
-        return [window._landmark.to_numpy() + float(window.radius) * circle]
-    (left, bottom), (right, top) = host_bounds(window)
-    return [[(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]]
+        return [exact_coordinates(window)[0].to_numpy() + float(window.radius) * circle]
+    lower, upper = host_bounds(window)
+    if isinstance(window, Box):
+        (left, bottom), (right, top) = lower, upper
+        return [[(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]]
+    # A rim of pixels beyond the bounds closes every contour.
+    coords = _pixel_centres(window, rim=1)
+    inside = np.asarray(window.contains(coords), float)
+    return contour_generator(coords[..., 0], coords[..., 1], inside).lines(0.5)
 
 
 def _sizes(points: Points) -> Any:

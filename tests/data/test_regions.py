@@ -95,3 +95,29 @@ def test_polygons_of_different_shapes_stack_if_they_have_as_many_pieces():
     outlines = ([(0, 0), (2, 0), (2, 2), (1, 3), (0, 2)], [(0, 0), (2, 0), (2, 2), (1, 1), (0, 2)])
     batch = pp.stack(pp.Points.from_coords([[1, 0.5]], pp.Polygon(x)) for x in outlines)
     assert_allclose(batch.window.measure, [5, 3])
+
+
+def test_from_padded_traces_and_reports_bad_input_by_status(precision):
+    unit, coords = pp.Box([0, 0], [1, 1]), np.array([[0.1, 0.2], [0.3, 0.4], [np.nan, 7]])
+    build = jax.jit(lambda x, count, marks: pp.Points.from_padded(x, count, unit, marks=marks))
+    good = build(coords, 2, coords[:, 0])
+    assert_allclose(good.to_numpy(), coords[:2], rtol=1e-6)
+    assert unit.contains(good.coords).all()
+    assert good.marks[2] == 0
+    assert pp.Poisson(2.0).log_likelihood(good) == approx(2 * np.log(2) - 2)
+    inside, marks = np.full((3, 2), 0.5), np.ones(3)
+    assert build(inside, 4, marks).status == pp.Status.OVERFLOW
+    for bad in [
+        (coords, 3, marks),
+        (inside + 1, 1, marks),
+        (inside, -1, marks),
+        (inside, 3, coords[:, 0]),
+    ]:
+        assert build(*bad).status == pp.Status.INVALID_DATA
+    with pytest.raises(ValueError, match="capacity, 2"):
+        pp.Points.from_padded(np.zeros((3, 3)), 1, unit)
+
+
+def test_from_padded_keeps_the_digits_of_a_far_window(float32):
+    points = pp.Points.from_padded([[5e6 + 0.1, 0.5]], 1, pp.Box([5e6, 0], [5e6 + 100, 1]))
+    assert points.to_numpy().tolist() == [[5e6 + 0.1, 0.5]]

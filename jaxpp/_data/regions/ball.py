@@ -1,7 +1,6 @@
 """A ball in any dimension."""
 
-from collections.abc import Callable
-from typing import ClassVar, Self, final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,13 +22,21 @@ from ..._numerics.failure import or_nan
 from ..._numerics.panels import gauss
 from ..._numerics.variates import to_normal
 from ..._runtime.tracing import is_traced, is_tracing
-from .base import AbstractRegion, Chords, Coords, Vector, as_coordinates, as_vector
-from .coordinates import LowWords
+from .base import as_coordinates, as_vector, rounding_slack
+from .coordinates import LowWords, exact_coordinates
+from .geometry import Geometry, OverlapShare
+from .sections import Chords, Coords, Vector
+from .shape import AbstractShape, ShapeGeometry
 
 
 @final
-class Ball(AbstractRegion):
-    """The points within `radius` of `center`."""
+class Ball(AbstractShape):
+    """The points with |x − center| ≤ radius, in any dimension.
+
+    Args:
+        center: a number for each axis. It keeps its digits, as the corners of a `Box` do.
+        radius: one number that is not negative.
+    """
 
     center: Vector
     radius: Float[Array, ""]
@@ -56,55 +63,59 @@ class Ball(AbstractRegion):
         volume = unit_ball_volume(self.dimension) * self.radius**self.dimension
         return or_nan(self.is_valid(), volume)
 
-    @property
-    def _landmark(self) -> Extended:
-        return self._exact()[0]
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
+        return self.boundary_distance(x) >= -rounding_slack(self) * self.dimension**0.5
 
-    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        center, radius = self._landmark.to_numpy(), np.asarray(self.radius, float)[..., None]
-        return center - radius, center + radius
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
+        return self.radius - norm(x - self.center[None])
 
     def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.isfinite(self.center.sum(-1) + self.radius) & (self.radius >= 0)
 
-    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
-        return self.indicator(x) | (self.boundary_distance(x) >= -norm(blur))
+    @property
+    def _geometry(self) -> Geometry:
+        return _BallGeometry(self)
+
+
+class _BallGeometry(ShapeGeometry):
+    def __init__(self, ball: Ball) -> None:
+        super().__init__(ball)
+        self.center, self.radius, self.dimension = ball.center, ball.radius, ball.dimension
 
     @property
-    def _cube_dimension(self) -> int:
+    def landmark(self) -> Extended:
+        return exact_coordinates(self.area)[0]
+
+    def host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        center, radius = self.landmark.to_numpy(), np.asarray(self.radius, float)[..., None]
+        return center - radius, center + radius
+
+    @property
+    def cube_dimension(self) -> int:
         return self.dimension + 1
 
-    def indicator(self, x: Coords) -> Bool[Array, " points"]:
-        return self.boundary_distance(x) >= -self._slack * self.dimension**0.5
-
-    def _from_cube(self, u: Float[Array, "points cube"]) -> Coords:
+    def from_cube(self, u: Float[Array, "points cube"]) -> Coords:
         distance = self.radius * u[:, :1] ** (1 / self.dimension)
         return self.center[None] + distance * to_direction(u[:, 1:])
 
-    def _product_rule(self, resolution: int) -> Rule:
+    def product_rule(self, resolution: int) -> Rule:
         order = per_axis(resolution, self.dimension)
         (radii, spacing), (directions, shares) = gauss(order), sphere_rule(self.dimension, order)
         nodes = (radii[:, None, None] * directions).reshape(-1, self.dimension)
         weights = ((spacing * radii ** (self.dimension - 1))[:, None] * shares).ravel()
         return self.center[None] + self.radius * nodes, self.measure * (weights / weights.sum())
 
-    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
+    def chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         offset = self.center - origin
         nearest = jnp.sum(offset * direction)
         squared = self.radius**2 - jnp.sum((offset - nearest * direction) ** 2)
         half = jnp.where(squared > 0, jnp.sqrt(nonzero(squared)), 0)
         return (nearest - half)[None], (nearest + half)[None]
 
-    def _shifted(self, offset: Vector) -> Self:
-        return eqx.tree_at(lambda x: x.center, self, self.center + offset)
-
-    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
-        return self.radius - norm(x - self.center[None])
-
-    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
+    def overlap_share(self, reach: Float[Array, ""]) -> OverlapShare:
         return lambda shift: lens_share(norm(jnp.stack(shift, -1)) / self.radius, self.dimension)
 
-    def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
+    def sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
         distance = norm(x - self.center)
         height = (distance**2 + radius**2 - self.radius**2) / nonzero(2 * distance * radius)
         return jnp.where(distance + radius <= self.radius, 1, cap_share(height, self.dimension))

@@ -1,10 +1,8 @@
-"""What every window in space offers."""
+"""The base class of windows in space."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Any, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,202 +10,203 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
-from ..._numerics.cubature import Rule, composite, product
+from ..._numerics.cubature import Rule
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
-from ..._numerics.loops import map_in_batches
-from ..._numerics.variates import Seed, require_key, seed_from, uniforms
-from ..._runtime.modules import Module
+from ..._numerics.variates import Seed, require_key, seed_from
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import eagerly, is_traced
 from ..columns import as_numbers
-from .coordinates import AbstractCoordinates, is_far, localised
-
-Vector = Float[Array, " dimension"]
-Coords = Float[Array, "points dimension"]
-Chords = tuple[Float[Array, " chords"], Float[Array, " chords"]]
-
-# Above this dimension a product rule is too large, and Sobol's points take its place.
-_HIGHEST_PRODUCT = 6
+from .area import AbstractArea, geometry_of
+from .coordinates import AbstractLocated, has_low_words, is_far, localised, relative_to
+from .geometry import Geometry, OverlapShare, layout_of
+from .sections import Chords, Coords, Vector
 
 
-class AbstractArea(Module):
-    """A closed set that can be integrated over."""
+class AbstractRegion(AbstractArea, AbstractLocated):
+    """A closed window in space.
 
-    @property
-    @abc.abstractmethod
-    def bounds(self) -> tuple[Vector, Vector]:
-        """The corners of the smallest box that holds it."""
+    A subclass is an Equinox module that defines `indicator`, `measure` and `bounds` with JAX, for
+    one region and in the user's own coordinates. It may also define `boundary_distance` and
+    `set_covariance`. Everything else follows:
 
-    @property
-    def dimension(self) -> int:
-        return jax.eval_shape(lambda: self.bounds[0]).shape[-1]
+    - Uniform points are drawn exactly, by rejection from the bounds.
+    - Integrals follow lines across the bounds, which are scanned in 255 steps and bisected. They
+      are right to about 1e-5 in the plane, but can miss a part or a gap thinner than a step, and
+      are NaN if a line meets the region in over 8 stretches. Above three dimensions they use
+      Sobol's points. Their derivatives in the region's own fields are NaN.
+    - `measure` is checked against the other two, to about 1% of the volume within the bounds.
+    - The region must fill 0.1% of its bounds, and the working type must resolve 1e-4 of its width.
+      In float32, that keeps it within about 1,000 widths of the origin.
 
-    @abc.abstractmethod
-    def indicator(self, x: Coords) -> Bool[Array, " points"]: ...
+    A region that fails a check raises an error, or if it is traced gives the status
+    `INVALID_WINDOW`. Under a trace the check of `measure` catches only errors of about 10%.
 
-    @abc.abstractmethod
-    def _chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
-        """The stretches of t for which origin + t · direction is inside. Empty ones end first."""
-
-    @abc.abstractmethod
-    def _rule(self, resolution: int) -> Rule: ...
-
-    @abc.abstractmethod
-    def _shifted(self, offset: Vector) -> Self: ...
-
-    def _volume(self, resolution: int) -> Float[Array, ""]:
-        return jnp.sum(self._rule(resolution)[1])
-
-    def _corners(self) -> Float[Array, " corners"]:
-        """First coordinates at which a section may change abruptly."""
-        return jnp.stack([end[0] for end in self.bounds])
-
-    def _upright_chords(self, feet: Float[Array, "lines dimension-1"]) -> Chords:
-        """Of the lines along the last axis, in that coordinate."""
-        up, floor = jnp.zeros_like(self.bounds[0]).at[-1].set(1), self.bounds[0][-1]
-        chords = map_in_batches(lambda x: self._chords(jnp.append(x, floor), up, True), feet, 256)
-        return floor + chords[0], floor + chords[1]
-
-    def _coverage(self, edges: list[Array]) -> Float[Array, "*cells"]:
-        """How much of each cell of a grid is inside, from a few lines through each."""
-        lines, shape = 8 if self.dimension < 3 else 3, [len(x) - 1 for x in edges]
-        feet, weights = product([composite(x, lines) for x in edges[:-1]])
-        enter, leave = (x[..., None] for x in self._upright_chords(feet))
-        below, above = edges[-1][None, None, :-1], edges[-1][None, None, 1:]
-        lengths = jnp.maximum(jnp.minimum(leave, above) - jnp.maximum(enter, below), 0).sum(1)
-        split = [size for cells in shape[:-1] for size in (cells, lines)]
-        volumes = (weights[:, None] * lengths).reshape(*split, shape[-1])
-        return volumes.sum(tuple(range(1, len(split), 2)))
-
-
-class AbstractRegion(AbstractArea, AbstractCoordinates):
-    """A closed window in space."""
+    Example:
+        >>> from jaxpp.extend import AbstractRegion
+        >>> class Annulus(AbstractRegion):
+        ...     inner: float
+        ...     outer: float
+        ...
+        ...     def indicator(self, x):
+        ...         r = jnp.linalg.norm(x, axis=1)
+        ...         return (self.inner <= r) & (r <= self.outer)
+        ...
+        ...     @property
+        ...     def measure(self):
+        ...         return jnp.pi * (self.outer**2 - self.inner**2)
+        ...
+        ...     @property
+        ...     def bounds(self):
+        ...         return jnp.full(2, -self.outer), jnp.full(2, self.outer)
+        >>> Annulus(1.0, 2.0).contains([[0.0, 0.0], [1.5, 0.0]]).tolist()
+        [False, True]
+    """
 
     @property
     @abc.abstractmethod
     def measure(self) -> Float[Array, "*batch"]:
         """The length, area or volume."""
 
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+        return layout_of(self)[1]
+
+    def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
+        """The distance to the boundary from each row of `x` that is inside.
+
+        It has no default. Only the border correction of the summaries needs it.
+        """
+        raise NotImplementedError(
+            f"The border correction needs {type(self).__name__} to define `boundary_distance(x)`. "
+            "Define it, or choose another `correction`."
+        )
+
+    def set_covariance(self, shifts: Coords) -> Float[Array, " points"]:
+        """The volume |W ∩ (W + h)| that the region W shares with its shift by each row h.
+
+        The translation correction of the summaries needs it. In the plane, the default is right to
+        about 1e-3 of the measure. In other dimensions a subclass has no default.
+        """
+        shifts = jnp.asarray(shifts, float_dtype())
+        share = geometry_of(self).overlap_share(jnp.max(jnp.abs(shifts), initial=0))
+        return self.measure * share(list(shifts.T))
+
+    def is_valid(self) -> Bool[Array, "*batch"]:
+        """Whether it is a usable window. This is the check that also works on traced values."""
+        return geometry_of(self).is_valid()
+
     @final
     @shardable
     def contains(self, coords: ArrayLike) -> Bool[Array, "..."]:
-        """For coordinates along a last axis. The boundary is inside.
+        """Whether points are in the region, whose boundary counts as inside.
 
-        A float32 coordinate stands for any place that rounds to it.
+        Args:
+            coords: with the coordinates along a last axis. A float32 coordinate stands for any
+                place that rounds to it.
+
+        Returns:
+            A boolean for each point.
         """
         x = Extended.of(coords)
         if x.shape[-1:] != (self.dimension,):
             raise ValueError(
                 f"`coords` must have a last axis of {self.dimension}; got shape {x.shape}."
             )
-        is_rounded = getattr(coords, "dtype", None) == np.float32
-        return _contains(to_working_precision(self), x, is_rounded)
+        return _contains(checked_region(self), x, getattr(coords, "dtype", None) == np.float32)
 
     @final
     @shardable
     def sample(self, key: PRNGKeyArray, n: int) -> Coords:
-        """`n` independent uniform points, rounded to the working type."""
+        """Independent uniform points, rounded to the working type.
+
+        Args:
+            key: a random key. Point i depends on it and on i alone.
+            n: the number of points.
+
+        Returns:
+            An array of shape `(n, dimension)`, which is NaN if the region is not valid.
+        """
         n = whole_number(n, "n", limits.CAPACITY, 0)
-        return _sample(to_working_precision(self), require_key(key), np.arange(n))
+        return _sample(checked_region(self), require_key(key), np.arange(n))
 
     @final
     def quadrature(self, resolution: int = 64) -> Rule:
-        """Nodes and weights for smooth functions: about `resolution`², or more for a polygon."""
+        """A rule for smooth functions: ∫ f ≈ Σ weights · f(nodes).
+
+        Args:
+            resolution: a box or a ball has about `resolution`² nodes, and other shapes more.
+
+        Returns:
+            The nodes, of shape `(nodes, dimension)`, and their weights.
+        """
         resolution = whole_number(resolution, "resolution", limits.RESOLUTION)
-        return _quadrature(to_working_precision(self), resolution)
+        return _quadrature(checked_region(self), resolution)
 
     @property
-    @abc.abstractmethod
-    def _landmark(self) -> Extended:
-        """A corner or a centre."""
+    def _geometry(self) -> Geometry:
+        return Geometry(self)
+
+    def _relative_to(self, origin: Extended) -> Any:
+        return _Translated(self, origin.high)
+
+
+class _Translated(AbstractRegion):
+    """A user's region, in coordinates that are measured from `origin`."""
+
+    region: AbstractRegion
+    origin: Vector
 
     @property
-    def _widths(self) -> Vector:
-        lower, upper = self._relative_to(self._landmark).bounds
-        return upper - lower
+    def bounds(self) -> tuple[Vector, Vector]:
+        lower, upper = geometry_of(self.region).bounds
+        return lower - self.origin, upper - self.origin
 
     @property
-    def _origin(self) -> Extended:
-        """What to measure coordinates from: along each axis, zero if that is near enough."""
-        landmark = self._landmark
-        is_near = jnp.abs(landmark.high) <= 2 * self._widths
-        return lax.stop_gradient(landmark.map(lambda word: jnp.where(is_near, 0, word)))
-
-    @abc.abstractmethod
-    def _host_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """In float64, with every digit."""
-
-    def _is_far(self) -> bool:
-        return is_far(*self._host_bounds())
-
-    def _set_coordinates(self, *values: Extended) -> None:
-        """For a constructor, once it has set every other field."""
-        vars(self).update(vars(self._with_exact(list(values), True)))
-        if is_traced(self) or not self._is_far():
-            self._low = ()
+    def dimension(self) -> int:
+        return self.origin.shape[-1]
 
     @property
-    def _cube_dimension(self) -> int:
-        return self.dimension
+    def measure(self) -> Float[Array, ""]:
+        return geometry_of(self.region).measure
 
-    @abc.abstractmethod
-    def _from_cube(self, u: Float[Array, "points cube"]) -> Coords:
-        """Uniform points from uniform ones in a unit cube."""
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
+        # Only what lies within the bounds was checked against the measure.
+        x, (lower, upper) = x + self.origin[None], geometry_of(self.region).bounds
+        return self.region.indicator(x) & jnp.all((x >= lower[None]) & (x <= upper[None]), axis=1)
 
-    @abc.abstractmethod
-    def _product_rule(self, resolution: int) -> Rule: ...
-
-    @abc.abstractmethod
     def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
-        """The distance from inside to the boundary."""
+        return self.region.boundary_distance(x + self.origin[None])
 
-    @abc.abstractmethod
-    def set_covariance(self, reach: Float[Array, ""]) -> Callable[[list[Array]], Array]:
-        """From a shift's components to the share of the window that its shifted copy covers."""
+    def is_valid(self) -> Bool[Array, ""]:
+        return self.region.is_valid()
 
-    @abc.abstractmethod
-    def _sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
-        """How much of a sphere about a point inside is inside too."""
+    def _relative_to(self, origin: Extended) -> Any:
+        return _Translated(self.region, self.origin + origin.high)
 
-    @final
-    def _uniform(self, seed: Seed, indices: Int[Array, " points"]) -> Coords:
-        return self._from_cube(uniforms(seed, indices, self._cube_dimension))
 
-    @final
-    def _rule(self, resolution: int) -> Rule:
-        if self.dimension <= _HIGHEST_PRODUCT:
-            return self._product_rule(resolution)
-        from scipy.stats import qmc
+def checked_region(region: AbstractRegion) -> AbstractRegion:
+    """The region in the working precision. A user's one raises if it is concrete and unusable."""
+    region = to_working_precision(region)
+    geometry_of(region).check()
+    return region
 
-        sobol = qmc.Sobol(self._cube_dimension, rng=resolution)
-        cube = sobol.random_base2(2 * resolution.bit_length()).astype(float_dtype())
-        return self._from_cube(jnp.asarray(cube)), jnp.full(len(cube), self.measure / len(cube))
 
-    def _volume(self, resolution: int) -> Float[Array, ""]:
-        return self.measure
+def overlap_share(region: AbstractRegion, reach: Float[Array, ""]) -> OverlapShare:
+    """The region's `set_covariance` over its measure, in the form that sums over pairs need."""
+    region = region.region if isinstance(region, _Translated) else region
+    if type(region).set_covariance is AbstractRegion.set_covariance:
+        # The default would build its table again at every call.
+        return geometry_of(region).overlap_share(reach)
 
-    @property
-    def _anchor(self) -> Vector:
-        """A point inside, for padding."""
-        return self._from_cube(jnp.full((1, self._cube_dimension), 0.6, float_dtype()))[0]
+    def share(shift: list[Array]) -> Array:
+        rows = jnp.stack([x.ravel() for x in shift], axis=1)
+        return region.set_covariance(rows).reshape(shift[0].shape) / region.measure
 
-    @property
-    def _slack(self) -> Float[Array, ""]:
-        """How far rounding can move a point."""
-        return 2 * jnp.finfo(float_dtype()).eps * jnp.max(jnp.abs(jnp.stack(self.bounds)))
-
-    @abc.abstractmethod
-    def _reaches(self, x: Coords, blur: Coords) -> Bool[Array, " points"]:
-        """Whether some place within `blur` of each, along every axis, may be inside."""
-
-    @abc.abstractmethod
-    def is_valid(self) -> Bool[Array, "*batch"]: ...
-
-    def _host_measure(self) -> Float[np.ndarray, "*batch"]:
-        return np.asarray(self.measure, np.float64)
+    return share
 
 
 def as_coordinates(value: Any, name: str) -> Extended:
@@ -233,14 +232,14 @@ def as_vector(value: Any, name: str) -> Extended:
 
 @program("is_rounded")
 def _contains(region: AbstractRegion, x: Extended, is_rounded: bool) -> Array:
-    rows, origin = x.map(lambda word: word.reshape(-1, region.dimension)), region._origin
-    if not region._low:
+    rows, origin = x.map(lambda word: word.reshape(-1, region.dimension)), local_origin(region)
+    if not has_low_words(region):
         # The window was rounded, so a point on its edge must be too, and both may have moved.
         rows, share = Extended(rows.high, ()), 0.99
     else:
         share = 0.5 * is_rounded
     blur = share * jnp.abs(jnp.spacing(lax.stop_gradient(rows.high)))
-    inside = region._relative_to(origin)._reaches(rows - origin[None], blur)
+    inside = geometry_of(relative_to(origin, region)).may_contain(rows - origin[None], blur)
     return (inside & region.is_valid()).reshape(x.shape[:-1])
 
 
@@ -249,62 +248,61 @@ def contains_exactly(region: AbstractRegion, x: Extended) -> Array:
     return _contains(to_working_precision(region), x, not x.low)
 
 
-def _outward(region: AbstractRegion, x: Coords) -> Coords:
-    return or_nan(region.is_valid(), (Extended(x, ()) + region._origin[None]).high)
+def _absolute(region: AbstractRegion, x: Coords) -> Coords:
+    return or_nan(region.is_valid(), (Extended(x, ()) + local_origin(region)[None]).high)
 
 
 @program
 def _sample(region: AbstractRegion, key: PRNGKeyArray, indices: Array) -> Coords:
-    return _outward(region, localised(region, region)._uniform(seed_from(key), indices))
+    return _absolute(region, uniform_in(localised(region, region), seed_from(key), indices))
 
 
 @program("resolution")
 def _quadrature(region: AbstractRegion, resolution: int) -> Rule:
-    nodes, weights = localised(region, region)._rule(resolution)
-    return _outward(region, nodes), or_nan(region.is_valid(), weights)
-
-
-def host_volume(region: AbstractRegion) -> Float[np.ndarray, "*batch"]:
-    return region._host_measure()
-
-
-def host_bounds(region: AbstractRegion) -> tuple[np.ndarray, np.ndarray]:
-    return region._host_bounds()
-
-
-def interior_point(region: AbstractRegion) -> Vector:
-    return region._anchor
-
-
-def rounding_slack(region: AbstractRegion) -> Float[Array, ""]:
-    return region._slack
-
-
-def widths_of(region: AbstractRegion) -> Vector:
-    return region._widths
-
-
-def uniform_in(region: AbstractRegion, seed: Seed, indices: Int[Array, " points"]) -> Coords:
-    return region._uniform(seed, indices)
-
-
-def chords_of(
-    area: AbstractArea, origin: Vector, direction: Vector, upright: bool = False
-) -> Chords:
-    return area._chords(origin, direction, upright)
+    nodes, weights = cubature_over(localised(region, region), resolution)
+    return _absolute(region, nodes), or_nan(region.is_valid(), weights)
 
 
 def shifted(area: AbstractArea, offset: Vector) -> AbstractArea:
-    return area._shifted(offset)
+    """The area moved by `offset`."""
+    return relative_to(Extended(-offset, ()), area)
 
 
 def is_far_from_origin(region: AbstractRegion) -> bool:
-    return region._is_far()
+    """Whether a concrete region is so far out that one float32 loses digits that matter."""
+    return is_far(*host_bounds(region))
+
+
+# Shorthand for the members of `Geometry` that the rest of the library uses most.
+
+
+def host_bounds(region: AbstractRegion) -> tuple[np.ndarray, np.ndarray]:
+    return geometry_of(region).host_bounds()
 
 
 def local_origin(region: AbstractRegion) -> Extended:
-    return region._origin
+    return geometry_of(region).origin
+
+
+def interior_point(region: AbstractRegion) -> Vector:
+    return geometry_of(region).interior_point
+
+
+def rounding_slack(region: AbstractRegion) -> Float[Array, ""]:
+    return geometry_of(region).slack
+
+
+def widths_of(region: AbstractRegion) -> Vector:
+    return geometry_of(region).widths
+
+
+def uniform_in(region: AbstractRegion, seed: Seed, indices: Int[Array, " points"]) -> Coords:
+    return geometry_of(region).uniform(seed, indices)
+
+
+def chords_of(area: AbstractArea, origin: Vector, direction: Vector) -> Chords:
+    return geometry_of(area).chords(origin, direction)
 
 
 def cubature_over(area: AbstractArea, resolution: int) -> Rule:
-    return area._rule(resolution)
+    return geometry_of(area).cubature(resolution)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool
 from ..._numerics.arrays import float_dtype, parts_of, replaced
 from ..._numerics.extended import AbstractExact, Extended, to_working_precision
 from ..._runtime.tracing import is_traced
+from .area import AbstractArea, geometry_of
 
 Tree = TypeVar("Tree")
 # For each field of coordinates, the words that follow its own. It is empty if none are kept.
@@ -31,7 +32,7 @@ class AbstractLocated(abc.ABC):
     """Something that is tied to places."""
 
     @abc.abstractmethod
-    def _relative_to(self, origin: Extended) -> Self:
+    def _relative_to(self, origin: Extended) -> Any:
         """The same thing, in coordinates that are measured from `origin`."""
 
     def _is_resolved(self, window: Any) -> Bool[Array, ""] | bool:
@@ -40,6 +41,8 @@ class AbstractLocated(abc.ABC):
 
 
 def relative_to(origin: Extended, tree: Tree) -> Tree:
+    """A pytree with everything in it that is tied to places measured from `origin`."""
+
     def is_located(node: Any) -> bool:
         return isinstance(node, AbstractLocated)
 
@@ -51,8 +54,10 @@ def relative_to(origin: Extended, tree: Tree) -> Tree:
 
 
 def localised(window: Any, tree: Tree) -> Tree:
-    """Measured from near a window in space. Times have every digit as they are."""
-    return relative_to(window._origin, tree) if hasattr(type(window), "_origin") else tree
+    """A pytree measured from near a window in space. For a window in time it is unchanged."""
+    if not isinstance(window, AbstractArea):
+        return tree
+    return relative_to(geometry_of(window).origin, tree)
 
 
 def is_resolved(window: Any, tree: Any) -> Bool[Array, ""]:
@@ -66,7 +71,7 @@ def is_resolved(window: Any, tree: Any) -> Bool[Array, ""]:
 class AbstractCoordinates(AbstractLocated, AbstractExact):
     """For a module whose fields in `_coordinates` are rounded, with the rest in `_low`.
 
-    Its other private methods read those fields alone, so they are called after `relative_to`.
+    Its geometry reads the rounded fields alone, so it is used after `relative_to`.
     """
 
     _coordinates: ClassVar[tuple[str, ...]]
@@ -97,24 +102,23 @@ class AbstractCoordinates(AbstractLocated, AbstractExact):
         pairs = zip(self._exact(), self._offsets(origin), strict=True)
         return self._with_exact([Extended(x - y, ()) for x, y in pairs], False)
 
-    def _restored(self, origin: Extended) -> Self:
-        """The inverse of that, with as many words as `origin` has."""
-        pairs = zip(self._exact(), self._offsets(origin), strict=True)
-        return self._with_exact([x + y for x, y in pairs], bool(origin.low))
-
-    def _with_low_words(self) -> Self:
-        return self._with_exact(self._exact(), True)
+    def _moved(self, offset: Extended | None, keep_digits: bool) -> Self:
+        """A copy with any `offset` added, and with or without the low words of float32."""
+        values = self._exact()
+        if offset is not None:
+            values = [x + y for x, y in zip(values, self._offsets(offset), strict=True)]
+        return self._with_exact(values, keep_digits)
 
     def _in_working_precision(self) -> Self:
         exact = self._exact()
         if not all(eqx.is_inexact_array(x.high) for x in exact):
             return self
         others = {k: x for k, x in vars(self).items() if k not in (*self._coordinates, "_low")}
-        converted = replaced(self, **to_working_precision(others))
+        others = to_working_precision(others)
         if exact[0].high.dtype == float_dtype():
-            return converted
+            return replaced(self, **others)
         keep_digits = bool(self._low) or is_traced(self) or self._is_far()
-        return converted._with_exact(to_working_precision(exact), keep_digits)
+        return replaced(self._with_exact(to_working_precision(exact), keep_digits), **others)
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX would round a float64 array that is unpickled in float32 mode.
@@ -135,5 +139,21 @@ def is_far(lower: np.ndarray, upper: np.ndarray) -> bool:
     return bool(np.any(np.maximum(np.abs(lower), np.abs(upper)) > FAR * (upper - lower)))
 
 
+def exact_coordinates(located: AbstractCoordinates) -> list[Extended]:
+    """Each field of coordinates, with every digit that is kept."""
+    return located._exact()
+
+
+def has_low_words(located: Any) -> bool:
+    """Whether it keeps more digits than one float32 has. A user's region never does."""
+    return isinstance(located, AbstractCoordinates) and bool(exact_coordinates(located)[0].low)
+
+
+def with_low_words(located: Any, keep: bool = True, offset: Extended | None = None) -> Any:
+    """A copy that does or does not `keep` the low words of float32, moved by any `offset`."""
+    return located._moved(offset, keep)
+
+
 def moved_back(located: Any, origin: Extended) -> Any:
-    return located._restored(origin)
+    """The inverse of `relative_to`, with as many words as `origin` has."""
+    return with_low_words(located, bool(origin.low), origin)

@@ -36,7 +36,7 @@ def oriented_edges(vertices: Any, holes: Sequence[Any]) -> Edges:
 
 
 def trapezoids(edges: Edges) -> Float[np.ndarray, "pieces 3 2"]:
-    """The x, the floor and the ceiling of each piece, at its left side and its right."""
+    """The x, the bottom and the top of each piece, at its left side and its right."""
     flipped = edges[:, 0, 0] > edges[:, 1, 0]
     (x0, y0), (x1, y1) = np.where(flipped[:, None, None], edges[:, ::-1], edges).transpose(1, 2, 0)
     slope = (y1 - y0) / np.where(x1 > x0, x1 - x0, 1)
@@ -58,7 +58,7 @@ def trapezoids(edges: Edges) -> Float[np.ndarray, "pieces 3 2"]:
 
 
 def most_crossings(edges: Edges) -> tuple[int, int]:
-    """Bounds for any line and for an upright one, which are even."""
+    """Even bounds on how often any line, and an upright line, can cross the edges."""
     left, right = np.sort(edges[..., 0], axis=1).T
     upright = np.searchsorted(np.sort(left), left, "right") - np.searchsorted(
         np.sort(right), left, "right"

@@ -19,7 +19,14 @@ from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed, categorical, child_seed, uniform
 from ..._runtime.programs import program
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
-from .base import AbstractRandomRate, AbstractRate
+from .base import (
+    AbstractRandomRate,
+    AbstractRate,
+    draw_arrivals,
+    guarded,
+    initial_values_of,
+    sum_of_logs,
+)
 from .constant import Constant
 from .spatial import AbstractSpatialRate, AnyRate, checked_integral, draw_points, in_space, in_time
 
@@ -66,7 +73,7 @@ class Baseline(NamedTuple):
             return draw_points(self.in_space(window.dimension), seed, window, capacity)
 
         def draw(rate: AbstractRate, seed: Seed, types: Array | None) -> Events:
-            arrivals = rate._arrivals(seed, window, capacity)
+            arrivals = draw_arrivals(rate, seed, window, capacity)
             return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
 
         if isinstance(self.rate, AbstractRate):
@@ -97,7 +104,7 @@ class Baseline(NamedTuple):
             # Padding takes a time at which the rate is known to be finite.
             times = events.exact_times.where(events.mask, events.window.exact_end)
             first, *others = (
-                rate._sum_of_logs(times, events.mask & (events.types == kind))
+                sum_of_logs(rate, times, events.mask & (events.types == kind))
                 for kind, rate in enumerate(self.varying)
             )
             return sum(others, first)
@@ -106,7 +113,7 @@ class Baseline(NamedTuple):
 
     def value_at(self, t: Extended) -> Float[Array, "times types"]:
         if self.varying:
-            return jnp.stack([rate.value_at(t) for rate in self.varying], axis=-1)
+            return jnp.stack([guarded(rate).value_at(t) for rate in self.varying], axis=-1)
         return jnp.broadcast_to(self.constant, (*t.shape, self.constant.size))
 
     def own_rates(self, t: Extended, types: Int[Array, " n"]) -> Float[Array, " #n"]:
@@ -117,10 +124,11 @@ class Baseline(NamedTuple):
 
     def cumulative(self, start: Extended, t: Extended) -> Float[Array, "times types"]:
         if self.varying:
-            return jnp.stack([rate.cumulative(start, t) for rate in self.varying], axis=-1)
+            return jnp.stack([guarded(rate).cumulative(start, t) for rate in self.varying], axis=-1)
         return jnp.outer(t - start, self.constant)
 
     def means(self, window: Window) -> Float[Array, " types"]:
+        """The expected number of events of each type in the window."""
         if not isinstance(window, Interval):
             rate, region = localised(window, (self.in_space(window.dimension), window))
             return checked_integral(rate, region)[None]
@@ -131,18 +139,19 @@ class Baseline(NamedTuple):
     ) -> InitialValues:
         """Values, under this name, that would account for a `share` of each dataset's events."""
         if isinstance(self.rate, AnyRate):
-            return prefixed(name, self.rate._initial_values(data, share))
+            return prefixed(name, initial_values_of(self.rate, data, share))
         if not isinstance(self.rate, tuple):
             rates = data.counts_by_type(self.rate.size) * (share / data.length())[:, None]
             return {name: rates.reshape(-1, *self.rate.shape)}
-        guess = {}
+        values = {}
         for kind, rate in enumerate(self.rate):
             own = data.transformed(_of_type, np.int32(kind))
-            guess |= prefixed(f"{name}.{kind}", rate._initial_values(own, share))
-        return guess
+            values |= prefixed(f"{name}.{kind}", initial_values_of(rate, own, share))
+        return values
 
 
 def as_rates(value: Any, name: str) -> Rates:
+    """Check and convert an argument that gives a rate in time, or one for each type."""
     if isinstance(value, AnyRate):
         return in_time(value)
     items = value if isinstance(value, list | tuple) else [value]

@@ -5,20 +5,20 @@ from jaxtyping import Array, Float
 
 from ..._data.interval import Interval, exact_length
 from ..._data.points import Points
-from ..._data.regions.base import AbstractArea, AbstractRegion, Coords
+from ..._data.regions.area import AbstractArea, geometry_of
+from ..._data.regions.base import AbstractRegion, Coords, uniform_in
 from ..._data.status import Status, first_failure
 from ..._numerics.extended import Extended
 from ..._numerics.panels import node_weights
 from ..._numerics.poisson_variates import poisson
 from ..._numerics.variates import Seed, child_seed
-from .base import AbstractRate, Arrivals
-from .spatial import AbstractSpatialRate, uniform_points
-from .time_change import homogeneous_walk
+from .base import AbstractBuiltInRate
+from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
+from .thinning import COUNT, PLACES
+from .time_change import Arrivals, homogeneous_walk
 
-_COUNT = 0
 
-
-class Constant(AbstractRate, AbstractSpatialRate):
+class Constant(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
     """What a plain number means wherever a rate is wanted."""
 
     value: Float[Array, ""]
@@ -40,17 +40,27 @@ class Constant(AbstractRate, AbstractSpatialRate):
     def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         return jnp.broadcast_to(self.value, x.shape[:1])
 
-    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
+    def upper_bound(self, window: Interval | AbstractRegion, /) -> Float[Array, ""]:
         return self.value
 
-    def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
-        return self.value * area._volume(resolution)
+    @property
+    def _algorithms(self) -> SpatialAlgorithms:
+        return _ConstantAlgorithms(self)
 
-    def _scatter(
-        self, seed: Seed, region: AbstractRegion, capacity: int, count: Array | None = None
+
+class _ConstantAlgorithms(SpatialAlgorithms):
+    def integral(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
+        return self.rate.value * geometry_of(area).volume(resolution)
+
+    def draw(
+        self, seed: Seed, region: AbstractRegion, capacity: int, count: Array | None
     ) -> Points:
         if count is None:
-            count = poisson(
-                child_seed(seed, _COUNT), jnp.zeros((), jnp.int32), self.value * region.measure
-            )
-        return uniform_points(seed, region, capacity, count)
+            mean = self.rate.value * region.measure
+            count = poisson(child_seed(seed, COUNT), jnp.zeros((), jnp.int32), mean)
+        coords = uniform_in(region, child_seed(seed, PLACES), jnp.arange(capacity, dtype=jnp.int32))
+        status = first_failure((count > capacity, Status.OVERFLOW))
+        if geometry_of(region).rejects:
+            status = jnp.where(jnp.isnan(coords).any(), int(Status.INVALID_WINDOW), status)
+            coords = jnp.nan_to_num(coords)
+        return Points(coords, jnp.minimum(count, capacity), region, status)

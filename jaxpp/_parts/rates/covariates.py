@@ -12,18 +12,20 @@ from ..._data.interval import Interval
 from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed
 from ..parameters import Domain, InitialValues, as_parameter, as_scalar, unchecked
-from .base import AbstractRate, Arrivals
+from .base import AbstractBuiltInRate, draw_arrivals
 from .piecewise import PiecewiseConstant, are_in_order, as_breaks
+from .time_change import Arrivals
 
 
 @final
-class Covariates(AbstractRate):
+class Covariates(AbstractBuiltInRate):
     """rate(t) = exp(intercept + values[k] · coefficients) for breaks[k − 1] ≤ t < breaks[k].
 
     Args:
         breaks: the increasing times at which the covariates change.
         values: a row for each stretch, so one more than there are breaks, and a column for each
             covariate. The first and the last row hold for ever. They are never estimated.
+        intercept: the logarithm of the rate where every covariate is zero.
         coefficients: one for each column. By default all are zero.
     """
 
@@ -47,6 +49,7 @@ class Covariates(AbstractRate):
 
     @property
     def breaks(self) -> Float[Array, " pieces-1"]:
+        """The times at which the covariates change, rounded to the working type."""
         return self._breaks.high
 
     @property
@@ -64,7 +67,7 @@ class Covariates(AbstractRate):
         return self._steps.cumulative(start, t)
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        return self._steps._arrivals(seed, window, capacity)
+        return draw_arrivals(self._steps, seed, window, capacity)
 
     def jump_times(self) -> Extended:
         return self._breaks

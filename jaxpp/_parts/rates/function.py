@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.interval import Interval
-from ..._data.regions.base import AbstractRegion, Coords, cubature_over
+from ..._data.regions.base import AbstractRegion, Coords
 from ..._data.status import Status
 from ..._numerics import limits
 from ..._numerics.extended import Extended, search_sorted
@@ -21,14 +21,14 @@ from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
 from ..functions import UserFunction
 from ..parameters import Domain, as_scalar
-from .base import AbstractRate, Arrivals
-from .spatial import AbstractSpatialRate
-from .thinning import thinning
-from .time_change import time_change
+from .base import AbstractBuiltInRate, non_negative
+from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
+from .thinning import thinned_times
+from .time_change import Arrivals, time_change
 
 
 @final
-class Function(AbstractRate, AbstractSpatialRate):
+class Function(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
     """rate(t) = fn(t), for a JAX function from one time to one non-negative number.
 
     The integral is by adaptive quadrature, to an estimated relative error of 1e-10 (1e-5 in
@@ -49,6 +49,10 @@ class Function(AbstractRate, AbstractSpatialRate):
             is reported. Otherwise they come from inverting the integral.
         panels: the quadrature's budget, at 17 evaluations each. Half are spread evenly, so a peak
             under about 1 / (5 · panels) of the window wide can go unseen. Each jump uses about 30.
+
+    Example:
+        >>> float(pp.rates.Function(lambda t: 1 + t**2)(2.0))
+        5.0
     """
 
     _fn: UserFunction = eqx.field(metadata=Domain.REAL.tag)
@@ -70,19 +74,19 @@ class Function(AbstractRate, AbstractSpatialRate):
 
     @property
     def fn(self) -> Any:
+        """The function or module, with its present parameters."""
         return self._fn.original
 
     def is_valid(self) -> Bool[Array, ""] | bool:
         return self.bound is None or self.bound >= 0
 
     def _values(self, t: Float[Array, "*times"]) -> Float[Array, "*times"]:
-        """NaN stands for a negative rate, so that it spoils whatever uses it."""
         values = self._fn.each(t.ravel())
         if values.size != t.size:
             raise ValueError(
                 f"`fn` must return one number for one time; got shape {values.shape[1:]}."
             )
-        return nan_unless(values >= 0, values).reshape(t.shape)
+        return non_negative(values).reshape(t.shape)
 
     def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return self._values(t.high)
@@ -93,16 +97,16 @@ class Function(AbstractRate, AbstractSpatialRate):
             raise ValueError(
                 f"`fn` must return one number for one point; got shape {values.shape[1:]}."
             )
-        return nan_unless(values >= 0, values).ravel()
+        return non_negative(values).ravel()
+
+    def upper_bound(self, window: Interval | AbstractRegion, /) -> Float[Array, ""] | None:
+        if self.bound is not None or isinstance(window, Interval):
+            return self.bound
+        return self._algorithms.grid_bound(window)
 
     @property
-    def _resolution(self) -> int:
-        return max(8, round((8 * self.panels) ** 0.5))
-
-    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
-        if self.bound is not None:
-            return self.bound
-        return 1.5 * jnp.max(self.value_at_points(cubature_over(region, self._resolution)[0]))
+    def _algorithms(self) -> SpatialAlgorithms:
+        return SpatialAlgorithms(self, max(8, round((8 * self.panels) ** 0.5)))
 
     def _partition(self, lower: Array, upper: Array) -> Partition:
         return partition(self._values, lower, upper, self.panels)
@@ -129,7 +133,7 @@ class Function(AbstractRate, AbstractSpatialRate):
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
         if self.bound is not None:
-            return thinning(seed, self.value_at, self.bound, window, capacity)
+            return thinned_times(seed, self.value_at, self.bound, window, capacity)
         cuts, converged = self._partition(window.start, window.end)
         edges = window.exact_end.where(
             cuts == window.end, window.exact_start.where(cuts == window.start, Extended.of(cuts))

@@ -11,19 +11,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.regions.base import AbstractRegion, Coords
-from ..._data.regions.coordinates import AbstractLocated
 from ..._numerics.arrays import replaced
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio
 from ..._numerics.variates import Seed
 from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar
-from .base import AbstractRate, Arrivals
-from .spatial import AbstractSpatialRate
-from .time_change import subdivided, time_change
+from .base import AbstractBuiltInRate
+from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
+from .time_change import Arrivals, subdivided, time_change
 
 
 @final
-class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
+class LogLinear(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
     """rate(t) = exp(intercept + slope · (t − origin)).
 
     Args:
@@ -31,6 +30,10 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
         slope: its change per unit of time. In space, it and `origin` have an entry for each axis.
         origin: never estimated. Put it near the data: an intercept at a distant origin is an
             extrapolation, and needs more digits than float32 has.
+
+    Example:
+        >>> round(float(pp.rates.LogLinear(0.0, np.log(2))(3.0)), 6)
+        8.0
     """
 
     intercept: Float[Array, ""] = eqx.field(metadata=Domain.REAL.tag)
@@ -48,34 +51,33 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
             )
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The rate at times, or if `slope` is a vector at coordinates along a last axis."""
         return self.at_coords(t) if self.slope.ndim else super().__call__(t)
 
-    def _check_dimension(self, dimension: int | None) -> None:
-        axes = self.slope.shape[self.intercept.ndim :]
-        if axes != ((dimension,) if dimension else ()) and (axes or dimension != 1):
-            wanted = f"have {dimension} entries" if dimension else "be one number in time"
-            raise ValueError(f"`slope` must {wanted}; it has shape {axes}.")
+    @property
+    def origin(self) -> Float[Array, "*axes"]:
+        """The origin, rounded to the working type."""
+        return self._origin.high
+
+    @property
+    def _algorithms(self) -> SpatialAlgorithms:
+        return _LogLinearAlgorithms(self, self._origin)
 
     def _relative_to(self, origin: Extended) -> Self:
-        return replaced(self, _origin=self._own_origin(origin.shape[0]) + -origin)
-
-    def _own_origin(self, dimension: int) -> Extended:
-        return self._origin.map(lambda word: jnp.broadcast_to(word, (dimension,)))
+        return replaced(self, _origin=self._algorithms.origin(origin.shape[0]) + -origin)
 
     def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         # These are offsets from near the window, and adding a distant origin would round them.
         at_zero = self.intercept - jnp.sum(self.origin * self.slope)
         return jnp.exp(at_zero + jnp.sum(x * self.slope.reshape(1, -1), axis=1))
 
-    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
-        lower, upper = region.bounds
-        return (
-            self.value_at_points(jnp.where(self.slope.ravel() > 0, upper, lower)[None])[0] * 1.001
-        )
-
-    @property
-    def origin(self) -> Float[Array, ""]:
-        return self._origin.high
+    def upper_bound(self, window: Interval | AbstractRegion, /) -> Float[Array, ""]:
+        if isinstance(window, Interval):
+            highest = self.value_at(window.exact_end.where(self.slope > 0, window.exact_start))
+        else:
+            lower, upper = window.bounds
+            highest = self.value_at_points(jnp.where(self.slope.ravel() > 0, upper, lower)[None])[0]
+        return highest * 1.001
 
     def _log_at(self, t: Extended) -> Float[Array, "*times"]:
         return self.intercept + self.slope * (t - self._origin)
@@ -111,8 +113,8 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
             share = mass / jnp.where(masses > 0, masses, 1)[cell]
             fall = jnp.where(rising, -self.slope, self.slope) * widths[cell]
             scaled = jnp.where(rising, 1 - share, share) * expm1_ratio(fall)
-            spent = jnp.maximum(scaled * fall, jnp.finfo(fall.dtype).epsneg - 1)
-            fraction = scaled * log1p_ratio(spent)
+            argument = jnp.maximum(scaled * fall, jnp.finfo(fall.dtype).epsneg - 1)
+            fraction = scaled * log1p_ratio(argument)
             return widths[cell] * jnp.where(rising, 1 - fraction, fraction)
 
         return time_change(seed, edges, masses, invert, capacity)
@@ -124,3 +126,18 @@ class LogLinear(AbstractRate, AbstractSpatialRate, AbstractLocated):
             "intercept": np.log(share * data.mean_rate()),
             "slope": np.zeros((data.count, self.slope.size)),
         }
+
+
+class _LogLinearAlgorithms(SpatialAlgorithms):
+    def __init__(self, rate: LogLinear, exact_origin: Extended) -> None:
+        super().__init__(rate)
+        self.exact_origin = exact_origin
+
+    def check_dimension(self, dimension: int | None) -> None:
+        axes = self.rate.slope.shape[self.rate.intercept.ndim :]
+        if axes != ((dimension,) if dimension else ()) and (axes or dimension != 1):
+            wanted = f"have {dimension} entries" if dimension else "be one number in time"
+            raise ValueError(f"`slope` must {wanted}; it has shape {axes}.")
+
+    def origin(self, dimension: int) -> Extended:
+        return self.exact_origin.map(lambda word: jnp.broadcast_to(word, (dimension,)))

@@ -20,8 +20,8 @@ from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
 from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar
-from .base import AbstractRate, Arrivals
-from .time_change import homogeneous_walk
+from .base import AbstractBuiltInRate
+from .time_change import Arrivals, homogeneous_walk
 
 Values = Float[Array, "*times"]
 Cells = Int[Array, "*times"]
@@ -31,7 +31,7 @@ _MOST_CELLS = 16384
 _CELLS_PER_HARMONIC = 16
 
 
-class AbstractPeriodic(AbstractRate):
+class AbstractPeriodic(AbstractBuiltInRate):
     """A period is cut into equal cells, in each of which the rate is smooth."""
 
     _period: eqx.AbstractVar[Extended]
@@ -39,10 +39,12 @@ class AbstractPeriodic(AbstractRate):
 
     @property
     def period(self) -> Float[Array, ""]:
+        """The period, rounded to the working type."""
         return self._period.high
 
     @property
     def origin(self) -> Float[Array, ""]:
+        """A time at which a period begins, rounded to the working type."""
         return self._origin.high
 
     @property
@@ -50,14 +52,16 @@ class AbstractPeriodic(AbstractRate):
     def _cells(self) -> int: ...
 
     @abc.abstractmethod
-    def _in_cell(self, cell: Cells, offset: Values) -> Values: ...
+    def _in_cell(self, cell: Cells, offset: Values) -> Values:
+        """The rate at an `offset` into a cell."""
 
     @abc.abstractmethod
     def _area(self, cell: Cells, offset: Values) -> Values:
         """∫ rate over the first `offset` of a cell."""
 
     @abc.abstractmethod
-    def _offset_at(self, cell: Cells, area: Values) -> Values: ...
+    def _offset_at(self, cell: Cells, area: Values) -> Values:
+        """The inverse of `_area`."""
 
     @property
     def _width(self) -> Float[Array, ""]:
@@ -80,11 +84,8 @@ class AbstractPeriodic(AbstractRate):
         return self._in_cell(*self._locate(t)[1:])
 
     def cumulative(self, start: Extended, t: Extended) -> Values:
-        (first_turns, *first), (turns, *last), totals = (
-            self._locate(start),
-            self._locate(t),
-            self._totals(),
-        )
+        (first_turns, *first), (turns, *last) = self._locate(start), self._locate(t)
+        totals = self._totals()
         whole = (turns - first_turns) * totals[-1] + (totals[last[0]] - totals[first[0]])
         return whole + (self._area(*last) - self._area(*first))
 
@@ -94,20 +95,18 @@ class AbstractPeriodic(AbstractRate):
         return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        totals, (_, first_cell, first_offset) = (
-            self._totals(),
-            self._locate(window.exact_start),
-        )
+        totals = self._totals()
+        _, first_cell, first_offset = self._locate(window.exact_start)
         mass = self.cumulative(window.exact_start, window.exact_end)
         valid = jnp.isfinite(mass) & jnp.isfinite(totals[-1])
         horizon = Extended.of(jnp.where(valid, mass, 0))
         unit = homogeneous_walk(seed, jnp.ones_like(mass), horizon, capacity)
 
-        spent = unit.positions + Extended.of(
+        reached = unit.positions + Extended.of(
             totals[first_cell] + self._area(first_cell, first_offset)
         )
         each = Extended.of(nonzero(totals[-1]))
-        turns, rest = _divided(spent, each)
+        turns, rest = _divided(reached, each)
         rest = jnp.clip(rest, jnp.finfo(mass.dtype).tiny, totals[-1])
         cell = jnp.searchsorted(totals[1:-1], rest).astype(jnp.int32)
         # Rounding must not push an event into the next cell, where the rate may be zero.
@@ -129,7 +128,7 @@ class Periodic(AbstractPeriodic):
     """A rate that takes each of `values` in turn, for an equal share of every period.
 
     Args:
-        period: never estimated.
+        period: the length of one cycle, which is never estimated.
         values: 24 of them, say, for the hours of a day.
         origin: a time at which the first begins.
     """
@@ -167,10 +166,13 @@ class Periodic(AbstractPeriodic):
 class Harmonic(AbstractPeriodic):
     """rate(t) = exp(intercept + Σ_k cosine[k] · cos((k + 1) θ) + sine[k] · sin((k + 1) θ)).
 
-    Here θ = 2π (t − origin) / period. The period and the origin are never estimated.
+    Here θ = 2π (t − origin) / period.
 
     Args:
+        period: the length of one cycle, which is never estimated.
+        intercept: the mean of the logarithm of the rate.
         cosine, sine: a number each, or one for each harmonic.
+        origin: a time at which θ is zero, which is never estimated.
     """
 
     _period: Extended = eqx.field(metadata=Domain.CONSTANT.tag)
@@ -205,9 +207,8 @@ class Harmonic(AbstractPeriodic):
     def _wave(self, phase: Values) -> Values:
         orders = np.arange(1, self.sine.size + 1, dtype=phase.dtype)
         angles = jnp.outer(2 * np.pi * phase / self.period, jnp.asarray(orders))
-        waves = jnp.cos(angles) * self.cosine.reshape(1, -1) + jnp.sin(angles) * self.sine.reshape(
-            1, -1
-        )
+        cosine, sine = self.cosine.reshape(1, -1), self.sine.reshape(1, -1)
+        waves = jnp.cos(angles) * cosine + jnp.sin(angles) * sine
         return jnp.exp(self.intercept + waves.sum(1)).reshape(phase.shape)
 
     def _in_cell(self, cell: Cells, offset: Values) -> Values:

@@ -14,17 +14,21 @@ from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
 from ..._runtime.tracing import is_traced
 from ..parameters import Domain, InitialValues, as_exact, as_parameter
-from .base import AbstractRate, Arrivals
-from .time_change import subdivided, time_change
+from .base import AbstractBuiltInRate
+from .time_change import Arrivals, cut_at, subdivided, time_change
 
 
 @final
-class PiecewiseConstant(AbstractRate):
+class PiecewiseConstant(AbstractBuiltInRate):
     """rate(t) = values[k] for breaks[k − 1] ≤ t < breaks[k].
 
     Args:
         breaks: the increasing times at which the rate changes. They are never estimated.
         values: one more than there are breaks. The first and the last hold for ever.
+
+    Example:
+        >>> pp.rates.PiecewiseConstant([1.0], [2.0, 5.0])([0.5, 1.0]).tolist()
+        [2.0, 5.0]
     """
 
     _breaks: Extended = eqx.field(metadata=Domain.EDGE.tag)
@@ -36,6 +40,7 @@ class PiecewiseConstant(AbstractRate):
 
     @property
     def breaks(self) -> Float[Array, " pieces-1"]:
+        """The times at which the rate changes, rounded to the working type."""
         return self._breaks.high
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -46,10 +51,6 @@ class PiecewiseConstant(AbstractRate):
 
     def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return self.values[self._piece(t)]
-
-    def _edges(self, start: Extended, end: Extended) -> Extended:
-        """The pieces cut to [start, end]. Those outside it have no width."""
-        return start.map(lambda *parts: jnp.hstack(parts), self._breaks.clip(start, end), end)
 
     def jump_times(self) -> Extended:
         return self._breaks
@@ -67,7 +68,7 @@ class PiecewiseConstant(AbstractRate):
         return at_entry[piece] + self.values[piece] * (t - entry[piece])
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:
-        edges = subdivided(self._edges(window.exact_start, window.exact_end))
+        edges = subdivided(cut_at(self._breaks, window.exact_start, window.exact_end))
         rates = jnp.repeat(self.values, (edges.shape[0] - 1) // self.values.size)
 
         def invert(cell: Array, mass: Array) -> Array:
@@ -105,10 +106,7 @@ def are_in_order(breaks: Extended) -> Bool[Array, ""]:
 def _counts_and_exposure(
     rate: PiecewiseConstant, _: tuple[()], events: Events
 ) -> tuple[Array, Array]:
-    edges = rate._edges(events.window.exact_start, events.window.exact_end)
-    counts = (
-        jnp.zeros_like(rate.values)
-        .at[rate._piece(events.exact_times)]
-        .add(events.mask.astype(rate.values.dtype))
-    )
+    edges = cut_at(rate.jump_times(), events.window.exact_start, events.window.exact_end)
+    pieces = search_sorted(rate.jump_times(), events.exact_times, inclusive=True)
+    counts = jnp.zeros_like(rate.values).at[pieces].add(events.mask.astype(rate.values.dtype))
     return counts, edges[1:] - edges[:-1]

@@ -1,6 +1,7 @@
 """Rates that are constant in each cell of a grid."""
 
 import abc
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.datasets import Datasets
-from ..._data.regions.base import AbstractArea, AbstractRegion, Coords, local_origin, rounding_slack
-from ..._data.regions.box import Box, clip
+from ..._data.regions.area import AbstractArea, clip, geometry_of
+from ..._data.regions.base import AbstractRegion, Coords, local_origin, rounding_slack
+from ..._data.regions.box import Box
 from ..._data.regions.coordinates import FAR
 from ..._numerics.arrays import nonzero
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis
@@ -20,34 +22,21 @@ from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, uniforms
 from ..parameters import Domain, InitialValues, as_parameter, as_scalar
 from .covariates import as_coefficients
-from .spatial import AbstractSpatialRate, Proposal
+from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
+from .thinning import Proposal
 
 
-class AbstractGridRate(AbstractSpatialRate):
+class AbstractGridRate(AbstractBuiltInSpatialRate):
     box: eqx.AbstractVar[Box]
 
     @property
     @abc.abstractmethod
-    def _cells(self) -> Float[Array, "*cells"]: ...
+    def _cells(self) -> Float[Array, "*cells"]:
+        """The rate in each cell."""
 
     def __call__(self, coords: ArrayLike) -> Float[Array, "..."]:
         """The rate at coordinates along a last axis, or NaN outside the box."""
         return self.at_coords(coords)
-
-    def _check_dimension(self, dimension: int | None) -> None:
-        if dimension != self.box.dimension:
-            raise ValueError(
-                f"A raster in {self.box.dimension} dimension(s) needs such a window in space. In "
-                "time, use `rates.PiecewiseConstant` or `rates.Covariates`."
-            )
-
-    def _own_origin(self, dimension: int) -> Extended:
-        return local_origin(self.box)
-
-    def _reaches(self, lower: Array, upper: Array) -> Array:
-        # A box that is not far was rounded, and a window in it that is far was not.
-        slack = (4 + FAR // 4) * rounding_slack(self.box)
-        return (lower >= self.box.lower[None] - slack) & (upper <= self.box.upper[None] + slack)
 
     def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         cells, (lower, upper) = self._cells, self.box.bounds
@@ -55,45 +44,74 @@ class AbstractGridRate(AbstractSpatialRate):
         index = jnp.clip(
             jnp.floor((x - lower[None]) * (shape / (upper - lower)[None])), 0, shape - 1
         )
-        return nan_unless(jnp.all(self._reaches(x, x), 1), cells[*index.astype(jnp.int32).T])
+        return nan_unless(
+            jnp.all(self._algorithms.covers(x, x), 1), cells[*index.astype(jnp.int32).T]
+        )
 
-    def upper_bound(self, region: AbstractRegion) -> Float[Array, ""]:
-        return jnp.max(self._within(region)[0])
+    def upper_bound(self, region: AbstractRegion, /) -> Float[Array, ""]:
+        return jnp.max(self._algorithms.within(region)[0])
 
-    def _within(self, area: AbstractArea) -> tuple[Array, list[Array]]:
+    @property
+    def _algorithms(self) -> "_GridAlgorithms":
+        return _GridAlgorithms(self, lambda: self._cells)
+
+
+class _GridAlgorithms(SpatialAlgorithms):
+    def __init__(self, rate: AbstractGridRate, cells: Callable[[], Array]) -> None:
+        # The cells are computed only when needed, since the checks run outside any program.
+        super().__init__(rate)
+        self.box, self.cells = rate.box, cells
+
+    def check_dimension(self, dimension: int | None) -> None:
+        if dimension != self.box.dimension:
+            raise ValueError(
+                f"A raster in {self.box.dimension} dimension(s) needs such a window in space. In "
+                "time, use `rates.PiecewiseConstant` or `rates.Covariates`."
+            )
+
+    def origin(self, dimension: int) -> Extended:
+        return local_origin(self.box)
+
+    def covers(self, lower: Array, upper: Array) -> Array:
+        """Whether the raster's box spans each row's range, along each axis."""
+        # A box that is not far was rounded, and a window in it that is far was not.
+        slack = (4 + FAR // 4) * rounding_slack(self.box)
+        return (lower >= self.box.lower[None] - slack) & (upper <= self.box.upper[None] + slack)
+
+    def within(self, area: AbstractArea) -> tuple[Array, list[Array]]:
         """The values, NaN unless they cover the area, and the cells' edges cut to its bounds."""
-        cells, (lower, upper) = self._cells, area.bounds
+        cells, (lower, upper) = self.cells(), area.bounds
         edges = [
             clip(jnp.linspace(self.box.lower[k], self.box.upper[k], size + 1), lower[k], upper[k])
             for k, size in enumerate(cells.shape)
         ]
-        return nan_unless(jnp.all(self._reaches(lower[None], upper[None])), cells), edges
+        return nan_unless(jnp.all(self.covers(lower[None], upper[None])), cells), edges
 
-    def _total(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
-        cells, edges = self._within(area)
+    def integral(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
+        cells, edges = self.within(area)
         if isinstance(area, Box):
-            return jnp.sum(cells * area._coverage(edges))
+            return jnp.sum(cells * geometry_of(area).coverage(edges))
         # Coverage is exact along the last axis, so only the others are cut finer.
-        _, patches, orders = _patches(edges, 4 * resolution, fewest=1)
-        covered = area._coverage([*patches[:-1], edges[-1]])
+        _, subcells, orders = _subcells(edges, 4 * resolution, fewest=1)
+        covered = geometry_of(area).coverage([*subcells[:-1], edges[-1]])
         by_cell = covered.reshape(np.ravel([cells.shape, [*orders[:-1], 1]], "F"))
         return jnp.sum(cells * by_cell.sum(range(1, by_cell.ndim, 2)))
 
-    def _mass(self, region: AbstractRegion) -> Float[Array, ""]:
-        return self._total(region, self._resolution)
+    def checked_integral(self, region: AbstractRegion) -> Float[Array, ""]:
+        return self.integral(region, self.resolution)
 
-    def _rule(self, area: AbstractArea, resolution: int) -> Rule:
-        """Gauss's rule in each cell, with each node weighed by how much of its patch is inside."""
-        cells, edges = self._within(area)
-        nodes, patches, orders = _patches(edges, resolution, max(1, resolution.bit_length() - 5))
+    def cubature(self, area: AbstractArea, resolution: int) -> Rule:
+        """Gauss's rule in each cell, with each node weighed by its subcell's volume inside."""
+        cells, edges = self.within(area)
+        nodes, subcells, orders = _subcells(edges, resolution, max(1, resolution.bit_length() - 5))
         for axis, order in enumerate(orders):
             cells = jnp.repeat(cells, order, axis=axis)
-        return grid_of(nodes), (cells * area._coverage(patches)).ravel()
+        return grid_of(nodes), (cells * geometry_of(area).coverage(subcells)).ravel()
 
-    def _proposal(self, seed: Seed, region: AbstractRegion) -> tuple[Float[Array, ""], Proposal]:
+    def proposal(self, seed: Seed, region: AbstractRegion) -> tuple[Float[Array, ""], Proposal]:
         """Pick a cell by its mass within the region's bounds, and then a place in it."""
-        cells, edges = self._within(region)
-        masses = cells * Box(*region.bounds)._coverage(edges)
+        cells, edges = self.within(region)
+        masses = cells * geometry_of(Box(*region.bounds)).coverage(edges)
         ends = extended_running_sum(masses.ravel()).high
 
         def propose(indices: Array) -> tuple[Coords, Array]:
@@ -110,19 +128,19 @@ class AbstractGridRate(AbstractSpatialRate):
         return ends[-1], propose
 
 
-def _patches(
+def _subcells(
     edges: list[Array], resolution: int, fewest: int
 ) -> tuple[list[Array], list[Array], list[int]]:
-    """For each axis: the nodes, the edges of their patches, and how many are in a cell."""
-    nodes, patches, orders = [], [], []
+    """For each axis: the nodes, the edges of their subcells, and how many are in a cell."""
+    nodes, subcells, orders = [], [], []
     for own in edges:
         order = max(fewest, -(-per_axis(resolution, len(edges)) // (len(own) - 1)))
         places, widths = composite(own, order)
         before = jnp.cumsum(widths.reshape(-1, order), axis=1) - widths.reshape(-1, order)
         nodes.append(places)
-        patches.append(jnp.append(own[:-1, None] + before, own[-1]))
+        subcells.append(jnp.append(own[:-1, None] + before, own[-1]))
         orders.append(order)
-    return nodes, patches, orders
+    return nodes, subcells, orders
 
 
 @final
@@ -132,6 +150,10 @@ class Raster(AbstractGridRate):
     Args:
         values: with an axis for each coordinate, so `values[i, j]` is cell i along x, j along y.
         box: the outer edges of the cells. It must hold the window.
+
+    Example:
+        >>> float(pp.rates.Raster([[1.0, 2.0], [3.0, 4.0]], pp.Box([0, 0], [2, 2]))([1.5, 0.5]))
+        3.0
     """
 
     values: Float[Array, "*cells"] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
@@ -157,6 +179,7 @@ class RasterCovariates(AbstractGridRate):
 
     Args:
         values, box: as for `Raster`, with a last axis over the covariates. They are not estimated.
+        intercept: the logarithm of the rate where every covariate is zero.
         coefficients: one for each covariate. By default all are zero.
     """
 

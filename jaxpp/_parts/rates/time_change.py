@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,12 +13,21 @@ from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.variates import Seed, exponential
 from ..._numerics.walk import Walk, walk
-from .base import Arrivals
 
 Invert = Callable[[Int[Array, " n"], Float[Array, " n"]], Float[Array, " n"]]
 
 
+class Arrivals(eqx.Module):
+    """Poisson times, of which the first `count` are in the window."""
+
+    times: Extended
+    count: Int[Array, ""]
+    status: Int[Array, ""]
+
+
 def homogeneous_walk(seed: Seed, rate: Float[Array, ""], horizon: Extended, capacity: int) -> Walk:
+    """The arrivals of a process of constant rate between zero and `horizon`."""
+
     def draw(state: None, indices: Array) -> tuple[None, Array, None]:
         return state, waiting_time(exponential(seed, 0, indices), rate), None
 
@@ -29,13 +39,17 @@ def waiting_time(unit_wait: Array, rate: Array) -> Array:
     return jnp.where(rate > 0, unit_wait * (1 / jnp.where(rate > 0, rate, 1)), jnp.inf)
 
 
+def cut_at(breaks: Extended, start: Extended, end: Extended) -> Extended:
+    """The edges of the pieces into which `breaks` cut [start, end]. Those outside have no width."""
+    return start.map(lambda *parts: jnp.hstack(parts), breaks.clip(start, end), end)
+
+
 def subdivided(edges: Extended) -> Extended:
     """Cut each piece into equal cells: in float32, enough to tell a million events apart."""
     pieces = edges.shape[0] - 1
     parts = 1 if float_dtype() == np.float64 else max(1, 512 // pieces)
-    offsets = (edges[1:] - edges[:-1])[:, None] * (np.arange(parts, dtype=float_dtype()) / parts)[
-        None
-    ]
+    shares = np.arange(parts, dtype=float_dtype()) / parts
+    offsets = (edges[1:] - edges[:-1])[:, None] * shares[None]
     cells = edges[:-1, None] + Extended.of(offsets)
     return cells.map(lambda inner, outer: jnp.append(inner, outer[-1]), edges)
 
@@ -43,9 +57,10 @@ def subdivided(edges: Extended) -> Extended:
 def time_change(
     seed: Seed, edges: Extended, masses: Float[Array, " cells"], invert: Invert, capacity: int
 ) -> Arrivals:
-    """`invert(cell, mass)` is how far into the cell the integral reaches `mass`.
+    """Poisson times, for a rate whose integrals over the cells between `edges` are `masses`.
 
-    Each arrival is placed relative to its own cell, so that float32 does not merge neighbours.
+    `invert(cell, mass)` is how far into the cell the integral reaches `mass`. Each arrival is
+    placed relative to its own cell, so that float32 does not merge neighbours.
     """
     valid = jnp.all(masses >= 0) & jnp.isfinite(jnp.sum(masses))
     masses = jnp.where(valid, masses, 0)

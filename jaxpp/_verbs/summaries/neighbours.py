@@ -17,7 +17,7 @@ from ..._data.events import Events
 from ..._data.points import Points, as_points
 from ..._data.realisation import require_ok
 from ..._data.regions.base import Coords
-from ..._data.regions.coordinates import localised
+from ..._data.regions.coordinates import has_low_words, localised
 from ..._data.windows import warn_if_places_are_rounded
 from ..._numerics.arrays import nonzero, take
 from ..._numerics.blocks import Buffer, fold_blocks
@@ -41,7 +41,7 @@ def as_pattern(points: Any) -> Points:
         require_ok(points)
     if isinstance(points, Events):
         return as_points(points)
-    return _localised(points) if points._low else points
+    return _localised(points) if has_low_words(points) else points
 
 
 @program

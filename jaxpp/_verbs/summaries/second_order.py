@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.points import Points
 from ..._data.realisation import places_of, with_clean_padding
-from ..._data.regions.base import rounding_slack
+from ..._data.regions.area import geometry_of
+from ..._data.regions.base import overlap_share, rounding_slack
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.base import is_complete
@@ -210,9 +211,9 @@ def _histogram(
     window, bins, once = pattern.window, len(edges), correction in ("translation", "none")
     blur = tie_tolerance(pattern, edges)
     lefts, edges = jnp.pad(edges, (1, 0)), edges + blur
-    tiles = Tiles.of(pattern.coords, pattern.mask, window.bounds)
-    overlap = window.set_covariance(edges[-1]) if correction == "translation" else None
-    depth = window.boundary_distance(pattern.coords) + 2 * blur if correction == "border" else None
+    tiles = Tiles.of(pattern.coords, pattern.mask, geometry_of(window).bounds)
+    overlap = overlap_share(window, edges[-1]) if correction == "translation" else None
+    margin = window.boundary_distance(pattern.coords) + 2 * blur if correction == "border" else None
 
     def first_edge(distance: Array) -> Array:
         if even:
@@ -227,13 +228,15 @@ def _histogram(
             weights /= overlap(pairs.shift)
         if correction == "isotropic":
             radii = jnp.maximum(pairs.distance, 4 * blur + 1e-30)
-            weights /= jax.vmap(window._sphere_share)(pattern.coords[pairs.own[:, 0]], radii)
+            weights /= jax.vmap(geometry_of(window).sphere_share)(
+                pattern.coords[pairs.own[:, 0]], radii
+            )
         if inverse is not None:
             weights *= inverse[pairs.own] * inverse[pairs.other]
         index = jnp.where(pairs.live, index, bins)
-        if depth is not None:
-            # A pair stops counting once r is more than its first point's depth.
-            stop = jnp.maximum(first_edge(depth[pairs.own]), index)
+        if margin is not None:
+            # A pair stops counting once r is more than its first point's distance to the boundary.
+            stop = jnp.maximum(first_edge(margin[pairs.own]), index)
             totals = [totals[0].at[stop.ravel()].add(-weights.ravel()), *totals[1:]]
         return [
             total.at[index.ravel()].add(
@@ -273,9 +276,9 @@ def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction
 
 def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:
     """The total weight of the points that are at least r inside the window."""
-    depth = pattern.window.boundary_distance(with_clean_padding(pattern).coords) + tie_tolerance(
+    margin = pattern.window.boundary_distance(with_clean_padding(pattern).coords) + tie_tolerance(
         pattern, r
     )
-    order = jnp.argsort(-depth)
+    order = jnp.argsort(-margin)
     totals = jnp.pad(jnp.cumsum(jnp.where(pattern.mask, weights, 0)[order]), (1, 0))
-    return totals[jnp.searchsorted(-depth[order], -r, side="right")]
+    return totals[jnp.searchsorted(-margin[order], -r, side="right")]

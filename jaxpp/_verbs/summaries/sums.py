@@ -15,6 +15,7 @@ from ..._data.interval import Interval
 from ..._data.points import as_box
 from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import selected
+from ..._data.regions.area import geometry_of
 from ..._data.regions.ball import to_direction
 from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import localised
@@ -141,7 +142,8 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
     from scipy.stats import qmc
 
     (region, outward), model = _region_of(window), localised(window, model)
-    width = 2 * region._cube_dimension
+    geometry = geometry_of(region)
+    width = 2 * geometry.cube_dimension
     sobol = qmc.Sobol(width, rng=0).random_base2(_SOBOL_POWER).astype(float_dtype())
 
     def rate(x: Array) -> Array:
@@ -156,7 +158,8 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
     def integral(shift: Array) -> Array:
         """Uniform pairs give the 1 in g. They would miss a narrow peak, so g − 1 has its own."""
         u, v = jnp.split((sobol + shift[None, 1:]) % 1, 2, axis=1)
-        x, dimension = region._from_cube(u), region.dimension
+        (x, x_weights), (y, y_weights) = map(geometry.weighted_points, (u, v))
+        dimension = region.dimension
         folds = _E_FOLDS * (jnp.arange(_RADII, dtype=x.dtype) + shift[0]) / _RADII
         radii = norm(region.bounds[1] - region.bounds[0]) * jnp.exp(-folds)
         shells = _E_FOLDS * dimension * unit_ball_volume(dimension) * radii**dimension
@@ -164,9 +167,8 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
         radii, shells = (jnp.repeat(each, len(x) // _RADII) for each in (radii, shells))
         near = x + radii[:, None] * to_direction(v[:, :dimension])
         inside = region.indicator(near)
-        y = region._from_cube(v)
-        clustered = mean(x, jnp.where(inside[:, None], near, y), jnp.where(inside, shells, 0))
-        return region.measure * (mean(x, y, region.measure) + clustered)
+        near, shells = jnp.where(inside[:, None], near, y), jnp.where(inside, shells, 0)
+        return mean(x, y, x_weights * y_weights) + mean(x, near, x_weights * shells)
 
     return lax.map(
         integral, np.random.default_rng(0).random((_SHIFTS, 1 + width)).astype(float_dtype())
