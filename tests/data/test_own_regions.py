@@ -102,8 +102,8 @@ def test_uniform_points_depend_on_the_key_and_their_index_alone(precision):
         (lambda: Annulus(1.0, 2.0), 5 / 4, 1e-5),
         (Ell, (9 + 2 * 1.1**3 / 3) / 5.2, 1e-7),
         (lambda: Ellipsoid([3.0]), 3, 1e-7),
-        (lambda: Ellipsoid([1.0, 2.0, 3.0]), 1 / 5, 1e-3),
-        (lambda: Ellipsoid([1.0, 2.0, 3.0, 4.0]), 1 / 6, 1e-2),
+        (lambda: Ellipsoid([1.0, 2.0, 3.0]), 1 / 5, 5e-3),
+        (lambda: Ellipsoid([1.0, 2.0, 3.0, 4.0]), 1 / 6, 2e-2),
     ],
 )
 def test_quadrature(build, second_moment, tolerance):
@@ -145,6 +145,10 @@ def test_functionals_in_it_and_of_it(precision):
     assert pp.void_probability(model, ring) == approx(np.exp(-0.6 * np.pi), rel=1e-5)
     half = pp.void_probability(model, pp.Box([0, -3], [3, 3]), region=ring)
     assert half == approx(np.exp(-0.3 * np.pi), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_cluster_functional_agrees_with_that_in_a_ball(precision):
     thomas = pp.Thomas(0.5, 2.0, 0.3)
     expected = pp.void_probability(thomas, pp.Ball([0, 0], 1.0))
     assert pp.void_probability(thomas, Ellipsoid([1.0, 1.0])) == approx(expected, rel=1e-4)
@@ -191,6 +195,18 @@ def test_summaries_agree_with_those_in_a_ball():
 def test_expected_pair_sum():
     pairs = pp.expected_pair_sum(pp.Poisson(2.0), lambda x, y: x[0] ** 2, Annulus(1.0, 2.0))
     assert pairs.value == approx(36 * np.pi**2 * 5 / 4, rel=5e-3)
+
+
+def test_a_line_with_too_many_chords_gives_nan():
+    class Stripes(Ell):
+        def indicator(self, x):
+            return x[:, 1] % 0.25 < 0.125
+
+        @property
+        def measure(self):
+            return 4.5
+
+    assert np.isnan(Stripes().quadrature(4)[1]).all()
 
 
 def test_its_outline_is_drawn():

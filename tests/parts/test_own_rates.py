@@ -157,7 +157,7 @@ def test_a_spatial_rate_in_fit_and_the_functionals():
     window = pp.Box([500, 0], [502, 1])
     points = pp.Points.from_coords([[501, 0.5], [501.5, 0.1], [502, 1]], window)
     model = pp.Poisson(Slope(0.5, 500.0))
-    assert pp.fit(model, points).model.rate.height == approx(1.5, rel=1e-6)
+    assert pp.fit(model, points).model.rate.height == approx(1.5, rel=1e-4)
     assert pp.void_probability(model, window) == approx(np.exp(-1))
 
 

@@ -34,9 +34,11 @@ class AbstractRegion(AbstractArea, AbstractLocated):
 
     - Uniform points are drawn exactly, by rejection from the bounds.
     - Integrals follow lines across the bounds, which are scanned in 255 steps and bisected. They
-      are right to about 1e-5 in the plane, but can miss a part or a gap thinner than a step, and
-      are NaN if a line meets the region in over 8 stretches. Above three dimensions they use
-      Sobol's points. Their derivatives in the region's own fields are NaN.
+      can miss a part or a gap thinner than a step, and are NaN if a line meets the region in over
+      8 stretches. They are right to about 1e-5 in the plane, 5e-3 in three dimensions, and 2e-2
+      above that, where they use Sobol's points. So beyond the plane, a likelihood with a smoothly
+      varying rate may fail its check and be NaN.
+    - Derivatives of points and of integrals in the region's own fields are NaN.
     - `measure` is checked against the other two, to about 1% of the volume within the bounds.
     - The region must fill 0.1% of its bounds, and the working type must resolve 1e-4 of its width.
       In float32, that keeps it within about 1,000 widths of the origin.

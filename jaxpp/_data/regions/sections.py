@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.panels import gauss
-from ..._numerics.streams import Buffer
 
 Vector = Float[Array, " dimension"]
 Coords = Float[Array, "points dimension"]
@@ -54,13 +53,16 @@ def scanned_chords(
     # The first and the last place lie beyond the bounds, so the crossings come in pairs.
     places = np.arange(_SCAN_STEPS + 2, dtype=step.dtype) - 0.5
     inside = is_inside(jnp.asarray(places))
-    crossings = Buffer.empty(step[0], 2 * _MOST_CHORDS).extended(
-        places[:-1], inside[1:] != inside[:-1]
-    )
-    slots = np.arange(2 * _MOST_CHORDS, dtype=np.int32)
-    steps = _bisect(lambda x: is_inside(x) == (slots % 2 == 1), crossings.columns, 1)
-    ends = enter + step * jnp.where(slots < crossings.size, steps, 0)
-    ends = jnp.where(crossings.overflowed, jnp.nan, ends)
+    crossings = jnp.where(inside[1:] != inside[:-1], places[:-1], jnp.inf)
+
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        found = jnp.min(jnp.where(crossings > last, crossings, jnp.inf))
+        return found, found
+
+    found = lax.scan(following, jnp.asarray(-1, step.dtype), length=2 * _MOST_CHORDS + 1)[1]
+    is_used, is_leaving = found[:-1] < jnp.inf, np.arange(2 * _MOST_CHORDS) % 2 == 1
+    steps = _bisect(lambda x: is_inside(x) == is_leaving, jnp.where(is_used, found[:-1], 0), 1)
+    ends = jnp.where(found[-1] < jnp.inf, jnp.nan, enter + step * jnp.where(is_used, steps, 0))
     return ends[::2], ends[1::2]
 
 
