@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._data.checks import require_single
+from ..._data.events import Events
 from ..._data.io.tabulating import Library, frame_from
+from ..._data.points import Points
 from ..._models.base import AbstractProcess
 from ..._numerics import limits
 from ..._numerics.arrays import take
@@ -29,6 +31,8 @@ class Envelope:
     """A global envelope. `p_value` is at most `level` if `observed` leaves it anywhere.
 
     Attributes:
+        r: the distances.
+        observed: the summary of the data at each.
         central: the mean of the simulated curves.
         lower, upper: NaN at any distance where some curve is not finite, which the test leaves out.
     """
@@ -57,7 +61,7 @@ class Envelope:
 def envelope(
     key: PRNGKeyArray,
     model: AbstractProcess,
-    points: Any,
+    points: Points | Events,
     r: ArrayLike,
     *,
     summary: Callable[[Any, Any], Any] = besag_l,
@@ -68,6 +72,18 @@ def envelope(
 
     This is the test of Myllymäki and others (2017). It is conservative for a model that was fitted
     to the same points.
+
+    Args:
+        key: a random key for the simulations.
+        model: the process to test.
+        points: one observed pattern, or one sequence of events.
+        r: the distances at which to compare the curves.
+        summary: a function of a pattern and the distances.
+        n: the number of simulations.
+        level: the test's significance level, which is at least 1 / (n + 1).
+
+    Returns:
+        The p-value and the envelope, which `plot.envelope` draws.
     """
     from scipy.stats import rankdata
 

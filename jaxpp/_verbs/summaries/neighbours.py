@@ -56,6 +56,8 @@ def plain_places(sample: Any) -> Array:
 
 
 class Tiles(NamedTuple):
+    """Points in groups of neighbours, with an array for each coordinate."""
+
     coords: list[Float[Array, "tiles size"]]
     # Each point's slot in the pattern.
     slot: Int[Array, "tiles size"]
@@ -145,7 +147,7 @@ def fold_pairs(
 
 
 def _lister(boxes: Boxes, reach: Float[Array, ""]) -> Callable[[Boxes, Array], Buffer]:
-    """From one box to the numbers of the tiles in its reach, from a first number on."""
+    """A function that lists the tiles within `reach` of a box, skipping those before `first`."""
     tiles, zero = len(boxes[0][0]), jnp.zeros((), jnp.int32)
 
     def is_near(own: Boxes, others: Boxes) -> Array:
@@ -182,5 +184,6 @@ def _lister(boxes: Boxes, reach: Float[Array, ""]) -> Callable[[Boxes, Array], B
 def by_slot(
     tiles: Tiles, values: Float[Array, "tiles size"], count: int
 ) -> Float[Array, " points"]:
+    """Values for the points of some tiles, put back in the pattern's order."""
     slots = jnp.where(tiles.live, tiles.slot, count)
     return jnp.zeros(count, values.dtype).at[slots].set(values, mode="drop")

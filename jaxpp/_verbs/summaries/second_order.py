@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.realisation import places_of, with_clean_padding
 from ..._data.regions.area import geometry_of
@@ -31,7 +32,7 @@ from .neighbours import Pairs, Tiles, as_pattern, fold_pairs, plain_places
 
 Correction = Literal["translation", "isotropic", "border", "none"]
 
-# A pattern with room for more points than this is shared out among the cores.
+# A pattern with room for more points than this is split among the cores.
 _LARGE = 8192
 # A summary is NaN if rounding can move a point by this share of the longest distance asked about.
 _LARGEST_BLUR = 0.2
@@ -39,18 +40,32 @@ _LARGEST_BLUR = 0.2
 
 @shardable
 def ripley_k(
-    points: Any, r: ArrayLike, *, correction: Correction = "translation", rate: Any = None
+    points: Points | Events,
+    r: ArrayLike,
+    *,
+    correction: Correction = "translation",
+    rate: Any = None,
 ) -> Float[Array, "..."]:
     """K(r) = Σ weight · 1(|x − y| ≤ r) / (|W| λ(x) λ(y)), over ordered pairs of distinct points.
 
     It is NaN with fewer than two points. For Poisson points it estimates a ball's volume.
 
     Args:
+        points: one pattern in the window W, or one sequence of events.
+        r: distances of any shape.
         correction: the weight. `"translation"` is |W| over the overlap of W with its shift by
             x − y. `"isotropic"` is one over the share of the sphere about x through y that is in W.
             `"border"` counts only about the points that are at least r inside W.
         rate: λ, for the inhomogeneous K: a `rates` object, a function of a point, or a value for
             each slot. By default λ² = n (n − 1) / |W|², and λ = n / |W| for `"border"`.
+
+    Returns:
+        An estimate for each distance.
+
+    Example:
+        >>> points = pp.Points.from_coords([[0.4, 0.5], [0.6, 0.5]], pp.Box([0, 0], [1, 1]))
+        >>> np.round(pp.summaries.ripley_k(points, [0.1, 0.3]), 2).tolist()
+        [0.0, 1.25]
     """
     pattern, r = as_pattern(points), as_distances(r)
     inverse = _inverse_rates(points, pattern, rate)
@@ -61,9 +76,20 @@ def ripley_k(
 
 
 def besag_l(
-    points: Any, r: ArrayLike, *, correction: Correction = "translation", rate: Any = None
+    points: Points | Events,
+    r: ArrayLike,
+    *,
+    correction: Correction = "translation",
+    rate: Any = None,
 ) -> Float[Array, "..."]:
-    """L(r), the radius of the ball whose volume is `ripley_k`. For Poisson points, about r."""
+    """L(r), the radius of the ball whose volume is `ripley_k`. For Poisson points, about r.
+
+    Args:
+        points, r, correction, rate: as for `ripley_k`.
+
+    Returns:
+        An estimate for each distance.
+    """
     dimension = as_pattern(points).dimension
     volumes = ripley_k(points, r, correction=correction, rate=rate)
     return (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
@@ -71,7 +97,7 @@ def besag_l(
 
 @shardable
 def pair_correlation(
-    points: Any,
+    points: Points | Events,
     r: ArrayLike,
     *,
     correction: Correction = "translation",
@@ -81,31 +107,30 @@ def pair_correlation(
     """g(r), the slope of `ripley_k` over the area of a sphere, smoothed by Epanechnikov's kernel.
 
     Args:
+        points, r, correction, rate: as for `ripley_k`, but there is no `"border"` correction.
         bandwidth: the kernel's half-width. By default it is 0.15 (|W| / n)^(1 / dimension). The
             estimate is biased where r is less than that.
+
+    Returns:
+        An estimate for each distance. For Poisson points it is about 1.
     """
     pattern, r = as_pattern(points), as_distances(r)
     inverse, dimension = _inverse_rates(points, pattern, rate), pattern.dimension
     checked_correction(correction, ("translation", "isotropic", "none"))
     spacing = (pattern.window.measure / pattern.count.astype(r.dtype)) ** (1 / dimension)
-    half, x = (
-        0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth"),
-        r.ravel(),
-    )
+    half = 0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth")
+    x = r.ravel()
     edges = jnp.sort(jnp.append(x - half, x + half))
     # The kernel is a quadratic, so sums of three powers in each bin give it exactly.
     zeroth, first, second = _pair_sums(pattern, edges, inverse, correction, 3)[:, None, 1:]
     left, right = edges[None, :-1], edges[None, 1:]
-    covered, offset = (
-        (left >= (x - half)[:, None]) & (right <= (x + half)[:, None]),
-        left - x[:, None],
-    )
+    covered = (left >= (x - half)[:, None]) & (right <= (x + half)[:, None])
+    offset = left - x[:, None]
     each = zeroth - (second + offset * (2 * first + offset * zeroth)) / half**2
     smoothed = nan_unless(half > 0, 0.75 / half) * jnp.sum(each, axis=1, where=covered)
     area = dimension * unit_ball_volume(dimension) * x ** (dimension - 1)
-    return _normalised(pattern, jnp.maximum(smoothed, 0) / area, x, inverse, correction).reshape(
-        r.shape
-    )
+    densities = jnp.maximum(smoothed, 0) / area
+    return _normalised(pattern, densities, x, inverse, correction).reshape(r.shape)
 
 
 def as_distances(r: Any, name: str = "r") -> Array:
@@ -118,7 +143,7 @@ def as_distances(r: Any, name: str = "r") -> Array:
 
 
 def tie_tolerance(pattern: Points, r: Array) -> Float[Array, ""]:
-    """A pair that is exactly r apart counts, however its distance was rounded."""
+    """How much to add to r so that a pair exactly r apart counts, however it was rounded."""
     return jnp.minimum(
         rounding_slack(pattern.window), 1e-4 * jnp.min(r, where=r > 0, initial=jnp.inf)
     )
@@ -276,9 +301,8 @@ def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction
 
 def _weight_inside(pattern: Points, weights: Array, r: Float[Array, " r"]) -> Float[Array, " r"]:
     """The total weight of the points that are at least r inside the window."""
-    margin = pattern.window.boundary_distance(with_clean_padding(pattern).coords) + tie_tolerance(
-        pattern, r
-    )
+    margin = pattern.window.boundary_distance(with_clean_padding(pattern).coords)
+    margin += tie_tolerance(pattern, r)
     order = jnp.argsort(-margin)
     totals = jnp.pad(jnp.cumsum(jnp.where(pattern.mask, weights, 0)[order]), (1, 0))
     return totals[jnp.searchsorted(-margin[order], -r, side="right")]

@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from ..._data.checks import require_single
+from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.points import as_box
+from ..._data.points import Points, as_box
 from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.area import geometry_of
@@ -46,10 +47,16 @@ _E_FOLDS, _RADII = 18, 256
 
 
 @shardable
-def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Array:
+def point_sum(points: Points | Events, f: Callable[..., Any], *, others: bool = False) -> Array:
     """Σ f(x) over the points or times, or Σ f(x, mark) if `f` takes two arguments.
 
-    With `others`, it is Σ f(x, the pattern without x), as in the formula of Slivnyak and Mecke.
+    Args:
+        points: one pattern, or one sequence of events.
+        f: a JAX function, which may return an array.
+        others: whether to sum f(x, the pattern without x), as in the formula of Slivnyak and Mecke.
+
+    Returns:
+        The sum, with the shape of one value of `f`. It is NaN if the points are not `ok`.
     """
     points, places = _ready(points)
 
@@ -65,8 +72,16 @@ def point_sum(points: Any, f: Callable[..., Any], *, others: bool = False) -> Ar
 
 
 @shardable
-def pair_sum(points: Any, f: Callable[[Array, Array], Any]) -> Array:
-    """Σ f(x, y) over ordered pairs of distinct points, in quadratic time and linear memory."""
+def pair_sum(points: Points | Events, f: Callable[[Array, Array], Any]) -> Array:
+    """Σ f(x, y) over ordered pairs of distinct points, in quadratic time and linear memory.
+
+    Args:
+        points: one pattern, or one sequence of events.
+        f: a JAX function of two points or times, which may return an array.
+
+    Returns:
+        The sum, with the shape of one value of `f`. It is NaN if the points are not `ok`.
+    """
     points, places = _ready(points)
     slots, apart = jnp.arange(points.capacity), jnp.stack([places[0], places[0] + 1])
     ends = jnp.concatenate([jnp.where(points.count > 1, places[jnp.arange(2)], apart), places])
@@ -85,7 +100,16 @@ def pair_sum(points: Any, f: Callable[[Array, Array], Any]) -> Array:
 def expected_pair_sum(
     model: AbstractProcess, f: Callable[[Array, Array], Any], window: Window
 ) -> Estimate:
-    """E `pair_sum` = ∫∫ f(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points."""
+    """E `pair_sum` = ∫∫ f(x, y) λ(x) λ(y) g(|x − y|), by 16 shifts of 32,768 of Sobol's points.
+
+    Args:
+        model: a process with a known rate λ and pair correlation g.
+        f: a JAX function of two points or times, which may return an array.
+        window: the window in which both points lie.
+
+    Returns:
+        The estimate, with its standard error over the shifts.
+    """
     require_model("expected_pair_sum", model)
     if not is_traced(model):
         check_domains(model)
@@ -119,7 +143,7 @@ def _total(values: Array, wanted: Array, ok: Array) -> Array:
 
 
 def _region_of(window: Window) -> tuple[Any, Callable[[Array], Array]]:
-    """The window in space, and the way from its points to the user's."""
+    """The window as a region near the origin, and the map back to the user's places."""
     if isinstance(window, Interval):
         return as_box(window), lambda x: window.start + x[:, 0]
     return localised(window, window), lambda x: x + local_origin(window).high[None]
