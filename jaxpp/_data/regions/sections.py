@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.cubature import Rule, composite, product
 from ..._numerics.panels import gauss
@@ -53,16 +53,11 @@ def scanned_chords(
     # The first and the last place lie beyond the bounds, so the crossings come in pairs.
     places = np.arange(_SCAN_STEPS + 2, dtype=step.dtype) - 0.5
     inside = is_inside(jnp.asarray(places))
-    crossings = jnp.where(inside[1:] != inside[:-1], places[:-1], jnp.inf)
-
-    def following(last: Array, _: None) -> tuple[Array, Array]:
-        found = jnp.min(jnp.where(crossings > last, crossings, jnp.inf))
-        return found, found
-
-    found = lax.scan(following, jnp.asarray(-1, step.dtype), length=2 * _MOST_CHORDS + 1)[1]
-    is_used, is_leaving = found[:-1] < jnp.inf, np.arange(2 * _MOST_CHORDS) % 2 == 1
-    steps = _bisect(lambda x: is_inside(x) == is_leaving, jnp.where(is_used, found[:-1], 0), 1)
-    ends = jnp.where(found[-1] < jnp.inf, jnp.nan, enter + step * jnp.where(is_used, steps, 0))
+    found = _first_true(inside[1:] != inside[:-1], 2 * _MOST_CHORDS + 1)
+    is_used, is_leaving = found[:-1] <= _SCAN_STEPS, np.arange(2 * _MOST_CHORDS) % 2 == 1
+    before = found[:-1].astype(step.dtype) - 0.5
+    steps = _bisect(lambda x: is_inside(x) == is_leaving, before, 1)
+    ends = jnp.where(found[-1] <= _SCAN_STEPS, jnp.nan, enter + step * jnp.where(is_used, steps, 0))
     return ends[::2], ends[1::2]
 
 
@@ -84,6 +79,20 @@ def section_knots(sections: Sections, bounds: Bounds) -> Float[Array, " knots"]:
         1 / _SCAN_STEPS,
     )
     return left + width * jnp.append(jumps, jnp.linspace(0, 1, _JUMPS + 1, dtype=width.dtype))
+
+
+def _first_true(flags: Bool[Array, " flags"], count: int) -> Int[Array, " count"]:
+    """`jnp.nonzero`, padded with the number of flags. It is faster on flags packed in words."""
+    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    words = jnp.sum(jnp.where(flags.reshape(-1, 32), bits[None], 0), axis=1, dtype=jnp.uint32)
+    starts = np.arange(0, len(flags), 32, dtype=np.int32)
+
+    def take_first(words: Array, _: None) -> tuple[Array, Array]:
+        zeros = lax.population_count(~words & (words - 1)).astype(jnp.int32)
+        places = jnp.where(words > 0, starts + zeros, len(flags))
+        return jnp.where(places == places.min(), words & (words - 1), words), places.min()
+
+    return lax.scan(take_first, words, length=count)[1]
 
 
 def _bisect(holds: Callable[[Array], Array], left: Array, width: float) -> Array:
