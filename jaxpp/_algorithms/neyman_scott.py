@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.points import Points
-from .._data.regions.base import AbstractRegion, Coords, interior_point
+from .._data.regions.base import AbstractRegion, interior_point
 from .._data.regions.box import Box
+from .._data.regions.sections import Coords
 from .._data.status import Status, first_failure
 from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.blocks import Buffer, fold_blocks, fold_members

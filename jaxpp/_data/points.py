@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._numerics.arrays import float_dtype, take
-from .._numerics.extended import Extended, to_working_precision
+from .._numerics.extended import Extended, to_working_precision, with_three_words
 from .._numerics.sorting import argsort
 from .._runtime.memory import standard_size
 from .._runtime.modules import Module
@@ -220,7 +220,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
 
     def _with_clean_padding(self) -> Self:
         filler = _padding_point(self.window)
-        filler = filler.widened() if self._low else Extended(filler.high, ())
+        filler = with_three_words(filler) if self._low else Extended(filler.high, ())
         coords = self._exact()[0].where(self.mask[:, None], filler[None])
         return self._with_columns((coords, None, self._filled(self.marks)))
 

@@ -14,7 +14,7 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.points import Points
-from .._data.regions.base import Coords
+from .._data.regions.sections import Coords
 from .._data.windows import Window
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled

@@ -6,7 +6,7 @@ from typing import final
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._data.regions.base import Coords
+from .._data.regions.sections import Coords
 from .._numerics import limits
 from .._numerics.arrays import float_dtype
 from .._numerics.cubature import unit_ball_volume

@@ -115,9 +115,6 @@ class Extended(AbstractExact):
             return self.of(self.high)
         return self.of(sum(word.astype(dtype) for word in (self.high, *self.low)))
 
-    def widened(self) -> "Extended":
-        return with_three_words(self)
-
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array."""
@@ -171,9 +168,6 @@ class Extended(AbstractExact):
         raised = lower.where(lower - self > 0, self)
         return upper.where(raised - upper > 0, raised)
 
-    def times_whole(self, whole: Float[Array, "..."]) -> "Extended":
-        return times_whole(self, whole)
-
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX would round a float64 array that is unpickled in float32 mode.
         is_stored = isinstance(self.high, jax.Array) and not is_traced(self)
@@ -183,9 +177,6 @@ class Extended(AbstractExact):
 
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda word: word[index])
-
-    def at_valid(self, index: Any) -> Self:
-        return at_valid(self, index)
 
     def __neg__(self) -> Self:
         return self.map(jnp.negative)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._data.checks import type_count
 from .._data.interval import Interval
-from .._data.regions.base import Coords
+from .._data.regions.sections import Coords
 from .._numerics.extended import Extended
 from .functions import UserFunction
 from .rates.base import AbstractRate, guarded

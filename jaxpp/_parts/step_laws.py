@@ -12,9 +12,11 @@ from jax import lax
 from jax.scipy.special import gammainc, ndtr
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._data.regions.area import AbstractArea
 from .._data.regions.ball import to_direction
-from .._data.regions.base import AbstractArea, Coords, Vector, chords_of
+from .._data.regions.base import chords_of
 from .._data.regions.box import Box
+from .._data.regions.sections import Coords, Vector
 from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.cubature import (
     cap_share,

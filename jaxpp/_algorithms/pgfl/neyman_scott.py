@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._data.regions.base import AbstractArea, Vector
+from ..._data.regions.area import AbstractArea
 from ..._data.regions.box import Box
+from ..._data.regions.sections import Vector
 from ..._numerics.cubature import composite, per_axis, product
 from ..._numerics.loops import map_in_batches
 from ..._parts.step_laws import IsotropicSteps, weighted_sum

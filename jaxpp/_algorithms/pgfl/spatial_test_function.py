@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from ..._data.interval import Interval
-from ..._data.regions.base import AbstractArea, Coords
-from ..._data.regions.box import Box, clip
+from ..._data.regions.area import AbstractArea, clip
+from ..._data.regions.box import Box
 from ..._data.regions.overlap import overlap
+from ..._data.regions.sections import Coords
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._parts.rates.spatial import AbstractSpatialRate, cubature_against, integral_over

@@ -85,7 +85,7 @@ class AreaGeometry(abc.ABC):
 
 def geometry_of(area: AbstractArea) -> Any:
     """The area's `AreaGeometry`, which for a region is a `Geometry`."""
-    return area._geometry
+    return area._geometry  # noqa: SLF001
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:

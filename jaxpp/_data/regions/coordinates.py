@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numerics.arrays import float_dtype, parts_of, replaced
-from ..._numerics.extended import AbstractExact, Extended, to_working_precision
+from ..._numerics.extended import AbstractExact, Extended, to_working_precision, with_three_words
 from ..._runtime.tracing import is_traced
 from .area import AbstractArea, geometry_of
 
@@ -47,7 +47,7 @@ def relative_to(origin: Extended, tree: Tree) -> Tree:
         return isinstance(node, AbstractLocated)
 
     return jax.tree.map(
-        lambda node: node._relative_to(origin) if is_located(node) else node,
+        lambda node: node._relative_to(origin) if is_located(node) else node,  # noqa: SLF001
         tree,
         is_leaf=is_located,
     )
@@ -64,7 +64,7 @@ def is_resolved(window: Any, tree: Any) -> Bool[Array, ""]:
     """Whether every user's function in a tree can tell the window's places apart."""
     resolved = jnp.array(True)
     for part in parts_of(tree, AbstractLocated) if float_dtype() == np.float32 else ():
-        resolved &= part._is_resolved(window)
+        resolved &= part._is_resolved(window)  # noqa: SLF001
     return resolved
 
 
@@ -88,7 +88,9 @@ class AbstractCoordinates(AbstractLocated, AbstractExact):
     def _with_exact(self, values: list[Extended], keep_digits: bool) -> Self:
         fields = {name: x.high for name, x in zip(self._coordinates, values, strict=True)}
         is_kept = keep_digits and values[0].high.dtype == np.float32
-        return replaced(self, **fields, _low=tuple(x.widened().low for x in values if is_kept))
+        return replaced(
+            self, **fields, _low=tuple(with_three_words(x).low for x in values if is_kept)
+        )
 
     def _spread(self, offset: Array) -> list[Array]:
         """A vector, shaped to be added to each field."""
@@ -141,7 +143,7 @@ def is_far(lower: np.ndarray, upper: np.ndarray) -> bool:
 
 def exact_coordinates(located: AbstractCoordinates) -> list[Extended]:
     """Each field of coordinates, with every digit that is kept."""
-    return located._exact()
+    return located._exact()  # noqa: SLF001
 
 
 def has_low_words(located: Any) -> bool:
@@ -151,7 +153,7 @@ def has_low_words(located: Any) -> bool:
 
 def with_low_words(located: Any, keep: bool = True, offset: Extended | None = None) -> Any:
     """A copy that does or does not `keep` the low words of float32, moved by any `offset`."""
-    return located._moved(offset, keep)
+    return located._moved(offset, keep)  # noqa: SLF001
 
 
 def moved_back(located: Any, origin: Extended) -> Any:

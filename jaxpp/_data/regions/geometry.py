@@ -12,12 +12,11 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.cubature import Rule, per_axis, sphere_rule
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended
 from ..._numerics.failure import zero_with_nan_slope
-from ..._numerics.panels import nonzero
 from ..._numerics.variates import Seed, as_seed, child_seed, uniforms
 from ..._runtime.programs import program
 from ..._runtime.tracing import eagerly, is_traced

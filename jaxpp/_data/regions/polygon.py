@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.cubature import Rule, norm
 from ..._numerics.extended import Extended
 from ..._numerics.loops import map_in_batches

@@ -18,7 +18,8 @@ from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import restored
 from ..._data.realisation import type_codes
-from ..._data.regions.base import AbstractArea, shifted
+from ..._data.regions.area import AbstractArea
+from ..._data.regions.base import shifted
 from ..._data.regions.box import Box
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
 from ..._data.regions.overlap import overlap

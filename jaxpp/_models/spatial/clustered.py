@@ -23,8 +23,9 @@ from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points, as_box, as_events, restored
 from ..._data.realisation import with_clean_padding
-from ..._data.regions.base import Coords, host_bounds, local_origin
+from ..._data.regions.base import host_bounds, local_origin
 from ..._data.regions.coordinates import localised, moved_back
+from ..._data.regions.sections import Coords
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype

@@ -19,7 +19,6 @@ from ..._data.realisation import AbstractRealisation, live_rows
 from ..._data.regions.ball import Ball, to_direction
 from ..._data.regions.base import (
     AbstractRegion,
-    Coords,
     as_vector,
     interior_point,
     is_far_from_origin,
@@ -27,6 +26,7 @@ from ..._data.regions.base import (
     uniform_in,
 )
 from ..._data.regions.coordinates import localised, moved_back
+from ..._data.regions.sections import Coords
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window
 from ..._numerics import limits

@@ -16,7 +16,7 @@ from ..._data.events import Events
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
-from ..._data.regions.base import Coords
+from ..._data.regions.sections import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype

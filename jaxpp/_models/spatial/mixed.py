@@ -12,7 +12,7 @@ from ..._algorithms.pgfl.averaging import weighted_mean
 from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.datasets import Datasets
-from ..._data.regions.base import Coords
+from ..._data.regions.sections import Coords
 from ..._data.windows import Window, host_measure
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import composite, unit_ball_volume

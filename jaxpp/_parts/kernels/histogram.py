@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._data.regions.box import clip
+from ..._data.regions.area import clip
 from ..._numerics.failure import nan_unless
 from ..._runtime.tracing import is_traced
 from ..._summation.band import Band, Diagonals

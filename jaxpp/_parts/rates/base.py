@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, relative_to
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
-from ..._numerics.panels import nonzero, weights_for
+from ..._numerics.failure import nan_unless, or_nan
+from ..._numerics.panels import weights_for
 from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.variates import Seed
 from ..._runtime.modules import Module
@@ -236,19 +236,19 @@ def _at_times(rate: AbstractRate, t: Extended) -> Array:
 
 def draw_arrivals(rate: AbstractRate, seed: Seed, window: Interval, capacity: int) -> Arrivals:
     """The times of a Poisson process of this rate."""
-    return guarded(rate)._arrivals(seed, window, capacity)
+    return guarded(rate)._arrivals(seed, window, capacity)  # noqa: SLF001
 
 
 def sum_of_logs(rate: AbstractRate, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
     """Σ log rate(t), over the times that `mask` selects."""
-    return guarded(rate)._sum_of_logs(t, mask)
+    return guarded(rate)._sum_of_logs(t, mask)  # noqa: SLF001
 
 
 def panel_weights(
     rate: AbstractRate, window: Interval, edges: Extended
 ) -> Float[Array, "panels nodes"]:
     """∫ rate · each node's polynomial, on panels measured from the window's start."""
-    return guarded(rate)._weights(window, edges)
+    return guarded(rate)._weights(window, edges)  # noqa: SLF001
 
 
 def initial_values_of(
@@ -257,4 +257,4 @@ def initial_values_of(
     """Where to start a fit in which the rate accounts for a `share` of each dataset's events."""
     if not isinstance(rate, AbstractBuiltIn):
         return {}
-    return rate._initial_values(data, share)
+    return rate._initial_values(data, share)  # noqa: SLF001

@@ -6,7 +6,8 @@ from jaxtyping import Array, Float
 from ..._data.interval import Interval, exact_length
 from ..._data.points import Points
 from ..._data.regions.area import AbstractArea, geometry_of
-from ..._data.regions.base import AbstractRegion, Coords, uniform_in
+from ..._data.regions.base import AbstractRegion, uniform_in
+from ..._data.regions.sections import Coords
 from ..._data.status import Status, first_failure
 from ..._numerics.extended import Extended
 from ..._numerics.panels import node_weights

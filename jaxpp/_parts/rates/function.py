@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.interval import Interval
-from ..._data.regions.base import AbstractRegion, Coords
+from ..._data.regions.base import AbstractRegion
+from ..._data.regions.sections import Coords
 from ..._data.status import Status
 from ..._numerics import limits
 from ..._numerics.extended import Extended, search_sorted

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
-from ..._data.regions.base import AbstractRegion, Coords
+from ..._data.regions.base import AbstractRegion
+from ..._data.regions.sections import Coords
 from ..._numerics.arrays import replaced
 from ..._numerics.extended import Extended
 from ..._numerics.special import expm1_ratio, log1p_ratio

@@ -1,6 +1,7 @@
 """Rates that repeat."""
 
 import abc
+from functools import partial
 from typing import final
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from ..._data.datasets import Datasets
 from ..._data.interval import Interval
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import nonzero
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, times_whole
 from ..._numerics.failure import nan_unless
 from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
@@ -114,7 +115,9 @@ class AbstractPeriodic(AbstractBuiltInRate):
         offset = jnp.clip(self._offset_at(cell, rest - totals[cell]), blur, self._width - blur)
         phase = Extended.of(cell.astype(mass.dtype) * self._width) + Extended.of(offset)
         first_phase = first_cell.astype(mass.dtype) * self._width + first_offset
-        whole = jax.vmap(self._period.times_whole)(jnp.stack([turns.high, *turns.low[:1]]))
+        whole = jax.vmap(partial(times_whole, self._period))(
+            jnp.stack([turns.high, *turns.low[:1]])
+        )
         times = sum(
             (whole[k] for k in range(whole.shape[0])),
             window.exact_start + Extended.of(-first_phase) + phase,
@@ -236,7 +239,7 @@ def _divided(x: Extended, divisor: Extended) -> tuple[Extended, Values]:
     # One float32 cannot count the minutes since 1970, and rounding may miscount by one.
     for _ in range(3):
         whole = lax.stop_gradient(jnp.floor(x.high / divisor.high))
-        x, quotient = x + -divisor.times_whole(whole), quotient + Extended.of(whole)
+        x, quotient = x + -times_whole(divisor, whole), quotient + Extended.of(whole)
     return quotient, x.high
 
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._data.datasets import Datasets
 from ..._data.regions.area import AbstractArea, clip, geometry_of
-from ..._data.regions.base import AbstractRegion, Coords, local_origin, rounding_slack
+from ..._data.regions.base import AbstractRegion, local_origin, rounding_slack
 from ..._data.regions.box import Box
 from ..._data.regions.coordinates import FAR
+from ..._data.regions.sections import Coords
 from ..._numerics.arrays import nonzero
 from ..._numerics.cubature import Rule, composite, grid_of, per_axis
 from ..._numerics.extended import Extended

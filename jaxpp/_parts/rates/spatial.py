@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._data.interval import Interval
 from ..._data.points import Points
 from ..._data.regions.area import AbstractArea, geometry_of
-from ..._data.regions.base import AbstractRegion, Coords, cubature_over, uniform_in
+from ..._data.regions.base import AbstractRegion, cubature_over, uniform_in
 from ..._data.regions.coordinates import is_resolved, relative_to
-from ..._numerics.arrays import float_dtype, nan_unless
+from ..._data.regions.sections import Coords
+from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import Rule
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
+from ..._numerics.failure import nan_unless, or_nan
 from ..._numerics.variates import Seed
 from ..._runtime.programs import program
 from ..functions import changes_little, probed_places
@@ -189,7 +190,7 @@ class SpatialAlgorithms:
 
 def algorithms_of(rate: AbstractSpatialRate) -> SpatialAlgorithms:
     """The algorithms that integrate and sample a rate."""
-    return _guarded(rate)._algorithms
+    return _guarded(rate)._algorithms  # noqa: SLF001
 
 
 def _guarded(rate: AbstractSpatialRate) -> AbstractBuiltInSpatialRate:

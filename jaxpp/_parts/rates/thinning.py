@@ -13,13 +13,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._data.interval import Interval
 from ..._data.points import Points
-from ..._data.regions.base import AbstractRegion, Coords, interior_point
+from ..._data.regions.base import AbstractRegion, interior_point
+from ..._data.regions.sections import Coords
 from ..._data.status import Status, first_failure
-from ..._numerics.counts import LARGEST_MEAN, poisson
+from ..._numerics.blocks import Buffer, fold_blocks
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended
+from ..._numerics.poisson_variates import LARGEST_MEAN, poisson
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.streams import Buffer, fold_blocks
 from ..._numerics.variates import Seed, child_seed, exponential, uniform
 from .time_change import Arrivals, waiting_time
 

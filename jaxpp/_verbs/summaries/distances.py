@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
-from ..._data.regions.base import Coords, local_origin
+from ..._data.regions.base import local_origin
+from ..._data.regions.coordinates import has_low_words
+from ..._data.regions.sections import Coords
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import grid_of, per_axis
@@ -92,7 +94,7 @@ def smoothed_rate(
         raise ValueError(
             f"`at` must have a last axis of {pattern.dimension}; got shape {np.shape(at)}."
         )
-    if isinstance(points, Points) and (own := to_working_precision(points))._low:
+    if isinstance(points, Points) and has_low_words(own := to_working_precision(points)):
         at = Extended.of(at) - local_origin(own.window).map(
             lambda x: jnp.broadcast_to(x, np.shape(at))
         )

@@ -16,8 +16,8 @@ from ..._data.checks import require_single
 from ..._data.events import Events
 from ..._data.points import Points, as_points
 from ..._data.realisation import require_ok
-from ..._data.regions.base import Coords
 from ..._data.regions.coordinates import has_low_words, localised
+from ..._data.regions.sections import Coords
 from ..._data.windows import warn_if_places_are_rounded
 from ..._numerics.arrays import nonzero, take
 from ..._numerics.blocks import Buffer, fold_blocks
