@@ -200,7 +200,7 @@ class _Graph(NamedTuple):
             rate, region = localised(
                 window, (Baseline(model.rate).in_space(window.dimension), window)
             )
-            return cls(region, rate.value_at_points, rate.upper_bound(region))
+            return cls(region, rate.value_at_points, jnp.asarray(rate.upper_bound(region)))
 
         def at(x: Coords) -> Array:
             return Baseline(model.rate).value_at(window.exact_start + Extended.of(x[:, 0]))[:, 0]
