@@ -22,7 +22,7 @@ from .events import Events
 from .interval import Interval
 from .realisation import columns_of, type_codes, with_columns
 from .stacking import resized
-from .windows import host_measure
+from .windows import host_measures
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class Datasets:
 
     @cached_property
     def _measures(self) -> Float[np.ndarray, "datasets sequences"]:
-        return self.grouped(host_measure(self.sequences.window))
+        return self.grouped(host_measures(self.sequences))
 
     @cached_property
     def _counts(self) -> Int[np.ndarray, "datasets sequences"]:

@@ -200,10 +200,6 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
     def __repr__(self) -> str:
         return self._summary()
 
-    @property
-    def _places(self) -> Float[Array, "capacity dimension"]:
-        return self.coords
-
     def _table(self) -> dict[str, Any]:
         coords = live_rows(self, self._exact()[0].to_numpy() if self._low else self.coords)
         if self.dimension > 3:

@@ -105,3 +105,8 @@ def host_measure(window: Window) -> Float[np.ndarray, "*batch"]:
         start, end = window.to_numpy()
         return end - start
     return geometry_of(window).host_measure()
+
+
+def host_measures(data: Any) -> Float[np.ndarray, "*batch"]:
+    """That of each window of a batch. A region with no fields has no batch axis of its own."""
+    return np.broadcast_to(host_measure(data.window), data.shape)

@@ -194,6 +194,9 @@ def _declared(model: Any, structure: Any) -> list[tuple[str, Domain]]:
         if eqx.is_array_like(node):
             found.append((".".join(filter(None, path)), domain))
             return
+        if domain is Domain.NON_NEGATIVE and isinstance(node, eqx.Module):
+            # A rate must not be negative, but the fields of a user's rate may be.
+            domain = Domain.REAL
         fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
         declared = {x.name: x.metadata.get("domain", domain) for x in fields}
         renamed = {x.name: x.metadata["name"] for x in fields if "name" in x.metadata}

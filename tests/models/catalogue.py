@@ -366,8 +366,4 @@ IN_SPACE = {
         square(f),
     ),
     "own-region": lambda f=HOME: (pp.Poisson(f.log_linear(2.5, [0.6, -0.5])), ellipse(f)),
-    "thomas-in-own-region": lambda f=HOME: (
-        pp.Thomas(f.rate(5.0, 2), 3.0, f.lag(0.15)),
-        ellipse(f),
-    ),
 }

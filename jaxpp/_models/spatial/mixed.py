@@ -13,7 +13,7 @@ from ..._algorithms.pgfl.poisson import poisson_pgfl
 from ..._algorithms.pgfl.test_function import Discretisation
 from ..._data.datasets import Datasets
 from ..._data.regions.sections import Coords
-from ..._data.windows import Window, host_measure
+from ..._data.windows import Window, host_measure, host_measures
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.scaled import Scaled
@@ -140,7 +140,7 @@ class MixedPoisson(
 class _MixedFit(FitSpecification[MixedPoisson]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         counts = data.grouped(np.asarray(data.sequences.count))
-        rates = counts / np.maximum(data.grouped(host_measure(data.sequences.window)), 1e-300)
+        rates = counts / np.maximum(data.grouped(host_measures(data.sequences)), 1e-300)
         variation = np.maximum(rates.std(1) / data.mean_rate(), 0.1)
         values = prefixed(
             "law", initial_values_from_moments(self.model.law, data.mean_rate(), variation)

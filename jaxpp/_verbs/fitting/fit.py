@@ -16,7 +16,7 @@ from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.realisation import AbstractRealisation
 from ..._data.status import PrecisionWarning
-from ..._data.windows import host_measure
+from ..._data.windows import host_measures
 from ..._models.base import AbstractLikelihoodProcess, AbstractProcess, check_past
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
@@ -226,7 +226,7 @@ def _fit(
             check_past(model, batch)
             model.fit_specification().check(batch, free)
         batch, devices = own_part(model, batch, devices)
-        sizes = (model.fit_specification().count_scored(batch), host_measure(batch.window))
+        sizes = (model.fit_specification().count_scored(batch), host_measures(batch))
         counts, measures = concatenate(devices.exchange(sizes))
         _check_there_is_work(measures, counts, free, pooled)
         occupied = np.ones(1, bool) if pooled else counts > 0
