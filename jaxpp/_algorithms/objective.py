@@ -1,4 +1,4 @@
-"""A log-likelihood expanded to second order, which is all that `fit` needs of a model."""
+"""Objectives: a log-likelihood with its gradient and Hessian, as `fit` maximises it."""
 
 import abc
 from typing import Any, ClassVar
@@ -24,14 +24,14 @@ _HESSIAN_COLUMNS_AT_ONCE = 16
 
 
 class AbstractObjective(PrivateModule):
-    """Derivatives are in the natural parameters, in the order that `layout` gives."""
+    """One objective. Derivatives are in the natural parameters, in the order of `layout`."""
 
     # Whether it gives the Hessian. If not, a fit is by an optimiser and has no standard errors.
     has_curvature: ClassVar[bool] = True
 
     @property
     def divisible(self) -> bool:
-        """Whether `quadratic_model` heeds its shard. If not, it only ever gets the whole."""
+        """Whether `quadratic_model` can sum one shard of the events. If not, it always gets all."""
         return False
 
     @property
@@ -41,7 +41,7 @@ class AbstractObjective(PrivateModule):
 
     @property
     def is_costly(self) -> bool:
-        """Whether a long sequence is too dear to climb from every start."""
+        """Whether a long sequence is too dear to maximise from every start."""
         return False
 
     @property
@@ -99,7 +99,7 @@ class AutomaticObjective(AbstractObjective):
 
 
 class GradientObjective(AbstractObjective):
-    """For a model with too many parameters for a Hessian."""
+    """The value and the gradient alone, for a model with too many parameters for a Hessian."""
 
     has_curvature: ClassVar[bool] = False
     free: tuple[str, ...] = eqx.field(static=True)

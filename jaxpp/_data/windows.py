@@ -4,8 +4,10 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import float_dtype, replaced
 from .._runtime.programs import program
@@ -37,6 +39,13 @@ def has_rounded_places(window: Any) -> bool:
         return False
     widths, spacing = _widths_and_spacing(window)
     return bool(np.any((widths > 0) & (spacing > _HARMLESS_ROUNDING * widths)))
+
+
+def has_fine_places(window: Window) -> Bool[Array, ""]:
+    """The opposite of `has_rounded_places`, for a window that may be traced."""
+    corner, widths = lax.stop_gradient(corner_and_widths(window))
+    spacing = jnp.spacing(jnp.maximum(jnp.abs(corner), jnp.abs(corner + widths)))
+    return jnp.all((widths == 0) | (spacing <= _HARMLESS_ROUNDING * widths))
 
 
 def warn_if_places_are_rounded(window: Any, subject: str = "Your function gets places") -> None:

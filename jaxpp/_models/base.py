@@ -18,17 +18,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
-from .._data.checks import as_query, check_types, has_known_types, require_single
+from .._data.checks import as_query, check_types, require_single
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.io.listing import as_capacity
 from .._data.points import Points, restored
 from .._data.queries import restore_digits
-from .._data.realisation import emptied_unless, with_clean_padding
+from .._data.realisation import with_clean_padding
 from .._data.regions.base import AbstractRegion
-from .._data.regions.coordinates import is_resolved, localised
-from .._data.status import Status, first_failure
-from .._data.windows import Window, as_window
+from .._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
+from .._data.windows import Window, as_window, has_fine_places
 from .._numerics.arrays import parts_of
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
@@ -37,11 +36,12 @@ from .._numerics.variates import require_key, seed_from
 from .._parts.fields.base import with_grids
 from .._parts.kernels.base import AbstractKernel
 from .._parts.laws.base import AbstractLaw
-from .._parts.parameters import Domain, Leaf, is_in_domain, leaves_of, with_values_shown
+from .._parts.parameters import Domain, Leaf, leaves_of, with_values_shown
 from .._runtime.modules import Module
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .fit_specification import FitSpecification, IntensityFit
+from .validity import finished, is_usable, scorable
 
 Model = TypeVar("Model", bound="AbstractProcess")
 
@@ -56,6 +56,12 @@ class AbstractProcess(Module):
     and works with `simulate`, `stream`, `expectation` and the combinators. The other methods have
     defaults that suit a process in time with one type and no marks.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Our own families hold places only in their parts. A user's may hold them anywhere.
+        if not cls.__module__.startswith("jaxpp."):
+            AbstractLocated.register(cls)
 
     @overload
     def sample(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Events: ...
@@ -91,9 +97,8 @@ class AbstractProcess(Module):
 
         Args:
             seed: a JAX random key.
-            window: an `Interval` or a region. A region is measured from an origin near it, and so
-                is every rate or region that the model holds. So tie a model to places through
-                those, and never through coordinates of its own.
+            window: an `Interval` or a region. In float32, a region that is so far from the origin
+                that its coordinates round to 1e-3 of its width gives `FUNCTION_UNRESOLVED`.
             capacity: the number of slots.
 
         Returns:
@@ -155,6 +160,13 @@ class AbstractProcess(Module):
     def __repr__(self) -> str:
         return with_values_shown(self)
 
+    def _relative_to(self, origin: Extended) -> Any:
+        return _Translated(self, origin)
+
+    def _is_resolved(self, window: Window) -> Bool[Array, ""] | bool:
+        resolved = is_resolved(window, eqx.tree_flatten_one_level(self)[0])
+        return resolved if isinstance(window, Interval) else resolved & has_fine_places(window)
+
     @property
     def _is_consistent(self) -> bool:
         return all(map(is_consistent, self._inner_models))
@@ -187,6 +199,32 @@ class AbstractProcess(Module):
             own,
             is_leaf=lambda node: node is not self and isinstance(node, AbstractProcess),
         )
+
+
+class _Translated(AbstractProcess):
+    """A user's process in space, sampled in the user's coordinates and seen from `origin`."""
+
+    model: AbstractProcess
+    origin: Extended
+
+    @property
+    def type_shape(self) -> tuple[int, ...]:
+        return self.model.type_shape
+
+    @property
+    def has_marks(self) -> bool:
+        return self.model.has_marks
+
+    def draw(self, seed: PRNGKeyArray, window: Any, capacity: int) -> Points:
+        points = self.model.draw(seed, relative_to(-self.origin, window), capacity)
+        return replace(relative_to(self.origin, points), window=window)
+
+    def draw_latent(self, seed: PRNGKeyArray, window: Any, capacity: int) -> tuple[Points, PyTree]:
+        points, latent = self.model.draw_latent(seed, relative_to(-self.origin, window), capacity)
+        return replace(relative_to(self.origin, points), window=window), latent
+
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        return self.model.latent_log_density(latent)
 
 
 class AbstractGeneratingProcess(AbstractProcess):
@@ -338,39 +376,6 @@ def prepared(model: Model, window: Any, regions: Any = ()) -> tuple[Model, Windo
     model, window = to_working_precision((model, as_window(window)))
     model.check_window(window)
     return with_grids(model, window, regions), window
-
-
-def is_complete(events: Any) -> Bool[Array, ""]:
-    return events.ok & (events.history or events).ok & events.window.is_valid()
-
-
-@program
-def is_usable(model: AbstractProcess, events: Events) -> Bool[Array, ""]:
-    """Whether the model and the events are valid together, so that a result need not be NaN."""
-    return (
-        is_in_domain(model)
-        & is_complete(events)
-        & has_known_types(model, events)
-        & is_resolved(events.window, model)
-    )
-
-
-def scorable(events: Any) -> Any:
-    """Empty incomplete events, so that they put no NaN into the gradient of a batch."""
-    return emptied_unless(events, is_complete(events))
-
-
-def finished(model: AbstractProcess, events: Any) -> Any:
-    """Clean the padding of what `draw` returned, and report any bad input in its status."""
-    valid_model, valid_window = is_in_domain(model), events.window.is_valid()
-    status = first_failure(
-        (~valid_model, Status.INVALID_PARAMETERS),
-        (~valid_window, Status.INVALID_WINDOW),
-        (~is_resolved(events.window, model), Status.FUNCTION_UNRESOLVED),
-        (~events.ok, events.status),
-    )
-    count = jnp.where(valid_model & valid_window, events.count, 0)
-    return with_clean_padding(replace(events, count=count, status=status))
 
 
 @program("capacity")

@@ -26,8 +26,9 @@ from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .._summation.base import Excitation
 from .._summation.timeline import Timeline
-from .base import AbstractForecastingProcess, finished, is_usable, scorable
+from .base import AbstractForecastingProcess
 from .fit_specification import IntensityFit
+from .validity import finished, is_usable, scorable
 
 _PARENT_STREAMS = (1, 2)
 

@@ -46,10 +46,10 @@ from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .._summation.base import Excitation
 from .._summation.timeline import PendingOffspring, Timeline
-from .base import is_usable, scorable
 from .branching import AbstractBranchingProcess, BranchingFit, check_start, stationary_slots
 from .fit_specification import FitSpecification, Start
 from .renewal import ClockFit, gap_moments
+from .validity import is_usable, scorable
 
 # A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
 _GAPS_BEFORE = 64

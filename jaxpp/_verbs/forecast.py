@@ -17,7 +17,8 @@ from .._data.queries import joined_to_history
 from .._data.realisation import type_codes, with_clean_padding
 from .._data.stacking import resized
 from .._data.status import Status
-from .._models.base import AbstractIntensityProcess, finished, rough_count_next
+from .._models.base import AbstractIntensityProcess, rough_count_next
+from .._models.validity import finished
 from .._numerics.arrays import take
 from .._numerics.variates import seed_from
 from .._runtime.cpu import on_cpu

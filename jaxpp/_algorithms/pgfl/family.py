@@ -50,7 +50,7 @@ class FamilyPgfl(NamedTuple):
 
     Attributes:
         g, y: at `[panels, nodes, types]`.
-        orphans: the log p.g.fl. of the pending offspring and their descendants.
+        log_pending: the log p.g.fl. of the pending offspring and their descendants.
         branching, impact: the kernel's weights, and the mean impact that multiplies them.
     """
 

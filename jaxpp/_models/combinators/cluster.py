@@ -34,7 +34,8 @@ from ..._parts.parameters import Domain, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
-from ..base import AbstractProcess, finished, is_consistent, log_pgfl, needs_draws, prepared
+from ..base import AbstractProcess, is_consistent, log_pgfl, needs_draws, prepared
+from ..validity import finished
 from .base import CLUSTERING, PART, AbstractCombinator, Data, operand, require_part
 
 # The satellites' time scale is not known, so grade the mesh down to this share of the window.

@@ -42,9 +42,10 @@ from ..._parts.step_laws import BallSteps, GaussianSteps, IsotropicSteps, Sample
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import eagerly, is_traced
-from ..base import AbstractGeneratingProcess, finished, prepared
+from ..base import AbstractGeneratingProcess, prepared
 from ..fit_specification import FitSpecification
 from ..second_order import AbstractSecondOrderProcess, Distances
+from ..validity import finished
 
 # The law of a cluster's size, the law of its steps, and any function that stretches those.
 ClusterParts = tuple[SizeLaw, StepLaw, UserFunction | None]

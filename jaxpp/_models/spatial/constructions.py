@@ -44,8 +44,8 @@ from ..._parts.rates.spatial import AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..base import finished
 from ..poisson import Poisson
+from ..validity import finished
 
 Rate = ArrayLike | AnyRate
 

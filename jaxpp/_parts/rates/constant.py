@@ -1,5 +1,6 @@
 """A rate that does not change."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +14,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.panels import node_weights
 from ..._numerics.poisson_variates import poisson
 from ..._numerics.variates import Seed, child_seed
+from ..parameters import Domain
 from .base import AbstractBuiltInRate
 from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
 from .thinning import COUNT, PLACES
@@ -22,7 +24,7 @@ from .time_change import Arrivals, homogeneous_walk
 class Constant(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
     """What a plain number means wherever a rate is wanted."""
 
-    value: Float[Array, ""]
+    value: Float[Array, ""] = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
     def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return jnp.broadcast_to(self.value, t.shape)

@@ -19,7 +19,7 @@ from ..._data.events import Events
 from ..._data.points import restored
 from ..._data.regions.coordinates import localised
 from ..._data.status import first_of
-from ..._models.base import finished
+from ..._models.validity import finished
 from ..._numerics.arrays import float_dtype, take
 from ..._numerics.derivatives import is_moving
 from ..._numerics.failure import nan_unless

@@ -10,34 +10,31 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from ..._data.checks import type_count
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.realisation import AbstractRealisation
-from ..._data.status import PrecisionWarning
 from ..._data.windows import host_measures
 from ..._models.base import AbstractLikelihoodProcess, AbstractProcess, check_past
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
-from ..._numerics.arrays import concatenate, float_dtype, spectral_radius, take
+from ..._numerics.arrays import concatenate, float_dtype, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.newton import OptimisationResult
 from ..._parts.parameters import free_names, leaves_of, with_values
 from ..._runtime.devices import Devices, using
-from ..._runtime.programs import program
 from ..inputs import model_and_batch
 from ..progress import step_counter
 from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
+from .assembly import result_of, warn_if_rounding_matters, with_blanks
 from .contrast import Contrast, ContrastResult, fit_by_contrast
 from .coordinates import as_mask
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
 from .pooling import own_part
-from .result import Details, FitResult, FitWarning, map_fits
+from .result import FitResult, FitWarning
 from .search import Problem, search_by_newton
-from .uncertainty import is_beyond_precision, uncertainty_at, unknown_uncertainty
 
 if TYPE_CHECKING:
     import optax
@@ -48,8 +45,6 @@ Data = Events | Points | Sequence[Events] | Sequence[Points]
 Penalties = Callable[[Any], ArrayLike] | Sequence[Callable[[Any], ArrayLike]]
 
 _NEWTON_STEPS, _OPTAX_STEPS = 300, 10_000
-# Rounding an estimate to float32 should move it by less than this many conditional standard errors.
-_HARMLESS_ROUNDING = 0.05
 
 
 @overload
@@ -246,12 +241,12 @@ def _fit(
             data, problem.values(optimum.position)
         )
 
-    result = _result(
+    result = result_of(
         problem, optimum, schedule.max_steps, batch.labels, penalty, impact, ridge_gain
     )
     if float_dtype() == np.float32:
-        _warn_if_rounding_matters(problem, optimum)
-    result = result[0] if pooled else _with_blanks(result, occupied)
+        warn_if_rounding_matters(problem, optimum)
+    result = result[0] if pooled else with_blanks(result, occupied)
     trees = {name: getattr(result, name) for name in ("model", "standard_errors")}
     result = replace(result, **jax.device_put(to_working_precision(trees)))
     # One large mark can put the observed ratio over 1, and such a model is never simulated.
@@ -328,95 +323,4 @@ def _check_finite(optimum: OptimisationResult, rows: np.ndarray, pooled: bool) -
             "finite integral. A raster must cover the window. Tied events may need `spread_ties`, "
             "and a `rates.Function` more `panels`. To take a first event as given, use "
             "`events.split(t)[1]` with `t` its time."
-        )
-
-
-def _result(
-    problem: Problem,
-    optimum: OptimisationResult,
-    max_steps: int,
-    labels: Any,
-    penalty: np.ndarray,
-    impact: np.ndarray | None,
-    ridge_gain: np.ndarray,
-) -> FitResult:
-    coordinates, count = problem.coordinates, problem.data.count
-    if problem.objective.has_curvature:
-        uncertainty = uncertainty_at(optimum, coordinates, problem.limits)
-    else:
-        uncertainty = unknown_uncertainty(optimum, coordinates)
-    is_lost = is_beyond_precision(optimum, coordinates, uncertainty.unidentified)
-    # A ridge or an unbounded likelihood is the cause, whatever else ended the search.
-    has_maximum = ~optimum.on_ridge & ~is_lost
-    uncertainty = uncertainty._replace(at_saddle=uncertainty.at_saddle & has_maximum)
-    at_step_limit = (optimum.steps >= max_steps) & has_maximum
-    zeroed = uncertainty.on_boundary & (problem.penalised is not None and problem.penalised.l1 > 0)
-    model = to_working_precision(problem.model)
-    repeated = jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), model)
-
-    def like_model(vectors: np.ndarray) -> Any:
-        blank = jax.tree.map(lambda x: np.zeros(x.shape, vectors.dtype), repeated)
-        return with_values(blank, coordinates.by_name(vectors))
-
-    fitted = with_values(repeated, problem.values(optimum.position))
-    ratio = spectral_radius(_offspring_of_each(fitted)) * (1 if impact is None else impact)
-    return FitResult(
-        model=fitted,
-        standard_errors=like_model(uncertainty.standard_errors()),
-        on_boundary=like_model(uncertainty.on_boundary),
-        unidentified=like_model(uncertainty.unidentified),
-        log_likelihood=optimum.quadratic.value + penalty,
-        penalty=penalty,
-        converged=optimum.converged & ~uncertainty.at_saddle & ~is_lost,
-        stationary=ratio < 1,
-        steps=optimum.steps,
-        count=problem.counts,
-        _details=Details(
-            uncertainty, at_step_limit, ratio, ridge_gain if ridge_gain.any() else None
-        ),
-        _columns={
-            name: x[0]
-            for name, x in coordinates.by_name(np.arange(coordinates.order.size)[None]).items()
-        },
-        _parameter_count=coordinates.free.sum() - zeroed.sum(1),
-        _has_curvature=problem.objective.has_curvature,
-        _ratio_is_observed=impact is not None,
-        _type_count=type_count(problem.model),
-        labels=labels,
-    )
-
-
-@program
-def _offspring_of_each(models: AbstractLikelihoodProcess) -> Any:
-    return jax.vmap(lambda model: model.mean_offspring())(models)
-
-
-def _with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:
-    """Give the sequences without events a row of NaN, false or zero."""
-    if occupied.all():
-        return result
-
-    def widen(rows: np.ndarray) -> np.ndarray:
-        full = np.full(
-            (len(occupied), *rows.shape[1:]), np.nan if rows.dtype.kind == "f" else 0, rows.dtype
-        )
-        full[occupied] = rows
-        return full
-
-    return map_fits(result, widen)
-
-
-def _warn_if_rounding_matters(problem: Problem, optimum: OptimisationResult) -> None:
-    coordinates = problem.coordinates
-    exact = coordinates.natural(optimum.position)
-    with np.errstate(over="ignore", invalid="ignore"):
-        moved = (exact.astype(np.float32) - exact) / coordinates.jacobian(optimum.position)
-        distance = np.vecdot(moved, optimum.quadratic.curvature.times(moved))
-    if not np.all((distance < _HARMLESS_ROUNDING**2) | optimum.on_ridge):
-        warnings.warn(
-            "The fit is exact, but `result.model` has lost precision: float32 cannot hold these "
-            "estimates closely enough. Measure places from near the data (a `LogLinear` rate takes "
-            "an `origin`), or enable JAX's 64-bit mode.",
-            PrecisionWarning,
-            stacklevel=4,
         )

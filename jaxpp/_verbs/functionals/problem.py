@@ -22,13 +22,12 @@ from ..._data.windows import Window, as_part_of, as_window
 from ..._models.base import (
     AbstractForecastingProcess,
     AbstractGeneratingProcess,
-    is_usable,
     log_pgfl,
     log_pgfl_next,
     needs_draws,
     prepared,
-    scorable,
 )
+from ..._models.validity import is_usable, scorable
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, parts_of
 from ..._numerics.extended import Extended, to_working_precision

@@ -15,7 +15,7 @@ from ..._data.regions.area import geometry_of
 from ..._data.regions.base import overlap_share, rounding_slack
 from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
-from ..._models.base import is_complete
+from ..._models.validity import is_complete
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import unit_ball_volume
 from ..._numerics.extended import to_working_precision

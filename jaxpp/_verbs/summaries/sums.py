@@ -22,8 +22,9 @@ from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import localised
 from ..._data.status import Status, first_failure
 from ..._data.windows import Window, as_window, warn_if_places_are_rounded
-from ..._models.base import AbstractProcess, scorable
+from ..._models.base import AbstractProcess
 from ..._models.second_order import AbstractSecondOrderProcess
+from ..._models.validity import scorable
 from ..._numerics.arrays import float_dtype, take
 from ..._numerics.closures import Closure
 from ..._numerics.cubature import norm, unit_ball_volume
