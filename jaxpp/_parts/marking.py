@@ -15,6 +15,7 @@ from .._numerics.failure import nan_unless
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
 from .._runtime.programs import program
+from .._runtime.synonyms import formulas_of
 from .._runtime.tracing import is_traced
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density, log_density_as_drawn, typical_value
@@ -114,7 +115,7 @@ class Marking(NamedTuple):
         if self.law is None or is_traced((events, self.origin)):
             return
         live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
-        marks, support = np.asarray(events.marks, float)[live], self.law.support_end()
+        marks, support = np.asarray(events.marks, float)[live], formulas_of(self.law).support_end()
         lowest = float(self.origin)
         highest = np.inf if support is None or is_traced(support) else lowest + float(support)
         if (outside := marks[(marks < lowest) | (marks > highest + 1e-6)]).size:

@@ -18,6 +18,7 @@ from .._data.columns import as_numbers
 from .._numerics.arrays import float_dtype, parts_of
 from .._numerics.extended import Extended, to_working_precision
 from .._runtime.modules import Module
+from .._runtime.synonyms import is_old_style
 from .._runtime.tracing import is_traced
 
 Model = TypeVar("Model")
@@ -246,12 +247,12 @@ def is_in_domain(model: Any) -> Bool[Array, ""]:
 def _constrained_parts(tree: Any) -> list[Any]:
     """The parts whose `is_valid` states what no field's domain can, such as an order.
 
-    A user's module that has no base class of ours may mean something else by that name.
+    A user's module that has no base of ours, or was written for 0.1.0, may mean something else.
     """
     modules = parts_of(tree, eqx.Module)
     inner = [y for x in modules for y in _constrained_parts(eqx.tree_flatten_one_level(x)[0])]
     ours = [x for x in modules if isinstance(x, Module) or x.__module__.startswith("jaxpp")]
-    return [x for x in ours if callable(getattr(x, "is_valid", None))] + inner
+    return [x for x in ours if hasattr(type(x), "is_valid") and not is_old_style(x)] + inner
 
 
 def check_domains(model: Any) -> None:

@@ -31,6 +31,7 @@ from .._numerics.cubature import (
 from .._numerics.panels import gauss
 from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import PrivateModule
+from .._runtime.synonyms import formulas_of
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density_as_drawn, log_survival
 
@@ -206,7 +207,7 @@ class RadialSteps(IsotropicSteps):
 
     @property
     def reach(self) -> Float[Array, ""] | None:
-        return self.law.support_end()
+        return formulas_of(self.law).support_end()
 
     def typical_lengths(self) -> Float[Array, " 3"]:
         radii = invert(self.law, jnp.array([0.5, 2.0, 6.0], float_dtype()))

@@ -33,16 +33,6 @@ class Module(eqx.Module):
             return super().__getattribute__(name)
 
 
-def share_methods(subclass: type, names: dict[str, str]) -> None:
-    """Where a class defines a method under one of a pair of names, give it the other too."""
-    for pair in names.items():
-        # The nearest class that defines either may be a plain mixin.
-        own = next((vars(x) for x in subclass.__mro__ if vars(x).keys() & pair), {})
-        for given, other in (pair, pair[::-1]):
-            if given in own and other not in own:
-                setattr(subclass, other, own[given])
-
-
 class PrivateModule(eqx.Module):
     """For a class that users never see."""
 

@@ -18,10 +18,13 @@ _ABANDONED = 600
 
 
 def directory() -> Path | None:
-    """The folder in which compiled programs are kept, or `None` if the cache is switched off.
+    """Find the folder in which compiled programs are kept.
 
     It is `programs` under `JAXPP_CACHE_DIR` if that is set, and otherwise under the user's cache
     folder for jaxpp, such as `~/.cache/jaxpp`. `JAXPP_CACHE_BYTES=0` switches the cache off.
+
+    Returns:
+        Its path, or `None` if the cache is switched off.
     """
     return _folder() if _limit() else None
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._numerics.arrays import float_dtype
 from .._numerics.extended import Extended
 from .._runtime.modules import Module
+from .._runtime.synonyms import is_old_style
 from .band import BandedSums
 from .direct import AbstractSums, DirectSums, PairwiseKernel, window_integral
 from .exponential import ExponentialSums
@@ -117,7 +118,8 @@ class Excitation(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Any, timeline: Timeline) -> Self:
-        if not isinstance(summation := kernel.summation(), Summation):
+        summation = default_summation(kernel) if is_old_style(kernel) else kernel.summation()
+        if not isinstance(summation, Summation):
             raise TypeError(
                 f"`{type(kernel).__name__}.summation` must return an instance of "
                 f"`jaxpp.extend.Summation`; got {summation!r}."
@@ -142,6 +144,10 @@ class Excitation(NamedTuple):
     def pending(self) -> PendingOffspring:
         """The events that can still have offspring after the window's end."""
         return _pairwise(self.kernel).pending(self.timeline)
+
+
+def default_summation(kernel: Any) -> Summation:
+    return BuiltInSummation(kernel, sums_over_pairs(_pairwise(kernel)))
 
 
 def sums_over_pairs(kernel: PairwiseKernel) -> AbstractSums:

@@ -191,6 +191,7 @@ OF_POINTS = {
 VERBS = {
     *("bootstrap_goodness_of_fit", "envelope", "fit", "fit_each", "forecast", "goodness_of_fit"),
     *("parameter", "residuals", "simulate", "stack", "stream", "unconstrain"),
+    *("load", "read_events", "read_points", "save"),
 }
 
 

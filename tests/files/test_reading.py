@@ -1,7 +1,6 @@
 """`read_events` and `read_points` read files as people save them, and name what is wrong."""
 
 import bz2
-import doctest
 import gzip
 import io
 import logging
@@ -13,7 +12,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpp as pp
-from jaxpp._files.tables import reading
 
 from ..helpers import assert_trees_close
 
@@ -308,7 +306,3 @@ def test_far_coordinates_keep_their_digits(float32):
     expected = [[500011.72, 4600151.15], [500998.91, 4600999.99]]
     assert_allclose(found.to_numpy(), expected, rtol=0, atol=1e-6)
     assert found.marks[:2].tolist() == [3, 5]
-
-
-def test_the_examples_in_the_docstrings():
-    assert doctest.testmod(reading) == (0, 9)

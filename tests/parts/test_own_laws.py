@@ -102,3 +102,49 @@ def test_a_released_name_may_come_from_a_plain_mixin():
         scale: jax.Array = pp.parameter("positive")
 
     assert_allclose(Law(2.0).log_density(1.0), -0.5 - np.log(2.0))
+
+
+def test_a_class_written_for_the_first_release_keeps_its_own_meaning_of_the_new_names():
+    class Law(pp.laws.AbstractLaw):
+        scale: jax.Array = pp.parameter("positive")
+
+        def _log_survival(self, t):
+            return -t / self.scale
+
+        def log_sf(self, t):
+            return self.log_survival(t)
+
+        def log_pdf(self, t):
+            return self.log_density(t)
+
+        def raw_moment(self, order):
+            return -1.0
+
+        def is_valid(self, x):
+            return x > 0
+
+    class Flat(pp.kernels.AbstractKernel):
+        support_end: jax.Array = pp.parameter("positive")
+
+        def _integral(self, t):
+            return t / 4
+
+        def _support(self):
+            return self.support_end
+
+        def cumulative(self, t):
+            return self.integral(t)
+
+        def summation(self, events):
+            return "mine"
+
+    class Inherited(Law):
+        pass
+
+    for law in (Law(2.0), Inherited(2.0), pp.laws.Mixture([0.5, 0.5], [Law(2.0), Law(2.0)])):
+        found = [law.log_survival(1.0), law.log_density(1.0), law.mean]
+        assert_allclose(found, [-0.5, -0.5 - np.log(2.0), 2.0])
+    assert_allclose(Law(2.0).log_pdf(1.0), -0.5 - np.log(2.0))
+    assert_allclose(Flat(1.0).cumulative(3.0), 0.25)
+    value = pp.Hawkes(1.0, Flat(1.0)).log_likelihood(pp.Events.from_times(TIMES, (0, END)))
+    assert_allclose(value, np.log(1.25) - END - 0.75)

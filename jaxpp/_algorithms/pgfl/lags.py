@@ -19,6 +19,7 @@ from ..._numerics.scaled import NEVER
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.quadrature import LawRule, log_rule
+from ..._runtime.synonyms import formulas_of
 from .mesh import Mesh
 from .test_function import Discretisation
 
@@ -67,7 +68,7 @@ class ProductIntegration(NamedTuple):
         def row(node: Array) -> ScaledWeights:
             lags = (edges - edges[panel + 1]) + (1 - node) * width
             base = jnp.where(own == panel, node, 0)
-            return self._row(self.law.log_pdf, lags, base)
+            return self._row(formulas_of(self.law).log_pdf, lags, base)
 
         return jax.vmap(row)(jnp.asarray(panels.nodes()))
 
@@ -79,7 +80,7 @@ class ProductIntegration(NamedTuple):
         lags = (edges - edges[0]) + age
         base = jnp.zeros_like(lags[1:])
         if log_density is None:
-            return self._row(self.law.log_pdf, lags, base)
+            return self._row(formulas_of(self.law).log_pdf, lags, base)
         return self._row(log_density, lags, base, has_head=False)
 
     def _row(

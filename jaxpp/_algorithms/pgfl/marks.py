@@ -16,6 +16,7 @@ from ..._numerics.extended import Extended
 from ..._numerics.failure import nan_unless
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
+from ..._runtime.synonyms import formulas_of
 from .spatial_test_function import Patch
 from .test_function import Discretisation, Factor, Marks, TestFunction
 
@@ -69,7 +70,7 @@ class MarkRule(NamedTuple):
     def _knots_for(self, features: Callable[[Array], Array]) -> Array:
         def weighted(logs: Array) -> Array:
             marks = jnp.exp(logs)
-            return features(marks) * jnp.exp(logs + self.law.log_pdf(marks))[:, None]
+            return features(marks) * jnp.exp(logs + formulas_of(self.law).log_pdf(marks))[:, None]
 
         knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
         cuts = self.grid.resolution // 16 + 2
@@ -113,7 +114,9 @@ class MarkRule(NamedTuple):
             )
             knots = jnp.append(jnp.stack([knots[:-1], middle], axis=1), knots[-1])
         marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
-        weights = (spacing * jnp.exp(self.law.log_pdf(marks))).at[0].add(self.rule.head)
+        weights = (
+            (spacing * jnp.exp(formulas_of(self.law).log_pdf(marks))).at[0].add(self.rule.head)
+        )
         return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
 
 

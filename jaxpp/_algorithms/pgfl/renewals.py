@@ -27,6 +27,7 @@ from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import log_survival
 from ..._parts.laws.excess import Excess
 from ..._parts.laws.quadrature import rough_quantiles
+from ..._runtime.synonyms import formulas_of
 from .lags import ProductIntegration, ScaledWeights
 from .mesh import Mesh
 from .test_function import Discretisation, Factor
@@ -129,7 +130,7 @@ def _first_gap_weights(
         row, logs = lags.from_before(age), log_survival(lags.law, ages)
         if is_delayed is not None:
             law = Excess(lags.law)
-            delayed = (lags.from_before(age, law.log_pdf), log_survival(law, ages))
+            delayed = (lags.from_before(age, formulas_of(law).log_pdf), log_survival(law, ages))
             row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
         log_survived = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
         level = lax.stop_gradient(log_survived)

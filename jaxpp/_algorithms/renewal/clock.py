@@ -30,6 +30,7 @@ from ..._parts.laws.evaluation import (
 from ..._parts.laws.excess import Excess
 from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program
+from ..._runtime.synonyms import formulas_of
 from ..._runtime.tracing import is_traced
 from ..._summation.timeline import Timeline
 from ..pgfl.mesh import Mesh
@@ -188,7 +189,7 @@ def _capped_moments(gaps: AbstractLaw, length: float) -> list[Array]:
     return [
         mean_over_hazards(
             lambda hazard, order=order: (
-                order * jnp.log(jnp.minimum(gaps.invert_hazard(hazard) / length, 1))
+                order * jnp.log(jnp.minimum(formulas_of(gaps).invert_hazard(hazard) / length, 1))
             )
         )
         for order in (1, 2)

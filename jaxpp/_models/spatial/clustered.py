@@ -4,7 +4,7 @@ import abc
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -58,6 +58,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
 
     parent_rate: eqx.AbstractVar[Any]
 
+    @final
     @shardable
     def sample_with_parents(
         self, key: PRNGKeyArray, window: Window, *, capacity: int

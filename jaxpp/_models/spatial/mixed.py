@@ -35,6 +35,7 @@ from ..._parts.laws.evaluation import (
 from ..._parts.laws.quadrature import quantile_rule
 from ..._parts.parameters import prefixed
 from ..._parts.rates.baseline import Baseline
+from ..._runtime.synonyms import formulas_of
 from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
 from ..fit_specification import FitSpecification, Start
 from ..second_order import AbstractSecondOrderProcess, Distances
@@ -91,7 +92,7 @@ class MixedPoisson(
         count, limit = count.astype(float_dtype()), 0.4 * float(np.log(np.finfo(float_dtype()).max))
 
         def logs(law: AbstractLaw, x: Array) -> Array:
-            return (count + 1) * x - measure * jnp.exp(x) + law.log_pdf(jnp.exp(x))
+            return (count + 1) * x - measure * jnp.exp(x) + formulas_of(law).log_pdf(jnp.exp(x))
 
         held = lax.stop_gradient(self.law)
         peak, width = jnp.log(typical_value(held)), 40.0

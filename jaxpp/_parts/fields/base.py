@@ -103,6 +103,7 @@ class GridSampler(FieldSampler):
 class AbstractField(AbstractRandomRate):
     """A random rate. It holds the parameters, and its `FieldSampler` does the work."""
 
+    @final
     @shardable
     def sample(self, key: PRNGKeyArray, window: Window) -> AbstractRate | AbstractSpatialRate:
         """Draws one realisation of the field.

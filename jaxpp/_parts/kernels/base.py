@@ -13,10 +13,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless
-from ..._runtime.modules import Module, share_methods
+from ..._runtime.modules import Module
 from ..._runtime.programs import program
+from ..._runtime.synonyms import formulas_of, is_old_style, share_methods
 from ..._runtime.tracing import eagerly, is_traced
-from ..._summation.base import BuiltInSummation, Excitation, Summation, sums_over_pairs
+from ..._summation.base import (
+    Excitation,
+    Summation,
+    default_summation,
+)
 from ..._summation.direct import DirectSums, Lags
 from ..._summation.timeline import Timeline
 from ..laws.base import AbstractLaw
@@ -35,7 +40,7 @@ class AbstractKernel(Module):
     `summation` are optional, and make it faster. The constructor checks that they all agree.
 
     `_integral`, `_rate` and `_support` are older names of `cumulative`, `value_at` and
-    `support_end`. A subclass may define and call either.
+    `support_end`. A subclass defines one set of names or the other.
 
     Example:
         >>> class Rayleigh(pp.kernels.AbstractKernel):
@@ -99,7 +104,7 @@ class AbstractKernel(Module):
         Returns:
             A number, or a square matrix with the child's type first.
         """
-        return jax.jvp(self.cumulative, (t,), (jnp.ones_like(t),))[1]
+        return jax.jvp(formulas_of(self).cumulative, (t,), (jnp.ones_like(t),))[1]
 
     def support_end(self) -> ArrayLike | None:
         """The lag beyond which h is zero. With one, the likelihood skips pairs further apart.
@@ -116,7 +121,7 @@ class AbstractKernel(Module):
             By default, the sum over every pair of events, or over those within `support_end()`.
             Return your own subclass of `extend.Summation`, or an `extend.exponential_summation`.
         """
-        return BuiltInSummation(self, sums_over_pairs(self._internals()))
+        return default_summation(self)
 
     @property
     def type_shape(self) -> tuple[int, ...]:
@@ -132,7 +137,7 @@ class AbstractKernel(Module):
     @property
     def _pair_shape(self) -> tuple[int, ...]:
         lag = jax.ShapeDtypeStruct((), float_dtype())
-        return jax.eval_shape(type(self).cumulative, to_working_precision(self), lag).shape
+        return jax.eval_shape(_cumulative, to_working_precision(self), lag).shape
 
     def _is_batch(self) -> bool:
         return any(np.ndim(x) for x in jax.tree.leaves(self)) and len(self._pair_shape) in (1, 3)
@@ -177,7 +182,7 @@ def internals_of(kernel: AbstractKernel) -> KernelInternals:
 
 def is_quadratic(kernel: AbstractKernel) -> bool:
     """Whether its likelihood is a sum over every pair of events."""
-    return not _has_own_summation(kernel) and kernel.support_end() is None
+    return not _has_own_summation(kernel) and formulas_of(kernel).support_end() is None
 
 
 def require_kernel(kernel: Any) -> AbstractKernel:
@@ -188,8 +193,12 @@ def require_kernel(kernel: Any) -> AbstractKernel:
     return kernel
 
 
+def _cumulative(kernel: AbstractKernel, t: Array) -> Array:
+    return formulas_of(kernel).cumulative(t)
+
+
 def _has_own_summation(kernel: AbstractKernel) -> bool:
-    return type(kernel).summation is not AbstractKernel.summation
+    return not is_old_style(kernel) and type(kernel).summation is not AbstractKernel.summation
 
 
 @program("integrated")

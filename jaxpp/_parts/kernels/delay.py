@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._runtime.synonyms import formulas_of
 from ..._summation.direct import Lags
 from ..laws.base import AbstractLaw, density_jumps, initial_values_from_moments, require_law
 from ..laws.evaluation import log_survival
@@ -40,7 +41,7 @@ class Delay(AbstractWeightedKernel):
         self._check()
 
     def support_end(self) -> ArrayLike | None:
-        return self.law.support_end()
+        return formulas_of(self.law).support_end()
 
     def _internals(self) -> "_DelayInternals":
         return _DelayInternals(self)
@@ -63,7 +64,7 @@ class _DelayInternals(AbstractSharedShape):
         return {"branching": offspring} | prefixed("law", law)
 
     def _shape(self, lag: Lags) -> Lags:
-        return jnp.exp(self.kernel.law.log_pdf(lag))
+        return jnp.exp(formulas_of(self.kernel.law).log_pdf(lag))
 
     def _area(self, lower: Lags, upper: Lags) -> Lags:
         law = self.kernel.law

@@ -15,6 +15,7 @@ from ..._numerics.arrays import float_dtype, nonzero
 from ..._numerics.roots import increasing_root
 from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program
+from ..._runtime.synonyms import formulas_of
 from ..._summation.direct import Lags, Types
 from ..._summation.features import FeatureOrder
 from ..._summation.timeline import PendingOffspring, Timeline
@@ -45,7 +46,7 @@ class KernelInternals(PrivateModule):
 
     @property
     def support(self) -> Float[Array, ""] | None:
-        support = self.kernel.support_end()
+        support = formulas_of(self.kernel).support_end()
         return None if support is None else jnp.asarray(support, float_dtype())
 
     def value(self, lag: Lags, target: Types, source: Types) -> Lags:
@@ -133,7 +134,7 @@ class KernelInternals(PrivateModule):
 
     def _value_inside(self, lag: Lags, target: Types, source: Types) -> Lags:
         """`value`, for positive lags within the support."""
-        return _for_each_lag(self.kernel.value_at, lag, target, source)
+        return _for_each_lag(formulas_of(self.kernel).value_at, lag, target, source)
 
     def _integral_inside(self, lower: Lags, upper: Lags, target: Types, source: Types) -> Lags:
         """`integral`, for lags from zero to the end of the support."""
@@ -141,7 +142,7 @@ class KernelInternals(PrivateModule):
         def upto(lag: Array) -> Array:
             safe = jnp.where(lag > 0, lag, self._safe_lag())
             return jnp.where(
-                lag > 0, _for_each_lag(self.kernel.cumulative, safe, target, source), 0
+                lag > 0, _for_each_lag(formulas_of(self.kernel).cumulative, safe, target, source), 0
             )
 
         return upto(upper) - upto(lower)

@@ -19,9 +19,10 @@ from ..._numerics.limits import check_limit
 from ..._numerics.loops import map_in_batches
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import exponential, require_key, seed_from
-from ..._runtime.modules import Module, share_methods
+from ..._runtime.modules import Module
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
+from ..._runtime.synonyms import formulas_of, share_methods
 from ..._runtime.tracing import is_traced
 from ..parameters import InitialValues, check_domains, is_in_domain, with_values_shown
 from .evaluation import (
@@ -106,7 +107,7 @@ class AbstractLaw(Module):
         Returns:
             log f(t) elementwise, which is −∞ outside the support.
         """
-        value, slope = jax.jvp(self.log_sf, (t,), (jnp.ones_like(t),))
+        value, slope = jax.jvp(formulas_of(self).log_sf, (t,), (jnp.ones_like(t),))
         return jnp.where(slope < 0, value + jnp.log(jnp.where(slope < 0, -slope, 1)), -jnp.inf)
 
     def invert_hazard(self, hazard: Values) -> Values:
@@ -128,7 +129,7 @@ class AbstractLaw(Module):
         target = jnp.log(hazard)
         return jnp.exp(
             increasing_root(
-                lambda x: jnp.log(-self.log_sf(jnp.exp(x))) - target,
+                lambda x: jnp.log(-formulas_of(self).log_sf(jnp.exp(x))) - target,
                 initial,
                 -limit,
                 limit,
@@ -148,7 +149,9 @@ class AbstractLaw(Module):
         Returns:
             The moment, which may be infinite.
         """
-        return mean_over_hazards(lambda hazard: order * jnp.log(self.invert_hazard(hazard)))
+        return mean_over_hazards(
+            lambda hazard: order * jnp.log(formulas_of(self).invert_hazard(hazard))
+        )
 
     def support_end(self) -> Float[Array, ""] | None:
         """The largest possible value: the least t with S(t) = 0.
@@ -270,7 +273,7 @@ class AbstractLaw(Module):
         Returns:
             The moment, which may be infinite.
         """
-        return _evaluate(type(self).raw_moment, self, order)
+        return _evaluate(_raw_moment, self, order)
 
     @property
     def mean(self) -> Float[Array, ""]:
@@ -288,27 +291,28 @@ class AbstractLaw(Module):
         """Judged from two tiny values of t: it is finite only if the density is flat there."""
         exponents = (-100, -85) if float_dtype() == np.float64 else (-20, -17)
         near = typical_value(self) * np.power(10.0, exponents).astype(float_dtype())
-        nearest, further = lax.stop_gradient(self.log_pdf(near))
+        nearest, further = lax.stop_gradient(formulas_of(self).log_pdf(near))
         flat = jnp.abs(nearest - further) < 1e-4
-        level = self.log_pdf(jnp.where(flat, near[0], typical_value(self)))
+        level = formulas_of(self).log_pdf(jnp.where(flat, near[0], typical_value(self)))
         return jnp.where(flat, level, jnp.where(nearest > further, jnp.inf, -jnp.inf))
 
     def _log_hazard(self, t: Values) -> Values:
-        return self.log_pdf(t) - self.log_sf(t)
+        return formulas_of(self).log_pdf(t) - formulas_of(self).log_sf(t)
 
     def _variance(self) -> Float[Array, ""]:
         one = jnp.ones((), float_dtype())
-        second = self.raw_moment(2 * one)
-        return jnp.where(jnp.isinf(second), second, second - self.raw_moment(one) ** 2)
+        second = formulas_of(self).raw_moment(2 * one)
+        return jnp.where(jnp.isinf(second), second, second - formulas_of(self).raw_moment(one) ** 2)
 
     def _log_overshoot(self, t: Values) -> Values:
         def at(t: Array) -> Array:
-            cumulative = -self.log_sf(t)
+            cumulative = -formulas_of(self).log_sf(t)
 
             def log_excess(hazard: Array) -> Array:
                 return jnp.log(
                     jnp.maximum(
-                        self.invert_hazard(cumulative + hazard) - t, t * jnp.finfo(t.dtype).eps
+                        formulas_of(self).invert_hazard(cumulative + hazard) - t,
+                        t * jnp.finfo(t.dtype).eps,
                     )
                 )
 
@@ -339,6 +343,10 @@ def require_law(law: Any, name: str) -> AbstractLaw:
     if not isinstance(law, AbstractLaw):
         raise TypeError(f"`{name}` must be a law, such as `laws.Gamma(2.0, 1.0)`; got {law!r}.")
     return law
+
+
+def _raw_moment(law: AbstractLaw, order: Array) -> Array:
+    return formulas_of(law).raw_moment(order)
 
 
 def variance_of(law: AbstractLaw) -> Float[Array, ""]:

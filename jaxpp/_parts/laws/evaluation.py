@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import float_dtype
+from ..._runtime.synonyms import formulas_of
 
 Values = Float[Array, "*shape"]
 
@@ -54,11 +55,11 @@ def _on_positives(
 
 
 def log_survival(law: Formulas, t: Values) -> Values:
-    return jnp.where(t <= 0, 0, _on_positives(law, law.log_sf, t, -np.inf))
+    return jnp.where(t <= 0, 0, _on_positives(law, formulas_of(law).log_sf, t, -np.inf))
 
 
 def log_density(law: Formulas, t: Values) -> Values:
-    return _extended_to_zero(law, t, _on_positives(law, law.log_pdf, t, -np.inf))
+    return _extended_to_zero(law, t, _on_positives(law, formulas_of(law).log_pdf, t, -np.inf))
 
 
 def log_density_as_drawn(
@@ -103,13 +104,13 @@ def invert(law: Formulas, hazard: Values) -> Values:
     ordinary = (hazard > 0) & (hazard < jnp.inf)
     return jnp.where(
         ordinary,
-        law.invert_hazard(jnp.where(ordinary, hazard, 1)),
+        formulas_of(law).invert_hazard(jnp.where(ordinary, hazard, 1)),
         jnp.where(hazard >= 0, hazard, jnp.nan),
     )
 
 
 def mean_of(law: Formulas) -> Float[Array, ""]:
-    return law.raw_moment(jnp.ones((), float_dtype()))
+    return formulas_of(law).raw_moment(jnp.ones((), float_dtype()))
 
 
 def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:

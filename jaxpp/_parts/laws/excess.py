@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._runtime.synonyms import formulas_of
 from .base import AbstractLaw, log_overshoot
 from .evaluation import Values, mean_of, typical_value
 
@@ -18,7 +19,7 @@ class Excess(AbstractLaw):
         return jnp.where(logs < 0, logs, 0)
 
     def log_pdf(self, t: Values) -> Values:
-        return self.gaps.log_sf(t) - jnp.log(mean_of(self.gaps))
+        return formulas_of(self.gaps).log_sf(t) - jnp.log(mean_of(self.gaps))
 
     def _log_density_at_zero(self) -> Float[Array, ""]:
         return -jnp.log(mean_of(self.gaps))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._runtime.synonyms import formulas_of
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .base import (
     AbstractLaw,
@@ -59,26 +60,26 @@ class Mixture(AbstractLaw):
         return top + jnp.log(total)
 
     def log_sf(self, t: Values) -> Values:
-        weights, logs = self._each(lambda law: law.log_sf(t))
+        weights, logs = self._each(lambda law: formulas_of(law).log_sf(t))
         cdf = jnp.sum(weights * -jnp.expm1(logs), axis=0)
         early = cdf < 0.5
         return jnp.where(
             early,
             jnp.log1p(-jnp.where(early, cdf, 0)),
-            self._log_mean(lambda law: law.log_sf(t)),
+            self._log_mean(lambda law: formulas_of(law).log_sf(t)),
         )
 
     def log_pdf(self, t: Values) -> Values:
-        return self._log_mean(lambda law: law.log_pdf(t))
+        return self._log_mean(lambda law: formulas_of(law).log_pdf(t))
 
     def _log_hazard(self, t: Values) -> Values:
         survival = self.log_sf(t)
         return self._log_mean(
-            lambda law: (law.log_sf(t) - survival) + unchecked_log_hazard(law, t)
-        ) - self._log_mean(lambda law: law.log_sf(t) - survival)
+            lambda law: (formulas_of(law).log_sf(t) - survival) + unchecked_log_hazard(law, t)
+        ) - self._log_mean(lambda law: formulas_of(law).log_sf(t) - survival)
 
     def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]:
-        return _dot(*self._each(lambda law: law.raw_moment(order)))
+        return _dot(*self._each(lambda law: formulas_of(law).raw_moment(order)))
 
     def _variance(self) -> Float[Array, ""]:
         weights, means = self._each(mean_of)

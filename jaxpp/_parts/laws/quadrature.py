@@ -12,6 +12,7 @@ from ..._numerics.cuts import find_cuts
 from ..._numerics.failure import nan_unless
 from ..._numerics.oscillatory import oscillatory_integral
 from ..._numerics.panels import DEGREE, gauss
+from ..._runtime.synonyms import formulas_of
 from .base import AbstractLaw, density_jumps
 from .evaluation import invert, log_survival
 
@@ -47,7 +48,7 @@ class LawRule(NamedTuple):
         even = jnp.linspace(jnp.log(lower), jnp.log(upper), pieces + 1)
         eps = np.finfo(float_dtype()).eps
         found = find_cuts(
-            lambda t: jnp.exp(t + law.log_pdf(jnp.exp(t)))[:, None],
+            lambda t: jnp.exp(t + formulas_of(law).log_pdf(jnp.exp(t)))[:, None],
             jnp.sort(jnp.append(even, jnp.log(jumps))),
             64 * eps,
             cuts=cuts,
@@ -61,7 +62,7 @@ class LawRule(NamedTuple):
         if log_tails is None:
             log_tails = log_survival(law, jnp.stack([lower, upper]))
         below = -jnp.expm1(log_tails)
-        missed = jnp.sum(spacing * jnp.exp(law.log_pdf(x))) - (below[1] - below[0])
+        missed = jnp.sum(spacing * jnp.exp(formulas_of(law).log_pdf(x))) - (below[1] - below[0])
         tolerance = 1e-8 if float_dtype() == np.float64 else 1e-4
         return cls(knots, below[0], jnp.abs(missed) <= tolerance * below[1] + eps**2)
 
@@ -94,7 +95,9 @@ def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[
     fractions = np.arange(8, dtype=float_dtype()) / 8
     left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** fractions[None]
     edges = jnp.append(left.ravel(), rule.knots[-1])
-    integral = oscillatory_integral(lambda x: jnp.exp(law.log_pdf(x)), edges, frequency)
+    integral = oscillatory_integral(
+        lambda x: jnp.exp(formulas_of(law).log_pdf(x)), edges, frequency
+    )
     return nan_unless(rule.accurate, integral + rule.head.astype(integral.dtype))
 
 

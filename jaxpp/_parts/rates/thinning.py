@@ -67,7 +67,7 @@ def thinned_times(
         return times, jnp.where(inside, chance_of(rate(times.where(inside, end)), bound), 0)
 
     def draw() -> Arrivals:
-        mean = bound * window.measure
+        mean = jnp.minimum(bound * window.measure, 2 * _MOST_IN_TIME)
         too_loose = mean > _MOST_IN_TIME
         total = jnp.where(too_loose, 0, 2 * _MOST_IN_TIME).astype(jnp.int32)
         probes = chance_of(rate(time_grid(start, window.measure)), bound)

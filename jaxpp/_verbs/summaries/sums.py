@@ -34,6 +34,7 @@ from ..._numerics.jumps import zero_unless_jumping
 from ..._numerics.loops import map_in_batches
 from ..._parts.functions import takes_marks
 from ..._parts.parameters import check_domains, is_in_domain
+from ..._parts.rates.baseline import Baseline
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
@@ -173,7 +174,8 @@ def _pair_integrals(model: Any, f: Closure, window: Window) -> Float[Array, "shi
 
     def rate(x: Array) -> Array:
         if isinstance(window, Interval) and hasattr(model, "conditional_intensity"):
-            return model.conditional_intensity(window.exact_start + Extended.of(x[:, 0])).sum(1)
+            # Only a Poisson process has both an intensity and a pair correlation.
+            return Baseline(model.rate).value_at(window.exact_start + Extended.of(x[:, 0])).sum(1)
         return model.mean_rate(x)
 
     def mean(x: Array, y: Array, weights: Array) -> Array:
