@@ -85,7 +85,7 @@ class Events(Module, AbstractRealisation):
         Returns:
             The events in order of time, with `types` and `marks` still aligned.
 
-        Example:
+        Examples:
             >>> events = pp.Events.from_times([2.0, 0.5], pp.Interval(0, 3), types=["sell", "buy"])
             >>> events.to_numpy(), events.labels
             (array([0.5, 2. ]), ('buy', 'sell'))
@@ -156,7 +156,7 @@ class Events(Module, AbstractRealisation):
         Returns:
             The events in order of time.
 
-        Example:
+        Examples:
             >>> frame = {"when": ["2020-01-02", "2020-01-04 12:00"], "size": [3.1, 4.2]}
             >>> window = ("2020-01-01", "2020-02-01")
             >>> pp.Events.from_frame(frame, time="when", window=window, unit="days").to_numpy()
@@ -221,7 +221,7 @@ class Events(Module, AbstractRealisation):
             The events. A row has the status `OVERFLOW` if its count exceeds the capacity, and
             `INVALID_DATA` if its events are unsorted, outside the window or not finite.
 
-        Example:
+        Examples:
             >>> pp.Events.from_padded(jnp.array([0.5, 1.5, 0.0]), 2, pp.Interval(0, 2)).to_numpy()
             array([0.5, 1.5])
         """
@@ -309,7 +309,7 @@ class Events(Module, AbstractRealisation):
             The events up to and including `t`, and the later ones with the rest as their history.
             The two log-likelihoods add up to that of the whole.
 
-        Example:
+        Examples:
             >>> past, future = pp.Events.from_times([1.0, 2.0, 4.0], pp.Interval(0, 5)).split(3.0)
             >>> past.to_numpy(), future.to_numpy(), int(future.history.count)
             (array([1., 2.]), array([4.]), 2)

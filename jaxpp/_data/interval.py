@@ -24,7 +24,7 @@ class Interval(Module):
         start: a number. Python and NumPy numbers keep every digit in float32 mode too.
         end: a number no less than `start`. Arrays of ends make a batch of windows, for `vmap`.
 
-    Example:
+    Examples:
         >>> float(pp.Interval(1.7e9, 1.7e9 + 0.25).measure)
         0.25
     """

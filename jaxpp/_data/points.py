@@ -89,7 +89,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         Returns:
             One pattern.
 
-        Example:
+        Examples:
             >>> points = pp.Points.from_coords([[0.1, 0.2], [0.7, 0.9]], pp.Box([0, 0], [1, 1]))
             >>> int(points.count)
             2
@@ -144,7 +144,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
             One pattern. Its status is `INVALID_DATA` if `count` is negative, a point is outside
             the window, or a point or its mark is not finite. Only a wrong shape or type raises.
 
-        Example:
+        Examples:
             >>> coords = np.array([[0.1, 0.2], [np.nan, np.nan]])
             >>> bool(pp.Points.from_padded(coords, 1, pp.Box([0, 0], [1, 1])).ok)
             True

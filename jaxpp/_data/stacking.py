@@ -29,7 +29,7 @@ def stack(sequences: Iterable[Data]) -> Data:
     Returns:
         A batch with a row for each, at the largest of their capacities.
 
-    Example:
+    Examples:
         >>> each = [pp.Events.from_times(x, pp.Interval(0, 3)) for x in ([1.0], [0.5, 2.0])]
         >>> pp.stack(each).count.tolist()
         [1, 2]

@@ -13,7 +13,7 @@ class PrecisionWarning(UserWarning):
 class Status(enum.IntEnum):
     """Why a realisation is incomplete: the values of `events.status`.
 
-    Example:
+    Examples:
         >>> events = pp.Poisson(100.0).sample(jax.random.key(0), pp.Interval(0, 5), capacity=64)
         >>> pp.Status(int(events.status)).name
         'OVERFLOW'

@@ -81,7 +81,7 @@ class AbstractProcess(Module):
             `Events` in time, or `Points` in space. They are not `ok` if they outgrew `capacity` or
             the input was invalid, and their `status` then says which.
 
-        Example:
+        Examples:
             >>> events = pp.Poisson(2.0).sample(jax.random.key(0), pp.Interval(0, 5), capacity=64)
             >>> bool(events.ok), events.times.shape
             (True, (64,))
@@ -249,7 +249,7 @@ class AbstractLikelihoodProcess(AbstractProcess):
         Returns:
             A number, which is NaN if the data is not `ok` or a parameter is outside its domain.
 
-        Example:
+        Examples:
             >>> events = pp.Events.from_times([0.5, 1.5], pp.Interval(0, 2))
             >>> round(float(pp.Poisson(3.0).log_likelihood(events)), 4)  # 2 log 3 − 6
             -3.8028

@@ -39,7 +39,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         rate: a number, a `rates` object, or a subclass of `AbstractRate` or `AbstractSpatialRate`.
             In time, it may also be a list with one for each type.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
         >>> round(float(pp.Poisson(1.0).log_likelihood(events)), 6)
         -3.0

@@ -60,7 +60,7 @@ class Renewal(AbstractForecastingProcess):
             itself an event, which is given and not scored. `"delayed"` and `"stationary"` both draw
             the first gap from the density P(gap > t) / E gap, which makes the process stationary.
 
-    Example:
+    Examples:
         >>> model = pp.Renewal(pp.laws.Weibull(2.0, 1.0))
         >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
         >>> round(float(model.log_likelihood(events)), 4)  # 2 log 2 − 3

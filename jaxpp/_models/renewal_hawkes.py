@@ -73,7 +73,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         candidates: a limit on the work. Results are NaN if more than so many of the latest events
             may be the last immigrant. By default there is none, and verbs lift it.
 
-    Example:
+    Examples:
         >>> model = pp.RenewalHawkes(pp.laws.Weibull(2.0, 1.0), pp.kernels.Exponential(0.5, 1.0))
         >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
         >>> round(float(model.labelled_log_likelihood(events, [True, False])), 4)

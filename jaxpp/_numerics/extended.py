@@ -55,7 +55,7 @@ class Extended(AbstractExact):
         high: the value, rounded to the working type.
         low: the words that `high` leaves out: none in float64, and two in float32.
 
-    Example:
+    Examples:
         >>> from jaxpp.extend import Extended
         >>> with jax.enable_x64(False):
         ...     t = Extended.of([1.7e9, 1.7e9 + 0.25])

@@ -104,7 +104,7 @@ def parameter(domain: Literal["real", "positive", "non-negative", "simplex"] = "
     Returns:
         An Equinox field, which converts its value to an array of the working type.
 
-    Example:
+    Examples:
         >>> class Rayleigh(pp.extend.AbstractLaw):
         ...     scale: jax.Array = pp.parameter("positive")
         ...
@@ -311,7 +311,7 @@ def unconstrain(
         negative and the log odds of a probability. A zero becomes a number so small that gradient
         steps will not move it, so start a parameter above zero to learn it.
 
-    Example:
+    Examples:
         >>> free, rebuild = pp.unconstrain(pp.Poisson(1.0))
         >>> float(free["rate"]), round(float(rebuild({"rate": jnp.log(3.0)}).rate), 6)
         (0.0, 3.0)

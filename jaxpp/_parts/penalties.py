@@ -44,7 +44,7 @@ class L1(AbstractPenalty):
         on: dotted paths of the parameters x. By default they are the kernel's `branching` or its
             like, and all the parameters of a model that has none.
 
-    Example:
+    Examples:
         >>> float(pp.penalties.L1(10.0)(pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 2.0))))
         5.0
     """

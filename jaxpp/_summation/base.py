@@ -50,7 +50,7 @@ class Summation(Module):
     kernel: Any
 
     def at_events(self, events: PastEvents) -> Float[Array, " slots"]:
-        """Σ weights[m] · h[types[n], types[m]](times[n] − times[m]) for each event n.
+        """`Σ weights[m] · h[types[n], types[m]](times[n] − times[m])` for each event n.
 
         The sum is over the events m strictly before n, so tied events do not excite each other.
         JAX must be able to trace it, and to differentiate it twice for `fit`.

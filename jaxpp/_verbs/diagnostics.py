@@ -40,7 +40,7 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Residuals | li
         A float64 array with an entry for each event. For a model with types, a list with such an
         array for each type.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
         >>> pp.residuals(pp.Poisson(2.0), events).round(6).tolist()
         [2.0, 3.0, 1.0]
@@ -116,7 +116,7 @@ def goodness_of_fit(model: AbstractIntensityProcess, events: Events) -> Goodness
     Returns:
         The Kolmogorov-Smirnov and Ljung-Box statistics, with their p-values.
 
-    Example:
+    Examples:
         Evenly spaced events are too regular for a Poisson process:
 
         >>> events = pp.Events.from_times(np.arange(1.0, 21.0), pp.Interval(0, 21))

@@ -63,7 +63,7 @@ def forecast(
     Returns:
         A batch of `n` paths, which `count_quantiles` and `time_to_next` summarise.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([1.0, 2.5, 4.0], pp.Interval(0, 5))
         >>> paths = pp.forecast(jax.random.key(0), pp.Poisson(2.0), events, horizon=3.0, n=2000)
         >>> paths.shape, round(float(np.mean(paths.count)))

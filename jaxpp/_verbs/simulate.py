@@ -102,7 +102,7 @@ def simulate(
     Raises:
         RuntimeError: if a limit is reached, as it will be for an explosive model.
 
-    Example:
+    Examples:
         >>> paths = pp.simulate(jax.random.key(0), pp.Poisson(2.0), pp.Interval(0, 5), n=2000)
         >>> paths.shape, round(float(np.mean(paths.count)))
         ((2000,), 10)
@@ -176,7 +176,7 @@ def stream(
     Returns:
         An iterator of pairs: the paths' indices, as a `range`, and the batch of those paths.
 
-    Example:
+    Examples:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 5)
         >>> for indices, batch in pp.stream(jax.random.key(0), model, window, 32, batch_size=16):
         ...     print(indices, batch.shape)

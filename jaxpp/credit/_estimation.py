@@ -64,7 +64,7 @@ def fit_paths(paths: RatingPath | Iterable[RatingPath]) -> GeneratorResult:
     Returns:
         The fitted model, with standard errors.
 
-    Example:
+    Examples:
         >>> path = pp.credit.RatingPath.from_times([0.0, 4.0], [0, 1], end=5.0, default=1)
         >>> float(pp.credit.fit_paths(path).model.generator[0, 1])
         0.25

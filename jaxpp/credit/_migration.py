@@ -51,7 +51,7 @@ class RatingMigration(eqx.Module):
             a matrix, which λ then does not scale.
         driver: as for `DefaultTime`. By default λ = 1.
 
-    Example:
+    Examples:
         >>> model = pp.credit.RatingMigration([[-0.1, 0.1], [0.0, 0.0]])
         >>> np.asarray(model.transition_matrix(1.0)).round(3).tolist()
         [[0.905, 0.095], [0.0, 1.0]]

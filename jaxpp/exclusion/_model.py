@@ -75,7 +75,7 @@ class Exclusion(eqx.Module):
         jump_rates: `jump_rates[axis] = (backward, forward)`. One pair alone makes a line.
         periodic: whether the lattice wraps round, or is closed. It may be given for each axis.
 
-    Example:
+    Examples:
         Particles that only move forward end up at the far end of a closed line:
 
         >>> model = pp.exclusion.Exclusion([0.0, 1.0], periodic=False)

@@ -48,7 +48,7 @@ class PointProcess(Distribution):
             each sequence.
         validate_args: as for any NumPyro distribution.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
         >>> round(float(pp.numpyro.PointProcess(pp.Poisson(1.0)).log_prob(events)), 6)
         -5.0

@@ -94,7 +94,7 @@ def raster(events: Events, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> from matplotlib.figure import Figure
         >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
         >>> pp.plot.raster(events, ax=Figure().subplots()).get_xlabel()

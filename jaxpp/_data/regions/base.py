@@ -46,7 +46,7 @@ class AbstractRegion(AbstractArea, AbstractLocated):
     A region that fails a check raises an error, or if it is traced gives the status
     `INVALID_WINDOW`. Under a trace the check of `measure` catches only errors of about 10%.
 
-    Example:
+    Examples:
         >>> from jaxpp.extend import AbstractRegion
         >>> class Annulus(AbstractRegion):
         ...     inner: float

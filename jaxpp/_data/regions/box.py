@@ -29,7 +29,7 @@ class Box(AbstractShape):
         lower, upper: two opposite corners, with a number for each axis. Given as Python or NumPy
             numbers, they keep their digits however far from the origin.
 
-    Example:
+    Examples:
         >>> float(pp.Box([0, 0], [3, 2]).measure)
         6.0
     """

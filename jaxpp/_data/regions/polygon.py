@@ -38,7 +38,7 @@ class Polygon(AbstractShape):
     Attributes:
         edges: `[edges, 2, 2]`, each from one corner to the next with the inside on its left.
 
-    Example:
+    Examples:
         >>> float(pp.Polygon([(0, 0), (4, 0), (0, 3)]).measure)
         6.0
     """

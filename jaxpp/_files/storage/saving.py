@@ -34,7 +34,7 @@ def save(path: str | os.PathLike[str], x: Any) -> None:
         TypeError: if something in `x` cannot be stored, or is traced. The message says where it is.
         OSError: if the file cannot be written.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxpp as pp
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -72,7 +72,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             mode, or needs code that `like` lacks.
         OSError: if the file cannot be opened.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxpp as pp
         >>> def ramp(t):

@@ -71,7 +71,7 @@ def read_events(
             the window. The message names the file, the line and the remedy.
         OSError: if the file cannot be opened.
 
-    Example:
+    Examples:
         >>> import io
         >>> import jaxpp as pp
         >>> file = io.StringIO("Time;Mag\\n14.03.2021 18:00;4,5\\n04.03.2021 12:00;3,5")
@@ -147,7 +147,7 @@ def read_points(
         TypeError: if `window` is not a region in space.
         OSError: if the file cannot be opened.
 
-    Example:
+    Examples:
         >>> import io
         >>> import jaxpp as pp
         >>> file = io.StringIO("tree,x,y\\noak,0.25,0.5\\nash,0.75,1")

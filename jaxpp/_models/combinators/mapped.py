@@ -227,7 +227,7 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
     Returns:
         The events at the times fn(t), in the image of their window.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
         >>> pp.map_times(events, lambda t: t**2).to_numpy().tolist()
         [1.0, 4.0]

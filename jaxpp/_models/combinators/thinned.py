@@ -51,7 +51,7 @@ class Thinned(AbstractWrapper):
             function of a time or position, and of a mark if it takes two arguments. A module's
             floats are parameters.
 
-    Example:
+    Examples:
         >>> reported = pp.Thinned(pp.Poisson(3.0), keep=0.5)
         >>> round(float(pp.count_moments(reported, pp.Interval(0, 10))[0]), 6)
         15.0

@@ -44,7 +44,7 @@ class ETAS(AbstractHawkes):
             densities; without it, it is that of the times alone.
         start: as for `Hawkes`.
 
-    Example:
+    Examples:
         >>> model = pp.ETAS(mu=0.5, K=0.02, alpha=1.0, c=0.1, p=1.0, m0=3.0)
         >>> quakes = pp.Events.from_times([0.1], pp.Interval(0, 2), marks=[5.0])
         >>> round(float(model.intensity(1.0, quakes)), 4)

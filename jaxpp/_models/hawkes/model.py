@@ -58,7 +58,7 @@ class Hawkes(AbstractHawkes):
         start: `"fresh"` if nothing happens before the window, or `"stationary"` if the process has
             run for ever. A stationary sample is exact for any kernel.
 
-    Example:
+    Examples:
         >>> model = pp.Hawkes(0.5, pp.kernels.Exponential(branching=0.5, decay=2.0))
         >>> events = pp.Events.from_times([1.0, 1.5], pp.Interval(0, 3))
         >>> round(float(model.log_likelihood(events)), 4)

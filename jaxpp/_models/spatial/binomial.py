@@ -51,7 +51,7 @@ class Binomial(AbstractLikelihoodProcess, AbstractGeneratingProcess):
         density: a `rates` object or a JAX function, to which f is proportional. By default it is
             uniform.
 
-    Example:
+    Examples:
         >>> int(pp.Binomial(5).sample(jax.random.key(0), pp.Interval(0, 1), capacity=8).count)
         5
     """

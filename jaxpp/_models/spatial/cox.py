@@ -53,7 +53,7 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     Args:
         field: the random rate, from `fields`.
 
-    Example:
+    Examples:
         >>> model = pp.Cox(pp.fields.LogGaussian(mean=4.0, variance=1.0, scale=0.1))
         >>> round(float(model.pair_correlation(0.1)), 3)
         1.445

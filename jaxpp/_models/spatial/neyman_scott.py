@@ -63,7 +63,7 @@ class Thomas(AbstractNeymanScott):
         mean_size: the mean number of children of a parent.
         scale: the standard deviation of a step along each axis.
 
-    Example:
+    Examples:
         >>> model = pp.Thomas(parent_rate=10.0, mean_size=5.0, scale=0.05)
         >>> round(float(model.ripley_k(0.1)), 4)
         0.0946

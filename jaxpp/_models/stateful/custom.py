@@ -80,7 +80,7 @@ class Custom(AbstractStatefulProcess):
     Args:
         module: an instance with those methods.
 
-    Example:
+    Examples:
         >>> import equinox as eqx
         >>> class Steady(eqx.Module):
         ...     rate: jax.Array

@@ -34,7 +34,7 @@ class NonlinearHawkes(AbstractStatefulProcess):
         link: `"softplus"`, log(1 + eˣ); `"relu"`, max(x, 0), which is `Hawkes` if no weight is
             negative; or `"exp"`, with which a positive weight can make the process explode.
 
-    Example:
+    Examples:
         >>> model = pp.NonlinearHawkes(2.0, pp.kernels.SignedExponential(-1.0, 1.0), "relu")
         >>> events = pp.Events.from_times([1.0], pp.Interval(0, 3))
         >>> round(float(model.intensity(2.0, events)), 4)

@@ -42,7 +42,7 @@ class AbstractKernel(Module):
     `_integral`, `_rate` and `_support` are older names of `cumulative`, `value_at` and
     `support_end`. A subclass defines one set of names or the other.
 
-    Example:
+    Examples:
         >>> class Rayleigh(pp.kernels.AbstractKernel):
         ...     branching: jax.Array = pp.parameter("non-negative")
         ...

@@ -26,7 +26,7 @@ class Delay(AbstractWeightedKernel):
         branching: the mean number of children, or a matrix with the child's type first.
         law: of the delay from parent to child, from `laws`. All pairs of types share it.
 
-    Example:
+    Examples:
         >>> h = pp.kernels.Delay(0.5, pp.laws.Uniform(1.0, 3.0))
         >>> round(float(h(2.0)), 4)
         0.25

@@ -57,7 +57,7 @@ class Exponential(AbstractExponentials):
             `branching[i, j]` is the mean number of type-i children of a type-j event.
         decay: one over the mean delay. A number that all pairs share, or a matrix like `branching`.
 
-    Example:
+    Examples:
         >>> h = pp.kernels.Exponential(branching=0.5, decay=2.0)
         >>> round(float(h(1.0)), 4)
         0.1353

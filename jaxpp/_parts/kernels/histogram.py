@@ -35,7 +35,7 @@ class Histogram(AbstractWeightedKernel):
         edges: k + 1 increasing lags, from 0 or later. They are never estimated. A lag within
             4e-6 of an edge, in relative terms, counts as on it.
 
-    Example:
+    Examples:
         >>> h = pp.kernels.Histogram([0.4, 0.2], edges=[0.0, 1.0, 3.0])
         >>> np.round(np.asarray(h(np.array([0.5, 2.0, 4.0]))), 4).tolist()
         [0.4, 0.1, 0.0]

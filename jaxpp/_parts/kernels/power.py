@@ -70,7 +70,7 @@ class PowerLaw(AbstractWeightedKernel):
         scale: the lag at which the power takes over. All pairs of types share it.
         exponent: a share (1 + t / scale)^−exponent of the children come later than t.
 
-    Example:
+    Examples:
         >>> h = pp.kernels.PowerLaw(branching=0.5, scale=1.0, exponent=2.0)
         >>> round(float(h.integral(1.0)), 4)
         0.375

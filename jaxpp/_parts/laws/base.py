@@ -60,7 +60,7 @@ class AbstractLaw(Module):
     The five may also be defined as `_log_survival`, `_log_density`, `_invert`, `_moment` and
     `_support`, their names in version 0.1.0.
 
-    Example:
+    Examples:
         >>> class Rayleigh(pp.laws.AbstractLaw):
         ...     scale: jax.Array = pp.parameter("positive")
         ...

@@ -21,7 +21,7 @@ class Gamma(AbstractLaw):
         shape: positive. The hazard falls if it is below 1, and rises if it is above.
         rate: positive. It is the inverse of the scale, so the mean is shape / rate.
 
-    Example:
+    Examples:
         >>> float(pp.laws.Gamma(3.0, 2.0).mean)
         1.5
     """

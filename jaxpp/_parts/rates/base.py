@@ -55,7 +55,7 @@ class AbstractRate(AbstractKnownRate):
     results are NaN and samples have the status `FUNCTION_UNRESOLVED`. A rate that is negative or
     NaN at an event, or on a grid of 1025 times, gives NaN and the status `INVALID_RATE`.
 
-    Example:
+    Examples:
         >>> from jaxpp.extend import AbstractRate
         >>> class Ramp(AbstractRate):
         ...     slope: jax.Array = pp.parameter("positive")

@@ -51,7 +51,7 @@ class Function(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
         panels: the quadrature's budget, at 17 evaluations each. Half are spread evenly, so a peak
             under about 1 / (5 · panels) of the window wide can go unseen. Each jump uses about 30.
 
-    Example:
+    Examples:
         >>> float(pp.rates.Function(lambda t: 1 + t**2)(2.0))
         5.0
     """

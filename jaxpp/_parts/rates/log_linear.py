@@ -32,7 +32,7 @@ class LogLinear(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
         origin: never estimated. Put it near the data: an intercept at a distant origin is an
             extrapolation, and needs more digits than float32 has.
 
-    Example:
+    Examples:
         >>> round(float(pp.rates.LogLinear(0.0, np.log(2))(3.0)), 6)
         8.0
     """

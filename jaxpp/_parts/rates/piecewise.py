@@ -26,7 +26,7 @@ class PiecewiseConstant(AbstractBuiltInRate):
         breaks: the increasing times at which the rate changes. They are never estimated.
         values: one more than there are breaks. The first and the last hold for ever.
 
-    Example:
+    Examples:
         >>> pp.rates.PiecewiseConstant([1.0], [2.0, 5.0])([0.5, 1.0]).tolist()
         [2.0, 5.0]
     """

@@ -152,7 +152,7 @@ class Raster(AbstractGridRate):
         values: with an axis for each coordinate, so `values[i, j]` is cell i along x, j along y.
         box: the outer edges of the cells. It must hold the window.
 
-    Example:
+    Examples:
         >>> float(pp.rates.Raster([[1.0, 2.0], [3.0, 4.0]], pp.Box([0, 0], [2, 2]))([1.5, 0.5]))
         3.0
     """

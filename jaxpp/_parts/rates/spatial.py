@@ -40,7 +40,7 @@ class AbstractSpatialRate(AbstractKnownRate):
     negative or NaN value gives NaN and the status `INVALID_RATE`, and float32 coordinates that are
     too coarse for it give NaN and `FUNCTION_UNRESOLVED`.
 
-    Example:
+    Examples:
         >>> from jaxpp.extend import AbstractSpatialRate
         >>> class Bump(AbstractSpatialRate):
         ...     height: jax.Array = pp.parameter("positive")

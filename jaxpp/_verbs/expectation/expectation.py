@@ -69,7 +69,7 @@ def expectation(
     Raises:
         Interrupted: in place of a `KeyboardInterrupt`, with the estimate so far.
 
-    Example:
+    Examples:
         >>> key, window = jax.random.key(0), pp.Interval(0, 5)
         >>> mean, error = pp.expectation(key, pp.Poisson(2.0), lambda x: x.count, window, 1000)
         >>> round(float(mean)), round(float(error), 1)

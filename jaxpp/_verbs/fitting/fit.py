@@ -119,7 +119,7 @@ def fit(
     Returns:
         A `FitResult`, or a `ContrastResult` for a model without a likelihood. Print it for a table.
 
-    Example:
+    Examples:
         >>> events = pp.Events.from_times([0.5, 1.0, 2.5, 3.0], pp.Interval(0, 8))
         >>> result = pp.fit(pp.Poisson(1.0), events)
         >>> round(float(result.model.rate), 6), round(float(result.standard_errors.rate), 6)

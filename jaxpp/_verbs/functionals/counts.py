@@ -75,7 +75,7 @@ def void_probability(
     Returns:
         A scalar. With `return_error`, (value, error).
 
-    Example:
+    Examples:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
         >>> round(float(pp.void_probability(model, window, pp.Interval(0, 0.5))), 4)
         0.3679
@@ -121,7 +121,7 @@ def count_pmf(
     Returns:
         A vector of `max_count + 1` probabilities. With `return_error`, (value, error).
 
-    Example:
+    Examples:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
         >>> np.asarray(pp.count_pmf(model, window, 2)).round(4).tolist()
         [0.1353, 0.2707, 0.2707]
@@ -161,7 +161,7 @@ def count_moments(
     Returns:
         The pair (mean, variance). With `return_error`, that pair and the pair of their errors.
 
-    Example:
+    Examples:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
         >>> [round(float(x), 4) for x in pp.count_moments(model, window)]
         [2.0, 2.0]

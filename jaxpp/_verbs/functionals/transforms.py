@@ -79,7 +79,7 @@ def pgfl(
     Returns:
         A scalar, which is complex if `z` is. With `return_error`, (value, error).
 
-    Example:
+    Examples:
         >>> model, window = pp.Poisson(2.0), pp.Interval(0, 1)
         >>> round(float(pp.pgfl(model, 0.5, window)), 4)  # exp(2 · (0.5 − 1))
         0.3679

@@ -62,7 +62,7 @@ def ripley_k(
     Returns:
         An estimate for each distance.
 
-    Example:
+    Examples:
         >>> points = pp.Points.from_coords([[0.4, 0.5], [0.6, 0.5]], pp.Box([0, 0], [1, 1]))
         >>> np.round(pp.summaries.ripley_k(points, [0.1, 0.3]), 2).tolist()
         [0.0, 1.25]
