@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxpp as pp
 from examples.extending import Ellipse
 from jaxpp._data.realisation import columns_of, with_columns
+from jaxpp._data.regions.coordinates import has_low_words
 from jaxpp._data.stacking import resized
 from jaxpp._numerics.arrays import float_dtype, parts_of, take
 from jaxpp._numerics.extended import Extended, to_working_precision
@@ -30,7 +31,7 @@ def in_frame(paths, case):
     """The catalogue's own paths, moved there."""
     moved = Extended.of(case.frame.at(places(paths)))
     window = jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *x.shape)), case.window)
-    if not case.in_time and not case.window._low:
+    if not case.in_time and not has_low_words(case.window):
         moved = Extended(moved.high, ())
     return jax.device_get(with_columns(paths, (moved, *columns_of(paths)[1:]), window=window))
 
