@@ -1,47 +1,54 @@
-"""A recurrent network learns bursts of regular spikes, which no Hawkes process can express."""
+"""Compare neural models with a Hawkes process on held-out sequences.
 
-import equinox as eqx
+    python examples/neural.py [FILE.csv]
+
+The file has a header and three columns: a sequence's number, a time and a type's number. Each
+sequence's first event is taken as given. Without a file, the data are bursts of regular spikes,
+which no Hawkes process can express.
+"""
+
+import sys
+
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 
 import jaxpp as pp
+from jaxpp import neural
 
-CEILING = 20.0
+keys = jax.random.split(jax.random.key(0), 4)
+if len(sys.argv) > 1:
+    sequence, time, kind = np.loadtxt(sys.argv[1], delimiter=",", skiprows=1, unpack=True)
+    rows = [sequence == x for x in np.unique(sequence)]
+    each = [
+        pp.Events.from_times(time[x], (time[x].min(), time[x].max()), types=kind[x].astype(int))
+        for x in rows
+    ]
+    data = pp.stack(each)
+    data, types, models = data.split(data.window.to_numpy()[0])[1], int(kind.max()) + 1, {}
+else:
+    gaps = pp.laws.Mixture([0.7, 0.3], [pp.laws.Gamma(12.0, 40.0), pp.laws.Gamma(12.0, 5.0)])
+    types, models = 1, {"truth": pp.Renewal(gaps)}
+    data = pp.simulate(keys[0], models["truth"], pp.Interval(0, 20), n=600)
+train, validation, test = (
+    data[x] for x in np.split(np.arange(len(data)), [int(0.7 * len(data)), int(0.85 * len(data))])
+)
 
+shape = (types,) * (types > 1)
+hawkes = pp.Hawkes(np.ones(shape), pp.kernels.Exponential(np.full(2 * shape, 0.5 / types), 1.0))
+models["Hawkes"] = pp.fit(hawkes, train).model
+for encoder, decoder in [
+    (neural.Recurrent, neural.LogNormalMixture),
+    (neural.Attention, neural.LogNormalMixture),
+    (neural.StateSpace, neural.Intensity),
+]:
+    parts = encoder(32, key=keys[1]), decoder(32, key=keys[2], types=types)
+    model = neural.Model(*parts, key=keys[3], dropout=0.1)
+    models[f"{encoder.__name__}+{decoder.__name__}"] = pp.fit(
+        model, train, validation=validation, patience=5
+    ).model
 
-class Recurrent(eqx.Module):
-    cell: eqx.nn.GRUCell
-    readout: eqx.nn.MLP
-
-    def __init__(self, key, size=4):
-        first, second = jax.random.split(key)
-        self.cell = eqx.nn.GRUCell(1, size, key=first)
-        self.readout = eqx.nn.MLP(size + 1, "scalar", 12, 1, jnp.tanh, key=second)
-
-    def initial_state(self, start):
-        return jnp.zeros(self.cell.hidden_size)
-
-    def update(self, state, elapsed, kind):
-        return self.cell(jnp.log(0.1 + elapsed)[None], state)
-
-    def intensity(self, state, elapsed):
-        drive = self.readout(jnp.append(state, jnp.log(0.1 + elapsed)))
-        return CEILING * jax.nn.sigmoid(drive - 3)
-
-    def bound(self, state, elapsed):
-        return CEILING
-
-
-gaps = pp.laws.Mixture([0.7, 0.3], [pp.laws.Gamma(12.0, 40.0), pp.laws.Gamma(12.0, 5.0)])
-truth, window, keys = pp.Renewal(gaps), pp.Interval(0, 20), jax.random.split(jax.random.key(0), 3)
-train, test = (pp.simulate(key, truth, window, n=128) for key in keys[:2])
-
-hawkes = pp.fit(pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 1.0)), train).model
-optimizer = optax.adam(optax.cosine_decay_schedule(0.05, 400))
-neural = pp.fit(pp.Custom(Recurrent(keys[2])), train, optimizer=optimizer, batch_size=8).model
-
-print("model   held-out log-likelihood per event  KS p-value")
-for name, model in {"Hawkes": hawkes, "neural": neural, "truth": truth}.items():
-    score = jax.vmap(model.log_likelihood)(test).sum() / test.count.sum()
-    print(f"{name:7} {score:33.3f} {pp.goodness_of_fit(model, test).p_value:11.2g}")
+print(f"{'':27} log-likelihood    time    type  wait RMSE  accuracy")
+for name, model in models.items():
+    x = pp.prediction_scores(model, test)
+    parts = f"{x.log_likelihood:14.3f} {x.time:7.3f} {x.type:7.3f}"
+    print(f"{name:27} {parts} {x.wait_rmse:10.3f} {x.type_accuracy:9.3f}")

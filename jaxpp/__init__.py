@@ -12,6 +12,7 @@ _old_pickles.install()
 with _garbage.fewer_collections():
     from . import cache, kernels, laws, penalties
     from ._algorithms.branching.sampler import grow_families
+    from ._algorithms.next_event import NextEvent
     from ._data.events import Events
     from ._data.families import Families
     from ._data.interval import Interval
@@ -26,11 +27,12 @@ with _garbage.fewer_collections():
     from ._models.hawkes.etas import ETAS
     from ._models.hawkes.model import Hawkes
     from ._models.poisson import Poisson
+    from ._models.terms import LikelihoodTerms
     from ._parts.parameters import parameter, unconstrain
     from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
     from ._verbs.fitting.contrast import Contrast, ContrastResult
     from ._verbs.fitting.fit import fit, fit_each
-    from ._verbs.fitting.result import FitResult, FitWarning
+    from ._verbs.fitting.result import FitResult, FitWarning, TrainingRecord
     from ._verbs.forecast import forecast
     from ._verbs.simulate import simulate, stream
 
@@ -53,16 +55,20 @@ __all__ = [
     "Hawkes",
     "Interrupted",
     "Interval",
+    "LikelihoodTerms",
+    "MLEResult",
     "Mapped",
     "Marked",
     "MaternCluster",
     "MixedPoisson",
+    "NextEvent",
     "NeymanScott",
     "NonlinearHawkes",
     "Points",
     "Poisson",
     "Polygon",
     "PrecisionWarning",
+    "PredictionScores",
     "Renewal",
     "RenewalHawkes",
     "ShotNoiseCox",
@@ -71,6 +77,7 @@ __all__ = [
     "Superposed",
     "Thinned",
     "Thomas",
+    "TrainingRecord",
     "add_satellites",
     "bootstrap_goodness_of_fit",
     "cache",
@@ -99,15 +106,21 @@ __all__ = [
     "map_points",
     "map_times",
     "mark",
+    "minibatches",
+    "mle",
+    "neural",
     "parameter",
     "penalties",
     "pgfl",
+    "predict_next",
+    "prediction_scores",
     "rates",
     "read_events",
     "read_points",
     "residuals",
     "save",
     "simulate",
+    "simulate_each",
     "sizes",
     "stack",
     "stream",
@@ -129,12 +142,14 @@ if _typing.TYPE_CHECKING:
         exclusion,
         extend,
         fields,
+        neural,
         rates,
         sizes,
         summaries,
     )
     from . import numpyro as numpyro
     from . import plot as plot
+    from ._data.buckets import minibatches
     from ._files.storage.saving import load, save
     from ._files.tables.reading import read_events, read_points
     from ._models.combinators.cluster import Cluster, add_satellites
@@ -154,6 +169,7 @@ if _typing.TYPE_CHECKING:
     from ._verbs.bootstrap import bootstrap_goodness_of_fit
     from ._verbs.expectation.estimate import Estimate, Interrupted
     from ._verbs.expectation.expectation import expectation
+    from ._verbs.fitting.mle import MLEResult, mle
     from ._verbs.functionals.counts import (
         count_covariance,
         count_moments,
@@ -162,6 +178,8 @@ if _typing.TYPE_CHECKING:
         void_probability,
     )
     from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
+    from ._verbs.prediction import PredictionScores, predict_next, prediction_scores
+    from ._verbs.simulate_each import simulate_each
     from ._verbs.summaries.sums import expected_pair_sum
 else:
     # These are imported on first use, so that nobody waits for families that they never name.
@@ -172,6 +190,7 @@ else:
         "exclusion",
         "extend",
         "fields",
+        "neural",
         "numpyro",
         "plot",
         "rates",
@@ -179,6 +198,7 @@ else:
         "summaries",
     )
     _HOMES = {
+        "_data.buckets": ("minibatches",),
         "_files.tables.reading": ("read_events", "read_points"),
         "_files.storage.saving": ("load", "save"),
         "_models.combinators.cluster": ("Cluster", "add_satellites"),
@@ -198,6 +218,7 @@ else:
         "_verbs.bootstrap": ("bootstrap_goodness_of_fit",),
         "_verbs.expectation.estimate": ("Estimate", "Interrupted"),
         "_verbs.expectation.expectation": ("expectation",),
+        "_verbs.fitting.mle": ("MLEResult", "mle"),
         "_verbs.functionals.counts": (
             "count_covariance",
             "count_moments",
@@ -206,6 +227,8 @@ else:
             "void_probability",
         ),
         "_verbs.functionals.transforms": ("expected_sum", "laplace_functional", "pgfl"),
+        "_verbs.prediction": ("PredictionScores", "predict_next", "prediction_scores"),
+        "_verbs.simulate_each": ("simulate_each",),
         "_verbs.summaries.sums": ("expected_pair_sum",),
     }
 

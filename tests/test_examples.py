@@ -158,10 +158,18 @@ def test_the_network_is_recovered():
 
 
 @pytest.mark.slow
-def test_the_neural_model_beats_hawkes():
+def test_the_neural_models_beat_hawkes():
     rows = [line.split() for line in run(ROOT / "examples/neural.py").splitlines()[1:]]
-    hawkes, neural, truth = (float(row[1]) for row in rows)
-    assert hawkes + 0.3 < truth - 0.1 < neural
+    truth, hawkes, *neural = (float(row[1]) for row in rows)
+    assert hawkes + 0.3 < truth - 0.05 < min(neural)
+
+
+@pytest.mark.slow
+def test_the_amortised_posterior_is_informative_and_calibrated():
+    rows = [line.split()[1:] for line in run(ROOT / "examples/amortised.py").splitlines()[1:]]
+    errors, half, most = np.array(rows, float).T
+    np.testing.assert_array_less(errors, 0.92)
+    np.testing.assert_allclose([half, most], [[0.5] * 3, [0.9] * 3], atol=0.05)
 
 
 @pytest.mark.slow

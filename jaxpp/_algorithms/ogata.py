@@ -29,9 +29,11 @@ class Dynamics(NamedTuple):
     rates: Callable[[PyTree, Scalar], Float[Array, " types"]]
     # An upper bound on their sum from then on, and how much longer it holds.
     bound: Callable[[PyTree, Scalar], tuple[Scalar, Scalar]]
-    # The state just after an event of a given type.
-    updated: Callable[[PyTree, Scalar, Int[Array, ""]], PyTree]
+    # The state just after an event of a given type and mark.
+    updated: Callable[[PyTree, Scalar, Int[Array, ""], Scalar | None], PyTree]
     has_types: bool
+    # The mark of an event of a given type, from a unit exponential. `None` if there are no marks.
+    mark: Callable[[PyTree, Scalar, Int[Array, ""], Scalar], Scalar] | None
 
 
 class _Progress(NamedTuple):
@@ -41,6 +43,7 @@ class _Progress(NamedTuple):
     elapsed: Scalar
     times: Extended
     types: Int[Array, " capacity"]
+    marks: Float[Array, " capacity"] | None
     size: Int[Array, ""]
     # The steps taken in all, which index the random numbers, and those since the last event.
     steps: Int[Array, ""]
@@ -81,7 +84,11 @@ def draw_by_thinning(
 
         accepted = is_candidate & (uniform(seed, 1, now.steps) * bound < totals[2]) & ~now.done
         kind = categorical(uniform(seed, 2, now.steps), rates[2])
+        gap, mark = jnp.maximum(reached, time_resolution(window)), None
+        if dynamics.mark is not None:
+            mark = dynamics.mark(now.state, gap, kind, exponential(seed, 3, now.steps))
         status = first_failure(
+            (mark is not None and accepted & ~jnp.isfinite(mark), Status.INVALID_PARAMETERS),
             ((bound == jnp.inf) | ~(lasts > 0), Status.BOUND_TOO_LOOSE),
             (~jnp.all(jnp.isfinite(totals)), Status.INVALID_RATE),
             (~jnp.all(totals <= bound * (1 + _ROUNDING_SLACK * eps)), Status.BOUND_EXCEEDED),
@@ -90,19 +97,24 @@ def draw_by_thinning(
         )
         status = jnp.where(now.done, now.status, status)
         accepted &= status == int(Status.OK)
-        gap = jnp.maximum(reached, time_resolution(window))
         time = (now.since + Extended.of(gap)).clip(window.exact_start, window.exact_end)
         slot = jnp.where(accepted, now.size, capacity)
 
         def if_accepted(new: Any, old: Any) -> Any:
             return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, old)
 
+        times, types, marks = jax.tree.map(
+            lambda old, new: old.at[slot].set(new, mode="drop"),
+            (now.times, now.types, now.marks),
+            (time, kind, mark),
+        )
         return _Progress(
-            if_accepted(dynamics.updated(now.state, gap, kind), now.state),
+            if_accepted(dynamics.updated(now.state, gap, kind, mark), now.state),
             if_accepted(time, now.since),
             jnp.where(accepted, 0, reached),
-            now.times.map(lambda old, new: old.at[slot].set(new, mode="drop"), time),
-            now.types.at[slot].set(kind, mode="drop"),
+            times,
+            types,
+            marks,
             now.size + accepted.astype(jnp.int32),
             now.steps + 1,
             jnp.where(accepted, 0, now.idle_steps + 1),
@@ -114,8 +126,9 @@ def draw_by_thinning(
     columns = (
         window.exact_end.map(lambda x: jnp.full(capacity, x)),
         jnp.zeros(capacity, jnp.int32),
+        None if dynamics.mark is None else jnp.zeros(capacity, age.dtype),
     )
     start = _Progress(state, since, age, *columns, zero, zero, zero, zero, ~window.is_valid())
     final = lax.while_loop(lambda now: any_in_batch(~now.done), advance, start)
     types = final.types if dynamics.has_types else None
-    return Events(final.times, final.size, window, final.status, types)
+    return Events(final.times, final.size, window, final.status, types, final.marks)

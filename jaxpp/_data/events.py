@@ -289,10 +289,13 @@ class Events(Module, AbstractRealisation):
             t: the times up to which events are counted. By default the whole window is.
 
         Returns:
-            Counts, with the axes of `probability` and then those of `t`.
+            Counts, with the axes of `probability` and then those of `t`. They are over the batch's
+            last axis, and any axis before that comes first.
         """
-        if self.count.ndim != 1:
+        if not self.count.ndim:
             raise ValueError("Quantiles need a batch of paths, from `forecast` or `simulate`.")
+        if self.count.ndim > 1:
+            return np.stack([paths.count_quantiles(probability, t) for paths in self])
         upto = np.asarray(np.inf if t is None else t, np.float64)
         counts = [np.searchsorted(times, upto, side="right") for times in self.to_numpy()]
         return np.quantile(

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     GRID_TOO_COARSE = 15
     FUNCTION_UNRESOLVED = 16
     INVALID_DATA = 17
+    INVALID_HISTORY = 18
 
     @property
     def message(self) -> str:
@@ -55,7 +56,8 @@ _MESSAGES = {
         "`jit` to learn which."
     ),
     Status.INVALID_WINDOW: (
-        "The window is not finite, ends before it starts, or was split at a time outside it."
+        "The window is not finite, ends before it starts, was split at a time outside it, or "
+        "starts before the end of the events in `given`."
     ),
     Status.INVALID_RATE: (
         "The rate is negative, NaN or too large to represent somewhere in the window. Change the "
@@ -110,10 +112,16 @@ _MESSAGES = {
         "times must be sorted, every time or point inside the window, types not negative, and "
         "marks finite."
     ),
+    Status.INVALID_HISTORY: (
+        "The events in `given` are not ok, have a type that the model lacks, or are impossible "
+        "under it. If some are tied, separate them with `events.spread_ties(resolution)`."
+    ),
 }
 
 
-def first_failure(*checks: tuple[Bool[Array, ""], Status | Int[Array, ""]]) -> Int[Array, ""]:
+def first_failure(
+    *checks: tuple[Bool[Array, ""] | bool, Status | Int[Array, ""]],
+) -> Int[Array, ""]:
     """The status paired with the first check that has failed."""
     status = jnp.zeros((), jnp.int32)
     for failed, code in reversed(checks):

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from .._algorithms.next_event import Hazard
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.checks import as_query, check_types, require_single
 from .._data.events import Events
@@ -40,10 +41,13 @@ from .._parts.parameters import Domain, Leaf, leaves_of, with_values_shown
 from .._runtime.modules import Module
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
+from .continuation import checked_given, past_of, seen_in
 from .fit_specification import FitSpecification, IntensityFit
+from .terms import LikelihoodTerms, log_of_rates, nan_terms_unless, terms_from, waits_of
 from .validity import finished, is_usable, scorable
 
 Model = TypeVar("Model", bound="AbstractProcess")
+Result = TypeVar("Result")
 
 # The mean count that is assumed of a model which gives no estimate.
 _DEFAULT_COUNT = 128.0
@@ -64,18 +68,26 @@ class AbstractProcess(Module):
             AbstractLocated.register(cls)
 
     @overload
-    def sample(self, key: PRNGKeyArray, window: Interval, *, capacity: int) -> Events: ...
+    def sample(
+        self, key: PRNGKeyArray, window: Interval, *, capacity: int, given: Events | None = None
+    ) -> Events: ...
     @overload
     def sample(self, key: PRNGKeyArray, window: AbstractRegion, *, capacity: int) -> Points: ...
     @final
     @shardable
-    def sample(self, key: PRNGKeyArray, window: Window, *, capacity: int) -> Events | Points:
+    def sample(
+        self, key: PRNGKeyArray, window: Window, *, capacity: int, given: Events | None = None
+    ) -> Events | Points:
         """Draw one exact realisation. This is a pure function, for `jit` and `vmap`.
 
         Args:
             key: one JAX random key.
             window: an `Interval` in time, or a region in space.
             capacity: the number of slots. The same key with more gives the same realisation.
+            given: earlier events to continue, for a model with a conditional intensity. They become
+                the result's history, so its log-likelihood is conditional on them. If `window`
+                opens after theirs closes, the events in between are drawn too. Those count
+                towards `capacity`, and join the history.
 
         Returns:
             `Events` in time, or `Points` in space. They are not `ok` if they outgrew `capacity` or
@@ -86,7 +98,11 @@ class AbstractProcess(Module):
             >>> bool(events.ok), events.times.shape
             (True, (64,))
         """
-        return _sample(*prepared(self, window), require_key(key), as_capacity(capacity))
+        model, window = prepared(self, window)
+        key, capacity = require_key(key), as_capacity(capacity)
+        if given is None:
+            return _sample(model, window, key, capacity)
+        return _sample_next(model, checked_given(model, given, window), window, key, capacity)
 
     @abc.abstractmethod
     def draw(self, seed: PRNGKeyArray, window: Any, capacity: int) -> Any:
@@ -277,7 +293,7 @@ class AbstractLikelihoodProcess(AbstractProcess):
         return None
 
     @shardable
-    def _compute(self, function: Callable[..., Array], events: Any, *arguments: Any) -> Array:
+    def _compute(self, function: Callable[..., Result], events: Any, *arguments: Any) -> Result:
         """`function(self, events, *arguments)`, once both are checked and in working precision."""
         self.check_data(require_single(events))
         self._check_past(events)
@@ -288,8 +304,8 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
     """A process in time with a conditional intensity λ.
 
     A subclass defines `conditional_intensity` and `cumulative_intensity`, from which the likelihood
-    follows. It then works with `fit`, `residuals` and `goodness_of_fit`. Defining `draw_next` adds
-    `forecast`.
+    follows. It then works with `fit`, `residuals`, `goodness_of_fit` and `predict_next`. Defining
+    `draw_next` adds `forecast`, and `given` in `sample` and `expectation`.
     """
 
     @final
@@ -320,6 +336,30 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
         method = type(self).cumulative_intensity
         return self._compute(partial(_at_times, method), events, *as_query(t, events))
 
+    @final
+    def log_likelihood_terms(self, events: Events) -> LikelihoodTerms:
+        """The log-likelihood event by event, split into the time, the type and the mark.
+
+        No event's terms depend on later events. This is a pure function, for `jit`, `vmap` and
+        `grad`.
+
+        Args:
+            events: one sequence. Any history excites the events but is not scored.
+
+        Returns:
+            Three terms for each slot and one for the empty tail, which add up to `log_likelihood`.
+            All are NaN if the events are not `ok` or a parameter is outside its domain.
+
+        Examples:
+            >>> events = pp.Events.from_times([0.5, 1.5], pp.Interval(0, 2), types=[0, 1])
+            >>> terms = pp.Poisson([0.5, 0.5]).log_likelihood_terms(events)
+            >>> [round(float(x), 4) for x in (terms.time[1], terms.type[1], terms.tail)]
+            [-1.0, -0.6931, -0.5]
+        """
+        terms = self._compute(self._compiled_terms, events)
+        self.fit_specification().check(events)
+        return terms
+
     @abc.abstractmethod
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times *types"]:
         """The formula behind `intensity`, at a vector of times.
@@ -337,7 +377,15 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
         rates = self.conditional_intensity(events.exact_times, events).reshape(events.capacity, -1)
         own = jnp.take_along_axis(rates, events.types[:, None], axis=1)[:, 0]
         total = self.cumulative_intensity(events.window.exact_end[None], events)
-        return jnp.sum(jnp.log(jnp.where(events.mask, own, 1))) - jnp.sum(total)
+        marks = jnp.where(events.mask, self.log_mark_densities(events), 0)
+        return jnp.sum(jnp.log(jnp.where(events.mask, own, 1)) + marks) - jnp.sum(total)
+
+    def log_mark_densities(self, events: Events) -> Float[Array, " capacity"]:
+        """The log density of each event's mark, given its time, its type and the past.
+
+        By default they are 0, so that any marks are taken as given.
+        """
+        return jnp.zeros_like(events.times)
 
     def forecast_state(self, events: Events) -> PyTree:
         """All that `draw_next` needs to know of the events, as a pytree of arrays.
@@ -360,6 +408,50 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
 
     def _rough_count_next(self, forecast_state: PyTree, window: Interval) -> tuple[float, float]:
         return self.rough_count(window)
+
+    def _log_density_next(self, events: Events) -> Float[Array, ""]:
+        """The density of what `draw_next` drew, given its history, for the score's gradient."""
+        has_latents = type(self).draw_latent is not AbstractProcess.draw_latent
+        return self.log_density(events) if has_latents else self.latent_log_density(events)
+
+    def _biased_next(self, window: Interval) -> Any:
+        return self._biased()
+
+    def _hazard(self, events: Events) -> Hazard:
+        """By default from the intensity of each prefix, in time quadratic in the events."""
+
+        def rate(slot: Array, waits: Array) -> Array:
+            # An event excites only strictly later times, so no wait may round to nothing.
+            waits = jnp.maximum(
+                waits, 2.0**-50 * jnp.abs(jax.lax.stop_gradient(events.times[slot]))
+            )
+            t = events.exact_times[slot] + Extended.of(waits)
+            window = Interval(events.window.exact_start, t[-1])
+            prefix = with_clean_padding(replace(events, count=slot + 1, window=window))
+            return self.conditional_intensity(t, prefix).reshape(len(waits), -1)
+
+        return Hazard(rate=rate, width=(events.history or events).capacity)
+
+    def _terms(self, events: Events) -> LikelihoodTerms:
+        """The padding of the events is clean."""
+        times, hazard = events.exact_times, self._hazard(events)
+        rates = self.conditional_intensity(times, events).reshape(events.capacity, -1)
+        if hazard.rate is None:
+            # Wait by wait, since differences of a running total would lose digits in float32.
+            first = jnp.sum(self.cumulative_intensity(times[:1], events))
+            integrals = jnp.append(first, hazard.over_waits(waits_of(events)[1:]))
+        else:
+            ends = times.map(jnp.append, events.window.exact_end)
+            totals = self.cumulative_intensity(ends, events).reshape(events.capacity + 1, -1)
+            integrals = jnp.diff(totals.sum(1), prepend=0.0)
+        logs = log_of_rates(jnp.where(events.mask[:, None], rates, 1))
+        return terms_from(events, logs, integrals, self.log_mark_densities(events))
+
+    # A `program` is not bound to its instance, so the caller passes it its model.
+    @program
+    def _compiled_terms(self, events: Events) -> LikelihoodTerms:
+        terms = self._terms(with_clean_padding(scorable(events)))
+        return nan_terms_unless(is_usable(self, events), terms)
 
 
 class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
@@ -384,6 +476,14 @@ def _sample(model: AbstractProcess, window: Any, key: PRNGKeyArray, capacity: in
     return finished(
         model, restored(local_model.draw(seed_from(key), local_window, capacity), window)
     )
+
+
+@program("capacity")
+def _sample_next(
+    model: AbstractProcess, given: Events, window: Interval, key: PRNGKeyArray, capacity: int
+) -> Events:
+    past = past_of(model, given)
+    return seen_in(window, past.as_history_of(past.draw(model, seed_from(key), window, capacity)))
 
 
 @program
@@ -428,12 +528,23 @@ def is_consistent(model: AbstractProcess) -> bool:
     return model._is_consistent  # noqa: SLF001
 
 
-def biased_parameters(model: AbstractProcess) -> AbstractProcess:
+def biased_parameters(model: Any, continued_in: Interval | None = None) -> AbstractProcess:
     """Flags, shaped like the model, for the parameters whose score gives a biased gradient.
 
-    Those are the ones that change which realisations are possible.
+    Those are the ones that change which realisations are possible. They may differ for a history
+    that is continued in some window.
     """
-    return model._biased()  # noqa: SLF001
+    return model._biased() if continued_in is None else model._biased_next(continued_in)  # noqa: SLF001
+
+
+def log_density_next(model: AbstractIntensityProcess, events: Events) -> Float[Array, ""]:
+    """`model.latent_log_density`, for the continuation of a history."""
+    return model._log_density_next(events)  # noqa: SLF001
+
+
+def hazard_of(model: AbstractIntensityProcess, events: Events) -> Hazard:
+    """The hazard of the next event after each of these, whose padding must be clean."""
+    return model._hazard(events)  # noqa: SLF001
 
 
 def check_past(model: AbstractLikelihoodProcess, events: Any) -> None:

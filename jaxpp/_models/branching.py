@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
@@ -10,17 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._algorithms.next_event import Hazard
 from .._data.events import Events
 from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
-from .._data.interval import Interval, as_interval
+from .._data.interval import Interval, as_interval, time_resolution
 from .._data.io.listing import as_capacity
 from .._data.status import Status
-from .._numerics.arrays import spectral_radius
+from .._numerics.arrays import parts_of, replaced, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.failure import or_nan
 from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
 from .._parts.kernels.terms import scaled
+from .._parts.laws.base import AbstractLaw
+from .._parts.laws.evaluation import log_survival
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
@@ -31,6 +35,8 @@ from .fit_specification import IntensityFit
 from .validity import finished, is_usable, scorable
 
 _PARENT_STREAMS = (1, 2)
+# The share of lags that may be too short for the window to resolve, with no bias in a gradient.
+_HARMLESS_FRACTION = 1e-4
 
 
 class AbstractBranchingProcess(AbstractForecastingProcess):
@@ -106,6 +112,11 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _excitation(self, events: Events) -> Excitation:
         return Excitation.of(self.kernel, self._timeline(events)[0])
 
+    def _offspring_hazard(self, events: Events) -> Hazard:
+        timeline, first = self._timeline(events)
+        integral, width = Excitation.of(self.kernel, timeline).after_events()
+        return Hazard(lambda slot, waits: integral(first + slot, waits), None, width)
+
     def _mean_impact(self) -> Any:
         """The mean of the factor that multiplies an event's kernel."""
         return 1.0
@@ -118,6 +129,20 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         if self.start == "stationary":
             return jax.tree.map(lambda _: True, self)
         return super()._biased()
+
+    def _biased_next(self, window: Interval) -> Any:
+        # Given a history, the start no longer matters. But the density is that of the times alone,
+        # which is wrong for any lag that the sampler had to lengthen.
+        flags, resolution = replaced(self, start="fresh")._biased(), time_resolution(window)  # noqa: SLF001
+        for law in parts_of(self._timed_parts, AbstractLaw):
+            is_unresolved = jnp.any(log_survival(law, resolution) < -_HARMLESS_FRACTION)
+            flags = jax.tree.map(partial(jnp.logical_or, is_unresolved), flags)
+        return flags
+
+    @property
+    def _timed_parts(self) -> Any:
+        """The parts whose laws are those of lags or gaps."""
+        return self.kernel
 
     def mean_offspring(self) -> Float[Array, "types types"]:
         return internals_of(self.kernel).mean_offspring() * self._mean_impact()

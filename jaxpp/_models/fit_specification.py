@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._data.datasets import Datasets
@@ -79,6 +79,23 @@ class FitSpecification(Generic[Model]):
 
     def without_limits(self) -> Any:
         """The model without any limit on its work that would make a result NaN."""
+        return self.model
+
+    @property
+    def is_network(self) -> bool:
+        """Whether `fit` trains it on minibatches even if nobody asks for that."""
+        return False
+
+    def rescaled(self, events: Any) -> Any:
+        """The model in the data's own unit of time, if that is another start for training."""
+        return None
+
+    @property
+    def has_dropout(self) -> bool:
+        return False
+
+    def with_dropout(self, key: PRNGKeyArray) -> Any:
+        """The model for one sequence in one step of training."""
         return self.model
 
     def contrast_starts(self, rate: float, distance: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._algorithms.next_event import Hazard, poisson_hazard
 from .._algorithms.pgfl.poisson import poisson_pgfl
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.datasets import Datasets
@@ -82,6 +83,9 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         return Baseline(self.rate).cumulative(events.window.exact_start, t)
+
+    def _hazard(self, events: Events) -> Hazard:
+        return poisson_hazard(Baseline(self.rate), events.exact_times)
 
     def _log_pgfl_next(
         self, z: TestFunction, forecast_state: None, window: Interval, grid: Discretisation

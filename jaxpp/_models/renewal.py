@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._algorithms.branching.density import censoring_lag
+from .._algorithms.next_event import Hazard
 from .._algorithms.pgfl.mesh import Mesh
 from .._algorithms.pgfl.renewals import FirstGap, shortest_gap
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
@@ -45,6 +46,7 @@ from .._summation.timeline import Timeline
 from .base import AbstractForecastingProcess
 from .branching import check_start
 from .fit_specification import FitSpecification, IntensityFit, Start
+from .terms import LikelihoodTerms
 
 # The clock's age at the end of the events, and whether it is still in its first gap.
 ForecastState = tuple[Float[Array, ""], Bool[Array, ""]]
@@ -172,16 +174,32 @@ class Renewal(AbstractForecastingProcess):
         return self._sum_over_gaps(events, log_density)
 
     def _sum_over_gaps(self, events: Events, density: LawFunction) -> Float[Array, ""]:
+        densities, (opening, closing) = self._gap_terms(events, density)
+        return nan_unless(self._clock.is_possible(), jnp.sum(densities) + closing - opening)
+
+    def _gap_terms(
+        self, events: Events, density: LawFunction
+    ) -> tuple[Float[Array, " slots"], Float[Array, "2"]]:
+        """The log density of each scored gap, and the log survival to each end of the window."""
         timeline, resets = self._resets(events)
         scored = timeline.is_scored(timeline.slots)
         gaps = jnp.where(scored, timeline.times - resets[:-1], typical_value(self.gaps))
         densities = self._clock.evaluate(density, gaps, timeline.slots == 0)
-        ends = self._log_survival(
-            resets, timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end)
+        ends = timeline.start.map(jnp.append, timeline.end)
+        return jnp.where(scored, densities, 0), self._log_survival(
+            resets, timeline.counts_at_ends, ends
         )
-        return nan_unless(
-            self._clock.is_possible(), jnp.sum(jnp.where(scored, densities, 0)) + ends[1] - ends[0]
-        )
+
+    def _terms(self, events: Events) -> LikelihoodTerms:
+        densities, (opening, closing) = self._gap_terms(events, log_density)
+        first, last = self._resets(events)[0].counts_at_ends
+        # The first gap is known to have lasted until the window opened.
+        time = densities.at[first].add(jnp.where(last > first, -opening, 0), mode="drop")
+        tail = closing - jnp.where(last > first, 0, opening)
+        return one_type_terms(self._clock, events, time, tail)
+
+    def _hazard(self, events: Events) -> Hazard:
+        return Hazard(lambda slot, waits: -log_survival(self.gaps, waits)[:, None])
 
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         timeline, resets = self._resets(events)
@@ -206,6 +224,16 @@ class Renewal(AbstractForecastingProcess):
 
     def fit_specification(self) -> FitSpecification:
         return _RenewalFit(self)
+
+
+def one_type_terms(
+    clock: Clock, events: Events, time: Float[Array, " slots"], tail: Float[Array, ""]
+) -> LikelihoodTerms:
+    """From a term for each slot of the clock's timeline without its founder."""
+    slots = clock.explained_slots(events)
+    time = jnp.where(clock.scored(events), time[slots.clip(0, len(time) - 1)], 0)
+    time, tail = (nan_unless(clock.is_possible(), x) for x in (time, tail))
+    return LikelihoodTerms(time, jnp.zeros_like(time), jnp.zeros_like(time), tail)
 
 
 Model = TypeVar("Model", bound=Any)

@@ -15,6 +15,7 @@ from .._algorithms.branching.density import censoring_lag, drawn_excitation
 from .._algorithms.branching.forest import Forest, Nodes
 from .._algorithms.branching.sampler import cluster, with_pending
 from .._algorithms.grid_search import kernel_starts
+from .._algorithms.next_event import Hazard
 from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._algorithms.pgfl.family import FamilyPgfl
 from .._algorithms.pgfl.renewals import shortest_gap
@@ -48,7 +49,8 @@ from .._summation.base import Excitation
 from .._summation.timeline import PendingOffspring, Timeline
 from .branching import AbstractBranchingProcess, BranchingFit, check_start, stationary_slots
 from .fit_specification import FitSpecification, Start
-from .renewal import ClockFit, gap_moments
+from .renewal import ClockFit, gap_moments, one_type_terms
+from .terms import LikelihoodTerms, waits_of
 from .validity import is_usable, scorable
 
 # A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
@@ -239,6 +241,27 @@ class RenewalHawkes(AbstractBranchingProcess):
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
         excited = self._excitation(events).integral(t)
         return posterior.integrated_immigration(self._filter(events)[0], t) + excited[:, 0]
+
+    def _hazard(self, events: Events) -> Hazard:
+        filtered, seen = self._filter(events)[0], self._clock.explained_slots(events) + 1
+
+        def immigrants(slot: Array, waits: Array) -> Array:
+            return posterior.integral_after(filtered, seen[slot], waits)[:, None]
+
+        return Hazard(immigrants).plus(self._offspring_hazard(events))
+
+    def _terms(self, events: Events) -> LikelihoodTerms:
+        terms = one_type_terms(
+            self._clock, events, *posterior.log_predictives(self._filter(events)[0])
+        )
+        first = self._excitation(events).integral(events.exact_times[:1])
+        excited = jnp.append(first, self._offspring_hazard(events).over_waits(waits_of(events)[1:]))
+        time = terms.time - jnp.where(events.mask, excited[:-1], 0)
+        return terms._replace(time=time, tail=terms.tail - excited[events.count])
+
+    @property
+    def _timed_parts(self) -> Any:
+        return self.gaps, self.kernel
 
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events

@@ -39,6 +39,17 @@ def _by_forward_mode_rule(function: Any, primals: Any, tangents: Any) -> tuple[A
     return by_forward_mode(function, *primals), tangent
 
 
+def jvp_of_moving(function: Callable[..., Result], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` in a rule with symbolic zeros, which leaves what is not moving as a constant."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {index: x for index, x in enumerate(jax.tree.leaves(tangents)) if is_moving(x)}
+
+    def moved(values: dict[int, Array]) -> Result:
+        return function(*structure.unflatten([values.get(*x) for x in enumerate(leaves)]))
+
+    return jax.jvp(moved, ({index: leaves[index] for index in moving},), (moving,))
+
+
 def is_moving(tangent: Any) -> bool:
     """Whether a tangent in a rule with symbolic zeros belongs to something being differentiated."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0

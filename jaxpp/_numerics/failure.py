@@ -32,6 +32,13 @@ def or_nan(valid: Bool[Array, "..."], value: Array) -> Array:
     return _nan_where_invalid.bind(value, valid) + jnp.where(valid, 0, jnp.nan).astype(value.dtype)
 
 
+def nan_slope_unless(valid: Bool[Array, "..."], value: Array) -> Array:
+    """The value, whose derivative is NaN where it is not `valid`, as that of `or_nan` is."""
+    valid, value = jnp.broadcast_arrays(valid, value)
+    change = jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), 0)
+    return jax.lax.stop_gradient(value) + _nan_where_invalid.bind(change, valid)
+
+
 def zero_with_nan_slope(x: Array) -> Array:
     """Zero, whose derivative in `x` is NaN even where JAX would drop a `custom_jvp` rule."""
     x = jnp.where(jnp.isfinite(x), x, 0)

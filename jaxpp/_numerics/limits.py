@@ -17,6 +17,8 @@ DRAWS = 2**24
 # Simulations that are each fitted or summarised.
 REPLICATES = 100_000
 STEPS = 10**9
+# The free parameters of `mle`, which holds a dense Hessian.
+HESSIAN = 2**11
 
 MAX_COUNT = 2**16
 ORDER = 2**10

@@ -49,8 +49,7 @@ class PowerNodes(NamedTuple):
     def of(cls, c: Float[Array, ""], q: Float[Array, ""], longest: Float[Array, ""]) -> Self:
         """Choose the decays that represent (1 + t / c)^−q for t up to `longest`."""
         scale, power, longest = lax.stop_gradient((c, q, longest))
-        # Fitted so that the rule's error, 2 |Γ(q + 2πi / step)| / Γ(q), is about 1e-9 for every q.
-        step = 2 * np.pi / jnp.sqrt(42 * power + 125 + 55 * power**0.4)
+        step = _spacing(power)
         span = jnp.minimum(jnp.log1p(longest / scale), _UNDERFLOW / power)
         lowest = _log_lower_cut(jnp.where(power < _FOLDED_BELOW, power + 2, power)) - span
         last = jnp.ceil((jnp.log(power + jnp.sqrt(2 * _LOG_CUTOFF * power) + 15) - lowest) / step)
@@ -91,6 +90,16 @@ def power_sum(c: Float[Array, ""], q: Float[Array, ""], longest: Float[Array, ""
     """
     nodes = PowerNodes.of(c, q, longest)
     return PowerSum(nodes.weights_at(c, q), nodes.decay, nodes.used)
+
+
+def longest_served(c: Float[Array, ""], q: Float[Array, ""]) -> Float[Array, ""]:
+    """A `longest` that 256 terms are sure to reach. Unless q is large, it is 1e26 times c."""
+    return lax.stop_gradient(c * jnp.exp(jnp.minimum(180 * _spacing(q), 60)))
+
+
+def _spacing(q: Array) -> Array:
+    """Fitted so that the rule's error, 2 |Γ(q + 2πi / step)| / Γ(q), is about 1e-9 for every q."""
+    return 2 * np.pi / jnp.sqrt(42 * q + 125 + 55 * q**0.4)
 
 
 def _term_numbers() -> Float[np.ndarray, " terms"]:

@@ -176,12 +176,17 @@ def _probe_function(function: UserFunction, t: Array, mark: Array) -> Array:
 
 def takes_marks(fn: Callable[..., Any]) -> bool:
     """Whether a function needs a second argument, which is then a mark."""
+    return required_arguments(fn) > 1
+
+
+def required_arguments(fn: Callable[..., Any]) -> int:
+    """How many positional arguments a function needs, or 0 if its signature is hidden."""
     try:
         parameters = inspect.signature(fn).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return 0
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(x.kind in positional and x.default is x.empty for x in parameters) > 1
+    return sum(x.kind in positional and x.default is x.empty for x in parameters)
 
 
 def _closes_over_tracers(fn: Callable[..., Any], example: tuple[Any, ...]) -> bool:

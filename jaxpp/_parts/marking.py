@@ -48,23 +48,20 @@ class Marking(NamedTuple):
         return nan_unless(values >= 0, values).reshape(size)
 
     def impacts_of(self, events: Events) -> Float[Array, " capacity"] | None:
-        if self.impact is None:
-            return None
-
-        # Padding copies the first event, at which the function is known to be defined.
-        def padded(column: Array) -> Array:
-            filler = jnp.where(events.count > 0, column[:1], jnp.ones_like(column[:1]))
-            return jnp.where(events.mask.reshape(-1, *(1,) * (column.ndim - 1)), column, filler)
-
-        return self.impacts(jax.tree.map(padded, events.marks))
+        return None if self.impact is None else self.impacts(with_first_as_padding(events))
 
     def log_density_of(self, marks: Any, mask: Array, as_drawn: bool = False) -> Float[Array, ""]:
-        """The total log density of the marks within `mask`, or 0 if they have no law.
+        """The total log density of the marks within `mask`, or 0 if they have no law."""
+        if self.law is None:
+            return jnp.zeros((), float_dtype())
+        return jnp.sum(self.log_densities(marks, mask, as_drawn))
+
+    def log_densities(self, marks: Any, mask: Array, as_drawn: bool = False) -> Float[Array, " n"]:
+        """Each mark's log density, or 0 outside `mask`.
 
         With `as_drawn`, marks too near to the origin to be resolved are taken as censored.
         """
-        if self.law is None:
-            return jnp.zeros((), float_dtype())
+        assert self.law is not None
         excess = jnp.where(mask, _as_float(marks) - self.origin, typical_value(self.law))
         info = np.finfo(excess.dtype)
         # Adding the origin rounds the smallest marks away.
@@ -75,7 +72,7 @@ class Marking(NamedTuple):
             if as_drawn
             else log_density(self.law, excess)
         )
-        return jnp.sum(jnp.where(mask, logs, 0))
+        return jnp.where(mask, logs, 0)
 
     def moment(self, order: int = 1) -> Float[Array, ""]:
         """E impactᵒʳᵈᵉʳ, which may be infinite. It is taken as 1 if the marks have no law."""
@@ -101,11 +98,15 @@ class Marking(NamedTuple):
 
     def check(self, events: Events, name: str) -> None:
         """Raise unless the events, which may be a batch, have the marks that this reads."""
+        self.check_columns(events, name, one_number=self.law is not None)
+
+    @staticmethod
+    def check_columns(events: Events, name: str, one_number: bool) -> None:
         if events.marks is None:
             raise ValueError(
                 f"This {name} reads marks, but the events have none. Build them with `marks`."
             )
-        if self.law is not None and getattr(events.marks, "shape", None) != events.times.shape:
+        if one_number and getattr(events.marks, "shape", None) != events.times.shape:
             raise ValueError(
                 f"This {name} needs one number as each event's mark. Give `marks` one column."
             )
@@ -123,6 +124,16 @@ class Marking(NamedTuple):
                 f"An event has the mark {outside[0]:.6g}, but the law of the marks runs from "
                 f"{lowest:.6g} to {highest:.6g}. Drop such events, or change the law."
             )
+
+
+def with_first_as_padding(events: Events) -> PyTree:
+    """The marks, padded with the first event's, at which a user's function is known to work."""
+
+    def padded(column: Array) -> Array:
+        filler = jnp.where(events.count > 0, column[:1], jnp.ones_like(column[:1]))
+        return jnp.where(events.mask.reshape(-1, *(1,) * (column.ndim - 1)), column, filler)
+
+    return jax.tree.map(padded, events.marks)
 
 
 def _as_float(column: Any) -> Array:

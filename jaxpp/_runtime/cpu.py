@@ -126,7 +126,7 @@ def map_paths(function: Callable[[Any], Result], rows: Any, is_long_walk: bool) 
     """`vmap`, but a few rows at a time on the CPU if the work is a long and tight loop."""
     if not (is_long_walk and on_cpu()):
         return jax.vmap(function)(rows)
-    return lax.map(function, rows, batch_size=min(len(rows), _PATHS_PER_LOOP))
+    return lax.map(function, rows, batch_size=min(len(jax.tree.leaves(rows)[0]), _PATHS_PER_LOOP))
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
-from .direct import AbstractSums, PairwiseKernel, window_integral
+from .direct import AbstractSums, Aftermath, PairwiseKernel, areas_from, window_integral
 from .sources import Sources
 from .timeline import Timeline
 
@@ -105,6 +105,21 @@ class BandedSums(AbstractSums):
 
         recent = self._by_type(band, so_far)
         return jnp.matmul(expired, whole.T, precision="highest") + (recent[:-1] - recent[-1:])
+
+    def after_events(self, timeline: Timeline) -> Aftermath:
+        whole, kernel = Band.of(self.kernel, timeline), self.kernel
+
+        def integral(slot: Array, waits: Array) -> Array:
+            def add(total: Array, x: Diagonals) -> Array:
+                return total + areas_from(
+                    kernel, x.lag[:, 0], x.source[:, 0], x.weight[:, 0], waits
+                )
+
+            own = slot[None]
+            band = Band(whole.timeline, whole.t[own], whole.first[own], own + 1)
+            return band.fold(add, jnp.zeros((len(waits), kernel.types), waits.dtype))
+
+        return Aftermath(integral, _OFFSETS_AT_ONCE * kernel.types)
 
     def parents(self, timeline: Timeline, uniforms: Array) -> Int[Array, " slots"]:
         band = Band.of(self.kernel, timeline)

@@ -10,7 +10,7 @@ from .._numerics.extended import Extended
 from .._runtime.modules import Module
 from .._runtime.synonyms import is_old_style
 from .band import BandedSums
-from .direct import AbstractSums, DirectSums, PairwiseKernel, window_integral
+from .direct import AbstractSums, Aftermath, DirectSums, PairwiseKernel, window_integral
 from .exponential import ExponentialSums
 from .timeline import PendingOffspring, Timeline
 
@@ -137,6 +137,9 @@ class Excitation(NamedTuple):
 
     def integral(self, t: Extended) -> Float[Array, "times types"]:
         return _sums_of(self.summation).integral(self.timeline, t)
+
+    def after_events(self) -> Aftermath:
+        return _sums_of(self.summation).after_events(self.timeline)
 
     def parents(self, uniforms: Float[Array, "2 slots"]) -> Int[Array, " slots"]:
         return _sums_of(self.summation).parents(self.timeline, uniforms)

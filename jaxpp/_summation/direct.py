@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,14 @@ class PairwiseKernel(Protocol):
         ...
 
 
+class Aftermath(NamedTuple):
+    """`integral(slot, waits)` is each type's excitation over these waits, if no event comes."""
+
+    integral: Callable[[Int[Array, ""], Float[Array, " waits"]], Float[Array, "waits types"]]
+    # About how many numbers it takes to evaluate one wait.
+    width: int
+
+
 class AbstractSums(PrivateModule):
     """An algorithm for the excitation, Σ weightₙ · h(t − tₙ) over the events strictly before t."""
 
@@ -54,6 +62,10 @@ class AbstractSums(PrivateModule):
     @abc.abstractmethod
     def integral(self, timeline: Timeline, t: Extended) -> Float[Array, "times types"]:
         """The integral of each type's excitation from the window's start to each time."""
+
+    @abc.abstractmethod
+    def after_events(self, timeline: Timeline) -> Aftermath:
+        """The integral of the excitation after each event, from it and the ones before."""
 
     @abc.abstractmethod
     def parents(
@@ -84,6 +96,17 @@ class DirectSums(AbstractSums):
         timeline = timeline.cleaned()
         return _for_each(lambda t: _integral_to(self.kernel, timeline, t), t, timeline)
 
+    def after_events(self, timeline: Timeline) -> Aftermath:
+        timeline = timeline.cleaned()
+
+        def integral(slot: Array, waits: Array) -> Array:
+            is_earlier = timeline.slots <= slot
+            ages = jnp.where(is_earlier, timeline.times[slot] - timeline.times, 0)
+            weights = jnp.where(is_earlier, timeline.weights, 0)
+            return areas_from(self.kernel, ages, timeline.codes, weights, waits)
+
+        return Aftermath(integral, timeline.size * self.kernel.types)
+
     def parents(self, timeline: Timeline, uniforms: Array) -> Int[Array, " slots"]:
         timeline = timeline.cleaned()
 
@@ -104,6 +127,22 @@ class DirectSums(AbstractSums):
 def window_integral(kernel: PairwiseKernel, timeline: Timeline) -> Float[Array, ""]:
     """The integral over the window of every type's excitation, in linear time."""
     return jnp.sum(_integral_to(kernel, timeline.cleaned(), timeline.end))
+
+
+def areas_from(
+    kernel: PairwiseKernel,
+    ages: Float[Array, " events"],
+    sources: Int[Array, " events"],
+    weights: Float[Array, " events"],
+    waits: Float[Array, " waits"],
+) -> Float[Array, "waits types"]:
+    """The integral of the excitation from events of these ages, over each further wait."""
+    upper = waits[:, None, None] + ages[None, None]
+    targets = jnp.arange(kernel.types, dtype=jnp.int32)[None, :, None]
+    lower = jnp.broadcast_to(ages[None, None], upper.shape)
+    return jnp.sum(
+        weights[None, None] * kernel.integral(lower, upper, targets, sources[None, None]), 2
+    )
 
 
 def _integral_to(kernel: PairwiseKernel, timeline: Timeline, t: Extended) -> Float[Array, " types"]:

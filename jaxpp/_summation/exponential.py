@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numerics.extended import Extended
-from .._numerics.special import exp_and_complement
+from .._numerics.special import exp_and_complement, expm1_ratio
 from .._numerics.variates import categorical_by_row
-from .direct import AbstractSums
+from .direct import AbstractSums, Aftermath
 from .sources import Lookup, Sources, Sums, decay_factors
 from .timeline import PendingOffspring, Timeline
 
@@ -43,6 +43,9 @@ class ExponentialSums(AbstractSums):
         sums = self._sums_at(sources, t, before)
         arrived = sources.weight_between(before[-1:], before[:-1])
         return _weigh(self.branching, arrived[:, None, :, None] - (sums[:-1] - sums[-1:]))
+
+    def after_events(self, timeline: Timeline) -> Aftermath:
+        return decaying_after_events(timeline, self.branching * self.decay, self.decay)
 
     def parents(self, timeline: Timeline, uniforms: Array) -> Int[Array, " slots"]:
         sources = self._sources(timeline)
@@ -96,6 +99,29 @@ class ExponentialSums(AbstractSums):
         slot, lag = sources.look_up(t, before)
         sums = jnp.swapaxes(sources.running_sums(self.decay)[slot], 1, 2)
         return sums * decay_factors(Lookup(slot[:, None], lag[:, None]), self.decay[None])
+
+
+def decaying_after_events(
+    timeline: Timeline,
+    heights: Float[Array, "types types terms"],
+    decay: Float[Array, "#types #types terms"],
+) -> Aftermath:
+    """`after_events`, for h[i, j](t) = Σₖ heights[i, j, k] · exp(−decay[i, j, k] · t)."""
+    sources = Sources.of(timeline, len(heights))
+    running = sources.running_sums(decay)
+
+    def integral(slot: Array, waits: Array) -> Array:
+        last, lag = sources.look_up(sources.timeline.times[slot], slot + 1)
+        sums = jnp.swapaxes(running[last], 0, 1) * decay_factors(
+            Lookup(last[None], lag[None]), decay
+        )
+        spans = waits[:, None, None, None]
+        areas = spans * expm1_ratio(-spans * decay[None])
+        if len(decay) == 1:
+            return jnp.matmul(areas[:, 0, 0], jnp.sum(heights * sums, 1).T, precision="highest")
+        return jnp.sum(areas * (heights * sums)[None], axis=(2, 3))
+
+    return Aftermath(integral, decay.size + len(heights) + heights.size // 16)
 
 
 def share_in_window(

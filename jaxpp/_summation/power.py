@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.extended import Extended
 from .._numerics.loops import bounded_loop
-from .._numerics.power_sum import GROUPS, PowerSum, power_sum
+from .._numerics.power_sum import GROUPS, PowerSum, longest_served, power_sum
 from .._runtime.cpu import by_platform
 from .._runtime.vector_math import exp
-from .direct import AbstractSums, PairwiseKernel, window_integral
-from .exponential import ExponentialSums
+from .direct import AbstractSums, Aftermath, PairwiseKernel, window_integral
+from .exponential import ExponentialSums, decaying_after_events
 from .moments import running_zeroth
 from .sources import Lookup, Sources, decay_factors
 from .timeline import Timeline
@@ -79,6 +79,13 @@ class PowerLawSums(AbstractSums):
         rest = rest.reshape(lookup.lag.shape)
         totals = sources.sum_between(gaps, before[-1:], before[:-1]) + (rest[:-1] - rest[-1:])
         return jnp.matmul(totals, self._table.T, precision="highest")
+
+    def after_events(self, timeline: Timeline) -> Aftermath:
+        # Waits have no end, so this takes all the terms that there is room for.
+        scale, power = self.shape.scale, self.shape.power
+        weight, decay, _ = power_sum(scale, power, longest_served(scale, power))
+        heights = self._table[..., None] * weight.reshape(1, 1, -1)
+        return decaying_after_events(timeline, heights, decay.reshape(1, 1, -1))
 
     def parents(self, timeline: Timeline, uniforms: Array) -> Int[Array, " slots"]:
         # The first uniform picks a group of terms, and its remainder picks within that group.

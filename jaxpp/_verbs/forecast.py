@@ -1,4 +1,4 @@
-"""`forecast`, which draws continuations of an observed sequence."""
+"""`forecast`, which draws continuations of observed sequences."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data.datasets import Datasets
 from .._data.events import Events
@@ -22,11 +22,10 @@ from .._models.validity import finished
 from .._numerics.arrays import take
 from .._numerics.variates import seed_from
 from .._runtime.cpu import on_cpu
-from .._runtime.devices import using
+from .._runtime.devices import fetched, using
 from .._runtime.memory import standard_size
-from .._runtime.programs import program
 from .inputs import model_and_batch
-from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, path_count
+from .paths import MAX_BYTES, MAX_EVENTS, PathSampler, path_count, roughly_largest
 
 _HISTORY_BYTES = 2**27
 
@@ -35,7 +34,7 @@ def forecast(
     key: PRNGKeyArray,
     model: AbstractIntensityProcess,
     events: Events,
-    horizon: float,
+    horizon: ArrayLike,
     n: int,
     *,
     keep_history: bool | None = None,
@@ -51,9 +50,9 @@ def forecast(
     Args:
         key: a JAX random key.
         model: any model with a conditional intensity.
-        events: one observed sequence.
-        horizon: how far to look ahead, in the events' unit of time.
-        n: the number of paths.
+        events: one observed sequence, or a batch or a list of them.
+        horizon: how far to look ahead, in the events' unit of time. A batch may have one for each.
+        n: the number of paths for each sequence.
         keep_history: whether each path gets a copy of the events as its history, without which it
             cannot be scored or continued. By default it does if the copies take under 128 MiB.
         max_events: the most events that one path may have.
@@ -61,7 +60,9 @@ def forecast(
         mesh: the devices to use, as for `simulate`, but each process draws all `n` paths itself.
 
     Returns:
-        A batch of `n` paths, which `count_quantiles` and `time_to_next` summarise.
+        A batch of `n` paths, which `count_quantiles` and `time_to_next` summarise. For a batch of
+        sequences it has two axes, and row i is the forecast of sequence i from the key
+        `jax.random.fold_in(key, i)`.
 
     Examples:
         >>> events = pp.Events.from_times([1.0, 2.5, 4.0], pp.Interval(0, 5))
@@ -69,59 +70,74 @@ def forecast(
         >>> paths.shape, round(float(np.mean(paths.count)))
         ((2000,), 6)
     """
-    model, batch = model_and_batch("forecast", model, events, instead="`model.sample`")
-    if not isinstance(events, Events) or events.count.ndim:
-        raise ValueError(
-            "`forecast` continues one sequence. Take one from a batch with `batch[i]`."
-        )
-    n = path_count(n)
-    if np.ndim(horizon) or np.asarray(horizon).dtype.kind not in "iuf" or not 0 < horizon < np.inf:
-        raise ValueError(
-            f"`horizon` must be a positive, finite length in the events' unit; got {horizon!r}."
-        )
+    model, batch = model_and_batch("forecast", model, events, instead="`model.sample` with `given`")
+    n, windows = path_count(n), _windows_after(batch, horizon)
+    is_one = isinstance(events, Events) and not events.ndim
     data = Datasets.of(batch, pooled=True, least=model.fit_specification().least_capacity)
-    forecast_state = data.transformed(type(model).forecast_state, model).sequences
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(forecast_state)):
-        raise ValueError(
-            "The events are impossible under this model, so it cannot continue them. If some are "
-            "tied, separate them with `events.spread_ties(resolution)`."
-        )
-    end = take(batch.window.to_numpy(), 0)[1]
-    window = Interval(end, end + float(horizon))
-    path = Partial(_continue, model, forecast_state, window)
-    rough = rough_count_next(model, forecast_state, window)
+    states = data.transformed(type(model).forecast_state, model).on_host()
+    _check_possible(states, is_one)
+
+    def rough_count(row: int) -> tuple[float, float]:
+        return rough_count_next(model, *take((states, windows), row))
+
+    rough, first = roughly_largest(rough_count, len(batch)), take((states, windows), 0)
+    path = Partial(_continue, model, *[first] * is_one)
     with using(mesh) as devices:
-        sampler = PathSampler.of(key, path, model, window, rough, max_events, max_bytes)
-        paths = sampler.paths(range(n), devices.local)
-        past = _histories(take(batch, 0), paths, keep_history)
-        return devices.local.put(replace(paths, labels=events.labels, history=past))
+        sampler = PathSampler.of(key, path, model, first[1], rough, max_events, max_bytes)
+        if is_one:
+            paths = take(sampler.paths(range(n), devices.local), None)
+        else:
+            paths = sampler.for_rows((states, windows), n).of_all_rows(devices.local)
+        paths = replace(paths, labels=batch.labels, history=_histories(data, paths, keep_history))
+        return devices.local.put(take(paths, 0) if is_one else paths)
 
 
-def _histories(events: Events, paths: Events, wanted: bool | None) -> Events:
-    """A copy of the events for each path, or an empty history that says it was omitted."""
-    past = jax.device_get(_joined(events)) if events.history else resized(events, int(events.count))
+def _windows_after(batch: Events, horizon: Any) -> Interval:
+    lengths = np.asarray(horizon)
+    is_numeric = lengths.dtype.kind in "iuf" and lengths.shape in ((), batch.shape)
+    if not is_numeric or not np.all((lengths > 0) & (lengths < np.inf)):
+        raise ValueError(
+            "`horizon` must be a positive, finite length in the events' unit, or one for each "
+            f"sequence of a batch; got {horizon!r}."
+        )
+    end = batch.window.to_numpy()[1]
+    return fetched(Interval(end, end + lengths.astype(float)))
+
+
+def _check_possible(states: Any, is_one: bool) -> None:
+    for leaf in jax.tree.leaves(states):
+        if (rows := np.nonzero(np.isnan(leaf))[0]).size:
+            raise ValueError(
+                f"The events{f' of sequence {rows[0]}' * (not is_one)} are impossible under this "
+                "model, so it cannot continue them. If some are tied, separate them with "
+                "`events.spread_ties(resolution)`."
+            )
+
+
+def _histories(data: Datasets, paths: Events, wanted: bool | None) -> Events:
+    """A copy of its sequence for each path, or an empty history that says it was omitted."""
+    past = (data.transformed(_joined, None) if data.sequences.history else data).on_host()
     # The paths have types and marks only if the model does.
     types = None if type_codes(paths) is None else np.asarray(past.types)
-    marks = None if paths.marks is None else np.asarray(past.marks, paths.marks.dtype)
+    marks = paths.marks
+    if marks is not None:
+        marks = jax.tree.map(lambda own, x: np.asarray(x, own.dtype), marks, past.marks)
     past = replace(past, marks=marks, _types=types)
-    past = resized(past, standard_size(int(past.count) + paths.capacity))
-    size = len(paths) * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
+    past = resized(past, standard_size(past.count.max() + paths.capacity))
+    size = paths.shape[1] * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
     if not (size < _HISTORY_BYTES if wanted is None else wanted):
-        past = replace(resized(past, 1), count=np.int32(0), status=np.int32(Status.HISTORY_OMITTED))
+        omitted = np.full_like(past.status, Status.HISTORY_OMITTED)
+        past = replace(resized(past, 1), count=0 * past.count, status=omitted)
     copied = np.broadcast_to if on_cpu() else jnp.broadcast_to
-    return jax.tree.map(lambda x: copied(x, (len(paths), *np.shape(x))), past)
+    return jax.tree.map(lambda x: copied(x[:, None], (*paths.shape, *x.shape[1:])), past)
 
 
-@program
-def _joined(events: Events) -> Events:
+def _joined(_: None, events: Events) -> Events:
     return with_clean_padding(joined_to_history(events))
 
 
 def _continue(
-    model: AbstractIntensityProcess,
-    forecast_state: Any,
-    window: Interval,
-    key: PRNGKeyArray,
-    capacity: int,
+    model: AbstractIntensityProcess, row: tuple[Any, Interval], key: PRNGKeyArray, capacity: int
 ) -> Events:
-    return finished(model, model.draw_next(seed_from(key), forecast_state, window, capacity))
+    """`row` is the forecast state and the window."""
+    return finished(model, model.draw_next(seed_from(key), *row, capacity))

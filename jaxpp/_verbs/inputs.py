@@ -33,8 +33,19 @@ def require_model(verb: str, model: Any) -> None:
         )
     if is_batch_of_models(model):
         raise ValueError(
-            f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, or "
-            "map the model's own methods with `jax.vmap`."
+            f"`{verb}` takes one model, but got a batch. Take one fit with `result[i].model`, "
+            "draw from all with `simulate_each`, or map the model's own methods with `jax.vmap`."
+        )
+
+
+def require_kind(verb: str, model: Any, needs: type) -> None:
+    """Raise unless it is one model, with the intensity or the likelihood that the verb `needs`."""
+    require_model(verb, model)
+    if not isinstance(model, needs):
+        wanted = "a conditional intensity" if needs is AbstractIntensityProcess else "a likelihood"
+        raise TypeError(
+            f"`{verb}` needs {wanted}, which {type(model).__name__} lacks. It can be simulated, "
+            "and matched to data through its functionals, `summaries` or `expectation`."
         )
 
 
@@ -43,12 +54,7 @@ def model_and_batch(
 ) -> tuple[Any, Any]:
     """Both on the host in the working precision, with the data as a batch."""
     check_model(verb, model, data, instead=instead)
-    if not isinstance(model, needs):
-        wanted = "a conditional intensity" if needs is AbstractIntensityProcess else "a likelihood"
-        raise TypeError(
-            f"`{verb}` needs {wanted}, which {type(model).__name__} lacks. It can be simulated, "
-            "and matched to data through its functionals, `summaries` or `expectation`."
-        )
+    require_kind(verb, model, needs)
     if isinstance(data, list | tuple) and all(isinstance(x, AbstractRealisation) for x in data):
         data = stack(data)
     data = require_events(data) if needs is AbstractIntensityProcess else require_data(data)

@@ -1,12 +1,13 @@
 """Draw many paths on every core and device, with as much room as they turn out to need."""
 
 import itertools
+import math
 import numbers
 import re
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -43,6 +44,7 @@ GROWTH = 4
 # The first capacity is this far above the mean count.
 _STANDARD_DEVIATIONS = 6.5
 _SHORT_PATH = 256
+_ROWS_ESTIMATED = 32
 # The slots that even the smallest job gets: one path alone, or a whole batch.
 _LONE_SLOTS, _BATCH_SLOTS = 4096, 2**18
 # The fraction of gaps that may be too short for the window to resolve, without a warning.
@@ -50,7 +52,11 @@ _HARMLESS_FRACTION = 0.002
 
 
 class PathSampler(NamedTuple):
-    """Draws paths of `model` by `path(key, capacity)`, within the limits that the user set."""
+    """Draws paths of `model` by `path(key, capacity)`, within the limits that the user set.
+
+    If there are `rows`, such as a batch of models, it calls `path(row, key, capacity)`. Path i then
+    belongs to row i, or with `each` paths to a row, to row i // `each`.
+    """
 
     key: PRNGKeyArray
     path: Partial
@@ -60,6 +66,8 @@ class PathSampler(NamedTuple):
     capacity: int
     # How many numbers the random fields of one path hold.
     grid: int
+    rows: Any = None
+    each: int | None = None
 
     @classmethod
     def of(
@@ -83,6 +91,18 @@ class PathSampler(NamedTuple):
         key, path = uncommitted((key, path))
         return cls(key, path, model, max_events, max_bytes, capacity, grid_size(model, window))
 
+    def for_rows(self, rows: Any, each: int | None) -> Self:
+        """The same sampler for these rows on the host, of which `model` is one."""
+        size = sum(x[0].nbytes for x in jax.tree.leaves(rows))
+        return self._replace(rows=rows, each=each, grid=self.grid + size)
+
+    def of_all_rows(self, devices: Devices) -> Any:
+        """Every row's paths, with an axis for the rows and one for `each`."""
+        rows = len(jax.tree.leaves(self.rows)[0])
+        shape = (rows,) if self.each is None else (rows, self.each)
+        batch = self.paths(range(path_count(math.prod(shape))), devices)
+        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), batch)
+
     def one(self, devices: Devices) -> Any:
         """Path 0, with no batch axis, on the first device."""
         return devices.first.put_whole(take(self.paths(range(1), devices.first), 0))
@@ -93,25 +113,25 @@ class PathSampler(NamedTuple):
 
     def paths(self, indices: range, devices: Devices) -> Any:
         """These paths, at a capacity that holds them all. An accelerator keeps those it draws."""
-        size, batch = len(indices), None
+        size, waiting, pieces = len(indices), np.arange(len(indices)), []
         capacity = first = max(self.capacity, self._least_capacity(size))
         while True:
-            self._check_bytes(size, capacity, devices)
-            rows = np.arange(size) if batch is None else np.flatnonzero(_status(batch))
-            drawn = self._attempt(indices.start + rows, size, capacity, devices)
+            # Rows may differ widely, so their result will be cut to fit the longest path.
+            kept = capacity if self.rows is None or capacity == first else capacity // GROWTH
+            self._check_bytes(self._shapes(size, capacity, devices), size, kept)
+            drawn = self._attempt(indices.start + waiting, size, capacity, devices)
             if drawn is not None:
-                batch = drawn if batch is None else _with_rows(batch, rows, drawn, capacity)
-                if not np.any(np.asarray(_status(batch))):
+                pieces.append((waiting, drawn))
+                if not (waiting := waiting[np.flatnonzero(np.asarray(_status(drawn)))]).size:
                     break
             if capacity == self.max_events:
                 raise _limit_error(self.model, f"max_events={capacity}", "a path has more events")
             capacity = min(GROWTH * capacity, self.max_events)
-        if capacity > first or first == self.capacity:
-            return batch
-        longest = _events(batch).count.max()
-        return _resized(
-            batch, self.capacity if longest <= self.capacity else min(first, standard_size(longest))
-        )
+        if self.rows is not None or self.capacity < first == capacity:
+            longest = _events(drawn).count.max()
+            fitting = self.capacity if longest <= self.capacity else standard_size(longest)
+            self._check_bytes(drawn, size, capacity := min(capacity, fitting))
+        return _assembled(pieces, capacity)
 
     def _least_capacity(self, paths: int) -> int:
         """A small job is drawn with room to spare, so that everyday sizes share one program."""
@@ -140,14 +160,24 @@ class PathSampler(NamedTuple):
             1 if each == 1 else min(chunk_size(4 * capacity + self.grid + 8), standard_size(each))
         )
         indices = np.zeros(each * devices.count, np.uint32)
-        return self._program(paths, len(indices)), (self.key, self.path, indices, capacity, devices)
+        return self._program(paths, len(indices)), self._arguments(indices, capacity, devices)
+
+    def _arguments(self, indices: np.ndarray, capacity: int, devices: Devices) -> tuple[Any, ...]:
+        """Those of `_draw_chunk`. A path's key has each of its numbers folded in, in turn."""
+        numbers = (indices,) if self.each is None else np.divmod(indices, np.uint32(self.each))
+        rows = () if self.rows is None else (take(self.rows, numbers[0]),)
+        return self.key, self.path, (numbers, rows), capacity, devices
 
     def _program(self, paths: int, chunk: int) -> Any:
         return _draw_chunk.tuned(Tuning.AMONG_THREADS if paths > chunk else Tuning.ALONE)
 
-    def _check_bytes(self, paths: int, capacity: int, devices: Devices) -> None:
-        shapes = jax.tree.leaves(self._shapes(paths, capacity, devices))
-        size = paths * sum(x.size // x.shape[0] * x.dtype.itemsize for x in shapes)
+    def _check_bytes(self, example: Any, paths: int, capacity: int) -> None:
+        """Raise if so many paths like those of `example` would take too much at this capacity."""
+        size = 0
+        for x in jax.tree.leaves(example):
+            has_slots = x.shape[1:2] == (_events(example).capacity,)
+            numbers = capacity * math.prod(x.shape[2:]) if has_slots else math.prod(x.shape[1:])
+            size += paths * numbers * x.dtype.itemsize
         if size > self.max_bytes:
             finding = f"{paths} paths with room for {capacity} events each would take {size} bytes"
             raise _limit_error(self.model, f"max_bytes={self.max_bytes}", finding)
@@ -163,18 +193,18 @@ class PathSampler(NamedTuple):
 
         def draw(own: np.ndarray) -> Any:
             filled = np.resize(own, chunk).astype(np.uint32)
-            return compiled(self.key, self.path, filled, capacity, devices)
+            return compiled(*self._arguments(filled, capacity, devices))
 
         if not on_cpu():
             parts = [
                 draw(indices[first : first + chunk]) for first in range(0, len(indices), chunk)
             ]
             batch = jax.tree.map(lambda *x: jnp.concatenate(x)[: len(indices)], *parts)
-            overflows = _count_overflows(np.asarray(_status(batch)), indices)
+            overflows = self._count_overflows(np.asarray(_status(batch)), indices)
             return None if overflows else batch
         if paths == chunk == 1:
             batch = fetched(draw(indices))
-            return None if _count_overflows(_status(batch), indices) else batch
+            return None if self._count_overflows(_status(batch), indices) else batch
 
         # Each chunk is copied into place while it is still in cache.
         batch = jax.tree.map(lambda x: aligned_empty((len(indices), *x.shape[1:]), x.dtype), shapes)
@@ -183,11 +213,24 @@ class PathSampler(NamedTuple):
             own = indices[first : first + chunk]
             for whole, part in zip(*map(jax.tree.leaves, (batch, draw(own))), strict=True):
                 whole[first : first + chunk] = np.asarray(part)[: len(own)]
-            return _count_overflows(_status(batch)[first : first + chunk], own)
+            return self._count_overflows(_status(batch)[first : first + chunk], own)
 
         with closing(in_parallel(fill, range(0, len(indices), chunk))) as outcomes:
             totals = enumerate(itertools.accumulate(outcomes), 1)
             return None if any(2 * total > chunk * seen for seen, total in totals) else batch
+
+    def _count_overflows(self, status: Any, indices: np.ndarray) -> int:
+        """How many of the paths overflowed. Any other failure raises an error."""
+        failed = np.flatnonzero((status != Status.OK) & (status != Status.OVERFLOW))
+        if failed.size:
+            index, message = indices[failed[0]], Status(status[failed[0]]).message
+            which = (
+                f"Path {index}"
+                if self.rows is None
+                else f"Row {index // (self.each or 1)} of the batch"
+            )
+            raise ValueError(f"{which} cannot be drawn. {message}")
+        return int(np.count_nonzero(status))
 
 
 def own_paths(n: int, devices: Devices) -> range:
@@ -205,8 +248,8 @@ def path_count(n: int, least: int = 1) -> int:
 
 def draw_each(draw: Callable[[Any], Any], rows: Any, capacity: int, window: Any) -> Any:
     """`vmap(draw)(rows)`, arranged to suit the device. `window` is any pytree that holds one."""
-    if len(rows) == 1:
-        return take(draw(rows[0]), None)
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return take(draw(take(rows, 0)), None)
     return map_paths(draw, rows, capacity > _SHORT_PATH and bool(parts_of(window, Interval)))
 
 
@@ -221,6 +264,13 @@ def first_capacity(
     # A rate that cannot be integrated gives NaN here; the sampler then says what is wrong.
     wanted = np.nan_to_num(mean + _STANDARD_DEVIATIONS * np.sqrt(max(variance, 0)) + 8, nan=1024)
     return standard_size(min(wanted, max_events))
+
+
+def roughly_largest(
+    rough_count: Callable[[int], tuple[float, float]], rows: int
+) -> tuple[float, float]:
+    """The largest rough count among a few of the rows. Any larger one only costs another draw."""
+    return max(map(rough_count, range(0, rows, -(-rows // _ROWS_ESTIMATED))))
 
 
 def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
@@ -247,14 +297,14 @@ def _warn_if_unresolved(model: AbstractProcess, window: Interval) -> None:
 
 @program("capacity", "devices")
 def _draw_chunk(
-    key: PRNGKeyArray, path: Partial, indices: Any, capacity: int, devices: Devices
+    key: PRNGKeyArray, path: Partial, rows: Any, capacity: int, devices: Devices
 ) -> Any:
-    def draw_own(common: tuple[PRNGKeyArray, Partial], indices: Any) -> Any:
-        key, path = common
-        keys = jax.vmap(partial(path_key, key))(indices)
-        return draw_each(lambda key: path(key, capacity), keys, capacity, path)
+    def draw_own(common: tuple[PRNGKeyArray, Partial], own: Any) -> Any:
+        (key, path), (numbers, rows) = common, own
+        keys = jax.vmap(lambda numbers: reduce(path_key, numbers, key))(numbers)
+        return draw_each(lambda row: path(*row, capacity), (*rows, keys), capacity, (path, rows))
 
-    return devices.map(draw_own, (key, path), indices)
+    return devices.map(draw_own, (key, path), rows)
 
 
 def _events(batch: Events | Families) -> Any:
@@ -263,16 +313,6 @@ def _events(batch: Events | Families) -> Any:
 
 def _status(batch: Events | Families) -> Any:
     return _events(batch).status
-
-
-def _count_overflows(status: Any, rows: np.ndarray) -> int:
-    """How many of the paths overflowed. Any other failure raises an error."""
-    failed = np.flatnonzero((status != Status.OK) & (status != Status.OVERFLOW))
-    if failed.size:
-        raise ValueError(
-            f"Path {rows[failed[0]]} cannot be drawn. {Status(status[failed[0]]).message}"
-        )
-    return int(np.count_nonzero(status))
 
 
 def _resized(batch: Any, capacity: int) -> Any:
@@ -284,11 +324,15 @@ def _resized(batch: Any, capacity: int) -> Any:
     return Families(resized(batch.events, capacity), *padded)
 
 
-def _with_rows(batch: Any, rows: np.ndarray, redrawn: Any, capacity: int) -> Any:
-    """The batch at a larger capacity, with these rows replaced."""
-    batch = _resized(batch, capacity)
-    for whole, piece in zip(jax.tree.leaves(batch), jax.tree.leaves(redrawn), strict=True):
-        whole[rows] = piece
+def _assembled(pieces: list[tuple[np.ndarray, Any]], capacity: int) -> Any:
+    """One batch from the first attempt, and from later ones at some of its rows."""
+    (_, batch), *later = pieces
+    if _events(batch).capacity != capacity:
+        batch = _resized(batch, capacity)
+    for rows, redrawn in later:
+        parts = jax.tree.leaves(_resized(redrawn, capacity))
+        for whole, part in zip(jax.tree.leaves(batch), parts, strict=True):
+            whole[rows] = part
     return batch
 
 

@@ -1,6 +1,6 @@
 """`simulate` and `stream`, which draw paths and choose their capacity."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 from jax.sharding import Mesh
@@ -231,14 +231,19 @@ def _path_sampler(
     model, window = prepared(*uncommitted((model, as_window(window))))
     if isinstance(window, Interval):
         check_interval(window)
+    path = Partial(sampler_for(model, families), model, window)
+    return PathSampler.of(
+        key, path, model, window, model.rough_count(window), max_events, max_bytes
+    )
+
+
+def sampler_for(model: AbstractProcess, families: bool) -> Callable[..., Any]:
+    """A function of the model, a window, a key and a capacity."""
     if families and not hasattr(model, "sample_families"):
         raise TypeError(
             f"{type(model).__name__} has no families. Give it some with `grow_families`."
         )
-    path = Partial(_sample_families if families else _sample, model, window)
-    return PathSampler.of(
-        key, path, model, window, model.rough_count(window), max_events, max_bytes
-    )
+    return _sample_families if families else _sample
 
 
 def _sample(model: AbstractProcess, window: Interval, key: PRNGKeyArray, capacity: int) -> Events:

@@ -116,3 +116,22 @@ def test_the_verbs_take_any_mesh(how):
 def test_a_list_of_devices_is_not_a_mesh():
     with pytest.raises(TypeError, match=r"must be a `jax\.sharding\.Mesh`"):
         pp.simulate(KEY, hawkes(), WINDOW, 4, mesh=jax.devices())
+
+
+@slow
+def test_batches_of_models_and_training_do_not_depend_on_the_devices():
+    parts = pp.neural.Recurrent(4, key=KEY), pp.neural.LogNormalMixture(4, key=KEY)
+    network = pp.neural.Model(*parts, key=KEY, dropout=0.2)
+    models = jax.vmap(hawkes)(jnp.geomspace(0.05, 9.0, 11))
+
+    def run(mesh):
+        paths = pp.simulate_each(KEY, models, WINDOW, mesh=mesh)
+        ahead = pp.forecast(KEY, hawkes(), paths, 2.0, 3, mesh=mesh)
+        with pytest.warns(pp.FitWarning, match="limit of 20 steps"):
+            result = pp.fit(
+                network, paths[:7], validation=paths[7:], batch_size=3, max_steps=20, mesh=mesh
+            )
+        return paths.times, ahead.times, result.model, result.training.validation
+
+    everywhere, first = Mesh(jax.devices(), "x"), Mesh(jax.devices()[:1], "x")
+    assert_trees_close(jax.device_get(run(everywhere)), jax.device_get(run(first)), rtol=1e-7)

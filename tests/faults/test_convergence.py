@@ -4,7 +4,6 @@ import warnings
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -24,29 +23,22 @@ class StressRelease(eqx.Module):
     a: float
     b: float
     c: float
-    released: tuple = eqx.field(static=True)
 
     def initial_state(self, start):
-        return jnp.zeros(()), jnp.zeros((), int)
+        return 0.0
 
-    def update(self, state, elapsed, kind):
-        return state[0] + elapsed, state[1] + 1
+    def update(self, stress, elapsed, kind, magnitude):
+        return stress + elapsed - self.c * 10 ** (0.75 * magnitude)
 
-    def intensity(self, state, elapsed):
-        stress = state[0] + elapsed - self.c * jnp.asarray(self.released)[state[1]]
-        return jnp.exp(self.a + self.b * stress)
-
-    def bound(self, state, elapsed):
-        return self.intensity(state, elapsed + 1), 1.0
+    def log_intensity(self, stress, elapsed):
+        return self.a + self.b * (stress + elapsed)
 
 
 @pytest.mark.core
 def test_the_stress_release_model_of_north_china_gets_off_its_ridge(public_data):
-    times, sizes = np.loadtxt(
-        public_data / "nthchina.csv", delimiter=",", skiprows=1, usecols=(0, 1)
-    ).T
-    module = StressRelease(0.0, 0.0, 0.0, tuple(np.cumsum([0, *10 ** (0.75 * sizes)]).tolist()))
-    result = pp.fit(pp.Custom(module), pp.Events.from_times(times, (0, 517)))
+    events = pp.read_events(public_data / "nthchina.csv", window=(0, 517), marks="mag_above_6")
+    result = pp.fit(pp.Custom(StressRelease(0.0, 0.0, 0.0)), events)
+    np.testing.assert_allclose(jax.tree.leaves(result.model), [-2.46157, 0.0112812, 0.850577], 1e-5)
     assert result.converged
     assert result.log_likelihood == approx(-195.8677, abs=1e-4)
 

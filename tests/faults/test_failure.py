@@ -77,6 +77,8 @@ OF_A_NUMBER = {
         pp.expectation(KEY, pp.Poisson(x), lambda e: e.count, TIME, 8, capacity=32).value
     ),
     "expected_pair_sum": lambda x: pp.expected_pair_sum(pp.Poisson(x), jnp.minimum, TIME).value,
+    "mle": lambda x: pp.mle(pp.Poisson(x), events()).model.rate,
+    "predict_next": lambda x: tuple(y[0] for y in pp.predict_next(hawkes(x), events())),
     "thin": lambda x: pp.thin(KEY, events(), x),
     "mark": lambda x: pp.mark(KEY, events(), laws.Uniform(0.0, x)),
     "map_times": lambda x: pp.map_times(events(), lambda t: x * t),
@@ -165,6 +167,13 @@ OF_EVENTS = {
         name: lambda x, f=f: f(pp.Poisson(1.0), (5.0, 6.0), given=x)
         for name, f in FUNCTIONALS.items()
     },
+    "mle": lambda x: pp.mle(pp.Poisson(1.0), x).model.rate,
+    "predict_next": lambda x: tuple(y[0] for y in pp.predict_next(hawkes(1.0), x)),
+    "terms": lambda x: (
+        hawkes(1.0).log_likelihood_terms(x).time[0],
+        hawkes(1.0).log_likelihood_terms(x).tail,
+    ),
+    "sample given": lambda x: hawkes(1.0).sample(KEY, pp.Interval(5, 6), capacity=32, given=x),
     "thin": lambda x: pp.thin(KEY, x, 0.5),
     "mark": lambda x: pp.mark(KEY, x, laws.Exponential(1.0)),
     "superpose": lambda x: pp.superpose(x, x),
@@ -191,7 +200,8 @@ OF_POINTS = {
 VERBS = {
     *("bootstrap_goodness_of_fit", "envelope", "fit", "fit_each", "forecast", "goodness_of_fit"),
     *("parameter", "residuals", "simulate", "stack", "stream", "unconstrain"),
-    *("load", "read_events", "read_points", "save"),
+    *("load", "minibatches", "prediction_scores", "read_events", "read_points", "save"),
+    "simulate_each",
 }
 
 

@@ -86,6 +86,7 @@ class Case:
             "density": hasattr(self.model, "log_likelihood") and not self.is_stationary,
             "functionals": hasattr(self.model, "_log_pgfl"),
             "parameters": bool(self.free[0].size),
+            "curvature": not isinstance(self.model, pp.neural.Model),
             "long run": self.name in LONG_RUN,
             "free units" if self.shares_programs(Frame(unit=2.0)) else "dear units": True,
         }

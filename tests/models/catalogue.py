@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxpp as pp
 from examples import extending
-from jaxpp import displacements, fields, laws, sizes
+from jaxpp import displacements, fields, laws, neural, sizes
 from jaxpp.kernels import Delay, Exponential, SignedExponential
 
 from .frames import HOME
@@ -74,6 +74,45 @@ class SelfCorrecting(eqx.Module):
 
     def bound(self, state, elapsed):
         return self.intensity(state, elapsed + 0.5), 0.5
+
+
+class StressRelease(eqx.Module):
+    """λ = exp(growth · t − relief · Σ marks), whose marks are larger when the rate is high."""
+
+    growth: jax.Array = pp.parameter("positive")
+    relief: jax.Array = pp.parameter("positive")
+    unit: float = eqx.field(static=True)
+
+    def initial_state(self, start):
+        return 0.0
+
+    def update(self, state, elapsed, kind, mark):
+        return state + self.growth * elapsed / self.unit - self.relief * mark
+
+    def log_intensity(self, state, elapsed):
+        return state + self.growth * elapsed / self.unit - float(np.log(self.unit))
+
+    def compensator(self, state, elapsed):
+        return jnp.exp(state) * jnp.expm1(self.growth * elapsed / self.unit) / self.growth
+
+    def bound(self, state, elapsed):
+        return jnp.exp(self.log_intensity(state, elapsed + self.unit)), self.unit
+
+    def mark_law(self, state, elapsed, kind):
+        return laws.Weibull(2.0, 1 + jnp.tanh(state + self.growth * elapsed / self.unit) / 4)
+
+
+def network(f, encoder, decoder, time_scale, types=1, **options):
+    keys = jax.random.split(jax.random.key(4), 3)
+    parts = encoder(2, key=keys[0], **options), decoder(2, key=keys[1], types=types, components=2)
+    # Larger weights than training starts from, so that the past matters. And no component at waits
+    # so short that float64 would round them at Unix times.
+    parts = eqx.tree_at(
+        lambda x: x[1].to_components,
+        parts,
+        replace_fn=lambda x: x.at[:-1].mul(4).at[-1, 4:6].mul(0.2),
+    )
+    return neural.Model(*parts, key=keys[2], time_scale=f.lag(time_scale))
 
 
 def wobble(t):
@@ -159,6 +198,14 @@ MODELS = {
         f.log_rate(1.2), SignedExponential(f.lag([-0.5, 0.1]), f.rate([1.0, 6.0])), "exp"
     ),
     "custom": lambda f=HOME: pp.Custom(f.module(SelfCorrecting(0.6, 0.3))),
+    "custom-marked": lambda f=HOME: pp.Custom(StressRelease(0.6, 0.28, f.unit)),
+    "neural-recurrent": lambda f=HOME: network(f, neural.Recurrent, neural.LogNormalMixture, 0.3),
+    "neural-attention": lambda f=HOME: network(
+        f, neural.Attention, neural.Intensity, 0.4, types=2, layers=1, heads=1, context=4
+    ),
+    "neural-state-space": lambda f=HOME: network(
+        f, neural.StateSpace, neural.LogNormalMixture, 0.3, types=2, layers=1
+    ),
     "renewal": lambda f=HOME: pp.Renewal(laws.Gamma(2.0, f.rate(4.0))),
     "renewal-event": lambda f=HOME: pp.Renewal(laws.LogNormal(-f.log_rate(1.0), 0.7), "event"),
     "renewal-delayed": lambda f=HOME: pp.Renewal(

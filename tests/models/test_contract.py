@@ -60,6 +60,7 @@ def test_every_public_model_and_part_is_in_the_catalogue():
     modules = (pp.kernels, pp.rates, pp.laws, pp.fields)
     public = [getattr(module, name) for module in modules for name in module.__all__]
     public += [x for x in vars(pp).values() if inspect.isclass(x) and hasattr(x, "draw")]
+    public += [getattr(pp.neural, x) for x in pp.neural.__all__ if not x.startswith("Abstract")]
     assert set(public) - covered == {pp.kernels.AbstractKernel, pp.laws.AbstractLaw, pp.laws.Borel}
 
 
@@ -209,7 +210,11 @@ def test_the_likelihood_is_the_log_intensities_less_the_compensator(case):
     expected = np.log(np.where(scored, own, 1)).sum(1) - compensator[:, -1].reshape(
         len(data), -1
     ).sum(1)
-    if data.marks is not None:
+    if case.name == "custom-marked":
+        stress = 0.6 * (places(data) - START) - 0.28 * (np.cumsum(data.marks, 1) - data.marks)
+        law = stats.weibull_min(2, scale=1 + np.tanh(stress) / 4)
+        expected += np.sum(law.logpdf(data.marks), axis=1, where=scored)
+    elif data.marks is not None:
         law = getattr(case.model, "marks", None) or case.model.magnitudes
         logs = law.log_density(data.marks - float(getattr(case.model, "m0", 0)))
         expected += np.sum(np.asarray(logs), axis=1, where=scored)

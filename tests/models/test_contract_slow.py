@@ -8,9 +8,10 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxpp as pp
-from jaxpp._data.realisation import columns_of
+from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._models.base import needs_draws
 from jaxpp._numerics.arrays import concatenate, take
+from jaxpp._numerics.extended import Extended
 from jaxpp._parts.parameters import leaves_of
 
 from ..helpers import (
@@ -236,7 +237,7 @@ def test_derivatives_to_second_order_in_both_modes(case):
     assert_allclose(bend, columns, rtol=1e-6, atol=noise)
 
 
-@cases("density", "parameters")
+@cases("density", "parameters", "curvature")
 def test_fit_finds_the_parameters_with_the_errors_of_the_observed_information(case):
     data = take(case.data, slice(2 * ROWS))
     result = pp.fit(case.nudged(-0.2), data)
@@ -282,6 +283,103 @@ def test_a_forecast_continues_the_path_in_the_models_own_law(case):
     if "functionals" in case.traits:
         exact = pp.laplace_functional(case.model, 0.3, (12.0, 14.0), given=past)
         assert_mean(np.exp(-0.3 * np.asarray(paths.count_in(pp.Interval(12, 14)))), float(exact))
+
+
+@cases(
+    "density",
+    "parameters",
+    among=(*KINDS, "renewal-delayed", "hawkes-power", "space-poisson-log-linear"),
+)
+def test_mle_reaches_the_maximum_of_fit(case):
+    data = take(case.data, slice(2 * ROWS))
+    found = pp.mle(case.nudged(-0.2), data)
+    assert found.converged
+    assert found.log_likelihood == approx(pp.fit(case.nudged(-0.2), data).log_likelihood, abs=1e-5)
+
+
+def with_another_future(events, kept):
+    """The same first events, and then fewer at other times, of other types and marks."""
+    later = np.arange(events.capacity) >= kept
+    times, types, marks = columns_of(events)
+    times = Extended.of(np.where(later, (places(events) + END) / 2, places(events)))
+    types = None if types is None else np.where(later, 1 - types, types)
+    marks = None if marks is None else np.where(later, np.roll(marks, 1), marks)
+    return with_columns(events, (times, types, marks), count=events.count - 2)
+
+
+@cases("intensity")
+def test_the_terms_add_up_and_neither_they_nor_the_predictions_see_the_future(case):
+    @jax.jit
+    def outputs(events):
+        def total(model):
+            terms = model.log_likelihood_terms(events)
+            return sum(map(jnp.sum, terms)), terms
+
+        return *jax.grad(total, has_aux=True)(case.model), pp.predict_next(case.model, events)
+
+    # With a history, so that the first term is conditional.
+    events = jax.device_get(case.paths[0].split(4.0)[1])
+    slope, terms, predicted = outputs(events)
+    past, tolerance = (
+        take(case.paths, slice(1)).split(4.0)[0],
+        1e-6 if is_approximate(case.model) else 1e-9,
+    )
+    if case.is_stationary:
+        whole, before = case.model.log_likelihood(events), 0.0
+    else:
+        (whole, expected), (before, unwanted) = (
+            take(case.score(x)[:2], 0) for x in (take(case.paths, slice(1)), past)
+        )
+        names = pp.unconstrain(case.model)[0]
+        for found, a, b in zip(*map(leaves_of, (slope, expected, unwanted)), strict=True):
+            if found.name in names:
+                assert_allclose(found.value, a.value - b.value, 100 * tolerance, 100 * tolerance)
+    assert sum(map(np.sum, terms)) == approx(whole - before, abs=tolerance)
+
+    _, other_terms, other_predicted = outputs(with_another_future(events, 9))
+    for own, other in zip(
+        (*terms[:3], *predicted), (*other_terms[:3], *other_predicted), strict=True
+    ):
+        assert_allclose(own[:9], other[:9], rtol=tolerance, atol=tolerance)
+    assert abs(terms.time[9] - other_terms.time[9]) > 1e-3
+    check_predictions_against_continuations(case, events, take(predicted, 5), slot=5)
+
+
+def check_predictions_against_continuations(case, events, predicted, slot):
+    now = places(events)[slot]
+    given, window = events.split(now)[0], pp.Interval(now, now + 15)
+
+    @jax.jit
+    @jax.vmap
+    def continued(key):
+        return case.model.sample(key, window, capacity=CAPACITY, given=given)
+
+    paths = jax.device_get(continued(jax.random.split(KEY, 4000)))
+    assert paths.ok.all()
+    waits = np.minimum(paths.time_to_next(), 15)
+    if np.all(waits < 15):
+        assert_mean(waits, predicted.mean_wait)
+    assert_mean(waits < predicted.median_wait, 0.5)
+    assert_mean(paths.types[:, 0] == 0, predicted.type_probabilities[0], slack=1e-6)
+
+
+@cases(
+    "intensity", among=(*KINDS, "renewal", "hawkes-stationary", "neural-attention", "own-family")
+)
+def test_the_gradient_of_an_expectation_given_a_history(case):
+    (vector, rebuild), direction = case.free, direction_for(case) / 2
+    given, window = case.paths[0].split(12.0)[0], pp.Interval(12, 14)
+
+    def mean(step, key, n):
+        model = rebuild(vector + step * direction)
+        return pp.expectation(key, model, lambda x: x.count, window, n, capacity=64, given=given)
+
+    slope = jax.jit(jax.grad(lambda step, key: mean(step, key, 512).value))
+    slopes = np.array([slope(0.0, key) for key in jax.random.split(KEY, 24)])
+    up, down = (mean(x, KEY, 100_000) for x in (0.05, -0.05))
+    error = np.hypot(up.standard_error, down.standard_error) / 0.1
+    assert_mean(slopes, (up.value - down.value) / 0.1, slack=2 * error)
+    assert slopes.std() / 24**0.5 < 0.25
 
 
 @cases("functionals")

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, stats
 
 import jaxpp as pp
 from jaxpp.kernels import Exponential, SignedExponential
@@ -63,6 +63,52 @@ class Network(eqx.Module):
 
     def bound(self, state, elapsed):
         return 6.0
+
+
+class Released(eqx.Module):
+    """log λ = level − Σ sizes. It has no bound, and its marks are a dictionary."""
+
+    level: jax.Array
+
+    def initial_state(self, start):
+        return 0
+
+    def update(self, state, elapsed, kind, mark):
+        return state + jnp.sqrt(mark["size"] - 1)
+
+    def log_intensity(self, state, elapsed):
+        return self.level - state
+
+
+class Aftershocks(OwnHawkes):
+    def update(self, state, elapsed, kind, mark):
+        return state * jnp.exp(-self.decay * elapsed) + self.branching * self.decay * mark
+
+
+@pytest.mark.usefixtures("float32")
+def test_marks_of_any_form_reach_a_log_intensity_that_would_underflow():
+    events = pp.Events.from_times([1.0, 2.0], (0, 3), marks={"size": [40001.0, 5.0]})
+    model = pp.Custom(Released(0.0))
+    value, slope = jax.value_and_grad(lambda x: x.log_likelihood(events))(model)
+    assert value == approx(-201)
+    assert slope.module.level == approx(1)
+    with pytest.raises(ValueError, match="reads marks, but the events have none"):
+        model.log_likelihood(pp.Events.from_times([1.0], (0, 3)))
+    with pytest.raises(ValueError, match="no law for its marks"):
+        pp.simulate(KEY, model, (0, 1))
+    with pytest.raises(TypeError, match="needs a method `bound"):
+        pp.simulate(KEY, pp.Custom(Stateless(lambda *_: 1.0, None)), (0, 1))
+
+
+@pytest.mark.core
+def test_marks_with_a_law_are_drawn_and_scored_as_those_of_hawkes():
+    law = pp.laws.Weibull(2.0, 1.0)
+    own = pp.Custom(Aftershocks(1.0, 0.5, 2.0), marks=law)
+    known = pp.Hawkes(1.0, Exponential(0.5, 2.0), marks=law, impact=lambda mark: mark)
+    events = pp.simulate(KEY, own, (0, 1000))
+    assert stats.kstest(events.marks[: events.count], "weibull_min", (2,)).pvalue > SIGNIFICANCE
+    assert pp.goodness_of_fit(known, events).p_value > SIGNIFICANCE
+    assert own.log_likelihood(events) == approx(known.log_likelihood(events), abs=1e-5)
 
 
 @pytest.mark.parametrize("parameters", [(1.0, 0.5, 2.0), (1e-6, 0.9, 1e4)])

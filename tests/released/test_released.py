@@ -28,7 +28,8 @@ HOOKS = {
 }
 # Built only by jaxpp.
 RETURNED = (
-    "(Arrows|Envelope|Estimate|Events|Families|Fit|Points|RatingPath|Result|Sample|Trajectory)$"
+    "(Arrows|Envelope|Estimate|Events|Families|Fit|Points|RatingPath|Result|Sample|Trajectory"
+    "|LikelihoodTerms|NextEvent|PredictionScores|TrainingRecord)$"
 )
 
 

@@ -51,8 +51,9 @@ def test_misuse_is_explained():
     for horizon in (0, -1.0, np.inf, "1d", [1, 2]):
         with pytest.raises(ValueError, match="`horizon`"):
             pp.forecast(KEY, model, events, horizon, 10)
-    with pytest.raises(ValueError, match="one sequence"):
-        pp.forecast(KEY, model, pp.stack([events, events]), 1.0, 10)
+    nested = jax.tree.map(lambda x: x[None], pp.stack([events, events]))
+    with pytest.raises(ValueError, match="a batch with one axis"):
+        pp.forecast(KEY, model, nested, 1.0, 10)
     with pytest.raises(ValueError, match="spread_ties"):
         pp.forecast(
             KEY, pp.RenewalHawkes(pp.laws.Weibull(0.5, 1.0), Exponential(0.5, 1.0)), events, 1.0, 10

@@ -154,6 +154,11 @@ class Clock(PrivateModule):
             first_scored=timeline.first_scored - 1,
         )
 
+    def explained_slots(self, events: Events) -> Int[Array, " capacity"]:
+        """Where each event stands on the timeline `without_founder`. A founder stands at −1."""
+        first = self.timeline(events)[1] - int(self.start == "event")
+        return first + jnp.arange(events.capacity, dtype=jnp.int32)
+
     def scored(self, events: Events) -> Bool[Array, " capacity"]:
         """Which events the likelihood explains: all but the founder of `start="event"`."""
         timeline, first = self.timeline(events)

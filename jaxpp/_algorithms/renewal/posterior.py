@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, with_three_words
 from ..._numerics.failure import nan_unless
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.scaled import NEVER
@@ -50,6 +50,36 @@ def integrated_immigration(filtered: Filter, t: Extended) -> Float[Array, " time
     gaps, rest = jnp.split(before - after, [timeline.size])
     totals = extended_running_sum(jnp.pad(gaps, (1, 0)))[seen]
     return nan_unless(is_possible(filtered), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:]))
+
+
+def log_predictives(filtered: Filter) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
+    """The filter's log-likelihood as a term for each event and one for the empty tail.
+
+    Each is the change in the total weight of the candidates that have survived so far.
+    """
+    timeline = filtered.timeline
+    seen = jnp.append(jnp.minimum(timeline.slots + 1, timeline.count), timeline.counts_at_ends)
+    t = timeline.cleaned().times.map(lambda *x: jnp.hstack(x), timeline.start, timeline.end)
+    total, level = filtered.sums(log_survival, seen, t)
+    logs = jnp.where(level > NEVER / 2, jnp.log(total) + level, -jnp.inf)
+    (first, last), after, (opening, closing) = timeline.counts_at_ends, logs[:-2], logs[-2:]
+    before = jnp.where(
+        jnp.arange(timeline.size + 1, dtype=jnp.int32) == first, opening, jnp.append(0, after)
+    )
+    events = filtered.weights.shift[: timeline.size] + after - before[:-1]
+    return nan_unless(filtered.is_sound, events), nan_unless(
+        filtered.is_sound, closing - before[last]
+    )
+
+
+def integral_after(filtered: Filter, seen: Int[Array, ""], waits: Array) -> Float[Array, " waits"]:
+    """The integral of the immigration rate over each wait after `seen` events, if none comes."""
+    last, waits = filtered.candidates.resets[seen], jnp.append(0, waits)
+    # With all three words even in float64, so that a short wait is not rounded away.
+    t = with_three_words(last) + Extended.of(waits)
+    total, level = filtered.sums(log_survival, jnp.full(waits.shape, seen), t)
+    logs = jnp.log(jnp.where(level > NEVER / 2, total, 1))
+    return nan_unless(filtered.is_sound, (logs[0] - logs[1:]) + (level[0] - level[1:]))
 
 
 def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[Array, " slots"]:

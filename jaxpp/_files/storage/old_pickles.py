@@ -128,6 +128,8 @@ _GAINED = {
     **dict.fromkeys(
         ("CIR", "LogGaussian", "LogitGaussian", "OrnsteinUhlenbeck"), ("_is_judged", False)
     ),
+    "Custom": ("marks", None),
+    "FitResult": ("training", None),
 }
 
 _NAMES: dict[str, dict[str, str]] = {}

@@ -16,6 +16,7 @@ from ..._algorithms.branching.sampler import as_immigrants, cluster, pending_mea
 from ..._algorithms.hawkes import stationary
 from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baseline
 from ..._algorithms.hawkes.objective import HawkesObjective, Roles
+from ..._algorithms.next_event import Hazard, poisson_hazard
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
 from ..._algorithms.pgfl.family import FamilyPgfl
 from ..._algorithms.pgfl.poisson import poisson_pgfl_on
@@ -199,6 +200,15 @@ class AbstractHawkes(AbstractBranchingProcess):
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
         baseline = self._immigrants.cumulative(events.window.exact_start, t)
         return baseline + self._excitation(events).integral(t)
+
+    def log_mark_densities(self, events: Events) -> Float[Array, " capacity"]:
+        if self._marking is None or self._marking.law is None:
+            return super().log_mark_densities(events)
+        return self._marking.log_densities(events.marks, events.mask)
+
+    def _hazard(self, events: Events) -> Hazard:
+        immigrants = poisson_hazard(self._immigrants, events.exact_times)
+        return immigrants.plus(self._offspring_hazard(events))
 
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events

@@ -1,30 +1,31 @@
-"""Processes defined by a state, its update at an event, an intensity and a bound on that."""
+"""Processes whose intensity depends on the past only through a state that events update."""
 
 import abc
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._algorithms.next_event import Hazard
 from ..._algorithms.objective import AbstractObjective, AutomaticObjective
-from ..._algorithms.ogata import Dynamics, draw_by_thinning
 from ..._data.checks import type_count
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._numerics.arrays import float_dtype, take
-from ..._numerics.derivatives import without_derivatives
+from ..._data.queries import joined_to_history
+from ..._numerics.arrays import take
 from ..._numerics.extended import Extended
 from ..._numerics.quadrature import integrate_segments
 from ..._numerics.recurrence import extended_running_sum
-from ..._numerics.variates import Seed
+from ..._parts.marking import with_first_as_padding
 from ..._runtime.programs import program
 from ..._summation.timeline import Timeline
 from ..base import AbstractIntensityProcess
 from ..fit_specification import IntensityFit
+from ..terms import LikelihoodTerms, log_of_rates, terms_from
 
 Scalar = Float[Array, ""]
 
@@ -32,37 +33,63 @@ Scalar = Float[Array, ""]
 _LARGEST_ROUGH_COUNT = 1e6
 
 
-class _StatePath(NamedTuple):
-    """Row k is the state after k events, and the time at which it took effect."""
+class Updates(NamedTuple):
+    """The events of a history and a window, as a state sees them. The padding is harmless."""
+
+    start: Scalar
+    live: Bool[Array, " slots"]
+    waits: Float[Array, " slots"]
+    kinds: Int[Array, " slots"]
+    marks: PyTree
+
+
+class Stretches(NamedTuple):
+    """Row k is the stretch of time after k events, up to the next event or the window's end."""
 
     timeline: Timeline
-    states: PyTree
     since: Extended
+    lengths: Float[Array, " slots+1"]
     # The shortest real wait. Padding uses it, since the model is known to be valid for that long.
     padding_wait: Scalar
+    updates: Updates
+
+    @classmethod
+    def of(cls, events: Events) -> Self:
+        timeline, joined = Timeline.of(events).cleaned(), joined_to_history(events)
+        origin, live = joined.window.exact_start, timeline.slots < timeline.count
+        since = origin.map(jnp.append, timeline.times)
+        lengths = timeline.times.map(jnp.append, timeline.end) - since
+        shortest = lax.stop_gradient(jnp.min(lengths, where=lengths > 0, initial=jnp.inf))
+        shortest = jnp.where(shortest < jnp.inf, shortest, 1)
+        waits, marks = jnp.where(live, lengths[:-1], shortest), with_first_as_padding(joined)
+        updates = Updates(origin.high, live, waits, timeline.codes, marks)
+        return cls(timeline, since, lengths, shortest, updates)
+
+    @property
+    def first(self) -> Int[Array, ""]:
+        """The row in which the window opens."""
+        return self.timeline.counts_at_ends[0]
+
+    def in_window(self, values: Array, size: int) -> Array:
+        """So many rows of `values`, from the one in which the window opens."""
+        if self.timeline.first_scored is None:
+            return values[:size]
+        return values.at[self.first + jnp.arange(size, dtype=jnp.int32)].get(mode="clip")
 
 
 class AbstractStatefulProcess(AbstractIntensityProcess):
-    """A process whose intensity depends on the past only through a state that events update.
-
-    It samples by Ogata's thinning. In every hook, `elapsed` is the time since the last update.
-    """
+    """A process that sums up its past in a state. `elapsed` is the time since the last event."""
 
     @abc.abstractmethod
-    def _initial_state(self, start: Scalar) -> PyTree:
-        """The state at the time `start`, before any event."""
-
-    @abc.abstractmethod
-    def _updated(self, state: PyTree, elapsed: Scalar, kind: Int[Array, ""]) -> PyTree:
-        """The state just after an event of type `kind`."""
+    def _states(self, updates: Updates) -> PyTree:
+        """The state before any event and after each one, along a leading axis."""
 
     @abc.abstractmethod
     def _rates(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
         """The conditional intensity of each type."""
 
-    @abc.abstractmethod
-    def _bound(self, state: PyTree, elapsed: Scalar) -> tuple[Scalar, Scalar]:
-        """An upper bound on the total intensity from now on, and how much longer it holds."""
+    def _log_rates(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
+        return log_of_rates(self._rates(state, elapsed))
 
     @property
     @abc.abstractmethod
@@ -73,97 +100,98 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
         """The integral of `_rates` from 0 to `elapsed`, in closed form."""
 
-    def _log_rate(self, state: PyTree, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
-        """The log intensity of type `kind`, or 0 for an event that is not `scored`."""
-        return jnp.log(jnp.where(scored, self._rates(state, elapsed)[kind], 1))
-
-    def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
-        forecast_state = (self._initial_state(window.start), jnp.zeros((), float_dtype()))
-        return self.draw_next(seed, forecast_state, window, capacity)
-
-    def forecast_state(self, events: Events) -> tuple[PyTree, Scalar]:
-        timeline, states, since, _ = self._state_path(events)
-        return take(states, timeline.count), timeline.end - since[timeline.count]
-
-    def draw_next(
-        self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int
-    ) -> Events:
-        state, age = forecast_state
-        dynamics = Dynamics(self._rates, self._bound, self._updated, bool(self.type_shape))
-        return without_derivatives(
-            lambda: draw_by_thinning(dynamics, seed, state, age, window, capacity)
-        )
-
-    def _state_path(self, events: Events) -> _StatePath:
-        timeline, origin = (
-            Timeline.of(events).cleaned(),
-            (events.history or events).window.exact_start,
-        )
-        since, live = origin.map(jnp.append, timeline.times), timeline.slots < timeline.count
-
-        def step(state: PyTree, event: tuple[Array, Array, Array]) -> tuple[PyTree, PyTree]:
-            is_live, *arguments = event
-            updated = self._updated(state, *arguments)
-            state = jax.tree.map(lambda new, old: jnp.where(is_live, new, old), updated, state)
-            return state, state
-
-        waits = timeline.times.map(jnp.append, timeline.end) - since
-        padding_wait = lax.stop_gradient(jnp.min(waits, where=waits > 0, initial=jnp.inf))
-        padding_wait = jnp.where(padding_wait < jnp.inf, padding_wait, 1)
-        first, gaps = self._initial_state(origin.high), jnp.where(live, waits[:-1], padding_wait)
-        _, later = lax.scan(step, first, (live, gaps, timeline.codes))
-        states = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, later)
-        return _StatePath(timeline, states, since, padding_wait)
+    def _log_marks(self, states: PyTree, stretches: Stretches) -> Float[Array, " slots"]:
+        """The log density of each scored mark, and 0 for the other slots of the timeline."""
+        return jnp.zeros_like(stretches.updates.waits)
 
     def _integrals(
-        self, path: _StatePath, t: Extended
-    ) -> tuple[Float[Array, "slots types"], Float[Array, "times types"]]:
-        """∫ λ over the gap before each event, and to each `t` from the last event before it."""
-        timeline = path.timeline
-        rows = jnp.append(timeline.slots, timeline.count_before(t))
-        since = path.since[rows]
-        wanted = jnp.append(timeline.is_scored(timeline.slots), jnp.ones(t.shape, bool))
-        lower = jnp.where(timeline.start - since > 0, timeline.start - since, 0)
-        upper = jnp.where(wanted, timeline.times.map(jnp.append, t) - since, 0)
-        if self._has_integral:
+        self, states: PyTree, stretches: Stretches, rows: Array, upper: Array, safe: Array
+    ) -> Float[Array, "n types"]:
+        """∫ λ over the first `upper` of each of these rows, as far as that is in the window.
 
-            def upto(x: Array) -> Array:
-                used = (upper > lower) & (x > 0)
-                waits = jnp.where(used, x, path.padding_wait)
-                values = jax.vmap(self._integral)(take(path.states, rows), waits)
-                return jnp.where(used[:, None], values, 0)
+        `states` has an entry for each of the `rows`. `safe` is `upper` wherever that is used.
+        """
+        first, opening = (
+            stretches.first,
+            stretches.timeline.start - stretches.since[stretches.first],
+        )
+        lower = jnp.where(rows == first, opening, 0)
+        used = (rows >= first) & (upper > lower)
+        if not self._has_integral:
 
-            parts = upto(upper) if timeline.first_scored is None else upto(upper) - upto(lower)
-        else:
-            parts = integrate_segments(
-                lambda segment, x: self._rates(take(path.states, rows[segment]), x),
-                lower,
-                upper,
-                type_count(self),
-            )
-        return parts[: timeline.size], parts[timeline.size :]
+            def rates(segment: Array, x: Array) -> Array:
+                return self._rates(take(states, segment), x)
+
+            return integrate_segments(rates, lower, jnp.where(used, upper, 0), type_count(self))
+        values = jax.vmap(self._integral)(states, safe)
+        if stretches.timeline.first_scored is not None:
+            wait = jnp.where(opening > 0, opening, stretches.padding_wait)
+            before = self._integral(take(states, first), wait)
+            values -= jnp.where(lower[:, None] > 0, before[None], 0)
+        return jnp.where(used[:, None], values, 0)
+
+    def _by_row(self, stretches: Stretches) -> tuple[Array, Array, Array, Array]:
+        """The row that scores each event, each row's last log rates and ∫ λ, and `_log_marks`.
+
+        Tied events are all scored by the state before them.
+        """
+        states, timeline, lengths = (
+            self._states(stretches.updates),
+            stretches.timeline,
+            stretches.lengths,
+        )
+        scoring, rows = (
+            timeline.count_before(timeline.times),
+            jnp.arange(len(lengths), dtype=jnp.int32),
+        )
+        is_scoring = jnp.append((scoring == timeline.slots) & stretches.updates.live, False)
+        # One array of waits serves both, so that XLA computes what they share only once.
+        is_late = rows >= jnp.minimum(scoring[stretches.first], stretches.first)
+        safe = jnp.where(is_late & (is_scoring | (lengths > 0)), lengths, stretches.padding_wait)
+        integrals = self._integrals(states, stretches, rows, lengths, safe).sum(1)
+        logs = jax.vmap(self._log_rates)(states, safe)
+        return scoring, logs, integrals, self._log_marks(states, stretches)
 
     def log_density(self, events: Events) -> Scalar:
-        path = self._state_path(events)
-        timeline, scored = path.timeline, path.timeline.is_scored(path.timeline.slots)
-        rows = timeline.count_before(timeline.times)
-        elapsed = jnp.where(scored, timeline.times - path.since[rows], path.padding_wait)
-        logs = jax.vmap(self._log_rate)(take(path.states, rows), elapsed, timeline.codes, scored)
-        gaps, last = self._integrals(path, timeline.end[None])
-        # The last stretch covers the gap before any event at the window's very end.
-        gaps = jnp.where((timeline.end - timeline.times > 0)[:, None], gaps, 0)
-        return jnp.sum(logs) - jnp.sum(gaps) - jnp.sum(last)
+        stretches = Stretches.of(events)
+        (scoring, logs, integrals, marks), timeline = self._by_row(stretches), stretches.timeline
+        own = jnp.where(timeline.is_scored(timeline.slots), logs[scoring, timeline.codes], 0)
+        return jnp.sum(own + marks) - jnp.sum(integrals)
+
+    def _terms(self, events: Events) -> LikelihoodTerms:
+        stretches, size = Stretches.of(events), events.capacity
+        scoring, logs, integrals, marks = self._by_row(stretches)
+        scoring, marks = (stretches.in_window(x, size) for x in (scoring, marks))
+        return terms_from(events, logs[scoring], stretches.in_window(integrals, size + 1), marks)
+
+    def _hazard(self, events: Events) -> Hazard:
+        stretches = Stretches.of(events)
+        states = self._states(stretches.updates)
+        formula = self._integral if self._has_integral else self._rates
+
+        def after(slot: Array, waits: Array) -> Array:
+            return jax.vmap(formula, (None, 0))(take(states, stretches.first + slot + 1), waits)
+
+        width = type_count(self) + sum(x[0].size for x in jax.tree.leaves(states))
+        return Hazard(after, None, width) if self._has_integral else Hazard(None, after, width)
 
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        timeline, states, since, _ = self._state_path(events)
-        rows = timeline.count_before(t)
-        return jax.vmap(self._rates)(take(states, rows), t - since[rows])
+        stretches = Stretches.of(events)
+        rows = stretches.timeline.count_before(t)
+        states = take(self._states(stretches.updates), rows)
+        return jax.vmap(self._rates)(states, t - stretches.since[rows])
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        path = self._state_path(events)
-        gaps, rest = self._integrals(path, t)
+        stretches = Stretches.of(events)
+        timeline, last = stretches.timeline, stretches.timeline.count_before(t)
+        whole = jnp.where(stretches.updates.live, stretches.lengths[:-1], 0)
+        upper, rows = jnp.append(whole, t - stretches.since[last]), jnp.append(timeline.slots, last)
+        safe = jnp.where((rows >= stretches.first) & (upper > 0), upper, stretches.padding_wait)
+        states = take(self._states(stretches.updates), rows)
+        parts = self._integrals(states, stretches, rows, upper, safe)
+        gaps, rest = jnp.split(parts, [timeline.size])
         totals = jax.vmap(extended_running_sum, 1, 1)(jnp.pad(gaps, ((1, 0), (0, 0))))
-        return totals.high[path.timeline.count_before(t)] + rest
+        return totals.high[last] + rest
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
         mean = float(np.fmin(self._count_at_first_rate(self, window), _LARGEST_ROUGH_COUNT))
@@ -173,9 +201,10 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     @program
     def _count_at_first_rate(self, window: Interval) -> Scalar:
         """The window's length over the first wait in which about one event is expected."""
-        waits = window.measure * 2.0 ** jnp.arange(-24.0, 1.0)
-        rates = jax.vmap(self._rates, (None, 0))(self._initial_state(window.start), waits).sum(1)
-        enough = rates * waits >= 1
+        waits, zero = window.measure * 2.0 ** jnp.arange(-24.0, 1.0), jnp.zeros(1, jnp.int32)
+        marks = waits[:1] if self.has_marks else None
+        state = take(self._states(Updates(window.start, zero > 0, waits[:1], zero, marks)), 0)
+        enough = jax.vmap(self._rates, (None, 0))(state, waits).sum(1) * waits >= 1
         return jnp.where(enough.any(), window.measure / waits[jnp.argmax(enough)], 1)
 
 

@@ -1,6 +1,6 @@
 """The Hawkes process with inhibition."""
 
-from typing import Literal, final, get_args
+from typing import Any, Literal, final, get_args
 
 import equinox as eqx
 import jax
@@ -13,7 +13,9 @@ from ..._numerics.arrays import nonzero
 from ..._parts.kernels.signed import SignedExponential, pair_shape, signed_terms
 from ..._parts.parameters import Domain, as_parameter
 from ..fit_specification import FitSpecification, Start
-from .base import AbstractStatefulProcess, Scalar, StatefulFit
+from ..terms import log_of_rates
+from .base import Scalar, StatefulFit
+from .recursive import AbstractRecursiveProcess
 
 Link = Literal["softplus", "relu", "exp"]
 Drive = Float[Array, "types terms"]
@@ -25,7 +27,7 @@ _STARTING_DECAYS = (0.3, 3.0, 30.0)
 
 
 @final
-class NonlinearHawkes(AbstractStatefulProcess):
+class NonlinearHawkes(AbstractRecursiveProcess):
     """Events excite or inhibit later ones: λᵢ(t) = link(baselineᵢ + Σ hᵢⱼ(t − tₙ)).
 
     Args:
@@ -71,7 +73,7 @@ class NonlinearHawkes(AbstractStatefulProcess):
     def _is_batch(self) -> bool:
         return self.baseline.shape != pair_shape(self.kernel)[:1] or self.baseline.ndim > 1
 
-    def _initial_state(self, start: Scalar) -> Drive:
+    def _initial_state(self, start: Scalar, mark: Any) -> Drive:
         return jnp.zeros_like(signed_terms(self.kernel).branching[:, 0])
 
     def _decayed(self, state: Drive, elapsed: Scalar) -> Drive:
@@ -80,19 +82,19 @@ class NonlinearHawkes(AbstractStatefulProcess):
     def _linked(self, drive: Drive) -> Float[Array, " types"]:
         return _LINKS[self.link](self.baseline.ravel() + drive.sum(1))
 
-    def _updated(self, state: Drive, elapsed: Scalar, kind: Int[Array, ""]) -> Drive:
+    def _updated(self, state: Drive, elapsed: Scalar, kind: Int[Array, ""], mark: Any) -> Drive:
         weights, decay = signed_terms(self.kernel)
         return self._decayed(state, elapsed) + weights[:, kind] * decay[0]
 
     def _rates(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
         return self._linked(self._decayed(state, elapsed))
 
-    def _log_rate(self, state: Drive, elapsed: Scalar, kind: Array, scored: Array) -> Scalar:
+    def _log_rates(self, state: Drive, elapsed: Scalar) -> Float[Array, " types"]:
         # Strong inhibition makes the rate underflow, so its logarithm is taken by hand.
-        x = (self.baseline.ravel() + self._decayed(state, elapsed).sum(1))[kind]
+        x = self.baseline.ravel() + self._decayed(state, elapsed).sum(1)
         is_exponential = {"exp": True, "relu": False, "softplus": x < -36}[self.link]
-        plain = jnp.log(_LINKS[self.link](jnp.where(scored & ~jnp.asarray(is_exponential), x, 1)))
-        return jnp.where(scored, jnp.where(is_exponential, x, plain), 0)
+        plain = log_of_rates(_LINKS[self.link](jnp.where(is_exponential, 1, x)))
+        return jnp.where(is_exponential, x, plain)
 
     def mean_offspring(self) -> Float[Array, "types types"]:
         # Inhibition can tame any excitation, so stability is judged only where there is none.

@@ -1,7 +1,7 @@
 """The base class of rates in time, and the algorithms that follow from its public methods."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -152,6 +152,9 @@ class AbstractBuiltIn(AbstractKnownRate):
 class AbstractBuiltInRate(AbstractBuiltIn, AbstractRate):
     """A rate in time with a sampler of its own."""
 
+    # Whether `cumulative` is a formula that keeps its digits over a short stretch.
+    _has_closed_integral: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals: ...
 
@@ -174,6 +177,7 @@ class _UserRate(AbstractBuiltInRate):
     """A user's rate, with NaN where it is negative, and with the default algorithms."""
 
     rate: AbstractRate
+    _has_closed_integral: ClassVar[bool] = False
 
     def value_at(self, t: Extended) -> Float[Array, "*times"]:
         return non_negative(jnp.broadcast_to(self.rate.value_at(t), t.shape))
@@ -232,6 +236,11 @@ def guarded(rate: AbstractRate) -> AbstractBuiltInRate:
 @program
 def _at_times(rate: AbstractRate, t: Extended) -> Array:
     return or_nan(is_in_domain(rate) & ~jnp.isnan(t.high), guarded(rate).value_at(t))
+
+
+def has_closed_integral(rate: AbstractRate) -> bool:
+    """Whether it is cheap and exact to integrate the rate over many short stretches."""
+    return guarded(rate)._has_closed_integral  # noqa: SLF001
 
 
 def draw_arrivals(rate: AbstractRate, seed: Seed, window: Interval, capacity: int) -> Arrivals:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class Function(AbstractBuiltInRate, AbstractBuiltInSpatialRate):
     _fn: UserFunction = eqx.field(metadata=Domain.REAL.tag)
     bound: Float[Array, ""] | None = eqx.field(metadata=Domain.CONSTANT.tag)
     panels: int = eqx.field(static=True)
+    _has_closed_integral: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -15,6 +15,7 @@ from ..._data.interval import Interval
 from ..._models.base import biased_parameters
 from ..._numerics.arrays import float_dtype
 from ..._numerics.derivatives import is_moving
+from ..._numerics.extended import Extended
 from ..._numerics.failure import nan_along
 from ..._numerics.jumps import zero_unless_jumping
 from ..._parts.functions import zero_unless_any_jumps
@@ -35,10 +36,11 @@ def zero_unless_biased(task: Task, capacity: int, example: Events) -> Float[Arra
         "`statistic` jumps as its own parameters move, as a hard threshold does, so its gradient "
         f"would be biased. {_SMOOTH}",
     )
-    if not is_traced((task.model, task.window)):
+    now = task.past and task.past.events.window.exact_end
+    if not is_traced((task.model, task.window, now)):
         return zero
     zero += zero_unless_any_jumps(task.model, task.window, _SMOOTH)
-    return zero + _support_guard(task.model, task.window)
+    return zero + _support_guard(task.model, task.window, now)
 
 
 def _pilot(task: Task, capacity: int) -> tuple[Events]:
@@ -48,20 +50,23 @@ def _pilot(task: Task, capacity: int) -> tuple[Events]:
 
 
 @jax.custom_jvp
-def _support_guard(model: Any, window: Interval) -> Array:
-    """Zero, whose derivative is refused in whatever would move the support of the paths' law."""
+def _support_guard(model: Any, window: Interval, now: Extended | None) -> Array:
+    """Zero, whose derivative is refused in whatever would move the support of the paths' law.
+
+    `now` is where any history ends.
+    """
     return jnp.zeros((), float_dtype())
 
 
 @partial(_support_guard.defjvp, symbolic_zeros=True)
 def _support_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if any(map(is_moving, jax.tree.leaves(tangents[1]))):
+    if any(map(is_moving, jax.tree.leaves(tangents[1:]))):
         raise ValueError(
             "The gradient of `expectation` in the window's ends would be biased. Use an exact "
             "functional, or a longer window with a smooth cut-off in `statistic`."
         )
-    model, moves = lax.stop_gradient(primals[0]), jax.tree.leaves(tangents[0])
-    flags = jax.tree.leaves(biased_parameters(model))
+    (model, window, now), moves = lax.stop_gradient(primals), jax.tree.leaves(tangents[0])
+    flags = jax.tree.leaves(biased_parameters(model, None if now is None else window))
     asked = {
         x.name: y for x, y, z in zip(leaves_of(model), flags, moves, strict=True) if is_moving(z)
     }
@@ -69,7 +74,7 @@ def _support_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         raise ValueError(
             f"The gradient of `expectation` in {list(asked)} would be biased. It is so for a "
             "parameter on the edge of its domain, for the position of a jump, for a cluster's "
-            "radius, for a map or a sampler of your own, and with `start='stationary'`. Try an "
-            "exact functional."
+            "radius, for a map or a sampler of your own, with `start='stationary'`, and with "
+            "`given` for lags too short for the window to resolve. Try an exact functional."
         )
     return _support_guard(*primals), nan_along(moves, flags)

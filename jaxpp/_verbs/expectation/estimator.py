@@ -19,9 +19,11 @@ from ..._data.events import Events
 from ..._data.points import restored
 from ..._data.regions.coordinates import localised
 from ..._data.status import first_of
-from ..._models.validity import finished
+from ..._models.base import log_density_next
+from ..._models.continuation import Past, seen_in
+from ..._models.validity import finished, scorable
 from ..._numerics.arrays import float_dtype, take
-from ..._numerics.derivatives import is_moving
+from ..._numerics.derivatives import is_moving, jvp_of_moving
 from ..._numerics.failure import nan_unless
 from ..._numerics.variates import path_key, seed_from
 from ..._runtime.devices import Devices
@@ -39,7 +41,7 @@ class Plan(NamedTuple):
     paths: int
     capacity: int
     devices: Devices
-    # How many numbers the random fields of one path hold.
+    # How many numbers the random fields or the history of one path hold.
     grid: int
     types: int
 
@@ -59,22 +61,32 @@ class Plan(NamedTuple):
 
 
 class Task(NamedTuple):
-    """What is averaged: `statistic` of the paths of `model` on `window`."""
+    """What is averaged: `statistic` of the paths of `model` on `window`, after any `past`."""
 
     key: PRNGKeyArray
     model: Any
     statistic: Any
     window: Any
+    past: Past | None = None
 
     def draw(self, index: Array, capacity: int) -> tuple[Events, PyTree]:
-        """Path `index` of `simulate`, with no derivatives, and the latent variables behind it."""
+        """Path `index` of `simulate`, and the latent variables behind it.
+
+        Nothing that is drawn has derivatives, but a history keeps its own.
+        """
         model, window = lax.stop_gradient((self.model, self.window))
         seed = seed_from(path_key(self.key, index))
+        if self.past is not None:
+            drawn = lax.stop_gradient(self.past).draw(model, seed, window, capacity)
+            events = self.past.as_history_of(drawn)
+            return seen_in(window, events), events
         local_model, local_window = localised(window, (model, window))
         events, latent = local_model.draw_latent(seed, local_window, capacity)
         return finished(model, restored(events, window)), latent
 
     def log_density(self, latent: PyTree) -> Array:
+        if self.past is not None:
+            return log_density_next(self.model, scorable(latent))
         return localised(self.window, self.model).latent_log_density(latent)
 
     def measure(self, events: Events) -> PyTree:
@@ -137,16 +149,10 @@ def moments(plan: Plan, task: Task) -> Moments:
 def _moments_rule(
     plan: Plan, primals: tuple[Task], tangents: tuple[Task]
 ) -> tuple[Moments, Moments]:
-    (task,), result = primals, moments(plan, *primals)
-    leaves, structure = jax.tree.flatten(task)
-    moving = {index: x for index, x in enumerate(jax.tree.leaves(tangents)) if is_moving(x)}
-    model_moves = any(map(is_moving, jax.tree.leaves(tangents[0].model)))
-
-    def surrogate(values: dict[int, Array]) -> tuple[PyTree, PyTree]:
-        moved = jax.tree.unflatten(structure, [values.get(*x) for x in enumerate(leaves)])
-        return _surrogate(plan, model_moves, moved, lax.stop_gradient(result))
-
-    _, slopes = jax.jvp(surrogate, ({index: leaves[index] for index in moving},), (moving,))
+    result, (task,) = moments(plan, *primals), tangents
+    model_moves = any(map(is_moving, jax.tree.leaves((task.model, task.past))))
+    surrogate = partial(_surrogate, plan, model_moves, known=lax.stop_gradient(result))
+    _, slopes = jvp_of_moving(surrogate, primals, tangents)
     return result, Moments(slopes[0], slopes[1], zero_from_primal(result.status))
 
 

@@ -5,15 +5,18 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._data.checks import type_count
+from ..._data.events import Events
 from ..._data.io.listing import as_capacity
-from ..._data.realisation import columns_of
+from ..._data.realisation import columns_of, require_ok
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
-from ..._models.base import AbstractProcess, prepared
+from ..._models.base import AbstractProcess, prepared, rough_count_next
+from ..._models.continuation import Past, checked_given, past_of
 from ..._numerics.closures import Closure
 from ..._numerics.variates import require_key
 from ..._parts.fields.base import grid_size
@@ -28,6 +31,9 @@ from .estimate import Estimate, estimate_from
 from .estimator import Plan, Task, moments
 from .rounds import estimate_in_rounds
 
+# The memory for each slot and type of a history, which every path has a copy of.
+_HISTORY_BYTES = 16
+
 
 def expectation(
     key: PRNGKeyArray,
@@ -40,6 +46,7 @@ def expectation(
     resume: Estimate | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    given: Events | None = None,
 ) -> Estimate:
     """Estimate E statistic(path) over the `n` paths that `simulate` draws, in constant memory.
 
@@ -62,6 +69,8 @@ def expectation(
         progress: whether to show a progress bar. By default a long run in a terminal does.
         mesh: the devices that share the paths, by default all. If they belong to several
             processes, each must make the same call, and all get the whole estimate.
+        given: earlier events, which every path continues, as for `model.sample`. The mean and its
+            gradient are then conditional on them.
 
     Returns:
         The mean and its standard error, each shaped like the statistic.
@@ -83,16 +92,19 @@ def expectation(
     key, n = require_key(key), path_count(n, 2)
     _check_resume(resume, n)
     model, window = prepared(model, window)
-    room = _first_capacity(model, window) if capacity is None else as_capacity(capacity)
+    past = None if given is None else _checked_past(model, given, window)
+    room = _first_capacity(model, window, past) if capacity is None else as_capacity(capacity)
 
-    sizes = (grid_size(model, window), type_count(model))
+    history = 0 if past is None else _HISTORY_BYTES * past.events.capacity * type_count(model)
+    sizes = (grid_size(model, window) + history, type_count(model))
 
     def example(capacity: int) -> Any:
-        return jax.eval_shape(partial(type(model).sample, capacity=capacity), model, key, window)
+        sample = partial(type(model).sample, capacity=capacity)
+        return jax.eval_shape(sample, model, key, window, given=past and past.events)
 
     @cache
     def task_for(capacity: int) -> Task:
-        return uncommitted(Task(key, model, Closure(statistic, example(capacity)), window))
+        return uncommitted(Task(key, model, Closure(statistic, example(capacity)), window, past))
 
     if has_rounded_places(window) and _reads_leading_word(statistic, example(room)):
         warn_if_places_are_rounded(window, "`statistic` reads `times` or `coords`")
@@ -136,11 +148,29 @@ def _check_resume(resume: Any, n: int) -> None:
         raise ValueError(f"`resume` {finding if resume.ok else 'is not ok'}. Leave it out.")
 
 
-def _first_capacity(model: AbstractProcess, window: Window) -> int:
-    if (known := concrete((model, window))) is None:
+def _checked_past(model: AbstractProcess, given: Events, window: Any) -> Past:
+    """The draws have no derivatives, so neither has what they are drawn from."""
+    given = checked_given(model, given, window)
+    if not is_traced(given.status):
+        require_ok(given)
+    if not is_traced(model):
+        model = model.fit_specification().without_limits()
+    past = shardable(past_of)(lax.stop_gradient(model), given)
+    if not is_traced(past.is_valid) and not past.is_valid:
+        raise ValueError(Status.INVALID_HISTORY.message)
+    return past._replace(forecast_state=lax.stop_gradient(past.forecast_state))
+
+
+def _first_capacity(model: AbstractProcess, window: Any, past: Past | None) -> int:
+    if (known := concrete((model, window, past))) is None:
         raise TypeError(
-            "Under `jit` or `vmap`, `expectation` cannot see the model to size its paths. Give "
+            "Under `jit` or `vmap`, `expectation` cannot see its input to size its paths. Give "
             "a `capacity`, such as that of `simulate(key, model, window, n)`."
         )
+    own: Any = known[0]
+    window, past = known[1:]
     with eagerly():
-        return first_capacity(known[0], known[0].rough_count(known[1]), MAX_EVENTS)
+        if past is None:
+            return first_capacity(own, own.rough_count(window), MAX_EVENTS)
+        rough = rough_count_next(own, past.forecast_state, past.ahead(window))
+        return first_capacity(own, rough, MAX_EVENTS)

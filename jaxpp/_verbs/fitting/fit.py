@@ -1,14 +1,14 @@
 """Maximum likelihood, for one dataset or for many."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, overload
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
@@ -19,22 +19,24 @@ from ..._models.base import AbstractLikelihoodProcess, AbstractProcess, check_pa
 from ..._models.second_order import AbstractSecondOrderProcess
 from ..._numerics import limits
 from ..._numerics.arrays import concatenate, float_dtype, take
-from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.newton import OptimisationResult
 from ..._parts.parameters import free_names, leaves_of, with_values
 from ..._runtime.devices import Devices, using
+from ..._runtime.tracing import is_traced
 from ..inputs import model_and_batch
 from ..progress import step_counter
 from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
-from .assembly import result_of, warn_if_rounding_matters, with_blanks
+from .assembly import on_device, result_of, warn_if_rounding_matters, with_blanks
 from .contrast import Contrast, ContrastResult, fit_by_contrast
 from .coordinates import as_mask
+from .loss import check_optimizer
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
 from .pooling import own_part
 from .result import FitResult, FitWarning
 from .search import Problem, search_by_newton
+from .training import TrainingOptions, train
 
 if TYPE_CHECKING:
     import optax
@@ -61,6 +63,10 @@ def fit(
     progress: bool | None = None,
     contrast: Contrast | None = None,
     mesh: Mesh | None = None,
+    key: PRNGKeyArray | None = None,
+    validation: Events | Sequence[Events] | None = None,
+    patience: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitResult[Likelihood]: ...
 @overload
 def fit(
@@ -76,6 +82,10 @@ def fit(
     progress: bool | None = None,
     contrast: Contrast | None = None,
     mesh: Mesh | None = None,
+    key: PRNGKeyArray | None = None,
+    validation: Events | Sequence[Events] | None = None,
+    patience: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> ContrastResult[Clustered]: ...
 def fit(
     model: AbstractProcess,
@@ -90,6 +100,10 @@ def fit(
     progress: bool | None = None,
     contrast: Contrast | None = None,
     mesh: Mesh | None = None,
+    key: PRNGKeyArray | None = None,
+    validation: Events | Sequence[Events] | None = None,
+    patience: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FitResult | ContrastResult:
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
 
@@ -98,6 +112,10 @@ def fit(
     The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
     model which is not stationary, gives a `FitWarning`. Times or marks that are rounded enough to
     bias it give a `PrecisionWarning`.
+
+    A network is trained instead: by an optimiser on minibatches of similar length, in JAX's own
+    precision, until its score levels off. So is any model in time for which you give `key`,
+    `validation`, `patience` or `checkpoint`. Training gives no standard errors.
 
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
@@ -109,12 +127,21 @@ def fit(
             model, or a list of these.
         optimizer: any optax optimiser, in place of Newton's method.
         max_steps: by default 300 Newton steps, or 10,000 of an optimiser's.
-        batch_size: how many sequences each step of the optimiser sees. By default, all of them.
+        batch_size: how many sequences each step of the optimiser sees. By default it is all
+            of them, or 32 in training.
         progress: whether to show the steps as they are taken. By default a long fit in a terminal
             does.
         contrast: the settings of a fit by minimum contrast.
         mesh: the devices that share a batch, by default all. If they belong to several processes,
             each must call `fit` with its own batch, and all get the fit of the pool.
+        key: the JAX random key for the order of the minibatches and for dropout. By default it is
+            `jax.random.key(0)`.
+        validation: held-out events, which are scored after each epoch. The result has the
+            parameters that scored best on them.
+        patience: how many checks in a row may bring no better score before training stops. By
+            default it is 10.
+        checkpoint: a file to which training is saved at each check. If it exists, the same call
+            resumes from it, and ends as an unbroken run would.
 
     Returns:
         A `FitResult`, or a `ContrastResult` for a model without a likelihood. Print it for a table.
@@ -125,10 +152,11 @@ def fit(
         >>> round(float(result.model.rate), 6), round(float(result.standard_errors.rate), 6)
         (0.5, 0.25)
     """
+    training = TrainingOptions(key, validation, patience, checkpoint)
     if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
         model, AbstractLikelihoodProcess
     ):
-        if any(x is not None for x in (mask, penalty, optimizer, batch_size, mesh)):
+        if any(x is not None for x in (mask, penalty, optimizer, batch_size, mesh, *training)):
             raise ValueError(
                 "A fit by minimum contrast takes only `fixed`, `max_steps` and `contrast`."
             )
@@ -138,11 +166,26 @@ def fit(
     size = None if batch_size is None else whole_number(batch_size, "batch_size", limits.PATHS)
     with using(mesh) as devices:
         is_one = isinstance(data, AbstractRealisation) and not data.count.ndim
-        structure, options = (
-            FitStructure(fixed, mask, penalty),
+        structure = FitStructure.of(fixed, mask, penalty)
+        options, devices = (
             (optimizer, max_steps, size, progress),
+            devices.local if is_one else devices,
         )
-        return _fit("fit", model, data, structure, options, devices.local if is_one else devices)
+        if training.are_given or _is_trained(model, structure, size, devices):
+            return train(model, data, structure, Schedule(*options), training, devices)
+        return _fit("fit", model, data, structure, options, devices)
+
+
+def _is_trained(model: Any, structure: "FitStructure", size: int | None, devices: Devices) -> bool:
+    """Whether it is a network, or wants minibatches and is too large for Newton's method."""
+    if not isinstance(model, AbstractLikelihoodProcess) or is_traced(model):
+        return False
+    specification = model.fit_specification()
+    if specification.is_network or specification.has_dropout:
+        return True
+    if size is None or devices.processes > 1:
+        return False
+    return not specification.objective(free_names(model, structure.fixed)).has_curvature
 
 
 def fit_each(
@@ -180,10 +223,8 @@ def fit_each(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
     with using(mesh) as devices:
-        structure, options = (
-            FitStructure(fixed, mask, penalty),
-            (optimizer, max_steps, None, progress),
-        )
+        structure = FitStructure.of(fixed, mask, penalty)
+        options = (optimizer, max_steps, None, progress)
         return _fit("fit_each", model, batch, structure, options, devices.local)
 
 
@@ -193,6 +234,10 @@ class FitStructure(NamedTuple):
     fixed: Any
     mask: Any
     penalty: Any
+
+    @classmethod
+    def of(cls, fixed: Any, mask: Any, penalty: Any) -> Self:
+        return cls(fixed if isinstance(fixed, str | None) else tuple(fixed), mask, penalty)
 
     def problem(self, model: AbstractLikelihoodProcess, data: Datasets) -> Problem:
         mask, values = as_mask(self.mask, model), {x.name: x.value for x in leaves_of(model)}
@@ -210,8 +255,6 @@ def _fit(
     devices: Devices,
 ) -> FitResult:
     pooled, instead = verb == "fit", "`unconstrain` and your own optimiser"
-    if not isinstance(structure.fixed, str | None):
-        structure = structure._replace(fixed=tuple(structure.fixed))
     with jax.enable_x64(True):
         with devices.failing_together():
             model, batch = model_and_batch(
@@ -246,9 +289,7 @@ def _fit(
     )
     if float_dtype() == np.float32:
         warn_if_rounding_matters(problem, optimum)
-    result = result[0] if pooled else with_blanks(result, occupied)
-    trees = {name: getattr(result, name) for name in ("model", "standard_errors")}
-    result = replace(result, **jax.device_put(to_working_precision(trees)))
+    result = on_device(result[0] if pooled else with_blanks(result, occupied))
     # One large mark can put the observed ratio over 1, and such a model is never simulated.
     if not np.all(result.converged & (result.stationary | (impact is not None))):
         warnings.warn(result.message, FitWarning, stacklevel=3)
@@ -270,10 +311,8 @@ def schedule_for(
         )
     if optimizer is None and (batch_size or not problem.objective.has_curvature):
         optimizer = default_optimizer(batch_size is not None)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must come from optax, such as `optax.adam(0.05)`; got {optimizer!r}."
-        )
+    if optimizer is not None:
+        check_optimizer(optimizer)
     if max_steps is None:
         max_steps = _NEWTON_STEPS if optimizer is None else _OPTAX_STEPS
     return Schedule(

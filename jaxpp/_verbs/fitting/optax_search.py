@@ -13,13 +13,12 @@ from ..._data.events import Events
 from ..._numerics.arrays import take
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import OptimisationResult, QuadraticModel, maximise, newton_step
-from ..._parts.parameters import free_names, leaves_of, unconstrain, with_values
+from ..._parts.parameters import unconstrain, with_values
 from ..._runtime.devices import Devices
 from ..._runtime.programs import program
 from ..progress import progress_bar
-from .coordinates import Mask
+from .loss import Loss, optax_step
 from .minibatches import DeviceData, Minibatches, minibatches
-from .penalty import Penalty
 from .search import Problem
 
 # Close enough: within 0.05 standard errors of the maximum.
@@ -34,15 +33,9 @@ _GENTLE = 1e-2
 
 class Schedule(NamedTuple):
     optimizer: Any
-    max_steps: int
+    max_steps: Any
     batch_size: int | None = None
     progress: bool | None = None
-
-
-class _Loss(NamedTuple):
-    model: Any
-    mask: Mask
-    penalty: Penalty | None
 
 
 @cache
@@ -60,7 +53,7 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
     """
     coordinates, data, optimizer = problem.coordinates, problem.data, schedule.optimizer
     everyone, best = np.arange(data.count), _BestSoFar(problem, _best_start(problem))
-    loss = _Loss(problem.model, problem.mask, problem.penalty)
+    loss = Loss(problem.model, problem.mask, problem.penalty)
     device_data, batches = (
         DeviceData.of(data, problem.counts),
         minibatches(data, schedule.batch_size, _STEPS_BETWEEN_CHECKS),
@@ -172,7 +165,7 @@ def _begin(optimizer: Any, model: Any, values: dict[str, Array]) -> tuple[PyTree
 
 @program("optimizer", "devices")
 def _advance(
-    optimizer: Any, devices: Devices, loss: _Loss, rows: PyTree, batches: Minibatches, steps: Any
+    optimizer: Any, devices: Devices, loss: Loss, rows: PyTree, batches: Minibatches, steps: Any
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
     """The devices share a pool's sequences, or else take whole datasets."""
     common, (free, state, sequences, events) = (loss, batches, steps), rows
@@ -183,36 +176,21 @@ def _advance(
 
 
 def _descend(
-    optimizer: Any, devices: Devices, common: tuple[_Loss, Minibatches, Any], row: PyTree
+    optimizer: Any, devices: Devices, common: tuple[Loss, Minibatches, Any], row: PyTree
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-    import optax
-
     (loss, batches, steps), (free, state, sequences, events) = common, row
-    optimizer = optax.with_extra_args_support(optimizer)
-    _, rebuild = unconstrain(loss.model, fixed=set(free_names(loss.model, ())) - set(free))
-
-    def values_at(free: PyTree) -> dict[str, Array]:
-        values = {x.name: x.value for x in leaves_of(rebuild(free)) if x.name in free}
-        return {name: jnp.where(loss.mask.get(name, True), x, 0) for name, x in values.items()}
 
     def loss_on(batch: Minibatches, free: PyTree) -> Float[Array, ""]:
-        model = with_values(loss.model, values_at(free))
+        model = loss.model_at(free)
         total = jnp.sum(devices.map(_weighted_log_likelihood, model, (sequences, batch)))
-        return ((loss.penalty(model) if loss.penalty else 0) - total) / events
+        return (loss.penalty_of(model) - total) / events
 
     def step(index: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        free, state = carry
         function = partial(loss_on, take(batches, index % len(batches.slots)))
-        value, grad = jax.value_and_grad(function)(free)
-        # optax mixes integers with floats.
-        with jax.numpy_dtype_promotion("standard"):
-            updates, state = optimizer.update(
-                grad, state, free, value=value, grad=grad, value_fn=function
-            )
-        return optax.apply_updates(free, updates), state
+        return optax_step(optimizer, function, *carry)[:2]
 
     free, state = lax.fori_loop(0, steps, step, (free, state))
-    return free, state, values_at(free)
+    return free, state, loss.values_at(free)
 
 
 def _weighted_log_likelihood(model: Any, own: tuple[Events, Minibatches]) -> Float[Array, "1"]:

@@ -4,6 +4,7 @@ import hashlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._numerics.arrays import take
@@ -18,7 +19,7 @@ def own_part(model: Any, batch: Any, devices: Devices) -> tuple[Any, Devices]:
     if devices.processes == 1:
         return batch, devices
     columns = (str(jax.tree.structure(batch)), batch.labels)
-    own = (_digest(model), columns, _digest(batch))
+    own = (digest(model), columns, digest(batch))
     models, layouts, batches = zip(*devices.exchange(own), strict=True)
     if len(set(models)) > 1:
         raise ValueError(
@@ -37,8 +38,10 @@ def own_part(model: Any, batch: Any, devices: Devices) -> tuple[Any, Devices]:
     return take(batch, np.asarray(devices.share(len(batch)))), devices
 
 
-def _digest(tree: Any) -> bytes:
-    digest = hashlib.blake2b()
+def digest(tree: Any) -> bytes:
+    """A hash of the numbers, the text and the random keys in a pytree."""
+    total = hashlib.blake2b()
     for leaf in jax.tree.leaves(tree):
-        digest.update(np.ascontiguousarray(leaf).data)
-    return digest.digest()
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        total.update(np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf).data)
+    return total.digest()

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar, final
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._numerics.arrays import take
@@ -18,6 +18,33 @@ Model = TypeVar("Model")
 
 class FitWarning(UserWarning):
     """A fit did not converge, or found a model that is not stationary."""
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class TrainingRecord:
+    """How training went. Each array has an entry for each check, which comes after whole epochs.
+
+    Attributes:
+        steps: how many steps had been taken.
+        training: the log-likelihood for each event less any penalty, averaged over the steps since
+            the check before, and so with any dropout.
+        validation: the log-likelihood for each event of the validation data, or `None`.
+        best_step: the steps after which the result's model was taken: where the validation score
+            was best, or without one the training score.
+        outcome: `"levelled off"`, `"step limit"` or `"not finite"`.
+    """
+
+    steps: Int[np.ndarray, " checks"]
+    training: Float[np.ndarray, " checks"]
+    validation: Float[np.ndarray, " checks"] | None
+    best_step: int
+    outcome: str
+
+
+jax.tree_util.register_dataclass(
+    TrainingRecord, ["steps", "training", "validation", "best_step"], ["outcome"]
+)
 
 
 class Details(NamedTuple):
@@ -53,6 +80,8 @@ class FitResult(Generic[Model]):
         steps: how many steps the search took from the winning start.
         count: the number of events scored.
         labels: the data's names for its types, if it had any.
+        training: a `TrainingRecord` if the model was trained on minibatches, and otherwise `None`.
+            `converged` then says that the score levelled off.
     """
 
     model: Model
@@ -73,6 +102,7 @@ class FitResult(Generic[Model]):
     _ratio_is_observed: bool = field(metadata={"static": True})
     _type_count: int = field(metadata={"static": True})
     labels: tuple[Any, ...] | None = field(metadata={"static": True})
+    training: TrainingRecord | None = field(default=None, metadata={"shared": True})
 
     @property
     def method(self) -> str:

@@ -34,7 +34,9 @@ def message(report: Report) -> str:
     steps = f"{result.steps} step{'s' * (result.steps != 1)}"
     if not result.count:
         return "Not fitted: the sequence has no events."
-    if result.converged and not report.has_curvature:
+    if result.training is not None:
+        sentences = [_training_message(result.training, steps)]
+    elif result.converged and not report.has_curvature:
         sentences = [
             f"Levelled off after {steps}. There are too many parameters for a Hessian, so this is "
             "not known to be a maximum, and there are no standard errors."
@@ -81,6 +83,33 @@ def message(report: Report) -> str:
     return " ".join(sentences)
 
 
+def _training_message(record: Any, steps: str) -> str:
+    score, remedy = "training", "Raise `max_steps`, or give `validation`."
+    kept = f"The model is that of step {record.best_step}."
+    if record.validation is not None:
+        score, remedy = "validation", "Raise `max_steps`."
+        kept = "No step beat the start on the validation data, so the model is the start."
+        if record.best_step:
+            kept = (
+                f"The model is that of step {record.best_step}, which scored "
+                f"{np.nanmax(record.validation):.5g} for each event of the validation data."
+            )
+    if record.outcome == "levelled off":
+        return (
+            f"Levelled off: after {steps}, the {score} score had stopped rising. {kept} It is not "
+            "known to be a maximum, and there are no standard errors."
+        )
+    if record.outcome == "step limit":
+        return (
+            f"Not converged: training reached its limit of {steps} before the {score} score "
+            f"levelled off. {remedy} {kept}"
+        )
+    return (
+        f"Not converged: within {steps}, the loss or its gradient was no longer finite. Lower the "
+        f"optimiser's learning rate. {kept}"
+    )
+
+
 def batch_message(report: Report) -> str:
     result = report.result
     uncertainty, empty = report.details.uncertainty, result.count == 0
@@ -101,16 +130,20 @@ def batch_message(report: Report) -> str:
 
 
 def table(report: Report) -> str:
-    result = report.result
-    rows = []
-    for entry in _entries(report):
+    result, rows = report.result, []
+    size = sum(x.size for x in report.columns.values())
+    # A network's weights mean nothing one by one.
+    is_listed = result.training is None or size <= _MOST_ROWS
+    for entry in _entries(report) if is_listed else ():
         note, error = _notes(entry).item(), entry.standard_error
         shown = "-" if note or np.isnan(error) else f"{error:.4g}"
         rows.append((entry.name, f"{entry.estimate:.6g}", shown, note))
     return "\n".join(
         [
             f"{type(result.model).__name__} fitted to {result.count} events by {result.method}",
-            _format(report, ("parameter", "estimate", "std. error", ""), rows, "<>><"),
+            _format(report, ("parameter", "estimate", "std. error", ""), rows, "<>><")
+            if is_listed
+            else f"{size} parameters, in `.model`",
             f"log-likelihood {result.log_likelihood:.4f}   "
             f"AIC {result.aic:.4f}   BIC {result.bic:.4f}"
             + f"   penalty {result.penalty:.4f}"

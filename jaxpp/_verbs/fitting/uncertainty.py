@@ -118,16 +118,13 @@ def is_beyond_precision(
     return np.any(unidentified & (hidden > _LARGEST_HIDDEN), axis=1)
 
 
-def unknown_uncertainty(optimum: OptimisationResult, coordinates: Coordinates) -> Uncertainty:
+def unknown_uncertainty(batch: int, is_free: Bool[np.ndarray, " size"]) -> Uncertainty:
     """Standard errors of NaN, for a fit that had no Hessian."""
-    batch, size = optimum.position.shape
+    size = len(is_free)
     ones = Factored(
         np.ones((batch, size, 1, 1)), np.zeros((batch, size, 0)), np.zeros((batch, 0, 0))
     )
-    scale, no = (
-        np.where(coordinates.free, np.nan, 0 * optimum.position),
-        np.zeros((batch, size), bool),
-    )
+    scale, no = np.where(is_free, np.nan, np.zeros((batch, size))), np.zeros((batch, size), bool)
     return Uncertainty(ones, scale, no, no, no[:, 0])
 
 

@@ -13,24 +13,23 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.test_function import Discretisation, Draws
-from ..._data.checks import require_sequence
 from ..._data.events import Events
-from ..._data.interval import Interval, time_resolution
+from ..._data.interval import Interval
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import PrecisionWarning
 from ..._data.windows import Window, as_part_of, as_window
 from ..._models.base import (
-    AbstractForecastingProcess,
     AbstractGeneratingProcess,
     log_pgfl,
     log_pgfl_next,
     needs_draws,
     prepared,
 )
+from ..._models.continuation import checked_given, starts_after
 from ..._models.validity import is_usable, scorable
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, parts_of
-from ..._numerics.extended import Extended, to_working_precision
+from ..._numerics.extended import to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
@@ -100,7 +99,7 @@ class FunctionalProblem(NamedTuple):
         valid &= grids_serve(model, window, regions)
         if given is None:
             return valid
-        return valid & is_usable(model, given) & _starts_after(window, given.window.exact_end)
+        return valid & is_usable(model, given) & starts_after(window, given.window)
 
     def pgfl(self, z: Any, grid: Discretisation) -> Scaled:
         """G[z] on one grid, conditional on the events given, if there are any."""
@@ -292,32 +291,9 @@ def _in_working_precision(x: Array) -> np.ndarray:
         return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(x.dtype))
 
 
-@program
-def _starts_after(window: Interval, now: Extended) -> Bool[Array, ""]:
-    """Whether the window starts no earlier than `now`, but for rounding.
-
-    A window made from `events.window.end` may start a little early, by rounding to float32.
-    """
-    early = now - window.exact_start
-    rounded = lax.reduce_precision(now.high, exponent_bits=8, mantissa_bits=23)
-    is_rounding = jnp.abs(window.exact_start - Extended.of(rounded)) <= time_resolution(window)
-    return (early <= time_resolution(window)) | (is_rounding & (early <= 1e-3 * window.measure))
-
-
 def _ready_to_continue(verb: str, model: Any, given: Events, window: Interval) -> Any:
     """Check that the model can be conditioned on these events, and prepare it as verbs do."""
-    if not isinstance(model, AbstractForecastingProcess):
-        raise TypeError(
-            f"{type(model).__name__} has no conditional intensity, so it cannot take `given`."
-        )
-    model.check_data(require_sequence(given))
-    if is_tracing() or is_traced((given, window)):
-        return model
-    if not _starts_after(window, to_working_precision(given.window).exact_end):
-        raise ValueError(
-            f"`window`, {window}, must not start before the end of the events given, "
-            f"{given.window}. Use `events.split(t)[0]` to condition on fewer."
-        )
-    if is_traced(model):
+    checked_given(model, given, window)
+    if is_tracing() or is_traced((model, given, window)):
         return model
     return model_and_batch(verb, model, given, instead="")[0]
