@@ -20,6 +20,7 @@ import jax
 from . import release
 from .first import first_answers, import_time
 from .jobs import JOBS
+from .neural import DATA
 from .timing import first_call, with_warm_calls
 from .workloads import WORKLOADS
 
@@ -113,13 +114,10 @@ def print_row(cells):
 
 
 def print_first_answers(names, source, rounds):
-    data = Path(os.environ.get("JAXPP_DATA", release.ROOT.parent / "shared" / "data"))
-    if not (data / "phuket.csv").exists():
-        return print("\nThe W rows need the public data sets. Set JAXPP_DATA to their folder.")
     print_headings("job | the release | first run | again | then half the data")
     ratios = []
     for name in names:
-        theirs, *ours = first_answers(name, data, source, rounds)
+        theirs, *ours = first_answers(name, DATA, source, rounds)
         ratios += [[theirs / x for x in ours]] if theirs else []
         cells = [seconds(x) + (f", {times(theirs / x)}" if theirs else "") for x in ours]
         print_row([name, JOBS[name].__doc__, seconds(theirs) if theirs else "", *cells])
@@ -138,7 +136,7 @@ def print_warm(names, task, source):
         absent.update(missing)
         print_row(cells)
     if absent:
-        print(f"\nNot installed: {', '.join(sorted(absent))}. The `bench` extra has them.")
+        print(f"\nNot installed: {', '.join(sorted(absent))}. See the `bench` extras.")
 
 
 def main():
@@ -157,6 +155,9 @@ def main():
     growing = [name for name, x in WORKLOADS.items() if x.in_growth]
     names = arguments.names or (growing if arguments.growth else known)
     print(in_fresh_process(hardware))
+    if not (DATA / "phuket.csv").exists():
+        print("\nThe W and N rows need the public data sets. Set JAXPP_DATA to their folder.")
+        names = [name for name in names if name[0] not in "WN"]
     with tempfile.TemporaryDirectory() as folder:
         source = folder if release.unpack(folder) else None
         if jobs := [name for name in names if name in JOBS]:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpp as pp
 
-from . import loops, peers
+from . import loops, neural, peers
 from .peers import Contender
 
 
@@ -297,4 +297,9 @@ WORKLOADS = {
     ),
     "M1": Workload("1e5 paths among 8 ratings", lambda k: migration(100_000 * k)),
     "T1": Workload("P(N ≥ 60) for H on [0, 10], to 1%", tail_probability, False),
+} | {
+    f"N1{letter}": Workload(
+        f"an epoch of `{encoder}` with `{decoder}`", partial(neural.epoch, peer), False, False
+    )
+    for letter, (peer, (encoder, decoder, _)) in zip("abcd", neural.PAIRS.items(), strict=True)
 }
