@@ -37,6 +37,7 @@ nav:
       - Renewal, and laws: renewal.md
       - Hawkes and ETAS: hawkes.md
       - Renewal Hawkes: renewal-hawkes.md
+      - Neural: neural.md
       - Cox: cox.md
       - Clusters: clusters.md
       - Models made of models: combinators.md
@@ -45,6 +46,7 @@ nav:
   - Using them:
       - Fitting: fitting.md
       - Families and forecasts: families.md
+      - Predicting the next event: prediction.md
       - Patterns in space: space.md
       - Functionals and expectations: functionals.md
       - Gradients: gradients.md
