@@ -117,9 +117,11 @@ def decaying_after_events(
         )
         spans = waits[:, None, None, None]
         areas = spans * expm1_ratio(-spans * decay[None])
+        # Without this `where`, jaxlib 0.10.2 fuses the gradient's sum wrongly on the CPU.
+        levels = jnp.where(last[None, :, None] >= 0, heights * sums, 0)
         if len(decay) == 1:
-            return jnp.matmul(areas[:, 0, 0], jnp.sum(heights * sums, 1).T, precision="highest")
-        return jnp.sum(areas * (heights * sums)[None], axis=(2, 3))
+            return jnp.matmul(areas[:, 0, 0], jnp.sum(levels, 1).T, precision="highest")
+        return jnp.sum(areas * levels[None], axis=(2, 3))
 
     return Aftermath(integral, decay.size + len(heights) + heights.size // 16)
 
