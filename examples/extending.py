@@ -44,7 +44,9 @@ class SelfCorrecting(extend.AbstractIntensityProcess):
     def draw_next(self, seed, forecast_state, window, capacity):
         def step(state, index):
             t, level = state
-            rise = self.growth * jax.random.exponential(jax.random.fold_in(seed, index))
+            # Unlike `jax.random.exponential`, these bits are the same in both float modes.
+            bits = jax.random.bits(jax.random.fold_in(seed, index), dtype=jnp.uint32)
+            rise = -self.growth * jnp.log((bits.astype(level.dtype) + 0.5) / 2.0**32)
             t += extend.Extended.of(jnp.log1p(rise / level) / self.growth)
             return (t, (level + rise) * jnp.exp(-self.relief)), t
 
