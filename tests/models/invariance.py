@@ -50,6 +50,10 @@ def check_frame(name, frame):
     if is_float32 and is_far and moved.has_function and moved.in_time:
         assert set(found.status.tolist()) == UNRESOLVED
         return
+    if is_float32 and is_far and isinstance(moved.window, Ellipse):
+        # A user's region has one float32 for each coordinate, which is too coarse out there.
+        assert set(found.status.tolist()) == {pp.Status.INVALID_WINDOW}
+        return
     # A function in UTM metres gets its argument to a quarter of a metre, in float32.
     is_blurred = is_float32 and is_far and moved.has_function
     tolerance = 3e-3 if is_blurred else 1e-4 if is_float32 else 1e-5 if is_far else 1e-7

@@ -230,9 +230,10 @@ def test_derivatives_to_second_order_in_both_modes(case):
     noise = 1e-4 if is_approximate(case.model) else 1e-7
     assert np.isfinite(value)
     assert slope == approx((up[0] - down[0]) / 2e-5, rel=1e-6, abs=noise)
+    # Of fourth order, since a small network bends too sharply for a central difference.
     columns = [
-        (derivatives_at(vector + x)[1] - derivatives_at(vector - x)[1]) / 2e-5
-        for x in 1e-5 * np.eye(vector.size)
+        np.dot([-1, 8, -8, 1], [derivatives_at(vector + k * x)[1] for k in (2, 1, -1, -2)]) / 24e-5
+        for x in 2e-5 * np.eye(vector.size)
     ]
     assert_allclose(bend, columns, rtol=1e-6, atol=noise)
 
