@@ -32,6 +32,7 @@ with _garbage.fewer_collections():
     from ._verbs.diagnostics import GoodnessOfFit, goodness_of_fit, residuals
     from ._verbs.fitting.contrast import Contrast, ContrastResult
     from ._verbs.fitting.fit import fit, fit_each
+    from ._verbs.fitting.intervals import ConfidenceIntervals
     from ._verbs.fitting.result import FitResult, FitWarning, TrainingRecord
     from ._verbs.forecast import forecast
     from ._verbs.simulate import simulate, stream
@@ -42,6 +43,7 @@ __all__ = [
     "Binomial",
     "Box",
     "Cluster",
+    "ConfidenceIntervals",
     "Contrast",
     "ContrastResult",
     "Cox",
@@ -59,6 +61,7 @@ __all__ = [
     "MLEResult",
     "Mapped",
     "Marked",
+    "MarkovModulated",
     "MaternCluster",
     "MixedPoisson",
     "NextEvent",
@@ -99,6 +102,7 @@ __all__ = [
     "forecast",
     "goodness_of_fit",
     "grow_families",
+    "joint_count_pmf",
     "kernels",
     "laplace_functional",
     "laws",
@@ -106,6 +110,7 @@ __all__ = [
     "map_points",
     "map_times",
     "mark",
+    "mecke_integral",
     "minibatches",
     "mle",
     "neural",
@@ -165,6 +170,7 @@ if _typing.TYPE_CHECKING:
     from ._models.spatial.mixed import MixedPoisson
     from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
     from ._models.stateful.custom import Custom
+    from ._models.stateful.modulated import MarkovModulated
     from ._models.stateful.nonlinear import NonlinearHawkes
     from ._verbs.bootstrap import bootstrap_goodness_of_fit
     from ._verbs.expectation.estimate import Estimate, Interrupted
@@ -177,10 +183,11 @@ if _typing.TYPE_CHECKING:
         factorial_moments,
         void_probability,
     )
+    from ._verbs.functionals.joint import joint_count_pmf
     from ._verbs.functionals.transforms import expected_sum, laplace_functional, pgfl
     from ._verbs.prediction import PredictionScores, predict_next, prediction_scores
     from ._verbs.simulate_each import simulate_each
-    from ._verbs.summaries.sums import expected_pair_sum
+    from ._verbs.summaries.sums import expected_pair_sum, mecke_integral
 else:
     # These are imported on first use, so that nobody waits for families that they never name.
     _MODULES = (
@@ -214,6 +221,7 @@ else:
         "_models.spatial.mixed": ("MixedPoisson",),
         "_models.spatial.neyman_scott": ("MaternCluster", "NeymanScott", "ShotNoiseCox", "Thomas"),
         "_models.stateful.custom": ("Custom",),
+        "_models.stateful.modulated": ("MarkovModulated",),
         "_models.stateful.nonlinear": ("NonlinearHawkes",),
         "_verbs.bootstrap": ("bootstrap_goodness_of_fit",),
         "_verbs.expectation.estimate": ("Estimate", "Interrupted"),
@@ -226,10 +234,11 @@ else:
             "factorial_moments",
             "void_probability",
         ),
+        "_verbs.functionals.joint": ("joint_count_pmf",),
         "_verbs.functionals.transforms": ("expected_sum", "laplace_functional", "pgfl"),
         "_verbs.prediction": ("PredictionScores", "predict_next", "prediction_scores"),
         "_verbs.simulate_each": ("simulate_each",),
-        "_verbs.summaries.sums": ("expected_pair_sum",),
+        "_verbs.summaries.sums": ("expected_pair_sum", "mecke_integral"),
     }
 
     def __getattr__(name: str) -> _typing.Any:

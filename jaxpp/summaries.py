@@ -4,7 +4,7 @@ from ._files.storage.pickling import publish as _publish
 from ._verbs.summaries.distances import empty_space_f, nearest_neighbour_g, smoothed_rate
 from ._verbs.summaries.envelope import Envelope, envelope
 from ._verbs.summaries.second_order import besag_l, pair_correlation, ripley_k
-from ._verbs.summaries.sums import pair_sum, point_sum
+from ._verbs.summaries.sums import pair_sum, point_sum, tuple_sum
 
 __all__ = [
     "Envelope",
@@ -17,6 +17,7 @@ __all__ = [
     "point_sum",
     "ripley_k",
     "smoothed_rate",
+    "tuple_sum",
 ]
 
 _publish(__name__)

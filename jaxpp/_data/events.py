@@ -16,7 +16,7 @@ from .._runtime.memory import standard_size
 from .._runtime.modules import Module
 from .._runtime.tracing import is_traced, require_untraced
 from .columns import Labels
-from .interval import Interval, as_interval
+from .interval import Interval
 from .io.frames import read_frame
 from .io.listing import Listing
 from .io.records import read_records
@@ -27,6 +27,7 @@ from .padded import from_padded
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation, live_rows, require_ok
 from .status import Status
+from .union import Union
 
 _PURE = "`model.sample` to draw events there. Events built outside can be passed in"
 
@@ -259,16 +260,16 @@ class Events(Module, AbstractRealisation):
         """
         return self._unpadded(self._times.to_numpy())
 
-    def count_in(self, region: Interval) -> Int[Array, "*batch"]:
+    def count_in(self, region: Interval | Sequence[Interval]) -> Int[Array, "*batch"]:
         """Count the events in part of the window.
 
         Args:
-            region: an `Interval`, whose ends are inside it.
+            region: an `Interval`, whose ends are inside it, or a list of them for their union.
 
         Returns:
             The count for each sequence, or −1 for one that is not `ok`.
         """
-        return count_within(*to_working_precision((self, as_interval(region, "region"))))
+        return count_within(to_working_precision(self), Union.of(region, self.window))
 
     def time_to_next(self) -> Float[Array, "*batch"]:
         """Measure the wait from the window's start to the first event.

@@ -1,6 +1,8 @@
 """The window of a process in time."""
 
+import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -97,6 +99,10 @@ class Interval(Module):
         if is_traced(self) or not eqx.is_array(self.start):
             return f"Interval({self.start}, {self.end})"
         return "Interval({}, {})".format(*self.to_numpy())
+
+
+def in_any(intervals: Sequence[Interval], t: Extended) -> Bool[Array, "..."]:
+    return functools.reduce(jnp.logical_or, (x.indicator(t) for x in intervals))
 
 
 def as_interval(window: Any, name: str = "window") -> Interval:

@@ -1,6 +1,7 @@
 """A realisation in space, padded to a fixed capacity."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, final
 
@@ -42,7 +43,8 @@ from .regions.coordinates import (
     with_low_words,
 )
 from .status import PrecisionWarning, Status, first_failure
-from .windows import as_part_of, as_window
+from .union import Union
+from .windows import as_window
 
 
 @final
@@ -186,16 +188,16 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         """The coordinates in float64 without padding: an array, or a list for a batch."""
         return self._unpadded(self._exact()[0].to_numpy())
 
-    def count_in(self, region: AbstractRegion) -> Int[Array, "*batch"]:
+    def count_in(self, region: AbstractRegion | Sequence[AbstractRegion]) -> Int[Array, "*batch"]:
         """Count the points in a part of the window.
 
         Args:
-            region: a closed region of the same dimension.
+            region: a closed region of the same dimension, or a list of them for their union.
 
         Returns:
             The count for each pattern, or −1 for one that is not `ok`.
         """
-        return _count_in(to_working_precision(self), as_part_of(region, self.window))
+        return _count_in(to_working_precision(self), Union.of(region, self.window))
 
     def __repr__(self) -> str:
         return self._summary()
@@ -292,8 +294,9 @@ def _padding_point(window: AbstractRegion) -> Extended:
 
 @shardable
 @program
-def _count_in(points: Points, region: Any) -> Array:
-    inside = contains_exactly(region, exact_coordinates(points)[0])
+def _count_in(points: Points, region: Union) -> Array:
+    each = [contains_exactly(x, exact_coordinates(points)[0]) for x in region.parts]
+    inside = jnp.any(jnp.stack(each), axis=0)
     count = jnp.sum(inside & points.mask, axis=-1, dtype=jnp.int32)
     return jnp.where(points.ok & region.is_valid(), count, -1)
 

@@ -13,9 +13,10 @@ from .._numerics.extended import Extended, search_sorted
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
-from .interval import Interval
+from .interval import Interval, in_any
 from .realisation import columns_of, with_clean_padding, with_columns
 from .status import PrecisionWarning, Status, first_failure
+from .union import Union
 
 # The class itself imports this module.
 Events = Any
@@ -55,8 +56,10 @@ def gaps_of(events: Events) -> Array:
 
 
 @program
-def count_within(events: Events, region: Interval) -> Array:
-    count = jnp.sum(region.indicator(events.exact_times) & events.mask, axis=-1, dtype=jnp.int32)
+def count_within(events: Events, region: Union) -> Array:
+    count = jnp.sum(
+        in_any(region.parts, events.exact_times) & events.mask, axis=-1, dtype=jnp.int32
+    )
     return jnp.where(events.ok & region.is_valid(), count, -1)
 
 

@@ -48,13 +48,15 @@ def has_fine_places(window: Window) -> Bool[Array, ""]:
     return jnp.all((widths == 0) | (spacing <= _HARMLESS_ROUNDING * widths))
 
 
-def warn_if_places_are_rounded(window: Any, subject: str = "Your function gets places") -> None:
+def warn_if_places_are_rounded(
+    window: Any, subject: str = "Your function gets places", stacklevel: int = 4
+) -> None:
     if has_rounded_places(window):
         warnings.warn(
             f"{subject} in float32, which resolves only {_widths_and_spacing(window)[1].max():.3g} "
             "in this window. Measure them from near the window, or enable JAX's 64-bit mode.",
             PrecisionWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
 
 

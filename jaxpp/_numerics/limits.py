@@ -21,6 +21,9 @@ STEPS = 10**9
 HESSIAN = 2**11
 
 MAX_COUNT = 2**16
+# The counts in one joint law, and the points in one tuple.
+JOINT_COUNTS, TUPLE = 4, 6
+TUPLES = 2**44
 ORDER = 2**10
 RESOLUTION = 2**12
 RENEWAL_RESOLUTION = 2**22

@@ -48,6 +48,11 @@ def node_weights() -> Float[np.ndarray, " nodes"]:
     return _TO_COEFFICIENTS[0].astype(float_dtype())
 
 
+def interpolation(x: np.ndarray) -> Float[np.ndarray, "*points nodes"]:
+    """Each node's Lagrange polynomial at fixed points of the panel [0, 1]."""
+    return _vandermonde(x) @ _TO_COEFFICIENTS
+
+
 def moments(
     weights: Float[Array, "*rows points"],
     base: Float[Array, "*#rows 1"],

@@ -69,11 +69,44 @@ def coefficients(series: Series, size: int, *, relative: bool) -> tuple[Scaled, 
     )
 
 
-def _in_chunks(series: Series, points: Complex[Array, " points"]) -> Scaled:
+def joint_coefficients(series: Series, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The first coefficients of a series in several variables, and their absolute errors.
+
+    The series must be 1 where all are 1, and takes points with a last axis over the variables. A
+    smaller torus suppresses the aliases but magnifies the rounding, so its radii balance the two.
+    """
+    dtype = float_dtype()
+    eps, oversampling = float(jnp.finfo(dtype).eps), 3 if dtype == np.float64 else 8
+    suppression = -math.log(8 * eps) / (1 + len(shape) / oversampling)
+    sizes = [oversampling * x for x in shape]
+    steps = np.ix_(*map(np.arange, [*sizes[:-1], sizes[-1] // 2 + 1]))
+    where = [np.exp(-(suppression + 2j * np.pi * k) / x) for k, x in zip(steps, sizes, strict=True)]
+    kind = np.result_type(dtype, np.complex64)
+    torus = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x, kind) for x in where)), axis=-1)
+    scaled = _in_chunks(series, torus.reshape(-1, len(shape)))
+    values, orders = scaled.value(), np.ix_(*map(np.arange, shape))
+    both = _inverse_transform(values.reshape(2, *torus.shape[:-1]), sizes[-1], shape)
+    gain = np.exp(suppression * sum(k / x for k, x in zip(orders, sizes, strict=True))).astype(
+        dtype
+    )
+    fine, coarse = both * gain[None]
+    rounding = 2 * eps * jnp.mean(jnp.abs(values[0]) * (4 + jnp.abs(scaled.exponent[0]))) * gain
+    return fine, lax.stop_gradient(jnp.abs(fine - coarse) + rounding + math.exp(-suppression))
+
+
+def _inverse_transform(values: Array, last: int, shape: tuple[int, ...]) -> Array:
+    """`irfftn`, which XLA has for only three axes, cut to `shape` as each axis is done."""
+    for axis, size in enumerate(shape[:-1], 1):
+        values = lax.slice_in_dim(jnp.fft.ifft(values, axis=axis), 0, size, axis=axis)
+    return jnp.fft.irfft(values, last)[..., : shape[-1]]
+
+
+def _in_chunks(series: Series, points: Complex[Array, "points ..."]) -> Scaled:
     chunks = -(-len(points) // _POINTS_AT_ONCE)
     if chunks == 1:
         return series(points)
-    rows = jnp.pad(points, (0, -len(points) % chunks)).reshape(chunks, -1)
+    spare = [(0, -len(points) % chunks)] + [(0, 0)] * (points.ndim - 1)
+    rows = jnp.pad(points, spare).reshape(chunks, -1, *points.shape[1:])
     values = lax.map(jax.checkpoint(series), rows)
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(2, -1)[:, : len(points)], values)
 

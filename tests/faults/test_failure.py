@@ -77,6 +77,14 @@ OF_A_NUMBER = {
         pp.expectation(KEY, pp.Poisson(x), lambda e: e.count, TIME, 8, capacity=32).value
     ),
     "expected_pair_sum": lambda x: pp.expected_pair_sum(pp.Poisson(x), jnp.minimum, TIME).value,
+    "joint_count_pmf": lambda x: pp.joint_count_pmf(pp.Poisson(x), TIME, [(0, 1), None], 2),
+    "a backward part": lambda x: (
+        pp.count_moments(pp.Poisson(1.0), TIME, region=[(0, 1), pp.Interval(2, 2 + x)]),
+        events().count_in([(0, 1), pp.Interval(2, 2 + x)]),
+    ),
+    "mecke_integral": lambda x: (
+        pp.mecke_integral(KEY, pp.Poisson(x), lambda t, e: e.count, TIME, 8, capacity=32).value
+    ),
     "mle": lambda x: pp.mle(pp.Poisson(x), events()).model.rate,
     "predict_next": lambda x: tuple(y[0] for y in pp.predict_next(hawkes(x), events())),
     "thin": lambda x: pp.thin(KEY, events(), x),
@@ -185,6 +193,7 @@ OF_EVENTS = {
         hawkes(1.0).immigrant_probability(x),
         hawkes(1.0).sample_parents(KEY, x)[:2].sum() + 4,
     ),
+    "tuple_sum": lambda x: summaries.tuple_sum(x, lambda s, t, u: s * t * u, 3),
     "sums": lambda x: (summaries.point_sum(x, jnp.sin), summaries.pair_sum(x, jnp.minimum)),
 }
 OF_POINTS = {

@@ -61,9 +61,9 @@ def test_a_wrong_type_is_named(given):
     for call, message in [
         (lambda: pp.simulate(KEY, given["m"], two), "`window`.*list of Interval"),
         (lambda: pp.Events.from_times([0.5], two), "`window`.*list of Interval"),
-        (lambda: given["e"].count_in(two), "`region`.*list of Interval"),
-        (lambda: pp.void_probability(given["m"], TIME, two[:1]), "`region`.*list of Interval"),
-        (lambda: given["p"].count_in([given["w"]] * 2), "`region`.*list of Box"),
+        (lambda: given["e"].count_in([two]), "`region`.*list of Interval"),
+        (lambda: pp.void_probability(given["m"], TIME, [two[:1]]), "`region`.*list of Interval"),
+        (lambda: given["p"].count_in([[given["w"]] * 2]), "`region`.*list of Box"),
         (
             lambda: pp.NonlinearHawkes(rate, SignedExponential(0.1, 1.0)),
             "`baseline`.*type: Covariates",

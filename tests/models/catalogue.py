@@ -231,6 +231,9 @@ MODELS = {
     ),
     "binomial": lambda f=HOME: pp.Binomial(30, pp.rates.PiecewiseConstant(f.at([9.0]), [1.0, 2.5])),
     "mixed-poisson": lambda f=HOME: pp.MixedPoisson(laws.Gamma(12.0, f.lag(6.0))),
+    "markov-modulated": lambda f=HOME: pp.MarkovModulated(
+        f.rate([[-0.5, 0.5], [0.3, -0.3]]), f.rate([4.5, 0.7]), [0.75, 0.25]
+    ),
     "cox-cir": lambda f=HOME: pp.Cox(fields.CIR(*f.rate([0.5, 2.0, 0.6, 1.5]), steps=16)),
     "cox-ou": lambda f=HOME: pp.Cox(
         fields.OrnsteinUhlenbeck(

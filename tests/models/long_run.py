@@ -63,6 +63,8 @@ LONG_RUN = {
     "renewal-hawkes": renewal(*weibull(0.8, 0.9), 0.5),
     "renewal-hawkes-event": renewal(1.0, 1.25, 0.5),
     "renewal-hawkes-delayed": renewal(1.0, 3.0, 0.5),
+    # The rate's variance is π₀ π₁ (λ₁ − λ₀)², and it forgets at the rate 0.8.
+    "markov-modulated": poisson(2.125) + np.array([0, 2 * 15 / 64 * 3.8**2 / 0.8]),
     "cox-path": poisson(1.5**1.5),
     "thomas": clusters(0.8, 2.5, 2.5 + 2.5**2),
     "superposed": branching(0.5, 0.5) + renewal(*weibull(2.0, 1.0)),

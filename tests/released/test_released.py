@@ -29,7 +29,7 @@ HOOKS = {
 # Built only by jaxpp.
 RETURNED = (
     "(Arrows|Envelope|Estimate|Events|Families|Fit|Points|RatingPath|Result|Sample|Trajectory"
-    "|LikelihoodTerms|NextEvent|PredictionScores|TrainingRecord)$"
+    "|ConfidenceIntervals|LikelihoodTerms|NextEvent|PredictionScores|TrainingRecord)$"
 )
 
 

@@ -11,6 +11,7 @@ from ..._data.regions.area import AbstractArea, clip
 from ..._data.regions.box import Box
 from ..._data.regions.overlap import overlap
 from ..._data.regions.sections import Coords
+from ..._data.union import Union
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._parts.rates.spatial import AbstractSpatialRate, cubature_against, integral_over
@@ -62,6 +63,14 @@ class SpatialTestFunction(NamedTuple):
     """z = 1 + the sum of some patches, which lie within the window."""
 
     parts: tuple[Patch, ...]
+
+    @classmethod
+    def within(cls, region: Union | None, patch: Patch) -> "SpatialTestFunction":
+        """1 + the patch, wherever that lies in the region."""
+        areas = [(1, patch.area)] if region is None else region.signed_areas(patch.area)
+        return cls(
+            tuple(patch._replace(area=x, coefficient=sign * patch.coefficient) for sign, x in areas)
+        )
 
     @classmethod
     def of(cls, z: TestFunction, window: Interval) -> "SpatialTestFunction":

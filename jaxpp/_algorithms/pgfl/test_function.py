@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._data.interval import Interval
+from ..._data.interval import Interval, in_any
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import child_seed
@@ -81,17 +81,20 @@ class TestFunction(NamedTuple):
             jnp.minimum(self.layer, other.layer),
         )
 
-    def within(self, region: Interval) -> "TestFunction":
-        """z in a closed region, and 1 outside it."""
+    def within(self, first: Interval, *others: Interval) -> "TestFunction":
+        """z in the union of some closed regions, and 1 outside it."""
 
         def clipped(t: Extended) -> Extended:
-            return t.clip(region.exact_start, region.exact_end)
+            """A time in the union, where z is defined, which is `t` itself if that is inside."""
+            inside = t.clip(first.exact_start, first.exact_end)
+            return t.where(in_any(others, t), inside) if others else inside
 
         def at(t: Extended, marks: Marks) -> Factor:
-            return self.at(clipped(t), marks).only_where(region.indicator(t)[:, None])
+            return self.at(clipped(t), marks).only_where(in_any((first, *others), t)[:, None])
 
         probes = tuple(lambda t, marks, f=f: f(clipped(t), marks) for f in self.probes)
-        return self._replace(at=at, probes=probes).with_breaks(region.exact_start, region.exact_end)
+        ends = (end for x in (first, *others) for end in (x.exact_start, x.exact_end))
+        return self._replace(at=at, probes=probes).with_breaks(*ends)
 
     def after(self, move: Callable[[Extended], Extended], breaks: Extended) -> "TestFunction":
         """The composition t ↦ z(move(t)), whose own breaks the caller gives."""

@@ -1,6 +1,7 @@
-"""The intersection of two areas."""
+"""Intersections and unions of areas."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .area import AbstractArea, AreaGeometry, clip, geometry_of
@@ -14,6 +15,10 @@ def overlap(first: AbstractArea, second: AbstractArea) -> AbstractArea:
         return first
     both = _Intersection(first, second)
     return Box(*both.bounds) if isinstance(first, Box) and isinstance(second, Box) else both
+
+
+def united(areas: list[AbstractArea]) -> AbstractArea:
+    return areas[0] if len(areas) == 1 else _Union(areas)
 
 
 class _Intersection(AbstractArea):
@@ -45,3 +50,31 @@ class _IntersectionGeometry(AreaGeometry):
 
     def knots(self) -> Float[Array, " knots"]:
         return jnp.concatenate([x.knots() for x in self.parts])
+
+
+class _Union(AbstractArea):
+    parts: list[AbstractArea]
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        lower, upper = map(jnp.stack, zip(*(x.bounds for x in self.parts), strict=True))
+        return lower.min(0), upper.max(0)
+
+    def indicator(self, x: Coords) -> Bool[Array, " points"]:
+        return jnp.any(jnp.stack([part.indicator(x) for part in self.parts]), axis=0)
+
+    @property
+    def _geometry(self) -> AreaGeometry:
+        return _UnionGeometry(self)
+
+
+class _UnionGeometry(AreaGeometry):
+    def chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
+        """In order along the line, each cut to begin where all before it have ended."""
+        each = (geometry_of(x).chords(origin, direction, upright) for x in self.area.parts)
+        enter, leave = lax.sort(tuple(map(jnp.concatenate, zip(*each, strict=True))))
+        ended = lax.cummax(jnp.append(enter[0], leave[:-1]))
+        return jnp.maximum(enter, ended), leave
+
+    def knots(self) -> Float[Array, " knots"]:
+        return jnp.concatenate([geometry_of(x).knots() for x in self.area.parts])

@@ -9,6 +9,7 @@ import importlib
 import sys
 from typing import Any
 
+from ..._parts.laws.posterior import Posterior
 from ..._parts.rates.constant import Constant
 
 # A tag stands for the class that a field is declared to have, so that class may move or be renamed.
@@ -21,7 +22,8 @@ _HELD = {
     "module": ("jaxpp.Custom", "_module"),
     "sampler": ("jaxpp.fields.Random", "_fn"),
 }
-TAGS = ("constant rate", *_HELD)
+_OTHERS = {"constant rate": Constant, "posterior": Posterior}
+TAGS = (*_OTHERS, *_HELD)
 
 
 def named(name: str) -> Any:
@@ -30,8 +32,8 @@ def named(name: str) -> Any:
     Raises:
         LookupError: if nothing has.
     """
-    if name == "constant rate":
-        return Constant
+    if name in _OTHERS:
+        return _OTHERS[name]
     if name in _HELD:
         holder, field = _HELD[name]
         return named(holder).__annotations__[field]

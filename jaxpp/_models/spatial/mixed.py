@@ -1,26 +1,30 @@
 """A Poisson process whose rate is one random number."""
 
-from typing import Any, final
+from functools import partial
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._algorithms.pgfl.averaging import weighted_mean
 from ..._algorithms.pgfl.poisson import poisson_pgfl
-from ..._algorithms.pgfl.test_function import Discretisation
+from ..._algorithms.pgfl.test_function import Discretisation, TestFunction
 from ..._data.datasets import Datasets
+from ..._data.events import Events
+from ..._data.interval import Interval
+from ..._data.points import Points
 from ..._data.regions.sections import Coords
 from ..._data.windows import Window, host_measure, host_measures
 from ..._numerics.arrays import float_dtype
-from ..._numerics.cubature import composite, unit_ball_volume
+from ..._numerics.cubature import unit_ball_volume
+from ..._numerics.failure import or_nan
+from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, exponential
 from ..._parts.laws.base import (
     AbstractLaw,
-    density_jumps,
     initial_values_from_moments,
     require_law,
     variance_of,
@@ -28,31 +32,35 @@ from ..._parts.laws.base import (
 from ..._parts.laws.evaluation import (
     invert,
     log_density_as_drawn,
-    log_survival,
     mean_of,
-    typical_value,
 )
+from ..._parts.laws.posterior import log_marginal, log_void, posterior_of
 from ..._parts.laws.quadrature import quantile_rule
 from ..._parts.parameters import prefixed
 from ..._parts.rates.baseline import Baseline
-from ..._runtime.synonyms import formulas_of
-from ..base import AbstractGeneratingProcess, AbstractLikelihoodProcess
+from ..._runtime.programs import program
+from ..._summation.timeline import Timeline
+from ..base import AbstractForecastingProcess, log_pgfl
 from ..fit_specification import FitSpecification, Start
 from ..second_order import AbstractSecondOrderProcess, Distances
+from ..stateful.base import AbstractStatefulProcess, Scalar, Updates
+from ..validity import is_usable
 
-_ZOOMS, _SCAN = 3, 129
-# Panels widen geometrically from this distance either side of the peak, in the rate's logarithm.
-_NARROWEST, _PANELS_EACH_SIDE = 1e-5, 64
+
+class _Seen(NamedTuple):
+    """All that the past says about the rate."""
+
+    events: Scalar
+    time: Scalar
 
 
 @final
-class MixedPoisson(
-    AbstractLikelihoodProcess, AbstractGeneratingProcess, AbstractSecondOrderProcess
-):
+class MixedPoisson(AbstractStatefulProcess, AbstractForecastingProcess, AbstractSecondOrderProcess):
     """Poisson at a constant rate Λ that is drawn from one of `laws`.
 
     The likelihood of n points is E Λⁿ exp(−Λ |W|). A gamma law gives negative binomial counts. To
-    fit more than its mean takes a batch of realisations.
+    fit more than its mean takes a batch of realisations. In time, the intensity is the mean of Λ
+    given the earlier events.
 
     Args:
         law: the law of Λ, from `laws`.
@@ -80,36 +88,69 @@ class MixedPoisson(
     def latent_log_density(self, latent: Float[Array, ""]) -> Float[Array, ""]:
         return log_density_as_drawn(self.law, latent)
 
+    def posterior(self, data: Events | Points) -> AbstractLaw:
+        """The law of Λ given the data, whose density is the prior's times Λⁿ exp(−Λ |W|).
+
+        Args:
+            data: one sequence with any history, or one pattern.
+
+        Returns:
+            A law, with `mean`, `quantile`, `sample` and the rest. For a gamma or exponential prior
+            it is a `laws.Gamma`. Its parameters are NaN if the data is not `ok`.
+
+        Examples:
+            >>> events = pp.Events.from_times([0.5, 1.5], pp.Interval(0, 3))
+            >>> float(pp.MixedPoisson(pp.laws.Gamma(4.0, 1.0)).posterior(events).mean)
+            1.5
+        """
+        return self._compute(_posterior, data)
+
     def log_density(self, events: Any) -> Float[Array, ""]:
-        if events.history is None:
-            return self._log_marginal(events.count, events.window.measure)
-        earlier = (events.history.count, events.history.window.measure)
-        whole = (earlier[0] + events.count, earlier[1] + events.window.measure)
-        return self._log_marginal(*whole) - self._log_marginal(*earlier)
+        law = self.law if events.history is None else self.forecast_state(events.history)
+        return log_marginal(law, events.count.astype(float_dtype()), events.window.measure)
 
-    def _log_marginal(self, count: Array, measure: Array) -> Float[Array, ""]:
-        """log E Λⁿ exp(−Λ |W|), by Gauss's rule in log Λ on panels that narrow towards the peak."""
-        count, limit = count.astype(float_dtype()), 0.4 * float(np.log(np.finfo(float_dtype()).max))
+    def _states(self, updates: Updates) -> _Seen:
+        waits = jnp.pad(jnp.where(updates.live, updates.waits, 0), (1, 0))
+        counts = jnp.minimum(jnp.arange(len(waits)), jnp.sum(updates.live))
+        return _Seen(counts.astype(waits.dtype), extended_running_sum(waits).high)
 
-        def logs(law: AbstractLaw, x: Array) -> Array:
-            return (count + 1) * x - measure * jnp.exp(x) + formulas_of(law).log_pdf(jnp.exp(x))
+    def _rates(self, state: _Seen, elapsed: Scalar) -> Float[Array, "1"]:
+        return mean_of(posterior_of(self.law, state.events, jnp.maximum(state.time + elapsed, 0)))[
+            None
+        ]
 
-        held = lax.stop_gradient(self.law)
-        peak, width = jnp.log(typical_value(held)), 40.0
-        for _ in range(_ZOOMS):
-            x = jnp.clip(peak + width * jnp.linspace(-1, 1, _SCAN), -limit, limit)
-            heights = jnp.nan_to_num(lax.stop_gradient(logs(held, x)), nan=-jnp.inf)
-            peak, width = x[jnp.argmax(heights)], 2 * width / (_SCAN - 1)
-        steps = np.geomspace(_NARROWEST, 2 * limit, _PANELS_EACH_SIDE).astype(float_dtype())
-        knots = jnp.hstack([peak - steps, peak + steps, jnp.log(density_jumps(held))])
-        x, weights = composite(jnp.sort(jnp.clip(knots, -limit, limit)), 8)
-        # Below the first knot only a count of zero is possible.
-        head = -jnp.expm1(log_survival(self.law, jnp.exp(-limit))) * (count == 0).astype(x.dtype)
-        values = logs(self.law, x)
-        top = lax.stop_gradient(jnp.max(values))
-        return top + jnp.log(
-            jnp.sum(weights * jnp.exp(values - top)) + head * jnp.exp(jnp.where(head > 0, -top, 0))
+    @property
+    def _has_integral(self) -> bool:
+        return True
+
+    def _integral(self, state: _Seen, elapsed: Scalar) -> Float[Array, "1"]:
+        return -log_void(posterior_of(self.law, *state), elapsed)[None]
+
+    def _scoring_rows(self, timeline: Timeline) -> Int[Array, " slots"]:
+        # Tied events come in turn, as they do in the likelihood.
+        return timeline.slots
+
+    def forecast_state(self, events: Any) -> AbstractLaw:
+        parts = [x for x in (events, events.history) if x is not None]
+        count, measure = sum(x.count for x in parts), sum(x.window.measure for x in parts)
+        return posterior_of(
+            self.law, jnp.asarray(count).astype(float_dtype()), jnp.asarray(measure)
         )
+
+    def draw_next(
+        self, seed: Seed, forecast_state: AbstractLaw, window: Interval, capacity: int
+    ) -> Events:
+        return MixedPoisson(forecast_state).draw(seed, window, capacity)
+
+    def _log_pgfl_next(
+        self, z: TestFunction, forecast_state: AbstractLaw, window: Interval, grid: Discretisation
+    ) -> Scaled:
+        return log_pgfl(MixedPoisson(forecast_state), z, window, grid)
+
+    def _rough_count_next(
+        self, forecast_state: AbstractLaw, window: Interval
+    ) -> tuple[float, float]:
+        return MixedPoisson(forecast_state).rough_count(window)
 
     def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         unit = Baseline(jnp.ones((), float_dtype()))
@@ -136,6 +177,11 @@ class MixedPoisson(
 
     def fit_specification(self) -> FitSpecification:
         return _MixedFit(self)
+
+
+@program
+def _posterior(model: MixedPoisson, data: Any) -> AbstractLaw:
+    return jax.tree.map(partial(or_nan, is_usable(model, data)), model.forecast_state(data))
 
 
 class _MixedFit(FitSpecification[MixedPoisson]):

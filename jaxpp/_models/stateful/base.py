@@ -130,18 +130,19 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
             values -= jnp.where(lower[:, None] > 0, before[None], 0)
         return jnp.where(used[:, None], values, 0)
 
-    def _by_row(self, stretches: Stretches) -> tuple[Array, Array, Array, Array]:
-        """The row that scores each event, each row's last log rates and ∫ λ, and `_log_marks`.
+    def _scoring_rows(self, timeline: Timeline) -> Int[Array, " slots"]:
+        """The row whose state scores each event. Tied events all have that of the state before."""
+        return timeline.count_before(timeline.times)
 
-        Tied events are all scored by the state before them.
-        """
+    def _by_row(self, stretches: Stretches) -> tuple[Array, Array, Array, Array]:
+        """The row that scores each event, each row's last log rates and ∫ λ, and `_log_marks`."""
         states, timeline, lengths = (
             self._states(stretches.updates),
             stretches.timeline,
             stretches.lengths,
         )
         scoring, rows = (
-            timeline.count_before(timeline.times),
+            self._scoring_rows(timeline),
             jnp.arange(len(lengths), dtype=jnp.int32),
         )
         is_scoring = jnp.append((scoring == timeline.slots) & stretches.updates.live, False)

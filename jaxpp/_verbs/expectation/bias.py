@@ -10,7 +10,6 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._models.base import biased_parameters
 from ..._numerics.arrays import float_dtype
@@ -27,11 +26,11 @@ _PILOT_PATHS = 64
 _SMOOTH = "Smooth the jump, for instance with `jax.nn.sigmoid`."
 
 
-def zero_unless_biased(task: Task, capacity: int, example: Events) -> Float[Array, ""]:
+def zero_unless_biased(task: Task, capacity: int, examples: tuple[Any, ...]) -> Float[Array, ""]:
     """Zero, whose derivative raises or is NaN wherever that of the mean would be biased."""
     zero = zero_unless_jumping(
         task.statistic,
-        (example,),
+        examples,
         Partial(partial(_pilot, capacity=capacity), task),
         "`statistic` jumps as its own parameters move, as a hard threshold does, so its gradient "
         f"would be biased. {_SMOOTH}",
@@ -43,10 +42,10 @@ def zero_unless_biased(task: Task, capacity: int, example: Events) -> Float[Arra
     return zero + _support_guard(task.model, task.window, now)
 
 
-def _pilot(task: Task, capacity: int) -> tuple[Events]:
+def _pilot(task: Task, capacity: int) -> tuple[Any, ...]:
     """A few paths on which to look for jumps of the statistic."""
     indices = jnp.arange(_PILOT_PATHS, dtype=jnp.uint32)
-    return (jax.vmap(lambda index: task.draw(index, capacity)[0])(indices),)
+    return jax.vmap(lambda index: task.arguments(index, task.draw(index, capacity)[0]))(indices)
 
 
 @jax.custom_jvp

@@ -68,6 +68,8 @@ class Task(NamedTuple):
     statistic: Any
     window: Any
     past: Past | None = None
+    # If the statistic takes uniforms after a path, an array of their shape.
+    extras: tuple[Any, ...] = ()
 
     def draw(self, index: Array, capacity: int) -> tuple[Events, PyTree]:
         """Path `index` of `simulate`, and the latent variables behind it.
@@ -89,8 +91,15 @@ class Task(NamedTuple):
             return log_density_next(self.model, scorable(latent))
         return localised(self.window, self.model).latent_log_density(latent)
 
-    def measure(self, events: Events) -> PyTree:
-        return jax.tree.map(_as_inexact, self.statistic(events))
+    def arguments(self, index: Array, events: Events) -> tuple[Any, ...]:
+        def uniforms(like: Array) -> Array:
+            key = path_key(path_key(self.key, index), jnp.zeros_like(index))
+            return jax.random.uniform(key, like.shape, like.dtype)
+
+        return events, *map(uniforms, self.extras)
+
+    def measure(self, index: Array, events: Events) -> PyTree:
+        return jax.tree.map(_as_inexact, self.statistic(*self.arguments(index, events)))
 
 
 class Moments(NamedTuple):
@@ -162,7 +171,7 @@ def _moments(chunk: int, capacity: int, task: Task, first: Array, size: Array) -
     @jax.jit
     def one(index: Array) -> tuple[PyTree, Array]:
         events, _ = task.draw(index, capacity)
-        return task.measure(events), events.status
+        return task.measure(index, events), events.status
 
     # Sums are taken about the first chunk's mean, so that a large mean costs no digits.
     def add(step: Array, state: Any) -> Any:
@@ -206,7 +215,7 @@ def _surrogate_sums(
     def one(index: Array) -> tuple[PyTree, Array]:
         events, latent = task.draw(index, plan.capacity)
         logs = task.log_density(latent) if model_moves else jnp.zeros(())
-        return task.measure(events), jnp.exp(logs - lax.stop_gradient(logs))
+        return task.measure(index, events), jnp.exp(logs - lax.stop_gradient(logs))
 
     # Reverse mode draws each chunk again.
     @jax.checkpoint

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
@@ -17,6 +18,7 @@ from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
 from ..._models.base import AbstractProcess, prepared, rough_count_next
 from ..._models.continuation import Past, checked_given, past_of
+from ..._numerics.arrays import float_dtype
 from ..._numerics.closures import Closure
 from ..._numerics.variates import require_key
 from ..._parts.fields.base import grid_size
@@ -87,6 +89,23 @@ def expectation(
     require_model("expectation", model)
     if not callable(statistic):
         raise TypeError(f"`statistic` must be a function of one sample; got {statistic!r}.")
+    return estimate_mean(key, model, statistic, window, n, capacity, resume, progress, mesh, given)
+
+
+def estimate_mean(
+    key: PRNGKeyArray,
+    model: AbstractProcess,
+    statistic: Callable[..., PyTree],
+    window: Window,
+    n: int,
+    capacity: int | None,
+    resume: Estimate | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+    given: Events | None = None,
+    uniforms: tuple[int, ...] | None = None,
+) -> Estimate:
+    """`expectation`, whose statistic may also take independent uniforms of some shape."""
     if not is_traced(model):
         check_domains(model)
     key, n = require_key(key), path_count(n, 2)
@@ -98,16 +117,19 @@ def expectation(
     history = 0 if past is None else _HISTORY_BYTES * past.events.capacity * type_count(model)
     sizes = (grid_size(model, window) + history, type_count(model))
 
-    def example(capacity: int) -> Any:
+    extras = () if uniforms is None else (np.zeros(uniforms, float_dtype()),)
+
+    def example(capacity: int) -> tuple[Any, ...]:
         sample = partial(type(model).sample, capacity=capacity)
-        return jax.eval_shape(sample, model, key, window, given=past and past.events)
+        return jax.eval_shape(sample, model, key, window, given=past and past.events), *extras
 
     @cache
     def task_for(capacity: int) -> Task:
-        return uncommitted(Task(key, model, Closure(statistic, example(capacity)), window, past))
+        closure = Closure(statistic, *example(capacity))
+        return uncommitted(Task(key, model, closure, window, past, extras))
 
-    if has_rounded_places(window) and _reads_leading_word(statistic, example(room)):
-        warn_if_places_are_rounded(window, "`statistic` reads `times` or `coords`")
+    if not extras and has_rounded_places(window) and _reads_leading_word(statistic, *example(room)):
+        warn_if_places_are_rounded(window, "`statistic` reads `times` or `coords`", stacklevel=5)
     if not is_tracing() and not is_traced(task_for(room)):
         with using(mesh) as devices:
             plan = Plan(n, room, devices, *sizes)

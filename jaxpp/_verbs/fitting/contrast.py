@@ -28,6 +28,7 @@ from ..inputs import model_and_batch
 from ..simulate import compile_simulation, simulate
 from ..tables import format_table
 from .contrast_problem import ContrastProblem, Estimates
+from .intervals import ConfidenceIntervals, intervals_of, normal_quantile, wald_limits
 from .result import FitWarning
 
 Model = TypeVar("Model")
@@ -85,6 +86,18 @@ class ContrastResult(Generic[Model]):
     log_likelihood: None = None
     aic: None = None
     bic: None = None
+
+    def confidence_intervals(self, level: float = 0.95) -> ConfidenceIntervals[Model]:
+        """Wald's interval for each parameter, from the standard errors of the bootstrap.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            The pair `(lower, upper)`, as from `FitResult.confidence_intervals`.
+        """
+        limits = wald_limits(self.model, self.standard_errors, normal_quantile(level))
+        return intervals_of(self.model, limits)
 
     def to_frame(self, library: Library | None = None) -> Any:
         """Make a table with a row for each number of the model.

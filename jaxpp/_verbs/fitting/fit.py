@@ -34,7 +34,7 @@ from .loss import check_optimizer
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
 from .pooling import own_part
-from .result import FitResult, FitWarning
+from .result import FitResult, FitWarning, fitted_to
 from .search import Problem, search_by_newton
 from .training import TrainingOptions, train
 
@@ -293,7 +293,7 @@ def _fit(
     # One large mark can put the observed ratio over 1, and such a model is never simulated.
     if not np.all(result.converged & (result.stationary | (impact is not None))):
         warnings.warn(result.message, FitWarning, stacklevel=3)
-    return result
+    return fitted_to(result, batch)
 
 
 def schedule_for(

@@ -1,8 +1,10 @@
 """What a fit returns."""
 
-from collections.abc import Callable
+import warnings
+import weakref
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar, final
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar, final
 
 import jax
 import numpy as np
@@ -10,10 +12,15 @@ from jaxtyping import Float, Int
 
 from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._numerics.arrays import take
+from ..._parts.parameters import names_under
 from . import summary
+from .intervals import ConfidenceIntervals, Limits, intervals_of, normal_quantile, wald_limits
 from .uncertainty import Uncertainty
 
 Model = TypeVar("Model")
+
+# What each result was fitted to, for its profiles. It is no field, so that no file gets the data.
+_DATA: weakref.WeakKeyDictionary["FitResult", Callable[[], Any]] = weakref.WeakKeyDictionary()
 
 
 class FitWarning(UserWarning):
@@ -144,6 +151,73 @@ class FitResult(Generic[Model]):
             summary.batch_message(self._report) if self._is_batch else summary.message(self._report)
         )
 
+    def confidence_intervals(
+        self,
+        level: float = 0.95,
+        method: Literal["wald", "profile"] = "wald",
+        *,
+        parameters: str | Iterable[str] | None = None,
+        data: Any = None,
+    ) -> ConfidenceIntervals[Model]:
+        """An interval for each parameter, which should hold its true value `level` of the time.
+
+        Wald's is the estimate ± z standard errors, taken in the logarithm of what must not be
+        negative and in the log odds of a weight. It is NaN where the standard error is.
+
+        The profile interval holds every value that a likelihood-ratio test would not reject, with
+        the other parameters refitted. It is more reliable on small data, and exists on a boundary
+        too. It may reach 0 or ∞. It costs about ten refits for each parameter.
+
+        Args:
+            level: the confidence level.
+            method: `"wald"` or `"profile"`.
+            parameters: dotted paths of the parameters to profile, by default all. The others get
+                NaN.
+            data: all that was fitted. A profile needs it only for a result that has been stored,
+                copied or mapped over, which does not keep its data.
+
+        Returns:
+            The pair `(lower, upper)`, each shaped like the model.
+
+        Examples:
+            >>> events = pp.Events.from_times([0.5, 1.0, 2.5, 3.0], pp.Interval(0, 8))
+            >>> result = pp.fit(pp.Poisson(1.0), events)
+            >>> [round(float(x.rate), 3) for x in result.confidence_intervals()]
+            [0.188, 1.332]
+            >>> [round(float(x.rate), 2) for x in result.confidence_intervals(method="profile")]
+            [0.16, 1.16]
+        """
+        z, wanted = normal_quantile(level), names_under(self.model, parameters, "parameters")
+        if method not in ("wald", "profile"):
+            raise ValueError(f'`method` must be "wald" or "profile"; got {method!r}.')
+        if not self._has_curvature:
+            raise ValueError(
+                "This model was trained, or has too many parameters for a Hessian, so it has no "
+                "intervals. Fit it without the options for training, or hold some with `fixed`."
+            )
+        if method == "wald":
+            return intervals_of(self.model, wald_limits(self.model, self.standard_errors, z))
+        return intervals_of(self.model, self._profile_limits(z, wanted, data))
+
+    def _profile_limits(self, z: float, wanted: tuple[str, ...], data: Any) -> Limits:
+        from .profile import profile_limits
+
+        if np.any(np.abs(self.penalty) > 0):
+            raise ValueError(
+                "A penalised likelihood has no profile intervals. Fit again without `penalty`, "
+                "with a `mask` for any links that it set to zero."
+            )
+        if data is None and self not in _DATA:
+            raise ValueError("This result no longer holds what it was fitted to. Pass `data`.")
+        if not np.any(self.count):
+            raise ValueError("This sequence has no events, so it was not fitted.")
+        fits = self if self._is_batch else map_fits(self, lambda x: np.asarray(x)[None])
+        data = _DATA[self]() if data is None else data
+        found = profile_limits(fits, tuple(self._columns), wanted, data, not self._is_batch, z)
+        if message := summary.profile_message(found, self._is_batch):
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return {name: x if self._is_batch else x[:, 0] for name, x in found.limits.items()}
+
     def to_frame(self, library: Library | None = None) -> Any:
         """Make a table with a row for each number of the model.
 
@@ -179,10 +253,19 @@ class FitResult(Generic[Model]):
         index = np.arange(len(self))[index]
         picked = map_fits(self, lambda rows: rows[index])
         scalars = {k: x.item() for k, x in vars(picked).items() if isinstance(x, np.generic)}
-        return replace(picked, **scalars)
+        picked = replace(picked, **scalars)
+        if batch := _DATA.get(self):
+            _DATA[picked] = lambda: take(batch(), index)
+        return picked
 
     def __repr__(self) -> str:
         return summary.batch_table(self._report) if self._is_batch else summary.table(self._report)
+
+
+def fitted_to(result: FitResult, batch: Any) -> FitResult:
+    """The same result, which now keeps its batch for as long as it lives."""
+    _DATA[result] = lambda: batch
+    return result
 
 
 def map_fits(result: Any, function: Callable[[Any], Any]) -> Any:

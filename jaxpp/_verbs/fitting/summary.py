@@ -129,6 +129,22 @@ def batch_message(report: Report) -> str:
     return " ".join(sentences + ["See `result[i].message`."] * (len(sentences) > 1))
 
 
+def profile_message(profiles: Any, is_batch: bool) -> str:
+    """What went wrong in the search for profile limits, if anything did."""
+    findings = {
+        "The estimates are not a maximum, so the limits are NaN": profiles.is_not_a_maximum,
+        "A profile rose above the fit, which is therefore only a local maximum. Fit again from "
+        "other values": profiles.found_higher,
+        "A profile could not be followed to its limit, so the interval is widened on that side to "
+        "all that the parameter may be": profiles.was_lost,
+    }
+    return " ".join(
+        finding + f" (fits {_listed(np.flatnonzero(rows).tolist())})" * is_batch + "."
+        for finding, rows in findings.items()
+        if rows.any()
+    )
+
+
 def table(report: Report) -> str:
     result, rows = report.result, []
     size = sum(x.size for x in report.columns.values())

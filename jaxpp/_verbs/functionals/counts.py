@@ -1,33 +1,30 @@
 """The law of a count, whose generating function E sᴺ is the p.g.fl. with z = s on what counts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
-from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, TestFunction
+from ..._algorithms.pgfl.test_function import Discretisation, Factor
 from ..._data.checks import type_count
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.regions.overlap import overlap
-from ..._data.windows import Window, as_part_of
+from ..._data.union import Regions
+from ..._data.windows import Window
 from ..._models.base import AbstractProcess
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype, parts_of, take
-from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.scaled import Scaled
 from ..._numerics.taylor import coefficients
 from ..._parts.laws.base import AbstractLaw
 from ..._runtime.devices import fetched
 from ..._runtime.tracing import is_traced, is_tracing
+from .counting import Count, Types, pose_counts, product_of
 from .problem import (
     FunctionalProblem,
     FunctionalResult,
@@ -36,7 +33,6 @@ from .problem import (
     evaluate,
 )
 
-Types = int | Sequence[int] | None
 Scalar = Float[Array, ""]
 Vector = Float[Array, " k"]
 Pair = tuple[Scalar, Scalar]
@@ -48,7 +44,7 @@ _SHARED_SIZE = 96
 def void_probability(
     model: AbstractProcess,
     window: Window,
-    region: Window | None = None,
+    region: Regions | None = None,
     *,
     types: Types = None,
     given: Events | None = None,
@@ -63,7 +59,7 @@ def void_probability(
     Args:
         model: a process with exact functionals. For any other, use `expectation`.
         window: where the process runs.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         types: the type or types that count. By default all do.
         given: observed events, on which to condition a later `window`.
         log: return the logarithm, which does not underflow.
@@ -80,7 +76,7 @@ def void_probability(
         >>> round(float(pp.void_probability(model, window, pp.Interval(0, 0.5))), 4)
         0.3679
     """
-    pose = partial(_pose, "void_probability", model, window, given, (region, types))
+    pose = partial(pose_counts, "void_probability", model, window, given, (region, types))
     options = SolverOptions(resolution, return_error, key, n)
     return evaluate("void_probability", pose, partial(_void, log=log), options)
 
@@ -90,7 +86,7 @@ def count_pmf(
     window: Window,
     max_count: int,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     types: Types = None,
     given: Events | None = None,
     log: bool = False,
@@ -108,7 +104,7 @@ def count_pmf(
         model: a process with exact functionals. For any other, use `expectation`.
         window: where the process runs.
         max_count: the largest k.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         types: the type or types that count. By default all do.
         given: observed events, on which to condition a later `window`.
         log: return logarithms. The error is then relative to each probability however small, which
@@ -128,7 +124,7 @@ def count_pmf(
     """
     remedy = "For so many events, use `count_moments`, or `expectation` of the event of interest."
     size = whole_number(max_count, "max_count", limits.MAX_COUNT, 0, remedy) + 1
-    pose = partial(_pose, "count_pmf", model, window, given, (region, types))
+    pose = partial(pose_counts, "count_pmf", model, window, given, (region, types))
     options = SolverOptions(resolution, return_error, key, n)
     return evaluate("count_pmf", pose, partial(_leading_pmf, size=size, log=log), options)
 
@@ -137,7 +133,7 @@ def count_moments(
     model: AbstractProcess,
     window: Window,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     types: Types = None,
     given: Events | None = None,
     resolution: int | None = None,
@@ -150,7 +146,7 @@ def count_moments(
     Args:
         model: a process with exact functionals. For any other, use `expectation`.
         window: where the process runs.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         types: the type or types that count. By default all do.
         given: observed events, on which to condition a later `window`.
         resolution: about how many panels to solve on; see `pgfl`.
@@ -166,7 +162,7 @@ def count_moments(
         >>> [round(float(x), 4) for x in pp.count_moments(model, window)]
         [2.0, 2.0]
     """
-    pose = partial(_pose, "count_moments", model, window, given, (region, types))
+    pose = partial(pose_counts, "count_moments", model, window, given, (region, types))
     options = SolverOptions(resolution, return_error, key, n)
     return evaluate("count_moments", pose, _moments, options, second_order=True)
 
@@ -174,8 +170,8 @@ def count_moments(
 def count_covariance(
     model: AbstractProcess,
     window: Window,
-    first: Window,
-    second: Window,
+    first: Regions,
+    second: Regions,
     *,
     types: tuple[Types, Types] = (None, None),
     given: Events | None = None,
@@ -189,7 +185,7 @@ def count_covariance(
     Args:
         model: a process with exact functionals. For any other, use `expectation`.
         window: where the process runs.
-        first: a part of the window.
+        first: a part of the window, or a list for a union of parts.
         second: another part, which may overlap the first.
         types: a pair, with the type or types that count in each region. `None` means all.
         given: observed events, on which to condition a later `window`.
@@ -204,7 +200,7 @@ def count_covariance(
     if not isinstance(types, tuple | list) or len(types) != 2:
         raise ValueError(f"`types` must be a pair, with an entry for each region; got {types!r}.")
     counts = zip((first, second), types, strict=True)
-    pose = partial(_pose, "count_covariance", model, window, given, *counts)
+    pose = partial(pose_counts, "count_covariance", model, window, given, *counts)
     options = SolverOptions(resolution, return_error, key, n)
     return evaluate("count_covariance", pose, _covariance, options, second_order=True)
 
@@ -214,7 +210,7 @@ def factorial_moments(
     window: Window,
     order: int,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     types: Types = None,
     given: Events | None = None,
     log: bool = False,
@@ -229,7 +225,7 @@ def factorial_moments(
         model: a process with exact functionals. For any other, use `expectation`.
         window: where the process runs.
         order: the largest k.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         types: the type or types that count. By default all do.
         given: observed events, on which to condition a later `window`.
         log: return the logarithm, which does not underflow.
@@ -244,51 +240,14 @@ def factorial_moments(
     compute = partial(
         _factorial_moments, size=whole_number(order, "order", limits.ORDER) + 1, log=log
     )
-    pose = partial(_pose, "factorial_moments", model, window, given, (region, types))
+    pose = partial(pose_counts, "factorial_moments", model, window, given, (region, types))
     options = SolverOptions(resolution, return_error, key, n)
     return evaluate("factorial_moments", pose, compute, options)
 
 
-class _Count(NamedTuple):
-    """Which events count: those of the flagged types in `region`, or anywhere if that is `None`."""
-
-    region: Any
-    types: Bool[Array, " #types"]
-
-    @classmethod
-    def of(cls, problem: FunctionalProblem, region: Any, types: Types) -> Self:
-        region = (
-            None if region is None else to_working_precision(as_part_of(region, problem.window))
-        )
-        known = np.arange(type_count(problem.model))
-        chosen = known if types is None else np.asarray(types)
-        if chosen.dtype.kind not in "iu" or not np.isin(chosen, known).all():
-            raise ValueError(f"`types` must be numbers from 0 to {known[-1]}; got {types!r}.")
-        return cls(region, jax.device_put(np.isin(known, chosen)))
-
-    def test_function(self, s: Factor, window: Window) -> Any:
-        """The z that is s for an event that counts and 1 for any other, so that G[z] = E sᴺ."""
-        if not isinstance(window, Interval):
-            return SpatialTestFunction((Patch(overlap(self.region or window, window), s.excess),))
-
-        def at(t: Extended, marks: Marks) -> Factor:
-            return s.only_where(jnp.broadcast_to(self.types, (*t.shape, len(self.types))))
-
-        z = TestFunction(at, Extended.of(np.zeros(0)))
-        return z if self.region is None else z.within(self.region)
-
-
-def _pose(
-    verb: str, model: Any, window: Any, given: Any, *counts: Any
-) -> tuple[FunctionalProblem, Any]:
-    """The problem, and a `_Count` for each pair of a region and its types."""
-    problem = FunctionalProblem.of(verb, model, window, given, *(region for region, _ in counts))
-    return problem, [_Count.of(problem, *x) for x in counts]
-
-
 @compiled_functional("log")
 def _void(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int, log: bool
+    problem: FunctionalProblem, counts: list[Count], resolution: int, log: bool
 ) -> FunctionalResult:
     zero = jnp.zeros((), float_dtype())
     z = counts[0].test_function(Factor(zero, zero - 1), problem.window)
@@ -296,7 +255,7 @@ def _void(
 
 
 def _generating_function(
-    problem: FunctionalProblem, count: _Count, resolution: int, factor: Callable[[Array], Factor]
+    problem: FunctionalProblem, count: Count, resolution: int, factor: Callable[[Array], Factor]
 ) -> Callable[[Array], Scaled]:
     """x ↦ E sᴺ with s = factor(x), for a vector of x, on the fine and the coarse grid."""
 
@@ -312,7 +271,7 @@ def _generating_function(
 
 
 def _leading_pmf(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
     """`_pmf`, cut from a longer one if that lets everyday values of `max_count` share a program.
 
@@ -334,7 +293,7 @@ def _leading_pmf(
 
 @compiled_functional("size", "log")
 def _pmf(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
     series = _generating_function(problem, counts[0], resolution, lambda s: Factor(s, s - 1))
     scaled, error = coefficients(series, size, relative=log)
@@ -348,7 +307,7 @@ def _pmf(
 
 @compiled_functional("size", "log")
 def _factorial_moments(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int, size: int, log: bool
+    problem: FunctionalProblem, counts: list[Count], resolution: int, size: int, log: bool
 ) -> FunctionalResult:
     series = _generating_function(problem, counts[0], resolution, lambda u: Factor(1 + u, u))
     scaled, error = coefficients(series, size, relative=True)
@@ -369,18 +328,15 @@ def _with_relative_error(
 
 
 def _cumulants(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int
+    problem: FunctionalProblem, counts: list[Count], resolution: int
 ) -> tuple[Array, Array]:
     """The first count's mean and its covariance with the last, from log E exp(Σ u N) at u = 0."""
     zero = jnp.zeros((), float_dtype())
 
     def generating(u: Array, v: Array, grid: Discretisation) -> Array:
         exponents = [u + v] if len(counts) == 1 else [u, v]
-        first, *rest = (
-            count.test_function(Factor(jnp.exp(x), jnp.expm1(x)), problem.window)
-            for count, x in zip(counts, exponents, strict=True)
-        )
-        return problem.pgfl(first.times(*rest) if rest else first, grid).log()
+        factors = [Factor(jnp.exp(x), jnp.expm1(x)) for x in exponents]
+        return problem.pgfl(product_of(counts, factors, problem), grid).log()
 
     def slopes(grid: Discretisation) -> tuple[Array, Array]:
         def mean(v: Array) -> Array:
@@ -392,7 +348,7 @@ def _cumulants(
 
 
 @compiled_functional()
-def _moments(problem: FunctionalProblem, counts: list[_Count], resolution: int) -> FunctionalResult:
+def _moments(problem: FunctionalProblem, counts: list[Count], resolution: int) -> FunctionalResult:
     both = jnp.stack(_cumulants(problem, counts, resolution), axis=1)
     error, accurate = _covariance_error(both, both[0, 0], problem.tolerance)
     return FunctionalResult(tuple(both[0]), tuple(error), jnp.all(accurate))
@@ -400,7 +356,7 @@ def _moments(problem: FunctionalProblem, counts: list[_Count], resolution: int) 
 
 @compiled_functional()
 def _covariance(
-    problem: FunctionalProblem, counts: list[_Count], resolution: int
+    problem: FunctionalProblem, counts: list[Count], resolution: int
 ) -> FunctionalResult:
     mean, both = _cumulants(problem, counts, resolution)
     return FunctionalResult(both[0], *_covariance_error(both, mean[0], problem.tolerance))

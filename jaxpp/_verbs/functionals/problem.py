@@ -17,7 +17,8 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import PrecisionWarning
-from ..._data.windows import Window, as_part_of, as_window
+from ..._data.union import Union
+from ..._data.windows import Window, as_window
 from ..._models.base import (
     AbstractGeneratingProcess,
     log_pgfl,
@@ -84,8 +85,8 @@ class FunctionalProblem(NamedTuple):
             )
         if not is_traced(model):
             check_domains(model)
-        parts = [as_part_of(x, as_window(window)) for x in regions if x is not None]
-        regions = to_working_precision(tuple(x for x in parts if isinstance(x, Interval)))
+        unions = [Union.of(x, as_window(window)) for x in regions if x is not None]
+        regions = tuple(parts_of(unions, Interval))
         # Without a field they would only make another program.
         regions = regions if parts_of(model, AbstractField) else ()
         model, window = prepared(model, window, regions)

@@ -15,8 +15,8 @@ from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, Tes
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.regions.base import interior_point
-from ..._data.regions.overlap import overlap
-from ..._data.windows import Window, as_part_of
+from ..._data.union import Regions, Union
+from ..._data.windows import Window
 from ..._models.base import AbstractProcess
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended, to_working_precision
@@ -43,7 +43,7 @@ def pgfl(
     z: TestFunctionLike,
     window: Window,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     breaks: ArrayLike = (),  # pyright: ignore
     given: Events | None = None,
     log: bool = False,
@@ -62,7 +62,7 @@ def pgfl(
         z: a number, one for each type, a `rates` object, or a JAX function of a time or a position,
             and of a mark if it takes two arguments. It may be complex.
         window: where the process runs.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         breaks: times at which `z` jumps or bends. They are found without this, unless there are
             many or they are very close, but only those given here can be differentiated.
         given: observed events, on which to condition a later `window`.
@@ -95,7 +95,7 @@ def laplace_functional(
     f: TestFunctionLike,
     window: Window,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     breaks: ArrayLike = (),  # pyright: ignore
     given: Events | None = None,
     log: bool = False,
@@ -111,7 +111,7 @@ def laplace_functional(
         f: a number, one for each type, a `rates` object, or a JAX function of a time or a position,
             and of a mark if it takes two arguments.
         window: where the process runs.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         breaks: times at which `f` jumps or bends; see `pgfl`.
         given: observed events, on which to condition a later `window`.
         log: return the logarithm, which does not underflow.
@@ -133,7 +133,7 @@ class _Argument(NamedTuple):
     """The user's function, the region in which it applies, and its declared breaks."""
 
     profile: Profile
-    region: Any
+    region: Union | None
     breaks: Extended
 
     def test_function(
@@ -142,14 +142,14 @@ class _Argument(NamedTuple):
         """z = factor(the user's values). Its jumps are sought in `probed` of them, if given."""
         profile = self.profile
         if not isinstance(window, Interval):
-            area, one = overlap(self.region or window, window), jnp.ones((), float_dtype())
+            one = jnp.ones((), float_dtype())
             if not profile.varies:
                 value = profile.in_space(interior_point(window)[None], None)[0]
-                return SpatialTestFunction((Patch(area, factor(value).excess),))
+                return SpatialTestFunction.within(self.region, Patch(window, factor(value).excess))
             patch = Patch(
-                area, one, lambda *x: factor(profile.in_space(*x)).excess, profile.reads_marks
+                window, one, lambda *x: factor(profile.in_space(*x)).excess, profile.reads_marks
             )
-            return SpatialTestFunction((patch,))
+            return SpatialTestFunction.within(self.region, patch)
 
         def probe(t: Extended, marks: Marks) -> Array:
             excess = (probed or factor)(profile.at(t, marks)).excess
@@ -160,7 +160,7 @@ class _Argument(NamedTuple):
             lambda *x: factor(profile.at(*x)), self.breaks, probes, profile.reads_marks
         )
         z = z.with_breaks(profile.jumps)
-        return z if self.region is None else z.within(self.region)
+        return z if self.region is None else z.within(*self.region.parts)
 
 
 def _pgfl_factor(values: Array) -> Factor:
@@ -186,7 +186,7 @@ def _pose(
         if not is_traced(values) and np.isnan(values).any():
             raise ValueError(f"`{name}` must not be NaN.")
     profile.check(name, model, problem.window)
-    region = None if region is None else to_working_precision(as_part_of(region, problem.window))
+    region = None if region is None else Union.of(region, problem.window)
     return problem, _Argument(profile, region, as_exact(breaks, "breaks").map(jnp.ravel))
 
 
@@ -203,7 +203,7 @@ def expected_sum(
     f: TestFunctionLike,
     window: Window,
     *,
-    region: Window | None = None,
+    region: Regions | None = None,
     breaks: ArrayLike = (),  # pyright: ignore
     given: Events | None = None,
     resolution: int | None = None,
@@ -218,7 +218,7 @@ def expected_sum(
         f: a number, one for each type, a `rates` object, or a JAX function of a time or a position,
             and of a mark if it takes two arguments.
         window: where the process runs.
-        region: only the events in this part of the window count. By default all do.
+        region: only the events in this part of the window count, or in any of a list of parts.
         breaks: times at which `f` jumps or bends; see `pgfl`.
         given: observed events, on which to condition a later `window`.
         resolution: about how many panels to solve on; see `pgfl`.
