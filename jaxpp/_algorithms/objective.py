@@ -12,15 +12,13 @@ from jaxtyping import Array, Int, PyTree
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._numerics.arrowhead import Arrowhead
-from .._numerics.loops import map_in_batches
+from .._numerics.derivatives import value_gradient_and_curvature
 from .._numerics.newton import QuadraticModel
 from .._parts.parameters import as_function_of
 from .._runtime.modules import PrivateModule
 from .._runtime.threads import Shard
 
 Layout = tuple[Int[np.ndarray, "groups own"], Int[np.ndarray, " shared"]]
-
-_HESSIAN_COLUMNS_AT_ONCE = 16
 
 
 class AbstractObjective(PrivateModule):
@@ -84,18 +82,8 @@ class AutomaticObjective(AbstractObjective):
 
     def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         flat, log_likelihood = as_function_of(self.free, model, lambda x: x.log_density(prepared))
-
-        # Not `linearize`, which would keep everything that a checkpointed likelihood lets go.
-        def along(direction: Array) -> tuple[Array, Array, Array]:
-            (value, gradient), (_, column) = jax.jvp(
-                jax.value_and_grad(log_likelihood), (flat,), (direction,)
-            )
-            return value, gradient, column
-
-        directions = jnp.eye(flat.size, dtype=flat.dtype)
-        values, gradients, hessian = map_in_batches(along, directions, _HESSIAN_COLUMNS_AT_ONCE)
-        value, gradient = values[0], gradients[0]
-        return QuadraticModel(value, gradient, dense_curvature(-(hessian + hessian.T) / 2))
+        value, gradient, curvature = value_gradient_and_curvature(log_likelihood, flat)
+        return QuadraticModel(value, gradient, dense_curvature(curvature))
 
 
 class GradientObjective(AbstractObjective):

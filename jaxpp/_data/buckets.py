@@ -13,7 +13,7 @@ from .._numerics import limits
 from .._numerics.arrays import take
 from .._numerics.extended import to_working_precision
 from .._numerics.limits import whole_number
-from .._numerics.variates import require_key
+from .._numerics.variates import generator_from, require_key
 from .._runtime.devices import to_host
 from .._runtime.tracing import require_untraced
 from .checks import require_events
@@ -26,7 +26,7 @@ Rows = Int[np.ndarray, " rows"]
 
 # A further bucket is another program to compile, so it must save this share of all the slots.
 _WORTH_A_BUCKET = 0.1
-_MOST_BUCKETS = 6
+_MOST_BUCKETS, _SCORING_BUCKETS = 6, 2
 
 
 class Bucket(NamedTuple):
@@ -73,6 +73,15 @@ def bucketed(batch: Events, most: int = _MOST_BUCKETS) -> list[Bucket]:
     ]
 
 
+def scoring_batches(batch: Events, slots: int, multiple: int = 1) -> list[Events]:
+    """Every sequence once, in batches of about so many slots, with a `multiple` of rows."""
+    return [
+        bucket.take(rows)
+        for bucket in bucketed(batch, _SCORING_BUCKETS)
+        for rows in bucket.in_order(max(1, slots // bucket.slots), multiple)
+    ]
+
+
 def shuffled_epoch(
     random: np.random.Generator, buckets: list[Bucket], size: int, multiple: int = 1
 ) -> list[tuple[int, Rows]]:
@@ -80,11 +89,6 @@ def shuffled_epoch(
     each = [x.shuffled(random, size, multiple) for x in buckets]
     batches = [(index, rows) for index, own in enumerate(each) for rows in own]
     return [batches[k] for k in random.permutation(len(batches))]
-
-
-def generator_from(key: PRNGKeyArray, *tags: int) -> np.random.Generator:
-    """NumPy's generator for a JAX key, for choices that are made on the host."""
-    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *tags])
 
 
 def minibatches(

@@ -48,6 +48,14 @@ def concatenate(trees: Sequence[Tree]) -> Tree:
     )
 
 
+def with_blank_rows(rows: np.ndarray, occupied: np.ndarray) -> np.ndarray:
+    """On the host, these rows where `occupied`, and rows of NaN, false or zero elsewhere."""
+    blank = np.nan if rows.dtype.kind == "f" else 0
+    full = np.full((len(occupied), *rows.shape[1:]), blank, rows.dtype)
+    full[occupied] = rows
+    return full
+
+
 def nonzero(widths: Array) -> Array:
     """`widths` with 1 in place of whatever is not positive, so that it is safe to divide by."""
     return jnp.where(widths > 0, widths, 1)

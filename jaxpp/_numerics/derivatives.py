@@ -11,7 +11,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from .loops import map_in_batches
+
 Result = TypeVar("Result")
+
+_COLUMNS_AT_ONCE = 16
 
 
 def without_derivatives(compute: Callable[[], Result]) -> Result:
@@ -37,6 +41,25 @@ def _by_forward_mode_rule(function: Any, primals: Any, tangents: Any) -> tuple[A
     jacobian = by_forward_mode(jax.jacfwd(function), *primals)
     tangent = jnp.matmul(jacobian, tangents[0], precision="highest")
     return by_forward_mode(function, *primals), tangent
+
+
+def on_basis(function: Callable[[Array], Result], like: Float[Array, " size"]) -> Result:
+    """`function` of each basis vector, along a leading axis."""
+    return map_in_batches(function, jnp.eye(len(like), dtype=like.dtype), _COLUMNS_AT_ONCE)
+
+
+def value_gradient_and_curvature(
+    function: Callable[[Array], Array], x: Float[Array, " size"]
+) -> tuple[Float[Array, ""], Float[Array, " size"], Float[Array, "size size"]]:
+    """The curvature is minus the Hessian, which is taken a few columns at a time."""
+
+    # Not `linearize`, which would keep everything that a checkpointed function lets go.
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        (value, gradient), (_, column) = jax.jvp(jax.value_and_grad(function), (x,), (direction,))
+        return value, gradient, column
+
+    values, gradients, hessian = on_basis(along, x)
+    return values[0], gradients[0], -(hessian + hessian.T) / 2
 
 
 def jvp_of_moving(function: Callable[..., Result], primals: Any, tangents: Any) -> Any:

@@ -5,7 +5,7 @@ has its own search on the host, in `newton`, which can drop finished problems fr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .derivatives import without_derivatives
+from .derivatives import on_basis, value_gradient_and_curvature, without_derivatives
 from .failure import nan_slope_unless
-from .loops import map_in_batches
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 
-_MOST_HALVINGS, _COLUMNS_AT_ONCE = 30, 16
+_MOST_HALVINGS = 30
 # The most that a logarithm may change in one step, and may still be changing at a maximum.
 _LONGEST_LOG_STEP, _SETTLED_LOG_STEP = 1.5, 0.05
 
@@ -68,7 +67,7 @@ def local_maximum(
 
     def solve(linear: Callable[[Vector], Vector], b: Vector) -> Vector:
         # Away from a maximum it may be singular, and a masked result must still have a zero slope.
-        matrix = jnp.where(found.converged, _columns(linear, b).T, jnp.eye(len(b), dtype=b.dtype))
+        matrix = jnp.where(found.converged, on_basis(linear, b).T, jnp.eye(len(b), dtype=b.dtype))
         unit = _units(lax.stop_gradient(matrix))
         return unit * jnp.linalg.solve(unit[:, None] * matrix * unit[None], unit * b)
 
@@ -89,7 +88,7 @@ def _search(
         floor = jnp.where(now.halvings > 0, now.x * (1 - 0.9 * length), 0)
         x = now.x + length * now.step
         x = jnp.where(space.is_bounded, jnp.maximum(x, floor), x)
-        value, gradient, curvature = _quadratic_model(function, x)
+        value, gradient, curvature = value_gradient_and_curvature(function, x)
         noise = 8 * eps * (jnp.abs(value) + terms)
         is_finite = jnp.isfinite(value) & jnp.isfinite(jnp.sum(gradient) + jnp.sum(curvature))
         is_taken = is_finite & (value >= now.value - noise)
@@ -118,16 +117,6 @@ def _search(
     return last._replace(steps=jnp.maximum(last.steps, 0))
 
 
-def _quadratic_model(
-    function: Callable[[Vector], Array], x: Vector
-) -> tuple[Array, Vector, Matrix]:
-    """The value, the gradient and minus the Hessian."""
-    (values, gradients), (_, hessian) = _columns(
-        lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)), x
-    )
-    return values[0], gradients[0], -(hessian + hessian.T) / 2
-
-
 def _newton_step(
     x: Vector, gradient: Vector, curvature: Matrix, space: Space
 ) -> tuple[Vector, Bool[Array, " size"], Bool[Array, ""]]:
@@ -149,8 +138,3 @@ def _units(matrix: Matrix) -> Vector:
     """The scale of each coordinate that makes its own curvature 1."""
     size = jnp.abs(jnp.diagonal(matrix))
     return lax.rsqrt(jnp.where(size > 0, size, 1))
-
-
-def _columns(function: Callable[[Vector], Any], like: Vector) -> Any:
-    """`function` of each basis vector, along a leading axis."""
-    return map_in_batches(function, jnp.eye(len(like), dtype=like.dtype), _COLUMNS_AT_ONCE)

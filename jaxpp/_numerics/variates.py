@@ -71,6 +71,11 @@ def path_key(key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(fold(words, index), impl=impl)
 
 
+def generator_from(key: PRNGKeyArray, *tags: int) -> np.random.Generator:
+    """NumPy's generator for a JAX key, for choices that are made on the host."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *tags])
+
+
 def child_seed(seed: Seed, tag: Any) -> Seed:
     """An independent seed, for a part of a sampler that numbers its own streams."""
     return _child_seed(seed, jnp.asarray(tag).astype(jnp.uint32))

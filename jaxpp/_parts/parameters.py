@@ -320,7 +320,7 @@ def unconstrain(
     leaves = [leaf for leaf in leaves_of(to_working_precision(model)) if leaf.name in names]
 
     def rebuild(free: dict[str, Array]) -> Model:
-        return with_values(model, {x.name: _constrained(free[x.name], x.domain) for x in leaves})
+        return with_values(model, {x.name: into_domain(free[x.name], x.domain) for x in leaves})
 
     return {x.name: _freed(jnp.asarray(x.value), x.domain) for x in leaves}, rebuild
 
@@ -334,7 +334,8 @@ def _freed(value: Array, domain: Domain) -> Array:
     return value if domain is Domain.REAL else log(value)
 
 
-def _constrained(value: Array, domain: Domain) -> Array:
+def into_domain(value: Array, domain: Domain) -> Array:
+    """The natural value of an unconstrained one."""
     if domain is Domain.SIMPLEX:
         return jax.nn.softmax(value)
     if domain is Domain.PROBABILITY:

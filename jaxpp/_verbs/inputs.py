@@ -49,6 +49,12 @@ def require_kind(verb: str, model: Any, needs: type) -> None:
         )
 
 
+def require_free(names: tuple[str, ...]) -> tuple[str, ...]:
+    if not names:
+        raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
+    return names
+
+
 def model_and_batch(
     verb: str, model: Any, data: Any, *, instead: str, needs: type = AbstractIntensityProcess
 ) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._algorithms.next_event import NextEvent, next_event
-from .._data.buckets import bucketed
+from .._data.buckets import scoring_batches
 from .._data.checks import require_events
 from .._data.events import Events
 from .._data.queries import joined_to_history
@@ -138,11 +138,7 @@ def prediction_scores(model: AbstractIntensityProcess, events: Events) -> Predic
     model.fit_specification().check(batch)
     if not (count := int(model.fit_specification().count_scored(batch).sum())):
         raise ValueError("There are no events to score. Check the window and any filters.")
-    parts = [
-        bucket.take(rows)
-        for bucket in bucketed(batch, most=2)
-        for rows in bucket.in_order(max(1, _SLOTS_AT_ONCE // bucket.slots))
-    ]
+    parts = scoring_batches(batch, _SLOTS_AT_ONCE)
     sums = in_parallel(lambda part: np.asarray(_sums_of_each(model, part), float).sum(0), parts)
     time, kind, mark, squares, errors, hits, predicted = np.sum(list(sums), axis=0).tolist()
     if np.isnan([time, kind, mark, squares]).any():

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._numerics.arrays import float_dtype
 from .._numerics.limits import whole_number
-from .._numerics.variates import Seed, random_words, require_key
+from .._numerics.variates import Seed, generator_from, random_words, require_key
 
 Affine = Float[Array, "*layers inputs+1 outputs"]
 
@@ -27,7 +27,7 @@ def checked_size(value: Any, name: str) -> int:
 
 def initialiser(key: PRNGKeyArray) -> np.random.Generator:
     """First weights are drawn on the host, which compiles nothing and ignores the float mode."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(require_key(key))).tolist())
+    return generator_from(require_key(key))
 
 
 def new_affine(

@@ -25,7 +25,7 @@ from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.queries import restore_digits
-from ..._data.windows import host_measure, host_measures
+from ..._data.windows import host_measure
 from ..._numerics.arrays import replaced, take
 from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.failure import nan_unless, or_nan
@@ -252,7 +252,7 @@ class _ModulatedFit(StatefulFit[MarkovModulated]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Rates fanned out about the mean, with a chain that moves rarely, at times, or often."""
         model, rate = self.model, data.mean_rate()
-        events = np.maximum(rate * data.grouped(host_measures(data.sequences)).mean(1), 4)
+        events = np.maximum(rate * (data.length() / data.sequences_each), 4)
         ranks = np.linspace(-0.5, 0.5, states := len(model.rates))
         # The states keep the order of the model's own rates, unless the start tells them apart.
         ranks = ranks[np.argsort(np.argsort(model.rates))]

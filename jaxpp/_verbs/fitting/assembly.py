@@ -11,7 +11,7 @@ from ..._algorithms.objective import GradientObjective
 from ..._data.checks import type_count
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractLikelihoodProcess
-from ..._numerics.arrays import spectral_radius, take
+from ..._numerics.arrays import spectral_radius, take, with_blank_rows
 from ..._numerics.extended import to_working_precision
 from ..._numerics.newton import OptimisationResult
 from ..._parts.parameters import with_values
@@ -137,15 +137,7 @@ def with_blanks(result: FitResult, occupied: np.ndarray) -> FitResult:
     """Give the sequences without events a row of NaN, false or zero."""
     if occupied.all():
         return result
-
-    def widen(rows: np.ndarray) -> np.ndarray:
-        full = np.full(
-            (len(occupied), *rows.shape[1:]), np.nan if rows.dtype.kind == "f" else 0, rows.dtype
-        )
-        full[occupied] = rows
-        return full
-
-    return map_fits(result, widen)
+    return map_fits(result, lambda rows: with_blank_rows(rows, occupied))
 
 
 def warn_if_rounding_matters(problem: Problem, optimum: OptimisationResult) -> None:

@@ -24,7 +24,7 @@ from ..._parts.parameters import free_names, leaves_of, with_values
 from ..._runtime.devices import fetched, own_mesh
 from ..._runtime.memory import standard_size
 from ..._runtime.programs import program
-from ..inputs import model_and_batch
+from ..inputs import model_and_batch, require_free
 from ..simulate import compile_simulation, simulate
 from ..tables import format_table
 from .contrast_problem import ContrastProblem, Estimates
@@ -203,8 +203,7 @@ def _contrast_problem(
     max_steps: int | None,
     settings: Contrast,
 ) -> ContrastProblem:
-    if not free:
-        raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
+    require_free(free)
     if max(x.count for x in patterns) < 2:
         raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
     windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]

@@ -10,13 +10,12 @@ import numpy as np
 from ..._data.io.tabulating import entry_name
 from ..._numerics.extended import to_working_precision
 from ..._parts.parameters import Domain, leaves_of, with_values
-from ..tables import format_table
+from ..tables import abridged_table
 
 Model = TypeVar("Model")
 # The lower and the upper limits of some parameters, along a first axis.
 Limits = dict[str, np.ndarray]
 
-_MOST_ROWS = 60
 _FRACTIONS = (Domain.SIMPLEX, Domain.PROBABILITY)
 
 
@@ -38,8 +37,7 @@ class ConfidenceIntervals(NamedTuple, Generic[Model]):
             if low.domain.is_estimated
             for index in np.ndindex(np.shape(low.value))
         ]
-        more = f"\n... and {len(rows) - _MOST_ROWS} more" * (len(rows) > _MOST_ROWS)
-        return format_table(("parameter", "lower", "upper"), rows[:_MOST_ROWS], "<>>") + more
+        return abridged_table(("parameter", "lower", "upper"), rows, "<>>")
 
 
 def intervals_of(model: Model, limits: Limits) -> ConfidenceIntervals[Model]:

@@ -22,11 +22,19 @@ from ..._numerics.extended import to_working_precision
 from ..._numerics.failure import or_nan
 from ..._numerics.limits import check_limit, whole_number
 from ..._numerics.traced_newton import Space, local_maximum
-from ..._parts.parameters import Domain, Leaf, check_domains, free_names, leaves_of, with_values
+from ..._parts.parameters import (
+    Domain,
+    Leaf,
+    check_domains,
+    free_names,
+    into_domain,
+    leaves_of,
+    with_values,
+)
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..inputs import require_kind
+from ..inputs import require_free, require_kind
 
 Model = TypeVar("Model", bound=AbstractLikelihoodProcess)
 
@@ -92,8 +100,7 @@ def mle(
             f"`mle` takes one sequence or a batch with one axis; got the shape {batch.shape}. "
             "For separate fits, map it with `jax.vmap`."
         )
-    if not (free := free_names(model, fixed)):
-        raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
+    free = require_free(free_names(model, fixed))
     size = sum(x.value.size for x in leaves_of(model) if x.name in free)
     check_limit(size, "The number of free parameters", limits.HESSIAN, "Use `fit`, or `fixed`.")
     if not is_traced(model):
@@ -139,12 +146,7 @@ def _coordinates(leaf: Leaf) -> Array:
 
 
 def _natural(x: Array, domain: Domain) -> Array:
-    functions = {
-        Domain.POSITIVE: jnp.exp,
-        Domain.SIMPLEX: jax.nn.softmax,
-        Domain.PROBABILITY: jax.nn.sigmoid,
-    }
-    return functions[domain](x) if domain in functions else x
+    return into_domain(x, domain) if domain in _LOGARITHMS else x
 
 
 def _space(leaves: list[Leaf]) -> Space:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractLikelihoodProcess, check_past
-from ..._numerics.arrays import concatenate, take
+from ..._numerics.arrays import concatenate, take, with_blank_rows
 from ..._numerics.arrowhead import Vectors
 from ..._numerics.newton import OptimisationResult, QuadraticModel, maximise, natural_units
 from ..._parts.parameters import Domain, leaves_of
@@ -79,13 +79,11 @@ def profile_limits(
             )
         found = search.all_limits(top, is_maximum, errors, wanted, z)
 
-    def widened(rows: np.ndarray, axis: int = 0) -> np.ndarray:
-        """With a row for each sequence that had no events."""
-        places = np.flatnonzero(~fitted) - np.arange(np.sum(~fitted))
-        return np.insert(rows, places, np.nan if rows.dtype.kind == "f" else False, axis)
-
-    limits = {name: widened(x, 1) for name, x in found.limits.items()}
-    return Profiles(limits, *map(widened, found[1:]))
+    limits = {
+        name: np.stack([with_blank_rows(side, fitted) for side in x])
+        for name, x in found.limits.items()
+    }
+    return Profiles(limits, *(with_blank_rows(x, fitted) for x in found[1:]))
 
 
 def _checked(model: Any, data: Any, counts: np.ndarray, pooled: bool) -> tuple[Any, Any]:

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._data.io.tabulating import entry_name, named
 from ..._parts.parameters import free_names, leaves_of
-from ..tables import format_table
+from ..tables import MOST_ROWS, abridged_table
 
-_MOST_ROWS = 60
 _MOST_NAMES = 4
 
 
@@ -149,7 +148,7 @@ def table(report: Report) -> str:
     result, rows = report.result, []
     size = sum(x.size for x in report.columns.values())
     # A network's weights mean nothing one by one.
-    is_listed = result.training is None or size <= _MOST_ROWS
+    is_listed = result.training is None or size <= MOST_ROWS
     for entry in _entries(report) if is_listed else ():
         note, error = _notes(entry).item(), entry.standard_error
         shown = "-" if note or np.isnan(error) else f"{error:.4g}"
@@ -253,9 +252,7 @@ def _types_of(entry: _Entry, types: int) -> tuple[int | None, int | None]:
 
 
 def _format(report: Report, header: tuple[str, ...], rows: list[Any], align: str) -> str:
-    lines = [format_table(header, rows[:_MOST_ROWS], align)]
-    if len(rows) > _MOST_ROWS:
-        lines.append(f"... and {len(rows) - _MOST_ROWS} more, in `.model` and `.standard_errors`")
+    lines = [abridged_table(header, rows, align, ", in `.model` and `.standard_errors`")]
     if report.result.labels:
         lines.append(
             "types: " + ", ".join(f"{code} = {x}" for code, x in enumerate(report.result.labels))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._data.buckets import Bucket, bucketed, generator_from, shuffled_epoch
+from ..._data.buckets import Bucket, scoring_batches, shuffled_epoch
 from ..._data.events import Events
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
-from ..._numerics.variates import path_key
+from ..._numerics.variates import generator_from, path_key
 from ..._parts.parameters import unconstrain
 from ..._runtime.devices import Devices, fetched
 from ..._runtime.programs import program
@@ -21,7 +21,7 @@ from .loss import Free, Loss, optax_step
 
 # The score is checked after whole epochs that have at least so many steps.
 _STEPS_BETWEEN_CHECKS = 20
-_SCORING_BUCKETS, _SLOTS_SCORED_AT_ONCE = 2, 2**13
+_SLOTS_SCORED_AT_ONCE = 2**13
 
 
 class Scorer(NamedTuple):
@@ -34,13 +34,7 @@ class Scorer(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, batch: Events, devices: Devices) -> Self:
-        parts = [
-            bucket.take(rows)
-            for bucket in bucketed(batch, _SCORING_BUCKETS)
-            for rows in bucket.in_order(
-                max(1, _SLOTS_SCORED_AT_ONCE // bucket.slots), devices.count
-            )
-        ]
+        parts = scoring_batches(batch, _SLOTS_SCORED_AT_ONCE, devices.count)
         return cls(parts, int(model.fit_specification().count_scored(batch).sum()), devices)
 
     def total(self, model: Any) -> float:

@@ -18,7 +18,7 @@ from ..._parts.parameters import free_names
 from ..._parts.penalties import L1
 from ..._runtime.devices import Devices, fetched, uncommitted
 from ..._runtime.programs import program
-from ..inputs import model_and_batch
+from ..inputs import model_and_batch, require_free
 from ..progress import progress_bar
 from ..rounding import warn_of_rounded_times
 from .assembly import result_of_training
@@ -74,8 +74,7 @@ def train(
     model, batch = _checked(model, data, "data")
     devices = devices if len(batch) > 1 else devices.first
     held_out = _checked_validation(model, options.validation, batch)
-    if not (names := free_names(model, structure.fixed)):
-        raise ValueError("The model has no free parameter to fit. Hold fewer with `fixed`.")
+    names = require_free(free_names(model, structure.fixed))
     for events in filter(None, (batch, held_out)):
         model.fit_specification().check(events, names)
     if model.fit_specification().depends_on_the_past:
