@@ -6,6 +6,7 @@ from ._parts.rates.log_linear import LogLinear
 from ._parts.rates.periodic import Harmonic, Periodic
 from ._parts.rates.piecewise import PiecewiseConstant
 from ._parts.rates.raster import Raster, RasterCovariates
+from ._parts.rates.shot_noise import ShotNoise
 
 __all__ = [
     "Covariates",
@@ -16,4 +17,5 @@ __all__ = [
     "PiecewiseConstant",
     "Raster",
     "RasterCovariates",
+    "ShotNoise",
 ]

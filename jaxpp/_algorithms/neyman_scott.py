@@ -21,6 +21,7 @@ from .._data.status import Status, first_failure
 from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.blocks import Buffer, fold_blocks, fold_members
 from .._numerics.extended import Extended
+from .._numerics.failure import nan_unless
 from .._numerics.poisson_variates import LARGEST_MEAN
 from .._numerics.recurrence import continued_sum, no_total, running_sum
 from .._numerics.variates import Seed, child_seed, uniform, uniform_rows
@@ -28,6 +29,7 @@ from .._parts.functions import UserFunction
 from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
 from .._parts.size_laws import SizeLaw
 from .._parts.step_laws import StepLaw
+from .._parts.stretching import Stretches
 from .._runtime.vector_math import log_of_positive
 
 State = TypeVar("State")
@@ -44,12 +46,19 @@ class ClusterSpecification(NamedTuple):
     steps: StepLaw
     stretch: UserFunction | None
 
-    def stretch_at(self, parents: Coords) -> Float[Array, " parents"]:
-        """The factor that scales each parent's steps, or NaN if it is outside (0, 1]."""
+    def stretch_at(self, parents: Coords) -> Stretches:
+        """What multiplies each parent's steps, or NaN if it is singular or could lengthen one."""
         if self.stretch is None:
-            return jnp.ones_like(parents[:, 0])
-        values = self.stretch.each(parents).reshape(len(parents))
-        return jnp.where((values > 0) & (values <= 1), values, jnp.nan)
+            return Stretches(jnp.ones_like(parents[:, 0]))
+        values, (count, dimension) = self.stretch.each(parents), parents.shape
+        if values.size != count and values.shape[1:] != (dimension, dimension):
+            raise ValueError(
+                f"`stretch` must return a number or a {dimension} × {dimension} matrix; got shape "
+                f"{values.shape[1:]}."
+            )
+        values = values.ravel() if values.size == count else values
+        is_valid = Stretches(values).are_contractions().reshape(-1, *(1,) * (values.ndim - 1))
+        return Stretches(jnp.where(is_valid, values, jnp.nan))
 
 
 class _Parents(NamedTuple):
@@ -61,7 +70,7 @@ class _Parents(NamedTuple):
     live: Bool[Array, " block"]
     size: Int[Array, " block"]
     weight: Float[Array, " block"]
-    stretch: Float[Array, " block"]
+    stretch: Stretches
     # The random numbers of a cluster's steps are addressed from here on.
     first_child: Int[Array, " block"]
     number: Int[Array, " block"]
@@ -141,16 +150,17 @@ class ClusterSampler(NamedTuple):
 
         def visit(total: Array, parents: _Parents) -> Array:
             stretch = other.stretch_at(parents.coords)
+            inverses, log_volumes = stretch.inverses(), stretch.log_volumes(self.window.dimension)
 
             def add(
                 total: Array, group: Array, x: Coords, _: Array, steps: Coords, live: Array
             ) -> Array:
-                logs = other.steps.log_density(steps / stretch[group][:, None])
-                logs -= x.shape[1] * jnp.log(stretch[group])
+                logs = other.steps.log_density(inverses.rows(group).applied(steps))
+                logs -= log_volumes[group]
                 return total + jnp.sum(jnp.where(live, logs, 0))
 
             logs = jnp.log(nonzero(other.parent_rate.value_at_points(parents.place)))
-            logs += other.sizes.log_density(parents.size, parents.weight)
+            logs += other.sizes.at(parents.coords).log_density(parents.size, parents.weight)
             total += jnp.sum(jnp.where(parents.live, logs, 0))
             return self._fold_children(add, total, parents)
 
@@ -167,9 +177,9 @@ class ClusterSampler(NamedTuple):
         chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
         return parents.live & (chance * in_window < 1)
 
-    def _steps(self, addresses: Array, stretch: Array) -> Coords:
+    def _steps(self, addresses: Array, stretch: Stretches) -> Coords:
         seed, dimension = child_seed(self.seed, _STEPS), self.window.dimension
-        return stretch[:, None] * self.clusters.steps.draw(seed, addresses, dimension)
+        return stretch.applied(self.clusters.steps.draw(seed, addresses, dimension))
 
     def _fold_parents(
         self, visit: Callable[[State, _Parents], State], state: State, stop: Any = lambda _: False
@@ -189,11 +199,14 @@ class ClusterSampler(NamedTuple):
             waits, heights = uniform_rows(child_seed(self.seed, _CANDIDATES), index, 2)
             last, arrivals = continued_sum(last, -log_of_positive(waits))
             live, stretch = live & (end - arrivals > 0), clusters.stretch_at(place)
-            highest = jnp.maximum(highest, jnp.max(jnp.where(live, chance + 0 * stretch, 0)))
-            live &= heights < chance
-            size, weight = clusters.sizes.draw(
+            size, weight = clusters.sizes.at(place).draw(
                 child_seed(self.seed, _SIZES), index, self._is_unbounded
             )
+            is_valid = ~jnp.isnan(weight + stretch.values.reshape(len(index), -1)[:, 0])
+            highest = jnp.maximum(
+                highest, jnp.max(jnp.where(live, nan_unless(is_valid, chance), 0))
+            )
+            live &= (heights < chance) & is_valid
             size = jnp.where(live, size, 0)
             ends = children + running_sum(size)
             coords = place - self._steps(ends - size, stretch) if self._is_unbounded else place
@@ -227,7 +240,7 @@ class ClusterSampler(NamedTuple):
         """Folds `visit(state, parent's row, coordinates, inside, steps, live)` over children."""
 
         def each(state: State, group: Array, rank: Array, live: Array) -> State:
-            steps = self._steps(parents.first_child[group] + rank, parents.stretch[group])
+            steps = self._steps(parents.first_child[group] + rank, parents.stretch.rows(group))
             x = parents.coords[group] + steps
             if self._is_unbounded:
                 x = jnp.where((rank == 0)[:, None], parents.place[group], x)

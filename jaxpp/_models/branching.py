@@ -1,7 +1,8 @@
 """What the models made of immigrants and their descendants have in common."""
 
 import abc
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeVar, final
 
@@ -9,28 +10,36 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from .._algorithms.grid_search import Scales, kernel_starts
+from .._algorithms.hawkes import stationary
 from .._algorithms.next_event import Hazard
+from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.families import BEFORE_WINDOW, IMMIGRANT, UNKNOWN, Families
 from .._data.interval import Interval, as_interval, time_resolution
 from .._data.io.listing import as_capacity
+from .._data.realisation import live_rows
 from .._data.status import Status
-from .._numerics.arrays import parts_of, replaced, spectral_radius
+from .._numerics.arrays import float_dtype, parts_of, replaced, spectral_radius
 from .._numerics.extended import to_working_precision
-from .._numerics.failure import or_nan
+from .._numerics.failure import nan_unless, or_nan
 from .._numerics.variates import Seed, require_key, seed_from, uniform
+from .._parts.functions import UserFunction
 from .._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
 from .._parts.kernels.terms import scaled
-from .._parts.laws.base import AbstractLaw
+from .._parts.laws.base import AbstractLaw, require_law
 from .._parts.laws.evaluation import log_survival
+from .._parts.marking import Marking
+from .._parts.parameters import InitialValues, is_in_domain, with_values
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .._summation.base import Excitation
 from .._summation.timeline import Timeline
-from .base import AbstractForecastingProcess
+from .base import AbstractForecastingProcess, biased_parameters
 from .fit_specification import IntensityFit
 from .validity import finished, is_usable, scorable
 
@@ -43,7 +52,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     """Each event is an immigrant or an earlier one's child, and has children by the kernel."""
 
     kernel: eqx.AbstractVar[AbstractKernel]
-    start: eqx.AbstractVar[str]
+    start: eqx.AbstractVar[Any]
 
     @final
     @shardable
@@ -91,6 +100,53 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         """
         return self._compute(self._compiled_parents, events, require_key(key))
 
+    @property
+    @shardable
+    def spectral_radius(self) -> Float[Array, ""]:
+        """The spectral radius of the matrix A of mean numbers of children, or the branching ratio.
+
+        A[i, j] = E impact · ∫ hᵢⱼ. The process has a stationary regime if this is below 1.
+        """
+        self._drawn_marking()
+        model = to_working_precision(self)
+        return or_nan(is_in_domain(model), stationary.spectral_radius(model.mean_offspring()))
+
+    @property
+    @abc.abstractmethod
+    def _marking(self) -> Marking | None: ...
+
+    @property
+    def _law_argument(self) -> str:
+        """The argument that gives the marks a law, as an error message quotes it."""
+        return "`marks=law`"
+
+    def _drawn_marking(self) -> Marking | None:
+        """The marking, after a check that the marks have a law."""
+        if self._marking is not None and self._marking.law is None:
+            raise ValueError(
+                f"This {type(self).__name__} has no law for its marks, so it can only score events "
+                f"that have them. Build it with {self._law_argument}."
+            )
+        return self._marking
+
+    @property
+    def has_marks(self) -> bool:
+        return self._marking is not None
+
+    def _mean_impact(self) -> Any:
+        """The mean of the factor that multiplies an event's kernel."""
+        return 1.0 if self._marking is None else self._marking.moment()
+
+    def check_data(self, events: Events) -> None:
+        super().check_data(events)
+        if self._marking is not None:
+            self._marking.check(events, type(self).__name__)
+
+    def log_mark_densities(self, events: Events) -> Float[Array, " capacity"]:
+        if self._marking is None or self._marking.law is None:
+            return super().log_mark_densities(events)
+        return self._marking.log_densities(events.marks, events.mask)
+
     @abc.abstractmethod
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families: ...
 
@@ -107,7 +163,8 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         """Every event that excites, and the slot among them of the window's first event."""
-        return Timeline.of(events), 0 if events.history is None else events.history.count
+        first = 0 if events.history is None else events.history.count
+        return Timeline.of(events, impacts_by(self._marking)), first
 
     def _excitation(self, events: Events) -> Excitation:
         return Excitation.of(self.kernel, self._timeline(events)[0])
@@ -116,10 +173,6 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         timeline, first = self._timeline(events)
         integral, width = Excitation.of(self.kernel, timeline).after_events()
         return Hazard(lambda slot, waits: integral(first + slot, waits), None, width)
-
-    def _mean_impact(self) -> Any:
-        """The mean of the factor that multiplies an event's kernel."""
-        return 1.0
 
     def draw(self, seed: Seed, window: Interval, capacity: int) -> Events:
         return self._draw_families(seed, window, capacity).events
@@ -133,11 +186,15 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _biased_next(self, window: Interval) -> Any:
         # Given a history, the start no longer matters. But the density is that of the times alone,
         # which is wrong for any lag that the sampler had to lengthen.
-        flags, resolution = replaced(self, start="fresh")._biased(), time_resolution(window)  # noqa: SLF001
+        flags, resolution = biased_parameters(self._from_nothing()), time_resolution(window)
         for law in parts_of(self._timed_parts, AbstractLaw):
             is_unresolved = jnp.any(log_survival(law, resolution) < -_HARMLESS_FRACTION)
             flags = jax.tree.map(partial(jnp.logical_or, is_unresolved), flags)
         return flags
+
+    def _from_nothing(self) -> Self:
+        """The same parameters, with no events before the window."""
+        return replaced(self, start="fresh")
 
     @property
     def _timed_parts(self) -> Any:
@@ -161,6 +218,21 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _check_stationary(self) -> None:
         if self.start == "stationary":
             require_subcritical(self.mean_offspring(), Status.NOT_STATIONARY.message)
+
+    def _regime_at(self, immigration: Float[Array, " types"]) -> stationary.Regime:
+        """The stationary regime, if the immigrants have these long-run rates."""
+        model, marking = to_working_precision((self, self._drawn_marking()))
+        require_subcritical(model.mean_offspring(), "Use `count_moments` on a window.")
+        rates = nan_unless(is_in_domain(model), immigration)
+        terms = internals_of(model.kernel).terms()
+        if marking is None:
+            return stationary.Regime(rates, terms, jnp.zeros((), rates.dtype))
+        mean = marking.moment()
+        return stationary.Regime(rates, scaled(terms, mean), marking.moment(2) / mean**2 - 1)
+
+    def _by_pair(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
+        x = jnp.asarray(x, float_dtype())
+        return function(x.ravel()).reshape(x.shape + 2 * self.type_shape)
 
     def _rough_families(
         self, immigrants: np.ndarray, dispersion: float, window: Interval
@@ -200,7 +272,10 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
 Model = TypeVar("Model", bound=AbstractBranchingProcess)
 
 
+@dataclass(frozen=True)
 class BranchingFit(IntensityFit[Model]):
+    marking: Marking | None
+
     @property
     def links(self) -> str | None:
         usual = "branching" if hasattr(self.model.kernel, "branching") else None
@@ -210,6 +285,72 @@ class BranchingFit(IntensityFit[Model]):
     @property
     def least_capacity(self) -> int:
         return 0 if is_quadratic(self.model.kernel) else super().least_capacity
+
+    def timeline(self, events: Events) -> Timeline:
+        return Timeline.of(events, impacts_by(self.marking))
+
+    def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        if self.marking is not None:
+            self.marking.check_support(events)
+
+    def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
+        if self.marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
+            return None
+        return live_rows(events, events.marks).astype(float) - float(self.marking.origin)
+
+    def mean_impacts_in(
+        self, data: Datasets, values: InitialValues
+    ) -> Float[np.ndarray, " datasets"]:
+        """The mean impact of each dataset's events, with these values of the parameters."""
+        if self.marking is None or self.marking.impact is None:
+            return np.ones(data.count)
+        total, count = data.total(_impact_and_count, self.model, values, np.arange(data.count))
+        return total / count
+
+    def observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
+        lacks_law = self.marking is not None and self.marking.law is None
+        return self.mean_impacts_in(data, values) if lacks_law else None
+
+    def kernel_starts(
+        self, data: Datasets, free: tuple[str, ...], exhaustive: bool
+    ) -> list[tuple[InitialValues, Scales]]:
+        """Starting values for the `kernel`, allowing for the impacts that multiply it."""
+        starts = kernel_starts(self.model.kernel, data, free, exhaustive)
+        impact = self.mean_impacts_in(data, {})
+        for values, _ in starts:
+            if self.links in values:
+                values[self.links] = (values[self.links].T / np.where(impact > 0, impact, 1)).T
+        return starts
+
+
+def as_marks_and_impact(marks: Any, impact: Any) -> tuple[AbstractLaw | None, UserFunction | None]:
+    """Check a constructor's `marks` and `impact`."""
+    marks = None if marks is None else require_law(marks, "marks")
+    impact = None if impact is None else UserFunction(impact, "impact", of_marks=True)
+    if impact is not None and impact.reads_marks:
+        raise TypeError("`impact` must take one argument, the mark.")
+    return marks, impact
+
+
+def marking_of(marks: AbstractLaw | None, impact: UserFunction | None) -> Marking | None:
+    if marks is None and impact is None:
+        return None
+    return Marking(marks, impact and Partial(UserFunction.__call__, impact))
+
+
+def impacts_by(marking: Marking | None) -> Callable[[Events], Any]:
+    """The function that gives a timeline its impacts."""
+    return (lambda _: None) if marking is None else marking.impacts_of
+
+
+def check_kernel_shape(kernel: AbstractKernel, name: str, type_shape: tuple[int, ...]) -> None:
+    """Raise unless the kernel has as many types as the argument that gives the immigrants."""
+    if type_shape != kernel.type_shape:
+        weights = internals_of(kernel).weights_name or "cumulative"
+        raise ValueError(
+            f"Mismatched shapes: `{name}` has {type_shape}, but the kernel's `{weights}` calls for "
+            f"{kernel.type_shape}. With d types, `{name}` has d entries and the kernel is d × d."
+        )
 
 
 def rough_families(
@@ -255,3 +396,8 @@ def stationary_slots(capacity: int) -> int:
 
 def _in_window(values: Array, first: Any, events: Events) -> Array:
     return values[first + jnp.arange(events.capacity, dtype=jnp.int32)]
+
+
+def _impact_and_count(model: Any, values: InitialValues, events: Events) -> tuple[Array, Array]:
+    timeline = with_values(model, values).fit_specification().timeline(events)
+    return jnp.sum(timeline.weights), timeline.count

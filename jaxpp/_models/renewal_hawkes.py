@@ -1,79 +1,93 @@
 """The renewal Hawkes process."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, final
+from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from .._algorithms.branching.ancestors import Past
 from .._algorithms.branching.density import censoring_lag, drawn_excitation
 from .._algorithms.branching.forest import Forest, Nodes
 from .._algorithms.branching.sampler import cluster, with_pending
-from .._algorithms.grid_search import kernel_starts
+from .._algorithms.hawkes.stationary import Regime
 from .._algorithms.next_event import Hazard
 from .._algorithms.objective import AbstractObjective, AutomaticObjective
 from .._algorithms.pgfl.family import FamilyPgfl
-from .._algorithms.pgfl.renewals import shortest_gap
+from .._algorithms.pgfl.renewals import FirstGap
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._algorithms.renewal import posterior
-from .._algorithms.renewal.clock import STARTS, Clock, StartName, origin_of
-from .._algorithms.renewal.filtering import Filter
+from .._algorithms.renewal.clock import Clock
+from .._algorithms.renewal.clocked_events import ClockedEvents, OwnEvents, count_founders, origin_of
+from .._algorithms.renewal.clocks import Clocks, Kind, Laws, StartName, long_run_rates, seed_of
+from .._algorithms.renewal.filtering import Filter, log_ratio
 from .._algorithms.renewal.labelled import labelled_log_likelihood
 from .._algorithms.renewal.objective import RenewalHawkesObjective
+from .._algorithms.renewal.spectrum import surplus_spectrum
+from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.families import IMMIGRANT, Families
 from .._data.interval import Interval
 from .._data.status import Status
 from .._numerics.arrays import replaced
-from .._numerics.extended import Extended
+from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import nan_unless, or_nan
 from .._numerics.limits import whole_number
-from .._numerics.scaled import Scaled
-from .._numerics.variates import Seed, categorical, uniform
+from .._numerics.scaled import NEVER, Scaled
+from .._numerics.variates import Seed, uniform
 from .._numerics.walk import Walk
+from .._parts.functions import UserFunction
 from .._parts.kernels.base import AbstractKernel, require_kernel
-from .._parts.laws.base import AbstractLaw, initial_values_from_moments, require_law
-from .._parts.laws.evaluation import log_density_as_drawn, mean_of
-from .._parts.parameters import prefixed
+from .._parts.laws.base import AbstractLaw
+from .._parts.laws.evaluation import log_density_as_drawn
+from .._parts.marking import Marking
 from .._runtime.cpu import on_cpu
+from .._runtime.modules import replaceable
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
-from .._summation.base import Excitation
 from .._summation.timeline import PendingOffspring, Timeline
-from .branching import AbstractBranchingProcess, BranchingFit, check_start, stationary_slots
-from .fit_specification import FitSpecification, Start
-from .renewal import ClockFit, gap_moments, one_type_terms
-from .terms import LikelihoodTerms, waits_of
+from .branching import (
+    AbstractBranchingProcess,
+    BranchingFit,
+    as_marks_and_impact,
+    check_kernel_shape,
+    impacts_by,
+    marking_of,
+    stationary_slots,
+)
+from .clocked import ClockFit, clocked_terms
+from .fit_specification import Start
+from .terms import LikelihoodTerms, log_of_rates, waits_of
 from .validity import is_usable, scorable
 
-# A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
-_GAPS_BEFORE = 64
-_CANDIDATE_STREAM = 2
-
-ForecastState = tuple[PendingOffspring, posterior.LastImmigrant]
+ForecastState = tuple[PendingOffspring, FirstGap]
+Result = TypeVar("Result")
 
 
 @final
 class RenewalHawkes(AbstractBranchingProcess):
     """Immigrants arrive as a renewal process, and every event has children at the rate h.
 
-    λ(t) = hazard(t − the time of the last immigrant) + Σ h(t − tₙ). Which events are immigrants is
-    hidden, so every method averages over that, given the observed times, by a forward filter.
+    λᵢ(t) = hazardᵢ(t − the time of the last immigrant of type i) + Σ impact(mₙ) hᵢⱼ(t − tₙ). Which
+    events are immigrants is hidden, so every method averages over that, given the observed events,
+    by a forward filter for each type.
 
     Args:
-        gaps: the law of the gaps between immigrants, from `laws`.
-        kernel: h, from `kernels`, for one type.
-        start: as for `Renewal`. The event of `"event"` has children too. `"delayed"` makes the
+        gaps: the law of the gaps between immigrants, from `laws`, or a list with one for each type.
+        kernel: h, from `kernels`.
+        start: as for `Renewal`. The events of `"event"` have children too. `"delayed"` makes the
             immigrants stationary, and `"stationary"` adds the families from before the window.
         candidates: a limit on the work. Results are NaN if more than so many of the latest events
             may be the last immigrant. By default there is none, and verbs lift it.
+        marks: the law of the marks, as for `Hawkes`.
+        impact: the function of a mark that scales its event's children, as for `Hawkes`.
 
     Examples:
         >>> model = pp.RenewalHawkes(pp.laws.Weibull(2.0, 1.0), pp.kernels.Exponential(0.5, 1.0))
@@ -82,39 +96,79 @@ class RenewalHawkes(AbstractBranchingProcess):
         -6.7484
     """
 
-    gaps: AbstractLaw
+    gaps: Any
     kernel: AbstractKernel
-    start: str = eqx.field(static=True)
+    _start: str = eqx.field(static=True)
     candidates: int | None = eqx.field(static=True)
+    _first_gap: Laws | None = eqx.field(default=None, metadata={"name": "start"})
+    _impact: UserFunction | None = None
+    marks: AbstractLaw | None = None
 
+    @replaceable
     def __init__(
         self,
-        gaps: AbstractLaw,
+        gaps: AbstractLaw | Sequence[AbstractLaw],
         kernel: AbstractKernel,
-        start: StartName = "fresh",
+        start: StartName | AbstractLaw | Sequence[AbstractLaw] = "fresh",
         *,
         candidates: int | None = None,
+        marks: AbstractLaw | None = None,
+        impact: Callable[[Any], ArrayLike] | None = None,
     ) -> None:
-        self.gaps, self.kernel = require_law(gaps, "gaps"), require_kernel(kernel)
-        self.start = check_start(start, STARTS)
+        clocks, self.kernel = Clocks.checked(gaps, start), require_kernel(kernel)
+        self.gaps, self._start, self._first_gap = clocks.gaps, clocks.start, clocks.first
         self.candidates = (
             None if candidates is None else whole_number(candidates, "candidates", 2**63, 2)
         )
-        if kernel.type_shape:
-            raise ValueError(
-                "`RenewalHawkes` has one type, so its kernel's `branching` cannot be a matrix."
-            )
-        Clock(gaps, start).check()
+        self.marks, self._impact = as_marks_and_impact(marks, impact)
+        check_kernel_shape(kernel, "gaps", clocks.type_shape)
 
     def __check_init__(self) -> None:
         self._check_stationary()
+
+    @property
+    def start(self) -> Any:  # pyright: ignore
+        """The name or the law that was given as `start`."""
+        return self._start if self._first_gap is None else self._first_gap
+
+    @property
+    def impact(self) -> Callable[[Any], ArrayLike] | None:
+        """The function or module that was given as `impact`, or `None`."""
+        return None if self._impact is None else self._impact.original
+
+    @property
+    @shardable
+    def stationary_rate(self) -> Float[Array, "*types"]:
+        """The long-run rate of each type, Λ = (I − A)⁻¹ m, where m holds each 1 / E gap."""
+        return self._regime().rates().reshape(self.type_shape)
+
+    @shardable
+    def spectrum(self, frequency: ArrayLike) -> Inexact[Array, "..."]:
+        """Bartlett's spectrum in the stationary regime, as for `Hawkes`.
+
+        It is (I − ĥ)⁻¹ diag(Λ + 2 m Re(φ / (1 − φ))) (I − ĥ)⁻ᴴ, where φ = E exp(−iω · gap). Impacts
+        that vary add to it.
+
+        Args:
+            frequency: angular frequencies ω, in any shape.
+
+        Returns:
+            A real array shaped like `frequency`. Several types add two last axes, and make it
+            complex.
+        """
+        regime, clocks = self._regime(), to_working_precision(self._clocks)
+        values = self._by_pair(lambda x: regime.spectrum(x, _surplus_spectra(clocks, x)), frequency)
+        return values if self.type_shape else values.real
+
+    def _regime(self) -> Regime:
+        return self._regime_at(long_run_rates(to_working_precision(self._clocks)))
 
     @shardable
     def labelled_log_likelihood(self, events: Events, is_immigrant: ArrayLike) -> Float[Array, ""]:
         """The log-likelihood of the times together with which of them are immigrants.
 
         It is the immigrants' renewal log-likelihood, plus the log excitation at each other event,
-        less the integral of the excitation over the window.
+        less the integral of the excitation over the window, plus the log density of any marks.
 
         Args:
             events: one sequence, without a history.
@@ -138,198 +192,263 @@ class RenewalHawkes(AbstractBranchingProcess):
                 f"Mismatched lengths: `is_immigrant` has shape {flags.shape}. Give one flag for "
                 "each event."
             )
-        return self._compute(_labelled_log_likelihood, events, flags.astype(bool))
+        return self._compute(self._compiled_labelled, events, flags.astype(bool))
 
     @property
-    def _clock(self) -> Clock:
-        return Clock(self.gaps, self.start)
+    def _clocks(self) -> Clocks:
+        return Clocks.of(self.gaps, self.start)
+
+    @property
+    def _marking(self) -> Marking | None:
+        return marking_of(self.marks, self._impact)
 
     @property
     def type_shape(self) -> tuple[int, ...]:
-        return ()
+        return self._clocks.type_shape
+
+    def _from_nothing(self) -> Self:
+        return replaced(self, _start="fresh")
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
-        if self.start != "stationary":
-            steps = self._clock.renewals(seed, window, capacity)
-            forest, past = _immigrant_forest(steps, capacity), None
-        else:
+        clocks, draw, slots, past = self._clocks, Clock.renewals, capacity, None
+        if self._start == "stationary":
             # Older families are drawn as if their founders were Poisson, so none is missed.
-            mean, slots = mean_of(self.gaps), stationary_slots(capacity)
-            past = Past(1 / mean[None], jnp.maximum(_GAPS_BEFORE * mean, window.measure))
-            earlier = Extended.of(-past.before)
-            steps = self._clock.renewals(
-                seed, Interval(window.exact_start + earlier, window.exact_end), slots
-            )
-            forest = _immigrant_forest(replace(steps, positions=earlier + steps.positions), slots)
-        families = cluster(seed, self.kernel, forest, window, capacity, past)
-        status = jnp.where(
-            self._clock.is_possible(), families.events.status, int(Status.NOT_STATIONARY)
-        )
+            draw, slots = Clock.renewals_with_lead, stationary_slots(capacity)
+            past = Past(clocks.rates(), clocks.map(lambda clock, _: clock.lead(window)))
+        forest = _as_forest(clocks.renewals(partial(draw, window=window, capacity=slots), seed))
+        families = cluster(seed, self.kernel, forest, window, capacity, past, self._drawn_marking())
+        status = jnp.where(clocks.is_possible(), families.events.status, int(Status.NOT_STATIONARY))
         return replace(families, events=replace(families.events, status=status))
 
     def forecast_state(self, events: Events) -> ForecastState:
-        pending = self._excitation(events).pending()
-        return pending, posterior.last_immigrant(self._filter(events)[0])
+        ages = self._by_type(lambda filtered, *_: posterior.last_immigrant(filtered), events)
+        return self._excitation(events).pending(), ages
 
     def draw_next(
         self, seed: Seed, forecast_state: ForecastState, window: Interval, capacity: int
     ) -> Events:
-        pending, (odds, ages, is_start) = forecast_state
-        last = categorical(uniform(seed, _CANDIDATE_STREAM, jnp.zeros((), jnp.int32)), odds)
-        steps = self._clock.renewals_from_age(seed, ages[last], is_start[last], window, capacity)
-        forest = _immigrant_forest(steps, capacity)
+        pending, ages = forecast_state
+        draw = partial(Clock.renewals_after, window=window, capacity=capacity)
+        forest = _as_forest(self._clocks.renewals(draw, seed, ages))
         forest = with_pending(seed, forest, self.kernel, pending, window)
-        return cluster(seed, self.kernel, forest, window, capacity).events
+        marking = self._drawn_marking()
+        return cluster(seed, self.kernel, forest, window, capacity, None, marking).events
 
     def draw_latent(self, seed: Seed, window: Interval, capacity: int) -> tuple[Events, Families]:
         families = self._draw_families(seed, window, capacity)
         return families.events, families
 
     def latent_log_density(self, latent: Families) -> Float[Array, ""]:
-        if self.start == "stationary":
+        if self._start == "stationary":
             return jnp.zeros(())
-        events, (whole, _) = latent.events, self._timeline(latent.events)
-        # A sample lists its founder, so its slots are the timeline's.
-        parent = jnp.pad(
-            latent.parent, (0, whole.size - events.capacity), constant_values=IMMIGRANT
+        events, clocked = latent.events, self._clocked(latent.events)
+        # A sample lists its founders, so its slots are the timeline's.
+        spare = (0, clocked.timeline.size - events.capacity)
+        parent = jnp.pad(latent.parent, spare, constant_values=IMMIGRANT)
+        excitation, _, integral = drawn_excitation(
+            self.kernel, clocked.timeline, parent, events.window
         )
-        excitation, _, integral = drawn_excitation(self.kernel, whole, parent, events.window)
         density = partial(log_density_as_drawn, floor=censoring_lag(events.window))
         flags = latent.parent == IMMIGRANT
-        return labelled_log_likelihood(self._clock, events, excitation, flags, density) - integral
+        value = labelled_log_likelihood(self._clocks, clocked, excitation, flags, density)
+        return value - integral + self._log_marks(events, events.mask, as_drawn=True)
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
-        clock, kernel, stationary = self._clock, self.kernel, self.start == "stationary"
-        finest = shortest_gap(self.gaps)
-        family = FamilyPgfl.solve(kernel, z, window, grid, stationary=stationary, finest=finest)
-        immigrants = clock.pgfl(clock.fresh_gap(), family.mesh, family.g, grid)
-        if not stationary:
-            return immigrants.times(family.of_founder(z)) if self.start == "event" else immigrants
+        family = self._family_pgfl(z, window, grid, stationary=self._start == "stationary")
+        immigrants = self._clocks.pgfl(None, family.mesh, family.g, grid)
+        if self._start == "event":
+            return immigrants.times(family.of_founders().product())
+        if self._start != "stationary":
+            return immigrants
         # Families older than the mesh are so unlikely to arrive that their founders act as Poisson.
-        rate = 1 / mean_of(self.gaps)
-        on_mesh = rate.astype(family.y.dtype) * family.mesh.integral(family.g.excess)[0]
-        return immigrants.times(Scaled.exp(family.of_poisson_founders(rate[None]) - on_mesh))
+        rates = self._clocks.rates()
+        on_mesh = jnp.sum(rates.astype(family.y.dtype) * family.mesh.integral(family.g.excess))
+        return immigrants.times(Scaled.exp(family.of_poisson_founders(rates) - on_mesh))
 
     def _log_pgfl_next(
         self, z: TestFunction, forecast_state: ForecastState, window: Interval, grid: Discretisation
     ) -> Scaled:
-        (pending, last), clock, finest = forecast_state, self._clock, shortest_gap(self.gaps)
-        family = FamilyPgfl.solve(self.kernel, z, window, grid, pending=pending, finest=finest)
-        immigrants = clock.pgfl(clock.first_gap(*last), family.mesh, family.g, grid)
+        pending, ages = forecast_state
+        family = self._family_pgfl(z, window, grid, pending=pending)
+        immigrants = self._clocks.pgfl(ages, family.mesh, family.g, grid)
         return immigrants.times(Scaled.exp(family.log_pending))
 
-    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
-        return self._clock.timeline(events)
+    def _family_pgfl(self, *problem: Any, **options: Any) -> FamilyPgfl:
+        marking, finest = self._drawn_marking(), self._clocks.shortest_gap()
+        return FamilyPgfl.solve(self.kernel, *problem, marking=marking, finest=finest, **options)
 
-    def _filter(self, events: Events, multipliers: Any = 1.0) -> tuple[Filter, Float[Array, ""]]:
-        """The forward filter, with the excitations times `multipliers`, and ∫ excitation."""
-        summation = self._excitation(events)
-        excitation, integral = summation.at_events()
-        explained = self._clock.without_founder(summation.timeline)
-        excitation = (multipliers * excitation)[-explained.size :]
-        filtered = Filter.of(self._clock, explained, origin_of(events), excitation, self.candidates)
-        return filtered, integral
+    def _clocked(self, events: Events) -> ClockedEvents:
+        return ClockedEvents.of(self._clocks, events, impacts_by(self._marking))
+
+    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
+        return self._clocked(events)[:2]
+
+    def _by_type(
+        self,
+        function: Callable[[Filter, OwnEvents, Kind], Result],
+        events: Events,
+        excitation: Float[Array, " slots"] | None = None,
+    ) -> Result:
+        """A function of each type's forward filter. They are independent, given the excitation."""
+        clocked = self._clocked(events)
+        excitation = self._excitation(events).at_events()[0] if excitation is None else excitation
+
+        def of_type(clock: Clock, kind: Kind) -> Result:
+            own = clocked.of_type(kind)
+            return function(
+                Filter.of(clock, own, own.gather(excitation), self.candidates), own, kind
+            )
+
+        return self._clocks.map(of_type)
+
+    def _log_filters(self, events: Events, excitation: Float[Array, " slots"]) -> Float[Array, ""]:
+        """The log-likelihood of the times, without the term for the kernel's integral."""
+        return jnp.sum(self._by_type(lambda x, *_: x.log_likelihood(), events, excitation))
+
+    def _log_marks(self, events: Events, scored: Array, as_drawn: bool = False) -> Any:
+        if self._marking is None:
+            return 0.0
+        return self._marking.log_density_of(events.marks, scored, as_drawn)
 
     def log_density(self, events: Events) -> Float[Array, ""]:
-        filtered, integral = self._filter(events)
-        return nan_unless(self._clock.is_possible(), filtered.log_likelihood() - integral)
+        excitation, integral = self._excitation(events).at_events()
+        value = self._log_filters(events, excitation) - integral
+        value += self._log_marks(events, self._clocked(events).scored(events))
+        return nan_unless(self._clocks.is_possible(), value)
 
-    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
-        excitation = self._excitation(events).at(t)
-        return posterior.immigration_rate(self._filter(events)[0], t) + excitation[:, 0]
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        immigration = self._by_type(lambda x, *_: posterior.immigration_rate(x, t), events)
+        return immigration.T + self._excitation(events).at(t)
 
-    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, " times"]:
-        excited = self._excitation(events).integral(t)
-        return posterior.integrated_immigration(self._filter(events)[0], t) + excited[:, 0]
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        immigration = self._by_type(lambda x, *_: posterior.integrated_immigration(x, t), events)
+        return immigration.T + self._excitation(events).integral(t)
 
     def _hazard(self, events: Events) -> Hazard:
-        filtered, seen = self._filter(events)[0], self._clock.explained_slots(events) + 1
+        after = self._clocked(events).slots_of(events.capacity) + 1
+        rows = self._by_type(
+            lambda x, own, _: (x.with_clock(None), own.count_before(after)), events
+        )
 
         def immigrants(slot: Array, waits: Array) -> Array:
-            return posterior.integral_after(filtered, seen[slot], waits)[:, None]
+            def of_type(clock: Clock, _: Kind, filtered: Filter, seen: Array) -> Array:
+                now = events.exact_times[slot]
+                return posterior.integral_after(filtered.with_clock(clock), seen[slot], now, waits)
 
-        return Hazard(immigrants).plus(self._offspring_hazard(events))
+            return self._clocks.map(of_type, *rows).T
+
+        return Hazard(immigrants, None, type_count(self)).plus(self._offspring_hazard(events))
 
     def _terms(self, events: Events) -> LikelihoodTerms:
-        terms = one_type_terms(
-            self._clock, events, *posterior.log_predictives(self._filter(events)[0])
+        clocked, summation, times = (
+            self._clocked(events),
+            self._excitation(events),
+            events.exact_times,
         )
-        first = self._excitation(events).integral(events.exact_times[:1])
-        excited = jnp.append(first, self._offspring_hazard(events).over_waits(waits_of(events)[1:]))
-        time = terms.time - jnp.where(events.mask, excited[:-1], 0)
-        return terms._replace(time=time, tail=terms.tail - excited[events.count])
+        log_immigration, integrals = self._by_type(
+            lambda x, _, kind: posterior.over_waits(x, clocked.waits(events, kind)), events
+        )
+        later = self._offspring_hazard(events).over_waits(waits_of(events)[1:])
+        integrals = integrals.sum(0) + jnp.append(jnp.sum(summation.integral(times[:1])), later)
+        log_rates = _log_of_sum(log_immigration.T, summation.at(times))
+        marks = self.log_mark_densities(events)
+        return clocked_terms(self._clocks, events, log_rates, integrals, marks)
 
     @property
     def _timed_parts(self) -> Any:
-        return self.gaps, self.kernel
+        return self.gaps, self._first_gap, self.kernel
 
     def _immigrant_probabilities(
         self, timeline: Timeline, events: Events
     ) -> Float[Array, " slots"]:
         """L is linear in each excitation, so ∂ log L / ∂ log excitation = P(child)."""
-        value, slopes = jax.value_and_grad(lambda x: self._filter(events, x)[0].log_likelihood())(
-            jnp.ones_like(timeline.times.high)
+        excitation, _ = self._excitation(events).at_events()
+        value, slopes = jax.value_and_grad(lambda x: self._log_filters(events, x * excitation))(
+            jnp.ones_like(excitation)
         )
         return nan_unless(jnp.isfinite(value), jnp.clip(1 - slopes, 0, 1))
 
     def _draw_immigrants(
         self, seed: Seed, timeline: Timeline, events: Events
     ) -> Bool[Array, " slots"]:
-        filtered, _ = self._filter(events)
-        uniforms = uniform(seed, 0, jnp.append(filtered.timeline.slots + 1, 0))
-        flags = posterior.draw_immigrants(filtered, uniforms)
-        # The founder of `start="event"` is certainly an immigrant.
-        return jnp.append(jnp.ones(timeline.size - len(flags), bool), flags)
+        def draw(filtered: Filter, own: OwnEvents, kind: Kind) -> Array:
+            uniforms = uniform(seed_of(seed, kind), 0, jnp.append(timeline.slots + 1, 0))
+            return own.scatter(posterior.draw_immigrants(filtered, uniforms))
+
+        return jnp.any(self._by_type(draw, events), axis=0) | ~self._clocked(events).is_explained
 
     def _check_past(self, events: Events) -> None:
         super()._check_past(events)
-        self.fit_specification().check(events)
+        self.fit_specification().check_times(events)
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
-        mean, dispersion = self._clock.rough_count(window)
-        return self._rough_families(np.array([mean]), dispersion, window)
+        means, dispersions = self._clocks.rough_counts(window)
+        return self._rough_families(means, means @ dispersions / means.sum(), window)
 
-    def fit_specification(self) -> FitSpecification:
-        return _RenewalHawkesFit(self)
+    def fit_specification(self) -> "_RenewalHawkesFit":
+        return _RenewalHawkesFit(self, self._marking)
+
+    @program
+    def _compiled_labelled(self, events: Events, flags: Array) -> Array:
+        valid = is_usable(self, events) & self._clocks.is_possible() & (events.count <= len(flags))
+        events = scorable(events)
+        clocked, (excitation, integral) = (
+            self._clocked(events),
+            self._excitation(events).at_events(),
+        )
+        value = labelled_log_likelihood(self._clocks, clocked, excitation, flags) - integral
+        return or_nan(valid, value + self._log_marks(events, clocked.scored(events)))
 
 
 class _RenewalHawkesFit(ClockFit[RenewalHawkes], BranchingFit[RenewalHawkes]):
     has_children = True
+
+    def clocked(self, events: Events) -> ClockedEvents:
+        return ClockedEvents.of(self.clocks, events, impacts_by(self.marking))
+
+    def check_times(self, events: Events, free: tuple[str, ...] = ()) -> None:
+        super().check_times(events, free)
+        if self.clocks.start != "event" or self.model.impact is None or is_traced(events):
+            return
+        parts = filter(None, (events.history, events))
+        listed = sum(count_founders(self.clocks, x, origin_of(events)) for x in parts)
+        if np.any(listed < len(self.clocks.each)):
+            raise ValueError(
+                "With `start='event'` and an `impact`, the first events' marks are needed. List an "
+                "event of each type, with its mark, at the window's start."
+            )
 
     def without_limits(self) -> RenewalHawkes:
         return replaced(self.model, candidates=None)
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         # On an accelerator, triangular solves take fewer steps than a loop over the events.
-        if not on_cpu():
-            return AutomaticObjective(free, costly=True)
-        gaps = tuple(x for x in free if x.startswith("gaps."))
-        return RenewalHawkesObjective(gaps, tuple(x for x in free if x not in gaps))
+        return RenewalHawkesObjective(free) if on_cpu() else AutomaticObjective(free, costly=True)
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""
-        mean, variation = gap_moments(data)
+        mean, variation = self.gap_moments(data)
         starts = []
-        for index, (kernel, scales) in enumerate(
-            kernel_starts(self.model.kernel, data, free, thorough)
-        ):
-            variations = [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0)
-            for value in variations:
-                gaps = initial_values_from_moments(
-                    self.model.gaps, mean / (1 - scales.share), value * np.ones_like(mean)
-                )
-                starts.append(Start(kernel | prefixed("gaps", gaps), scales.wanted))
+        for index, (kernel, scales) in enumerate(self.kernel_starts(data, free, thorough)):
+            longer = mean / (1 - scales.share[:, None])
+            for value in [np.maximum(variation, 1.5)] + [1.0, 0.3] * (index == 0):
+                gaps = self.gaps_with_moments(longer, value * np.ones_like(mean))
+                starts.append(Start(kernel | gaps, scales.wanted))
         return starts
 
 
-def _immigrant_forest(steps: Walk, slots: int) -> Forest:
-    return Forest.of(Nodes.roots(steps.positions), steps.count, steps.overflowed, slots)
+def _as_forest(steps: Walk) -> Forest:
+    nodes = Nodes.roots(steps.positions, steps.labels)
+    return Forest.of(nodes, steps.count, steps.overflowed, len(nodes.types))
+
+
+def _log_of_sum(logs: Array, rates: Array) -> Array:
+    """log(exp(logs) + rates), which keeps its derivative in a rate of zero."""
+    zeros = jnp.where(rates == 0, rates, 0) * jnp.exp(log_ratio(-logs, jnp.zeros_like(logs)))
+    total = jnp.logaddexp(logs, log_of_rates(rates)) + jnp.log1p(zeros)
+    return jnp.where(total < NEVER / 2, -jnp.inf, total)
 
 
 @program
-def _labelled_log_likelihood(model: RenewalHawkes, events: Events, flags: Array) -> Array:
-    clock = Clock(model.gaps, model.start)
-    valid = is_usable(model, events) & clock.is_possible() & (events.count <= len(flags))
-    events = scorable(events)
-    excitation, integral = Excitation.of(model.kernel, clock.timeline(events)[0]).at_events()
-    return or_nan(valid, labelled_log_likelihood(clock, events, excitation, flags) - integral)
+def _surplus_spectra(clocks: Clocks, frequency: Float[Array, " n"]) -> Float[Array, "n types"]:
+    return clocks.map(lambda clock, _: surplus_spectrum(clock.gaps, frequency)).T

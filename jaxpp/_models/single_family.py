@@ -17,6 +17,7 @@ from .._data.checks import type_count
 from .._data.events import Events
 from .._data.families import Families
 from .._data.interval import Interval
+from .._numerics.arrays import take
 from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
@@ -64,7 +65,7 @@ class SingleFamily(AbstractGeneratingProcess):
         return family_log_density(self.kernel, timeline, latent.parent, latent.events.window, 0.0)
 
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
-        return FamilyPgfl.solve(self.kernel, z, window, grid).of_founder(z, self.founder)
+        return take(FamilyPgfl.solve(self.kernel, z, window, grid).of_founders(), self.founder)
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
         return rough_families(self.kernel, np.eye(type_count(self))[self.founder], 1, window)

@@ -18,6 +18,8 @@ NODES = (_POINTS + 1) / 2
 
 _COEFFICIENTS = np.linalg.inv(series.chebvander(_POINTS, SIZE - 1))
 _ANTIDERIVATIVE = series.chebvander(_POINTS, SIZE) @ series.chebint(_COEFFICIENTS, lbnd=-1) / 2
+# The mean from 0 to each node, which is a polynomial of the same degree as the values.
+_MEANS = np.vstack([np.eye(SIZE)[0], _ANTIDERIVATIVE[1:] / NODES[1:, None]])
 _DERIVATIVE = series.chebvander(_POINTS, SIZE - 2) @ series.chebder(_COEFFICIENTS) * 2
 
 
@@ -31,6 +33,11 @@ def integral(values: Values) -> Float[Array, "*columns"]:
     return _apply(_ANTIDERIVATIVE[-1], values)
 
 
+def integral_to(values: Values, x: Float[Array, ""]) -> Float[Array, "*columns"]:
+    """The integral from 0 to `x`, which is exactly 0 there."""
+    return x * interpolant(_apply(_MEANS, values))(x)
+
+
 def derivative(values: Values) -> Values:
     return _apply(_DERIVATIVE, values)
 
@@ -40,7 +47,7 @@ def roughness(values: Values) -> Float[Array, ""]:
     return jnp.sum(jnp.abs(_apply(_COEFFICIENTS[-3:], values)))
 
 
-def interpolant(values: Float[Array, " nodes"]) -> Callable[[Array], Array]:
+def interpolant(values: Values) -> Callable[[Array], Array]:
     """The polynomial itself, by Clenshaw's recurrence."""
     coefficients = _apply(_COEFFICIENTS, values)
 

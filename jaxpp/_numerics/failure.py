@@ -59,7 +59,9 @@ def nan_along(tangents: list[Any], flags: list[Any]) -> Float[Array, ""]:
 @jax.custom_jvp
 def zero_with_no_derivative(tree: PyTree) -> Float[Array, ""]:
     """Zero, whose derivative in any leaf is NaN."""
-    return jnp.zeros((), float_dtype())
+    # It reads the leaves, since JAX cannot batch a rule's tangent unless its value is batched too.
+    zero, flags = jnp.zeros((), float_dtype()), [jnp.any(x) for x in jax.tree.leaves(tree)]
+    return jnp.where(jnp.any(jnp.array(flags)), zero, zero)
 
 
 @partial(zero_with_no_derivative.defjvp, symbolic_zeros=True)

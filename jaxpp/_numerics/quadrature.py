@@ -6,7 +6,7 @@ Panels are chosen without derivatives, so a derivative is taken under the integr
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import float_dtype
+from . import chebyshev
+from .arrays import float_dtype, nonzero, take
 from .derivatives import without_derivatives
+from .extended import Extended
 from .failure import nan_unless
 from .loops import any_in_batch, bounded_loop
-from .recurrence import running_sum
+from .recurrence import extended_running_sum, running_sum
 from .tables import Table
 
 Integrand = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
+SegmentIntegrand = Callable[[Int[Array, ""], Float[Array, ""]], Float[Array, " columns"]]
+State = TypeVar("State")
 
 _MAX_ROUNDS = 300
 _PANELS_PER_SEGMENT, _SPARE_PANELS = 24, 2048
@@ -104,7 +108,7 @@ def partition(
 
 
 def integrate_segments(
-    f: Callable[[Int[Array, ""], Float[Array, ""]], Float[Array, " columns"]],
+    f: SegmentIntegrand,
     lower: Float[Array, " segments"],
     upper: Float[Array, " segments"],
     columns: int,
@@ -116,53 +120,117 @@ def integrate_segments(
     fraction of its value if the value is over 1. The segments share one budget of panels, and if it
     runs out, everything is NaN.
     """
-    size, live = len(lower), upper > lower
-    budget, chunk = _PANELS_PER_SEGMENT * size + _SPARE_PANELS, max(16, -(-size // 4))
-    tolerance = 1e-8 if float_dtype() == np.float64 else 1e-5
-    # An empty segment is still evaluated in spare rows, so it is moved away from 0.
-    lower, length = jnp.where(live, lower, 1), jnp.where(live, upper - lower, 1)
+    segments = _Segments(f, lower, upper, 2, _PANELS_PER_SEGMENT * len(lower) + _SPARE_PANELS)
+    found = without_derivatives(segments.refined)
 
-    def samples(panel: _Panels, nodes: np.ndarray) -> tuple[Array, Array]:
-        """f at these nodes, and dx per unit of a rule's weight."""
-        u, span = panel.left + panel.width * nodes.astype(lower.dtype), length[panel.segment]
-        x = lower[panel.segment] + jnp.maximum(span * u**2, np.finfo(u.dtype).tiny ** 0.9)
-        return jax.vmap(f, (None, 0))(panel.segment, x), 2 * span * panel.width * u
-
-    def apply(weights: np.ndarray, values: Array, spacing: Array) -> Float[Array, " columns"]:
-        return jnp.sum((weights.astype(spacing.dtype) * spacing)[:, None] * values, axis=0)
-
-    def is_rough(panel: _Panels) -> Bool[Array, ""]:
-        values, spacing = samples(panel, np.append(_NODES, _PROBE))
-        total, error = (apply(x, values[:-1], spacing[:-1]) for x in (_WEIGHTS, _ERROR_WEIGHTS))
-        # The node at the segment's start has no weight, so check that it hides no brief peak.
-        is_finite = jnp.abs(values[0] - values[-1]) <= 1e-3 * jnp.abs(values[0])
-        hidden = jnp.abs(values[0] - values[1]) * spacing[1] * panel.width * float(_NODES[1]) / 2
-        error = jnp.abs(error) + jnp.where(is_finite & (panel.left == 0), hidden, 0)
-        return jnp.sum(error) > tolerance * jnp.maximum(jnp.sum(jnp.abs(total)), 1)
-
-    def judge(batch: _Panels, live: Array, room: Array) -> _Verdict:
-        rough = live & jax.vmap(is_rough)(batch)
-        left_width = batch.width * jnp.where(batch.left == 0, 0.35, 0.5)
-        return _Verdict(rough, left_width, retry=False, ok=jnp.sum(rough, dtype=jnp.int32) <= room)
-
-    def search() -> _Refined:
-        rank, zeros = running_sum(live.astype(jnp.int32)), jnp.zeros(budget, float_dtype())
-        slots = jnp.zeros(budget, jnp.int32).at[jnp.where(live, rank - 1, budget)]
-        whole = _Panels(slots.set(jnp.arange(size, dtype=jnp.int32), mode="drop"), zeros, zeros + 1)
-        return _refine(judge, whole, rank[-1], chunk)
-
-    found = without_derivatives(search)
-
-    def add(totals: Array, index: Array) -> Array:
-        rows = index * chunk + jnp.arange(chunk, dtype=jnp.int32)
+    def add(totals: Array, rows: Array) -> Array:
         used = rows < found.used
         batch = found.table.at(jnp.where(used, rows, 0))
-        parts = jax.vmap(lambda panel: apply(_WEIGHTS, *samples(panel, _NODES)))(batch)
+        parts = jax.vmap(lambda panel: _apply(_WEIGHTS, *segments.samples(panel, _NODES)))(batch)
         return totals.at[batch.segment].add(jnp.where(used[:, None], parts, 0))
 
-    steps = -(-found.used // chunk)
-    totals = bounded_loop(add, jnp.zeros((size, columns), lower.dtype), steps, -(-budget // chunk))
+    totals = segments.fold(add, jnp.zeros((len(lower), columns), lower.dtype), found.used)
     return nan_unless(found.ok & jnp.all(jnp.isfinite(totals)), totals)
+
+
+def integrals_to(
+    f: SegmentIntegrand, cuts: Float[Array, " cuts"], ends: Float[Array, " ends"], columns: int
+) -> Extended:
+    """∫ f from the first of the sorted `cuts` to each end, which is no later than the last.
+
+    `f(segment, x)` is at x after a cut. The panels are those of `integrate_segments`, and within
+    one the integral is its interpolant's. So many ends take no more calls of `f` than one.
+    The panels move with the cuts, so a derivative follows a jump that stands at a cut.
+    """
+    widths = jnp.diff(cuts)
+    segments = _Segments(f, 0 * widths, widths, 1, 2 * (len(widths) + _SPARE_PANELS))
+    found, rows = without_derivatives(segments.refined), np.arange(segments.budget, dtype=np.int32)
+    panels = found.table.at(jnp.asarray(rows))
+    length = nonzero(widths)[panels.segment]
+    starts = jnp.where(rows < found.used, cuts[panels.segment] + length * panels.left, jnp.inf)
+    order = jnp.argsort(starts := lax.stop_gradient(starts))
+    own = jnp.maximum(jnp.searchsorted(starts[order], lax.stop_gradient(ends), side="right") - 1, 0)
+    panel = take(panels, order[own])
+    share = ((ends - cuts[panel.segment]) / length[order[own]] - panel.left) / panel.width
+    share += lax.stop_gradient(share.clip(0, 1) - share)
+
+    def add(state: tuple[Array, Array], rows: Array) -> tuple[Array, Array]:
+        used = rows < found.used
+        batch = take(panels, order[jnp.where(used, rows, 0)])
+        values, spacing = jax.vmap(lambda panel: segments.samples(panel, _NODES))(batch)
+        values *= spacing[..., None]
+        wholes = jnp.where(used[:, None], jax.vmap(chebyshev.integral)(values), 0)
+        here = (own >= rows[0]) & (own <= rows[-1]) & (own < found.used)
+        parts = jax.vmap(chebyshev.integral_to)(values[jnp.where(here, own - rows[0], 0)], share)
+        totals = state[0].at[rows + 1].add(wholes, mode="drop")
+        return totals, state[1] + jnp.where(here[:, None], parts, 0)
+
+    totals, parts = (jnp.zeros((size, columns), cuts.dtype) for size in (len(rows) + 1, len(ends)))
+    totals, parts = segments.fold(add, (totals, parts), found.used)
+    parts = nan_unless(found.ok & jnp.all(jnp.isfinite(totals)), parts)
+    return jax.vmap(extended_running_sum, 1, 1)(totals)[own] + Extended.of(parts)
+
+
+class _Segments(NamedTuple):
+    """An integrand in u, where x = lower + (upper − lower) u^power, with a budget of panels."""
+
+    f: SegmentIntegrand
+    lower: Float[Array, " segments"]
+    upper: Float[Array, " segments"]
+    power: int
+    budget: int
+
+    @property
+    def chunk(self) -> int:
+        return max(16, -(-len(self.lower) // 4))
+
+    def samples(self, panel: "_Panels", nodes: np.ndarray) -> tuple[Array, Array]:
+        """f at these nodes, and dx per unit of a rule's weight."""
+        # An empty segment is still evaluated in spare rows, so it is moved away from 0.
+        live = self.upper > self.lower
+        lower, length = jnp.where(live, self.lower, 1), jnp.where(live, self.upper - self.lower, 1)
+        u, span = panel.left + panel.width * nodes.astype(lower.dtype), length[panel.segment]
+        x = lower[panel.segment] + jnp.maximum(span * u**self.power, np.finfo(u.dtype).tiny ** 0.9)
+        spacing = self.power * span * panel.width * u ** (self.power - 1)
+        return jax.vmap(self.f, (None, 0))(panel.segment, x), spacing
+
+    def is_rough(self, panel: "_Panels") -> Bool[Array, ""]:
+        tolerance = 1e-8 if float_dtype() == np.float64 else 1e-5
+        values, spacing = self.samples(panel, np.append(_NODES, _PROBE))
+        total, error = (_apply(x, values[:-1], spacing[:-1]) for x in (_WEIGHTS, _ERROR_WEIGHTS))
+        # With a power, the segment's first node has no weight, so check that it hides no peak.
+        is_finite = jnp.abs(values[0] - values[-1]) <= 1e-3 * jnp.abs(values[0])
+        hidden = jnp.abs(values[0] - values[1]) * spacing[1] * panel.width * float(_NODES[1]) / 2
+        may_hide = is_finite & (panel.left == 0) & (self.power > 1)
+        error = jnp.abs(error) + jnp.where(may_hide, hidden, 0)
+        return jnp.sum(error) > tolerance * jnp.maximum(jnp.sum(jnp.abs(total)), 1)
+
+    def refined(self) -> "_Refined":
+        def judge(batch: _Panels, live: Array, room: Array) -> _Verdict:
+            rough = live & jax.vmap(self.is_rough)(batch)
+            left_width = batch.width * jnp.where(batch.left == 0, 0.35, 0.5)
+            return _Verdict(rough, left_width, False, jnp.sum(rough, dtype=jnp.int32) <= room)
+
+        live, budget = self.upper > self.lower, self.budget
+        rank, zeros = running_sum(live.astype(jnp.int32)), jnp.zeros(budget, float_dtype())
+        slots = jnp.zeros(budget, jnp.int32).at[jnp.where(live, rank - 1, budget)]
+        numbers = jnp.arange(len(live), dtype=jnp.int32)
+        whole = _Panels(slots.set(numbers, mode="drop"), zeros, zeros + 1)
+        return _refine(judge, whole, rank[-1], self.chunk)
+
+    def fold(self, add: Callable[[State, Array], State], state: State, used: Array) -> State:
+        """Fold `add(state, rows)` over chunks of the rows below `used`, and perhaps a few more."""
+        chunk = self.chunk
+        return bounded_loop(
+            lambda state, index: add(state, index * chunk + jnp.arange(chunk, dtype=jnp.int32)),
+            state,
+            -(-used // chunk),
+            -(-self.budget // chunk),
+        )
+
+
+def _apply(weights: np.ndarray, values: Array, spacing: Array) -> Float[Array, " columns"]:
+    return jnp.sum((weights.astype(spacing.dtype) * spacing)[:, None] * values, axis=0)
 
 
 class _Panels(NamedTuple):

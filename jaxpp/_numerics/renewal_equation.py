@@ -1,6 +1,6 @@
 """Solve the renewal equation for the renewal function and its density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _HALVINGS = 40
 
 
-def solve_renewal(distribution: Callable[[Array], Array], t: Float[Array, ""], cells: int) -> Pair:
+def solve_renewal(
+    distributions: Sequence[Callable[[Array], Array]], t: Float[Array, ""], cells: int
+) -> Pair:
     """Σₙ P(n gaps ≤ t) over n ≥ 1 and its derivative in t > 0, or NaN where not within tolerance.
+
+    The first gap has the first of the distribution functions, and the others have the last.
 
     Sharing each gap between its two nearest points of a lattice keeps its mean, even where the
     density is infinite, and leaves an error in the square of the spacing. Extrapolating from two
@@ -24,10 +28,13 @@ def solve_renewal(distribution: Callable[[Array], Array], t: Float[Array, ""], c
     """
     # In float32 a fine lattice loses digits to rounding, so take the coarsest that will do.
     tolerance, merges = (1e-6, (1, 2, 4)) if t.dtype == np.float64 else (1e-3, (1, 2, 4, 8, 16))
-    means = _cell_means(distribution, t / cells, cells + merges[-1])
-    values = jnp.stack(
-        [_on_lattice(means.reshape(-1, x).mean(1)[: cells // x + 1], t * x / cells) for x in merges]
-    )
+    means = [_cell_means(x, t / cells, cells + merges[-1]) for x in distributions]
+
+    def with_cells_merged(by: int) -> Pair:
+        merged = [x.reshape(-1, by).mean(1)[: cells // by + 1] for x in means]
+        return _on_lattice(merged[0], merged[-1], t * by / cells)
+
+    values = jnp.stack([with_cells_merged(x) for x in merges])
     values = (4 * values[:-1] - values[1:]) / 3
     # Between the peaks of very regular gaps, the density is judged against its average.
     sizes = jnp.maximum(values, jnp.pad(values[:, :1] / t, ((0, 0), (1, 0))))
@@ -50,19 +57,21 @@ def _cell_means(
     return jnp.append(jnp.sum(pieces[: _HALVINGS + 1]), pieces[_HALVINGS + 1 :])
 
 
-def _on_lattice(means: Float[Array, " points"], step: Array) -> Pair:
+def _on_lattice(
+    first: Float[Array, " points"], means: Float[Array, " points"], step: Array
+) -> Pair:
     """The renewal function and density at the last point, for gaps on a lattice.
 
-    `means` is the gaps' distribution function. With P(z) = Σ diff(means) zⁿ and
-    S(z) = Σ (1 − means) zⁿ, the renewals have the generating function P / ((1 − z) S), in which
-    nothing cancels. Its coefficients are read off a circle just inside the unit one, small enough
-    that later ones do not wrap around.
+    `first` and `means` are the distribution functions of the first gap and of the others. With
+    P(z) = Σ diff(first) zⁿ and S(z) = Σ (1 − means) zⁿ, the renewals have the generating function
+    P / ((1 − z) S), in which nothing cancels. Its coefficients are read off a circle just inside
+    the unit one, small enough that later ones do not wrap around.
     """
     points, size = len(means), 4 * (len(means) - 1)
     radius = float(np.finfo(means.dtype).eps) ** (1 / (5 * points))
     damping = (radius ** np.arange(points)).astype(means.dtype)
     gaps, tails = (
-        jnp.fft.rfft(x * damping, size) for x in (jnp.diff(means, prepend=0.0), 1 - means)
+        jnp.fft.rfft(x * damping, size) for x in (jnp.diff(first, prepend=0.0), 1 - means)
     )
     ratio = gaps / (tails * np.fft.rfft([1, -radius], size).astype(tails.dtype))
     masses = jnp.fft.irfft(ratio, size)[:points] / damping

@@ -24,6 +24,10 @@ class Scaled(NamedTuple):
     def times(self, other: "Scaled") -> "Scaled":
         return Scaled(self.factor * other.factor, self.exponent + other.exponent)
 
+    def product(self) -> "Scaled":
+        """The product along the first axis."""
+        return Scaled(jnp.prod(self.factor, axis=0), jnp.sum(self.exponent, axis=0))
+
     def value(self) -> Inexact[Array, "*shape"]:
         return self.factor * jnp.exp(self.exponent)
 

@@ -106,7 +106,8 @@ class Marking(NamedTuple):
             raise ValueError(
                 f"This {name} reads marks, but the events have none. Build them with `marks`."
             )
-        if one_number and getattr(events.marks, "shape", None) != events.times.shape:
+        one_each = (*events.count.shape, events.capacity)
+        if one_number and getattr(events.marks, "shape", None) != one_each:
             raise ValueError(
                 f"This {name} needs one number as each event's mark. Give `marks` one column."
             )

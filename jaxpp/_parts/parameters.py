@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .._data.columns import as_numbers
 from .._numerics.arrays import float_dtype, parts_of
 from .._numerics.extended import Extended, to_working_precision
-from .._runtime.modules import Module
+from .._runtime.modules import Module, arguments_of
 from .._runtime.synonyms import is_old_style
 from .._runtime.tracing import is_traced
 
@@ -220,13 +220,18 @@ class _Shown(str):
 def with_values_shown(module: Any) -> str:
     """Equinox's `repr`, but with the numbers of any small, concrete array."""
 
+    def shown(tree: Any) -> Any:
+        return jax.tree.map(show, tree, is_leaf=lambda x: bool(arguments_of(x)))
+
     def show(x: Any) -> Any:
+        if arguments := arguments_of(x):
+            return dataclasses.make_dataclass(type(x).__name__, arguments)(**shown(arguments))
         if not eqx.is_inexact_array(x) or is_traced(x) or x.size > _MOST_SHOWN:
             return x
         text = np.array2string(np.asarray(x), separator=", ", formatter={"all": "{:.6g}".format})
         return _Shown(" ".join(text.split()))
 
-    return eqx.tree_pformat(jax.tree.map(show, module))
+    return eqx.tree_pformat(shown(module))
 
 
 def _is_float(value: Any) -> bool:

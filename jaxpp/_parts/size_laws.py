@@ -1,26 +1,31 @@
 """The mathematics behind `sizes`: how to draw cluster sizes, and their generating function."""
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._numerics.arrays import nonzero
+from .._data.regions.sections import Coords
+from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.failure import nan_unless
 from .._numerics.poisson_variates import poisson
 from .._numerics.special import log1p_ratio
 from .._numerics.variates import Seed, categorical, child_seed, exponential, uniform
 from .._runtime.modules import PrivateModule
+from .by_place import VaryingLaw, zero_unless_support_moves
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density_as_drawn, mean_of
 from .laws.gamma import Gamma
 from .laws.quadrature import quantile_rule
 from .marking import Marking
-from .parameters import Domain, unchecked
+from .parameters import Domain, is_in_domain, unchecked
 
 Indices = Int[Array, " clusters"]
 Weights = Float[Array, " clusters"]
@@ -34,6 +39,18 @@ class SizeLaw(PrivateModule):
     def total_mass(self) -> Float[Array, ""] | float:
         """The clusters drawn per unit parent rate. It is 1 unless empty ones are left out."""
         return 1.0
+
+    def at(self, centres: Coords) -> "SizeLaw":
+        """The law for these centres, one for each entry of its methods' arguments."""
+        return self
+
+    def weights(self, seed: Seed, indices: Indices, lost: Array) -> tuple[Any, Weights]:
+        """How many candidate weights to draw per unit parent rate, and one for each index.
+
+        Those that are not zero follow the measure of the weights, whatever their sizes, but for
+        small ones that hold at most the share `lost` of the mean.
+        """
+        return 1.0, self.draw(seed, indices, False)[1]
 
     @abc.abstractmethod
     def factorial_moments(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -123,6 +140,53 @@ class MixedSizes(SizeLaw):
         return jnp.sum(shares[None] * jnp.expm1(jnp.outer(excess, means)), axis=1)
 
 
+class VaryingSizes(SizeLaw):
+    """Poisson sizes whose mean, or its law, is a function of the centre. Use it through `at`."""
+
+    source: VaryingLaw
+    centres: Coords | None = None
+
+    def at(self, centres: Coords) -> SizeLaw:
+        return VaryingSizes(self.source, centres)
+
+    def _each(
+        self, function: Callable[..., tuple[Any, Array]], *columns: Array
+    ) -> tuple[Any, Array]:
+        """`function(sizes, *columns)` for each centre. Its second result is NaN for a bad law."""
+
+        def at(centre: Array, *row: Array) -> tuple[Any, Array]:
+            given = self.source.at(centre)
+            if isinstance(given, AbstractLaw):
+                own, is_valid = MixedSizes(given), is_in_domain(given)
+            elif eqx.is_array_like(given) and jnp.size(given) == 1:
+                own = PoissonSizes(jnp.asarray(given, float_dtype()).reshape(()))
+                is_valid = Domain.NON_NEGATIVE.contains(own.mean)
+            else:
+                raise TypeError(
+                    f"`weights` must return one of `laws` or a number; got {given!r:.60}."
+                )
+            first, second = jax.tree.map(jnp.squeeze, function(own, *(x[None] for x in row)))
+            return first, nan_unless(is_valid, second)
+
+        assert self.centres is not None
+        return jax.vmap(at)(self.centres, *columns)
+
+    def factorial_moments(self) -> tuple[Weights, Weights]:
+        return self._each(lambda own: own.factorial_moments())
+
+    def draw(self, seed: Seed, indices: Indices, size_biased: bool) -> tuple[Indices, Weights]:
+        return self._each(lambda own, x: own.draw(seed, x, size_biased), indices)
+
+    def log_density(self, size: Indices, weight: Weights) -> Weights:
+        def of_centre(own: SizeLaw, *row: Array) -> tuple[None, Array]:
+            return None, own.log_density(*row) + zero_unless_support_moves(own)
+
+        return self._each(of_centre, size, weight)[1]
+
+    def pgf_excess(self, excess: Excess, resolution: int) -> Excess:
+        return self._each(lambda own, x: (None, own.pgf_excess(x, resolution)), excess)[1]
+
+
 class GammaProcessSizes(SizeLaw):
     rate: Float[Array, ""]
     index: Float[Array, ""] = eqx.field(metadata=Domain.CONSTANT.tag)
@@ -142,6 +206,21 @@ class GammaProcessSizes(SizeLaw):
         unit = unchecked(Gamma, shape=1 - self.index, rate=jnp.ones_like(self.rate))
         weights = invert(unit, exponential(seed, 0, indices)) / (self.rate + first)
         return _poisson_sizes(seed, indices, weights * (1 - first), True), weights
+
+    def weights(self, seed: Seed, indices: Indices, lost: Array) -> tuple[Any, Weights]:
+        """Thins u^(−1 − index) below u = rate · γ = 1, and exp(−u) above it."""
+        index = self.index
+        depth = -(jnp.log(lost) + gammaln(2 - index)) / (1 - index)
+        below = jnp.where(index > 0, jnp.expm1(index * depth) / nonzero(index), depth)
+        total = below + np.exp(-1.0).item()
+        mass = uniform(seed, 0, indices) * total
+        small = jnp.exp(-mass * log1p_ratio(index * mass))
+        u = jnp.where(mass < below, small, 1 + exponential(seed, 1, indices))
+        is_kept = uniform(seed, 2, indices) < jnp.where(
+            mass < below, jnp.exp(-u), u ** (-1 - index)
+        )
+        candidates = total * self.rate**index * jnp.exp(-gammaln(1 - index))
+        return candidates, jnp.where(is_kept, u / self.rate, 0)
 
     def log_density(self, size: Indices, weight: Weights) -> Weights:
         return -xlogy(self.index, nonzero(weight)) - self.rate * weight - gammaln(1 - self.index)

@@ -9,9 +9,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._runtime.modules import Module
 from .._runtime.tracing import is_traced
+from .by_place import VaryingLaw
 from .laws.base import AbstractLaw, require_law
 from .parameters import Domain, as_parameter, as_scalar
-from .size_laws import GammaProcessSizes, MixedSizes, PoissonSizes, SizeLaw, TabulatedSizes
+from .size_laws import (
+    GammaProcessSizes,
+    MixedSizes,
+    PoissonSizes,
+    SizeLaw,
+    TabulatedSizes,
+    VaryingSizes,
+)
 
 
 class AbstractSizes(Module):
@@ -94,11 +102,13 @@ class GammaProcess(AbstractSizes):
         return (self.index >= 0) & (self.index < 1)
 
 
-def size_law(sizes: AbstractSizes | AbstractLaw) -> SizeLaw:
+def size_law(sizes: AbstractSizes | AbstractLaw | VaryingLaw) -> SizeLaw:
     """The object that draws these sizes. One of `laws` stands for `Mixed` of it."""
     match sizes:
         case Poisson():
             return PoissonSizes(sizes.mean)
+        case VaryingLaw():
+            return VaryingSizes(sizes)
         case Table():
             return TabulatedSizes(sizes.probabilities)
         case Mixed():

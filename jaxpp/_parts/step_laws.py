@@ -33,7 +33,7 @@ from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import PrivateModule
 from .._runtime.synonyms import formulas_of
 from .laws.base import AbstractLaw
-from .laws.evaluation import invert, log_density_as_drawn, log_survival
+from .laws.evaluation import invert, log_density, log_density_as_drawn, log_survival
 
 Distances = Float[Array, "*distances"]
 Integrand = Callable[[Coords], Inexact[Array, " points"]] | None
@@ -70,6 +70,10 @@ class IsotropicSteps(StepLaw):
         """P(|step| ≤ r)."""
 
     @abc.abstractmethod
+    def density(self, r: Distances, dimension: int) -> Distances:
+        """The density of a step, at a vector of length r."""
+
+    @abc.abstractmethod
     def typical_lengths(self) -> Float[Array, " 3"]:
         """The lengths of a short step, a long one and about the longest, to place quadrature."""
 
@@ -86,13 +90,16 @@ class IsotropicSteps(StepLaw):
     ) -> Inexact[Array, ""]:
         """E f(x) 1(x is in the area) for x = centre + stretch · step. An `f` of `None` is 1.
 
-        The integral is taken along rays from the centre.
+        `stretch` is a number or a matrix. The integral is taken along rays from the centre.
         """
         dimension = len(centre)
         directions, shares = sphere_rule(dimension, per_axis(resolution // 2, dimension))
-        enter, leave = jax.vmap(partial(chords_of, area), (None, 0))(
-            centre, jnp.asarray(directions)
-        )
+        directions = jnp.asarray(directions)
+        if jnp.ndim(stretch):
+            directions = jnp.sum(stretch[None] * directions[:, None], axis=2)
+            stretch = norm(directions)[:, None]
+            directions /= stretch
+        enter, leave = jax.vmap(partial(chords_of, area), (None, 0))(centre, directions)
         reach = jnp.inf if self.reach is None else 1.5 * self.reach
         near = jnp.clip(enter / stretch, 0, reach)
         far = jnp.clip(leave / stretch, near, reach)
@@ -111,7 +118,7 @@ class IsotropicSteps(StepLaw):
         )[1]
         weights = spacing * (jnp.where(radii > 0, density, 0) + 1e-30)
         weights *= (masses / weights.sum(-1))[..., None]
-        x = centre[None, None, None] + stretch * radii[..., None] * directions[:, None, None]
+        x = centre[None, None, None] + radii[..., None] * (stretch * directions)[:, None, None]
         x = jnp.clip(x.reshape(-1, dimension), *(end[None] for end in area.bounds))
         return weighted_sum(weights.ravel(), f(x))
 
@@ -138,6 +145,11 @@ class GaussianSteps(IsotropicSteps):
             return -jnp.expm1(-half) if dimension == 2 else lax.erf(r / self.scale / 2**0.5)
         return jnp.where(half > 0, gammainc(dimension / 2, nonzero(half)), 0)
 
+    def density(self, r: Distances, dimension: int) -> Distances:
+        return jnp.exp(-((r / self.scale) ** 2) / 2) / (2 * np.pi * self.scale**2) ** (
+            dimension / 2
+        )
+
     def difference_density(self, r: Distances, dimension: int) -> Distances:
         return jnp.exp(-((r / self.scale) ** 2) / 4) / (4 * np.pi * self.scale**2) ** (
             dimension / 2
@@ -149,7 +161,7 @@ class GaussianSteps(IsotropicSteps):
     def mean_within(
         self, area: AbstractArea, centre: Vector, stretch: Any, f: Integrand, resolution: int
     ) -> Inexact[Array, ""]:
-        if not isinstance(area, Box):
+        if not isinstance(area, Box) or jnp.ndim(stretch):
             return super().mean_within(area, centre, stretch, f, resolution)
         scale = stretch * self.scale
         lower, upper = ((x - centre) / scale for x in area.bounds)
@@ -183,6 +195,10 @@ class BallSteps(IsotropicSteps):
     def length_cdf(self, r: Distances, dimension: int) -> Distances:
         return jnp.where(r < self.radius, r / self.radius, 1) ** dimension
 
+    def density(self, r: Distances, dimension: int) -> Distances:
+        volume = unit_ball_volume(dimension) * self.radius**dimension
+        return jnp.where(r <= self.radius, 1 / volume, 0)
+
     def difference_density(self, r: Distances, dimension: int) -> Distances:
         volume = unit_ball_volume(dimension) * self.radius**dimension
         return lens_share(r / self.radius, dimension) / volume
@@ -215,6 +231,11 @@ class RadialSteps(IsotropicSteps):
 
     def length_cdf(self, r: Distances, dimension: int) -> Distances:
         return -jnp.expm1(log_survival(self.law, r))
+
+    def density(self, r: Distances, dimension: int) -> Distances:
+        r = jnp.maximum(r, np.finfo(r.dtype).tiny ** 0.25)
+        sphere = dimension * unit_ball_volume(dimension) * r ** (dimension - 1)
+        return jnp.exp(log_density(self.law, r)) / sphere
 
     def difference_cdf(self, r: Distances, dimension: int) -> Distances:
         """Integrates over the two steps' lengths by quadrature, which is right to about 1e-4."""

@@ -3,10 +3,15 @@
 Equinox makes every bound method a pytree, which takes longer than most of ours do to run or trace.
 """
 
+import functools
+import inspect
+from collections.abc import Callable
 from types import FunctionType, MethodType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
+
+Init = TypeVar("Init", bound=Callable[..., None])
 
 # The public methods that our abstract classes leave for a subclass to define.
 _HOOKS: set[str] = set()
@@ -38,3 +43,27 @@ class PrivateModule(eqx.Module):
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__
+
+
+def replaceable(init: Init) -> Init:
+    """For a class with a property over private fields in place of some argument's own field.
+
+    `dataclasses.replace` then works as if each argument were a field, and `arguments_of` too.
+    """
+    names = list(inspect.signature(init).parameters)[1:]
+
+    @functools.wraps(init)
+    def wrapped(self: Any, *args: Any, **given: Any) -> None:
+        if private := [name for name in given if name.startswith("_")]:
+            old = object.__new__(type(self))
+            vars(old).update({name: given.pop(name) for name in private})
+            given |= {name: getattr(old, name) for name in names if name not in given}
+        init(self, *args, **given)
+
+    vars(wrapped)["arguments"] = names
+    return cast(Init, wrapped)
+
+
+def arguments_of(module: Any) -> dict[str, Any]:
+    """The arguments that would build it again, if its constructor is `replaceable`."""
+    return {name: getattr(module, name) for name in getattr(type(module).__init__, "arguments", ())}

@@ -41,7 +41,9 @@ def require_model(verb: str, model: Any) -> None:
 def require_kind(verb: str, model: Any, needs: type) -> None:
     """Raise unless it is one model, with the intensity or the likelihood that the verb `needs`."""
     require_model(verb, model)
-    if not isinstance(model, needs):
+    # A combinator has these methods only if its parts allow them.
+    methods = [x for x in ("intensity", "log_likelihood") if hasattr(needs, x)]
+    if not isinstance(model, needs) or not all(hasattr(model, x) for x in methods):
         wanted = "a conditional intensity" if needs is AbstractIntensityProcess else "a likelihood"
         raise TypeError(
             f"`{verb}` needs {wanted}, which {type(model).__name__} lacks. It can be simulated, "

@@ -68,7 +68,7 @@ class PointProcess(Distribution):
         batch_shape: Sequence[int] = (),
         validate_args: bool | None = None,
     ) -> None:
-        if not isinstance(model, AbstractLikelihoodProcess):
+        if not isinstance(model, AbstractLikelihoodProcess) or not hasattr(model, "log_likelihood"):
             raise TypeError(
                 f"`PointProcess` needs a model with a likelihood, which {type(model).__name__} "
                 "lacks. For a Cox process, infer the field too: `Poisson(field.from_noise(...))`."

@@ -28,7 +28,7 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
     Args:
         points: one pattern in the plane.
         field: a `rates` object to draw beneath them, such as a fitted `model.rate` or the second
-            result of `Cox.sample_with_field`.
+            result of a model's `sample_with_field`.
         ax: the axes to draw on. By default, those of a new figure.
 
     Returns:

@@ -141,6 +141,15 @@ OF_A_NUMBER = {
         hawkes(x).spectrum(1.0),
         hawkes(x).covariance_density(1.0),
     ),
+    "stationary clocks": lambda x: (
+        pp.Renewal(laws.Weibull(1.0, x)).stationary_rate,
+        pp.RenewalHawkes(laws.Weibull(1.0, x), hawkes(1.0).kernel).stationary_rate,
+        pp.RenewalHawkes(laws.Weibull(1.0, 1.0), hawkes(x).kernel).spectral_radius,
+    ),
+    "shot noise": lambda x: (
+        (drawn := pp.Thomas(3.0, x, 0.1).sample_with_field(KEY, square(), capacity=64))[0],
+        drawn[1]([0.5, 0.5]),
+    ),
     "pairs": lambda x: (
         pp.Thomas(1.0, x, 1.0).ripley_k(1.0),
         pp.Thomas(1.0, 1.0, x).pair_correlation(1.0),

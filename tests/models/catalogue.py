@@ -32,6 +32,14 @@ class Threshold(eqx.Module):
         return jax.nn.sigmoid(3 * (mark - self.level - self.drift * t) + 1)
 
 
+class Swelling(eqx.Module):
+    level: jax.Array
+    growth: jax.Array
+
+    def __call__(self, place):
+        return laws.Weibull(2.0, jnp.exp(self.level + self.growth * jnp.sin(jnp.sum(place) / 3)))
+
+
 class Rayleigh(pp.kernels.AbstractKernel):
     branching: jax.Array = pp.parameter("non-negative")
     scale: jax.Array = pp.parameter("positive")
@@ -113,6 +121,10 @@ def network(f, encoder, decoder, time_scale, types=1, **options):
         replace_fn=lambda x: x.at[:-1].mul(4).at[-1, 4:6].mul(0.2),
     )
     return neural.Model(*parts, key=keys[2], time_scale=f.lag(time_scale))
+
+
+def slowing(t):
+    return t + t**2 / 80
 
 
 def wobble(t):
@@ -223,6 +235,17 @@ MODELS = {
     "renewal-hawkes-delayed": lambda f=HOME: pp.RenewalHawkes(
         laws.Lomax(4.0, f.lag(3.0)), hawkes(f).kernel, "delayed"
     ),
+    "renewal-types": lambda f=HOME: pp.Renewal(
+        [laws.Weibull(2.0, f.lag(1.0)), laws.LogNormal(-f.log_rate(0.3), 0.6)],
+        laws.Weibull(0.9, f.lag(2.0)),
+    ),
+    "renewal-hawkes-types": lambda f=HOME: pp.RenewalHawkes(
+        [laws.Weibull(0.8, f.lag(1.2)), laws.Weibull(2.5, f.lag(2.2))],
+        Exponential(BRANCHING, f.rate(1.5)),
+        [laws.Exponential(f.rate(0.4)), laws.Exponential(f.rate(2.0))],
+        marks=laws.Weibull(2.0, 1.0),
+        impact=Power(1.2),
+    ),
     "hawkes-stationary": lambda f=HOME: two_types(
         f, Exponential(BRANCHING, f.rate(0.3)), start="stationary"
     ),
@@ -256,6 +279,14 @@ MODELS = {
     ),
     "thinned": lambda f=HOME: pp.Thinned(two_types(f, baseline=[1.0, 0.7]), [0.8, 0.5]),
     "marked": lambda f=HOME: pp.Marked(pp.Poisson(f.rate(2.0)), laws.Uniform(0.5, 2.0)),
+    "marked-by-time": lambda f=HOME: pp.Marked(hawkes(f), f.function(Swelling(0.1, 0.3))),
+    "poisson-composed": lambda f=HOME: pp.Thinned(
+        pp.Superposed(
+            pp.Mapped(pp.Poisson(f.rate(2.0)), f.map(slowing)),
+            pp.Poisson(f.log_linear(0.0, 0.08, 10.0)),
+        ),
+        pp.rates.PiecewiseConstant(f.at([9.5]), [0.8, 0.5]),
+    ),
     "thinned-by-mark": lambda f=HOME: pp.Thinned(
         pp.Marked(pp.Poisson(f.rate(3.0)), laws.Weibull(1.5, 1.0)), f.function(Threshold(0.5, 0.02))
     ),
@@ -285,6 +316,13 @@ class Hill(eqx.Module):
 
     def __call__(self, x):
         return self.height * jnp.exp(-jnp.sum((x / self.width) ** 2))
+
+
+class Sheared(eqx.Module):
+    shear: jax.Array
+
+    def __call__(self, x):
+        return jnp.array([[0.7, self.shear * jnp.sin(x[0])], [0.0, 0.5]])
 
 
 class Tilted(eqx.Module):
@@ -376,6 +414,27 @@ IN_SPACE = {
             stretch=f.function(Hill(0.9, 2.0)),
         ),
         square(f),
+    ),
+    "shot-noise-by-centre": lambda f=HOME: (
+        pp.ShotNoiseCox(
+            f.rate(5.0, 2),
+            f.function(Swelling(0.8, 0.6)),
+            displacements.Gaussian(f.lag(0.15)),
+            stretch=f.function(Sheared(0.3)),
+        ),
+        square(f),
+    ),
+    "poisson-shot-noise": lambda f=HOME: (
+        pp.Poisson(
+            pp.rates.ShotNoise(
+                pp.Points.from_coords(
+                    f.at([[1.5, 0.8], [0.4, 0.3]]), square(f), marks=[30.0, 25.0]
+                ),
+                displacements.Gaussian(f.lag(0.5)),
+                [0.7, 1.0],
+            )
+        ),
+        disc(f),
     ),
     "gamma-process": lambda f=HOME: (
         pp.ShotNoiseCox(

@@ -69,7 +69,9 @@ class AbstractMoved(eqx.Module):
 
     def value(self, x, *mark):
         home = (x - self.frame.offset(x).astype(x.dtype)) / self.frame.unit
-        return self.fn(home, *mark) / self.frame.unit**self.dimension
+        value = self.fn(home, *mark)
+        # Without a dimension it may be a law.
+        return value / self.frame.unit**self.dimension if self.dimension else value
 
 
 class Moved(AbstractMoved):

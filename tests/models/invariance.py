@@ -66,8 +66,11 @@ def check_frame(name, frame):
     # Rounding changes a discrete choice now and then.
     assert is_alike.mean() > (0.7 if is_blurred else 0.97)
     assert_mean(found.count - expected.count, 0.0)
-    if "likelihood" in home.traits:
-        paths = take(expected, slice(ROWS))
+    paths = take(expected, slice(ROWS))
+    if "likelihood" in home.traits and is_blurred and isinstance(home.model, pp.Mapped):
+        # A map that is so rounded cannot be inverted.
+        assert np.isnan(moved.score(in_frame(paths, moved))[0]).all()
+    elif "likelihood" in home.traits:
         data = home.scored(paths)
         wanted, got = home.score(data), moved.score(moved.scored(in_frame(paths, moved)))
         jacobian = (

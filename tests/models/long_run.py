@@ -6,14 +6,15 @@ from scipy.special import gamma
 from .catalogue import BRANCHING, SUM_BRANCHING
 
 
-def branching(baseline, children, keep=1.0, impact=(1.0, 1.0)):
+def branching(baseline, children, keep=1.0, impact=(1.0, 1.0), dispersion=1.0):
     """Each event adds its own noise, and that of its impact, times what its family counts for."""
     baseline, (mean, square) = np.atleast_1d(baseline), impact
     children, keep = np.atleast_2d(children), np.broadcast_to(keep, baseline.shape)
     totals = np.linalg.inv(np.eye(len(baseline)) - mean * children)
     rates, worth = totals @ baseline, keep @ totals
     noise = worth**2 + keep * (1 - keep) + (square - mean**2) * (worth @ children) ** 2
-    return np.array([keep @ rates, noise @ rates])
+    of_clocks = (np.asarray(dispersion) - 1) * baseline @ worth**2
+    return np.array([keep @ rates, noise @ rates + of_clocks])
 
 
 def renewal(first, second, children=0.0):
@@ -37,6 +38,7 @@ def poisson(rate):
 ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 HARMONICS = [np.cos(ANGLES), np.cos(2 * ANGLES), np.sin(ANGLES), np.sin(2 * ANGLES)]
 SATELLITES = 2 * (np.exp(0.5) - np.exp(-1.5))
+CLOCKS = np.transpose([renewal(*weibull(0.8, 1.2)), renewal(*weibull(2.5, 2.2))])
 
 # Left out are the rates that run off or end, fixed grids, and tails too heavy for any such window.
 LONG_RUN = {
@@ -63,6 +65,11 @@ LONG_RUN = {
     "renewal-hawkes": renewal(*weibull(0.8, 0.9), 0.5),
     "renewal-hawkes-event": renewal(1.0, 1.25, 0.5),
     "renewal-hawkes-delayed": renewal(1.0, 3.0, 0.5),
+    "renewal-types": renewal(*weibull(2.0, 1.0))
+    + renewal(np.exp(-0.3 + 0.18), np.exp(-0.6 + 0.72)),
+    "renewal-hawkes-types": branching(
+        CLOCKS[0], BRANCHING, impact=(gamma(1.6), gamma(2.2)), dispersion=CLOCKS[1] / CLOCKS[0]
+    ),
     # The rate's variance is π₀ π₁ (λ₁ − λ₀)², and it forgets at the rate 0.8.
     "markov-modulated": poisson(2.125) + np.array([0, 2 * 15 / 64 * 3.8**2 / 0.8]),
     "cox-path": poisson(1.5**1.5),

@@ -119,4 +119,4 @@ def test_bad_input():
         with pytest.raises(ValueError, match=message):
             call()
     with pytest.raises(TypeError, match="needs a likelihood"):
-        pp.fit(pp.Thinned(poisson, 0.5), events)
+        pp.fit(pp.Thinned(pp.Renewal(laws.Weibull(2.0, 1.0)), 0.5), events)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import jaxpp as pp
 from jaxpp._data.realisation import columns_of, with_columns
@@ -89,7 +89,7 @@ def test_overflow_is_reported_and_more_capacity_gives_the_same_realisation(case)
     tight = case.sample(capacity=capacity)
     assert_array_equal(np.unique(tight.status[tight.status != 0]), [pp.Status.OVERFLOW])
     assert not np.any((tight.status == 0) & (roomy.count > capacity))
-    if "density" in case.traits:
+    if "density" in case.traits and not isinstance(case.model, pp.Thinned | pp.Mapped):
         # Other models need room for what they do not show, too.
         assert_array_equal(tight.status != 0, roomy.count > capacity)
         assert_array_equal(tight.count, np.minimum(roomy.count, capacity))
@@ -214,8 +214,17 @@ def test_the_likelihood_is_the_log_intensities_less_the_compensator(case):
         stress = 0.6 * (places(data) - START) - 0.28 * (np.cumsum(data.marks, 1) - data.marks)
         law = stats.weibull_min(2, scale=1 + np.tanh(stress) / 4)
         expected += np.sum(law.logpdf(data.marks), axis=1, where=scored)
+    elif case.name == "marked-by-time":
+        law = stats.weibull_min(2, scale=np.exp(0.1 + 0.3 * np.sin(places(data) / 3)))
+        expected += np.sum(law.logpdf(data.marks), axis=1, where=scored)
+    elif case.name == "thinned-by-mark":
+        kept = special.expit(3 * (data.marks - 0.5 - 0.02 * places(data)) + 1)
+        joint = 3 * stats.weibull_min.pdf(data.marks, 1.5) * kept
+        expected += np.sum(np.log(np.where(scored, joint / own, 1)), axis=1)
     elif data.marks is not None:
-        law = getattr(case.model, "marks", None) or case.model.magnitudes
+        law = next(
+            filter(None, (getattr(case.model, x, 0) for x in ("marks", "magnitudes", "law")))
+        )
         logs = law.log_density(data.marks - float(getattr(case.model, "m0", 0)))
         expected += np.sum(np.asarray(logs), axis=1, where=scored)
     assert_allclose(value, expected, rtol=1e-10, atol=1e-6 if is_approximate(case.model) else 1e-10)

@@ -241,7 +241,8 @@ def test_derivatives_to_second_order_in_both_modes(case):
 @cases("density", "parameters", "curvature")
 def test_fit_finds_the_parameters_with_the_errors_of_the_observed_information(case):
     data = take(case.data, slice(2 * ROWS))
-    result = pp.fit(case.nudged(-0.2), data)
+    # A user's module has no start but its own, and this one's saturates if it moves far.
+    result = pp.fit(case.nudged(-0.02 if case.name == "thinned-by-mark" else -0.2), data)
     assert result.converged
     assert result.log_likelihood == approx(case.score(data, result.model)[0].sum())
     # The truth is within the likelihood-ratio region, which no error can widen.
@@ -365,7 +366,16 @@ def check_predictions_against_continuations(case, events, predicted, slot):
 
 
 @cases(
-    "intensity", among=(*KINDS, "renewal", "hawkes-stationary", "neural-attention", "own-family")
+    "intensity",
+    among=(
+        *KINDS,
+        "renewal",
+        "hawkes-stationary",
+        "neural-attention",
+        "own-family",
+        "marked-by-time",
+        "renewal-hawkes-types",
+    ),
 )
 def test_the_gradient_of_an_expectation_given_a_history(case):
     (vector, rebuild), direction = case.free, direction_for(case) / 2

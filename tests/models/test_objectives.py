@@ -159,6 +159,10 @@ def renewal_hawkes(gaps=None, kernel=None, start="fresh"):
     return pp.RenewalHawkes(gaps or laws.Weibull(0.7, 1.5), kernel or Exponential(0.5, 2.0), start)
 
 
+def unlike_clocks():
+    return [laws.Weibull(0.7, 1.5), laws.LogNormal(0.0, 1.0), laws.Weibull(1.2, 4.0)]
+
+
 RENEWAL_CASES = [
     pytest.param(renewal_hawkes, (), id="weibull"),
     slow(lambda: renewal_hawkes(kernel=Exponential(0.0, 2.0)), (), id="no-children"),
@@ -172,6 +176,23 @@ RENEWAL_CASES = [
         (),
         id="histogram",
     ),
+    slow(lambda: renewal_hawkes(start=laws.Lomax(2.0, 3.0)), (), id="first-gap"),
+    slow(
+        lambda: pp.RenewalHawkes(
+            unlike_clocks(),
+            Exponential(LINKS[..., 0], DECAYS[..., 0]),
+            laws.Exponential(0.3),
+            marks=laws.Weibull(1.2, 1.0),
+            impact=Impact(),
+        ),
+        "gaps.2.shape",
+        id="types-pairs-marks",
+    ),
+    slow(
+        lambda: renewal_hawkes(unlike_clocks(), SumExponential(LINKS, DECAYS[0, 0]), "event"),
+        (),
+        id="types-founded-sum",
+    ),
 ]
 
 
@@ -180,7 +201,11 @@ def test_the_renewal_hawkes_expansion_matches_the_automatic_one(make, fixed):
     """With a burst of several blocks, and windows that open at a block's edge and inside one."""
     rng = np.random.default_rng(2)
     times = np.sort(np.append(rng.uniform(0, 100, 120), 40 + rng.exponential(0.3, 200)))
-    whole = [pp.Events.from_times(times[:n], pp.Interval(0, 100)) for n in (320, 200, 128, 1, 0)]
+    types, marks = rng.integers(0, type_count(make()), 320), rng.exponential(size=320)
+    whole = [
+        pp.Events.from_times(times[:n], pp.Interval(0, 100), types=types[:n], marks=marks[:n])
+        for n in (320, 200, 128, 1, 0)
+    ]
     opens = [(times[63] + times[64]) / 2, 40.1, 0.0, 99.0, 1.0]
     batch = pp.stack([x.split(t)[1] for x, t in zip(whole, opens, strict=True)])
     model, batch = model_and_batch("fit", make(), batch, instead="")

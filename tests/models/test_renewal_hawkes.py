@@ -250,7 +250,7 @@ def test_bad_input_names_the_cause():
         (lambda: weibull_hawkes(2.0).labelled_log_likelihood(events, [True]), "one flag for each"),
         (lambda: weibull_hawkes(2.0).labelled_log_likelihood(events, [-1, 0, 0, 1]), "boolean"),
         (lambda: weibull_hawkes(branching=1.0, start="stationary"), "spectral radius 1"),
-        (lambda: weibull_hawkes(branching=np.eye(2)), "one type"),
+        (lambda: weibull_hawkes(branching=np.eye(2)), "Mismatched shapes: `gaps`"),
         (lambda: weibull_hawkes(candidates=0), "`candidates`"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

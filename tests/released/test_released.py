@@ -4,6 +4,7 @@ To add to the public interface: `python -m tests.released.test_released >> tests
 A line that is there may only gain an argument that has a default, at its end.
 """
 
+import dataclasses
 import enum
 import inspect
 import pickle
@@ -74,6 +75,24 @@ def listed_interface():
 def test_the_public_interface_is_the_listed_one():
     assert not listed_interface() - set(present_interface()), "These were released."
     assert not set(present_interface()) - listed_interface(), "List these, if they are meant."
+
+
+def test_models_whose_fields_became_private_can_still_be_replaced():
+    law, other, kernel = (
+        pp.laws.Weibull(2.0, 1.0),
+        pp.laws.Gamma(1.0, 1.0),
+        MODELS["hawkes"]().kernel,
+    )
+    for build, arguments, changes in [
+        (pp.Renewal, {"gaps": law, "start": "event"}, {"gaps": other}),
+        (pp.Renewal, {"gaps": law, "start": other}, {"start": "delayed"}),
+        (pp.RenewalHawkes, {"gaps": law, "kernel": kernel, "impact": jnp.exp}, {"candidates": 9}),
+        (pp.Marked, {"model": pp.Poisson(1.0), "law": law}, {"model": pp.Poisson(2.0)}),
+        (pp.Marked, {"model": pp.Poisson(1.0), "law": law}, {"law": other}),
+    ]:
+        found = dataclasses.replace(build(**arguments), **changes)
+        assert eqx.tree_equal(found, build(**arguments | changes))
+        assert not re.search(r"\b_\w+=", repr(found))
 
 
 def test_pickles_of_the_first_release_open():

@@ -29,7 +29,13 @@ class Past(NamedTuple):
     """Poisson immigrants at these rates, from the infinite past until `before` the window."""
 
     rates: Float[Array, " types"]
-    before: Float[Array, ""]
+    before: Float[Array, " #types"]
+
+    def holds(self, nodes: Nodes) -> Bool[Array, " n"]:
+        """Whether each of these immigrants is early enough to be one of them."""
+        return nodes.times.high < -(
+            self.before if self.before.size == 1 else self.before[nodes.types]
+        )
 
 
 def stationary_rates(

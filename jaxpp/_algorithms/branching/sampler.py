@@ -16,6 +16,7 @@ from ..._data.io.listing import as_capacity
 from ..._data.realisation import type_codes, with_clean_padding
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import at_valid, take
+from ..._numerics.blocks import fold_blocks
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.extended import Extended, search_sorted, to_working_precision
 from ..._numerics.recurrence import extended_running_sum, running_sum
@@ -36,6 +37,7 @@ from .descendants import Reproduction, with_descendants
 from .forest import Forest, Nodes
 
 _DESCENDANTS, _ANCESTORS, _PENDING, _GIVEN, _MARKS = range(5)
+_ANCESTORS_AT_ONCE = 16
 
 
 @shardable
@@ -156,10 +158,9 @@ def cluster(
         def from_the_past() -> tuple[Forest, Array]:
             traced, own = with_ancestors(lineage, roots, counters, first), fertility
             _, founder = sum_to_root(traced.nodes.parent, traced.slots)
-            fertile = (traced.slots < first) | (traced.nodes.times.high[founder] < -past.before)
+            fertile = (traced.slots < first) | past.holds(traced.nodes)[founder]
             if marking is not None and marking.impact is not None:
-                biased = marking.size_biased(uniform(child_seed(seed, _MARKS), 1, traced.slots))
-                own = jnp.where(traced.live & ~roots.live, biased / marking.moment(), own)
+                own = _with_biased_ancestors(seed, marking, own, roots.size, traced.size)
             forest = descend(traced, jnp.where((fertile | ~traced.live) & stationary, own, 0))
             return forest, _in_kept_families(forest, fertile, first, roots.size)
 
@@ -180,6 +181,19 @@ def cluster(
     )
     types = type_codes(families.events) if kernel.type_shape else None
     return replace(families, events=replace(families.events, status=status, _types=types))
+
+
+def _with_biased_ancestors(
+    seed: Seed, marking: Marking, fertility: Array, first: Array, end: Array
+) -> Array:
+    """Redraw these slots' impacts in proportion to their size. Each takes a root search."""
+
+    def redraw(fertility: Array, indices: Array, live: Array) -> Array:
+        biased = marking.size_biased(uniform(child_seed(seed, _MARKS), 1, first + indices))
+        slots = jnp.where(live, first + indices, len(fertility))
+        return fertility.at[slots].set(biased / marking.moment(), mode="drop")
+
+    return fold_blocks(redraw, fertility, end - first, _ANCESTORS_AT_ONCE)
 
 
 def _in_kept_families(

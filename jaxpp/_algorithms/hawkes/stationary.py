@@ -61,19 +61,25 @@ class Regime(NamedTuple):
         return nan_unless(stationary, rates)
 
     @jax.jit
-    def spectrum(self, frequency: Float[Array, " n"]) -> Complex[Array, "n types types"]:
+    def spectrum(
+        self, frequency: Float[Array, " n"], surplus: Float[Array, "n types"] | None = None
+    ) -> Complex[Array, "n types types"]:
+        """`surplus` is the immigrants' own spectrum less their rate, if they are not Poisson."""
         terms, rates = self.terms, self.rates()
 
-        def at(frequency: Array) -> Array:
+        def at(row: tuple[Array, Array | None]) -> Array:
+            frequency, surplus = row
             delays = terms.delay_transforms(frequency)
             kernel = jnp.sum(terms.branching.astype(delays.dtype) * delays, axis=-1)
             gain = jnp.linalg.inv(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
             noise = jnp.diag(rates).astype(gain.dtype)
             noise += self.spread.astype(gain.dtype) * kernel @ noise @ kernel.conj().T
+            if surplus is not None:
+                noise += jnp.diag(surplus).astype(gain.dtype)
             return gain @ noise @ gain.conj().T
 
         with jax.default_matmul_precision("highest"):
-            return map_in_batches(at, frequency, 64)
+            return map_in_batches(at, (frequency, surplus), 64)
 
     @jax.jit
     def covariance_density(self, lag: Float[Array, " n"]) -> Float[Array, "n types types"]:

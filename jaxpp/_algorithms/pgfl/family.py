@@ -51,7 +51,8 @@ class FamilyPgfl(NamedTuple):
     Attributes:
         g, y: at `[panels, nodes, types]`.
         log_pending: the log p.g.fl. of the pending offspring and their descendants.
-        branching, impact: the kernel's weights, and the mean impact that multiplies them.
+        branching: the kernel's weights.
+        marks, z: the quadrature over an event's mark, and the test function at its nodes.
     """
 
     mesh: Mesh
@@ -59,7 +60,8 @@ class FamilyPgfl(NamedTuple):
     y: Inexact[Array, "panels nodes types"]
     log_pending: Inexact[Array, ""]
     branching: Float[Array, "types types layers"]
-    impact: Float[Array, ""]
+    marks: MarkQuadrature
+    z: TestFunction
 
     @classmethod
     def solve(
@@ -91,22 +93,24 @@ class FamilyPgfl(NamedTuple):
             y, log_pending = _by_running_sums(terms, mesh, marks, factor, pending)
         else:
             y, log_pending = _by_every_panel(terms, mesh, marks, factor, pending, grid)
-        return cls(
-            mesh, marks.family_pgfl(factor, y), y, log_pending, terms.branching, marks.mean_impact
-        )
+        return cls(mesh, marks.family_pgfl(factor, y), y, log_pending, terms.branching, marks, z)
 
-    def of_founder(self, z: TestFunction, kind: int = 0) -> Scaled:
-        """The p.g.fl. of the family of an event of this type at the window's very start."""
-        own = z.at_instant(self.mesh.window.exact_start).value
-        return Scaled(own[kind % len(own)], self.y[self.mesh.past, 0, kind])
+    def of_founders(self) -> Scaled:
+        """For each type, the p.g.fl. of the family of an event at the window's very start."""
+        own, y = self.z.at_instant(self.mesh.window.exact_start), self.y[self.mesh.past, 0]
+        own = own.map(lambda x: jnp.broadcast_to(x, self.marks.columns))
+        if self.marks.weights is None:
+            return Scaled(own.value, y)
+        return Scaled(self.marks.family_pgfl(own, y).value, jnp.zeros_like(y))
 
     def of_poisson_founders(self, rates: Float[Array, " types"]) -> Array:
         """Σ rates · ∫ (g − 1) from the infinite past, or NaN if the families are not stationary.
 
         Since ∫ y = branchingᵀ ∫ (g − 1), this needs only ∫ (g − 1 − y), whose tail is far lighter.
         """
-        total, stationary = stationary_rates(self.branching * self.impact, rates)
-        integral = self.mesh.integral(self.g.excess - self.impact.astype(self.y.dtype) * self.y)
+        impact = self.marks.mean_impact
+        total, stationary = stationary_rates(self.branching * impact, rates)
+        integral = self.mesh.integral(self.g.excess - impact.astype(self.y.dtype) * self.y)
         return nan_unless(stationary, jnp.sum(total.astype(integral.dtype) * integral))
 
 

@@ -1,19 +1,22 @@
 """Average over an event's mark, for a z that may jump at a different mark at every time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ..._data.regions.base import cubature_over
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, take
 from ..._numerics.cuts import find_cuts
 from ..._numerics.extended import Extended
 from ..._numerics.failure import nan_unless
+from ..._numerics.loops import map_in_batches
+from ..._parts.by_place import LawByPlace, checked_for
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
 from ..._runtime.synonyms import formulas_of
@@ -21,6 +24,7 @@ from .spatial_test_function import Patch
 from .test_function import Discretisation, Factor, Marks, TestFunction
 
 _SCAN, _PROBED_PLACES = 48, 8
+_PLACES_AT_ONCE = 512
 
 
 class MarkRule(NamedTuple):
@@ -106,6 +110,11 @@ class MarkRule(NamedTuple):
             shape=lambda x, _: _mean(weights[None], at_each(x, marks)[None])[0], reads_marks=False
         )
 
+    def mean_of(self, f: Callable[[Array], Array]) -> Inexact[Array, " columns"]:
+        """E f(mark), where `f` gives a row for each mark."""
+        marks, weights = self._nodes_between(self._knots_for(lambda x: f(x).real))
+        return _mean(weights[None], f(marks)[None])[0]
+
     def _nodes_between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
         """Marks and normalised weights. If `halved`, the fine grid splits each piece in two."""
         if halved:
@@ -118,6 +127,43 @@ class MarkRule(NamedTuple):
             (spacing * jnp.exp(formulas_of(self.law).log_pdf(marks))).at[0].add(self.rule.head)
         )
         return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
+
+
+def averaged_by_place(law: LawByPlace, z: TestFunction, grid: Discretisation) -> TestFunction:
+    """The test function t ↦ E z(t, mark), for marks whose law may depend on t."""
+    if isinstance(law.source, AbstractLaw):
+        return MarkRule.of(law.source, grid).averaged(z)
+
+    def by_time(choose: Callable[[TestFunction], Any]) -> Any:
+        def at(t: Extended) -> Any:
+            own = law.at(t)
+            found = take(choose(MarkRule.of(own, grid).averaged(z))(t[None], None), 0)
+            return jax.tree.map(partial(checked_for, own), found)
+
+        return lambda t, _: map_in_batches(at, t, _PLACES_AT_ONCE)
+
+    probes = (by_time(lambda x: x.probe),)
+    return z._replace(at=by_time(lambda x: x.at), probes=probes, reads_marks=False)
+
+
+def patch_averaged_by_place(law: LawByPlace, patch: Patch, grid: Discretisation) -> Patch:
+    """The same for a term of a test function in space."""
+    shape = patch.shape
+    if shape is None or not patch.reads_marks:
+        return patch
+    if isinstance(law.source, AbstractLaw):
+        return MarkRule.of(law.source, grid).over(patch)
+
+    def at(x: Array) -> Array:
+        def at_marks(marks: Array) -> Array:
+            return shape(jnp.broadcast_to(x, (len(marks), len(x))), marks)[:, None]
+
+        own = law.at(x)
+        return checked_for(own, MarkRule.of(own, grid).mean_of(at_marks)[0])
+
+    return patch._replace(
+        shape=lambda x, _: map_in_batches(at, x, _PLACES_AT_ONCE), reads_marks=False
+    )
 
 
 def _far_hazard() -> float:

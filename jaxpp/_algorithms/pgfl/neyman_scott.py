@@ -38,9 +38,11 @@ def cluster_log_pgfl(
     def child_means(row: tuple[Vector, Array]) -> list[Array]:
         return [steps.mean_within(x.area, *row, x.unmarked, resolution) for x in z.parts]
 
-    means = map_in_batches(child_means, (parents, clusters.stretch_at(parents)), _PARENTS_AT_ONCE)
+    means = map_in_batches(
+        child_means, (parents, clusters.stretch_at(parents).values), _PARENTS_AT_ONCE
+    )
     excess = add([multiply(x.coefficient, mean) for x, mean in zip(z.parts, means, strict=True)])
-    each = clusters.sizes.pgf_excess(excess, resolution)
+    each = clusters.sizes.at(parents).pgf_excess(excess, resolution)
     weights *= clusters.parent_rate.value_at_points(parents)
     if steps.reach is not None:
         return weighted_sum(weights, each)

@@ -10,7 +10,7 @@ R can fall below any floating-point number.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +41,8 @@ class FirstGap(NamedTuple):
 
     odds: Float[Array, " cases"]
     age: Float[Array, " cases"]
-    # Whether the gap has the equilibrium law of a delayed start, or `None` if it never has.
-    is_delayed: Bool[Array, " cases"] | None
+    # Whether it is the clock's first gap, which may have a law of its own.
+    is_first: Bool[Array, " cases"]
 
 
 class _Solved(NamedTuple):
@@ -59,10 +59,14 @@ def shortest_gap(gaps: AbstractLaw) -> Float[Array, ""]:
 
 
 def renewal_pgfl(
-    gaps: AbstractLaw, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Discretisation
+    gaps: AbstractLaw,
+    first_law: AbstractLaw | None,
+    first: FirstGap | None,
+    mesh: Mesh,
+    g: Factor,
+    grid: Discretisation,
 ) -> Scaled:
     """The p.g.fl. over the mesh. Without `first`, the clock starts with the mesh."""
-    g = g.map(lambda x: x[..., 0])
     if first is None:
         # A panel of no width gives that value a scale of its own.
         mesh = mesh._replace(edges=mesh.edges.map(lambda x: jnp.append(x[0], x)))
@@ -99,7 +103,7 @@ def renewal_pgfl(
     solved, _ = lax.scan(step, start, (np.arange(mesh.size), g, survivals), reverse=True)
     if first is None:
         return Scaled(solved.values[0, 0], solved.log_scale[0].astype(dtype))
-    row, survival = _first_gap_weights(lags, first)
+    row, survival = _first_gap_weights(lags, first_law, first, grid)
     value, scale = _from_later_panels(jax.tree.map(lambda x: x[None], row), survival[None], solved)
     return Scaled(value[0], scale.astype(dtype))
 
@@ -121,17 +125,31 @@ def _from_later_panels(
 
 
 def _first_gap_weights(
-    lags: ProductIntegration, first: FirstGap
+    lags: ProductIntegration, first_law: AbstractLaw | None, first: FirstGap, grid: Discretisation
 ) -> tuple[ScaledWeights, Float[Array, ""]]:
     """The integration weights for the first renewal, and the log probability that none comes."""
+    own, density = lags, None
+    if isinstance(first_law, Excess):
+        # It has the scales of the gaps, whose rule is far cheaper to make.
+        own, density = lags._replace(law=first_law), formulas_of(first_law).log_pdf
+    elif first_law is not None:
+        own, _ = ProductIntegration.of(first_law, lags.mesh, grid, jnp.max(first.age))
 
-    def case(age: Array, is_delayed: Array | None) -> tuple[ScaledWeights, Array]:
+    def from_age(
+        lags: ProductIntegration, age: Array, *density: Any
+    ) -> tuple[ScaledWeights, Array]:
         ages = jnp.stack([age, age + lags.mesh.span])
-        row, logs = lags.from_before(age), log_survival(lags.law, ages)
-        if is_delayed is not None:
-            law = Excess(lags.law)
-            delayed = (lags.from_before(age, formulas_of(law).log_pdf), log_survival(law, ages))
-            row, logs = jax.tree.map(lambda a, b: jnp.where(is_delayed, a, b), delayed, (row, logs))
+        return lags.from_before(age, *density), log_survival(lags.law, ages)
+
+    def case(age: Array, is_first: Array) -> tuple[ScaledWeights, Array]:
+        if first_law is None:
+            row, logs = from_age(lags, age)
+        else:
+            row, logs = jax.tree.map(
+                partial(jnp.where, is_first),
+                from_age(own, jnp.where(is_first, age, 0), density),
+                from_age(lags, jnp.where(is_first, 0, age)),
+            )
         log_survived = jnp.where(jnp.isfinite(logs[0]), logs[0], 0)
         level = lax.stop_gradient(log_survived)
         row = ScaledWeights(row.weights * jnp.exp(level - log_survived), row.log_scale - level)
@@ -139,7 +157,7 @@ def _first_gap_weights(
 
     def mixture(first: FirstGap) -> ScaledWeights:
         """The weighted sum over some cases, with the survival as the weight of one more panel."""
-        rows, survival = jax.vmap(case)(first.age, first.is_delayed)
+        rows, survival = jax.vmap(case)(first.age, first.is_first)
         survival = jnp.maximum(survival, NEVER)
         level = lax.stop_gradient(survival)
         last = jnp.broadcast_to(jnp.exp(survival - level)[:, None, None], rows.weights[:, :1].shape)

@@ -13,7 +13,6 @@ from ..._numerics.arrays import at_valid
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import typical_value
-from ..._parts.laws.excess import Excess
 from .clock import Clock, LawFunction
 
 BLOCK = 64
@@ -40,17 +39,17 @@ class Candidates(NamedTuple):
 
     def at_start(self, function: LawFunction, t: Extended, wanted: Array) -> Array | None:
         """`function` of the first gap's law at `t`, or `None` if that gap is like the others."""
-        if not self.clock.is_delayed:
+        if (law := self.clock.first_law) is None:
             return None
-        gaps = self.clock.gaps
-        return function(Excess(gaps), jnp.where(wanted, t - self.resets[0], typical_value(gaps)))
+        return function(law, jnp.where(wanted, t - self.resets[0], typical_value(law)))
 
     def at_ages(
         self, function: LawFunction, ages: Array, is_first: Array, at_start: Any, wanted: Array
     ) -> Array:
         """`function` of the gaps' law at these ages, but `at_start` for the clock's start."""
         gaps = self.clock.gaps
-        values = function(gaps, jnp.where(wanted, ages, typical_value(gaps)))
+        is_usual = wanted if at_start is None else wanted & ~is_first
+        values = function(gaps, jnp.where(is_usual, ages, typical_value(gaps)))
         values = values if at_start is None else jnp.where(is_first, at_start, values)
         return jnp.where(wanted, jnp.maximum(values, NEVER), NEVER)
 

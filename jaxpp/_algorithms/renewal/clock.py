@@ -1,26 +1,27 @@
-"""The renewal clock that `Renewal` and `RenewalHawkes` share."""
+"""One renewal clock, of which `Renewal` and `RenewalHawkes` have one for each type."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..._data.events import Events
 from ..._data.interval import Interval, exact_length, time_resolution
 from ..._data.status import Status
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import Extended
 from ..._numerics.failure import nan_unless
+from ..._numerics.loops import map_in_batches
+from ..._numerics.renewal_equation import solve_renewal
 from ..._numerics.scaled import Scaled
-from ..._numerics.variates import Seed, exponential
+from ..._numerics.variates import Seed, categorical, exponential, uniform
 from ..._numerics.walk import Walk, walk
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.laws.evaluation import (
     invert,
+    log_density,
     log_hazard,
     log_survival,
     mean_of,
@@ -32,29 +33,34 @@ from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program
 from ..._runtime.synonyms import formulas_of
 from ..._runtime.tracing import is_traced
-from ..._summation.timeline import Timeline
 from ..pgfl.mesh import Mesh
 from ..pgfl.renewals import FirstGap, renewal_pgfl
 from ..pgfl.test_function import Discretisation, Factor
 
-StartName = Literal["fresh", "event", "delayed", "stationary"]
-STARTS = get_args(StartName)
 # Such as `log_density` or `log_survival`.
 LawFunction = Callable[[AbstractLaw, Array], Array]
 
-_GAPS_STREAM, _FIRST_STREAM = range(2)
+_GAPS_STREAM, _FIRST_STREAM, _AGE_STREAM = range(3)
+# A stationary sample follows the clock back this many mean gaps, or the window's length if longer.
+_GAPS_BEFORE = 64
 
 
 class Clock(PrivateModule):
-    """A renewal process: the law of its gaps, and which of `STARTS` it begins with."""
+    """A renewal process: the law of its gaps, its start, and any law of its `first` gap."""
 
     gaps: AbstractLaw
     start: str = eqx.field(static=True)
+    first: AbstractLaw | None
 
     @property
     def is_delayed(self) -> bool:
         """Whether the first gap has the equilibrium law, `Excess(gaps)`."""
         return self.start in ("delayed", "stationary")
+
+    @property
+    def first_law(self) -> AbstractLaw | None:
+        """The law of the first gap, or `None` if it is like the others."""
+        return Excess(self.gaps) if self.is_delayed else self.first
 
     def is_possible(self) -> Bool[Array, ""]:
         """False if the clock is delayed but its gaps have no finite mean."""
@@ -62,28 +68,37 @@ class Clock(PrivateModule):
 
     def evaluate(self, function: LawFunction, x: Array, is_first: Array) -> Array:
         """`function(law, x)`, with the first gap's own law where `is_first`."""
-        if not self.is_delayed:
+        if (law := self.first_law) is None:
             return function(self.gaps, x)
-        first = function(Excess(self.gaps), jnp.where(is_first, x, typical_value(self.gaps)))
-        return jnp.where(is_first, first, function(self.gaps, x))
+        first = function(law, jnp.where(is_first, x, typical_value(law)))
+        later = function(self.gaps, jnp.where(is_first, typical_value(self.gaps), x))
+        return jnp.where(is_first, first, later)
 
     def renewals(self, seed: Seed, window: Interval, capacity: int) -> Walk:
         """Draw the renewals of a clock that starts with the window."""
         if self.start == "event":
             return self._walk(seed, jnp.zeros_like(window.start), window, capacity)
-        law = Excess(self.gaps) if self.is_delayed else self.gaps
+        law = self.first_law or self.gaps
         first = invert(law, exponential(seed, _FIRST_STREAM, jnp.zeros((), jnp.int32)))
         return self._walk(seed, jnp.maximum(first, time_resolution(window)), window, capacity)
 
-    def renewals_from_age(
-        self,
-        seed: Seed,
-        age: Float[Array, ""],
-        is_first: Bool[Array, ""],
-        window: Interval,
-        capacity: int,
-    ) -> Walk:
-        """Draw the renewals of a clock that has run for `age` without one when the window opens."""
+    def lead(self, window: Interval) -> Float[Array, ""]:
+        """How long before the window `renewals_with_lead` begins."""
+        return jnp.maximum(_GAPS_BEFORE * mean_of(self.gaps), window.measure)
+
+    def renewals_with_lead(self, seed: Seed, window: Interval, capacity: int) -> Walk:
+        """Draw the renewals of a clock that starts early, as offsets from the window's start."""
+        earlier = Extended.of(-self.lead(window))
+        longer = Interval(window.exact_start + earlier, window.exact_end)
+        steps = self.renewals(seed, longer, capacity)
+        return replace(steps, positions=earlier + steps.positions)
+
+    def renewals_after(self, seed: Seed, gap: FirstGap, window: Interval, capacity: int) -> Walk:
+        """Draw the renewals of a clock whose `gap` is in progress when the window opens."""
+        case = 0
+        if len(gap.odds) > 1:
+            case = categorical(uniform(seed, _AGE_STREAM, jnp.zeros((), jnp.int32)), gap.odds)
+        age, is_first = gap.age[case], gap.is_first[case]
         unit = exponential(seed, _FIRST_STREAM, jnp.zeros((), jnp.int32))
         cumulative = -self.evaluate(log_survival, age, is_first)
         # Far in the tail the wait is lost in the age's rounding, but the hazard is steady over it.
@@ -107,62 +122,35 @@ class Clock(PrivateModule):
 
     def fresh_gap(self) -> FirstGap | None:
         """The first gap of a clock that has just started, or `None` if it is like the others."""
-        return self.first_gap(1.0, 0.0, True) if self.is_delayed else None
-
-    def first_gap(self, odds: Any, age: Any, is_first: Any) -> FirstGap:
-        """The first gap of a clock that has each of these ages with these odds."""
-        odds, age = (jnp.atleast_1d(jnp.asarray(x, float_dtype())) for x in (odds, age))
-        return FirstGap(odds, age, jnp.atleast_1d(is_first) if self.is_delayed else None)
+        if self.first_law is None:
+            return None
+        return FirstGap(jnp.ones(1, float_dtype()), jnp.zeros(1, float_dtype()), jnp.ones(1, bool))
 
     def pgfl(self, first: FirstGap | None, mesh: Mesh, g: Factor, grid: Discretisation) -> Scaled:
         """The p.g.fl. of the renewals on a mesh, if one at s contributes the factor g(s)."""
-        factor, exponent = renewal_pgfl(self.gaps, first, mesh, g, grid)
+        factor, exponent = renewal_pgfl(self.gaps, self.first_law, first, mesh, g, grid)
         return Scaled(nan_unless(self.is_possible(), factor), exponent)
+
+    def function_and_density(self, t: Float[Array, " n"], cells: int) -> Float[Array, "2 n"]:
+        """The mean number of renewals by each time since the start, and its derivative."""
+        if self.is_delayed:
+            return jnp.stack([jnp.maximum(t, 0), (t >= 0).astype(t.dtype)]) / mean_of(self.gaps)
+        laws = [self.gaps] if self.first is None else [self.first, self.gaps]
+        distributions = [lambda x, law=law: -jnp.expm1(log_survival(law, x)) for law in laws]
+
+        def at(t: Array) -> Array:
+            pair = solve_renewal(distributions, jnp.where(t > 0, t, typical_value(laws[0])), cells)
+            at_start = jnp.stack([0 * t, jnp.exp(log_density(laws[0], jnp.minimum(t, 0)))])
+            founder = jnp.where(t >= 0, float(self.start == "event"), 0)
+            return jnp.where(t > 0, pair, at_start).at[0].add(founder)
+
+        return map_in_batches(at, t, 8).T
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
         """The mean number of renewals, and their variance over their mean."""
         length = float(np.subtract(*window.to_numpy()[::-1]))
         first, second = map(float, _capped_moments(self.gaps, length)) if length else (1, 1)
         return 1 + 1 / first, second / first**2 - 1
-
-    def timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
-        """The events from the clock's start, and the slot there of the window's first event.
-
-        With `start="event"`, slot 0 is the founder, whether or not the data lists it.
-        """
-        timeline = Timeline.of(events).cleaned()
-        first = 0 if events.history is None else events.history.count
-        if self.start != "event":
-            return timeline, first
-        origin = origin_of(events)
-        added = ((timeline.count == 0) | (timeline.times[0] - origin > 0)).astype(jnp.int32)
-        longer = origin.map(jnp.append, timeline.times).map(jnp.append, timeline.end)
-        times = longer[jnp.arange(timeline.size + 1, dtype=jnp.int32) + 1 - added]
-        count, first_scored = timeline.count + added, jnp.maximum(first + added, 1)
-        return Timeline(
-            times, None, count, first_scored, timeline.start, timeline.end
-        ), first + added
-
-    def without_founder(self, timeline: Timeline) -> Timeline:
-        """The timeline without the given event of `start="event"`, which no gap leads to."""
-        if self.start != "event" or timeline.first_scored is None:
-            return timeline
-        return replace(
-            timeline,
-            times=timeline.times[1:],
-            count=timeline.count - 1,
-            first_scored=timeline.first_scored - 1,
-        )
-
-    def explained_slots(self, events: Events) -> Int[Array, " capacity"]:
-        """Where each event stands on the timeline `without_founder`. A founder stands at −1."""
-        first = self.timeline(events)[1] - int(self.start == "event")
-        return first + jnp.arange(events.capacity, dtype=jnp.int32)
-
-    def scored(self, events: Events) -> Bool[Array, " capacity"]:
-        """Which events the likelihood explains: all but the founder of `start="event"`."""
-        timeline, first = self.timeline(events)
-        return timeline.is_scored(first + jnp.arange(events.capacity, dtype=jnp.int32))
 
     def check(self) -> None:
         """Raise if the clock is known not to be possible."""
@@ -173,19 +161,6 @@ class Clock(PrivateModule):
             and not np.isfinite(mean)
         ):
             raise ValueError(f"`gaps` has no finite mean. {Status.NOT_STATIONARY.message}")
-
-    def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        """The number of `scored` events in each sequence, on the host."""
-        count = np.asarray(events.count)
-        if self.start != "event":
-            return count
-        listed = events.exact_times.to_numpy()[..., 0] == origin_of(events).to_numpy()
-        return count - (listed & (count > 0))
-
-
-def origin_of(events: Events) -> Extended:
-    """When the clock started."""
-    return (events.history or events).window.exact_start
 
 
 @program

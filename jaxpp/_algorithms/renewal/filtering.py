@@ -27,6 +27,7 @@ from ..._parts.laws.evaluation import log_density, log_survival, typical_value
 from ..._summation.timeline import Timeline
 from .candidates import BLOCK, Candidates, Weights, block_of
 from .clock import Clock, LawFunction
+from .clocked_events import OwnEvents
 from .forward import forward_filter
 
 State = TypeVar("State")
@@ -77,14 +78,10 @@ class Filter(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        clock: Clock,
-        timeline: Timeline,
-        origin: Extended,
-        excitation: Float[Array, " slots"],
-        limit: int | None,
+        cls, clock: Clock, own: OwnEvents, excitation: Float[Array, " slots"], limit: int | None
     ) -> Self:
-        """Run the filter from the clock's `origin`, looking back at most `limit` events."""
+        """Run the filter over one clock's events, looking back at most `limit` of them."""
+        timeline, origin = own.timeline, own.origin
         spare = BLOCK - timeline.size % BLOCK
         padding = timeline.end.map(lambda word: jnp.full(spare, word))
         resets = origin.map(lambda *x: jnp.hstack(x), timeline.cleaned().times, padding)
@@ -103,6 +100,10 @@ class Filter(NamedTuple):
         ratios = excitation / reference
         unsolved = cls(timeline, candidates, weights, reference, ratios, is_sound, ones)
         return unsolved._replace(factors=_factors(unsolved))
+
+    def with_clock(self, clock: Any) -> Self:
+        """Without their clocks, the filters of unlike laws can be stacked."""
+        return self._replace(candidates=self.candidates._replace(clock=clock))
 
     @property
     def lookback(self) -> Int[Array, ""]:

@@ -1,205 +1,158 @@
-"""The gradient and Hessian of a renewal Hawkes likelihood, in one pass after the forward filter.
+"""The gradient and Hessian of a renewal Hawkes likelihood, assembled from those of each type."""
 
-The filter gives each candidate's weight. Here the weight's ratio to that value, a factor that is 1
-at the present parameters, is carried to second order. Only products and sums are taken, so an
-excitation of zero is no special case.
-"""
-
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
 from ..._numerics.arrays import take
-from ..._numerics.extended import Extended
-from ..._numerics.failure import nan_unless
 from ..._numerics.newton import QuadraticModel
 from ..._numerics.quadratics import Quadratic
-from ..._numerics.scaled import NEVER
-from ..._parts.laws.evaluation import log_density, log_survival
-from ..._parts.parameters import as_function_of
-from ..._runtime.cpu import in_one_kernel
+from ..._parts.marking import Marking
+from ..._parts.parameters import as_function_of, leaves_of, with_values
 from ..._runtime.threads import Shard
 from ..._summation.base import Excitation
 from ..objective import AbstractObjective, Layout, dense_curvature, dense_layout
-from .candidates import BLOCK, block_of
-from .clock import Clock, LawFunction, origin_of
-from .filtering import Filter, log_ratio
-
-# With more variables, the sums of one event are too large for one kernel.
-_MOST_IN_ONE_KERNEL = 6
+from .clock import Clock
+from .clocks import Kind
+from .filtering import Filter
+from .second_order import log_likelihood_to_second_order
 
 
 class RenewalHawkesObjective(AbstractObjective):
-    """The variables are the free parameters of the gaps, and then those of the kernel."""
+    """The likelihood is a sum over the types, and each term has only a few variables.
 
-    gaps: tuple[str, ...] = eqx.field(static=True)
-    kernel: tuple[str, ...] = eqx.field(static=True)
+    They are the parameters of its own clock, its own row of each of the kernel's matrices, and the
+    other parameters of the kernel and the impact. The model is a `RenewalHawkes`.
+    """
+
+    free: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def is_costly(self) -> bool:
         return True
 
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
-        return dense_layout([numbers[name] for name in self.gaps + self.kernel])
+        return dense_layout([numbers[name] for name in self.free])
 
     def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
-        """`model` has `gaps`, `start`, `kernel` and `candidates`, as `RenewalHawkes` does."""
-        clock = Clock(model.gaps, model.start)
-        whole, _ = clock.timeline(prepared)
-        law, clock_at = as_function_of(self.gaps, model, lambda x: Clock(x.gaps, x.start))
-        kernel, excitation_at = as_function_of(
-            self.kernel, model, lambda x: jnp.append(*Excitation.of(x.kernel, whole).at_events())
+        variables, specification = _Variables.of(model, self.free), model.fit_specification()
+        clocked = specification.clocked(prepared)
+
+        def sums_at(step: Array) -> Array:
+            moved = variables.moved(model, step)
+            timeline = moved.fit_specification().clocked(prepared).timeline
+            summation = Excitation.of(moved.kernel, timeline)
+            excitation, integral = summation.at_events()
+            by_type = summation.integral(timeline.end[None]) if model.type_shape else integral
+            return jnp.append(excitation, by_type)
+
+        # Each event's excitation, and then the kernel's integral into each type.
+        sums, slots = Quadratic.of(sums_at, jnp.zeros(variables.exciting)), clocked.timeline.size
+
+        def of_type(clock: Clock, kind: Kind) -> Quadratic:
+            own = clocked.of_type(kind)
+            excitation = sums.map(lambda x: own.gather(x[..., :slots]))
+            filtered = Filter.of(clock, own, excitation.value, model.candidates)
+            total = log_likelihood_to_second_order(filtered, excitation, variables.names_in(clock))
+            law = len(total.gradient) - variables.exciting
+            less_integral = sums.map(lambda x: -x[..., slots + (0 if kind is None else kind)])
+            total = total.plus(less_integral.among(law, len(total.gradient)))
+            return total.among(variables.each - len(total.gradient), variables.each)
+
+        total = variables.added(specification.clocks.map(of_type))
+        if model.marks is not None:
+            scored = clocked.scored(prepared)
+            total = total.plus(self._of_marks(model, prepared, scored, variables.size))
+        return QuadraticModel(total.value, total.gradient, dense_curvature(-total.hessian))
+
+    def _of_marks(self, model: Any, events: Events, scored: Array, size: int) -> Quadratic:
+        """The marks' log density. Their law's parameters are neighbours among the variables."""
+        names = tuple(x for x in self.free if x.startswith("marks."))
+        law, density = as_function_of(
+            names, model, lambda x: Marking(x.marks, None).log_density_of(events.marks, scored)
         )
-        # Each event's excitation, and last the kernel's integral.
-        kernel_sums, timeline = Quadratic.of(excitation_at, kernel), clock.without_founder(whole)
-        excitation = kernel_sums.map(lambda x: x[..., -1 - timeline.size : -1])
-        filtered = Filter.of(
-            clock, timeline, origin_of(prepared), excitation.value, model.candidates
-        )
-        spare = (0, len(filtered.reference) - timeline.size)
-        ratios = excitation.map(
-            jnp.vectorize(lambda x: jnp.pad(x, spare) / filtered.reference, signature="(n)->(m)")
-        )
-        weights = _SecondOrderWeights(filtered, ratios, law, clock_at)
-
-        if timeline.first_scored is None:
-            total = weights.log_total(timeline.count, timeline.end)
-        else:
-            ends = (timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end))
-            total = lax.map(lambda end: weights.log_total(*end), ends).map(lambda x: x[1] - x[0])
-        less_integral = kernel_sums.map(lambda x: -x[..., -1])
-        total = total.plus(less_integral.among(law.size, weights.variables))
-        is_valid = filtered.is_sound & clock.is_possible()
-        value = nan_unless(is_valid, total.value + filtered.log_scale)
-        return QuadraticModel(value, total.gradient, dense_curvature(-total.hessian))
+        first = self.free.index(names[0]) if names else 0
+        before = sum(x.value.size for x in leaves_of(model) if x.name in self.free[:first])
+        return Quadratic.of(density, law).among(before, size)
 
 
-class _Factors(NamedTuple):
-    """The factors of one block, or of every block along a first axis, after the clock's start."""
+class _Variables(NamedTuple):
+    """Which of the free parameters the variables of each type's term are."""
 
-    # The factors of the block's own candidates, at its end.
-    own: Quadratic
-    # The product of its excitations' ratios, which multiplies the factors of earlier candidates.
-    growth: Quadratic
+    # The parameters of a `Clock` that are free for any type.
+    of_clock: set[str]
+    # The shape of each variable that acts through the excitation. A matrix has one row's shape.
+    steps: dict[str, tuple[int, ...]]
+    # For each type, the number of each variable among the free parameters, or else `size`.
+    table: Int[np.ndarray, "types variables"]
+    size: int
 
+    @classmethod
+    def of(cls, model: Any, free: tuple[str, ...]) -> Self:
+        shapes = {x.name: np.shape(x.value) for x in leaves_of(model)}
+        sizes = [math.prod(shapes[name]) for name in free]
+        size = sum(sizes)
+        numbers = {name: np.full(shape, size) for name, shape in shapes.items()}
+        for name, first, count in zip(free, np.cumsum([0, *sizes]), sizes, strict=False):
+            numbers[name] = np.arange(first, first + count).reshape(shapes[name])
 
-class _SecondOrderWeights(NamedTuple):
-    """The filter's weights as quadratics in the parameters of the law and of the kernel."""
-
-    filtered: Filter
-    # Each excitation over its reference value, to second order in the kernel's variables.
-    ratios: Quadratic
-    law: Float[Array, " variables"]
-    clock_at: Callable[[Array], Clock]
+        clocks = [leaves_of(x) for x in with_values(model, numbers).fit_specification().clocks.each]
+        of_clock = {x.name for leaves in clocks for x in leaves if np.any(x.value < size)}
+        exciting = [x for x in free if x.startswith(("kernel.", "impact"))]
+        by_row = [x for x in exciting if _acts_by_row(model.kernel, x, shapes[x])]
+        rows = [
+            np.concatenate(
+                [np.zeros(0, int)]
+                + [x.value.ravel() for x in leaves if x.name in of_clock]
+                + [(numbers[x][kind] if x in by_row else numbers[x]).ravel() for x in exciting]
+            )
+            for kind, leaves in enumerate(clocks)
+        ]
+        most = max(map(len, rows))
+        table = np.stack([np.pad(x, (most - len(x), 0), constant_values=size) for x in rows])
+        return cls(of_clock, {x: shapes[x][x in by_row :] for x in exciting}, table, size)
 
     @property
-    def variables(self) -> int:
-        return self.law.size + len(self.ratios.gradient)
+    def each(self) -> int:
+        return self.table.shape[1]
 
-    def log_total(self, seen: Array, t: Extended) -> Quadratic:
-        """log Σ weight · P(no immigrant until `t`), over the candidates after `seen` events."""
-        factors, last = self._factors(seen), (seen - 1) // BLOCK
+    @property
+    def exciting(self) -> int:
+        return sum(map(math.prod, self.steps.values()))
 
-        def add(back: Array, state: tuple[Quadratic, Array]) -> tuple[Quadratic, Array]:
-            own, block = block_of(last + back)[None] + 1, take(factors, last + back + 1)
-            logs = self._logs(log_survival, seen, own, t[None, None], own <= seen)
-            grown = state[0].times(block.growth)
-            before = jnp.where(grown.value[0] > 0.5, state[1], NEVER)
-            level = jnp.max(jnp.where(block.own.value > 0.5, logs.value[0], before), initial=before)
-            grown = grown.map(lambda x: x * jnp.exp(log_ratio(state[1], level)))
-            return grown.plus(_relative_to(logs, level).times(block.own, _summed)), level
+    def names_in(self, clock: Clock) -> tuple[str, ...]:
+        return tuple(x.name for x in leaves_of(clock) if x.name in self.of_clock)
 
-        blocks_back = jnp.minimum(-(-self.filtered.lookback // BLOCK), last + 1)
-        start = (Quadratic.constant(jnp.zeros(1), self.variables), jnp.array(NEVER))
-        total, level = lax.fori_loop(-blocks_back, 1, add, start)
-        total = total.map(lambda x: x[..., 0]).log()
-        return total._replace(value=jnp.where(level > NEVER / 2, total.value + level, -jnp.inf))
+    def moved(self, model: Any, step: Float[Array, " exciting"]) -> Any:
+        """Every row of a matrix takes the same step, since each event feels only its own type's."""
+        ends = np.cumsum([math.prod(x) for x in self.steps.values()])
+        steps = dict(zip(self.steps, jnp.split(step, ends), strict=False))
+        values = {
+            x.name: x.value
+            + jnp.broadcast_to(steps[x.name].reshape(self.steps[x.name]), x.value.shape)
+            for x in leaves_of(model)
+            if x.name in steps
+        }
+        return with_values(model, values)
 
-    def _logs(
-        self, function: LawFunction, seen: Array, own: Array, t: Extended, wanted: Array
-    ) -> Quadratic:
-        """The candidates' log weights plus `function` of their ages, in the law's variables."""
-        weights = self.filtered.weights.unrestricted(seen, own)
-        wanted &= weights > NEVER / 2
-
-        def at(law: Array) -> Array:
-            moved = self.filtered.candidates._replace(clock=self.clock_at(law))
-            return weights + moved.logs(function, own, t, wanted)
-
-        return Quadratic.of(at, self.law)
-
-    def _factors(self, seen: Array) -> _Factors:
-        filtered, law = self.filtered, self.law.size
-        one = Quadratic.constant(jnp.ones(1), self.variables - law)
-
-        def one_block(index: Array, factors: _Factors) -> _Factors:
-            rows = block_of(index)
-            levels, is_possible = filtered.immigrant_levels(rows)
-            times, wanted = filtered.candidates.resets[rows + 1], is_possible & (rows < seen)
-
-            # From the oldest block up to this one, whose transitions are kept for its own events.
-            def add(back: Array, state: tuple[Quadratic, Quadratic]) -> tuple[Quadratic, Quadratic]:
-                own, block = block_of(index + back)[None] + 1, take(factors, index + back + 1)
-                logs = self._logs(log_density, rows[:, None], own, times[:, None], wanted[:, None])
-                transitions = _relative_to(logs, levels[:, None])
-
-                def with_block(known: Quadratic) -> Quadratic:
-                    return known.times(block.growth).plus(transitions.times(block.own, _matmul))
-
-                return lax.cond(back < 0, with_block, lambda known: known, state[0]), transitions
-
-            blocks_back = jnp.minimum(-(-filtered.weights.lookback[index] // BLOCK), index + 1)
-            known = Quadratic.constant(jnp.zeros(BLOCK), self.variables)
-            transitions = Quadratic.constant(jnp.zeros((BLOCK, BLOCK)), law)
-            known, transitions = lax.fori_loop(-blocks_back, 1, add, (known, transitions))
-            ratios = self.ratios.map(lambda x: lax.dynamic_slice_in_dim(x, rows[0], BLOCK, -1))
-            ratios = ratios.map(lambda *x: jnp.where(rows < seen, *x), one)
-            solve = partial(_event_by_event, known, transitions, ratios.among(law, self.variables))
-            found = in_one_kernel(solve) if self.variables <= _MOST_IN_ONE_KERNEL else solve()
-            return jax.tree.map(
-                lambda *x: lax.dynamic_update_index_in_dim(*x, index + 1, 0), factors, found
-            )
-
-        blocks = filtered.candidates.size // BLOCK + 1
-        constants = jax.vmap(lambda x: Quadratic.constant(x, self.variables))
-        own, growth = jnp.zeros((blocks, BLOCK)).at[0, -1].set(1), jnp.ones((blocks, 1))
-        start = _Factors(constants(own), constants(growth))
-        return lax.fori_loop(0, -(-seen // BLOCK), one_block, start)
+    def added(self, terms: Quadratic) -> Quadratic:
+        """The sum of terms along a first axis, as a function of all the free parameters."""
+        if len(self.table) == 1 and np.array_equal(self.table[0], np.arange(self.each)):
+            return take(terms, 0).among(0, self.size)
+        total, pairs = Quadratic.constant(jnp.sum(terms.value), self.size), self.table[:, :, None]
+        return total._replace(
+            gradient=total.gradient.at[self.table].add(terms.gradient, mode="drop"),
+            hessian=total.hessian.at[pairs, pairs.mT].add(terms.hessian, mode="drop"),
+        )
 
 
-def _relative_to(logs: Quadratic, level: Array) -> Quadratic:
-    return logs._replace(value=log_ratio(logs.value, level)).exp()
-
-
-def _matmul(matrix: Array, vector: Array) -> Array:
-    # For a few vectors XLA would otherwise swap the operands, which is ten times slower.
-    return lax.optimization_barrier(jnp.matmul(matrix, vector, precision="highest"))
-
-
-def _summed(rows: Array, vector: Array) -> Array:
-    return jnp.sum(rows * vector[None], 1)
-
-
-def _event_by_event(known: Quadratic, transitions: Quadratic, ratios: Quadratic) -> _Factors:
-    """Solve for one block's factors. Each starts as `known`, which the earlier blocks add to it."""
-    slots = jnp.arange(BLOCK, dtype=jnp.int32)
-
-    def step(slot: Array, state: _Factors) -> _Factors:
-        def at_slot(x: Array, axis: int = -1) -> Array:
-            return lax.dynamic_slice_in_dim(x, slot, 1, axis, allow_negative_indices=False)
-
-        new = transitions.map(lambda x: at_slot(x, -2)).times(state.own, _summed)
-        new, ratio = new.plus(state.own.map(at_slot)), ratios.map(at_slot)
-        own = new.map(lambda *x: jnp.where(slots == slot, *x), state.own.times(ratio))
-        return _Factors(own, state.growth.times(ratio))
-
-    one = Quadratic.constant(jnp.ones(1), len(known.gradient))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(BLOCK), step, _Factors(known, one))
+def _acts_by_row(kernel: Any, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether row i of a parameter acts on type i alone, which a user's kernel does not promise."""
+    is_matrix = bool(kernel.type_shape) and shape[:2] == 2 * kernel.type_shape
+    is_own = name.startswith("kernel.") and name.count(".") == 1
+    return is_matrix and is_own and type(kernel).__module__.startswith("jaxpp.")

@@ -1,6 +1,6 @@
 """Inference about the hidden immigrants from the forward filter: their rate, and who they were."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,19 +11,10 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.recurrence import extended_running_sum
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival
+from ..pgfl.renewals import FirstGap
 from .clock import LawFunction
+from .clocked_events import Waits
 from .filtering import Filter, Terms
-
-
-class LastImmigrant(NamedTuple):
-    """The law of the last immigrant at the window's end, with the newest candidate first.
-
-    Candidates of negligible probability have odds and an age of zero.
-    """
-
-    odds: Float[Array, " candidates"]
-    age: Float[Array, " candidates"]
-    is_start: Bool[Array, " candidates"]
 
 
 def immigration_rate(filtered: Filter, t: Extended) -> Float[Array, " times"]:
@@ -52,34 +43,37 @@ def integrated_immigration(filtered: Filter, t: Extended) -> Float[Array, " time
     return nan_unless(is_possible(filtered), (totals[:-1] - totals[-1:]) + (rest[:-1] - rest[-1:]))
 
 
-def log_predictives(filtered: Filter) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
-    """The filter's log-likelihood as a term for each event and one for the empty tail.
-
-    Each is the change in the total weight of the candidates that have survived so far.
-    """
-    timeline = filtered.timeline
-    seen = jnp.append(jnp.minimum(timeline.slots + 1, timeline.count), timeline.counts_at_ends)
-    t = timeline.cleaned().times.map(lambda *x: jnp.hstack(x), timeline.start, timeline.end)
-    total, level = filtered.sums(log_survival, seen, t)
-    logs = jnp.where(level > NEVER / 2, jnp.log(total) + level, -jnp.inf)
-    (first, last), after, (opening, closing) = timeline.counts_at_ends, logs[:-2], logs[-2:]
-    before = jnp.where(
-        jnp.arange(timeline.size + 1, dtype=jnp.int32) == first, opening, jnp.append(0, after)
+def over_waits(
+    filtered: Filter, waits: Waits
+) -> tuple[Float[Array, " capacity"], Float[Array, " capacity+1"]]:
+    """The log immigration rate at each event, or `NEVER`, and its integral over each wait."""
+    seen = jnp.hstack([waits.seen, waits.seen, waits.seen_by_rate])
+    t = waits.ends[:-1].map(lambda *x: jnp.hstack(x), waits.ends[1:], waits.times)
+    totals, levels = (
+        jnp.split(x, [len(waits.seen), 2 * len(waits.seen)])
+        for x in _log_sums(filtered, log_survival, seen, t)
     )
-    events = filtered.weights.shift[: timeline.size] + after - before[:-1]
-    return nan_unless(filtered.is_sound, events), nan_unless(
-        filtered.is_sound, closing - before[last]
-    )
+    total, level = _log_sums(filtered, log_density, waits.seen_by_rate, waits.times, waits.scored)
+    logs = jnp.where(level > NEVER / 2, (total - totals[2]) + (level - levels[2]), NEVER)
+    integrals = (totals[0] - totals[1]) + (levels[0] - levels[1])
+    integrals = jnp.where(levels[1] > NEVER / 2, integrals, jnp.inf)
+    return nan_unless(filtered.is_sound, logs), nan_unless(filtered.is_sound, integrals)
 
 
-def integral_after(filtered: Filter, seen: Int[Array, ""], waits: Array) -> Float[Array, " waits"]:
-    """The integral of the immigration rate over each wait after `seen` events, if none comes."""
-    last, waits = filtered.candidates.resets[seen], jnp.append(0, waits)
+def integral_after(
+    filtered: Filter, seen: Int[Array, ""], now: Extended, waits: Float[Array, " waits"]
+) -> Float[Array, " waits"]:
+    """The integral of the immigration rate over each wait from `now`, if no event comes."""
     # With all three words even in float64, so that a short wait is not rounded away.
-    t = with_three_words(last) + Extended.of(waits)
-    total, level = filtered.sums(log_survival, jnp.full(waits.shape, seen), t)
-    logs = jnp.log(jnp.where(level > NEVER / 2, total, 1))
+    t = with_three_words(now) + Extended.of(jnp.append(0, waits))
+    logs, level = _log_sums(filtered, log_survival, jnp.full(t.shape, seen), t)
     return nan_unless(filtered.is_sound, (logs[0] - logs[1:]) + (level[0] - level[1:]))
+
+
+def _log_sums(filtered: Filter, *query: Any) -> tuple[Array, Array]:
+    """The logarithms of `filtered.sums`, each as a small part and a level to add to it."""
+    total, level = filtered.sums(*query)
+    return jnp.log(jnp.where(level > NEVER / 2, total, 1)), level
 
 
 def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Bool[Array, " slots"]:
@@ -108,13 +102,17 @@ def draw_immigrants(filtered: Filter, uniforms: Float[Array, " slots+1"]) -> Boo
     return lax.scan(step, last, (slots, previous), reverse=True)[1]
 
 
-def last_immigrant(filtered: Filter) -> LastImmigrant:
+def last_immigrant(filtered: Filter) -> FirstGap:
+    """The law of the clock's age at the window's end, with the newest candidate first.
+
+    Candidates of negligible probability have odds and an age of zero.
+    """
     end = filtered.timeline.end
     terms = filtered.survival_terms(filtered.timeline.count, end)
     level = jnp.max(terms.levels)
     odds = nan_unless(filtered.is_sound & (level > NEVER / 2), terms.relative_to(level))
     ages = jnp.where(terms.logs > NEVER / 2, end - filtered.candidates.resets[terms.candidate], 0)
-    return LastImmigrant(odds, ages, terms.candidate == 0)
+    return FirstGap(odds, ages, terms.candidate == 0)
 
 
 def is_possible(filtered: Filter) -> Bool[Array, ""]:

@@ -9,6 +9,7 @@ import importlib
 import sys
 from typing import Any
 
+from ..._parts.by_place import VaryingLaw
 from ..._parts.laws.posterior import Posterior
 from ..._parts.rates.constant import Constant
 
@@ -22,7 +23,7 @@ _HELD = {
     "module": ("jaxpp.Custom", "_module"),
     "sampler": ("jaxpp.fields.Random", "_fn"),
 }
-_OTHERS = {"constant rate": Constant, "posterior": Posterior}
+_OTHERS = {"constant rate": Constant, "posterior": Posterior, "varying law": VaryingLaw}
 TAGS = (*_OTHERS, *_HELD)
 
 

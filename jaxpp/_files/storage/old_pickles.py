@@ -123,14 +123,25 @@ _TAGS = {
     "_Sampler": "sampler",
 }
 # The fields that classes have gained since, and what an old object holds in them.
-_GAINED = {
-    **dict.fromkeys(("Ball", "Box", "Points", "Polygon"), ("_low", ())),
-    **dict.fromkeys(
-        ("CIR", "LogGaussian", "LogitGaussian", "OrnsteinUhlenbeck"), ("_is_judged", False)
-    ),
-    "Custom": ("marks", None),
-    "FitResult": ("training", None),
+_GAINED: dict[str, dict[str, Any]] = {
+    **{name: {"_low": ()} for name in ("Ball", "Box", "Points", "Polygon")},
+    **{
+        name: {"_is_judged": False}
+        for name in ("CIR", "LogGaussian", "LogitGaussian", "OrnsteinUhlenbeck")
+    },
+    "Custom": {"marks": None},
+    "FitResult": {"training": None},
+    "Renewal": {"_first_gap": None},
+    "RenewalHawkes": {"_first_gap": None, "_impact": None, "marks": None},
 }
+# The fields that have another name now.
+_RENAMED = {
+    "Marked": {"law": "_law"},
+    "Renewal": {"start": "_start"},
+    "RenewalHawkes": {"start": "_start"},
+    "ShotNoiseCox": {"weights": "_weights"},
+}
+_CHANGED = _GAINED.keys() | _RENAMED.keys()
 
 _NAMES: dict[str, dict[str, str]] = {}
 for _module, *_entries in map(str.split, _LAYOUT.strip().splitlines()):
@@ -174,8 +185,8 @@ class _Loader:
         if module.__name__ in _PACKAGES:
             contents.setdefault("__path__", [])
         contents.setdefault("__getattr__", functools.partial(_successor, module.__name__))
-        for name in _NAMES.get(module.__name__, {}).keys() & contents.keys() & _GAINED.keys():
-            _fill_in(contents[name], *_GAINED[name])
+        for name in _NAMES.get(module.__name__, {}).keys() & contents.keys() & _CHANGED:
+            _upgrade(contents[name], name)
 
 
 def _successor(module: str, name: str) -> Any:
@@ -188,15 +199,21 @@ def _successor(module: str, name: str) -> Any:
     if entry == "_Complete":
         return type(named("jaxpp.numpyro.PointProcess").support)
     found = named(_TAGS.get(entry, f"jaxpp.{entry}"))
-    if name in _GAINED:
-        _fill_in(found, *_GAINED[name])
+    if name in _CHANGED:
+        _upgrade(found, name)
     return found
 
 
 @functools.cache
-def _fill_in(kind: Any, field: str, value: Any) -> None:
+def _upgrade(kind: Any, name: str) -> None:
+    """Have a class take the state of an old object, as well as that of a new one."""
     usual = getattr(kind, "__setstate__", lambda self, state: vars(self).update(state))
-    kind.__setstate__ = lambda self, state: usual(self, {field: value} | state)
+    gained, renamed = _GAINED.get(name, {}), _RENAMED.get(name, {})
+
+    def restore(self: Any, state: dict[str, Any]) -> None:
+        usual(self, gained | {renamed.get(field, field): x for field, x in state.items()})
+
+    kind.__setstate__ = restore
 
 
 class _Base(type):

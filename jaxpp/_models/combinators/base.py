@@ -23,7 +23,7 @@ THINNING, MARKING, CLUSTERING, FIELD, PART = range(2**20, 2**20 + 5)
 
 
 class AbstractCombinator(AbstractGeneratingProcess):
-    """A model that is sampled by sampling its parts. They are hidden, so it has no likelihood."""
+    """A model that is sampled by sampling its parts."""
 
     @abc.abstractmethod
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]: ...

@@ -11,8 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._algorithms.inverse_maps import inverse_between, is_increasing, preimage
 from ..._algorithms.pgfl.spatial_test_function import Patch
 from ..._algorithms.pgfl.test_function import Discretisation
+from ..._algorithms.poisson.mapping import MappedInSpace, MappedInTime
+from ..._algorithms.poisson.measure import MeanMeasure
 from ..._data.checks import require_events
 from ..._data.events import Events
 from ..._data.interval import Interval, time_resolution
@@ -26,7 +29,6 @@ from ..._data.windows import Window, as_window, corner_and_widths
 from ..._numerics.arrays import float_dtype, nonzero, replaced
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless, zero_with_no_derivative
-from ..._numerics.roots import finest_scale, increasing_root
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed
 from ..._parts.fields.base import AbstractWindowChanger, fitted_grids
@@ -36,9 +38,11 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess, log_pgfl
+from ..fit_specification import FitSpecification
 from .base import AbstractWrapper, operand, require_part
+from .composed import AbstractComposed, mean_measure_of
+from .fits import PartsFit
 
-_CHECKED_POINTS = 257
 # The share of points that rounding may tie to another.
 _TIED_SHARE = 0.01
 # A map may merge this share of the events, and these few more, before it counts as a failure.
@@ -48,11 +52,15 @@ _WIDEST_CELL, _CELL_SHARE = 64, 2.0**-16
 
 
 @final
-class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
+class Mapped(AbstractWrapper, AbstractComposed, AbstractLocated, AbstractWindowChanger):
     """Each event t of a model is moved to φ(t): G[z] = G_model[z ∘ φ].
 
     In time, the model runs on the times that φ takes into the window, which root finding gives. In
     space it runs on `source`, and the points that land outside the window are dropped.
+
+    A mapped Poisson process is Poisson, with the rate at φ(x) that at x over |det φ′(x)|. It has a
+    likelihood, and in time an intensity and forecasts. In space the likelihood is NaN unless φ is
+    one-to-one, and the window either holds the whole image of `source` or lies within it.
 
     Args:
         model: the model whose events are moved.
@@ -88,13 +96,25 @@ class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
         """The function that was given."""
         return self._fn.original
 
+    def _mean_measure(self) -> MeanMeasure | None:
+        if (inner := mean_measure_of(self.model)) is None or self.source is None:
+            return inner and MappedInTime(inner, self._fn)
+        place = self._fn.example((self.source.dimension,))
+        image = jax.eval_shape(lambda fn, x: fn(x), self._fn, *place)
+        is_square = image.size == self.source.dimension
+        return MappedInSpace(inner, self._fn, self.source) if is_square else None
+
+    def fit_specification(self) -> FitSpecification:
+        # The inner model's starts would be for data that had not been moved.
+        return PartsFit(self, {})
+
     def _relative_to(self, origin: Extended) -> Self:
         model, source = localised(self.source, (self.model, self.source))
         fn = self._fn.translated(local_origin(self.source), origin)
         return replaced(self, model=model, _fn=fn, source=source)
 
     def _is_resolved(self, window: Window) -> Bool[Array, ""]:
-        source = self.source or _preimage(lax.stop_gradient(self._fn), lax.stop_gradient(window))[0]
+        source = self.source or preimage(lax.stop_gradient(self._fn), lax.stop_gradient(window))[0]
         return is_resolved(source, self.model) & _has_digits(source) & _has_digits(window)
 
     def _with_grids(self, window: Window) -> Self:
@@ -102,13 +122,13 @@ class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
 
     def _inner_window(self, window: Window) -> Window:
         """The window on which the inner model runs."""
-        return self.source or _preimage(self._fn, window)[0]
+        return self.source or preimage(self._fn, window)[0]
 
     def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
         if not isinstance(window, Interval):
             points, latent = self.model.draw_latent(seed, self.source, capacity)
             return _moved_points(with_clean_padding(points), self._fn, window), latent
-        source, valid = _preimage(self._fn, window)
+        source, valid = preimage(self._fn, window)
         events, latent = self.model.draw_latent(seed, source, capacity)
         return _moved(with_clean_padding(events), self._fn, window, valid), latent
 
@@ -124,13 +144,14 @@ class Mapped(AbstractWrapper, AbstractLocated, AbstractWindowChanger):
             # A fixed rule cannot follow the edge of an area as the map moves it.
             zero = zero_with_no_derivative((self._fn, [x.area for x in z.parts]))
             return result._replace(factor=result.factor + zero.astype(result.factor.dtype))
-        source, valid = _preimage(self._fn, window)
+        source, valid = preimage(self._fn, window)
         breaks = z.breaks.clip(window.exact_start, window.exact_end).high
         ends = (
             jnp.broadcast_to(x, breaks.shape) for x in lax.stop_gradient((source.start, source.end))
         )
         moved = z.after(
-            lambda t: _image(self._fn, t, window), Extended.of(_inverse(self._fn, breaks, *ends))
+            lambda t: _image(self._fn, t, window),
+            Extended.of(inverse_between(self._fn, breaks, *ends)),
         )
         # A layer keeps its share of the window.
         stretch = lax.stop_gradient(nonzero(source.measure) / nonzero(window.measure))
@@ -244,7 +265,7 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
 def _map_times(events: Events, fn: UserFunction) -> Events:
     source = events.window
     ends = _interpolated(fn, source.exact_start.map(jnp.append, source.exact_end), source)
-    return _moved(events, fn, Interval(ends[0], ends[1]), _is_increasing(fn, source))
+    return _moved(events, fn, Interval(ends[0], ends[1]), is_increasing(fn, source))
 
 
 def _as_map(fn: Any) -> UserFunction:
@@ -293,38 +314,3 @@ def _moved(events: Events, fn: UserFunction, window: Interval, valid: Array) -> 
     moved = _checked(replace(events, _times=times, window=window), resolved)
     failure = first_failure((~valid & _has_digits(events.window), Status.INVALID_MAP))
     return replace(moved, status=first_of(failure, moved.status))
-
-
-def _is_increasing(fn: UserFunction, window: Interval) -> Bool[Array, ""]:
-    """Whether the function is finite and increasing on a grid over the window."""
-    values = fn.each(jnp.linspace(window.start, window.end, _CHECKED_POINTS))
-    steps = jnp.diff(values)
-    return jnp.all(jnp.isfinite(values) & (steps.min() >= 0)) & (
-        (window.measure == 0) | jnp.all(values[16::16] > values[:-16:16])
-    )
-
-
-@program
-def _preimage(fn: UserFunction, window: Interval) -> tuple[Interval, Bool[Array, ""]]:
-    """The interval that `fn` takes onto the window, and whether it was found and `fn` increases.
-
-    Each end is first bracketed between powers of two. Searching from the right suits t² and log t.
-    """
-    targets = jnp.stack([window.start, window.end])
-    powers = 2.0 ** np.arange(-40, 60)
-    grid = jnp.asarray(np.concatenate([-powers[::-1], [0], powers]), targets.dtype)
-    below = lax.stop_gradient(fn).each(grid)[None] <= targets[:, None]
-    lower = len(grid) - 1 - jnp.argmax(below[:, ::-1], axis=1)
-    bracketed = jnp.all(jnp.any(below, axis=1) & ~below[:, -1])
-    ends = _inverse(fn, targets, grid[lower], grid[lower + 1])
-    source = Interval(*jnp.where(bracketed, ends, 0))
-    return source, bracketed & _is_increasing(fn, source)
-
-
-def _inverse(fn: UserFunction, targets: Array, lower: Array, upper: Array) -> Array:
-    """Where `fn` reaches each target, which it must do between `lower` and `upper`."""
-    scale = finest_scale(jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
-    root = increasing_root(lambda x: fn.each(x) - targets, (lower + upper) / 2, lower, upper, scale)
-    # A root at the bracket's end, such as 0 for t², may have no slope to converge by.
-    exact = lax.stop_gradient(fn.each(lower) == targets)
-    return root + lax.stop_gradient(jnp.where(exact, lower - root, 0))

@@ -11,6 +11,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from ..._algorithms.pgfl.test_function import Discretisation
+from ..._algorithms.poisson.measure import MeanMeasure
+from ..._algorithms.poisson.operations import SuperposedMeasure
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points, in_equal_window
 from ..._data.realisation import columns_of, with_clean_padding
@@ -23,12 +25,18 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess, log_pgfl
-from .base import PART, AbstractCombinator, Data, operand, require_part
+from ..fit_specification import FitSpecification
+from .base import PART, Data, operand, require_part
+from .composed import AbstractComposed, mean_measure_of
+from .fits import PartsFit
 
 
 @final
-class Superposed(AbstractCombinator):
+class Superposed(AbstractComposed):
     """The events of independent models together: G[z] = Π Gₖ[z].
+
+    If all are Poisson processes then so is this, with the sum of their rates. It then has a
+    likelihood, an intensity and forecasts.
 
     Args:
         *models: one or more models. They must have the same types, which the events keep, and all
@@ -77,6 +85,13 @@ class Superposed(AbstractCombinator):
     def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
         each = [log_pgfl(x, z, window, grid.for_part(k)) for k, x in enumerate(self.models)]
         return reduce(Scaled.times, each)
+
+    def _mean_measure(self) -> MeanMeasure | None:
+        parts = [x for model in self.models if (x := mean_measure_of(model))]
+        return SuperposedMeasure(parts) if len(parts) == len(self.models) else None
+
+    def fit_specification(self) -> FitSpecification:
+        return PartsFit(self, {f"models.{k}": x for k, x in enumerate(self.models)})
 
     def rough_count(self, window: Window) -> tuple[float, float]:
         mean, variance = np.sum([model.rough_count(window) for model in self.models], axis=0)

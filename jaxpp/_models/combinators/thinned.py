@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from ..._algorithms.pgfl.averaging import over_field
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction, multiply
 from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks
+from ..._algorithms.poisson.measure import MeanMeasure
+from ..._algorithms.poisson.operations import ThinnedMeasure, as_probability
 from ..._data.points import Points
 from ..._data.realisation import places_of, with_clean_padding
 from ..._data.rearranging import selected
@@ -22,7 +24,6 @@ from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype, take
 from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed, require_key, seed_from, uniform
 from ..._parts.fields.base import AbstractField, realised, with_grids
@@ -34,16 +35,21 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..base import AbstractProcess, log_pgfl, needs_draws
+from ..fit_specification import FitSpecification
 from .base import FIELD, PART, THINNING, AbstractWrapper, Data, operand, require_part
+from .composed import AbstractComposed, mean_measure_of
+from .fits import PartsFit
 
 Keep = ArrayLike | AnyRate | AbstractField | Callable[..., ArrayLike]
 
 
 @final
-class Thinned(AbstractWrapper):
+class Thinned(AbstractWrapper, AbstractComposed):
     """Each event of a model is kept with probability p: G[z] = G_model[1 − p + p z].
 
-    A sample's `capacity` must hold the events before thinning.
+    A sample's `capacity` must hold the events before thinning. A Poisson process that is thinned by
+    anything but a random field is Poisson with p times its rate. It then has a likelihood, an
+    intensity and forecasts.
 
     Args:
         model: the model whose events are thinned.
@@ -81,6 +87,15 @@ class Thinned(AbstractWrapper):
         self.model.check_window(window)
         if not isinstance(self._source, AbstractField):
             Profile(self._source).check("keep", self.model, window)
+
+    def _mean_measure(self) -> MeanMeasure | None:
+        if isinstance(self._source, AbstractField):
+            return None
+        inner = mean_measure_of(self.model)
+        return inner and ThinnedMeasure(inner, Profile(self._source))
+
+    def fit_specification(self) -> FitSpecification:
+        return PartsFit(self, {"model": self.model})
 
     def _needs_draws(self, second_order: bool) -> bool:
         return isinstance(self._source, AbstractField) or needs_draws(self.model, second_order)
@@ -128,7 +143,7 @@ class Thinned(AbstractWrapper):
 
         def at(t: Extended, marks: Marks) -> Factor:
             inner, chance = z.at(t, marks), profile.at(t, marks)
-            chance = _checked(chance).astype(inner.value.dtype)
+            chance = as_probability(chance).astype(inner.value.dtype)
             return Factor((1 - chance) + chance * inner.value, chance * inner.excess)
 
         thinned = z._replace(
@@ -183,15 +198,11 @@ def _as_source(keep: Keep) -> Any:
     return as_parameter(keep, "keep", Domain.PROBABILITY)
 
 
-def _checked(chance: Array) -> Array:
-    return nan_unless((chance >= 0) & (chance <= 1), chance)
-
-
 def _thinned_patch(profile: Profile, patch: Patch) -> Patch:
     if not profile.varies:
         chance = profile.in_space(jnp.zeros((1, 1)), None)[0]
         return patch._replace(coefficient=multiply(patch.coefficient, chance))
-    return patch.scaled_by(lambda *x: _checked(profile.in_space(*x)), profile.reads_marks)
+    return patch.scaled_by(lambda *x: as_probability(profile.in_space(*x)), profile.reads_marks)
 
 
 def _chances(
@@ -217,6 +228,6 @@ def _choose(seed: Seed, events: Any, source: Any) -> tuple[Any, Bool[Array, " ca
     """The events, with a status for a bad probability, and which of them are kept."""
     chance, status, _ = lax.stop_gradient(_chances(seed, events, source))
     kept = uniform(child_seed(seed, THINNING), 0, jnp.arange(events.capacity)) < chance
-    invalid = jnp.any(events.mask & jnp.isnan(_checked(chance)))
+    invalid = jnp.any(events.mask & jnp.isnan(as_probability(chance)))
     status = first_of(events.status, status, first_failure((invalid, Status.INVALID_PROBABILITY)))
     return replace(events, status=status), kept

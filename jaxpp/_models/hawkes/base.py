@@ -1,19 +1,18 @@
 """Poisson immigrants whose events, marked or not, have children by a kernel."""
 
 import abc
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._algorithms.branching.ancestors import Past
 from ..._algorithms.branching.density import family_log_density
 from ..._algorithms.branching.sampler import as_immigrants, cluster, pending_means, with_pending
-from ..._algorithms.hawkes import stationary
 from ..._algorithms.hawkes.likelihood import general_log_likelihood, own_baseline
 from ..._algorithms.hawkes.objective import HawkesObjective, Roles
 from ..._algorithms.next_event import Hazard, poisson_hazard
@@ -22,22 +21,18 @@ from ..._algorithms.pgfl.family import FamilyPgfl
 from ..._algorithms.pgfl.poisson import poisson_pgfl_on
 from ..._algorithms.pgfl.test_function import Discretisation, TestFunction
 from ..._data.checks import type_count
-from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.families import Families
 from ..._data.interval import Interval
-from ..._data.realisation import live_rows, type_codes
+from ..._data.realisation import type_codes
 from ..._data.status import first_of
-from ..._numerics.extended import Extended, to_working_precision
-from ..._numerics.failure import or_nan
+from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
-from ..._parts.marking import Marking
-from ..._parts.parameters import InitialValues, is_in_domain, leaves_of, with_values
+from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.baseline import Baseline, Rates, mean_counts
 from ..._runtime.programs import program
-from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..._summation.base import Excitation
 from ..._summation.timeline import PendingOffspring, Timeline
@@ -58,56 +53,12 @@ class AbstractHawkes(AbstractBranchingProcess):
         self._check_stationary()
 
     @property
-    @shardable
-    def spectral_radius(self) -> Float[Array, ""]:
-        """The spectral radius of the matrix A of mean numbers of children, or the branching ratio.
-
-        A[i, j] = E impact · ∫ hᵢⱼ. The process has a stationary regime if this is below 1.
-        """
-        self._drawn_marking()
-        model = to_working_precision(self)
-        return or_nan(is_in_domain(model), stationary.spectral_radius(model.mean_offspring()))
-
-    @property
-    @abc.abstractmethod
-    def _marking(self) -> Marking | None: ...
-
-    @property
-    @abc.abstractmethod
-    def _law_argument(self) -> str:
-        """The argument that gives the marks a law, as an error message quotes it."""
-
-    def _drawn_marking(self) -> Marking | None:
-        """The marking, after a check that the marks have a law."""
-        if self._marking is not None and self._marking.law is None:
-            raise ValueError(
-                f"This {type(self).__name__} has no law for its marks, so it can only score events "
-                f"that have them. Build it with {self._law_argument}."
-            )
-        return self._marking
-
-    @property
     def _immigrants(self) -> Baseline:
         return Baseline(self.baseline)
 
     @property
     def type_shape(self) -> tuple[int, ...]:
         return self._immigrants.type_shape
-
-    @property
-    def has_marks(self) -> bool:
-        return self._marking is not None
-
-    def _mean_impact(self) -> Any:
-        return 1.0 if self._marking is None else self._marking.moment()
-
-    def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
-        return _marked_timeline(events, self._marking), super()._timeline(events)[1]
-
-    def check_data(self, events: Events) -> None:
-        super().check_data(events)
-        if self._marking is not None:
-            self._marking.check(events, type(self).__name__)
 
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         return self._grow(seed, None, window, capacity)
@@ -126,7 +77,7 @@ class AbstractHawkes(AbstractBranchingProcess):
         slots, past = capacity, None
         if self.start == "stationary" and pending is None:
             slots = stationary_slots(capacity)
-            past = Past(self._immigrants.constant, jnp.zeros_like(window.start))
+            past = Past(self._immigrants.constant, jnp.zeros_like(window.start)[None])
         immigrants = self._immigrants.draw(child_seed(seed, _IMMIGRANTS), window, capacity)
         forest = as_immigrants(immigrants, slots)
         if pending is not None:
@@ -201,11 +152,6 @@ class AbstractHawkes(AbstractBranchingProcess):
         baseline = self._immigrants.cumulative(events.window.exact_start, t)
         return baseline + self._excitation(events).integral(t)
 
-    def log_mark_densities(self, events: Events) -> Float[Array, " capacity"]:
-        if self._marking is None or self._marking.law is None:
-            return super().log_mark_densities(events)
-        return self._marking.log_densities(events.marks, events.mask)
-
     def _hazard(self, events: Events) -> Hazard:
         immigrants = poisson_hazard(self._immigrants, events.exact_times)
         return immigrants.plus(self._offspring_hazard(events))
@@ -236,20 +182,13 @@ class AbstractHawkes(AbstractBranchingProcess):
 Model = TypeVar("Model", bound=AbstractHawkes)
 
 
-@dataclass(frozen=True)
 class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
-    marking: Marking | None
-
     @property
     @abc.abstractmethod
     def roles(self) -> Roles: ...
 
-    def timeline(self, events: Events) -> Timeline:
-        return _marked_timeline(events, self.marking)
-
     def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
-        if self.marking is not None:
-            self.marking.check_support(events)
+        super().check(events, free)
         if free:
             self._check_first_event(events, free)
 
@@ -269,31 +208,9 @@ class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
                 "with `t` its time."
             )
 
-    def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
-        if self.marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
-            return None
-        return live_rows(events, events.marks).astype(float) - float(self.marking.origin)
-
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         by_hand = HawkesObjective.of(self.model, free, self.roles)
         return by_hand or AutomaticObjective(free, costly=is_quadratic(self.model.kernel))
-
-    def mean_impacts_in(
-        self, data: Datasets, values: InitialValues
-    ) -> Float[np.ndarray, " datasets"]:
-        """The mean impact of each dataset's events, with these values of the parameters."""
-        if self.marking is None or self.marking.impact is None:
-            return np.ones(data.count)
-        total, count = data.total(_impact_and_count, self.model, values, np.arange(data.count))
-        return total / count
-
-    def observed_impact(self, data: Datasets, values: InitialValues) -> np.ndarray | None:
-        lacks_law = self.marking is not None and self.marking.law is None
-        return self.mean_impacts_in(data, values) if lacks_law else None
-
-
-def _marked_timeline(events: Events, marking: Marking | None) -> Timeline:
-    return Timeline.of(events) if marking is None else Timeline.of(events, marking.impacts_of)
 
 
 @program
@@ -303,8 +220,3 @@ def _mean_pending(
     terms = internals_of(kernel).terms(pending.longest_lag(window))
     means, _, _ = pending_means(terms, pending, window.measure)
     return jax.ops.segment_sum(means, pending.term // terms.branching[0].size, type_count(kernel))
-
-
-def _impact_and_count(model: Any, values: InitialValues, events: Events) -> tuple[Array, Array]:
-    timeline = with_values(model, values).fit_specification().timeline(events)
-    return jnp.sum(timeline.weights), timeline.count

@@ -5,34 +5,32 @@ from dataclasses import dataclass
 from typing import Any, Literal, final
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..._algorithms.grid_search import kernel_starts
 from ..._algorithms.hawkes import sampler, single, stationary
 from ..._algorithms.hawkes.objective import Roles
 from ..._algorithms.objective import AbstractObjective
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import to_working_precision
-from ..._numerics.failure import nan_unless
 from ..._numerics.variates import Seed
 from ..._parts.functions import UserFunction
 from ..._parts.kernels.base import AbstractKernel, internals_of, require_kernel
-from ..._parts.kernels.terms import scaled
-from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.base import AbstractLaw
 from ..._parts.marking import Marking
-from ..._parts.parameters import Domain, is_in_domain, leaves_of
+from ..._parts.parameters import Domain, leaves_of
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.baseline import Baseline, Rates, as_rates
 from ..._runtime.cpu import on_cpu
 from ..._runtime.sharding import shardable
 from ..._summation.timeline import PendingOffspring, Timeline
-from ..branching import check_start, require_subcritical
+from ..branching import (
+    as_marks_and_impact,
+    check_kernel_shape,
+    check_start,
+    marking_of,
+)
 from ..fit_specification import FitSpecification, Start
 from .base import AbstractHawkes, AbstractHawkesFit
 
@@ -82,18 +80,9 @@ class Hawkes(AbstractHawkes):
     ) -> None:
         self.kernel = require_kernel(kernel)
         self.baseline = as_rates(baseline, "baseline")
-        self.marks = None if marks is None else require_law(marks, "marks")
-        self._impact = None if impact is None else UserFunction(impact, "impact", of_marks=True)
+        self.marks, self._impact = as_marks_and_impact(marks, impact)
         self.start = check_start(start, ("fresh", "stationary"))
-        if self._impact is not None and self._impact.reads_marks:
-            raise TypeError("`impact` must take one argument, the mark.")
-        if self.type_shape != kernel.type_shape:
-            name = internals_of(kernel).weights_name or "cumulative"
-            raise ValueError(
-                f"Mismatched shapes: `baseline` has {self.type_shape}, but the kernel's "
-                f"`{name}` calls for {kernel.type_shape}. With d types, `baseline` has d entries "
-                "and the kernel is d × d."
-            )
+        check_kernel_shape(kernel, "baseline", self.type_shape)
 
     @property
     def impact(self) -> Callable[[Any], ArrayLike] | None:
@@ -144,29 +133,11 @@ class Hawkes(AbstractHawkes):
                 "A baseline that varies has no stationary regime. Use `count_moments` or "
                 "`count_covariance` on a window."
             )
-        model = to_working_precision(self)
-        require_subcritical(model.mean_offspring(), "Use `count_moments` on a window.")
-        baseline = nan_unless(is_in_domain(model), Baseline(model.baseline).constant)
-        terms = internals_of(model.kernel).terms()
-        marking = to_working_precision(self._drawn_marking())
-        if marking is None:
-            return stationary.Regime(baseline, terms, jnp.zeros((), baseline.dtype))
-        mean = marking.moment()
-        return stationary.Regime(baseline, scaled(terms, mean), marking.moment(2) / mean**2 - 1)
-
-    def _by_pair(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
-        x = jnp.asarray(x, float_dtype())
-        return function(x.ravel()).reshape(x.shape + 2 * self.type_shape)
+        return self._regime_at(Baseline(to_working_precision(self.baseline)).constant)
 
     @property
     def _marking(self) -> Marking | None:
-        if self.marks is None and self._impact is None:
-            return None
-        return Marking(self.marks, self._impact and Partial(UserFunction.__call__, self._impact))
-
-    @property
-    def _law_argument(self) -> str:
-        return "`marks=law`"
+        return marking_of(self.marks, self._impact)
 
     @property
     def _is_single(self) -> bool:
@@ -219,10 +190,8 @@ class _HawkesFit(AbstractHawkesFit[Hawkes]):
         is_the_grids_model = self.is_single and len(free) == 3
         spans_scales = internals_of(self.model.kernel).is_scale_free and data.longest > _SHORT
         exhaustive = thorough and not is_the_grids_model and not spans_scales
-        impact, starts = self.mean_impacts_in(data, {}), []
-        for kernel, scales in kernel_starts(self.model.kernel, data, free, exhaustive):
-            if self.links in kernel:
-                kernel[self.links] = (kernel[self.links].T / np.where(impact > 0, impact, 1)).T
+        starts = []
+        for kernel, scales in self.kernel_starts(data, free, exhaustive):
             baseline = Baseline(self.model.baseline).initial_values(
                 "baseline", data, 1 - scales.share
             )

@@ -18,26 +18,31 @@ from ..._algorithms.neyman_scott import ClusterSampler, ClusterSpecification
 from ..._algorithms.pgfl.neyman_scott import cluster_log_pgfl
 from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Discretisation
+from ..._algorithms.shot_noise import skipped_centres
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.io.listing import as_capacity
 from ..._data.points import Points, as_box, as_events, restored
 from ..._data.realisation import with_clean_padding
-from ..._data.regions.base import host_bounds, local_origin
+from ..._data.rearranging import merged
+from ..._data.regions.base import AbstractRegion, cubature_over, host_bounds, local_origin
+from ..._data.regions.box import Box
 from ..._data.regions.coordinates import localised, moved_back
 from ..._data.regions.sections import Coords
-from ..._data.status import PrecisionWarning
+from ..._data.status import PrecisionWarning, first_of
 from ..._data.windows import Window
 from ..._numerics.arrays import float_dtype
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
-from ..._numerics.variates import Seed, as_seed, require_key, seed_from
+from ..._numerics.variates import Seed, as_seed, child_seed, require_key, seed_from
+from ..._parts.displacements import AbstractDisplacement, step_law
 from ..._parts.functions import UserFunction
 from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.constant import Constant
+from ..._parts.rates.shot_noise import ShotNoise, require_density, shot_noise_of
 from ..._parts.rates.spatial import AbstractSpatialRate, in_space, integral_over
-from ..._parts.size_laws import SizeLaw
+from ..._parts.size_laws import SizeLaw, TabulatedSizes, VaryingSizes
 from ..._parts.step_laws import BallSteps, GaussianSteps, IsotropicSteps, SampledSteps, StepLaw
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
@@ -48,9 +53,11 @@ from ..second_order import AbstractSecondOrderProcess, Distances
 from ..validity import finished
 
 # The law of a cluster's size, the law of its steps, and any function that stretches those.
-ClusterParts = tuple[SizeLaw, StepLaw, UserFunction | None]
+ClusterParts = tuple[SizeLaw, AbstractDisplacement, UserFunction | None]
 
 _STARTING_SIZE = 5.0
+# Beyond the tags that the sampler uses.
+_SKIPPED = 16
 
 
 class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess):
@@ -80,20 +87,56 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         clusters, key = to_working_precision(self._clusters), require_key(key)
         return _sample_with_parents(model, clusters, key, window, as_capacity(capacity))
 
+    @final
+    @shardable
+    def sample_with_field(
+        self, key: PRNGKeyArray, window: AbstractRegion, *, capacity: int, tolerance: float = 1e-3
+    ) -> tuple[Points, ShotNoise]:
+        """Draws what `sample` gives for this key, and the rate Z(x) = Σ γ k(c, x) behind it.
+
+        The sizes must be Poisson given the weights, as all but those of `sizes.Table` are.
+
+        Args:
+            key: a JAX random key.
+            window: the region in which points are kept, and the field holds.
+            capacity: the room for points, and also the room for centres.
+            tolerance: the share of the mean of Z that may be left out, if there are infinitely many
+                centres or steps have no limit. Only centres without points are ever left out.
+
+        Returns:
+            The points, and Z as a `rates.ShotNoise`. If the centres outgrow `capacity`, the points
+            are not `ok` and Z is NaN.
+        """
+        model, region = prepared(self, window)
+        clusters, displacement = to_working_precision((self._clusters, self._parts[1]))
+        if isinstance(region, Interval):
+            raise TypeError(
+                "A shot noise's field is a rate in space. In time, use `Box([a], [b])`."
+            )
+        if isinstance(clusters.sizes, TabulatedSizes):
+            raise TypeError("With `sizes.Table` it is no Cox process. Use `sample_with_parents`.")
+        if not is_traced(tolerance) and not 0 < tolerance < 1:
+            raise ValueError(f"`tolerance` must be between 0 and 1; got {tolerance!r}.")
+        options = (jnp.asarray(tolerance, float_dtype()), as_capacity(capacity))
+        parts = (model, clusters, require_density(displacement))
+        return _sample_with_field(*parts, require_key(key), region, *options)
+
     @property
     @abc.abstractmethod
     def _parts(self) -> ClusterParts: ...
 
     @property
     def _clusters(self) -> ClusterSpecification:
-        rate = self.parent_rate
-        return ClusterSpecification(
-            rate if isinstance(rate, AbstractSpatialRate) else Constant(rate), *self._parts
-        )
+        rate, (sizes, displacement, stretch) = self.parent_rate, self._parts
+        rate = rate if isinstance(rate, AbstractSpatialRate) else Constant(rate)
+        return ClusterSpecification(rate, sizes, step_law(displacement), stretch)
 
     @property
     def _is_stationary(self) -> bool:
-        return isinstance(self._clusters.parent_rate, Constant) and self._clusters.stretch is None
+        rate, sizes, _, stretch = self._clusters
+        return (
+            isinstance(rate, Constant) and not isinstance(sizes, VaryingSizes) and stretch is None
+        )
 
     @property
     def type_shape(self) -> tuple[int, ...]:
@@ -105,15 +148,15 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
     def __check_init__(self) -> None:
         if not self._is_stationary and self._clusters.steps.reach is None:
             raise ValueError(
-                "A `parent_rate` or `stretch` that varies needs a displacement that is Gaussian or "
-                "bounded, since parents can otherwise be anywhere."
+                "A `parent_rate`, `weights` or `stretch` that varies needs a displacement that is "
+                "Gaussian or bounded, since parents can otherwise be anywhere."
             )
 
     def check_window(self, window: Window) -> None:
         if not isinstance(window, Interval):
             in_space(self._clusters.parent_rate, window.dimension)
         elif not self._is_stationary:
-            raise TypeError("With a `parent_rate` or `stretch` that varies, use `Box([a], [b])`.")
+            raise TypeError("If the clusters depend on their place, use `Box([a], [b])`.")
         _warn_if_steps_are_unresolved(self._clusters.steps, window)
 
     def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
@@ -151,14 +194,14 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:
         if not self._is_stationary:
             raise TypeError(
-                "With a `parent_rate` or `stretch` that varies, pairs have no closed form. Use "
+                "If the clusters depend on their place, pairs have no closed form. Use "
                 "`count_covariance` or `expectation`."
             )
         clusters = self._clusters
         return clusters.parent_rate.value_at_points(x) * clusters.sizes.factorial_moments()[0]
 
     def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
-        sizes, steps, _ = self._parts
+        _, sizes, steps, _ = self._clusters
         if not isinstance(steps, IsotropicSteps):
             raise TypeError("A `Sampled` displacement has no K function. Use `summaries`.")
         size, pairs = sizes.factorial_moments()
@@ -270,11 +313,45 @@ def _sample_with_parents(
     return points, with_clean_padding(replace(parents, status=points.status))
 
 
+@program("capacity")
+def _sample_with_field(
+    model: AbstractNeymanScott,
+    clusters: ClusterSpecification,
+    displacement: AbstractDisplacement,
+    key: PRNGKeyArray,
+    window: AbstractRegion,
+    tolerance: Float[Array, ""],
+    capacity: int,
+) -> tuple[Points, ShotNoise]:
+    (clusters, local_window), seed = localised(window, (clusters, window)), seed_from(key)
+    points, centres = _draw(clusters, seed, local_window, capacity, True)
+    others = without_derivatives(
+        lambda: skipped_centres(
+            clusters, child_seed(seed, _SKIPPED), local_window, capacity, tolerance
+        )
+    )
+    if others is not None:
+        corners = jnp.stack([*centres.window.bounds, *others.window.bounds])
+        centres = replace(
+            merged([centres, others], capacity), window=Box(corners.min(0), corners.max(0))
+        )
+    points = replace(points, marks=None, status=first_of(points.status, centres.status))
+    points, origin = finished(model, restored(points, window)), local_origin(window)
+    centres = with_clean_padding(replace(centres, status=points.status))
+    stretch = None
+    if clusters.stretch is not None:
+        own = jnp.where(centres.mask, jnp.arange(capacity), 0)
+        stretch = jnp.nan_to_num(clusters.stretch_at(centres.coords[own]).values, nan=1)
+    centres = replace(moved_back(centres, origin), window=moved_back(centres.window, origin))
+    return points, shot_noise_of(centres, displacement, stretch)
+
+
 @program
 def _rough_moments(clusters: ClusterSpecification, window: Window) -> tuple[Array, Array]:
     """The count's mean and variance, if each cluster fell wholly where its parent is."""
     clusters, window = localised(window, (clusters, window))
     region = as_box(window) if isinstance(window, Interval) else window
     parents = integral_over(clusters.parent_rate, region, 32)
-    size, pairs = clusters.sizes.factorial_moments()
+    places, _ = cubature_over(region, 4)
+    size, pairs = map(jnp.nanmean, clusters.sizes.at(places).factorial_moments())
     return parents * size, parents * (size + pairs)

@@ -7,14 +7,20 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._parts import sizes
-from ..._parts.displacements import AbstractDisplacement, require_displacement, step_law
+from ..._parts.by_place import VaryingLaw
+from ..._parts.displacements import (
+    AbstractDisplacement,
+    Gaussian,
+    UniformBall,
+    require_displacement,
+)
 from ..._parts.functions import UserFunction
 from ..._parts.laws.base import AbstractLaw
-from ..._parts.parameters import Domain, as_scalar
+from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.spatial import AbstractSpatialRate
 from ..._parts.size_laws import PoissonSizes
 from ..._parts.sizes import AbstractSizes, size_law
-from ..._parts.step_laws import BallSteps, GaussianSteps
+from ..._runtime.modules import replaceable
 from .clustered import AbstractNeymanScott, ClusterParts
 
 ParentRate = ArrayLike | AbstractSpatialRate
@@ -49,7 +55,7 @@ class NeymanScott(AbstractNeymanScott):
 
     @property
     def _parts(self) -> ClusterParts:
-        return size_law(self.sizes), step_law(self.displacement), None
+        return size_law(self.sizes), self.displacement, None
 
 
 @final
@@ -80,7 +86,7 @@ class Thomas(AbstractNeymanScott):
 
     @property
     def _parts(self) -> ClusterParts:
-        return PoissonSizes(self.mean_size), GaussianSteps(self.scale), None
+        return PoissonSizes(self.mean_size), unchecked(Gaussian, scale=self.scale), None
 
 
 @final
@@ -106,7 +112,7 @@ class MaternCluster(AbstractNeymanScott):
 
     @property
     def _parts(self) -> ClusterParts:
-        return PoissonSizes(self.mean_size), BallSteps(self.radius), None
+        return PoissonSizes(self.mean_size), unchecked(UniformBall, radius=self.radius), None
 
 
 @final
@@ -116,30 +122,43 @@ class ShotNoiseCox(AbstractNeymanScott):
     Args:
         parent_rate: the mean number of centres per unit volume: a number, or a `rates` object.
         weights: the law of γ, from `laws`, or `sizes.GammaProcess` for infinitely many small ones.
-        displacement: one of `displacements`, whose density about c is k.
-        stretch: a JAX function from c to a number in (0, 1] that scales that centre's steps.
+            It may also be a JAX function from c to one of `laws`, or to γ itself.
+        displacement: one of `displacements`. k(c, ·) is the density of c + stretch(c) · step.
+        stretch: a JAX function from c to a number in (0, 1], or to an invertible matrix that makes
+            no vector longer. So `displacement` is that of the widest cluster.
     """
 
     parent_rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
-    weights: AbstractLaw | sizes.GammaProcess
+    _weights: AbstractLaw | sizes.GammaProcess | VaryingLaw
     displacement: AbstractDisplacement
     _stretch: UserFunction | None
 
+    @replaceable
     def __init__(
         self,
         parent_rate: ParentRate,
-        weights: AbstractLaw | sizes.GammaProcess,
+        weights: AbstractLaw | sizes.GammaProcess | Callable[[Array], AbstractLaw | ArrayLike],
         displacement: AbstractDisplacement,
         *,
         stretch: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
-        if not isinstance(weights, AbstractLaw | sizes.GammaProcess):
+        if isinstance(weights, AbstractLaw | sizes.GammaProcess):
+            self._weights = weights
+        elif callable(weights) and not isinstance(weights, type):
+            self._weights = VaryingLaw(weights, "weights")
+        else:
             raise TypeError(
-                f"`weights` must be a law or a `sizes.GammaProcess`; got {weights!r:.60}."
+                "`weights` must be a law, a `sizes.GammaProcess` or a function of the centre; got "
+                f"{weights!r:.60}."
             )
-        self.parent_rate, self.weights = _as_parent_rate(parent_rate), weights
+        self.parent_rate = _as_parent_rate(parent_rate)
         self.displacement = require_displacement(displacement)
         self._stretch = None if stretch is None else UserFunction(stretch, "stretch")
+
+    @property
+    def weights(self) -> Any:
+        """The law or the function that was given."""
+        return self._weights.original if isinstance(self._weights, VaryingLaw) else self._weights
 
     @property
     def stretch(self) -> Callable[[Array], ArrayLike] | None:
@@ -148,7 +167,7 @@ class ShotNoiseCox(AbstractNeymanScott):
 
     @property
     def _parts(self) -> ClusterParts:
-        return size_law(self.weights), step_law(self.displacement), self._stretch
+        return size_law(self._weights), self.displacement, self._stretch
 
 
 def _as_parent_rate(rate: Any) -> Any:

@@ -91,14 +91,19 @@ def quantile_rule(
 
 def fourier_transform(law: AbstractLaw, frequency: Float[Array, ""]) -> Complex[Array, ""]:
     """E exp(−i · frequency · X), to about 1e-8."""
-    rule = LawRule.whole(law, 48, 32)
-    fractions = np.arange(8, dtype=float_dtype()) / 8
-    left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** fractions[None]
-    edges = jnp.append(left.ravel(), rule.knots[-1])
+    rule, edges = fourier_cells(law)
     integral = oscillatory_integral(
         lambda x: jnp.exp(formulas_of(law).log_pdf(x)), edges, frequency
     )
     return nan_unless(rule.accurate, integral + rule.head.astype(integral.dtype))
+
+
+def fourier_cells(law: AbstractLaw) -> tuple[LawRule, Float[Array, " cells+1"]]:
+    """A rule, and finer edges between which the density is close to a polynomial."""
+    rule = LawRule.whole(law, 48, 32)
+    fractions = np.arange(8, dtype=float_dtype()) / 8
+    left = rule.knots[:-1, None] * (rule.knots[1:] / rule.knots[:-1])[:, None] ** fractions[None]
+    return rule, jnp.append(left.ravel(), rule.knots[-1])
 
 
 def log_rule(

@@ -162,7 +162,10 @@ class AbstractBuiltInRate(AbstractBuiltIn, AbstractRate):
         return jnp.sum(jnp.log(jnp.where(mask, self.value_at(t), 1)))
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
-        return self._weights_between(window, edges, self.jump_times() - window.exact_start)
+        return self._weights_between(window, edges, self._knots(window))
+
+    def _knots(self, window: Interval) -> Float[Array, " knots"]:
+        return self.jump_times() - window.exact_start
 
     def _weights_between(
         self, window: Interval, edges: Extended, knots: Float[Array, " knots"]
@@ -188,6 +191,9 @@ class _UserRate(AbstractBuiltInRate):
         earliest, latest = jnp.min(lags, initial=0), jnp.max(lags, initial=0)
         is_sound = self._is_sound(start + Extended.of(earliest), latest - earliest)
         return nan_unless(is_sound, jnp.asarray(self.rate.cumulative(start, t), float_dtype()))
+
+    def jump_times(self) -> Extended:
+        return self.rate.jump_times()
 
     def _is_sound(self, start: Extended, length: Float[Array, ""]) -> Bool[Array, ""]:
         # The ends are left out, since rounding could put them where the rate is not defined.
@@ -251,6 +257,11 @@ def draw_arrivals(rate: AbstractRate, seed: Seed, window: Interval, capacity: in
 def sum_of_logs(rate: AbstractRate, t: Extended, mask: Bool[Array, " times"]) -> Float[Array, ""]:
     """Σ log rate(t), over the times that `mask` selects."""
     return guarded(rate)._sum_of_logs(t, mask)  # noqa: SLF001
+
+
+def knots_of(rate: AbstractRate, window: Interval) -> Float[Array, " knots"]:
+    """The increasing offsets from the window's start at which the rate may not be smooth."""
+    return guarded(rate)._knots(window)  # noqa: SLF001
 
 
 def panel_weights(

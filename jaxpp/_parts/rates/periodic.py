@@ -90,9 +90,12 @@ class AbstractPeriodic(AbstractBuiltInRate):
         whole = (turns - first_turns) * totals[-1] + (totals[last[0]] - totals[first[0]])
         return whole + (self._area(*last) - self._area(*first))
 
+    def _knots(self, window: Interval) -> Float[Array, " knots"]:
+        counts = jnp.arange(1, _MOST_CELLS + 1, dtype=self._width.dtype)
+        return counts * self._width - self._locate(window.exact_start)[2]
+
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
-        counts = jnp.arange(1, _MOST_CELLS + 1, dtype=edges.high.dtype)
-        knots = counts * self._width - self._locate(window.exact_start)[2]
+        knots = self._knots(window)
         return nan_unless(knots[-1] >= window.measure, self._weights_between(window, edges, knots))
 
     def _arrivals(self, seed: Seed, window: Interval, capacity: int) -> Arrivals:

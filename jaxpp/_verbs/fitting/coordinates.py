@@ -2,7 +2,8 @@
 
 A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
 it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
-Weights that sum to 1 are searched by their logarithms with the first held still.
+Weights that sum to 1 are searched by their logarithms with the first held still. A probability is
+searched by its log odds, which count here as a logarithm.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ Mask = dict[str, Bool[np.ndarray, "..."]]
 
 # The most that a logarithm may change in one step.
 _MAX_STEP = 1.5
+_LOGARITHMS = (Domain.POSITIVE, Domain.SIMPLEX, Domain.PROBABILITY)
+# A probability that is given as 0 or 1 starts this far inside, where its log odds have a slope.
+_INSIDE = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,13 +84,11 @@ class Coordinates:
     @property
     def limits(self) -> Bounds:
         lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
-        max_step = np.where(
-            self._is(Domain.POSITIVE, Domain.SIMPLEX, Domain.RATIO), _MAX_STEP, np.inf
-        )
+        max_step = np.where(self._is(*_LOGARITHMS, Domain.RATIO), _MAX_STEP, np.inf)
         return Bounds(lower, np.where(self.free, max_step, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
-        return self._is(Domain.POSITIVE, Domain.SIMPLEX) | (self._is(Domain.RATIO) & (position > 1))
+        return self._is(*_LOGARITHMS) | (self._is(Domain.RATIO) & (position > 1))
 
     def position(self, values: dict[str, np.ndarray], batch: int) -> Vectors:
         """Map natural values to a position. Parameters left out keep the model's values."""
@@ -94,7 +96,10 @@ class Coordinates:
         for name in values.keys() & self.free_names:
             flat[:, self.numbers[name].ravel()] = values[name].reshape(batch, -1)
         natural = np.where(self.masked, 0, flat)[:, self.order]
-        logged = self.is_logarithmic(natural)
+        logged, chances = self.is_logarithmic(natural), self._is(Domain.PROBABILITY)
+        given = natural[:, chances]
+        inside = np.where((given == 0) | (given == 1), given.clip(_INSIDE, 1 - _INSIDE), given)
+        natural[:, chances] = inside / (1 - inside)
         with np.errstate(divide="ignore"):
             return np.where(
                 logged, np.log(np.where(logged, natural, 1)) + self._is(Domain.RATIO), natural
@@ -103,9 +108,16 @@ class Coordinates:
     def natural(self, position: Vectors) -> Vectors:
         """Map a position to natural values, before any weights are normalised."""
         logged = self.is_logarithmic(position)
-        return np.where(
+        values = np.where(
             logged, np.exp(np.where(logged, position - self._is(Domain.RATIO), 0)), position
         )
+        chances = self._is(Domain.PROBABILITY)
+        values[:, chances] /= 1 + values[:, chances]
+        return values
+
+    def _chances(self, natural: Vectors) -> Vectors:
+        """The probabilities among natural values, and 0 elsewhere."""
+        return np.where(self._is(Domain.PROBABILITY), natural, 0)
 
     def normalised(self, natural: Vectors) -> Vectors:
         natural = natural.copy()
@@ -115,7 +127,8 @@ class Coordinates:
 
     def jacobian(self, position: Vectors) -> Vectors:
         """The derivative of each natural value in its coordinate."""
-        return np.where(self.is_logarithmic(position), self.natural(position), 1)
+        natural = self.natural(position)
+        return np.where(self.is_logarithmic(position), natural * (1 - self._chances(natural)), 1)
 
     def by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
         """Cut vectors in the objective's order into the free parameters' shapes."""
@@ -125,11 +138,12 @@ class Coordinates:
 
     def pull_back(self, natural: QuadraticModel, position: Vectors) -> QuadraticModel:
         """Carry a quadratic model from natural values to these coordinates, by the chain rule."""
-        logged = self.is_logarithmic(position)
-        jacobian = np.where(logged, self.natural(position), self.free)
+        logged, values = self.is_logarithmic(position), self.natural(position)
+        chances = self._chances(values)
+        jacobian = np.where(logged, values * (1 - chances), self.free)
         with np.errstate(invalid="ignore", over="ignore"):
             gradient = natural.gradient * jacobian
-            curvature = natural.curvature.rescaled(jacobian, -gradient * logged)
+            curvature = natural.curvature.rescaled(jacobian, -gradient * logged * (1 - 2 * chances))
         return QuadraticModel(natural.value, gradient, curvature)
 
 

@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._numerics.arrowhead import EIGENVALUE_FLOOR, LARGE_BLOCK, Vectors, cholesky_if_clear, join
+from ..._numerics.arrowhead import (
+    EIGENVALUE_FLOOR,
+    LARGE_BLOCK,
+    Arrowhead,
+    Vectors,
+    cholesky_if_clear,
+    join,
+)
 from ..._numerics.newton import Bounds, OptimisationResult
 from .coordinates import Coordinates
 
@@ -69,8 +76,37 @@ def uncertainty_at(
     on_boundary |= limits.kinked & (position == 0)
     inside = coordinates.free & ~on_boundary
     unit = inside / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1))
-    matrix = here.curvature.rescaled(unit, (~inside).astype(float))
+    held = (~inside).astype(float)
+    inverse, flat, at_saddle = _inverted(here.curvature.rescaled(unit, held))
+    # A ridge that bends seems curved in proportion to what is left of the slope across it.
+    size = np.where(coordinates.is_logarithmic(position), 1, position - limits.lower)
+    bend = 4 * np.abs(here.gradient) * unit**2 / np.maximum(size, np.where(inside, unit, 1))
+    bend = np.where(inside & optimum.converged[:, None], bend, 0)
+    if np.any(is_bent := np.vecdot(bend, inverse.diagonal()) > 1):
+        bend *= is_bent[:, None]
+        inverse, flat, _ = _inverted(here.curvature.rescaled(unit, held - bend))
+    diverging = coordinates.is_logarithmic(position) & (
+        unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
+    )
+    unidentified = inside & (flat | diverging | optimum.diverging)
+    scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.jacobian(position))
+    for columns in coordinates.simplices:
+        # Only dense objectives have weights. Go from their ratios to the weights themselves.
+        weights = coordinates.normalised(coordinates.natural(position))[:, columns]
+        to_weights = np.tile(np.eye(position.shape[1]), (len(position), 1, 1))
+        to_weights[:, columns[:, None], columns] = (np.eye(len(columns)) - weights[:, None]) * unit[
+            :, None, columns
+        ]
+        inverse = inverse._replace(
+            blocks=to_weights[:, None] @ inverse.blocks @ to_weights.mT[:, None]
+        )
+        unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
+        scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
+    return Uncertainty(inverse, scale, on_boundary, unidentified, at_saddle)
 
+
+def _inverted(matrix: Arrowhead) -> tuple[Factored, Flags, Bool[np.ndarray, " batch"]]:
+    """The inverse along curved directions, the parameters in flat ones, and saddles."""
     own, own_flat, own_saddle = _invert(matrix.blocks)
     coupling = own @ matrix.border
     shared, shared_flat, shared_saddle = _invert(matrix.complement(coupling))
@@ -82,27 +118,8 @@ def uncertainty_at(
         ],
         axis=1,
     )
-    inverse = Factored(own, bridge, shared)
-
     flat = Factored(own_flat, bridge, shared_flat).diagonal() > _LOADING
-    diverging = coordinates.is_logarithmic(position) & (
-        unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
-    )
-    unidentified = inside & (flat | diverging | optimum.diverging)
-    scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.jacobian(position))
-    for columns in coordinates.simplices:
-        # Only dense objectives have weights. Go from their ratios to the weights themselves.
-        weights = coordinates.normalised(coordinates.natural(position))[:, columns]
-        to_weights = np.tile(np.eye(size), (batch, 1, 1))
-        to_weights[:, columns[:, None], columns] = (np.eye(len(columns)) - weights[:, None]) * unit[
-            :, None, columns
-        ]
-        inverse = inverse._replace(
-            blocks=to_weights[:, None] @ inverse.blocks @ to_weights.mT[:, None]
-        )
-        unidentified[:, columns] = unidentified[:, columns].any(1, keepdims=True)
-        scale[:, columns] = np.where(unidentified[:, columns], np.nan, weights)
-    return Uncertainty(inverse, scale, on_boundary, unidentified, own_saddle.any(1) | shared_saddle)
+    return Factored(own, bridge, shared), flat, own_saddle.any(1) | shared_saddle
 
 
 def is_beyond_precision(
