@@ -124,7 +124,7 @@ def network(f, encoder, decoder, time_scale, types=1, **options):
 
 
 def slowing(t):
-    return t + t**2 / 80
+    return t + t**3 / 1600
 
 
 def wobble(t):
