@@ -163,7 +163,7 @@ def test_the_formula_of_slivnyak_and_mecke_holds_for_poisson_alone():
             lambda x: summaries.tuple_sum(x, f, 2, others=True),
             window,
             4000,
-            capacity=32,
+            capacity=48,
         )
         right = pp.mecke_integral(jax.random.key(1), model, f, window, 100_000, k=2)
         misfit = abs(left.value - right.value) / np.hypot(left.standard_error, right.standard_error)
