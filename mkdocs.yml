@@ -45,6 +45,7 @@ nav:
       - Adding your own: custom.md
   - Using them:
       - Fitting: fitting.md
+      - Counts in bins: binned.md
       - Families and forecasts: families.md
       - Predicting the next event: prediction.md
       - Patterns in space: space.md

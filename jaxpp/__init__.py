@@ -13,6 +13,7 @@ with _garbage.fewer_collections():
     from . import cache, kernels, laws, penalties
     from ._algorithms.branching.sampler import grow_families
     from ._algorithms.next_event import NextEvent
+    from ._data.counts import Counts
     from ._data.events import Events
     from ._data.families import Families
     from ._data.interval import Interval
@@ -46,6 +47,7 @@ __all__ = [
     "ConfidenceIntervals",
     "Contrast",
     "ContrastResult",
+    "Counts",
     "Cox",
     "Custom",
     "Estimate",

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from .._numerics.extended import Extended
 from .._runtime.tracing import is_traced
+from .counts import holds_counts
 from .events import Events
 from .points import Points
 from .queries import is_rounded, warn_if_ambiguous
@@ -17,6 +18,11 @@ from .status import Status
 
 
 def require_data(data: Any) -> Any:
+    if holds_counts(data):
+        raise TypeError(
+            "This needs the times of `Events`, which `Counts` do not have. Only `fit` and "
+            "`fit_each` take `Counts`."
+        )
     if not isinstance(data, Events | Points):
         raise TypeError(
             f"Expected `Events` or `Points`, but got {type(data).__name__}. Build them with "

@@ -10,13 +10,14 @@ import numpy as np
 from .._numerics.extended import to_working_precision
 from .._runtime.tracing import require_untraced
 from .columns import Labels
+from .counts import Counts, stack_counts
 from .events import Events
 from .interval import Interval
 from .points import Points, in_equal_window
 from .realisation import columns_of, type_codes, with_columns
 from .windows import as_alike
 
-Data = TypeVar("Data", Events, Points)
+Data = TypeVar("Data", Events, Points, Counts)
 
 
 def stack(sequences: Iterable[Data]) -> Data:
@@ -24,7 +25,7 @@ def stack(sequences: Iterable[Data]) -> Data:
 
     Args:
         sequences: single `Events` or single `Points`, all with the same columns. Types with labels
-            are matched by label, so a sequence need not contain every type.
+            are matched by label, so a sequence need not contain every type. Or single `Counts`.
 
     Returns:
         A batch with a row for each, at the largest of their capacities.
@@ -38,6 +39,8 @@ def stack(sequences: Iterable[Data]) -> Data:
     require_untraced("stack", items, "`jax.vmap` over `model.sample`, which gives a batch")
     if not items:
         raise ValueError("`stack` needs at least one sequence.")
+    if isinstance(items[0], Counts):
+        return stack_counts(items)  # pyright: ignore
     kind = Points if isinstance(items[0], Points) else Events
     for index, item in enumerate(items):
         if not isinstance(item, kind) or item.count.ndim:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._algorithms.binned.poisson import PoissonCounts
 from .._algorithms.next_event import Hazard, poisson_hazard
 from .._algorithms.pgfl.poisson import poisson_pgfl
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
@@ -24,7 +25,9 @@ from .._parts.parameters import Domain
 from .._parts.rates.base import AbstractRate
 from .._parts.rates.baseline import Baseline, as_rates, mean_counts
 from .._parts.rates.spatial import AnyRate
+from .._runtime.devices import Devices
 from .base import AbstractForecastingProcess
+from .counts_fit import AbstractCountsFit, Edges, Table
 from .fit_specification import FitSpecification, Start
 from .second_order import AbstractSecondOrderProcess, Distances
 
@@ -100,7 +103,12 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         return _PoissonFit(self)
 
 
-class _PoissonFit(FitSpecification[Poisson]):
+class _PoissonFit(FitSpecification[Poisson], AbstractCountsFit):
+    def binned(
+        self, free: tuple[str, ...], table: Table, edges: Edges, pooled: bool, devices: Devices
+    ) -> PoissonCounts:
+        return PoissonCounts(self.model, free, table, edges, pooled, devices)
+
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         values = Baseline(self.model.rate).initial_values("rate", data, np.ones(data.count))
         return [Start(values, np.ones(data.count, bool))] if values else []

@@ -13,6 +13,10 @@ from .._data.status import PrecisionWarning
 _HARMLESS_FRACTION, _FEWEST_TIES = 0.01, 5
 # The most gaps, and the fewest, that are examined for a common step.
 _EXAMINED_SLOTS, _FEWEST_GAPS = 1024, 30
+_IF_COARSE = (
+    "If the step is not small beside the delays, fit `Poisson` or `Hawkes` to `Counts` instead: "
+    "`Counts.from_events(events, edges)`, with the edges halfway between the rounded times."
+)
 
 
 def warn_of_rounded_times(batch: Any, harm: str, stacklevel: int) -> None:
@@ -40,7 +44,7 @@ def _message_about_ties(batch: Events) -> str | None:
     return (
         f"{ties / len(gaps):.0%} of the gaps are zero, as when times are rounded (here to {step}, "
         "it seems). The model has no ties, so this rounding {harm}. Use "
-        f"`events.spread_ties({step})`."
+        f"`events.spread_ties({step})`. {_IF_COARSE}"
     )
 
 
@@ -57,7 +61,8 @@ def _message_about_lattice(batch: Events) -> str | None:
         return None
     return (
         f"The times seem to be rounded to {step:.3g}, which accounts for about {min(added, 1):.0%} "
-        "of the variance of their gaps. This rounding {harm}. Use times with more digits."
+        "of the variance of their gaps. This rounding {harm}. Use times with more digits. "
+        + _IF_COARSE
     )
 
 

@@ -12,11 +12,13 @@ from jaxtyping import Array, Complex, Float
 from ..._numerics.arrays import nonzero
 from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
+from ..._numerics.sweep import inverse_and_log_determinant
 from ..._parts.kernels.terms import Exponentials, Terms
 from ..._runtime.cpu import by_platform
 from ..branching.ancestors import stationary_rates
 
 _DOUBLINGS = 48
+_MOST_UNROLLED = 3
 
 
 def spectral_radius(offspring: Float[Array, "types types"]) -> Float[Array, ""]:
@@ -71,15 +73,14 @@ class Regime(NamedTuple):
             frequency, surplus = row
             delays = terms.delay_transforms(frequency)
             kernel = jnp.sum(terms.branching.astype(delays.dtype) * delays, axis=-1)
-            gain = jnp.linalg.inv(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
-            noise = jnp.diag(rates).astype(gain.dtype)
-            noise += self.spread.astype(gain.dtype) * kernel @ noise @ kernel.conj().T
-            if surplus is not None:
-                noise += jnp.diag(surplus).astype(gain.dtype)
-            return gain @ noise @ gain.conj().T
+            identity = jnp.eye(len(kernel), dtype=kernel.dtype)
+            gain, _ = inverse_and_log_determinant(identity - kernel)
+            noise = rates if surplus is None else rates + surplus
+            # Impacts that vary add noise that enters through gain · kernel, which is gain − I.
+            return _gram(gain, noise) + _gram(gain - identity, self.spread * rates)
 
         with jax.default_matmul_precision("highest"):
-            return map_in_batches(at, (frequency, surplus), 64)
+            return map_in_batches(at, (frequency, surplus), 256)
 
     @jax.jit
     def covariance_density(self, lag: Float[Array, " n"]) -> Float[Array, "n types types"]:
@@ -101,6 +102,15 @@ class Regime(NamedTuple):
                 return jnp.where(lag >= 0, values, values.T)
 
             return map_in_batches(at, lag, 64)
+
+
+def _gram(matrix: Complex[Array, "types types"], weights: Float[Array, " types"]) -> Array:
+    """matrix · diag(weights) · matrixᴴ. A batch of tiny products is far quicker term by term."""
+    scaled = matrix * weights.astype(matrix.dtype)[None]
+    if len(matrix) > _MOST_UNROLLED:
+        return scaled @ matrix.conj().T
+    first, *others = map(jnp.outer, scaled.T, matrix.conj().T)
+    return sum(others, first)
 
 
 def _state_space(terms: Exponentials) -> tuple[Array, Array, Array]:

@@ -7,6 +7,7 @@ from typing import Any, Literal, final
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from ..._algorithms.binned.whittle import Whittle
 from ..._algorithms.hawkes import sampler, single, stationary
 from ..._algorithms.hawkes.objective import Roles
 from ..._algorithms.objective import AbstractObjective
@@ -23,6 +24,7 @@ from ..._parts.parameters import Domain, leaves_of
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.baseline import Baseline, Rates, as_rates
 from ..._runtime.cpu import on_cpu
+from ..._runtime.devices import Devices
 from ..._runtime.sharding import shardable
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..branching import (
@@ -31,6 +33,7 @@ from ..branching import (
     check_start,
     marking_of,
 )
+from ..counts_fit import AbstractCountsFit, Edges, Table
 from ..fit_specification import FitSpecification, Start
 from .base import AbstractHawkes, AbstractHawkesFit
 
@@ -174,8 +177,22 @@ class Hawkes(AbstractHawkes):
 
 
 @dataclass(frozen=True)
-class _HawkesFit(AbstractHawkesFit[Hawkes]):
+class _HawkesFit(AbstractHawkesFit[Hawkes], AbstractCountsFit):
     is_single: bool
+
+    def binned(
+        self, free: tuple[str, ...], table: Table, edges: Edges, pooled: bool, devices: Devices
+    ) -> Whittle:
+        if Baseline(self.model.baseline).varying:
+            raise ValueError(
+                "`Counts` are fitted by Whittle's likelihood, which needs a stationary process, "
+                "but this baseline varies. Use a constant baseline, or `Poisson` with that rate."
+            )
+        if self.marking is not None:
+            raise ValueError(
+                "`Counts` have no marks. Fit a `Hawkes` model without `marks` and `impact`."
+            )
+        return Whittle.of(self.model, free, table, edges, pooled, devices)
 
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         return single.SingleObjective() if self.is_single and on_cpu() else super().objective(free)

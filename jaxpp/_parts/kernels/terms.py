@@ -18,7 +18,8 @@ from ..._numerics.arrays import spectral_radius
 from ..._runtime.programs import program
 from ..laws.base import AbstractLaw
 from ..laws.evaluation import invert, log_survival
-from ..laws.quadrature import fourier_transform, rough_quantiles
+from ..laws.quadrature import rough_quantiles
+from .transforms import delay_transform
 
 # An explosive model is sized as one with this branching ratio, and the buffer grows from there.
 _NEARLY_CRITICAL = 0.98
@@ -101,7 +102,7 @@ class Delays(NamedTuple):
         return jnp.min(scales[:, 0]), jnp.max(scales[:, 1]), jnp.max(scales[:, 2])
 
     def delay_transforms(self, frequency: Array) -> Complex[Array, "1 1 layers"]:
-        return self.for_each_layer(lambda x: fourier_transform(x, frequency))[None, None]
+        return self.for_each_layer(lambda x: delay_transform(x, frequency))[None, None]
 
     def _by_term(self, function: Callable[..., Array], term: Array, x: Array) -> Array:
         layers = self.branching.shape[-1]

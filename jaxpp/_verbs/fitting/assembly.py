@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._algorithms.binned.likelihood import ScoreMoments
 from ..._algorithms.objective import GradientObjective
 from ..._data.checks import type_count
 from ..._data.status import PrecisionWarning
@@ -18,8 +19,10 @@ from ..._parts.parameters import with_values
 from ..._runtime.devices import fetched
 from ..._runtime.programs import program
 from .coordinates import Coordinates, Mask
-from .result import Details, FitResult, TrainingRecord, map_fits
+from .result import Details, FitResult, FitWarning, TrainingRecord, map_fits
+from .sandwich import sandwiched
 from .search import Problem
+from .summary import NEARLY_CRITICAL
 from .uncertainty import Uncertainty, is_beyond_precision, uncertainty_at, unknown_uncertainty
 
 # Rounding an estimate to float32 should move it by less than this many conditional standard errors.
@@ -34,12 +37,16 @@ def result_of(
     penalty: np.ndarray,
     impact: np.ndarray | None,
     ridge_gain: np.ndarray,
+    score: ScoreMoments | None = None,
 ) -> FitResult:
+    """`score` is given for Whittle's likelihood, whose curvature is not its score's variance."""
     coordinates, count = problem.coordinates, problem.data.count
     if problem.objective.has_curvature:
         uncertainty = uncertainty_at(optimum, coordinates, problem.limits)
     else:
         uncertainty = unknown_uncertainty(count, coordinates.free)
+    if score is not None:
+        uncertainty = sandwiched(uncertainty, optimum, coordinates, score)
     is_lost = is_beyond_precision(optimum, coordinates, uncertainty.unidentified)
     # A ridge or an unbounded likelihood is the cause, whatever else ended the search.
     has_maximum = ~optimum.on_ridge & ~is_lost
@@ -49,6 +56,13 @@ def result_of(
     model = to_working_precision(problem.model)
     fitted = with_values(_repeated(model, count), problem.values(optimum.position))
     ratio = spectral_radius(_offspring_of_each(fitted)) * (1 if impact is None else impact)
+    if score is not None and np.any(optimum.converged & (ratio > NEARLY_CRITICAL)):
+        warnings.warn(
+            "The branching ratio is almost 1, where Whittle's estimates and their errors cannot be "
+            "trusted. A trend or a cycle in the counts can cause this. Fit a steadier stretch.",
+            FitWarning,
+            stacklevel=4,
+        )
     return FitResult(
         **_estimates(fitted, coordinates, uncertainty),
         log_likelihood=optimum.quadratic.value + penalty,
@@ -65,6 +79,7 @@ def result_of(
         _ratio_is_observed=impact is not None,
         _type_count=type_count(problem.model),
         labels=labels,
+        _is_whittle=score is not None,
     )
 
 
@@ -152,5 +167,5 @@ def warn_if_rounding_matters(problem: Problem, optimum: OptimisationResult) -> N
             "estimates closely enough. Measure places from near the data (a `LogLinear` rate takes "
             "an `origin`), or enable JAX's 64-bit mode.",
             PrecisionWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from ..._data.counts import Counts, holds_counts
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._data.points import Points
@@ -28,8 +29,9 @@ from ..inputs import model_and_batch
 from ..progress import step_counter
 from ..rounding import warn_of_rounded_marks, warn_of_rounded_times
 from .assembly import on_device, result_of, warn_if_rounding_matters, with_blanks
+from .binned import BinnedProblem, events_in_each, finished_accurately, model_and_counts
 from .contrast import Contrast, ContrastResult, fit_by_contrast
-from .coordinates import as_mask
+from .coordinates import Mask, as_mask
 from .loss import check_optimizer
 from .optax_search import Schedule, default_optimizer, search_by_optax
 from .penalty import Penalty
@@ -43,10 +45,25 @@ if TYPE_CHECKING:
 
 Likelihood = TypeVar("Likelihood", bound=AbstractLikelihoodProcess)
 Clustered = TypeVar("Clustered", bound=AbstractSecondOrderProcess)
-Data = Events | Points | Sequence[Events] | Sequence[Points]
+Data = Events | Points | Counts | Sequence[Events] | Sequence[Points] | Sequence[Counts]
 Penalties = Callable[[Any], ArrayLike] | Sequence[Callable[[Any], ArrayLike]]
 
 _NEWTON_STEPS, _OPTAX_STEPS = 300, 10_000
+
+_IF_EVENTS_FAIL = (
+    "Give the model values at which the intensity is positive at every event and has a finite "
+    "integral. A raster must cover the window. Tied events may need `spread_ties`, and a "
+    "`rates.Function` more `panels`. To take a first event as given, use `events.split(t)[1]` with "
+    "`t` its time."
+)
+_IF_COUNTS_FAIL = (
+    "Give the model values at which the rate has a positive, finite integral over every bin that "
+    "holds events. A `rates.Function` may need more `panels`."
+)
+_IF_WHITTLE_FAILS = (
+    "Whittle's likelihood needs a stationary model. Give it values, above all those in `fixed`, at "
+    "which the branching ratio is below 1 and every type has a positive rate."
+)
 
 
 @overload
@@ -109,6 +126,9 @@ def fit(
 
     A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
 
+    `Counts` are fitted by their exact likelihood for `Poisson`, and by Whittle's for `Hawkes`,
+    which is then taken to be stationary. That is always by Newton's method.
+
     The work is done in float64 whatever JAX's mode. A fit that does not converge, or that finds a
     model which is not stationary, gives a `FitWarning`. Times or marks that are rounded enough to
     bias it give a `PrecisionWarning`.
@@ -119,7 +139,7 @@ def fit(
 
     Args:
         model: sets the form. Its values are one starting point among others taken from the data.
-        data: `Events` or `Points`, or a batch or a list of them.
+        data: `Events`, `Points` or `Counts`, or a batch or a list of them.
         fixed: dotted paths, such as `"kernel.decay"`, of parameters that keep the model's values.
         mask: shaped like the kernel's `branching`, and false where that is held at zero. Or a
             dictionary from dotted paths to such arrays.
@@ -153,6 +173,11 @@ def fit(
         (0.5, 0.25)
     """
     training = TrainingOptions(key, validation, patience, checkpoint)
+    if holds_counts(data):
+        _refuse_for_counts(optimizer, batch_size, contrast, *training)
+        with using(mesh) as devices:
+            structure = FitStructure.of(fixed, mask, penalty)
+            return _fit_counts("fit", model, data, structure, max_steps, progress, devices)
     if isinstance(model, AbstractSecondOrderProcess) and not isinstance(
         model, AbstractLikelihoodProcess
     ):
@@ -204,7 +229,7 @@ def fit_each(
 
     Args:
         model: sets the form, and is one starting point of every fit.
-        batch: a batch, or a list, of `Events` or `Points`.
+        batch: a batch, or a list, of `Events`, `Points` or `Counts`.
         fixed: as for `fit`.
         mask: as for `fit`.
         penalty: as for `fit`, and the same for every sequence.
@@ -218,12 +243,16 @@ def fit_each(
         A `FitResult` with a leading axis, of which `result[i]` is one fit. A sequence with no
         events gets NaN estimates and a `FitWarning`, and does not stop the others.
     """
-    if isinstance(batch, AbstractRealisation) and not batch.count.ndim:
+    if isinstance(batch, AbstractRealisation | Counts) and not batch.ndim:
         raise ValueError(
             "`fit_each` needs a batch, from `stack` or `simulate`. For one sequence, use `fit`."
         )
     with using(mesh) as devices:
         structure = FitStructure.of(fixed, mask, penalty)
+        if holds_counts(batch):
+            _refuse_for_counts(optimizer)
+            local = devices.local
+            return _fit_counts("fit_each", model, batch, structure, max_steps, progress, local)
         options = (optimizer, max_steps, None, progress)
         return _fit("fit_each", model, batch, structure, options, devices.local)
 
@@ -239,11 +268,15 @@ class FitStructure(NamedTuple):
     def of(cls, fixed: Any, mask: Any, penalty: Any) -> Self:
         return cls(fixed if isinstance(fixed, str | None) else tuple(fixed), mask, penalty)
 
-    def problem(self, model: AbstractLikelihoodProcess, data: Datasets) -> Problem:
+    def applied_to(self, model: Any) -> tuple[Any, tuple[str, ...], Mask, Penalty | None]:
+        """The model with its masked entries at zero, its free names, the mask and the penalty."""
         mask, values = as_mask(self.mask, model), {x.name: x.value for x in leaves_of(model)}
         model = with_values(model, {name: np.where(x, values[name], 0) for name, x in mask.items()})
-        free = free_names(model, self.fixed)
-        return Problem(model, data, free, mask, Penalty.of(self.penalty, model))
+        return model, free_names(model, self.fixed), mask, Penalty.of(self.penalty, model)
+
+    def problem(self, model: AbstractLikelihoodProcess, data: Datasets) -> Problem:
+        model, free, mask, penalty = self.applied_to(model)
+        return Problem(model, data, free, mask, penalty)
 
 
 def _fit(
@@ -275,7 +308,7 @@ def _fit(
         problem = structure.problem(model, data)
         schedule = schedule_for(problem, *options)
         optimum, ridge_gain = search(problem, schedule)
-        _check_finite(optimum, np.flatnonzero(occupied), pooled)
+        _check_finite(optimum, np.flatnonzero(occupied), pooled, _IF_EVENTS_FAIL)
         if model.fit_specification().depends_on_the_past:
             warn_of_rounded_times(batch, "biases the fit", stacklevel=3)
         warn_of_rounded_marks(model.fit_specification().fitted_marks(batch, free), stacklevel=3)
@@ -287,13 +320,71 @@ def _fit(
     result = result_of(
         problem, optimum, schedule.max_steps, batch.labels, penalty, impact, ridge_gain
     )
+    return fitted_to(_handed_over(result, problem, optimum, occupied, pooled, impact), batch)
+
+
+def _refuse_for_counts(*options: Any) -> None:
+    if any(x is not None for x in options):
+        raise ValueError(
+            "`Counts` are fitted by Newton's method, which takes only `fixed`, `mask`, `penalty`, "
+            "`max_steps`, `progress` and `mesh`. Leave out the other options."
+        )
+
+
+def _fit_counts(
+    verb: str,
+    model: Any,
+    data: Any,
+    structure: FitStructure,
+    max_steps: int | None,
+    progress: bool | None,
+    devices: Devices,
+) -> FitResult:
+    pooled = verb == "fit"
+    with jax.enable_x64(True):
+        model, batch = model_and_counts(verb, model, data)
+        if devices.processes > 1 and not (isinstance(data, Counts) and not data.ndim):
+            raise ValueError(
+                "`Counts` are not pooled over processes. Give each process all of them, with "
+                "`mesh=Mesh(jax.local_devices(), 'batch')`."
+            )
+        model, free, mask, penalty = structure.applied_to(model)
+        counts = events_in_each(batch)
+        _check_there_is_work(np.ones(len(batch)), counts, free, pooled)
+        occupied = np.ones(1, bool) if pooled else counts > 0
+        used = batch if occupied.all() else take(batch, occupied)
+        problem = BinnedProblem.of(model, used, free, mask, penalty, pooled, devices.local)
+        problem = problem.with_starts()
+        schedule = schedule_for(problem, None, max_steps, None, progress)
+        optimum, ridge_gain = search(problem, schedule)
+        remedy = _IF_WHITTLE_FAILS if problem.likelihood.is_whittle else _IF_COUNTS_FAIL
+        _check_finite(optimum, np.flatnonzero(occupied), pooled, remedy)
+        problem, optimum = finished_accurately(problem, optimum, schedule.max_steps)
+        subtracted = _penalty_at(problem, optimum)
+        score = problem.likelihood.score_moments(problem.values(optimum.position))
+
+    result = result_of(
+        problem, optimum, schedule.max_steps, batch.labels, subtracted, None, ridge_gain, score
+    )
+    return fitted_to(_handed_over(result, problem, optimum, occupied, pooled, None), batch)
+
+
+def _handed_over(
+    result: FitResult,
+    problem: Problem,
+    optimum: OptimisationResult,
+    occupied: np.ndarray,
+    pooled: bool,
+    impact: np.ndarray | None,
+) -> FitResult:
+    """The result as the user gets it, after any warnings."""
     if float_dtype() == np.float32:
         warn_if_rounding_matters(problem, optimum)
     result = on_device(result[0] if pooled else with_blanks(result, occupied))
     # One large mark can put the observed ratio over 1, and such a model is never simulated.
     if not np.all(result.converged & (result.stationary | (impact is not None))):
-        warnings.warn(result.message, FitWarning, stacklevel=3)
-    return fitted_to(result, batch)
+        warnings.warn(result.message, FitWarning, stacklevel=4)
+    return result
 
 
 def schedule_for(
@@ -353,13 +444,10 @@ def _check_there_is_work(
         )
 
 
-def _check_finite(optimum: OptimisationResult, rows: np.ndarray, pooled: bool) -> None:
+def _check_finite(optimum: OptimisationResult, rows: np.ndarray, pooled: bool, remedy: str) -> None:
     if (failed := rows[~np.isfinite(optimum.quadratic.value)]).size:
         which = "" if pooled else f" of sequence {failed[0]}"
         raise ValueError(
             f"The log-likelihood{which} or its derivatives are not finite at any starting point. "
-            "Give the model values at which the intensity is positive at every event and has a "
-            "finite integral. A raster must cover the window. Tied events may need `spread_ties`, "
-            "and a `rates.Function` more `panels`. To take a first event as given, use "
-            "`events.split(t)[1]` with `t` its time."
+            + remedy
         )

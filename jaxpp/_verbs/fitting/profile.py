@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..._data.counts import holds_counts
 from ..._data.datasets import Datasets
 from ..._models.base import AbstractLikelihoodProcess, check_past
 from ..._numerics.arrays import concatenate, take, with_blank_rows
@@ -21,6 +22,7 @@ from ..._parts.parameters import Domain, leaves_of
 from ..._runtime.devices import fetched, using
 from ..inputs import model_and_batch
 from ..progress import step_counter
+from .binned import BinnedProblem, events_in_each, model_and_counts
 from .intervals import Limits, constrained, unconstrained
 from .search import Problem
 
@@ -65,11 +67,14 @@ def profile_limits(
         model = take(fetched(fits.model), int(np.argmax(fitted)))
         model, batch = _checked(model, data, fits.count, pooled)
         used, least = batch if pooled else take(batch, fitted), model.fit_specification()
-        datasets = Datasets.of(
-            used, pooled=pooled, devices=devices.local, least=least.least_capacity
-        )
-        problem = Problem(model, datasets, free, mask, None)
-        search, everyone = _Search(problem, on_step), np.arange(datasets.count)
+        if holds_counts(used):
+            problem = BinnedProblem.of(model, used, free, mask, None, pooled, devices.local)
+        else:
+            datasets = Datasets.of(
+                used, pooled=pooled, devices=devices.local, least=least.least_capacity
+            )
+            problem = Problem(model, datasets, free, mask, None)
+        search, everyone = _Search(problem, on_step), np.arange(problem.data.count)
         top = search.maximised(problem.coordinates.position(estimates, len(everyone)), everyone)
         is_maximum = np.abs(top.quadratic.value - fits.log_likelihood[fitted]) < _SAME
         if not is_maximum.any():
@@ -87,11 +92,15 @@ def profile_limits(
 
 
 def _checked(model: Any, data: Any, counts: np.ndarray, pooled: bool) -> tuple[Any, Any]:
-    model, batch = model_and_batch(
-        "confidence_intervals", model, data, instead="", needs=AbstractLikelihoodProcess
-    )
-    check_past(model, batch)
-    own = model.fit_specification().count_scored(batch)
+    if holds_counts(data):
+        model, batch = model_and_counts("confidence_intervals", model, data)
+        own = events_in_each(batch)
+    else:
+        model, batch = model_and_batch(
+            "confidence_intervals", model, data, instead="", needs=AbstractLikelihoodProcess
+        )
+        check_past(model, batch)
+        own = model.fit_specification().count_scored(batch)
     if not np.array_equal(own.sum(keepdims=True) if pooled else own, counts):
         raise ValueError(
             f"`data` must be all that was fitted. It has {own.sum()} events in {len(own)} "

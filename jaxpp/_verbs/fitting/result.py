@@ -78,7 +78,8 @@ class FitResult(Generic[Model]):
             estimate that is on its boundary or unidentified.
         on_boundary, unidentified: shaped like the model, and true for those estimates.
         log_likelihood, aic, bic: in float64, and without any penalty. The criteria count every
-            parameter that was not fixed, masked, or set to zero by `L1`.
+            parameter that was not fixed, masked, or set to zero by `L1`. For a Hawkes model of
+            `Counts`, the log-likelihood is Whittle's, and the criteria raise an error.
         penalty: its value at the estimates.
         converged: whether the estimates are a maximum. It is false on a ridge, along which the
             likelihood rises for ever, and where the likelihood is unbounded.
@@ -110,11 +111,13 @@ class FitResult(Generic[Model]):
     _type_count: int = field(metadata={"static": True})
     labels: tuple[Any, ...] | None = field(metadata={"static": True})
     training: TrainingRecord | None = field(default=None, metadata={"shared": True})
+    _is_whittle: bool = field(default=False, metadata={"static": True})
 
     @property
     def method(self) -> str:
-        """`"maximum likelihood"`, or `"penalised maximum likelihood"`."""
-        return "penalised maximum likelihood" if np.any(self.penalty > 0) else "maximum likelihood"
+        """`"maximum likelihood"` or `"maximum Whittle likelihood"`, perhaps after `"penalised"`."""
+        name = "maximum Whittle likelihood" if self._is_whittle else "maximum likelihood"
+        return f"penalised {name}" if np.any(self.penalty > 0) else name
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -127,7 +130,7 @@ class FitResult(Generic[Model]):
 
     @property
     def covariance(self) -> Float[np.ndarray, "*batch parameters parameters"]:
-        """The inverse of the observed information, in natural units."""
+        """The inverse of the observed information, or for Whittle a sandwich, in natural units."""
         uncertainty = self._details.uncertainty
         order = np.concatenate([columns.ravel() for columns in self._columns.values()])
         matrices = (uncertainty if self._is_batch else take(uncertainty, None)).covariance()
@@ -137,11 +140,13 @@ class FitResult(Generic[Model]):
     @property
     def aic(self) -> Any:
         """Akaike's criterion: 2 k − 2 log-likelihood, for k parameters."""
+        self._refuse_for_whittle("AIC")
         return 2 * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
         """Schwarz's criterion: k log(count) − 2 log-likelihood, for k parameters."""
+        self._refuse_for_whittle("BIC")
         return np.log(np.maximum(self.count, 1)) * self._parameter_count - 2 * self.log_likelihood
 
     @property
@@ -166,7 +171,8 @@ class FitResult(Generic[Model]):
 
         The profile interval holds every value that a likelihood-ratio test would not reject, with
         the other parameters refitted. It is more reliable on small data, and exists on a boundary
-        too. It may reach 0 or ∞. It costs about ten refits for each parameter.
+        too. It may reach 0 or ∞. It costs about ten refits for each parameter. A Whittle fit
+        has none.
 
         Args:
             level: the confidence level.
@@ -199,9 +205,18 @@ class FitResult(Generic[Model]):
             return intervals_of(self.model, wald_limits(self.model, self.standard_errors, z))
         return intervals_of(self.model, self._profile_limits(z, wanted, data))
 
+    def _refuse_for_whittle(self, wanted: str) -> None:
+        if self._is_whittle:
+            raise ValueError(
+                f"A Whittle fit has no {wanted}: counts are not Gaussian, so differences in its "
+                "log-likelihood do not follow the usual chi-squared law. Use `standard_errors` or "
+                "Wald's `confidence_intervals()`, which allow for that."
+            )
+
     def _profile_limits(self, z: float, wanted: tuple[str, ...], data: Any) -> Limits:
         from .profile import profile_limits
 
+        self._refuse_for_whittle("profile intervals")
         if np.any(np.abs(self.penalty) > 0):
             raise ValueError(
                 "A penalised likelihood has no profile intervals. Fit again without `penalty`, "
@@ -239,7 +254,9 @@ class FitResult(Generic[Model]):
     @property
     def _report(self) -> summary.Report:
         flags = (self._has_curvature, self._ratio_is_observed)
-        return summary.Report(self, self._details, self._columns, *flags, self._type_count)
+        return summary.Report(
+            self, self._details, self._columns, *flags, self._type_count, self._is_whittle
+        )
 
     def __bool__(self) -> bool:
         return True

@@ -10,6 +10,8 @@ from ..._parts.parameters import free_names, leaves_of
 from ..tables import MOST_ROWS, abridged_table
 
 _MOST_NAMES = 4
+# A Whittle fit above this branching ratio is at the edge of the stationary region.
+NEARLY_CRITICAL = 0.995
 
 
 class Report(NamedTuple):
@@ -21,6 +23,7 @@ class Report(NamedTuple):
     has_curvature: bool
     ratio_is_observed: bool
     type_count: int
+    is_whittle: bool = False
 
     @property
     def is_batch(self) -> bool:
@@ -42,6 +45,11 @@ def message(report: Report) -> str:
         ]
     elif result.converged:
         sentences = [f"Converged in {steps}."]
+    elif report.is_whittle and details.branching_ratio > NEARLY_CRITICAL:
+        sentences = [
+            "Not converged: the search ran to a branching ratio of 1, beyond which no model is "
+            "stationary. A trend or a cycle in the counts can cause this. Fit a steadier stretch."
+        ]
     elif details.uncertainty.at_saddle and not details.at_step_limit:
         sentences = ["Not converged: the search ended at a saddle point. Start from other values."]
     elif details.at_step_limit:
@@ -60,6 +68,11 @@ def message(report: Report) -> str:
             f"Not converged: after {steps}, no step raised the log-likelihood. Start from other "
             "values, hold some parameters with `fixed`, or lower an optimiser's learning rate."
         ]
+    if report.is_whittle and not result.converged and details.branching_ratio <= NEARLY_CRITICAL:
+        sentences.append(
+            "Bins that are much wider than the delays say little about them: use narrower bins, "
+            "or hold the kernel's time scale with `fixed`."
+        )
     if details.ridge_gain is not None and details.ridge_gain > 0:
         sentences.append(
             f"This is a local maximum: the log-likelihood gets {details.ridge_gain:.2g} higher "
@@ -159,12 +172,18 @@ def table(report: Report) -> str:
             _format(report, ("parameter", "estimate", "std. error", ""), rows, "<>><")
             if is_listed
             else f"{size} parameters, in `.model`",
-            f"log-likelihood {result.log_likelihood:.4f}   "
-            f"AIC {result.aic:.4f}   BIC {result.bic:.4f}"
-            + f"   penalty {result.penalty:.4f}"
-            * bool(result.penalty),
+            _criteria(report) + f"   penalty {result.penalty:.4f}" * bool(result.penalty),
             result.message,
         ]
+    )
+
+
+def _criteria(report: Report) -> str:
+    result = report.result
+    if report.is_whittle:
+        return f"Whittle log-likelihood {result.log_likelihood:.4f}   sandwich standard errors"
+    return (
+        f"log-likelihood {result.log_likelihood:.4f}   AIC {result.aic:.4f}   BIC {result.bic:.4f}"
     )
 
 
@@ -176,7 +195,8 @@ def batch_table(report: Report) -> str:
         rows.append((entry.name, *_quantiles(entry.estimate, [0.5, 0.05, 0.95]), *errors))
     return "\n".join(
         [
-            f"{type(result.model).__name__} fitted to each of {len(result)} sequences",
+            f"{type(result.model).__name__} fitted to each of {len(result)} sequences"
+            + f" by {result.method}" * report.is_whittle,
             _format(
                 report, ("parameter", "median", "5%", "95%", "median std. error"), rows, "<>>>>"
             ),

@@ -1,0 +1,1 @@
+"""Likelihoods of counts in bins: the exact one for Poisson, and Whittle's for Hawkes."""
