@@ -31,7 +31,9 @@ plugins:
 nav:
   - Getting started: index.md
   - Choosing a model: choosing.md
-  - Data: data.md
+  - Data:
+      - Events, frames and files: data.md
+      - Gaps in the record: gaps.md
   - Models:
       - Poisson: poisson.md
       - Renewal, and laws: renewal.md

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._data.checks import type_count
-from .._data.datasets import Datasets
+from .._data.datasets import Datasets, closed_up
 from .._data.events import Events
 from .._parts.kernels.base import AbstractKernel, internals_of
 from .._parts.parameters import InitialValues, prefixed
@@ -72,7 +72,7 @@ def kernel_starts(
 
 def _time_scales(data: Datasets, terms: int, exhaustive: bool) -> list[Scales]:
     """The grid's peaks. `exhaustive` adds more, for a model unlike the grid's exponential."""
-    grid = _search(data)
+    grid = _search(closed_up(data))
     found = _peaks(grid)
     everywhere = np.ones(data.count, bool)
     if exhaustive and terms == 1:

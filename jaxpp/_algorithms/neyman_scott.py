@@ -29,7 +29,7 @@ from .._parts.functions import UserFunction
 from .._parts.rates.spatial import AbstractSpatialRate, checked_integral, proposal_from
 from .._parts.size_laws import SizeLaw
 from .._parts.step_laws import StepLaw
-from .._parts.stretching import Stretches
+from .._parts.stretching import Scalings
 from .._runtime.vector_math import log_of_positive
 
 State = TypeVar("State")
@@ -46,10 +46,10 @@ class ClusterSpecification(NamedTuple):
     steps: StepLaw
     stretch: UserFunction | None
 
-    def stretch_at(self, parents: Coords) -> Stretches:
+    def stretch_at(self, parents: Coords) -> Scalings:
         """What multiplies each parent's steps, or NaN if it is singular or could lengthen one."""
         if self.stretch is None:
-            return Stretches(jnp.ones_like(parents[:, 0]))
+            return Scalings(jnp.ones_like(parents[:, 0]))
         values, (count, dimension) = self.stretch.each(parents), parents.shape
         if values.size != count and values.shape[1:] != (dimension, dimension):
             raise ValueError(
@@ -57,8 +57,8 @@ class ClusterSpecification(NamedTuple):
                 f"{values.shape[1:]}."
             )
         values = values.ravel() if values.size == count else values
-        is_valid = Stretches(values).are_contractions().reshape(-1, *(1,) * (values.ndim - 1))
-        return Stretches(jnp.where(is_valid, values, jnp.nan))
+        is_valid = Scalings(values).are_contractions().reshape(-1, *(1,) * (values.ndim - 1))
+        return Scalings(jnp.where(is_valid, values, jnp.nan))
 
 
 class _Parents(NamedTuple):
@@ -70,7 +70,7 @@ class _Parents(NamedTuple):
     live: Bool[Array, " block"]
     size: Int[Array, " block"]
     weight: Float[Array, " block"]
-    stretch: Stretches
+    stretch: Scalings
     # The random numbers of a cluster's steps are addressed from here on.
     first_child: Int[Array, " block"]
     number: Int[Array, " block"]
@@ -177,7 +177,7 @@ class ClusterSampler(NamedTuple):
         chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
         return parents.live & (chance * in_window < 1)
 
-    def _steps(self, addresses: Array, stretch: Stretches) -> Coords:
+    def _steps(self, addresses: Array, stretch: Scalings) -> Coords:
         seed, dimension = child_seed(self.seed, _STEPS), self.window.dimension
         return stretch.applied(self.clusters.steps.draw(seed, addresses, dimension))
 

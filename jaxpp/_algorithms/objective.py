@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._data.datasets import Datasets
 from .._data.events import Events
+from .._data.stretches import stretches_of
 from .._numerics.arrowhead import Arrowhead
 from .._numerics.derivatives import value_gradient_and_curvature
 from .._numerics.newton import QuadraticModel
@@ -81,7 +82,9 @@ class AutomaticObjective(AbstractObjective):
         return dense_layout([numbers[name] for name in self.free])
 
     def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
-        flat, log_likelihood = as_function_of(self.free, model, lambda x: x.log_density(prepared))
+        flat, log_likelihood = as_function_of(
+            self.free, model, lambda x: scored_log_density(x, prepared)
+        )
         value, gradient, curvature = value_gradient_and_curvature(log_likelihood, flat)
         return QuadraticModel(value, gradient, dense_curvature(curvature))
 
@@ -97,10 +100,18 @@ class GradientObjective(AbstractObjective):
         return own.T, shared
 
     def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
-        flat, function = as_function_of(self.free, model, lambda x: x.log_density(prepared))
+        flat, function = as_function_of(self.free, model, lambda x: scored_log_density(x, prepared))
         size = flat.size
         nothing = Arrowhead(jnp.zeros((size, 1, 1)), jnp.zeros((size, 1, 0)), jnp.zeros((0, 0)))
         return QuadraticModel(*jax.value_and_grad(function)(flat), nothing)
+
+
+def scored_log_density(model: Any, events: Any) -> Array:
+    """`model.log_density`, or for events with stretches what is scored of it."""
+    if stretches_of(events) is None:
+        return model.log_density(events)
+    # This layer lies below the models.
+    return model._log_density_in_stretches(events)  # noqa: SLF001
 
 
 def dense_layout(numbers: list[np.ndarray]) -> Layout:

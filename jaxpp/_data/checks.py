@@ -11,10 +11,12 @@ from .._numerics.extended import Extended
 from .._runtime.tracing import is_traced
 from .counts import holds_counts
 from .events import Events
+from .metadata import in_own_unit
 from .points import Points
 from .queries import is_rounded, warn_if_ambiguous
 from .realisation import type_codes
 from .status import Status
+from .stretches import stretches_of
 
 
 def require_data(data: Any) -> Any:
@@ -83,6 +85,11 @@ def check_types(model: Any, events: Events) -> None:
             f"The model has {known} types, but the events name only {events.labels}, so they could "
             "be matched wrongly. Build them with `labels` that list every type, in order."
         )
+    if (stretches := stretches_of(events)) is not None and stretches.columns not in (1, known):
+        raise ValueError(
+            f"The model has {known} types, but the events have stretches for {stretches.columns}. "
+            "Give each type an entry, with an empty list for one that is never scored."
+        )
     if events.history is not None:
         if not is_traced(events) and np.any(
             np.asarray(events.history.status) == Status.HISTORY_OMITTED
@@ -93,7 +100,8 @@ def check_types(model: Any, events: Events) -> None:
 
 def as_query(t: ArrayLike, events: Events) -> tuple[Extended, bool]:
     """The times at which to evaluate a model, and whether they came rounded to float32."""
-    warn_if_ambiguous(t, require_sequence(events))
+    t = in_own_unit(require_sequence(events), t, "t")
+    warn_if_ambiguous(t, events)
     return Extended.of(t), is_rounded(t)
 
 

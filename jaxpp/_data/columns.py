@@ -17,7 +17,8 @@ Labels = tuple[Any, ...]
 
 
 ONE_SEQUENCE_EACH = (
-    "Make one `Events` for each sequence and join them with `stack`, or use `Events.from_records`."
+    "Make one `Events` for each sequence and join them with `stack`, or use `Events.from_records` "
+    "or `Events.from_frame` with `by`."
 )
 
 
@@ -88,7 +89,8 @@ def check_length(values: np.ndarray, length: int, name: str) -> None:
 
 
 def as_times(values: Any, ends: Sequence[Any], name: str) -> Float[np.ndarray, " events"]:
-    start, end = map(float, ends)
+    """Checked times in float64. Each of the `ends` is one number, or has one for each time."""
+    start, end = ends
     given = as_numbers(values, name, ONE_SEQUENCE_EACH)
     if given.ndim != 1:
         raise ValueError(
@@ -102,8 +104,10 @@ def as_times(values: Any, ends: Sequence[Any], name: str) -> Float[np.ndarray, "
         low, high = np.array([start, end], given.dtype)
         times = np.where((given >= low) & (given <= high), np.clip(times, start, end), times)
     outside = (times < start) | (times > end)
-    remedy = "Widen the window, or drop those rows."
-    reject_rows(outside, times, name, f"outside the window [{start}, {end}]", remedy)
+    if outside.any():
+        start, end = (np.broadcast_to(x, times.shape)[outside.argmax()] for x in ends)
+        remedy = "Widen the window, or drop those rows."
+        reject_rows(outside, times, name, f"outside the window [{start}, {end}]", remedy)
     _warn_if_coarse(given, times, name)
     return times
 

@@ -16,10 +16,22 @@ from .._runtime.tracing import is_traced, require_untraced
 from .columns import Labels, as_labels, as_numbers, reject_rows
 from .events import Events
 from .interval import Interval
+from .io.dates import holds_dates, holds_durations, in_seconds, seconds_in
 from .io.series import Column, narwhals
 from .io.tabulating import Library, frame_from, named
+from .io.timing import Timing
+from .metadata import (
+    HasMetadata,
+    Metadata,
+    ids_of,
+    in_own_unit,
+    metadata_of,
+    stacked_metadata,
+    with_metadata,
+)
 from .realisation import require_ok, type_codes
 from .status import PrecisionWarning
+from .stretches import pairs_of, stretches_of
 
 # Widths that differ by this share count as equal. Rounding may excuse up to the second share.
 _EVEN, _COARSEST = 1e-4, 0.05
@@ -31,7 +43,7 @@ _IF_MISSING = (
 
 
 @final
-class Counts(Module):
+class Counts(HasMetadata, Module):
     """How many events fell in each of a row of bins, when their times are not known.
 
     `fit` and `fit_each` take it. The constructor makes one sequence, so a second axis is always
@@ -41,8 +53,9 @@ class Counts(Module):
         counts: whole numbers, `[bins]` or `[bins, types]`, as a list, an array or a column. A frame
             or a dictionary has a column for each type, and its names become the labels.
         edges: the `bins + 1` increasing times at which the bins start and end. Python and NumPy
-            numbers keep every digit in float32 mode too.
+            numbers keep every digit in float32 mode too. Dates become the time since the first.
         labels: a name for each type. For a frame, they choose its columns and their order.
+        unit: the unit of time for dates and durations, such as `"days"`; by default seconds.
 
     Attributes:
         counts: `[bins]` or `[bins, types]`. A batch has a leading axis, and pads its shorter
@@ -61,10 +74,12 @@ class Counts(Module):
     _edges: Extended
     labels: Labels | None = eqx.field(static=True)
 
-    def __init__(self, counts: Any, edges: Any, *, labels: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, counts: Any, edges: Any, *, labels: Sequence[Any] | None = None, unit: Any = None
+    ) -> None:
         require_untraced("Counts", (counts, edges), "`Counts` that were built outside")
         table, self.labels = _as_table(counts, None if labels is None else as_labels(labels))
-        times = _as_edges(edges)
+        times = _as_edges(edges, unit)
         if len(times) != len(table) + 1:
             hint = " The bins go along the first axis." * (table.shape[1:] == (len(times) - 1,))
             raise ValueError(
@@ -82,12 +97,13 @@ class Counts(Module):
         Args:
             events: one sequence or a batch. Marks, history and events outside the edges are left
                 out.
-            edges: increasing times within the window, which all the sequences of a batch share.
+            edges: increasing times or dates, which all the sequences of a batch share. They must be
+                within the window, and within one of its stretches if it has gaps.
             labels: a name for each type, if the events have only numbered them. Without any, there
                 is a column for each number up to the highest that occurs.
 
         Returns:
-            `Counts`, which is a batch if `events` is one.
+            `Counts`, which is a batch with the same `ids` if `events` is one.
 
         Examples:
             >>> events = pp.Events.from_times([0.5, 1.0, 1.5, 3.0], pp.Interval(0, 3))
@@ -101,8 +117,8 @@ class Counts(Module):
                 f"got {events!r:.80}."
             )
         require_ok(events)
-        times = _as_edges(edges)
-        _check_observed(times, events.window)
+        times = _as_edges(in_own_unit(events, edges, "edges"))
+        _check_observed(times, events)
         stamps = np.atleast_2d(events.exact_times.to_numpy())
         live = np.arange(events.capacity) < np.reshape(np.asarray(events.count), (-1, 1))
         codes = np.atleast_2d(np.asarray(events.types))
@@ -113,7 +129,9 @@ class Counts(Module):
         np.add.at(table, (rows, bins, codes[rows, slots]), 1)
         table = table[..., 0] if type_codes(events) is None and labels is None else table
         first = cls(table[0], times, labels=labels)
-        return _holding(first, table, np.tile(times, (len(table), 1))) if events.ndim else first
+        counts = _holding(first, table, np.tile(times, (len(table), 1))) if events.ndim else first
+        metadata = metadata_of(events)
+        return with_metadata(counts, metadata and Metadata(metadata.rows, metadata.ids, None))
 
     @property
     def edges(self) -> Float[np.ndarray, "*batch bins+1"]:
@@ -132,6 +150,13 @@ class Counts(Module):
         return Interval(self._edges[..., 0], self._edges[..., -1])
 
     @property
+    def ids(self) -> Any:
+        """The identifiers of the events that were counted, as for `Events`."""
+        if (ids := ids_of(self)) is None:
+            return None
+        return tuple(ids) if self.ndim else ids[0]
+
+    @property
     def ndim(self) -> int:
         """The number of batch axes: 0 for one sequence, whatever its types, and 1 for a batch."""
         return len(self._edges.shape) - 1
@@ -144,11 +169,12 @@ class Counts(Module):
 
         Returns:
             A frame with the columns `start`, `end` and `count`. Types add a column `type`, and a
-            batch a column `sequence`.
+            batch a column `sequence` and any `id`.
         """
         table, edges = tables_of(self)
         rows, bins, types = np.nonzero(np.broadcast_to(np.diff(edges)[..., None] > 0, table.shape))
         columns: dict[str, Any] = {"sequence": rows} if self.ndim else {}
+        columns |= {"id": named(rows, self.ids)} if self.ndim and self.ids else {}
         columns |= {"start": edges[rows, bins], "end": edges[rows, bins + 1]}
         if self.counts.ndim > self.ndim + 1:
             columns["type"] = named(types, self.labels)
@@ -171,10 +197,11 @@ class Counts(Module):
             take(jax.device_get(self._edges), index),
         )
         times = edges.to_numpy()
-        if times.ndim > 1:
-            return _holding(self, table, times)
-        bins = np.count_nonzero(np.diff(times))
-        return _holding(self, table[:bins], times[: bins + 1])
+        if times.ndim == 1:
+            bins = np.count_nonzero(np.diff(times))
+            table, times = table[:bins], times[: bins + 1]
+        metadata = metadata_of(self)
+        return with_metadata(_holding(self, table, times), metadata and metadata.taken(index))
 
     def __iter__(self) -> Iterator[Self]:
         return (self[index] for index in range(len(self)))
@@ -227,7 +254,8 @@ def stack_counts(items: Sequence[Any]) -> Counts:
     for row, item in zip(table, items, strict=True):
         row[: len(item.counts)] = item.counts
     edges = [np.pad(x.edges, (0, bins - len(x.counts)), "edge") for x in items]
-    return _holding(first, table, np.stack(edges))
+    metadata = stacked_metadata([metadata_of(x) for x in items])
+    return with_metadata(_holding(first, table, np.stack(edges)), metadata)
 
 
 def even_width(edges: Float[np.ndarray, " bins+1"]) -> float | None:
@@ -297,13 +325,14 @@ def _columns_of(counts: Any) -> Mapping[Any, Any] | None:
     return frame.to_dict() if isinstance(frame, narwhals().DataFrame) else None
 
 
-def _as_edges(edges: Any) -> Float[np.ndarray, " bins+1"]:
-    values = Column.of(edges, "`edges`").values
-    if values.dtype.kind in "Mm" or any(hasattr(x, "year") for x in values.flat[:1]):
-        raise TypeError(
-            "`edges` must be numbers, but are dates or durations. Give the time since the first in "
-            "your unit, as in `(edges - edges[0]) / np.timedelta64(1, 'D')`."
-        )
+def _as_edges(edges: Any, unit: Any = None) -> Float[np.ndarray, " bins+1"]:
+    values = (column := Column.of(edges, "`edges`")).values
+    if holds_dates(values) and values.ndim == 1:
+        # An instant as the window gives the time since it. Any zone is the column's own.
+        first = np.datetime_as_string(values[0], timezone="UTC") if column.zone else values[0]
+        values = Timing([(first, first)], unit).convert(column)[0]
+    elif holds_durations(values):
+        values = in_seconds(values) / seconds_in(unit)
     given = as_numbers(values, "`edges`")
     if given.ndim != 1 or len(given) < 2:
         raise ValueError(
@@ -326,8 +355,8 @@ def _as_edges(edges: Any) -> Float[np.ndarray, " bins+1"]:
     return times
 
 
-def _check_observed(edges: np.ndarray, window: Interval) -> None:
-    start, end = window.to_numpy()
+def _check_observed(edges: np.ndarray, events: Events) -> None:
+    start, end = events.window.to_numpy()
     before, after = (_slack(edges, width) for width in np.diff(edges)[[0, -1]])
     if edges[0] < start.max() - before or edges[-1] > end.min() + after:
         raise ValueError(
@@ -335,6 +364,14 @@ def _check_observed(edges: np.ndarray, window: Interval) -> None:
             f"{end.min()}] in which the events were observed. Keep the edges within it, and bin "
             "sequences with different windows one by one."
         )
+    if stretches_of(events) is None:
+        return
+    for pairs in (x for own in (events if events.ndim else [events]) for x in pairs_of(own)):
+        if np.sum(np.diff(pairs.clip(edges[0], edges[-1]))) < np.ptp(edges) - before - after:
+            raise ValueError(
+                f"The edges run from {edges[0]} to {edges[-1]}, over time that is not scored. "
+                "Bin each stretch on its own, and give `fit` their list."
+            )
 
 
 def _labels_for(events: Events, labels: Sequence[Any] | None, highest: int) -> Labels | None:

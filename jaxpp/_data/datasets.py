@@ -21,7 +21,9 @@ from .._runtime.threads import Pace, core_count, in_parallel
 from .events import Events
 from .interval import Interval
 from .realisation import columns_of, type_codes, with_columns
+from .scoring import without_gaps
 from .stacking import resized
+from .stretches import count_scored, scored_on_host, stretches_of
 from .windows import host_measures
 
 
@@ -119,7 +121,7 @@ class Datasets:
         return int(self.grouped(sum(np.asarray(x.count) for x in parts)).max())
 
     def first_events(self, events: int) -> Self:
-        """Keep only the first `events` events of each sequence, and drop its history."""
+        """Keep only the first `events` events of each sequence, without history or stretches."""
         return self.transformed(_first_events, np.zeros(events))
 
     def with_each(self, values: PyTree) -> Self:
@@ -153,14 +155,14 @@ class Datasets:
 
     @cached_property
     def _counts(self) -> Int[np.ndarray, "datasets sequences"]:
-        return self.grouped(np.asarray(self.sequences.count))
+        return self.grouped(count_scored(self.sequences))
 
     def mean_rate(self) -> Float[np.ndarray, " datasets"]:
         """Each dataset's events per unit of measure, kept above zero where there are none."""
         return np.maximum(self.counts_by_type(1)[:, 0], 0.5) / self.length()
 
     def counts_by_type(self, types: int) -> Int[np.ndarray, "datasets types"]:
-        """Each dataset's number of events of each type. With `types=1` it is the total."""
+        """Each dataset's number of scored events of each type. With `types=1` it is the total."""
         if types == 1:
             return self._counts.sum(1, keepdims=True)
         return self.each_on_host(partial(_counts_by_type, types)).sum(1)
@@ -252,6 +254,15 @@ class Datasets:
         return min(size, self._rows_each)
 
 
+def closed_up(data: Datasets) -> Datasets:
+    """Without any unscored time, which a search for starting values would take for a lull."""
+    return data if stretches_of(data.sequences) is None else data.transformed(_without_gaps, None)
+
+
+def _without_gaps(_: None, events: Events) -> Events:
+    return without_gaps(events)
+
+
 def queued(owners: Int[np.ndarray, " tasks"], devices: int) -> Int[np.ndarray, "devices longest"]:
     """The numbers of each device's tasks, and then −1."""
     own = [np.flatnonzero(owners == device) for device in range(devices)]
@@ -296,11 +307,12 @@ def _first_events(one_for_each_event: Array, events: Events) -> Events:
         count=jnp.minimum(events.count, size),
         window=Interval(events.window.exact_start, end),
         history=None,
+        _stretches=None,
     )
 
 
 def _counts_by_type(types: int, batch: Events) -> Int[np.ndarray, "sequences types"]:
-    sequence, slot = np.nonzero(np.arange(batch.capacity) < batch.count[:, None])
+    sequence, slot = np.nonzero(scored_on_host(batch))
     codes = 0 if type_codes(batch) is None else type_codes(batch)[sequence, slot]
     return np.bincount(sequence * types + codes, minlength=len(batch) * types).reshape(-1, types)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._numerics.arrays import take
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import or_nan
-from .._runtime.memory import standard_size
 from .._runtime.modules import Module
 from .._runtime.tracing import is_traced, require_untraced
 from .columns import Labels
@@ -21,19 +21,30 @@ from .io.frames import read_frame
 from .io.listing import Listing
 from .io.records import read_records
 from .io.series import Column, declared_labels
-from .io.stamps import Timing
-from .io.tabulating import named
+from .io.tabulating import Library, named, with_zone
+from .io.timing import Observation, Timing
+from .metadata import (
+    HasMetadata,
+    Metadata,
+    calendar_of,
+    ids_of,
+    in_own_unit,
+    metadata_of,
+    require_calendar,
+    with_metadata,
+)
 from .padded import from_padded
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
-from .realisation import AbstractRealisation, live_rows, require_ok
-from .status import Status
+from .realisation import AbstractRealisation, frame_with, live_rows, require_ok
+from .scoring import limits_around, region_in_numbers, scored_of, scored_within
+from .stretches import ScoredStretches, pairs_of, scored_on_host
 from .union import Union
 
 _PURE = "`model.sample` to draw events there. Events built outside can be passed in"
 
 
 @final
-class Events(Module, AbstractRealisation):
+class Events(HasMetadata, Module, AbstractRealisation):
     """Sorted event times in a window, or a batch of such sequences along a leading axis.
 
     Get one from `from_times`, `from_streams`, `from_frame` or `from_records`, or a model.
@@ -43,9 +54,11 @@ class Events(Module, AbstractRealisation):
             rest are finite padding on which no result depends.
         gaps: the time since the previous event or the window's start, free of that rounding.
         mask: which slots hold events.
+        scored: which of those a likelihood explains: all, unless the window is in `stretches`.
         types: each event's type, numbered from 0. `labels` names them, if the data did.
         marks: an array or a dictionary of arrays with a row for each slot, or `None`.
         history: after `split`, the earlier events, which excite but are not scored.
+        ids: the identifiers of a batch from `from_frame(..., by=)`.
         ok, status: whether the realisation is complete, and the `Status` that says why not.
     """
 
@@ -58,6 +71,7 @@ class Events(Module, AbstractRealisation):
     # A history has room for the events that follow it, so the two join without a new shape.
     history: "Events | None" = None
     labels: Labels | None = eqx.field(static=True, default=None)
+    _stretches: ScoredStretches | None = None
 
     @classmethod
     def from_times(
@@ -76,6 +90,8 @@ class Events(Module, AbstractRealisation):
         Args:
             times: numbers, dates or durations. Dates and durations are read as by `from_frame`.
             window: the `Interval`, or the pair of numbers or dates, in which they were observed.
+                A list of these is a window with gaps, as `scored_in` makes, and a dictionary from
+                types to either gives each type its own.
             unit: the unit of time for dates and durations, such as `"days"`; by default seconds.
             types: each event's type. Whole numbers are used as they are, and text is numbered in
                 sorted order.
@@ -92,10 +108,11 @@ class Events(Module, AbstractRealisation):
             (array([0.5, 2. ]), ('buy', 'sell'))
         """
         require_untraced("Events.from_times", (), _PURE)
-        numbers, interval = Timing(window, unit).read(Column.of(times, "`times`"))
+        numbers, observation = Timing([window], unit).read(Column.of(times, "`times`"))
         labels = declared_labels(types) if labels is None else labels
-        listing = Listing.from_columns(numbers, interval, types, marks, labels)
-        return cls._from_listing(listing, capacity)
+        return from_listing(
+            Listing.from_columns(numbers, observation, types, marks, labels), capacity
+        )
 
     @classmethod
     def from_streams(
@@ -118,7 +135,7 @@ class Events(Module, AbstractRealisation):
             The events of all the types, merged in order of time.
         """
         require_untraced("Events.from_streams", (), _PURE)
-        return cls._from_listing(Listing.from_streams(streams, Timing(window, unit)), capacity)
+        return from_listing(Listing.from_streams(streams, Timing([window], unit)), capacity)
 
     @classmethod
     def from_frame(
@@ -133,8 +150,9 @@ class Events(Module, AbstractRealisation):
         capacity: int | None = None,
         labels: Sequence[Any] | None = None,
         date_format: str | None = None,
+        by: str | Sequence[str] | None = None,
     ) -> Self:
-        """Build one sequence from the named columns of a table.
+        """Build one sequence from the named columns of a table, or with `by` a batch.
 
         Numbers in an `Interval` are taken as they are. Datetimes and dates as text need a `window`
         that is a pair of dates, and become the time since its start. Numbers in such a window are
@@ -143,8 +161,9 @@ class Events(Module, AbstractRealisation):
         Args:
             frame: a pandas, polars or Arrow frame, a dictionary of columns, or a list of rows.
             time: the name of the column of times.
-            window: an `Interval`, or a pair of numbers or dates. A date that has no time zone is
-                read in the column's.
+            window: as for `from_times`. A date that has no time zone is read in the column's. With
+                `by`, all the sequences share it. To give each its own, pass a dictionary from
+                identifiers to windows, or the names of the two columns that hold their ends.
             unit: the unit of time for dates, such as `"days"` or a `timedelta`. By default it is
                 seconds.
             types: the name of the column of types.
@@ -153,19 +172,27 @@ class Events(Module, AbstractRealisation):
             labels: as for `from_times`.
             date_format: as for `strptime`, for text that does not show its own order of day, month
                 and year.
+            by: the column that says which sequence each row belongs to, or a list of columns.
 
         Returns:
-            The events in order of time.
+            The events in order of time. With `by`, a batch with a sequence for each of its `ids`.
+            Those are sorted, or are the keys of `window` or the categories of the column, which
+            may include sequences that have no rows.
 
         Examples:
             >>> frame = {"when": ["2020-01-02", "2020-01-04 12:00"], "size": [3.1, 4.2]}
             >>> window = ("2020-01-01", "2020-02-01")
             >>> pp.Events.from_frame(frame, time="when", window=window, unit="days").to_numpy()
             array([1. , 3.5])
+            >>> frame = {"user": ["b", "a", "b"], "t": [0.5, 1.0, 2.0]}
+            >>> batch = pp.Events.from_frame(frame, time="t", window=(0, 3), by="user")
+            >>> batch.ids, batch.count.tolist()
+            (('a', 'b'), [1, 2])
         """
         require_untraced("Events.from_frame", (), _PURE)
-        listing = read_frame(frame, time, Timing(window, unit, date_format), types, marks, labels)
-        return cls._from_listing(listing, capacity)
+        timing = Timing([window], unit, date_format)
+        listing, ids = read_frame(frame, time, timing, types, marks, labels, by)
+        return from_listing(listing, capacity, ids, is_batch=by is not None)
 
     @classmethod
     def from_records(
@@ -183,7 +210,7 @@ class Events(Module, AbstractRealisation):
                 lists, or a list with a dictionary for each event. Its times are in
                 `"time_since_start"`, or else are the sums of `"time_since_last_event"`, and any
                 types are in `"type_event"`.
-            window: an `Interval` that all share, or a list with one for each record.
+            window: an `Interval` that all share, or a list with a window for each record.
             capacity: the number of slots. By default the count is rounded up to a standard size.
             labels: as for `from_times`.
 
@@ -191,13 +218,7 @@ class Events(Module, AbstractRealisation):
             A batch with a row for each record.
         """
         require_untraced("Events.from_records", (), _PURE)
-        listings = read_records(records, window, labels)
-        room = standard_size(max(len(x.times) for x in listings)) if capacity is None else capacity
-        times, types, _ = jax.tree.map(lambda *x: np.stack(x), *(x.padded(room) for x in listings))
-        counts = np.array([len(x.times) for x in listings], np.int32)
-        windows = Interval(*np.transpose([x.window.to_numpy() for x in listings]))
-        counts, status, types = jax.device_put((counts, np.zeros_like(counts), types))
-        return cls(Extended.of(times), counts, windows, status, types, labels=listings[0].labels)
+        return from_listing(read_records(records, window, labels), capacity, is_batch=True)
 
     @classmethod
     def from_padded(
@@ -249,6 +270,32 @@ class Events(Module, AbstractRealisation):
     def capacity(self) -> int:
         return self.times.shape[-1]
 
+    @property
+    def scored(self) -> Bool[Array, "*batch capacity"]:
+        return self.mask if self._stretches is None else scored_of(to_working_precision(self))
+
+    @property
+    def stretches(self) -> Float[np.ndarray, "stretches 2"] | dict[Any, np.ndarray]:
+        """The start and the end of each stretch of one sequence that is scored.
+
+        If the types have their own, it is a dictionary by type. Either can go to `scored_in`.
+        """
+        if self.count.ndim:
+            raise ValueError("Each sequence has its own stretches. Take one with `batch[i]`.")
+        columns = pairs_of(self)
+        kinds = named(np.arange(len(columns)), self.labels)
+        return columns[0] if len(columns) == 1 else dict(zip(kinds, columns, strict=True))
+
+    @property
+    def ids(self) -> Any:
+        """The identifier of each sequence of a batch, as a tuple, or that of one sequence.
+
+        It is `None` unless the events came from `from_frame` with `by`.
+        """
+        if (ids := ids_of(self)) is None:
+            return None
+        return tuple(ids[:: len(ids) // len(self)]) if self.count.ndim else ids[0]
+
     def to_numpy(self) -> Any:
         """Return the times in float64, without padding or history.
 
@@ -260,15 +307,71 @@ class Events(Module, AbstractRealisation):
         """
         return self._unpadded(self._times.to_numpy())
 
+    def to_dates(self, times: ArrayLike | None = None) -> Any:
+        """Return the dates of the events, if their window was given in dates.
+
+        Args:
+            times: other times to convert instead, on the events' scale and of any shape.
+
+        Returns:
+            An array of NumPy datetimes, or a list of them for the events of a batch. If the dates
+            had a time zone other than UTC, the arrays hold `datetime` objects in that zone.
+
+        Examples:
+            >>> window = ("2020-01-01", "2020-02-01")
+            >>> events = pp.Events.from_times(["2020-01-03"], window, unit="days")
+            >>> print(events.to_dates(30.5).astype("datetime64[h]"))
+            2020-01-31T12
+        """
+        calendar = require_calendar(self, "`to_dates` cannot be used")
+        if times is None:
+            return self._unpadded(calendar.taken((..., None)).dates(self._times.to_numpy()))
+        if (shared := calendar.common()) is None:
+            raise ValueError(
+                "The sequences are timed from different dates. Take one with `batch[i]`."
+            )
+        return shared.dates(np.asarray(times, np.float64))
+
+    def times_of(self, dates: Any) -> Float[np.ndarray, "..."]:
+        """Convert dates to the events' scale, as for the breaks of a rate. It undoes `to_dates`.
+
+        Args:
+            dates: one or many, in any form that `from_frame` reads. Durations become lengths.
+
+        Returns:
+            Float64 numbers, shaped like `dates`.
+        """
+        return np.asarray(in_own_unit(self, dates, "dates"), np.float64)
+
+    def to_frame(self, library: Library | None = None, *, dates: bool = False) -> Any:
+        """Make a table with a row for each event, without padding or history.
+
+        Args:
+            library: `"pandas"`, `"polars"` or `"pyarrow"`. By default it is the first of these
+                that is installed.
+            dates: whether the column `time` holds dates, for events that came as dates.
+
+        Returns:
+            A frame of that library. Types have their labels. A batch has a column `sequence`, and
+            `id` if it has identifiers. Events with `stretches` have a column `scored`.
+        """
+        if not dates:
+            return frame_with(self, {}, library)
+        calendar = require_calendar(self, "`dates=True` cannot be used")
+        moments = calendar.taken((..., None)).in_utc(self._times.to_numpy())
+        return with_zone(frame_with(self, {"time": moments}, library), "time", calendar.zone)
+
     def count_in(self, region: Interval | Sequence[Interval]) -> Int[Array, "*batch"]:
         """Count the events in part of the window.
 
         Args:
             region: an `Interval`, whose ends are inside it, or a list of them for their union.
+                Events that came as dates also take pairs of dates.
 
         Returns:
             The count for each sequence, or −1 for one that is not `ok`.
         """
+        region = region_in_numbers(self, region)
         return count_within(to_working_precision(self), Union.of(region, self.window))
 
     def time_to_next(self) -> Float[Array, "*batch"]:
@@ -287,7 +390,7 @@ class Events(Module, AbstractRealisation):
 
         Args:
             probability: the levels, between 0 and 1.
-            t: the times up to which events are counted. By default the whole window is.
+            t: the times or dates up to which events are counted. By default the whole window is.
 
         Returns:
             Counts, with the axes of `probability` and then those of `t`. They are over the batch's
@@ -297,17 +400,41 @@ class Events(Module, AbstractRealisation):
             raise ValueError("Quantiles need a batch of paths, from `forecast` or `simulate`.")
         if self.count.ndim > 1:
             return np.stack([paths.count_quantiles(probability, t) for paths in self])
-        upto = np.asarray(np.inf if t is None else t, np.float64)
+        upto = np.asarray(np.inf if t is None else in_own_unit(self, t, "t"), np.float64)
         counts = [np.searchsorted(times, upto, side="right") for times in self.to_numpy()]
         return np.quantile(
             counts, np.asarray(probability, np.float64), axis=0, method="inverted_cdf"
         )
 
+    def scored_in(self, stretches: Any) -> Self:
+        """Score the events only within some stretches of the window. All of them still excite.
+
+        The log-likelihood becomes Σ log λ(tᵢ) over the events in the stretches, less ∫ λ over the
+        stretches. Between them, λ takes it that nothing happened but the events that are listed.
+
+        Args:
+            stretches: a list of `Interval`s or of pairs of numbers or dates, in any order. Their
+                ends are inside them. They may touch, but must not overlap or leave the window. A
+                dictionary from types to such lists gives each type its own.
+
+        Returns:
+            The same events, for `log_likelihood`, `fit`, `residuals` and the rest. Time that was
+            already unscored stays so. Under `jit`, bad stretches give the status `INVALID_WINDOW`.
+
+        Examples:
+            >>> events = pp.Events.from_times([1.0, 2.0, 3.5], pp.Interval(0, 4))
+            >>> broken = events.scored_in([pp.Interval(0, 2.5), pp.Interval(3, 4)])
+            >>> model = pp.Hawkes(1.0, pp.kernels.Exponential(0.5, 1.0))
+            >>> round(float(model.log_likelihood(broken)), 4)
+            -4.1301
+        """
+        return with_metadata(scored_within(self, stretches), metadata_of(self))
+
     def split(self, t: Any) -> tuple["Events", "Events"]:
         """Cut the window in two, as for training and testing.
 
         Args:
-            t: the time of the cut. A batch takes one for all, or one for each sequence.
+            t: the time or date of the cut. A batch takes one for all, or one for each sequence.
 
         Returns:
             The events up to and including `t`, and the later ones with the rest as their history.
@@ -318,12 +445,9 @@ class Events(Module, AbstractRealisation):
             >>> past.to_numpy(), future.to_numpy(), int(future.history.count)
             (array([1., 2.]), array([4.]), 2)
         """
-        events = to_working_precision(self)
+        events, given, t = to_working_precision(self), t, in_own_unit(self, t, "t", each=True)
         if not is_traced(t) and np.asarray(t).dtype.kind not in "iuf":
-            raise TypeError(
-                f"`t` must be a number; got {t!r}. Events read from dates are timed from the "
-                "window's start, in their `unit`, so give the time since then."
-            )
+            raise TypeError(f"`t` must be a number or a date; got {t!r}.")
         if np.shape(t) not in ((), self.count.shape):
             raise ValueError(
                 f"`t` has shape {np.shape(t)}. Give one time, or one for each sequence."
@@ -331,52 +455,75 @@ class Events(Module, AbstractRealisation):
         warn_if_ambiguous(t, events)
         past, future = split_at(events, Extended.of(t), is_rounded(t))
         if not is_traced(past) and np.any(np.asarray(past.status)[np.asarray(self.status) == 0]):
-            raise ValueError(f"Cannot split at {t}, which is outside the window, {self.window}.")
-        return past, future
+            window = self._dated_window() or self.window
+            raise ValueError(f"Cannot split at {given}, which is outside the window, {window}.")
+        return with_metadata(past, metadata_of(self)), with_metadata(future, metadata_of(self))
 
-    def spread_ties(self, resolution: float) -> Self:
+    def spread_ties(self, resolution: Any) -> Self:
         """Spread each group of equal times evenly over the cell to which they were rounded.
 
-        A pair ends up `resolution / 2` apart. At an end of the window, a group spreads over the
-        part of that cell which is inside.
+        A pair ends up `resolution / 2` apart. At an end of the window or of a stretch, a group
+        spreads over the part of that cell which is on its own side.
 
         Args:
-            resolution: the width of the cell, which is centred on the rounded time.
+            resolution: the width of the cell, which is centred on the rounded time. Events that
+                came as dates also take a duration.
 
         Returns:
             The same events with no ties. Those that were not tied have not moved.
         """
         require_untraced("spread_ties", self, "events that were spread before")
         require_ok(self)
+        resolution = float(in_own_unit(self, resolution, "resolution", each=True))
         if self.count.ndim:
-            spread = [events.spread_ties(resolution) for events in self]
-            return jax.tree.map(lambda *leaves: jnp.stack(leaves), *spread)
-        events = self._from_listing(self._listing().spread_ties(resolution), self.capacity)
-        return replace(events, history=self.history and self.history.spread_ties(resolution))
+            each = [events.spread_ties(resolution) for events in self]
+            return with_metadata(jax.tree.map(lambda *x: jnp.stack(x), *each), metadata_of(self))
+        listing = self._listing().spread_ties(resolution, limits_around(self))
+        spread = replace(
+            from_listing(listing, self.capacity),
+            history=self.history and self.history.spread_ties(resolution),
+            _stretches=to_working_precision(self._stretches),
+        )
+        return with_metadata(spread, metadata_of(self))
+
+    def __getitem__(self, index: Any) -> Self:
+        taken, metadata = (
+            super().__getitem__(index),
+            None if is_traced(index) else metadata_of(self),
+        )
+        return with_metadata(taken, metadata and metadata.taken(index))
 
     def __repr__(self) -> str:
         return self._summary()
 
-    @classmethod
-    def _from_listing(cls, listing: Listing, capacity: int | None) -> Self:
-        count = len(listing.times)
-        times, types, marks = listing.padded(capacity)
-        rest = (np.int32(count), np.int32(Status.OK), types, marks)
-        count, status, types, marks = jax.device_put(rest)
-        window = to_working_precision(listing.window)
-        return cls(Extended.of(times), count, window, status, types, marks, None, listing.labels)
+    def _facts(self) -> list[str]:
+        facts = [] if (window := self._dated_window()) is None else [window]
+        if self.ids is not None:
+            facts.append("with ids" if self.count.ndim else f"id={self.ids!r}")
+        return facts + [f"{scored_on_host(self).sum()} scored"] * (self._stretches is not None)
+
+    def _dated_window(self) -> str | None:
+        if self.count.ndim or (calendar := calendar_of(self)) is None:
+            return None
+        ends = np.datetime_as_string(calendar.in_utc(np.array(self.window.to_numpy())), "auto")
+        return f"from {ends[0]} to {ends[1]}" + " UTC" * (calendar.zone is not None)
 
     def _listing(self) -> Listing:
-        types, marks = jax.tree.map(
-            lambda x: np.asarray(x)[: int(self.count)], (self._types, self.marks)
-        )
-        return Listing(self.to_numpy(), self.window, types, marks, self.labels)
+        count = int(self.count)
+        types, marks = jax.tree.map(lambda x: np.asarray(x)[:count], (self._types, self.marks))
+        observation = Observation(np.array([self.window.to_numpy()]))
+        return Listing(self.to_numpy(), types, marks, np.array([count]), observation, self.labels)
 
     def _table(self) -> dict[str, Any]:
-        columns = {"time": live_rows(self, self._times.to_numpy())}
-        if self._types is None:
-            return columns
-        return columns | {"type": named(live_rows(self, self._types), self.labels)}
+        ids = ids_of(self) if self.count.ndim else None
+        sequences = np.arange(self.count.size).repeat(np.ravel(self.count))
+        columns: dict[str, Any] = {"id": named(sequences, ids)} if ids else {}
+        columns["time"] = live_rows(self, self._times.to_numpy())
+        if self._types is not None:
+            columns["type"] = named(live_rows(self, self._types), self.labels)
+        if self._stretches is not None:
+            columns["scored"] = live_rows(self, scored_on_host(self))
+        return columns
 
     def _columns(self) -> PyTree:
         """Everything that has a slot for each event."""
@@ -402,6 +549,27 @@ class Events(Module, AbstractRealisation):
             return replace(part, count=jnp.where(valid, part.count, 0), window=Interval(*ends))
 
         return replace(emptied(self), history=self.history and emptied(self.history))
+
+
+def from_listing(
+    listing: Listing,
+    capacity: int | None,
+    ids: tuple[Any, ...] | None = None,
+    *,
+    is_batch: bool = False,
+) -> Any:
+    """The `Events` of a listing: a batch, or its one sequence."""
+    index, counts = slice(None) if is_batch else 0, listing.counts.astype(np.int32)
+    rows = (*listing.padded(capacity), counts, 0 * counts, listing.observation.ends)
+    times, *columns, ends = take(rows, index)
+    stretches = take(jax.device_get(listing.stretches), index)
+    types, marks, count, status, stretches = jax.device_put((*columns, stretches))
+    window, labels = Interval(*ends.T), listing.labels
+    events = Events(
+        Extended.of(times), count, window, status, types, marks, None, labels, stretches
+    )
+    metadata = Metadata.of(ids, listing.observation.calendar)
+    return with_metadata(events, metadata and metadata.taken(index))
 
 
 def counts_by_type(events: Events, types: int) -> Int[Array, " types"]:

@@ -110,7 +110,8 @@ def as_interval(window: Any, name: str = "window") -> Interval:
     if isinstance(window, tuple | list) and any(isinstance(x, eqx.Module) for x in window):
         raise TypeError(
             f"`{name}` must be one Interval(start, end), but is a {type(window).__name__} of "
-            f"{type(window[0]).__name__}s. Make a call for each."
+            f"{type(window[0]).__name__}s. Make a call for each, or use one that spans them "
+            "and then `events.scored_in`."
         )
     if isinstance(window, tuple | list) and len(window) == 2:
         window = Interval(*window)

@@ -93,6 +93,10 @@ class AbstractRealisation(abc.ABC):
     def _table(self) -> dict[str, Any]:
         """The columns of `to_frame` that say where each is, and of what type."""
 
+    def _facts(self) -> list[str]:
+        """What else its `repr` says."""
+        return []
+
     def _summary(self: Any) -> str:
         if is_traced(self) or not eqx.is_array(self.count) or self.count.dtype.kind != "i":
             return eqx.tree_pformat(self)
@@ -106,7 +110,7 @@ class AbstractRealisation(abc.ABC):
                 self.window if lower is None else f"{type(self.window).__name__} {lower} to {upper}"
             )
             facts = [f"{counts} in {place}"]
-        facts += [f"labels={self.labels}"] * bool(self.labels)
+        facts += self._facts() + [f"labels={self.labels}"] * bool(self.labels)
         facts += [f"with {x}" for x in ("marks", "history") if getattr(self, x) is not None]
         facts += [f"not ok: {Status(x).name}" for x in statuses if x in set(Status) - {Status.OK}]
         return f"{type(self).__name__}({', '.join(facts)}, capacity={self.capacity})"

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool
 
 from .._numerics.extended import search_sorted
 from .._numerics.recurrence import running_sum
-from .events import Events
 from .realisation import columns_of, with_columns
 from .status import Status, first_failure, first_of
 
@@ -29,7 +28,7 @@ def merged(parts: list[Any], capacity: int) -> Any:
     def merge(first: Any, second: Any) -> Any:
         def places(own: Any, other: Any, is_later: bool) -> Array:
             before = other.count * int(is_later)
-            if isinstance(own, Events):
+            if hasattr(own, "exact_times"):
                 times = (other.exact_times, own.exact_times)
                 before = search_sorted(*times, inclusive=is_later, count=other.count)
             return jnp.where(own.mask, jnp.arange(own.capacity, dtype=jnp.int32) + before, capacity)

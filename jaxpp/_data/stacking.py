@@ -13,8 +13,11 @@ from .columns import Labels
 from .counts import Counts, stack_counts
 from .events import Events
 from .interval import Interval
+from .io.periods import as_columns
+from .metadata import metadata_of, stacked_metadata, with_metadata
 from .points import Points, in_equal_window
 from .realisation import columns_of, type_codes, with_columns
+from .stretches import ScoredStretches, stretches_of
 from .windows import as_alike
 
 Data = TypeVar("Data", Events, Points, Counts)
@@ -48,11 +51,14 @@ def stack(sequences: Iterable[Data]) -> Data:
                 f"Item {index} is not a single `{kind.__name__}`. Build each with "
                 "`Events.from_times` or `Points.from_coords`, and unpack a batch with `*batch`."
             )
+    metadata = stacked_metadata([metadata_of(x) for x in items])
     items = jax.device_get(to_working_precision(items))
     _check_alike(items)
     if kind is Points:
         return jax.device_put(_stack_patterns(items))
-    return jax.device_put(_stack(items, _common_labels(items)))
+    labels = _common_labels(items)
+    batch = replace(_stack(items, labels), _stretches=_stacked_stretches(items, labels))
+    return with_metadata(jax.device_put(batch), metadata)
 
 
 def resized(events: Any, capacity: int) -> Any:
@@ -91,8 +97,18 @@ def _stack(items: list[Events], labels: Labels | None) -> Events:
     history = None
     if any(item.history for item in items):
         history = _stack([item.history or _empty_history(item) for item in items], labels)
-    alike = [replace(resized(_relabelled(item, labels), capacity), history=None) for item in items]
+    alike = [resized(_relabelled(item, labels), capacity) for item in items]
+    alike = [replace(item, history=None, _stretches=None) for item in alike]
     return replace(jax.tree.map(lambda *leaves: np.stack(leaves), *alike), history=history)
+
+
+def _stacked_stretches(items: list[Events], labels: Labels | None) -> ScoredStretches | None:
+    if all(stretches_of(item) is None for item in items):
+        return None
+    each = [item.stretches for item in items]
+    by_type = [x if isinstance(x, dict) else {None: x} for x in each]
+    needed = max(map(len, by_type))
+    return ScoredStretches.of([as_columns(x, labels, needed, "stretches") for x in by_type])
 
 
 def _empty_history(events: Events) -> Events:

@@ -56,8 +56,8 @@ _MESSAGES = {
         "`jit` to learn which."
     ),
     Status.INVALID_WINDOW: (
-        "The window is not finite, ends before it starts, was split at a time outside it, or "
-        "starts before the end of the events in `given`."
+        "The window is not finite, ends before it starts, was split at a time outside it, has "
+        "stretches that overlap or leave it, or starts before the end of the events in `given`."
     ),
     Status.INVALID_RATE: (
         "The rate is negative, NaN or too large to represent somewhere in the window. Change the "

@@ -19,6 +19,7 @@ from .regions.coordinates import has_low_words, with_low_words
 from .regions.polygon import Polygon
 from .regions.shape import AbstractShape
 from .status import PrecisionWarning
+from .stretches import stretches_of
 
 Window = Interval | AbstractRegion
 
@@ -119,5 +120,8 @@ def host_measure(window: Window) -> Float[np.ndarray, "*batch"]:
 
 
 def host_measures(data: Any) -> Float[np.ndarray, "*batch"]:
-    """That of each window of a batch. A region with no fields has no batch axis of its own."""
+    """That of each window of a batch, as far as it is scored and on average over the types."""
+    if (stretches := stretches_of(data)) is not None:
+        return stretches.lengths(data.window).mean(-1)
+    # A region with no fields has no batch axis of its own.
     return np.broadcast_to(host_measure(data.window), data.shape)

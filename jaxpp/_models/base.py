@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._algorithms.next_event import Hazard
+from .._algorithms.objective import scored_log_density
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.checks import as_query, check_types, require_single
 from .._data.events import Events
@@ -28,6 +29,7 @@ from .._data.queries import restore_digits
 from .._data.realisation import with_clean_padding
 from .._data.regions.base import AbstractRegion
 from .._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
+from .._data.stretches import stretches_of
 from .._data.windows import Window, as_window, has_fine_places
 from .._numerics.arrays import parts_of
 from .._numerics.extended import Extended, to_working_precision
@@ -260,7 +262,8 @@ class AbstractLikelihoodProcess(AbstractProcess):
         This is a pure function, for `jit`, `vmap` and `grad`.
 
         Args:
-            data: one sequence or pattern. Any history excites the events but is not scored.
+            data: one sequence or pattern. Any history excites the events but is not scored, and
+                so do events outside the `stretches`, over which alone the integral then runs.
 
         Returns:
             A number, which is NaN if the data is not `ok` or a parameter is outside its domain.
@@ -278,7 +281,8 @@ class AbstractLikelihoodProcess(AbstractProcess):
     def log_density(self, events: Any) -> Float[Array, ""]:
         """The formula behind `log_likelihood`, for one checked sequence or pattern.
 
-        It must not depend on the padding, which `events.mask` excludes.
+        It must not depend on the padding, which `events.mask` excludes. It is not called for events
+        with `stretches`, whose likelihood comes from the intensity and the compensator.
         """
 
     def latent_log_density(self, latent: Any) -> Float[Array, ""]:
@@ -288,6 +292,11 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """Raise unless the data, which may be a batch, has the window and columns that it needs."""
         self.check_window(events.window)
         check_types(self, events)
+        if stretches_of(events) is not None and not hasattr(self, "intensity"):
+            raise TypeError(
+                f"{type(self).__name__} has no conditional intensity, so it cannot score events in "
+                "only some stretches. Make each stretch a sequence of its own, and `stack` them."
+            )
 
     def _check_past(self, events: Any) -> None:
         return None
@@ -313,7 +322,7 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
         """The conditional intensity λ(t), given the events strictly before `t`.
 
         Args:
-            t: times, in an array of any shape.
+            t: times or dates, in an array of any shape.
             events: one sequence.
 
         Returns:
@@ -326,15 +335,16 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
     def compensator(self, t: ArrayLike, events: Events) -> Float[Array, "..."]:
         """The integral of the conditional intensity from the window's start to `t`.
 
+        If the events have `stretches`, it is the integral over those alone.
+
         Args:
-            t: times, in an array of any shape.
+            t: times or dates, in an array of any shape.
             events: one sequence.
 
         Returns:
             An array shaped like `t`, with a last axis over the types if the model has them.
         """
-        method = type(self).cumulative_intensity
-        return self._compute(partial(_at_times, method), events, *as_query(t, events))
+        return self._compute(partial(_at_times, scored_compensator), events, *as_query(t, events))
 
     @final
     def log_likelihood_terms(self, events: Events) -> LikelihoodTerms:
@@ -433,24 +443,33 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
         return Hazard(rate=rate, width=(events.history or events).capacity)
 
     def _terms(self, events: Events) -> LikelihoodTerms:
-        """The padding of the events is clean."""
-        times, hazard = events.exact_times, self._hazard(events)
+        """The padding of the events is clean. See `terms_from` for events with stretches."""
+        times = events.exact_times
         rates = self.conditional_intensity(times, events).reshape(events.capacity, -1)
-        if hazard.rate is None:
+        if stretches_of(events) is not None:
+            integrals = jnp.zeros(events.capacity + 1, rates.dtype)
+        elif (hazard := self._hazard(events)).rate is None:
             # Wait by wait, since differences of a running total would lose digits in float32.
             first = jnp.sum(self.cumulative_intensity(times[:1], events))
             integrals = jnp.append(first, hazard.over_waits(waits_of(events)[1:]))
         else:
-            ends = times.map(jnp.append, events.window.exact_end)
-            totals = self.cumulative_intensity(ends, events).reshape(events.capacity + 1, -1)
-            integrals = jnp.diff(totals.sum(1), prepend=0.0)
-        logs = log_of_rates(jnp.where(events.mask[:, None], rates, 1))
+            integrals = _over_waits(self, events)
+        logs = log_of_rates(jnp.where(events.scored[:, None], rates, 1))
         return terms_from(events, logs, integrals, self.log_mark_densities(events))
+
+    def _log_density_in_stretches(self, events: Events) -> Float[Array, ""]:
+        events = with_clean_padding(events)
+        terms = self._terms(events)
+        return sum(map(jnp.sum, terms)) - jnp.sum(scored_compensator(self, None, events))
 
     # A `program` is not bound to its instance, so the caller passes it its model.
     @program
     def _compiled_terms(self, events: Events) -> LikelihoodTerms:
-        terms = self._terms(with_clean_padding(scorable(events)))
+        terms = self._terms(clean := with_clean_padding(scorable(events)))
+        if stretches_of(events) is not None:
+            integrals = _over_waits(self, clean)
+            time = terms.time - jnp.where(clean.mask, integrals[:-1], 0)
+            terms = terms._replace(time=time, tail=terms.tail - integrals[clean.count])
         return nan_terms_unless(is_usable(self, events), terms)
 
 
@@ -488,7 +507,7 @@ def _sample_next(
 
 @program
 def _log_likelihood(model: AbstractLikelihoodProcess, events: Events) -> Array:
-    return or_nan(is_usable(model, events), model.log_density(scorable(events)))
+    return or_nan(is_usable(model, events), scored_log_density(model, scorable(events)))
 
 
 @program("method", "rounded")
@@ -500,6 +519,26 @@ def _at_times(
     times, events = restore_digits(times, events) if rounded else times, scorable(events)
     values = jax.vmap(or_nan)(usable, method(model, times, events))
     return values.reshape(*t.shape, *model.type_shape)
+
+
+def scored_compensator(
+    model: AbstractIntensityProcess, t: Extended | None, events: Events
+) -> Float[Array, "times *types"]:
+    """∫ λ over as much of the window as is scored, up to each time or else to its end."""
+    if (stretches := stretches_of(events)) is None:
+        return model.cumulative_intensity(events.window.exact_end[None] if t is None else t, events)
+    return stretches.integral(lambda t: model.cumulative_intensity(t, events), events.window, t)
+
+
+def _over_waits(model: AbstractIntensityProcess, events: Events) -> Float[Array, " capacity+1"]:
+    ends = events.exact_times.map(jnp.append, events.window.exact_end)
+    totals = scored_compensator(model, ends, events).reshape(events.capacity + 1, -1)
+    return jnp.diff(totals.sum(1), prepend=0.0)
+
+
+def terms_of(model: AbstractIntensityProcess, events: Events) -> LikelihoodTerms:
+    """The unchecked terms, which for events with stretches lack the integrals."""
+    return model._terms(events)  # noqa: SLF001
 
 
 def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Discretisation) -> Scaled:

@@ -23,6 +23,7 @@ from .._data.interval import Interval, as_interval, time_resolution
 from .._data.io.listing import as_capacity
 from .._data.realisation import live_rows
 from .._data.status import Status
+from .._data.stretches import stretches_of
 from .._numerics.arrays import float_dtype, parts_of, replaced, spectral_radius
 from .._numerics.extended import to_working_precision
 from .._numerics.failure import nan_unless, or_nan
@@ -207,12 +208,11 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     def _check_past(self, events: Events) -> None:
         if self.start != "stationary":
             return
-        past = events.history.window if events.history else None
-        if past is None or (not is_traced(past) and np.any(np.equal(*past.to_numpy()))):
+        if not _has_burn_in(events):
             raise ValueError(
                 "With `start='stationary'`, the intensity depends on unseen events before the "
                 "window. Use `past, future = events.split(t)` and score `future`, so that the "
-                "events before `t` stand in for them."
+                "events before `t` stand in for them, or leave those out with `events.scored_in`."
             )
 
     def _check_stationary(self) -> None:
@@ -392,6 +392,20 @@ def check_start(start: Any, allowed: tuple[str, ...]) -> str:
 def stationary_slots(capacity: int) -> int:
     """How many slots a stationary sample needs, with room for events before the window."""
     return 4 * capacity + 1024
+
+
+def _has_burn_in(events: Events) -> bool:
+    """Whether every sequence has some time before any is scored, as far as can be seen."""
+    if (stretches := stretches_of(events)) is None and events.history is None:
+        return False
+    origin = (events.history or events).window.exact_start
+    if is_traced((origin, events.window, stretches)):
+        return True
+    first = events.window.to_numpy()[0]
+    if stretches is not None:
+        starts = np.nan_to_num(stretches.to_numpy()[..., 0], nan=np.inf)
+        first = np.maximum(first, starts.min((-2, -1)))
+    return bool(np.all(first > origin.to_numpy()))
 
 
 def _in_window(values: Array, first: Any, events: Events) -> Array:

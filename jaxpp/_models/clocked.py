@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._algorithms.renewal.clocked_events import ClockedEvents, count_founders, origin_of
 from .._algorithms.renewal.clocks import Clocks
 from .._algorithms.renewal.ties import check_ties
-from .._data.datasets import Datasets
+from .._data.datasets import Datasets, closed_up
 from .._data.events import Events
 from .._data.realisation import type_codes
+from .._data.stretches import scored_on_host
 from .._numerics.failure import nan_unless
 from .._parts.laws.base import initial_values_from_moments
 from .._parts.parameters import InitialValues, prefixed
@@ -52,10 +53,12 @@ class ClockFit(IntensityFit[Model]):
         return ClockedEvents.of(self.clocks, events).scored(events)
 
     def count_scored(self, events: Events) -> Int[np.ndarray, "*batch"]:
-        count = np.asarray(events.count)
+        count = super().count_scored(events)
         if self.clocks.start != "event":
             return count
-        return count - count_founders(self.clocks, events, origin_of(events))
+        return count - count_founders(
+            self.clocks, events, origin_of(events), scored_on_host(events)
+        )
 
     def check(self, events: Events, free: tuple[str, ...] = ()) -> None:
         super().check(events, free)
@@ -67,7 +70,7 @@ class ClockFit(IntensityFit[Model]):
 
     def gap_moments(self, data: Datasets) -> tuple[Moments, Moments]:
         """Each type's mean gap, and its coefficient of variation clipped to sensible limits."""
-        sums = data.each_on_host(partial(_gap_sums, len(self.clocks.each)))
+        sums = closed_up(data).each_on_host(partial(_gap_sums, len(self.clocks.each)))
         count, first, second = (x.sum(1) for x in sums)
         variation = np.sqrt(np.maximum(count * second / np.where(first > 0, first, 1) ** 2 - 1, 0))
         mean = data.length()[:, None] / np.maximum(count, 0.5)

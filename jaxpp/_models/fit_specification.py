@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
-from .._algorithms.objective import AbstractObjective, AutomaticObjective
+from .._algorithms.objective import AbstractObjective, AutomaticObjective, GradientObjective
 from .._data.datasets import Datasets
+from .._data.stretches import count_scored, stretches_of
 from .._numerics.arrays import take
 from .._parts.parameters import InitialValues, leaves_of
 
@@ -40,6 +41,12 @@ class FitSpecification(Generic[Model]):
         """The log-likelihood with its gradient and Hessian in the `free` parameters."""
         return AutomaticObjective(free)
 
+    def objective_in_stretches(self, free: tuple[str, ...]) -> AbstractObjective:
+        """`objective`, for events that are scored only in some stretches."""
+        if not (usual := self.objective(free)).has_curvature:
+            return GradientObjective(free)
+        return AutomaticObjective(free, usual.is_costly, by_quadrature=usual.noise > 0)
+
     @property
     def links(self) -> str | None:
         """The path of the parameters that `mask` and penalties act on by default: the branching."""
@@ -68,11 +75,11 @@ class FitSpecification(Generic[Model]):
 
     def scored(self, events: Any) -> Bool[Array, " capacity"]:
         """The events that the model explains, as against those that it takes as given."""
-        return events.mask
+        return events.mask if stretches_of(events) is None else events.scored
 
     def count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
         """The number of `scored` events in each sequence, on the host."""
-        return np.asarray(events.count)
+        return count_scored(events)
 
     def check(self, events: Any, free: tuple[str, ...] = ()) -> None:
         """Raise if concrete events make the likelihood infinite, for any values of `free`."""

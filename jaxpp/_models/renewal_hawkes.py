@@ -35,6 +35,7 @@ from .._data.events import Events
 from .._data.families import IMMIGRANT, Families
 from .._data.interval import Interval
 from .._data.status import Status
+from .._data.stretches import require_unbroken
 from .._numerics.arrays import replaced
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import nan_unless, or_nan
@@ -182,6 +183,7 @@ class RenewalHawkes(AbstractBranchingProcess):
             raise TypeError(
                 f"`is_immigrant` must be boolean, as `parent == -1` is; got {flags.dtype}."
             )
+        require_unbroken(events, "`labelled_log_likelihood`")
         if events.history is not None:
             raise ValueError(
                 "The labels do not cover the events' history. Score the whole sequence."
@@ -424,6 +426,9 @@ class _RenewalHawkesFit(ClockFit[RenewalHawkes], BranchingFit[RenewalHawkes]):
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         # On an accelerator, triangular solves take fewer steps than a loop over the events.
         return RenewalHawkesObjective(free) if on_cpu() else AutomaticObjective(free, costly=True)
+
+    def objective_in_stretches(self, free: tuple[str, ...]) -> AbstractObjective:
+        return self.objective(free)
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """Clustering may be due to the kernel or to the gaps, at any scale, so try each way."""

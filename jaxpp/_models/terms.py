@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._data.events import Events
+from .._data.stretches import stretches_of
 from .._numerics.failure import or_nan
 
 
 class LikelihoodTerms(NamedTuple):
     """The parts of a log-likelihood, which add up to it. They are 0 for padding.
 
-    Below, λ is the total intensity of all types, and λₖ that of the event's own.
+    Below, λ is the total intensity of all types, and λₖ that of the event's own. Outside a type's
+    scored stretches its intensity counts as zero, and its events have only the integral as a term.
 
     Attributes:
         time: log λ(tᵢ) − ∫ λ since the event before, or since the window's start. It is the log
@@ -37,13 +39,18 @@ def terms_from(
 ) -> LikelihoodTerms:
     """From each type's log intensity at each event, and ∫ λ over the wait that ends there.
 
-    The entry of `integrals` after the last event is that of the tail.
+    The entry of `integrals` after the last event is that of the tail. If only some stretches are
+    scored, these integrals are the wrong ones, so they are left out for the caller to supply.
     """
-    log_rates = jnp.where(events.mask[:, None], log_rates, 0)
+    if (stretches := stretches_of(events)) is not None:
+        log_rates = jnp.where(stretches.locate(events.exact_times)[1], log_rates, -jnp.inf)
+        integrals = jnp.zeros_like(integrals)
+    scored = events.scored
+    log_rates = jnp.where(scored[:, None], log_rates, 0)
     total = jax.nn.logsumexp(log_rates, axis=1)
     own = jnp.take_along_axis(log_rates, events.types[:, None], axis=1, mode="clip")[:, 0]
     parts = (total - integrals[:-1], jnp.where(total == -jnp.inf, 0, own - total), log_marks)
-    time, kind, mark = (jnp.where(events.mask, x, 0) for x in parts)
+    time, kind, mark = (jnp.where(scored, x, 0) for x in parts)
     return LikelihoodTerms(time, kind, mark, -integrals[events.count])
 
 

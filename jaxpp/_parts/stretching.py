@@ -10,7 +10,7 @@ from .._data.regions.sections import Coords
 from .._numerics.small_matrices import determinant, inverse, is_positive_definite
 
 
-class Stretches(NamedTuple):
+class Scalings(NamedTuple):
     """A positive number or an invertible matrix for each centre."""
 
     values: Float[Array, "centres *matrix"]

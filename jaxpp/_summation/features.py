@@ -8,11 +8,14 @@ than computing them.
 """
 
 import enum
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -25,7 +28,7 @@ from .._runtime.threads import Shard
 from .._runtime.vector_math import exp
 from .exponential import share_derivatives
 from .moments import after_gap, running_moments
-from .packing import LastEvents, Slots, Tiles
+from .packing import Exposure, LastEvents, Slots, Tiles
 
 State = TypeVar("State")
 # An array for each entry of the jet. Events go last, where the products over them vectorise.
@@ -63,7 +66,7 @@ class Stored(NamedTuple):
     """Features that no free parameter changes, tile by tile."""
 
     values: Float[Any, "tiles links height"]
-    integrals: Float[Any, "1 1 links"]
+    integrals: Float[Any, "#types 1 links"]
 
     @classmethod
     def of(cls, features: Features, tiles: Tiles, links: int) -> "Stored":
@@ -91,6 +94,11 @@ class Weighted(NamedTuple):
     types: int
     variables: tuple[int, int]
 
+    @property
+    def columns(self) -> int:
+        """One, unless each type has its own scored stretches."""
+        return 1 if self.slots.exposure is None else self.slots.exposure.own.shape[1]
+
     def combined(self, parts: list[Array], axis: int) -> list[Array]:
         """The jet of a product of the shape and the impact.
 
@@ -104,6 +112,7 @@ class _Block(NamedTuple):
     gaps: Float[Array, " block"]
     ages: Float[Array, " block"] | None
     spans: Float[Array, " block"]
+    exposure: Exposure | None
     # The impact of each event, and of the event before it, in the column of its type.
     own: Float[Array, "block impact_entries types"]
     arrivals: Float[Array, "block impact_entries types"]
@@ -112,9 +121,16 @@ class _Block(NamedTuple):
         gaps, arrivals = self.gaps[:, None, None, None], self.arrivals[..., None]
         return running_moments(decay[None, None, None], gaps, arrivals, before)
 
-    def integrals(self, decay: Float[Array, " terms"], order: int) -> list[Array]:
-        shares = share_derivatives(decay[:, None], take(self.ages, None), self.spans[None], order)
-        return [jnp.tensordot(self.own, x, (0, 1), precision="highest") for x in shares]
+    def integrals(self, decay: Float[Array, " terms"], sums: list[Array]) -> list[Array]:
+        """Each at `[impact_entries, columns · types, terms]`, for columns of scored stretches."""
+        if self.exposure is None:
+            ages, order = take(self.ages, None), len(sums) - 1
+            shares = share_derivatives(decay[:, None], ages, self.spans[None], order)
+            return [jnp.tensordot(self.own, x, (0, 1), precision="highest") for x in shares]
+        parts = _in_stretches(
+            decay[None, None], self.exposure, self.own[..., None], sums, "bist,bct->icst"
+        )
+        return [x.reshape(len(x), -1, len(decay)) for x in parts]
 
 
 class Streamed(NamedTuple):
@@ -138,7 +154,7 @@ class Streamed(NamedTuple):
         def advance(before: list[Array], block: _Block) -> tuple[Any, list[Array], list[Array]]:
             sums = block.sums(decay, before)
             values = _in_decay(decay[None, None, None], sums)
-            return [x[-1] for x in sums], values, block.integrals(decay, order)
+            return [x[-1] for x in sums], values, block.integrals(decay, sums)
 
         start = [jnp.zeros((events.impacts.shape[1], events.types, len(decay)))] * (order + 1)
         return cls(events, advance, start, len(decay), len(decay))
@@ -152,14 +168,15 @@ class Streamed(NamedTuple):
             def add(group: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 (carried, values, integrals), decay = totals, rule.decay[group]
                 (sums,), weight = block.sums(decay, [carried[group]]), weights[:, group]
-                areas = block.integrals(decay, 0)[0] / decay[None, None]
+                areas = block.integrals(decay, [sums])[0] / decay[None, None]
                 return (
                     lax.dynamic_update_index_in_dim(carried, sums[-1], group, 0),
                     values + jnp.matmul(sums, weight.T, precision="highest"),
                     integrals + jnp.sum(weight[None, None] * areas[:, :, None], 3),
                 )
 
-            shapes = ((len(block.gaps), *channels, len(weights)), (*channels, len(weights)))
+            areas = (channels[0], events.columns * channels[1], len(weights))
+            shapes = ((len(block.gaps), *channels, len(weights)), areas)
             after, *found = lax.fori_loop(0, rule.used, add, (before, *map(jnp.zeros, shapes)))
             values, integrals = (jnp.split(x, len(weights), -1) for x in found)
             return after, values, integrals
@@ -174,18 +191,19 @@ class Streamed(NamedTuple):
         numbers = events.impacts.shape[1] * events.types * self.width
         # It divides the span, and its sums stay in cache.
         length = min(span & -span, max(32, chunk_size(32 * numbers)))
-        columns = (slots.gaps, slots.ages, slots.spans, slots.types, events.impacts)
+        columns = (slots.gaps, slots.ages, slots.spans, slots.exposure, slots.types, events.impacts)
 
         def one_block(first: Array, carry: Any) -> tuple[Any, Array]:
             sums, last, integrals = carry
-            gaps, ages, spans, types, impact = jax.tree.map(
+            gaps, ages, spans, exposure, types, impact = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, first, length), columns
             )
             kinds = jax.nn.one_hot(types, events.types, dtype=impact.dtype)[:, None]
             own = impact[..., None] * kinds if events.types > 1 else impact[..., None]
-            block = _Block(gaps, ages, spans, own, jnp.vstack([last[None], own[:-1]]))
+            block = _Block(gaps, ages, spans, exposure, own, jnp.vstack([last[None], own[:-1]]))
             sums, values, added = self.advance(sums, block)
-            integrals += jnp.stack(events.combined(added, 0)).reshape(integrals.shape)
+            added = jnp.stack(events.combined(added, 0)).reshape(-1, events.columns, links)
+            integrals += jnp.swapaxes(added, 0, 1)
             values = jnp.stack([x.reshape(length, links) for x in events.combined(values, 1)])
             return (sums, own[-1], integrals), values
 
@@ -211,7 +229,7 @@ class Streamed(NamedTuple):
 
         entries = len(product_entries(*events.variables))
         last = jnp.zeros((events.impacts.shape[1], events.types))
-        carry = (self.start, last, jnp.zeros((1, entries, links)))
+        carry = (self.start, last, jnp.zeros((events.columns, entries, links)))
         start = (state, carry, jnp.zeros((entries, span, links)))
         state, carry, _ = lax.fori_loop(0, -(-slots.count // span), one_span, start)
         return state, carry[2]
@@ -248,7 +266,7 @@ class ByPair(NamedTuple):
         self, decay: Array, first: Array, visit: Visit, state: State, tiles: Tiles
     ) -> tuple[State, Integrals]:
         """`fold` for a few targets from `first` on, whose rows `decay` holds."""
-        (sums, integrals), (width, types, terms) = self._at_sources(decay), decay.shape
+        (sums, integrals), (width, types, terms) = self._at_sources(decay, first), decay.shape
 
         def tiles_before(target: Array) -> Array:
             used = jnp.arange(len(tiles.target), dtype=jnp.int32) < tiles.ends[-1]
@@ -267,25 +285,30 @@ class ByPair(NamedTuple):
         state = lax.fori_loop(tiles_before(first), tiles_before(first + width), step, state)
         return state, integrals
 
-    def _at_sources(self, decays: Array) -> tuple[list[Array], Integrals]:
+    def _at_sources(self, decays: Array, first_target: Array) -> tuple[list[Array], Integrals]:
         """The moments just after each event, at `[slots, impact_entries, targets, terms]`."""
         events, slots, order = self.events, self.events.slots, 2 * self.events.variables[0]
-        columns = (slots.gaps, slots.ages, slots.spans, events.impacts)
         (targets, types, terms), length = decays.shape, self.lookup.block
+        columns = (slots.gaps, slots.ages, slots.spans, slots.exposure, events.impacts)
+        own_columns = jnp.int32(first_target) + jnp.arange(targets, dtype=jnp.int32)
+        own_columns = jnp.minimum(own_columns, events.columns - 1)
 
         def step(index: Array, carry: Any) -> Any:
             (before, sums, integrals), first = carry, index * length
-            gaps, ages, spans, own = jax.tree.map(
+            gaps, ages, spans, exposure, own = jax.tree.map(
                 lambda x: lax.dynamic_slice_in_dim(x, first, length), columns
             )
             source, own = slots.types[first], own[:, :, None, None]
             decay, arrivals = decays[:, source], jnp.pad(own[:-1], [(1, 0), *[(0, 0)] * 3])
             found = running_moments(decay[None, None], gaps[:, None, None, None], arrivals, before)
+            if exposure is None:
+                ages, impacts = take(ages, (None, None)), own[..., 0, 0]
+                shares = share_derivatives(decay[..., None], ages, spans[None, None], order)
+                parts = [jnp.tensordot(impacts, x, (0, 2), precision="highest") for x in shares]
+            else:
+                exposure = Exposure(exposure.is_event, *take(exposure[1:], np.s_[:, own_columns]))
+                parts = _in_stretches(decay[None], exposure, own, found, "bict,bct->ict")
             found[0] += own
-            shares = share_derivatives(
-                decay[..., None], take(ages, (None, None)), spans[None, None], order
-            )
-            parts = [jnp.tensordot(own[..., 0, 0], x, (0, 2), precision="highest") for x in shares]
             added = jnp.stack(events.combined(parts, 0), 1)
             return (
                 [x[-1] for x in found],
@@ -302,6 +325,28 @@ class ByPair(NamedTuple):
         start = (before, sums, jnp.zeros((types, targets, len(entries), terms)))
         _, sums, integrals = lax.fori_loop(0, -(-slots.count // length), step, start)
         return sums, jnp.moveaxis(integrals, 0, 2).reshape(targets, len(entries), -1)
+
+
+def _in_stretches(
+    decay: Array, exposure: Exposure, impacts: Array, sums: list[Array], subscripts: str
+) -> list[Array]:
+    """The integral of the excitation over the scored stretches, and its derivatives in the decay.
+
+    `sums` are the moments at each slot, and the `subscripts` add over the block b.
+    """
+    total = partial(jnp.einsum, subscripts, precision="highest")
+    own, carried = (
+        share_derivatives(decay, None, x[..., None], len(sums) - 1) for x in exposure[1:]
+    )
+    # Each derivative of a moment in the decay is minus the next moment.
+    return [
+        total(jnp.broadcast_to(impacts, sums[0].shape), own[order])
+        + sum(
+            (-1) ** k * math.comb(order, k) * total(sums[k], carried[order - k])
+            for k in range(order + 1)
+        )
+        for order in range(len(sums))
+    ]
 
 
 def _in_decay(decay: Array, sums: list[Array]) -> list[Array]:

@@ -9,13 +9,25 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from .._data.events import Events
 from .._data.realisation import type_codes
-from .._numerics.arrays import take
+from .._data.stretches import ScoredStretches, scored_on_host, stretches_of
+from .._numerics.arrays import concatenate, take
 from .._runtime.memory import floor_power_of_two, standard_size
 from .._runtime.modules import PrivateModule
 
 # A type of average frequency fills so many tiles in a span.
 _TALLEST_TILE, _TILES_EACH = 256, 2
 _LONGEST_BLOCK = 1024
+
+
+# The ends of what is scored, cut to the windows. Padding is NaN.
+Periods = Float[np.ndarray, "sequences columns stretches 2"]
+
+
+def periods_in(batch: Events) -> Periods:
+    windows = np.stack(batch.window.to_numpy(), -1)[:, None, None]
+    if (stretches := stretches_of(batch)) is None:
+        return windows
+    return np.clip(stretches.to_numpy(), windows[..., :1], windows[..., 1:])
 
 
 class Flat(NamedTuple):
@@ -27,6 +39,8 @@ class Flat(NamedTuple):
     times: Float[np.ndarray, " events"]
     types: Int[np.ndarray, " events"]
     scored: Bool[np.ndarray, " events"]
+    # False for the markers that `with_markers` adds.
+    is_event: Bool[np.ndarray, " events"]
     marks: PyTree
     # Of the packed data: rows, and slots in a row.
     shape: tuple[int, int]
@@ -39,14 +53,35 @@ class Flat(NamedTuple):
         live = np.hstack([np.arange(x.capacity) < x.count[:, None] for x in parts])
         columns = [(x.exact_times.to_numpy(), type_codes(x), x.marks) for x in parts]
         times, types, marks = jax.tree.map(lambda *x: np.concatenate(x, 1)[live], *columns)
-        sequence, place = np.nonzero(live)
-        row = rows[sequence]
+        sequence = np.nonzero(live)[0]
+        scored = np.pad(scored_on_host(batch), ((0, 0), (live.shape[1] - batch.capacity, 0)))[live]
+        types = np.zeros(len(times), np.int32) if types is None else types
+        columns = (sequence, times, types, scored, np.ones_like(scored), marks)
+        return cls(sequence, sequence, *columns, (count, least), len(parts) > 1).in_rows(rows)
+
+    def in_rows(self, rows: Int[np.ndarray, " sequences"]) -> Self:
+        """With each event's row and slot set from its sequence, and with room for them all."""
+        row, (count, least) = rows[self.sequence], self.shape
         sizes = np.bincount(row, minlength=count)
         slot = np.arange(len(row)) - (np.cumsum(sizes) - sizes)[row]
-        scored = place >= live.shape[1] - batch.capacity
-        types = np.zeros(len(row), np.int32) if types is None else types
-        shape = (count, standard_size(max(least, sizes.max())))
-        return cls(row, slot, sequence, times, types, scored, marks, shape, len(parts) > 1)
+        return self._replace(
+            row=row, slot=slot, shape=(count, standard_size(max(least, sizes.max())))
+        )
+
+    def with_markers(self, periods: Periods, rows: np.ndarray, types: int) -> "Flat":
+        """Add a slot without an event where each stretch opens, for each of so many types.
+
+        The running sums there are what all the earlier events carry into the stretch.
+        """
+        sequence, column, slot = np.nonzero(periods[..., 1] > periods[..., 0])
+        openings = np.unique([sequence, periods[sequence, column, slot, 0]], axis=1)
+        sequence, times = openings.repeat(types, axis=1)
+        codes, no = np.resize(np.arange(types, dtype=np.int32), len(times)), sequence < 0
+        marks = jax.tree.map(lambda x: np.resize(x[:1], (len(times), *x.shape[1:])), self.marks)
+        joined = concatenate([(sequence.astype(int), times, codes, no, no, marks), self[2:-2]])
+        # A marker goes before any event at its time.
+        columns = take(joined, np.lexsort((joined[1], joined[0])))
+        return self._make((self.row, self.slot, *columns, *self[-2:])).in_rows(rows)
 
     def packed(self, column: np.ndarray, filler: Any = 0) -> np.ndarray:
         rows = np.full((*self.shape, *column.shape[1:]), filler, column.dtype)
@@ -57,6 +92,29 @@ class Flat(NamedTuple):
         """For each event, the first one at the same time. Only those before that excite it."""
         opens = (np.diff(self.times, prepend=np.nan) != 0) | ~_follows(self.sequence)
         return np.maximum.accumulate(np.where(opens, np.arange(len(opens)), 0))
+
+
+class Exposure(NamedTuple):
+    """For how long each slot's excitation is integrated, in each column of scored stretches.
+
+    An event counts to the end of the stretch that it is in. A marker takes that over for all the
+    events before it, so the cost is the number of events plus that of the stretches.
+    """
+
+    is_event: Bool[Any, " slots"]
+    own: Float[Any, "slots columns"]
+    carried: Float[Any, "slots columns"]
+
+    @classmethod
+    def of(cls, flat: Flat, stretches: ScoredStretches, windows: np.ndarray) -> Self:
+        sequence, times = flat.sequence[:, None], flat.times[:, None]
+        around = stretches.around(sequence, np.arange(stretches.columns)[None], times)
+        first, last = windows[:, sequence]
+        start, end = np.maximum(around[0], first), np.minimum(around[1], last)
+        rest = np.where((times >= start) & (end > times), end - times, 0)
+        is_event = flat.is_event[:, None]
+        columns = (flat.is_event, rest * is_event, rest * (~is_event & (times == start)))
+        return cls(*map(flat.packed, columns))
 
 
 class Slots(NamedTuple):
@@ -71,6 +129,8 @@ class Slots(NamedTuple):
     spans: Float[Any, " slots"]
     scored: Bool[Any, " slots"]
     marks: PyTree
+    # If only some stretches are scored, it takes the place of the ages and the spans.
+    exposure: Exposure | None = None
 
     @classmethod
     def of(cls, flat: Flat, windows: Float[np.ndarray, "2 sequences"], by_type: bool) -> Self:
@@ -151,17 +211,21 @@ class LastEvents(PrivateModule):
 
 
 class Windows(NamedTuple):
-    """The windows of a row's sequences. The first `count` are real, and the rest are padding."""
+    """What is scored of a row's sequences. A column's first `count` are real, and not padding."""
 
-    count: Int[Any, ""]
-    ends: Float[Any, "windows 2"]
+    count: Int[Any, " columns"]
+    ends: Float[Any, "columns windows 2"]
 
     @classmethod
-    def of(cls, windows: Float[np.ndarray, "2 sequences"], rows: np.ndarray, count: int) -> Self:
-        sizes = np.bincount(rows, minlength=count)
-        ends = np.zeros((count, standard_size(sizes.max()) if sizes.max() > 1 else 1, 2))
-        ends[rows, np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[rows]] = windows.T
-        return cls(sizes.astype(np.int32), ends)
+    def of(cls, periods: Periods, rows: np.ndarray, count: int) -> Self:
+        columns = periods.shape[1]
+        sequence, column, slot = np.nonzero(periods[..., 1] > periods[..., 0])
+        groups = rows[sequence] * columns + column
+        order, sizes = _stable_order(groups), np.bincount(groups, minlength=count * columns)
+        ends = np.zeros((len(sizes), standard_size(sizes.max()) if sizes.max() > 1 else 1, 2))
+        places = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[groups[order]]
+        ends[groups[order], places] = periods[sequence, column, slot][order]
+        return cls(sizes.astype(np.int32).reshape(count, -1), ends.reshape(count, columns, -1, 2))
 
 
 def _height(slots: int, types: int, most: int) -> int:

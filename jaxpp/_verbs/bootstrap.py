@@ -13,6 +13,7 @@ from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.stacking import resized
+from .._data.stretches import stretches_of
 from .._models.base import AbstractIntensityProcess
 from .._numerics import limits
 from .._numerics.arrays import concatenate, take
@@ -90,7 +91,7 @@ def bootstrap_goodness_of_fit(
 def _draw_replicates(
     key: PRNGKeyArray, model: AbstractIntensityProcess, batch: Events, n: int
 ) -> Events:
-    """`n` datasets in a row, each with the windows and histories of `batch`, on the host."""
+    """`n` datasets in a row, each with the windows, stretches and histories of `batch`."""
 
     def paths_like(events: Events, key: PRNGKeyArray) -> Events:
         if events.history is None:
@@ -110,6 +111,8 @@ def _draw_replicates(
             for x in parts
         ]
     )
+    stretches = take(stretches_of(batch), np.arange(len(batch)).repeat(n))
+    joined = replace(joined, _stretches=stretches)
     return take(joined, np.arange(len(joined)).reshape(-1, n).T.ravel())
 
 

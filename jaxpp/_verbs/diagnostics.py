@@ -12,7 +12,7 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.io.tabulating import Library, frame_from, named
 from .._data.realisation import with_clean_padding
-from .._models.base import AbstractIntensityProcess, check_past
+from .._models.base import AbstractIntensityProcess, check_past, scored_compensator
 from .._numerics.arrays import take
 from .._numerics.kolmogorov import distance_survival
 from .inputs import model_and_batch
@@ -30,15 +30,15 @@ def residuals(model: AbstractIntensityProcess, events: Events) -> Residuals | li
 
     If the model is right, they are independent unit exponentials. The sequences of a batch are laid
     end to end, so that the stretch after one's last event opens the next one's first gap. Dropping
-    those stretches would favour short gaps.
+    those stretches would favour short gaps. Scored stretches are joined in the same way.
 
     Args:
         model: any model with a conditional intensity.
         events: one sequence, or a batch.
 
     Returns:
-        A float64 array with an entry for each event. For a model with types, a list with such an
-        array for each type.
+        A float64 array with an entry for each scored event. For a model with types, a list with
+        such an array for each type.
 
     Examples:
         >>> events = pp.Events.from_times([1.0, 2.5, 3.0], pp.Interval(0, 5))
@@ -206,7 +206,7 @@ def rescale(model: AbstractIntensityProcess, events: Events) -> tuple[Array, ...
     """
     events = with_clean_padding(events)
     times = events.exact_times.map(jnp.append, events.window.exact_end)
-    compensators = model.cumulative_intensity(times, events).reshape(events.capacity + 1, -1)
+    compensators = scored_compensator(model, times, events).reshape(events.capacity + 1, -1)
     return (
         compensators[jnp.arange(events.capacity), events.types],
         compensators[-1],

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
+from .._data.io.dates import holds_dates
+from .._data.metadata import in_own_unit, metadata_of, with_metadata
 from .._data.queries import joined_to_history
 from .._data.realisation import type_codes, with_clean_padding
 from .._data.stacking import resized
@@ -34,7 +36,7 @@ def forecast(
     key: PRNGKeyArray,
     model: AbstractIntensityProcess,
     events: Events,
-    horizon: ArrayLike,
+    horizon: Any,
     n: int,
     *,
     keep_history: bool | None = None,
@@ -52,6 +54,7 @@ def forecast(
         model: any model with a conditional intensity.
         events: one observed sequence, or a batch or a list of them.
         horizon: how far to look ahead, in the events' unit of time. A batch may have one for each.
+            Events that came as dates also take a duration, or the date on which to stop.
         n: the number of paths for each sequence.
         keep_history: whether each path gets a copy of the events as its history, without which it
             cannot be scored or continued. By default it does if the copies take under 128 MiB.
@@ -89,18 +92,22 @@ def forecast(
         else:
             paths = sampler.for_rows((states, windows), n).of_all_rows(devices.local)
         paths = replace(paths, labels=batch.labels, history=_histories(data, paths, keep_history))
-        return devices.local.put(take(paths, 0) if is_one else paths)
+        paths = devices.local.put(take(paths, 0) if is_one else paths)
+    metadata = metadata_of(batch)
+    metadata = metadata and (metadata.taken(0) if is_one else metadata).repeated(n)
+    return with_metadata(paths, metadata)
 
 
 def _windows_after(batch: Events, horizon: Any) -> Interval:
-    lengths = np.asarray(horizon)
+    end = batch.window.to_numpy()[1]
+    lengths = np.asarray(in_own_unit(batch, horizon, "horizon", each=True))
+    lengths = lengths - end if holds_dates(np.asarray(horizon)) else lengths
     is_numeric = lengths.dtype.kind in "iuf" and lengths.shape in ((), batch.shape)
     if not is_numeric or not np.all((lengths > 0) & (lengths < np.inf)):
         raise ValueError(
-            "`horizon` must be a positive, finite length in the events' unit, or one for each "
-            f"sequence of a batch; got {horizon!r}."
+            "`horizon` must be a positive, finite length in the events' unit, or a date after "
+            f"their window, or one for each sequence of a batch; got {horizon!r}."
         )
-    end = batch.window.to_numpy()[1]
     return fetched(Interval(end, end + lengths.astype(float)))
 
 
@@ -122,7 +129,7 @@ def _histories(data: Datasets, paths: Events, wanted: bool | None) -> Events:
     marks = paths.marks
     if marks is not None:
         marks = jax.tree.map(lambda own, x: np.asarray(x, own.dtype), marks, past.marks)
-    past = replace(past, marks=marks, _types=types)
+    past = replace(past, marks=marks, _types=types, _stretches=None)
     past = resized(past, standard_size(past.count.max() + paths.capacity))
     size = paths.shape[1] * sum(leaf.nbytes for leaf in jax.tree.leaves(past))
     if not (size < _HISTORY_BYTES if wanted is None else wanted):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._data.checks import require_data, require_events
+from .._data.metadata import metadata_of, with_metadata
 from .._data.realisation import AbstractRealisation, require_ok
 from .._data.stacking import stack
 from .._models.base import (
@@ -66,7 +67,7 @@ def model_and_batch(
     if isinstance(data, list | tuple) and all(isinstance(x, AbstractRealisation) for x in data):
         data = stack(data)
     data = require_events(data) if needs is AbstractIntensityProcess else require_data(data)
-    data = to_host(data)
+    metadata, data = metadata_of(data), to_host(data)
     if data.count.ndim > 1 or not data.count.size:
         raise ValueError(
             f"`{verb}` takes one sequence or a batch with one axis that is not empty; got a batch "
@@ -77,4 +78,6 @@ def model_and_batch(
         model.check_data(data)
         model = model.fit_specification().without_limits()
     model, data = fetched(to_working_precision((model, data)))
-    return model, data if data.count.ndim else take(data, None)
+    if not data.count.ndim:
+        data, metadata = take(data, None), metadata and metadata.taken(None)
+    return model, with_metadata(data, metadata)

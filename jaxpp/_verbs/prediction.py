@@ -15,6 +15,7 @@ from .._data.checks import require_events
 from .._data.events import Events
 from .._data.queries import joined_to_history
 from .._data.realisation import with_clean_padding
+from .._data.stretches import stretches_of
 from .._models.base import AbstractIntensityProcess, check_past, hazard_of
 from .._models.terms import waits_of
 from .._models.validity import is_usable, scorable
@@ -84,7 +85,7 @@ class PredictionScores:
     """How well a model predicts events, one step ahead. Print it for a table.
 
     The errors and the accuracy are over the events that have one before them, in their window or
-    their history, and are NaN if none has.
+    their history, and are NaN if none has. A wait that is not wholly in one stretch is left out.
 
     Attributes:
         log_likelihood: the log-likelihood for each event, which is the sum of the next three.
@@ -161,6 +162,9 @@ def _sums(model: AbstractIntensityProcess, events: Events) -> Float[Array, "7"]:
     slots, first = jnp.arange(whole.capacity, dtype=jnp.int32), whole.count - events.count
     # The slots that a scored event follows.
     wanted = (slots + 1 >= first) & (slots + 1 < whole.count)
+    if (stretches := stretches_of(events)) is not None:
+        index, is_open = stretches.locate(whole.exact_times)
+        wanted &= jnp.all(is_open & jnp.roll(is_open, -1, 0) & (index == jnp.roll(index, -1, 0)), 1)
     found, waits = next_event(hazard_of(model, whole), wanted, False), waits_of(whole)[1:]
     is_right = jnp.argmax(found.type_probabilities, 1).astype(jnp.int32) == jnp.roll(
         whole.types, -1

@@ -55,13 +55,6 @@ def name_ticks(axis: Any, names: Sequence[str], **style: Any) -> None:
     axis.set_ticks(places, [names[x] for x in places], **PLAIN, **style)
 
 
-def time_limits(ax: Axes, window: Any) -> None:
-    start, end = window.to_numpy()
-    ax.set_xlabel("time")
-    if np.max(end) > np.min(start):
-        ax.set_xlim(np.min(start), np.max(end))
-
-
 def require_probability(value: float, name: str) -> float:
     if not 0 < value < 1:
         raise ValueError(f"`{name}` must be between 0 and 1, such as 0.95; got {value!r}.")

@@ -11,11 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from .._data.checks import require_events, require_sequence
 from .._data.columns import as_numbers
 from .._data.events import Events
+from .._data.metadata import calendar_of
 from .._data.points import Points
 from .._data.realisation import AbstractRealisation, require_ok
 from .._numerics import limits
 from .._numerics.limits import check_limit
-from ._axes import add_to_legend, axes_for, require_probability, time_limits
+from ._axes import add_to_legend, axes_for, require_probability
+from ._time_axis import shade, time_axis, unscored
 
 _STEPS = 400
 
@@ -50,21 +52,32 @@ def forecast_fan(
     (line,) = ax.step(t, median, where="post")
     entries: list[tuple[Any, str]] = [(line, "median")]
     for rank, (level, low, high) in enumerate(zip(coverages, ends[::2], ends[1::2], strict=True)):
-        shade = {"color": line.get_color(), "alpha": 0.12 + 0.18 * rank / len(coverages)}
-        band = ax.fill_between(t, low, high, step="post", linewidth=0, **shade)
+        style = {"color": line.get_color(), "alpha": 0.12 + 0.18 * rank / len(coverages)}
+        band = ax.fill_between(t, low, high, step="post", linewidth=0, **style)
         entries.append((band, f"{100 * level:g}%"))
     if observed is not None:
-        times = require_sequence(observed).to_numpy()
-        last = np.clip(observed.window.to_numpy()[1], t[0], t[-1])
+        scale, shift = _rescaling(require_sequence(observed), paths)
+        times = observed.to_numpy() * scale + shift
+        last = np.clip(observed.window.to_numpy()[1] * scale + shift, t[0], t[-1])
+        shade(ax, unscored(observed) * scale + shift)
         times = times[(times > t[0]) & (times <= last)]
         counts = np.minimum(np.arange(len(times) + 2), len(times))
         (seen,) = ax.step([t[0], *times, last], counts, where="post", color="black")
         entries.append((seen, "observed"))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(ylabel="events so far", ylim=(0, None))
-    time_limits(ax, paths.window)
+    time_axis(ax, paths)
     add_to_legend(ax, entries, loc="upper left")
     return ax
+
+
+def _rescaling(events: Events, onto: Events) -> tuple[float, float]:
+    """The factor and the shift from one's times to the other's, if both came as dates."""
+    own, other = (x and x.common() for x in map(calendar_of, (events, onto)))
+    if not (own and other):
+        return 1.0, 0.0
+    seconds = (own.seconds - other.seconds) + (own.nanoseconds - other.nanoseconds) / 1e9
+    return own.unit / other.unit, float(seconds) / other.unit
 
 
 def count_distribution(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -13,6 +14,8 @@ from .._data.families import BEFORE_WINDOW, Families
 from .._data.interval import Interval, as_interval
 from .._data.io.tabulating import named
 from .._data.realisation import live_rows, require_ok
+from .._data.scoring import region_in_numbers
+from .._data.stretches import pairs_of, stretches_of
 from .._models.base import AbstractIntensityProcess
 from .._numerics.arrays import take
 from .._runtime.memory import standard_size
@@ -26,9 +29,9 @@ from ._axes import (
     model_of,
     name_ticks,
     require_probability,
-    time_limits,
     type_names,
 )
+from ._time_axis import shade, time_axis, unscored
 
 _GRID = 1500
 # The fraction of the axes' height that the events' ticks take.
@@ -46,10 +49,12 @@ def intensity(
 ) -> Axes:
     """Draw the conditional intensity λ(t) of each type, above a tick for each event.
 
+    Time in which no type is scored is grey, and a type's curve is drawn only where it is scored.
+
     Args:
         model: a model with a conditional intensity, or a fit of one.
         events: one sequence.
-        region: the stretch to draw. By default it is the whole window.
+        region: the stretch to draw, as an `Interval` or a pair of dates. By default it is all.
         log: whether the axis is logarithmic, as suits aftershocks.
         ax: the axes to draw on. By default, those of a new figure.
 
@@ -60,15 +65,25 @@ def intensity(
     model_and_batch(
         "plot.intensity", process, require_sequence(events), instead="`model.intensity`"
     )
-    region = events.window if region is None else as_interval(region, "region")
+    region = (
+        events.window
+        if region is None
+        else as_interval(region_in_numbers(events, region), "region")
+    )
     start, end = region.to_numpy()
     times, types = events.to_numpy(), live_rows(events, events.types)
     times, types = take((times, types), (start <= times) & (times <= end))
     # Each jump is drawn from both sides, so that no peak is missed.
     after = np.minimum(times + max(1e-6 * (end - start), np.spacing(abs(end))), end)
-    grid = np.linspace(start, end, standard_size(_GRID + 2 * len(times)) - 2 * len(times))
-    t = np.sort(np.concatenate([grid, times, after]))
+    # So is each end of a stretch, and a time between them breaks the curve at even a short gap.
+    edges = np.sort(np.clip(np.vstack(pairs_of(events)), start, end), None)
+    special = np.concatenate([times, after, edges, (edges[1:] + edges[:-1]) / 2])
+    grid = np.linspace(start, end, standard_size(_GRID + len(special)) - len(special))
+    t = np.sort(np.append(grid, special))
     rates = np.asarray(process.intensity(t, events)).reshape(len(t), -1)
+    if (stretches := stretches_of(events)) is not None:
+        kinds = np.arange(rates.shape[1])[None]
+        rates = np.where(np.isnan(stretches.around(0 * kinds, kinds, t[:, None])[0]), np.nan, rates)
 
     ax, entries = axes_for(ax), []
     for code, name in enumerate(type_names(rates.shape[1], events.labels)):
@@ -80,12 +95,15 @@ def intensity(
     ax.set(ylabel="intensity", yscale="log" if log else "linear")
     low, top = ax.get_ylim()
     ax.set_ylim(low * (low / top) ** _RUG if log else -1.5 * _RUG * top, top)
-    time_limits(ax, region)
+    shade(ax, unscored(events))
+    time_axis(ax, events, region)
     return ax
 
 
 def raster(events: Events, *, ax: Axes | None = None) -> Axes:
     """Draw a tick for each event, in a row for each type, or for each sequence of a batch.
+
+    Time that is not scored is grey. Sequences with `ids` are named by them.
 
     Args:
         events: one sequence, or a batch.
@@ -118,13 +136,23 @@ def raster(events: Events, *, ax: Axes | None = None) -> Axes:
         entries += [(ticks, name)] * (len(names) <= MOST_ENTRIES)
     if events.ndim:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        if events.ndim == 1 and events.ids and len(set(events.ids)) > 1:
+            name_ticks(ax.yaxis, list(map(str, events.ids)))
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         add_to_legend(ax, entries if len(entries) > 1 else [], **beside)
     else:
         name_ticks(ax.yaxis, names)
     height = counts.size if events.ndim else len(names)
+    if stretches_of(events) is not None:
+        if events.ndim:
+            on_host = jax.device_get(events)
+            gaps = [unscored(take(on_host, index)) for index in np.ndindex(events.shape)]
+        else:
+            gaps = [unscored(events, code) for code in codes.tolist()]
+        for row, own in enumerate(gaps):
+            shade(ax, own, row)
     ax.set(ylabel="sequence" if events.ndim else "type", ylim=(height - 0.5, -0.5))
-    time_limits(ax, events.window)
+    time_axis(ax, events)
     return ax
 
 
@@ -204,5 +232,5 @@ def family_tree(families: Families, *, ax: Axes | None = None) -> Axes:
     ax.scatter(times, generation, s=14, color=list(colours) or None, zorder=3)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(ylabel="generation", ylim=(-0.5, generation.max(initial=0) + 0.5))
-    time_limits(ax, events.window)
+    time_axis(ax, events)
     return ax

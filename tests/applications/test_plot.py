@@ -153,3 +153,44 @@ def test_intensity_on_a_stretch_and_a_logarithmic_axis(model, events, ax):
     assert (ax.get_xlim(), ax.get_yscale()) == ((2.2, 6.5), "log")
     assert [len(x.get_segments()) for x in ax.collections] == [1, 1]
     assert 0 < ax.get_ylim()[0] < 0.2
+
+
+def grey_spans(ax):
+    boxes = [x for x in ax.collections if x.get_zorder() == 0]
+    return [
+        (path.vertices[:, 0].min(), path.vertices[:, 0].max())
+        for x in boxes
+        for path in x.get_paths()
+    ]
+
+
+def test_what_is_not_scored_is_grey_and_has_no_curve(model, events, ax):
+    events = events.scored_in({LABELS[0]: [(0, 3), (3.001, 5)], LABELS[1]: [(1, 3), (6, 9)]})
+    pp.plot.intensity(model, events, ax=ax)
+    assert_allclose(grey_spans(ax), [(3, 3.001), (5, 6), (9, 10)])
+    t, rate = ax.lines[0].get_data()
+    assert_array_equal(np.isnan(rate), (t > 5) | ((t > 3) & (t < 3.001)))
+    assert np.isnan(rate[t < 4]).any()
+    ax.clear()
+    pp.plot.raster(events, ax=ax)
+    assert_allclose(grey_spans(ax), [(3, 3.001), (5, 10), (0, 1), (3, 6), (9, 10)])
+
+
+def test_events_that_came_as_dates_have_dates_on_an_axis_that_takes_both(ax):
+    window = ("2020-01-01", "2020-02-01")
+    events = pp.Events.from_times(["2020-01-03", "2020-01-20"], window, unit="days")
+    pp.plot.intensity(pp.Poisson(1.0), events, region=("2020-01-05", "2020-01-09"), ax=ax)
+    assert ax.get_xlim() == (4, 8)
+    labels = {x.get_text(): x.get_position()[0] for x in ax.get_xticklabels()}
+    assert labels["06"] == pytest.approx(5)
+    (line,) = ax.plot(np.array(["2020-01-07"], "datetime64"), [1.0])
+    assert line.get_xydata().tolist() == [[6, 1]]
+
+
+def test_a_fan_aligns_what_happened_by_its_dates(ax):
+    past = pp.Events.from_times(["2020-01-03"], ("2020-01-01", "2020-01-11"), unit="days")
+    later = pp.Events.from_times(["2020-01-13"], ("2020-01-11", "2020-01-21"), unit="hours")
+    paths = pp.forecast(jax.random.key(0), pp.Poisson(1.0), past, "2020-01-21", 8)
+    pp.plot.forecast_fan(paths, observed=later, ax=ax)
+    assert_allclose(ax.lines[-1].get_xdata(), [10, 12, 20])
+    assert ax.get_xlabel() == "date"

@@ -57,9 +57,30 @@ def test_bad_input_names_its_cause(counts, edges, match):
         pp.Counts(counts, edges)
 
 
-def test_dates_and_wrong_labels_are_refused():
-    with pytest.raises(TypeError, match=r"dates.*timedelta64"):
-        pp.Counts([1, 2, 3], pd.date_range("2020-01-01", periods=4))
+def test_edges_may_be_dates_or_durations():
+    days = pd.date_range("2021-03-27", periods=4)
+    for edges in (days, days.strftime("%Y-%m-%d").tolist(), days - days[0], days.to_numpy()):
+        assert pp.Counts([1, 2, 3], edges, unit="days").edges.tolist() == [0, 1, 2, 3]
+    local = pp.Counts([1, 2, 3], days.tz_localize("Europe/Paris"), unit="hours")
+    assert local.edges.tolist() == [0, 24, 47, 71]
+    with pytest.raises(ValueError, match="not strictly increasing"):
+        pp.Counts([1, 2, 3], days[::-1])
+
+
+def test_binned_events_keep_their_identifiers_and_no_bin_covers_a_gap():
+    frame = {"user": ["b", "a", "b"], "t": ["2020-01-02", "2020-01-03", "2020-01-09"]}
+    window = [("2020-01-01", "2020-01-05"), ("2020-01-08", "2020-01-10")]
+    events = pp.Events.from_frame(frame, time="t", window=window, unit="days", by="user")
+    counts = pp.Counts.from_events(events, pd.date_range("2020-01-01", periods=3, freq="2D"))
+    assert counts.counts.tolist() == [[0, 1], [1, 0]]
+    assert counts.ids == pp.fit_each(pp.Poisson(1.0), list(counts)).ids == ("a", "b")
+    assert (counts[1].ids, counts.to_frame()["id"].tolist()) == ("b", list("aabb"))
+    assert pp.stack([counts[1], pp.Counts([1], [0, 1])]).ids is None
+    with pytest.raises(ValueError, match="over time that is not scored"):
+        pp.Counts.from_events(events, [0, 4, 8])
+
+
+def test_wrong_labels_are_refused():
     with pytest.raises(ValueError, match="as many `labels`"):
         pp.Counts(TABLE, EDGES, labels=["a"])
     with pytest.raises(ValueError, match="no column 'hold'"):

@@ -36,6 +36,7 @@ from .cases import (
     parametrize_cases,
     places,
 )
+from .catalogue import WITHOUT_A_UNIT
 from .long_run import LONG_RUN
 
 pytestmark = pytest.mark.slow
@@ -204,6 +205,37 @@ def test_split_scores_add_up_at_any_capacity_and_the_intensity_carries_on(case):
             assert_allclose(
                 later_compensator[3], compensator[3] - compensator[2], rtol=10 * tolerance
             )
+
+
+@jax.jit
+def score_in_stretches(model, events):
+    return *jax.value_and_grad(lambda x: x.log_likelihood(events))(model), model.compensator(
+        events.window.end, events
+    )
+
+
+@cases("intensity")
+def test_stretches_score_what_they_add_to_the_past_in_any_frame(case):
+    stretches = np.array([(START + 0.1, 6.5), (9.0, 9.2), (13.0, END)])
+    paths = take(case.paths, slice(1))
+    # The likelihood and the compensator of the events up to each end.
+    pasts = [case.scored(jax.device_get(paths.split(t)[0])) for t in stretches.ravel()]
+    value, slopes, _, compensator = case.score(concatenate(pasts))
+    expected = jax.tree.map(
+        lambda x: np.sum(x[1::2] - x[::2], 0), (value, slopes, compensator[:, -1])
+    )
+    events = take(case.scored(paths), 0).scored_in(stretches)
+    tolerance = 1e-5 if is_approximate(case.model) else 1e-9
+    assert_trees_close(
+        score_in_stretches(case.model, events), expected, rtol=tolerance, atol=tolerance
+    )
+    for frame in case.frames().values():
+        if case.shares_programs(frame) and case.name not in WITHOUT_A_UNIT:
+            moved = Case(case.name, frame)
+            there = take(moved.scored(invariance.in_frame(paths, moved)), 0)
+            found = score_in_stretches(moved.model, there.scored_in(frame.at(stretches)))[0]
+            jacobian = int(events.scored.sum()) * np.log(frame.unit)
+            assert found + jacobian == approx(expected[0], abs=1e-3)
 
 
 @cases("likelihood", "parameters")

@@ -14,6 +14,7 @@ from jaxpp import laws
 from jaxpp._algorithms.objective import AutomaticObjective
 from jaxpp._data.checks import type_count
 from jaxpp._data.datasets import Datasets
+from jaxpp._data.stretches import ScoredStretches
 from jaxpp._summation import features
 from jaxpp._verbs.fitting import search
 from jaxpp._verbs.fitting.fit import FitStructure
@@ -113,13 +114,43 @@ def dense_expansion(problem):
     return value, gradient[:, order], np.stack(matrices)[:, order][:, :, order]
 
 
+# They touch, end at ties, begin within a history, and lie outside a window. One type has none.
+STRETCHES = [[(0, 2), (3.5, 6), (6, 7.5), (9.2, 9.3), (12, 20)], [(5, 14.5)], []]
+
+
+def in_stretches(batch, types):
+    each = [np.reshape(x, (-1, 2)) for x in STRETCHES[:types]]
+    return replace(batch, _stretches=ScoredStretches.of([each] * len(batch)))
+
+
 @pytest.mark.parametrize(("make", "fixed"), CASES)
 def test_expansions_match_automatic_ones_pooled_and_apart(make, fixed, monkeypatch):
+    check_expansions(make(), awkward_batch(type_count(make())), fixed, monkeypatch)
+
+
+IN_STRETCHES = ("single", "per-pair", "shared", "fixed", "etas", "trends-power-marks")
+IN_STRETCHES += ("unlike-rates-pairs-marks", "histogram-marks")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("make", "fixed"), [x for x in CASES if x.id in IN_STRETCHES])
+def test_so_do_those_in_each_types_own_stretches(make, fixed, monkeypatch):
+    types = type_count(make())
+    check_expansions(make(), in_stretches(awkward_batch(types), types), fixed, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decay", [2.0, DECAYS[..., 0]], ids=["shared", "per-pair"])
+def test_and_in_stretches_that_the_types_share(decay, monkeypatch):
+    model = pp.Hawkes(RATES, Exponential(LINKS[..., 0], decay))
+    check_expansions(model, in_stretches(awkward_batch(3), 1), (), monkeypatch)
+
+
+def check_expansions(model, batch, fixed, monkeypatch):
     # Blocks of 32 events, and a lone row shared among the cores.
     monkeypatch.setenv("JAXPP_CHUNK_BYTES", "1024")
     monkeypatch.setattr(search, "_THOROUGH_WORK", 0)
-    model = make()
-    model, batch = model_and_batch("fit", model, awkward_batch(type_count(model)), instead="")
+    model, batch = model_and_batch("fit", model, batch, instead="")
     apart, pooled = (
         FitStructure(fixed, None, None).problem(model, Datasets.of(batch, pooled=x))
         for x in (False, True)
@@ -198,6 +229,18 @@ RENEWAL_CASES = [
 
 @pytest.mark.parametrize(("make", "fixed"), RENEWAL_CASES)
 def test_the_renewal_hawkes_expansion_matches_the_automatic_one(make, fixed):
+    check_renewal_expansion(make, fixed, in_stretches=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "fixed"), [x for x in RENEWAL_CASES if x.id in ("weibull", "types-founded-sum")]
+)
+def test_so_does_the_renewal_hawkes_one_in_stretches(make, fixed):
+    check_renewal_expansion(make, fixed, in_stretches=True)
+
+
+def check_renewal_expansion(make, fixed, in_stretches):
     """With a burst of several blocks, and windows that open at a block's edge and inside one."""
     rng = np.random.default_rng(2)
     times = np.sort(np.append(rng.uniform(0, 100, 120), 40 + rng.exponential(0.3, 200)))
@@ -206,6 +249,11 @@ def test_the_renewal_hawkes_expansion_matches_the_automatic_one(make, fixed):
         pp.Events.from_times(times[:n], pp.Interval(0, 100), types=types[:n], marks=marks[:n])
         for n in (320, 200, 128, 1, 0)
     ]
+    if in_stretches:
+        # They touch at an event, hold no event, and end within the burst.
+        first = [(0, times[9]), (times[9], 20), (20.01, 20.02), (times[70], 40.2), (40.4, 100)]
+        own = dict(enumerate([first, [(30, 60)], []][: type_count(make())]))
+        whole = [x.scored_in(own if len(own) > 1 else first) for x in whole]
     opens = [(times[63] + times[64]) / 2, 40.1, 0.0, 99.0, 1.0]
     batch = pp.stack([x.split(t)[1] for x, t in zip(whole, opens, strict=True)])
     model, batch = model_and_batch("fit", make(), batch, instead="")

@@ -34,8 +34,8 @@ class ConstantBaselines(NamedTuple):
 
     def integrals(self, windows: Windows) -> Derivatives:
         """Each type's integral over the windows, with its gradient and any Hessian."""
-        length, types = jnp.sum(windows.ends[:, 1] - windows.ends[:, 0]), len(self.rates)
-        return self.rates * length, jnp.full((types, 1), length), None
+        lengths = jnp.sum(windows.ends[..., 1] - windows.ends[..., 0], axis=1)
+        return self.rates * lengths, jnp.broadcast_to(lengths[:, None], (len(self.rates), 1)), None
 
 
 class VaryingBaselines(NamedTuple):
@@ -59,10 +59,13 @@ class VaryingBaselines(NamedTuple):
         return rate(x), jax.jacfwd(rate)(x).T, hessian
 
     def integrals(self, windows: Windows) -> Derivatives:
+        def column(target: Array) -> Array:
+            return jnp.minimum(target, len(windows.count) - 1)
+
         def of_window(index: Array, target: Array) -> Derivatives:
-            start, end = (Extended(x, ()) for x in jnp.unstack(windows.ends[index]))
+            start, end = (Extended(x, ()) for x in jnp.unstack(windows.ends[column(target), index]))
             x, mass = self._function(
-                target, lambda part, column: part.cumulative(start, end[None])[0, column]
+                target, lambda part, kind: part.cumulative(start, end[None])[0, kind]
             )
             return mass(x), jax.grad(mass)(x), jax.hessian(mass)(x)
 
@@ -72,7 +75,10 @@ class VaryingBaselines(NamedTuple):
 
             size = self._function(target, jnp.sum)[0].size
             return lax.fori_loop(
-                0, windows.count, add, tuple(jnp.zeros((size,) * k) for k in range(3))
+                0,
+                windows.count[column(target)],
+                add,
+                tuple(jnp.zeros((size,) * k) for k in range(3)),
             )
 
         return lax.map(of_type, jnp.arange(type_count(self.immigrants)))

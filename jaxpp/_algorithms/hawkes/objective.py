@@ -17,14 +17,16 @@ from jaxtyping import Array, Float, Int
 
 from ..._data.datasets import Datasets
 from ..._data.events import Events
+from ..._data.stretches import stretches_of
 from ..._numerics.jets import entry_of, jet
 from ..._numerics.newton import QuadraticModel
 from ..._parts.kernels.base import internals_of
 from ..._parts.parameters import Domain, as_function_of, leaves_of
 from ..._parts.rates.baseline import Baseline
 from ..._runtime.threads import Shard
+from ..._summation.base import Excitation
 from ..._summation.features import FeatureOrder, Features, Jets, Stored, Weighted
-from ..._summation.packing import Flat, LastEvents, Slots, Tiles, Windows
+from ..._summation.packing import Exposure, Flat, LastEvents, Slots, Tiles, Windows, periods_in
 from ..objective import AbstractObjective, Layout
 from .baselines import ConstantBaselines, VaryingBaselines, are_alike
 from .totals import Columns, Totals
@@ -145,6 +147,9 @@ class HawkesObjective(AbstractObjective):
         flat = flat._replace(marks=flat.marks if model.has_marks else None)
         windows, past = np.stack(batch.window.to_numpy()), None
         is_precomputed = _kernel(model).feature_order is FeatureOrder.PRECOMPUTED
+        periods, stretches = periods_in(batch), stretches_of(batch)
+        if stretches is not None and not is_precomputed:
+            flat = flat.with_markers(periods, rows, self.types if self.by_pair else 1)
         tiles, table = Tiles.of(flat, self.types, in_spans=not (self.by_pair or is_precomputed))
         # Padding takes a time at which the rate is known to be finite.
         times = np.append(flat.times, windows[1, 0])[table] if self.varies else None
@@ -152,7 +157,9 @@ class HawkesObjective(AbstractObjective):
             past, flat = LastEvents.of(flat, table, self.types)
         elif is_precomputed:
             past = _precomputed(model, data, flat, rows, table)
-        slots, own = Slots.of(flat, windows, self.by_pair), Windows.of(windows, rows, count)
+        slots, own = Slots.of(flat, windows, self.by_pair), Windows.of(periods, rows, count)
+        if stretches is not None and not is_precomputed:
+            slots = slots._replace(exposure=Exposure.of(flat, stretches, windows))
         packed = data.with_rows(Prepared(slots, tiles, own, times, past))
         if self._has_fixed_features and not is_precomputed:
             stored = packed.transformed(_stored, (self, model)).sequences
@@ -193,6 +200,8 @@ class HawkesObjective(AbstractObjective):
                 self.impact, model, lambda x: _marking(x).impacts(slots.marks)
             )
             impacts, count = jet(impact, x), x.size
+        if slots.exposure is not None:
+            impacts = jnp.where(slots.exposure.is_event[None], impacts, 0)
         return Weighted(slots, impacts.T, self.types, (len(self.shape), count))
 
     def features(self, model: Any, prepared: Prepared) -> Features:
@@ -247,11 +256,26 @@ def _precomputed(
     """Compute the features of each sequence once, and arrange them in the tiles."""
     values, integrals = data.transformed(_features_of_sequence, model).on_host()
     place = np.arange(len(flat.row)) - np.searchsorted(flat.sequence, flat.sequence)
-    totals = np.zeros((flat.shape[0], 1, 1, integrals[0].size))
-    np.add.at(totals[:, 0, 0], rows, integrals.reshape(len(rows), -1))
+    integrals = integrals.reshape(len(rows), -1, 1, values[0, 0].size)
+    totals = np.zeros((flat.shape[0], *integrals.shape[1:]))
+    np.add.at(totals, rows, integrals)
     found = values[np.append(flat.sequence, 0)[table], np.append(place, 0)[table]]
     return Stored(found.reshape(*table.shape, -1).swapaxes(-1, -2).copy(), totals)
 
 
 def _features_of_sequence(model: Any, events: Events) -> tuple[Array, Array]:
-    return _kernel(model).precomputed_features(model.fit_specification().timeline(events))
+    specification = model.fit_specification()
+    values, integrals = _kernel(model).precomputed_features(
+        timeline := specification.timeline(events)
+    )
+    if (stretches := stretches_of(events)) is None:
+        return values, integrals
+
+    def integral(model: Any) -> Array:
+        return jnp.sum(
+            stretches.integral(Excitation.of(model.kernel, timeline).integral, events.window)
+        )
+
+    # The integral is linear in the links, so its slopes are the features' integrals.
+    links, of_links = as_function_of((specification.links,), model, integral)
+    return values, jax.grad(of_links)(links)

@@ -16,7 +16,7 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
 from ..._parts.functions import UserFunction
 from ..inverse_maps import InverseInSpace, earlier_times, is_increasing, preimage
-from .measure import ByType, MeanMeasure, Places, Stretches, Weight
+from .measure import ByType, MeanMeasure, Places, Spans, Weight
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class MappedInTime(_MappedMeasure):
         fixed = lax.stop_gradient(times)
         is_valid = is_increasing(self.fn, Interval(jnp.nanmin(fixed), jnp.nanmax(fixed)))
         ends = Extended.of(times)
-        return nan_unless(is_valid, self.inner.mass(Stretches(ends[0], ends[1:])))
+        return nan_unless(is_valid, self.inner.mass(Spans(ends[0], ends[1:])))
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class Weight(NamedTuple):
         return Weight(lambda *x: self.at(*x) * other.at(*x), self.reads_marks or other.reads_marks)
 
 
-class Stretches(NamedTuple):
+class Spans(NamedTuple):
     """From one time to each of several others."""
 
     start: Extended
@@ -74,9 +74,9 @@ class MeanMeasure(abc.ABC):
     def is_costly(self) -> bool:
         """Whether each value of `rate` takes a quadrature or a search for a root."""
 
-    def mass(self, extent: Stretches | AbstractRegion) -> Float[Array, "extents types"]:
+    def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
         """The mean count in each stretch or in the region, or NaN if it is not resolved."""
-        if isinstance(extent, Stretches):
+        if isinstance(extent, Spans):
             return self._by_quadrature(*extent)
         resolution = _RESOLUTION[self.is_costly]
         fine, coarse = (self.cubature(extent, None, x) for x in (resolution, 3 * resolution // 4))
@@ -138,7 +138,7 @@ class PlainMeasure(MeanMeasure):
     def is_costly(self) -> bool:
         return False
 
-    def mass(self, extent: Stretches | AbstractRegion) -> Float[Array, "extents types"]:
-        if isinstance(extent, Stretches):
+    def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
+        if isinstance(extent, Spans):
             return self.baseline.cumulative(*extent)
         return self.cubature(extent, None, 0).reshape(1, 1)

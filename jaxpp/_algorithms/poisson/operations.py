@@ -21,7 +21,7 @@ from ..._parts.profile import Profile
 from ..._parts.rates.base import AbstractRate, knots_of
 from ..._parts.rates.baseline import Baseline
 from ..._parts.rates.spatial import AbstractSpatialRate
-from .measure import ByType, MeanMeasure, Places, PlainMeasure, Stretches, Weight
+from .measure import ByType, MeanMeasure, Places, PlainMeasure, Spans, Weight
 
 _PLACES_AT_ONCE = 512
 
@@ -63,14 +63,12 @@ class ThinnedMeasure(MeanMeasure):
     def is_costly(self) -> bool:
         return self.keep.reads_marks or self.inner.is_costly
 
-    def mass(self, extent: Stretches | AbstractRegion) -> Float[Array, "extents types"]:
+    def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
         source, inner = self.keep.source, self.inner
         if not self.keep.varies:
             return inner.mass(extent) * jnp.reshape(source, (1, -1))  # pyright: ignore
         is_level = isinstance(inner, PlainMeasure) and isinstance(inner.baseline.rate, jax.Array)
-        if isinstance(extent, Stretches) or not (
-            is_level and isinstance(source, AbstractSpatialRate)
-        ):
+        if isinstance(extent, Spans) or not (is_level and isinstance(source, AbstractSpatialRate)):
             return super().mass(extent)
         # A raster jumps, so it needs its own rule.
         own = PlainMeasure(Baseline(source))
@@ -102,7 +100,7 @@ class SuperposedMeasure(MeanMeasure):
     def is_costly(self) -> bool:
         return any(x.is_costly for x in self.parts)
 
-    def mass(self, extent: Stretches | AbstractRegion) -> Float[Array, "extents types"]:
+    def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
         return reduce(jnp.add, (x.mass(extent) for x in self.parts))
 
 
@@ -146,5 +144,5 @@ class MarkedMeasure(MeanMeasure):
     def is_costly(self) -> bool:
         return self.inner.is_costly
 
-    def mass(self, extent: Stretches | AbstractRegion) -> Float[Array, "extents types"]:
+    def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
         return self.inner.mass(extent)

@@ -146,8 +146,8 @@ class ClockedEvents(NamedTuple):
     def scored(self, events: Events) -> Bool[Array, " capacity"]:
         """Which of the window's events the likelihood explains."""
         if self.is_founder is None:
-            return events.mask
-        return events.mask & ~self.is_founder[self.slots_of(events.capacity)]
+            return events.scored
+        return events.scored & ~self.is_founder[self.slots_of(events.capacity)]
 
 
 def origin_of(events: Events) -> Extended:
@@ -155,9 +155,11 @@ def origin_of(events: Events) -> Extended:
     return (events.history or events).window.exact_start
 
 
-def count_founders(clocks: Clocks, events: Events, origin: Extended) -> Int[np.ndarray, "*batch"]:
-    """On the host, how many founders each sequence lists."""
-    live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
+def count_founders(
+    clocks: Clocks, events: Events, origin: Extended, among: Any = True
+) -> Int[np.ndarray, "*batch"]:
+    """On the host, how many founders each sequence lists, `among` some of its slots."""
+    live = among & (np.arange(events.capacity) < np.asarray(events.count)[..., None])
     at_origin = live & (events.exact_times.to_numpy() == origin.to_numpy()[..., None])
     types = np.asarray(events.types)
     return np.sum([np.any(at_origin & (types == k), -1) for k in range(len(clocks.each))], 0)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._data.events import Events
+from ..._data.stretches import stretches_of
 from ..._numerics.arrays import take
 from ..._numerics.newton import QuadraticModel
 from ..._numerics.quadratics import Quadratic
@@ -20,7 +21,7 @@ from ..objective import AbstractObjective, Layout, dense_curvature, dense_layout
 from .clock import Clock
 from .clocks import Kind
 from .filtering import Filter
-from .second_order import log_likelihood_to_second_order
+from .second_order import ScoredEnds, log_likelihood_to_second_order
 
 
 class RenewalHawkesObjective(AbstractObjective):
@@ -41,15 +42,18 @@ class RenewalHawkesObjective(AbstractObjective):
 
     def quadratic_model(self, model: Any, prepared: Events, shard: Shard) -> QuadraticModel:
         variables, specification = _Variables.of(model, self.free), model.fit_specification()
-        clocked = specification.clocked(prepared)
+        clocked, stretches = specification.clocked(prepared), stretches_of(prepared)
 
         def sums_at(step: Array) -> Array:
             moved = variables.moved(model, step)
             timeline = moved.fit_specification().clocked(prepared).timeline
             summation = Excitation.of(moved.kernel, timeline)
             excitation, integral = summation.at_events()
-            by_type = summation.integral(timeline.end[None]) if model.type_shape else integral
-            return jnp.append(excitation, by_type)
+            if stretches is not None:
+                integral = stretches.integral(summation.integral, prepared.window)
+            elif model.type_shape:
+                integral = summation.integral(timeline.end[None])
+            return jnp.append(excitation, integral)
 
         # Each event's excitation, and then the kernel's integral into each type.
         sums, slots = Quadratic.of(sums_at, jnp.zeros(variables.exciting)), clocked.timeline.size
@@ -58,7 +62,8 @@ class RenewalHawkesObjective(AbstractObjective):
             own = clocked.of_type(kind)
             excitation = sums.map(lambda x: own.gather(x[..., :slots]))
             filtered = Filter.of(clock, own, excitation.value, model.candidates)
-            total = log_likelihood_to_second_order(filtered, excitation, variables.names_in(clock))
+            names, ends = variables.names_in(clock), ScoredEnds.of(own.timeline, stretches, kind)
+            total = log_likelihood_to_second_order(filtered, excitation, names, ends)
             law = len(total.gradient) - variables.exciting
             less_integral = sums.map(lambda x: -x[..., slots + (0 if kind is None else kind)])
             total = total.plus(less_integral.among(law, len(total.gradient)))

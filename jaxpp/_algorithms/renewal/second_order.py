@@ -7,46 +7,75 @@ excitation of zero is no special case.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from ..._data.stretches import ScoredStretches
 from ..._numerics.arrays import take
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.failure import nan_unless
 from ..._numerics.quadratics import Quadratic
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival
 from ..._parts.parameters import as_function_of
 from ..._runtime.cpu import in_one_kernel
+from ..._summation.timeline import Timeline
 from .candidates import BLOCK, block_of
 from .clock import Clock, LawFunction
+from .clocks import Kind
 from .filtering import Filter, log_ratio
 
 # With more variables, the sums of one event are too large for one kernel.
 _MOST_IN_ONE_KERNEL = 6
 
 
+class ScoredEnds(NamedTuple):
+    """The start and the end of each scored stretch in turn, of which the first `used` are real."""
+
+    # How many of the clock's events there have been by then.
+    seen: Int[Array, " ends"]
+    times: Extended
+    used: Int[Array, ""] | int
+
+    @classmethod
+    def of(cls, timeline: Timeline, stretches: ScoredStretches | None, kind: Kind) -> Self | None:
+        """For one clock's events. It is `None` if they are all scored."""
+        if stretches is None:
+            times = timeline.start.map(jnp.append, timeline.end)
+            return None if timeline.first_scored is None else cls(timeline.counts_at_ends, times, 2)
+        own = take(stretches, 0 if stretches.columns == 1 else kind)
+        opening = timeline.count_before(own.starts)
+        closing = search_sorted(timeline.times, own.ends, inclusive=True, count=timeline.count)
+        # An event at which two stretches touch counts once.
+        seen = lax.cummax(jnp.stack([opening, closing], 1).ravel().clip(*timeline.counts_at_ends))
+        times = own.starts.map(lambda *x: jnp.stack(x, 1).ravel(), own.ends)
+        return cls(seen, times.clip(timeline.start, timeline.end), 2 * own.count)
+
+
 def log_likelihood_to_second_order(
-    filtered: Filter, excitation: Quadratic, names: tuple[str, ...]
+    filtered: Filter, excitation: Quadratic, names: tuple[str, ...], ends: ScoredEnds | None
 ) -> Quadratic:
-    """`filtered.log_likelihood()`, in these parameters of the clock, then the excitation's."""
+    """The filter's log-likelihood, in these parameters of the clock, then the excitation's.
+
+    A stretch adds the log-likelihood up to its end, less that up to its start.
+    """
     timeline, clock = filtered.timeline, filtered.candidates.clock
     spare = (0, len(filtered.reference) - timeline.size)
     ratios = excitation.map(
         jnp.vectorize(lambda x: jnp.pad(x, spare) / filtered.reference, signature="(n)->(m)")
     )
     weights = _SecondOrderWeights(filtered, ratios, *as_function_of(names, clock, lambda x: x))
-    if timeline.first_scored is None:
-        total = weights.log_total(timeline.count, timeline.end)
+    if ends is None:
+        factors = weights.advanced(weights.first(), jnp.int32(0), timeline.count)
+        total = weights.log_total(factors, timeline.count, timeline.end)
+        total = total._replace(value=total.value + filtered.log_scale)
     else:
-        ends = (timeline.counts_at_ends, timeline.start.map(jnp.append, timeline.end))
-        total = lax.map(lambda end: weights.log_total(*end), ends).map(lambda x: x[1] - x[0])
-    is_valid = filtered.is_sound & clock.is_possible()
-    return total._replace(value=nan_unless(is_valid, total.value + filtered.log_scale))
+        total = weights.over_stretches(ends)
+    return total._replace(value=nan_unless(filtered.is_sound & clock.is_possible(), total.value))
 
 
 class _Factors(NamedTuple):
@@ -71,9 +100,23 @@ class _SecondOrderWeights(NamedTuple):
     def variables(self) -> int:
         return self.law.size + len(self.ratios.gradient)
 
-    def log_total(self, seen: Array, t: Extended) -> Quadratic:
+    def over_stretches(self, ends: ScoredEnds) -> Quadratic:
+        """The growth of the log-likelihood over the stretches, in one pass through the events."""
+        scales = jnp.pad(jnp.cumsum(self.filtered.weights.shift), (1, 0))
+
+        def add(index: Array, state: tuple[Quadratic, _Factors, Array]) -> tuple[Any, ...]:
+            (total, factors, before), seen = state, ends.seen[index]
+            factors = self.advanced(factors, before, seen)
+            own = self.log_total(factors, seen, ends.times[index])
+            own = own._replace(value=own.value + scales[seen])
+            return total.plus(own.map(lambda x: jnp.where(index % 2 == 1, x, -x))), factors, seen
+
+        start = (Quadratic.constant(jnp.zeros(()), self.variables), self.first(), jnp.int32(0))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(ends.used), add, start)[0]
+
+    def log_total(self, factors: _Factors, seen: Array, t: Extended) -> Quadratic:
         """log Σ weight · P(no immigrant until `t`), over the candidates after `seen` events."""
-        factors, last = self._factors(seen), (seen - 1) // BLOCK
+        last = (seen - 1) // BLOCK
 
         def add(back: Array, state: tuple[Quadratic, Array]) -> tuple[Quadratic, Array]:
             own, block = block_of(last + back)[None] + 1, take(factors, last + back + 1)
@@ -103,7 +146,15 @@ class _SecondOrderWeights(NamedTuple):
 
         return Quadratic.of(at, self.law)
 
-    def _factors(self, seen: Array) -> _Factors:
+    def first(self) -> _Factors:
+        """The factors before any event."""
+        blocks = self.filtered.candidates.size // BLOCK + 1
+        constants = jax.vmap(lambda x: Quadratic.constant(x, self.variables))
+        own, growth = jnp.zeros((blocks, BLOCK)).at[0, -1].set(1), jnp.ones((blocks, 1))
+        return _Factors(constants(own), constants(growth))
+
+    def advanced(self, factors: _Factors, before: Array, seen: Array) -> _Factors:
+        """The factors after `seen` events, from those after fewer. A part block is done again."""
         filtered, law = self.filtered, self.law.size
         one = Quadratic.constant(jnp.ones(1), self.variables - law)
 
@@ -135,11 +186,8 @@ class _SecondOrderWeights(NamedTuple):
                 lambda *x: lax.dynamic_update_index_in_dim(*x, index + 1, 0), factors, found
             )
 
-        blocks = filtered.candidates.size // BLOCK + 1
-        constants = jax.vmap(lambda x: Quadratic.constant(x, self.variables))
-        own, growth = jnp.zeros((blocks, BLOCK)).at[0, -1].set(1), jnp.ones((blocks, 1))
-        start = _Factors(constants(own), constants(growth))
-        return lax.fori_loop(0, -(-seen // BLOCK), one_block, start)
+        blocks = jnp.where(seen > before, -(-seen // BLOCK), 0)
+        return lax.fori_loop(before // BLOCK, blocks, one_block, factors)
 
 
 def _relative_to(logs: Quadratic, level: Array) -> Quadratic:

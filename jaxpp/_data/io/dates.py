@@ -49,6 +49,26 @@ def seconds_in(unit: Any) -> float:
     )
 
 
+def is_date(value: Any) -> bool:
+    return isinstance(value, str | dt.date | np.datetime64)
+
+
+def holds_dates(values: np.ndarray) -> bool:
+    return values.size > 0 and is_date(values.flat[0])
+
+
+def holds_durations(values: np.ndarray) -> bool:
+    return values.dtype.kind == "m" or (
+        values.size > 0 and isinstance(values.flat[0], dt.timedelta)
+    )
+
+
+def in_seconds(durations: np.ndarray) -> Float[np.ndarray, " n"]:
+    if durations.dtype.kind == "m":
+        return durations / np.timedelta64(1, "s")
+    return np.array([x.total_seconds() for x in durations])
+
+
 class Date(NamedTuple):
     """A `datetime`, which stops at microseconds, and the remaining 0 to 999 nanoseconds."""
 
@@ -117,4 +137,4 @@ class Instants(NamedTuple):
         return cls(seconds.astype(np.int64), np.rint(fraction * 1e9).astype(np.int64))
 
     def seconds_since(self, origin: "Instants") -> Float[np.ndarray, " n"]:
-        return (self.seconds - origin.seconds[0]) + (self.nanoseconds - origin.nanoseconds[0]) / 1e9
+        return (self.seconds - origin.seconds) + (self.nanoseconds - origin.nanoseconds) / 1e9

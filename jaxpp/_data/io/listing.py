@@ -1,4 +1,4 @@
-"""The NumPy form of one event sequence, from which `Events` are built."""
+"""The NumPy form of event sequences, from which `Events` are built."""
 
 import operator
 from collections.abc import Mapping, Sequence
@@ -9,43 +9,64 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ..._numerics import limits
-from ..._numerics.arrays import take
+from ..._numerics.arrays import concatenate, take
 from ..._numerics.limits import check_limit
 from ..._runtime.memory import standard_size
-from ..columns import Labels, as_labels, as_marks, as_times, as_type_codes
-from ..interval import Interval
+from ..columns import Labels, as_labels, as_marks, as_times, as_type_codes, reject_rows
+from ..stretches import ScoredStretches
+from .periods import as_columns
 from .series import Column
-from .stamps import Timing
+from .timing import Observation, Owners, Timing
+
+_IN_A_GAP = (
+    "Drop those rows. For events that should excite but not be scored, give one window that holds "
+    "them all, and then use `events.scored_in`."
+)
 
 
 class Listing(NamedTuple):
-    """One validated event sequence, sorted by time, in float64 and without padding."""
+    """Validated events in float64 and without padding, sorted by sequence and then by time."""
 
     times: Float[np.ndarray, " events"]
-    window: Interval
     types: Int[np.ndarray, " events"] | None
     marks: PyTree | None
+    counts: Int[np.ndarray, " sequences"]
+    observation: Observation
     labels: Labels | None
 
     @classmethod
     def from_columns(
         cls,
         times: Any,
-        window: Interval,
+        observation: Observation,
         types: Any,
         marks: Any,
         labels: Sequence[Any] | None,
         names: tuple[str, str, str] = ("`times`", "`types`", "`marks`"),
+        owners: Owners = 0,
+        drops_unseen: bool = False,
     ) -> Self:
-        times = as_times(times, window.to_numpy(), names[0])
+        """An event between the stretches of its window is an error, unless it `drops_unseen`."""
+        times = as_times(times, observation.ends[owners].T, names[0])
         codes, known = None, None
         if types is not None:
+            labels = _labels_in(observation) if labels is None else labels
             codes, known = as_type_codes(types, labels, len(times), names[1])
         elif labels is not None:
             raise ValueError("`labels` names the types, so it needs `types` too.")
         if marks is not None:
             marks = as_marks(marks, len(times), names[2])
-        return cls(times, window, codes, marks, known).sorted()
+        rows = (times, codes, marks, np.broadcast_to(owners, times.shape))
+        if stretches := _stretches(observation, codes, known):
+            unseen = np.isnan(stretches.around(rows[3], 0 if codes is None else codes, times)[0])
+            if not drops_unseen:
+                reject_rows(
+                    unseen, times, names[0], "outside every stretch of its window", _IN_A_GAP
+                )
+            rows = take(rows, ~unseen)
+        times, codes, marks, sequence = take(rows, _order(rows[0], rows[3]))
+        counts = np.bincount(sequence, minlength=len(observation.ends))
+        return cls(times, codes, marks, counts, observation, known)
 
     @classmethod
     def from_streams(cls, streams: Sequence[Any] | Mapping[Any, Any], timing: Timing) -> Self:
@@ -53,62 +74,103 @@ class Listing(NamedTuple):
         if not named:
             raise ValueError("`streams` is empty. Give one array of times for each type.")
         columns = [Column.of(times, f"Stream {key!r}") for key, times in named.items()]
-        read = [(*timing.read(column), column.name) for column in columns]
-        if len({tuple(map(float, x.to_numpy())) for times, x, _ in read if times.size}) > 1:
+        read = [timing.read(column) for column in columns]
+        occupied = [x for times, x in read if times.size] or [read[0][1]]
+        if (
+            len({(*x.ends.flat, *np.ravel(x.calendar[:2] if x.calendar else ())) for x in occupied})
+            > 1
+        ):
             raise ValueError("The streams have different time zones, so `window` needs its own.")
-        window = next((x for times, x, _ in read if times.size), read[0][1])
-        each = [as_times(times, window.to_numpy(), name) for times, _, name in read]
-        types = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
+        observation = occupied[0]
         labels = as_labels(list(named)) if isinstance(streams, Mapping) else None
-        times = np.concatenate(each)
-        order = np.argsort(times, kind="stable")
-        return cls(times[order], window, types[order], None, labels)
+        stretches, each = _stretches(observation, np.arange(len(named)), labels), []
+        for code, ((times, _), column) in enumerate(zip(read, columns, strict=True)):
+            each.append(times := as_times(times, observation.ends[0], column.name))
+            if stretches:
+                unseen = np.isnan(stretches.around(np.array(0), code, times)[0])
+                problem = "outside every stretch of its window"
+                reject_rows(unseen, times, column.name, problem, _IN_A_GAP)
+        types = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
+        order = np.argsort(times := np.concatenate(each), kind="stable")
+        return cls(times[order], types[order], None, np.array([len(times)]), observation, labels)
 
-    def sorted(self) -> Self:
-        if np.all(self.times[1:] >= self.times[:-1]):
-            return self
-        # Input that is newest first is reversed whole, so that tied events are reversed too.
-        is_backwards = np.all(self.times[1:] <= self.times[:-1])
-        order = slice(None, None, -1) if is_backwards else np.argsort(self.times, kind="stable")
-        times, types, marks = take((self.times, self.types, self.marks), order)
-        return self._replace(times=times, types=types, marks=marks)
+    @classmethod
+    def joined(cls, each: Sequence[Self], observation: Observation) -> Self:
+        """Sequences with the same columns and labels, in a row."""
+        return cls(*concatenate([x[:4] for x in each]), observation, each[0].labels)
+
+    @property
+    def stretches(self) -> ScoredStretches | None:
+        return _stretches(self.observation, self.types, self.labels)
 
     def padded(self, capacity: int | None) -> tuple[np.ndarray, np.ndarray | None, PyTree | None]:
-        """The times, types and marks, padded to `capacity` with the window's end and zeros."""
-        count = len(self.times)
+        """The times, types and marks of each sequence, padded with its window's end and zeros."""
+        count = int(self.counts.max())
         capacity = standard_size(count) if capacity is None else as_capacity(capacity)
         if capacity < count:
             raise ValueError(
                 f"`capacity` is {capacity}, but there are {count} events. Raise it or omit it."
             )
+        live = np.arange(capacity) < self.counts[:, None]
 
         def pad(column: np.ndarray, value: Any = 0) -> np.ndarray:
-            spare = np.full((capacity - count, *column.shape[1:]), value, column.dtype)
-            return np.concatenate([column, spare])
+            rows = np.full((*live.shape, *column.shape[1:]), value, column.dtype)
+            rows[live] = column
+            return rows
 
-        return pad(self.times, self.window.to_numpy()[1]), *jax.tree.map(
-            pad, (self.types, self.marks)
-        )
+        ends = self.observation.ends[:, 1:]
+        return pad(self.times, ends), *jax.tree.map(pad, (self.types, self.marks))
 
-    def spread_ties(self, resolution: float) -> Self:
+    def spread_ties(self, resolution: float, limits: Float[np.ndarray, "2 events"]) -> Self:
+        """For one sequence. Each group stays within the `limits` of all its events."""
         if not 0 < resolution < np.inf:
             raise ValueError(f"`resolution` must be positive and finite; got {resolution}.")
         _, first, group, sizes = np.unique(
             self.times, return_index=True, return_inverse=True, return_counts=True
         )
         fraction = (np.arange(len(self.times)) - first[group] + 0.5) / sizes[group]
-        start, end = self.window.to_numpy()
-        below = np.minimum(resolution / 2, self.times - start)
-        above = np.minimum(resolution / 2, end - self.times)
+        room = np.minimum(resolution / 2, np.abs(limits - self.times))
+        below, above = np.minimum.reduceat(room, first, 1)[:, group] if len(first) else room
         tied = sizes[group] > 1
         times = self.times + tied * (fraction * (below + above) - below)
-        spread = self._replace(times=times).sorted()
-        if np.any(np.diff(spread.times) == 0):
+        order = np.argsort(times, kind="stable")
+        times, types, marks = take((times, self.types, self.marks), order)
+        if np.any(np.diff(times) == 0):
             raise ValueError(
                 f"Spreading by a `resolution` of {resolution} leaves ties. Give the step to which "
                 "the times were rounded, in their own unit."
             )
-        return spread
+        return self._replace(times=times, types=types, marks=marks)
+
+
+def _order(times: np.ndarray, sequence: np.ndarray) -> Any:
+    """By sequence and then by time. One that is newest first is reversed whole, ties and all."""
+    if not sequence.any() and np.all(times[1:] >= times[:-1]):
+        return slice(None)
+    rows = np.argsort(sequence, kind="stable")
+    steps = np.where(np.diff(sequence[rows]) == 0, np.diff(times[rows]), 0)
+    size = sequence.max() + 1
+    rises, falls = (np.bincount(sequence[rows][1:], x, size) for x in (steps > 0, steps < 0))
+    direction = np.where((falls > 0) & (rises == 0), -1, 1)[sequence]
+    return np.lexsort((direction * np.arange(len(times)), times, sequence))
+
+
+def _labels_in(observation: Observation) -> list[str] | None:
+    """The types that a window names in text, which need not all have events."""
+    named = {kind for own in observation.stretches or () for kind in own} - {None}
+    return sorted(named) if named and all(isinstance(x, str) for x in named) else None
+
+
+def _stretches(
+    observation: Observation, types: np.ndarray | None, labels: Labels | None
+) -> ScoredStretches | None:
+    if observation.stretches is None:
+        return None
+    needed = (
+        None if types is None else max(types.max(initial=0) + 1, *map(len, observation.stretches))
+    )
+    each = [as_columns(x, labels, needed, "window") for x in observation.stretches]
+    return ScoredStretches.of(each)
 
 
 def as_capacity(capacity: Any) -> int:

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..columns import as_numbers, as_type_codes, check_length, reject_rows
-from ..interval import Interval, as_interval
+from ..interval import Interval
 from .frames import columns_of
 from .listing import Listing
+from .periods import is_broken
 from .series import Column
+from .timing import Observation
 
 _TIMES, _GAPS, _TYPES = "time_since_start", "time_since_last_event", "type_event"
 _TYPE_COUNT = "dim_process"
 
 
-def read_records(records: Any, window: Any, labels: Sequence[Any] | None) -> list[Listing]:
+def read_records(records: Any, window: Any, labels: Sequence[Any] | None) -> Listing:
     """One sequence for each record. A type has the same code in all of them."""
     fields = [_as_fields(record, row) for row, record in enumerate(_each_record(records))]
     if not fields:
@@ -26,13 +28,13 @@ def read_records(records: Any, window: Any, labels: Sequence[Any] | None) -> lis
         types = [_types_of(own, len(times[row]), row) for row, own in enumerate(fields)]
     if labels is None and types[0] is not None:
         labels = _common_labels(types)
-    windows = _windows(window, len(fields))
-    return [
-        Listing.from_columns(
-            *columns, None, labels, (_name(_TIMES, row), _name(_TYPES, row), "marks")
-        )
-        for row, columns in enumerate(zip(times, windows, types, strict=True))
-    ]
+    observation, each = _observation(window, len(fields)), []
+    for row, (own_times, own_types) in enumerate(zip(times, types, strict=True)):
+        stretches = observation.stretches and observation.stretches[row : row + 1]
+        own = Observation(observation.ends[row : row + 1], stretches)
+        names = (_name(_TIMES, row), _name(_TYPES, row), "marks")
+        each.append(Listing.from_columns(own_times, own, own_types, None, labels, names))
+    return Listing.joined(each, observation)
 
 
 def _name(field: str, row: int) -> str:
@@ -95,12 +97,15 @@ def _common_labels(types: list[np.ndarray]) -> Sequence[Any] | None:
     return as_type_codes(pooled, None, len(pooled), f"Column {_TYPES!r}")[1]
 
 
-def _windows(window: Any, count: int) -> list[Interval]:
-    each: list[Any] = list(window) if isinstance(window, list | tuple | np.ndarray) else []
+def _observation(window: Any, count: int) -> Observation:
+    """A list has an entry for each record, which may itself be a list of stretches."""
     if isinstance(window, Interval) and window.start.shape:
-        each = list(zip(*window.to_numpy(), strict=True))
-    if not (each and (isinstance(each[0], Interval) or np.ndim(each[0]))):
-        return [as_interval(window)] * count
-    if len(each) != count:
-        raise ValueError(f"There are {count} records, but `window` has {len(each)} entries.")
-    return [as_interval(x if isinstance(x, Interval) else tuple(x)) for x in each]
+        window = np.column_stack(window.to_numpy())
+    if isinstance(window, Interval | Mapping) or not is_broken(window):
+        return Observation.of([window]).repeated(count)
+    if len(window) != count:
+        raise ValueError(
+            f"There are {count} records, but `window` has {len(window)} entries. For stretches "
+            "that all share, repeat their list for each."
+        )
+    return Observation.of(list(window))

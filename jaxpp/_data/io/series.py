@@ -30,7 +30,7 @@ class Column(NamedTuple):
         column, zone, absent = _as_series(given), None, False
         if column is not None:
             if isinstance(column.dtype, narwhals().Datetime) and column.dtype.time_zone:
-                zone = _zone(column.dtype.time_zone)
+                zone = zone_named(column.dtype.time_zone)
                 column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
             values, absent = column.to_numpy(), column.is_null().to_numpy()
         else:
@@ -89,7 +89,7 @@ def _as_array(column: Any, name: str) -> np.ndarray:
     return as_numbers(column, name, ONE_SEQUENCE_EACH)
 
 
-def _zone(name: str) -> dt.tzinfo | None:
+def zone_named(name: str) -> dt.tzinfo | None:
     offset = name.removeprefix("UTC")
     if offset[:1] in ("+", "-"):
         return dt.datetime.strptime(offset, "%z").tzinfo

@@ -8,6 +8,8 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
+from .series import narwhals
+
 Library = Literal["pandas", "polars", "pyarrow"]
 
 
@@ -35,6 +37,16 @@ def frame_from(columns: Mapping[str, Any], library: Library | None) -> Any:
             if isinstance(x, list) and None in x
         }
     return module.table(columns) if found == "pyarrow" else module.DataFrame(columns)
+
+
+def with_zone(frame: Any, column: str, zone: str | None) -> Any:
+    """Give a column of UTC datetimes its time zone. A bare offset is left as UTC."""
+    if zone is None:
+        return frame
+    nw = narwhals()
+    dates = nw.col(column).dt.replace_time_zone("UTC")
+    dates = dates if zone[0] in "+-" else dates.dt.convert_time_zone(zone)
+    return nw.from_native(frame).with_columns(dates).to_native()
 
 
 def named(codes: Any, labels: Sequence[Any] | None) -> list[Any]:

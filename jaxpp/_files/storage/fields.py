@@ -6,6 +6,7 @@ A field of ours is stored under its name less any leading underscore. A test lis
 import dataclasses
 from typing import Any
 
+from ..._data.metadata import HasMetadata
 from .names import is_ours
 
 
@@ -24,7 +25,13 @@ def taken_apart(x: Any) -> dict[str, Any]:
     # Our classes' hooks for pickle are what keeps far coordinates between the float modes.
     state = (is_ours(type(x)) and x.__getstate__()) or {}
     fields = stored_fields(type(x)) or {}
+    fields |= {name: field for name, field in _attributes(type(x)).items() if field in state}
     return {name: state.get(field, getattr(x, field)) for name, field in fields.items()}
+
+
+def _attributes(kind: Any) -> dict[str, str]:
+    """What one of our classes stores, if it has it, beside its fields."""
+    return {"metadata": "_metadata"} if issubclass(kind, HasMetadata) else {}
 
 
 def put_together(kind: Any, stored: dict[str, Any]) -> Any:
@@ -36,6 +43,7 @@ def put_together(kind: Any, stored: dict[str, Any]) -> Any:
     fields, defaults = stored_fields(kind), _defaults(kind)
     if fields is None:
         raise LookupError(f"{kind.__name__} is not a class with fields.")
+    fields |= {name: field for name, field in _attributes(kind).items() if name in stored}
     state = defaults | {fields.get(name, name): x for name, x in stored.items()}
     if state.keys() != set(fields.values()):
         raise LookupError(

@@ -9,6 +9,9 @@ import importlib
 import sys
 from typing import Any
 
+from ..._data.io.calendar import Calendar
+from ..._data.metadata import Metadata
+from ..._data.stretches import ScoredStretches
 from ..._parts.by_place import VaryingLaw
 from ..._parts.laws.posterior import Posterior
 from ..._parts.rates.constant import Constant
@@ -23,7 +26,14 @@ _HELD = {
     "module": ("jaxpp.Custom", "_module"),
     "sampler": ("jaxpp.fields.Random", "_fn"),
 }
-_OTHERS = {"constant rate": Constant, "posterior": Posterior, "varying law": VaryingLaw}
+_OTHERS = {
+    "constant rate": Constant,
+    "posterior": Posterior,
+    "varying law": VaryingLaw,
+    "stretches": ScoredStretches,
+    "metadata": Metadata,
+    "calendar": Calendar,
+}
 TAGS = (*_OTHERS, *_HELD)
 
 

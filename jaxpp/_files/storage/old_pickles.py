@@ -130,7 +130,8 @@ _GAINED: dict[str, dict[str, Any]] = {
         for name in ("CIR", "LogGaussian", "LogitGaussian", "OrnsteinUhlenbeck")
     },
     "Custom": {"marks": None},
-    "FitResult": {"training": None},
+    "Events": {"_stretches": None},
+    "FitResult": {"training": None, "_is_whittle": False, "ids": None},
     "Renewal": {"_first_gap": None},
     "RenewalHawkes": {"_first_gap": None, "_impact": None, "marks": None},
 }

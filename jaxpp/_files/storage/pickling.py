@@ -44,7 +44,7 @@ def install() -> None:
     """Cover every Equinox module of ours, whenever it is loaded, and the private plain classes."""
     copyreg.pickle(type(eqx.Module), _reduce_class)
     copyreg.pickle(type(_Example().method), _reduce_method)
-    for tag in ("exact", "fit details", "uncertainty", "factored matrix"):
+    for tag in ("exact", "fit details", "uncertainty", "factored matrix", "metadata", "calendar"):
         copyreg.pickle(named(tag), _reduce_instance)
     restore_pickled.__module__ = "jaxpp"
 

@@ -6,9 +6,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ..._data.columns import reject_rows
-from ..._data.events import Events
+from ..._data.events import Events, from_listing
+from ..._data.io.listing import Listing
 from ..._data.io.series import Column
-from ..._data.io.stamps import Timing, describe
+from ..._data.io.timing import Timing, describe
 from ..._data.points import Points
 from ..._data.regions.base import AbstractRegion
 from ..._data.windows import as_window
@@ -47,9 +48,9 @@ def read_events(
 
     Args:
         path: a path or an open file, which may be compressed with gzip, bzip2 or xz.
-        window: when you watched: an `Interval`, two numbers or two dates. If it or either end is
-            `None`, that end is rounded out from the events to a whole number or day, and a
-            warning says so.
+        window: when you watched: an `Interval`, two numbers or two dates, or a list of these. If
+            it or either end is `None`, that end is rounded out from the events to a whole number
+            or day, and a warning says so.
         time: the column of numbers, dates or Unix times. Several columns are joined by spaces,
             and a time of day is joined to its date unasked. By default it is found by its name
             or its dates, with a warning if there is doubt.
@@ -91,21 +92,21 @@ def read_events(
         with errors_at(lines):
             column = _time_column([columns[x] for x in indices], number_format, date_format)
             logger.info("%s holds the times.", column.name)
-            times, interval, ends = times_in_window(column, Timing(window, unit, date_format), file)
-            start, end = interval.to_numpy()
-            is_outside = (times < start) | (times > end)
+            timing = Timing([window], unit, date_format)
+            times, observation, ends = times_in_window(column, timing, file)
+            is_outside = (times < observation.ends[0, 0]) | (times > observation.ends[0, 1])
             rows = _rows_to_keep(is_outside, column, describe(ends), outside, file)
         with errors_at(np.take(lines, rows).tolist()):
-            events = Events.from_times(
-                times[rows],
-                interval,
-                types=None
-                if types is None
-                else columns[table.position(types)].take(rows).types(labels),
-                marks=_marks(marks, table, columns, rows, number_format),
-                capacity=capacity,
-                labels=labels,
+            kinds = (
+                None if types is None else columns[table.position(types)].take(rows).types(labels)
             )
+            values = _marks(marks, table, columns, rows, number_format)
+            listing = Listing.from_columns(
+                times[rows], observation, kinds, values, labels, drops_unseen=outside == "drop"
+            )
+            events = from_listing(listing, capacity)
+    if unseen := len(rows) - len(listing.times):
+        logger.info("Another %d are between the window's stretches.", unseen)
     if labels is None:
         _warn_of_similar(events.labels or (), file)
     return events

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.interval import Interval, as_interval
 from ..._data.io.dates import seconds_in
+from ..._data.io.periods import is_broken
 from ..._data.io.series import Column
-from ..._data.io.stamps import Timestamps, Timing, is_pair_of_dates
+from ..._data.io.timestamps import Timestamps
+from ..._data.io.timing import Observation, Timing, is_in_dates
 from .messages import warn
 
 # With no window to say otherwise, numbers are Unix times from here up: March 1973 in seconds.
@@ -16,27 +17,26 @@ _EARLIEST_UNIX_TIME = 1e8
 _LATEST_UNIX_TIME = 3.25e10  # About the year 3000.
 
 
-def times_in_window(column: Column, timing: Timing, file: str) -> tuple[np.ndarray, Interval, Any]:
+def times_in_window(
+    column: Column, timing: Timing, file: str
+) -> tuple[np.ndarray, Observation, Any]:
     """The times as numbers, the window on that scale, and its ends as the user would write them.
 
     Times outside the window are kept. An end that is `None` is rounded out from the times.
     """
-    values, unit_seconds = column.values, seconds_in(timing.unit)
-    window: Any = (None, None) if timing.window is None else timing.window
+    values = column.values
+    window: Any = (None, None) if timing.windows[0] is None else timing.windows[0]
     is_pair = isinstance(window, tuple | list) and len(window) == 2
     open_ends = sum(x is None for x in window) if is_pair else 0
     if open_ends and not values.size:
         raise ValueError("There are no events from which to guess the window. Give `window`.")
     is_text = values.dtype == object
-    if is_pair_of_dates(window) or (
-        open_ends == 2 and (is_text or values.min() >= _EARLIEST_UNIX_TIME)
-    ):
-        stamps = Timestamps.parse(column, unit_seconds, timing.date_format)
+    if is_in_dates(window) or (open_ends == 2 and (is_text or values.min() >= _EARLIEST_UNIX_TIME)):
         if open_ends:
+            stamps = Timestamps.parse(column, seconds_in(timing.unit), timing.date_format)
             note = "" if is_text else ", which are read as Unix times"
             window = _completed(window, _whole_days(stamps), note, file)
-        seconds, length = stamps.since_start(window)
-        return seconds / unit_seconds, Interval(0.0, length / unit_seconds), window
+        return *timing._replace(windows=[window]).convert(column), window
     if is_text:
         raise ValueError(
             f"{column.name} at row 0 holds {values[0]!r:.80}, which is not a number, but `window` "
@@ -45,8 +45,8 @@ def times_in_window(column: Column, timing: Timing, file: str) -> tuple[np.ndarr
     if open_ends:
         finite = values[np.isfinite(values)].tolist() or [0]
         window = _completed(window, (math.floor(min(finite)), math.ceil(max(finite))), "", file)
-    interval = as_interval(window)
-    return values, interval, [float(x) for x in interval.to_numpy()]
+    observation = Observation.of([window])
+    return values, observation, window if is_broken(window) else observation.ends[0].tolist()
 
 
 def _whole_days(stamps: Timestamps) -> list[str]:

@@ -10,6 +10,7 @@ from ..._data.checks import require_single
 from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
+from ..._data.stretches import require_unbroken
 from ..._data.windows import Window
 from ..._numerics.extended import to_working_precision
 from ..._numerics.variates import Seed
@@ -62,11 +63,13 @@ def require_part(model: Any, name: str) -> Any:
     return model
 
 
-def operand(events: Any, verb: str) -> Any:
+def operand(events: Any, verb: str, *, keeps_stretches: bool = False) -> Any:
     """Checks that an operation got one realisation with no history, and readies it.
 
     The result has clean padding, and is in the working precision.
     """
+    if not keeps_stretches:
+        require_unbroken(events, f"`{verb}`")
     if require_single(events).history is not None:
         raise ValueError(
             f"`{verb}` would leave the events' history as it was. Apply it before `split`, or drop "

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._algorithms.next_event import Hazard
 from ..._algorithms.pgfl.test_function import Discretisation, TestFunction
-from ..._algorithms.poisson.measure import MeanMeasure, PlainMeasure, Stretches
+from ..._algorithms.poisson.measure import MeanMeasure, PlainMeasure, Spans
 from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.realisation import places_of, with_clean_padding
@@ -71,7 +71,7 @@ class AbstractComposed(AbstractCombinator, AbstractForecastingProcess):
         measure, window = mean_measure_of(model), events.window
         assert measure is not None
         if isinstance(window, Interval):
-            window = Stretches(window.exact_start, window.exact_end[None])
+            window = Spans(window.exact_start, window.exact_end[None])
         logs = _own_logs(measure.density(*places_and_marks(events, self.has_marks)), events)
         return jnp.sum(logs) - jnp.sum(measure.mass(window))
 
@@ -88,7 +88,7 @@ class AbstractComposed(AbstractCombinator, AbstractForecastingProcess):
         return self._measure.rate(t)
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._measure.mass(Stretches(events.window.exact_start, t))
+        return self._measure.mass(Spans(events.window.exact_start, t))
 
     def _hazard(self, events: Events) -> Hazard:
         def rate(slot: Array, waits: Array) -> Array:

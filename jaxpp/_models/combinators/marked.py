@@ -16,6 +16,7 @@ from ..._algorithms.poisson.measure import MeanMeasure
 from ..._algorithms.poisson.operations import MarkedMeasure
 from ..._data.events import Events
 from ..._data.interval import Interval
+from ..._data.metadata import metadata_of, with_metadata
 from ..._data.realisation import with_clean_padding
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
@@ -40,6 +41,7 @@ from ..base import (
     log_pgfl,
     log_pgfl_next,
     rough_count_next,
+    terms_of,
 )
 from ..fit_specification import FitSpecification
 from ..terms import LikelihoodTerms
@@ -150,7 +152,7 @@ class Marked(AbstractWrapper, AbstractComposed):
         return hazard_of(self.model, events)
 
     def _terms(self, events: Events) -> LikelihoodTerms:
-        terms = self.model.log_likelihood_terms(events)
+        terms = terms_of(self.model, events)
         return terms._replace(mark=self.log_mark_densities(events))
 
     def forecast_state(self, events: Events) -> PyTree:
@@ -185,13 +187,15 @@ def mark(key: PRNGKeyArray, events: Data, law: Law) -> Data:
     Returns:
         The same events or points, with marks.
     """
-    events = operand(events, "mark")
+    metadata = metadata_of(events)
+    events = operand(events, "mark", keeps_stretches=True)
     if events.marks is not None:
         raise ValueError(
             "The events already have marks. To replace them, first drop them with "
             "`dataclasses.replace(events, marks=None)`."
         )
-    return _mark(require_key(key), events, to_working_precision(as_law_or_function(law, "law")))
+    source = to_working_precision(as_law_or_function(law, "law"))
+    return with_metadata(_mark(require_key(key), events, source), metadata)
 
 
 @program

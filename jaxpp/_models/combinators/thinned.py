@@ -16,6 +16,7 @@ from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks
 from ..._algorithms.poisson.measure import MeanMeasure
 from ..._algorithms.poisson.operations import ThinnedMeasure, as_probability
+from ..._data.metadata import metadata_of, with_metadata
 from ..._data.points import Points
 from ..._data.realisation import places_of, with_clean_padding
 from ..._data.rearranging import selected
@@ -167,13 +168,17 @@ def thin(key: PRNGKeyArray, events: Data, keep: Keep) -> tuple[Data, Data]:
     Returns:
         The events or points that are kept, and those that are dropped.
     """
-    events, source = operand(events, "thin"), to_working_precision(_as_source(keep))
+    metadata = metadata_of(events)
+    events, source = (
+        operand(events, "thin", keeps_stretches=True),
+        to_working_precision(_as_source(keep)),
+    )
     if Profile(source).reads_marks and events.marks is None:
         raise TypeError("`keep` takes a place and a mark, but the events have no marks.")
     parts = _thin(require_key(key), events, with_grids(source, events.window))
     if not is_traced(parts) and parts[0].status == Status.INVALID_PROBABILITY != events.status:
         raise ValueError(f"{Status.INVALID_PROBABILITY.message} With types, give one for each.")
-    return parts
+    return with_metadata(parts[0], metadata), with_metadata(parts[1], metadata)
 
 
 @program

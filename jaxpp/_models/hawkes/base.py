@@ -26,6 +26,7 @@ from ..._data.families import Families
 from ..._data.interval import Interval
 from ..._data.realisation import type_codes
 from ..._data.status import first_of
+from ..._data.stretches import scored_on_host
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
@@ -197,7 +198,7 @@ class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
         baseline = [x for x in leaves_of(self.model) if x.name in ("baseline", "mu")]
         if not baseline or baseline[0].name in free or is_traced((baseline[0].value, events)):
             return
-        first = np.asarray(events.count) > 0
+        first = scored_on_host(events)[..., 0]
         if events.history is not None:
             first &= np.asarray(events.history.count) == 0
         types = 0 if type_codes(events) is None else np.asarray(type_codes(events))[..., 0]
@@ -211,6 +212,9 @@ class AbstractHawkesFit(BranchingFit[Model], abc.ABC):
     def objective(self, free: tuple[str, ...]) -> AbstractObjective:
         by_hand = HawkesObjective.of(self.model, free, self.roles)
         return by_hand or AutomaticObjective(free, costly=is_quadratic(self.model.kernel))
+
+    def objective_in_stretches(self, free: tuple[str, ...]) -> AbstractObjective:
+        return AbstractHawkesFit.objective(self, free)
 
 
 @program

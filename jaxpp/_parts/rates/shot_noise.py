@@ -23,7 +23,7 @@ from ..._runtime.tracing import is_traced
 from ..displacements import AbstractDisplacement, require_displacement, step_law
 from ..parameters import Domain, as_parameter, unchecked
 from ..step_laws import IsotropicSteps
-from ..stretching import Stretches
+from ..stretching import Scalings
 from .spatial import AbstractBuiltInSpatialRate, SpatialAlgorithms
 from .thinning import Proposal
 
@@ -86,9 +86,9 @@ class ShotNoise(AbstractBuiltInSpatialRate):
         return jnp.where(self.centres.mask, jnp.asarray(self.centres.marks, float_dtype()), 0)
 
     @property
-    def _stretches(self) -> Stretches:
+    def _stretches(self) -> Scalings:
         ones = jnp.ones(self.centres.capacity, float_dtype())
-        return Stretches(ones if self.stretch is None else self.stretch)
+        return Scalings(ones if self.stretch is None else self.stretch)
 
     def value_at_points(self, x: Coords) -> Float[Array, " points"]:
         steps, stretches, dimension = _steps_of(self), self._stretches, x.shape[1]
@@ -110,7 +110,7 @@ class ShotNoise(AbstractBuiltInSpatialRate):
 
 
 class _ShotNoiseAlgorithms(SpatialAlgorithms):
-    def __init__(self, rate: ShotNoise, columns: Callable[[], tuple[Array, Stretches]]) -> None:
+    def __init__(self, rate: ShotNoise, columns: Callable[[], tuple[Array, Scalings]]) -> None:
         # The columns are computed only when needed, since the checks run outside any program.
         super().__init__(rate)
         self.centres, self.columns = rate.centres, columns

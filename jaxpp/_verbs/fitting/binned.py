@@ -12,6 +12,7 @@ from ..._algorithms.binned.likelihood import BinnedLikelihood
 from ..._algorithms.objective import AbstractObjective
 from ..._data.checks import type_count
 from ..._data.counts import Counts, stack_counts, tables_of
+from ..._data.metadata import metadata_of, with_metadata
 from ..._data.status import PrecisionWarning
 from ..._models.base import AbstractLikelihoodProcess
 from ..._models.counts_fit import AbstractCountsFit
@@ -39,6 +40,7 @@ def model_and_counts(verb: str, model: Any, data: Any) -> tuple[Any, Counts]:
             "`Hawkes` with a constant baseline. Use one of those, or give the times as `Events`."
         )
     counts = data if isinstance(data, Counts) else stack_counts(data)
+    metadata = metadata_of(counts) if counts.ndim else None
     model, counts = fetched(to_working_precision((model, counts)))
     batch = counts if counts.ndim else take(counts, None)
     if batch.ndim > 1 or not len(batch):
@@ -51,7 +53,7 @@ def model_and_counts(verb: str, model: Any, data: Any) -> tuple[Any, Counts]:
             f"The model has {type_count(model)} type(s), but the counts have {types}. Give "
             "`Counts` a column for each type. For several sequences, give a list of `Counts`."
         )
-    return model, batch
+    return model, with_metadata(batch, metadata)
 
 
 def events_in_each(batch: Counts) -> Int[np.ndarray, " sequences"]:

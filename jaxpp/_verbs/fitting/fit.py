@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, overload
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from ..._data.counts import Counts, holds_counts
 from ..._data.datasets import Datasets
 from ..._data.events import Events
+from ..._data.metadata import ids_of
 from ..._data.points import Points
 from ..._data.realisation import AbstractRealisation
 from ..._data.windows import host_measures
@@ -320,7 +322,7 @@ def _fit(
     result = result_of(
         problem, optimum, schedule.max_steps, batch.labels, penalty, impact, ridge_gain
     )
-    return fitted_to(_handed_over(result, problem, optimum, occupied, pooled, impact), batch)
+    return _handed_over(result, problem, optimum, batch, None if pooled else occupied, impact)
 
 
 def _refuse_for_counts(*options: Any) -> None:
@@ -366,25 +368,29 @@ def _fit_counts(
     result = result_of(
         problem, optimum, schedule.max_steps, batch.labels, subtracted, None, ridge_gain, score
     )
-    return fitted_to(_handed_over(result, problem, optimum, occupied, pooled, None), batch)
+    return _handed_over(result, problem, optimum, batch, None if pooled else occupied, None)
 
 
 def _handed_over(
     result: FitResult,
     problem: Problem,
     optimum: OptimisationResult,
-    occupied: np.ndarray,
-    pooled: bool,
+    batch: Any,
+    occupied: np.ndarray | None,
     impact: np.ndarray | None,
 ) -> FitResult:
-    """The result as the user gets it, after any warnings."""
+    """The result as the user gets it, after any warnings. A pool has no `occupied` sequences."""
     if float_dtype() == np.float32:
         warn_if_rounding_matters(problem, optimum)
-    result = on_device(result[0] if pooled else with_blanks(result, occupied))
+    if occupied is None:
+        result = on_device(result[0])
+    else:
+        ids = ids_of(batch)
+        result = on_device(replace(with_blanks(result, occupied), ids=ids and tuple(ids)))
     # One large mark can put the observed ratio over 1, and such a model is never simulated.
     if not np.all(result.converged & (result.stationary | (impact is not None))):
         warnings.warn(result.message, FitWarning, stacklevel=4)
-    return result
+    return fitted_to(result, batch)
 
 
 def schedule_for(

@@ -1,6 +1,7 @@
 """Maximum likelihood in the pure core."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._algorithms.objective import scored_log_density
 from ..._data.checks import require_data
 from ..._data.events import Events
 from ..._data.points import Points
@@ -127,7 +129,9 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
         }
 
     def log_likelihood(position: Array) -> Array:
-        return jnp.sum(each(with_values(model, values_at(position)).log_density, data))
+        return jnp.sum(
+            each(partial(scored_log_density, with_values(model, values_at(position))), data)
+        )
 
     terms = jnp.sum(data.count).astype(float_dtype())
     found = local_maximum(

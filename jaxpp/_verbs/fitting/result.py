@@ -90,6 +90,7 @@ class FitResult(Generic[Model]):
         labels: the data's names for its types, if it had any.
         training: a `TrainingRecord` if the model was trained on minibatches, and otherwise `None`.
             `converged` then says that the score levelled off.
+        ids: from `fit_each`, the identifiers of the sequences, if they had any.
     """
 
     model: Model
@@ -112,6 +113,7 @@ class FitResult(Generic[Model]):
     labels: tuple[Any, ...] | None = field(metadata={"static": True})
     training: TrainingRecord | None = field(default=None, metadata={"shared": True})
     _is_whittle: bool = field(default=False, metadata={"static": True})
+    ids: Any = field(default=None, metadata={"static": True})
 
     @property
     def method(self) -> str:
@@ -243,7 +245,7 @@ class FitResult(Generic[Model]):
             A frame with the columns `parameter`, `estimate`, `standard_error`, `note` and
             `converged`. With several types, `target` is the label of the type whose rate a number
             belongs to, and `source` that of the type which excites it. From `fit_each`, `sequence`
-            says which fit.
+            says which fit, and so does `id` if the sequences had identifiers.
         """
         return frame_from(summary.columns(self._report), library)
 
@@ -270,7 +272,8 @@ class FitResult(Generic[Model]):
         index = np.arange(len(self))[index]
         picked = map_fits(self, lambda rows: rows[index])
         scalars = {k: x.item() for k, x in vars(picked).items() if isinstance(x, np.generic)}
-        picked = replace(picked, **scalars)
+        ids = self.ids and (tuple(self.ids[x] for x in index) if index.ndim else self.ids[index])
+        picked = replace(picked, **scalars, ids=ids)
         if batch := _DATA.get(self):
             _DATA[picked] = lambda: take(batch(), index)
         return picked

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ..._algorithms.objective import AbstractObjective
 from ..._data.datasets import Datasets
+from ..._data.stretches import stretches_of
 from ..._models.base import AbstractLikelihoodProcess
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Vectors
@@ -41,7 +42,10 @@ class Problem:
 
     @cached_property
     def objective(self) -> AbstractObjective:
-        return self.model.fit_specification().objective(self.free)
+        specification = self.model.fit_specification()
+        if stretches_of(self.data.sequences) is None:
+            return specification.objective(self.free)
+        return specification.objective_in_stretches(self.free)
 
     @cached_property
     def coordinates(self) -> Coordinates:

@@ -134,7 +134,7 @@ def batch_message(report: Report) -> str:
     }
     sentences = [f"{result.converged.sum()} of {len(result)} fits converged."]
     sentences += [
-        f"{finding}: {_listed(np.flatnonzero(rows).tolist())}."
+        f"{finding}: {_listed(list(map(repr, named(np.flatnonzero(rows), result.ids))))}."
         for finding, rows in findings.items()
         if rows.any()
     ]
@@ -211,7 +211,8 @@ def columns(report: Report) -> dict[str, Any]:
     entries, fits = list(_entries(report)), np.size(result.log_likelihood)
     table: dict[str, Any] = {"parameter": [x.name for x in entries] * fits}
     if report.is_batch:
-        table = {"sequence": np.arange(fits).repeat(len(entries))} | table
+        rows = np.arange(fits).repeat(len(entries))
+        table = {"sequence": rows} | ({"id": named(rows, result.ids)} if result.ids else {}) | table
     if report.type_count > 1 or result.labels:
         types = [_types_of(x, report.type_count) for x in entries]
         for side, name in enumerate(("target", "source")):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._algorithms.objective import scored_log_density
 from ..._data.buckets import Bucket, scoring_batches, shuffled_epoch
 from ..._data.events import Events
 from ..._numerics import limits
@@ -122,7 +123,7 @@ def _step(
         (model, key), (index, events) = common, row
         if (specification := model.fit_specification()).has_dropout:
             model = specification.with_dropout(path_key(key, index))
-        return model.log_density(events)
+        return scored_log_density(model, events)
 
     def loss_at(free: Free) -> Array:
         model = loss.model_at(free)

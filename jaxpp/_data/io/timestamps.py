@@ -1,4 +1,4 @@
-"""Turn a column of numbers, durations or dates into times in a window."""
+"""Parse dates, and columns of them or of Unix times."""
 
 import datetime as dt
 from collections.abc import Callable, Sequence
@@ -7,40 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..columns import as_numbers, reject_rows
-from ..interval import Interval, as_interval
 from .date_formats import as_iso
-from .dates import EPOCH_UNITS, Date, Instants, seconds_in
+from .dates import EPOCH_UNITS, Date, Instants, holds_dates, seconds_in
 from .series import Column
-
-
-class Timing(NamedTuple):
-    """The user's `window`, `unit` and `date_format`, which say how to read a column of times."""
-
-    window: Any
-    unit: Any = None
-    date_format: str | None = None
-
-    def read(self, column: Column) -> tuple[np.ndarray, Interval]:
-        """The times as numbers, and the window as an `Interval` on the same scale."""
-        values, unit_seconds = column.values, seconds_in(self.unit)
-        if is_pair_of_dates(self.window):
-            stamps = Timestamps.parse(column, unit_seconds, self.date_format)
-            seconds, length = stamps.since_start(self.window)
-            outside = (seconds < 0) | (seconds > length)
-            remedy = "Widen the window, or drop those rows."
-            reject_rows(outside, values, column.name, f"outside {describe(self.window)}", remedy)
-            return seconds / unit_seconds, Interval(0.0, length / unit_seconds)
-        if _holds_dates(values):
-            raise TypeError(
-                f"{column.name} must be numeric. It holds dates or text, so `window` must be a "
-                "pair of dates, such as ('2019-07-04', '2019-08-03'). Numbers stored as text need "
-                "converting first."
-            )
-        if values.size and isinstance(values.flat[0], dt.timedelta):
-            values = np.array([x.total_seconds() for x in values]) / unit_seconds
-        elif values.dtype.kind == "m":
-            values = values / np.timedelta64(1, "s") / unit_seconds
-        return values, as_interval(self.window)
 
 
 class Timestamps(NamedTuple):
@@ -67,7 +36,7 @@ class Timestamps(NamedTuple):
             tick = tick if tick in ("ms", "us") else "ns" if tick[1:] == "s" else "s"
             ticks = values.astype(f"datetime64[{tick}]").astype(np.int64)
             return cls([Instants.from_ticks(ticks, seconds_in(tick))], [zone], name)
-        if _holds_dates(values):
+        if holds_dates(values):
             return cls._from_dates(values, name, date_format)
         if values.dtype.kind == "m":
             raise TypeError(f"{name} holds durations, so `window` must be an `Interval`.")
@@ -95,37 +64,19 @@ class Timestamps(NamedTuple):
         reject_rows(has_zone != has_zone[0], values, name, problem, "Give all one, or none.")
         return cls([Instants.from_dates(dates)], _distinct_zones(dates), name)
 
-    def since_start(self, window: Any) -> tuple[np.ndarray, float]:
-        """Each time, and the end of a window of two dates, in seconds from the window's start.
 
-        Unix times are read in the unit that puts the most of them in the window.
-        """
-        ends = _parse(as_iso(window, lambda _: "`window`", None), window, lambda _: "`window`")
-        bounds = Instants.from_dates(ends, _zone_for(ends, self.zones, self.name))
-        if (length := bounds.seconds_since(bounds)[1]) < 0:
-            raise ValueError(f"Swap the ends of {describe(window)}: it ends before it starts.")
-        seconds = np.array([x.seconds_since(bounds) for x in self.candidates])
-        return seconds[np.argmin(((seconds < 0) | (seconds > length)).sum(1))], length
-
-
-def describe(window: Any) -> str:
-    return f"the window from {window[0]} to {window[1]}"
-
-
-def _is_date(value: Any) -> bool:
-    return isinstance(value, str | dt.date | np.datetime64)
-
-
-def is_pair_of_dates(window: Any) -> bool:
-    return (
-        isinstance(window, tuple | list | np.ndarray)
-        and len(window) == 2
-        and any(map(_is_date, window))
-    )
-
-
-def _holds_dates(values: np.ndarray) -> bool:
-    return values.size > 0 and _is_date(values.flat[0])
+def instants_of(values: Any, zones: Sequence[dt.tzinfo | None], name: str, column: str) -> Instants:
+    """Dates that go with a column which has these `zones`. One that has no zone is in that."""
+    dates = _parse(as_iso(values, lambda _: name, None), values, lambda _: name)
+    if zones[0] is None and any(x.moment.utcoffset() for x in dates):
+        raise ValueError(
+            f"{name} has a time zone, but {column} has none. Give both one, or neither."
+        )
+    if len(zones) > 1 and any(x.moment.tzinfo is None for x in dates):
+        raise ValueError(
+            f"{column} has several UTC offsets, so the dates in {name} need theirs too."
+        )
+    return Instants.from_dates(dates, zones[0] or dt.UTC)
 
 
 def _parse(iso: list[Any], values: Any, locate: Callable[[int], str]) -> list[Date]:
@@ -147,18 +98,3 @@ def _distinct_zones(dates: list[Date]) -> list[dt.tzinfo | None]:
     # Not a set, since dateutil's zones cannot be hashed.
     first = dates[0].moment.tzinfo
     return [first, *[date.moment.tzinfo for date in dates if date.moment.tzinfo != first][:1]]
-
-
-def _zone_for(ends: list[Date], zones: Sequence[dt.tzinfo | None], name: str) -> dt.tzinfo:
-    """The time zone for those of the window's ends that have none: the column's, or UTC."""
-    if zones[0] is None:
-        if any(end.moment.utcoffset() for end in ends):
-            raise ValueError(
-                f"`window` has a time zone, but {name} has none. Give both one, or neither."
-            )
-        return dt.UTC
-    if len(zones) > 1 and any(end.moment.tzinfo is None for end in ends):
-        raise ValueError(
-            f"{name} has several UTC offsets, so the dates in `window` need theirs too."
-        )
-    return zones[0]
