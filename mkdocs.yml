@@ -38,6 +38,7 @@ nav:
       - Poisson: poisson.md
       - Renewal, and laws: renewal.md
       - Hawkes and ETAS: hawkes.md
+      - Inhibition and spike trains: spikes.md
       - Renewal Hawkes: renewal-hawkes.md
       - Neural: neural.md
       - Cox: cox.md

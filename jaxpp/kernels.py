@@ -5,7 +5,7 @@ from ._parts.kernels.delay import Delay
 from ._parts.kernels.exponential import Exponential, SumExponential
 from ._parts.kernels.histogram import Histogram
 from ._parts.kernels.power import Omori, PowerLaw
-from ._parts.kernels.signed import SignedExponential
+from ._parts.kernels.signed import SignedExponential, SignedHistogram
 
 __all__ = [
     "AbstractKernel",
@@ -15,5 +15,6 @@ __all__ = [
     "Omori",
     "PowerLaw",
     "SignedExponential",
+    "SignedHistogram",
     "SumExponential",
 ]

@@ -151,6 +151,18 @@ def test_aftershocks_of_ridgecrest(public_data):
     assert np.all(np.diff([0, *band]) > 0)
 
 
+@pytest.mark.core
+def test_the_stimulus_filter_and_the_refractory_history_are_recovered():
+    output = run("-W", "error::UserWarning", ROOT / "examples/spikes.py")
+    rows = re.findall(r"^(?:log rate|stimulus|spike) .*?(\S+) +(\S+) +(\S+)$", output, re.MULTILINE)
+    truth, estimate, error = np.array(rows, float).T
+    assert len(rows) == 17
+    np.testing.assert_array_less(abs(estimate - truth), 3.5 * error)
+    np.testing.assert_array_less(error, [0.02] * 9 + [0.5] + [0.2] * 7)
+    with_history, without = map(float, re.findall(r"p-value (\S+)", output))
+    assert without < 1e-6 < 0.001 < with_history
+
+
 @pytest.mark.slow
 def test_the_network_is_recovered():
     scores = re.search(r"precision (\S+), recall (\S+)$", run(ROOT / "examples/network.py"))

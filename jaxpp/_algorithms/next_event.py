@@ -28,6 +28,8 @@ from .._parts.rates.baseline import Baseline
 
 Scalar = Float[Array, ""]
 AfterEvent = Callable[[Int[Array, ""], Float[Array, " waits"]], Float[Array, "waits types"]]
+# From a slot, a wait and a limit: the next jump or else the limit, and the rate up to there.
+UpToJump = Callable[[Int[Array, ""], Scalar, Scalar], tuple[Scalar, Callable[[Array], Array]]]
 
 _SHORTEST, _LONGEST = 1e-25, 1e25
 # In log w. A peak in a rate can hide between the nodes, which one in an integral cannot.
@@ -47,11 +49,13 @@ class Hazard(NamedTuple):
         integral: the first part's integral from the event, or `None`.
         rate: the second part, or `None`.
         width: about how many numbers it takes to evaluate one wait.
+        piece: the second part as far as its next jump, if panels are to end at those.
     """
 
     integral: AfterEvent | None = None
     rate: AfterEvent | None = None
     width: int = 1
+    piece: UpToJump | None = None
 
     def plus(self, other: "Hazard") -> "Hazard":
         integral, rate = _added(self.integral, other.integral), _added(self.rate, other.rate)
@@ -202,12 +206,16 @@ def _cross_panel(
     hazard: Hazard, slot: Array, now: _Progress, width: Scalar
 ) -> tuple[_Progress, Scalar]:
     """The integrals after a further panel, and an estimate of the error that it adds."""
+    rate, end = hazard.rate and partial(hazard.rate, slot), None
+    if hazard.piece is not None:
+        end, rate = hazard.piece(slot, now.wait, now.wait * jnp.exp(width))
+        width = jnp.log1p((end - now.wait) / now.wait)
     growth = jnp.exp(width * chebyshev.NODES.astype(width.dtype))
     waits, start = now.wait * growth, jnp.exp(-jnp.sum(now.cumulative))
     from_rate = jnp.broadcast_to(now.from_rate[None], (len(waits), len(now.from_rate)))
     roughness = jnp.zeros_like(width)
-    if hazard.rate is not None:
-        slopes = (width * waits)[:, None] * hazard.rate(slot, waits)
+    if rate is not None:
+        slopes = (width * waits)[:, None] * rate(waits)
         from_rate += chebyshev.antiderivative(slopes)
         roughness = chebyshev.roughness(slopes)
     cumulative = from_rate if hazard.integral is None else from_rate + hazard.integral(slot, waits)
@@ -227,7 +235,7 @@ def _cross_panel(
     totals = jnp.sum(cumulative, axis=1)
     is_early = jnp.sum(now.cumulative) < np.log(2.0).item()
     moved = now._replace(
-        wait=waits[-1],
+        wait=waits[-1] if end is None else end,
         cumulative=cumulative[-1],
         from_rate=from_rate[-1],
         mean=mean,

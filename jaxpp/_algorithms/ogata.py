@@ -22,6 +22,23 @@ _MOST_IDLE_STEPS = 1_000_000
 _ROUNDING_SLACK = 64
 
 
+class Drawn(NamedTuple):
+    """The events so far, in the first `size` slots."""
+
+    times: Extended
+    types: Int[Array, " capacity"]
+    size: Int[Array, ""]
+
+
+class Jumps(NamedTuple):
+    """For an intensity that also jumps between events, where its state is then updated too."""
+
+    # The time up to which a state holds, which is within the window.
+    holds_until: Callable[[PyTree], Extended]
+    # The state from a time on: that of an event, or of the jump that ended the state before.
+    restarted: Callable[[PyTree, Extended, Drawn], PyTree]
+
+
 class Dynamics(NamedTuple):
     """A process as functions of its state and of the time elapsed since that was last updated."""
 
@@ -34,6 +51,7 @@ class Dynamics(NamedTuple):
     has_types: bool
     # The mark of an event of a given type, from a unit exponential. `None` if there are no marks.
     mark: Callable[[PyTree, Scalar, Int[Array, ""], Scalar], Scalar] | None
+    jumps: Jumps | None = None
 
 
 class _Progress(NamedTuple):
@@ -61,13 +79,11 @@ def draw_by_thinning(
     capacity: int,
 ) -> Events:
     """The events in a window, given a state that was last updated `age` before it opens."""
-    eps = float(jnp.finfo(age.dtype).eps)
+    eps, jumps = float(jnp.finfo(age.dtype).eps), dynamics.jumps
 
     def advance(now: _Progress) -> _Progress:
-        (bound, lasts), remaining = (
-            dynamics.bound(now.state, now.elapsed),
-            window.exact_end - now.since,
-        )
+        end = window.exact_end if jumps is None else jumps.holds_until(now.state)
+        (bound, lasts), remaining = dynamics.bound(now.state, now.elapsed), end - now.since
         # A bound that runs out within rounding must still let time move on.
         limit = jnp.minimum(now.elapsed + jnp.maximum(lasts, 2 * eps * now.elapsed), remaining)
         proposed = now.elapsed + waiting_time(exponential(seed, 0, now.steps), bound)
@@ -108,7 +124,8 @@ def draw_by_thinning(
             (now.times, now.types, now.marks),
             (time, kind, mark),
         )
-        return _Progress(
+        has_stopped = now.done | (status != int(Status.OK))
+        after = _Progress(
             if_accepted(dynamics.updated(now.state, gap, kind, mark), now.state),
             if_accepted(time, now.since),
             jnp.where(accepted, 0, reached),
@@ -119,7 +136,17 @@ def draw_by_thinning(
             now.steps + 1,
             jnp.where(accepted, 0, now.idle_steps + 1),
             status,
-            now.done | (status != int(Status.OK)) | ~(reached < remaining),
+            has_stopped | ~(reached < remaining),
+        )
+        if jumps is None:
+            return after
+        crosses = after.done & ~has_stopped & (window.exact_end - end > 0)
+        since = end.where(crosses, after.since)
+        return after._replace(
+            state=jumps.restarted(after.state, since, Drawn(times, types, after.size)),
+            since=since,
+            elapsed=jnp.where(crosses, 0, after.elapsed),
+            done=after.done & ~crosses,
         )
 
     zero, since = jnp.zeros((), jnp.int32), window.exact_start + Extended.of(-age)

@@ -70,7 +70,8 @@ _MESSAGES = {
     Status.BOUND_TOO_LOOSE: (
         "Thinning would need too many candidates. Lower `bound`, and let it hold for a positive "
         "time; a `rates.Function` can also do without one. `endless` also has a limit on the cubes "
-        "in the window and on their distance from the origin, so raise its `block`."
+        "in the window and on their distance from the origin, so raise its `block`. An intensity "
+        "that explodes has no bound, as with `link='exp'` and weights that are too positive."
     ),
     Status.INTEGRAL_UNRESOLVED: (
         "The rate's integral did not reach its tolerance. Give `rates.Function` more `panels`, or "

@@ -18,7 +18,13 @@ from .._data.events import Events
 from .._data.interval import Interval
 from .._data.realisation import live_rows
 from .._models.fit_specification import FitSpecification
-from .._models.stateful.base import AbstractStatefulProcess, Scalar, StatefulFit, Stretches, Updates
+from .._models.stateful.base import (
+    AbstractStatefulProcess,
+    InterEventGaps,
+    Scalar,
+    StatefulFit,
+    Updates,
+)
 from .._numerics.arrays import replaced
 from .._numerics.derivatives import without_derivatives
 from .._numerics.variates import Seed, as_seed, require_key, seed_from
@@ -172,9 +178,9 @@ class Model(AbstractStatefulProcess):
             updated = self._updated(state, *event[1:])
             return jax.tree.map(lambda *x: jnp.where(event[0], *x), updated, state), None
 
-        stretches = Stretches.of(events)
-        state, _ = lax.scan(step, self._first_state(), stretches.updates[1:4])
-        return state, stretches.lengths[stretches.timeline.count]
+        gaps = InterEventGaps.of(events)
+        state, _ = lax.scan(step, self._first_state(), gaps.updates[1:4])
+        return state, gaps.lengths[gaps.timeline.count]
 
     def draw_next(
         self, seed: Seed, forecast_state: tuple[_State, Scalar], window: Interval, capacity: int

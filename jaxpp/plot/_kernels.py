@@ -10,7 +10,7 @@ from .._data.checks import type_count
 from .._models.branching import AbstractBranchingProcess
 from .._numerics.extended import to_working_precision
 from .._parts.kernels.base import AbstractKernel, internals_of
-from .._parts.kernels.signed import SignedExponential, signed_terms
+from .._parts.kernels.signed import SignedKernel, signed_weights
 from ._axes import add_to_legend, axes_for, model_of, name_ticks, type_names
 
 _STYLES = ("solid", "dashed", "dotted", "dashdot")
@@ -72,8 +72,9 @@ def branching_matrix(
     if isinstance(model := model_of(model), AbstractBranchingProcess):
         matrix = np.asarray(to_working_precision(model).mean_offspring(), float)
     else:
-        terms = signed_terms(h) if isinstance(h, SignedExponential) else internals_of(h).terms()
-        matrix = np.asarray(terms.branching.sum(-1), float)
+        is_plain = isinstance(h, AbstractKernel)
+        weights = internals_of(h).terms().branching if is_plain else signed_weights(h)
+        matrix = np.asarray(weights.sum(-1), float)
     if not np.isfinite(matrix).all():
         raise ValueError("The mean number of children is not finite. Draw `plot.kernel` instead.")
     top, is_signed = np.abs(matrix).max() or 1.0, matrix.min() < 0
@@ -95,11 +96,11 @@ def branching_matrix(
 def _kernel_and_names(model: Any, labels: Sequence[Any] | None) -> tuple[Any, list[str]]:
     labels = getattr(model, "labels", None) if labels is None else labels
     h = getattr(model := model_of(model), "kernel", model)
-    if not isinstance(h, AbstractKernel | SignedExponential):
+    if not isinstance(h, AbstractKernel | SignedKernel):
         raise TypeError(
             f"This needs a kernel, a model that has one, or its fit; got {type(model).__name__}."
         )
-    count = type_count(h) if isinstance(h, AbstractKernel) else len(signed_terms(h).branching)
+    count = type_count(h) if isinstance(h, AbstractKernel) else len(signed_weights(h))
     if labels is not None and len(labels) < count:
         raise ValueError(f"There are {count} types, but `labels` has only {len(labels)}.")
     return to_working_precision(h), type_names(count, None if labels is None else list(labels))

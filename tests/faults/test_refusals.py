@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxpp as pp
 from jaxpp import constructions, credit, fields, laws, rates, summaries
 from jaxpp._numerics import limits
-from jaxpp.kernels import Exponential, SignedExponential
+from jaxpp.kernels import Exponential
 
 from ..helpers import counting_compilations
 
@@ -64,10 +64,6 @@ def test_a_wrong_type_is_named(given):
         (lambda: given["e"].count_in([two]), "`region`.*list of Interval"),
         (lambda: pp.void_probability(given["m"], TIME, [two[:1]]), "`region`.*list of Interval"),
         (lambda: given["p"].count_in([[given["w"]] * 2]), "`region`.*list of Box"),
-        (
-            lambda: pp.NonlinearHawkes(rate, SignedExponential(0.1, 1.0)),
-            "`baseline`.*type: Covariates",
-        ),
         (lambda: fields.LogGaussian(rate, 1.0, 1.0), "`mean`.*type: Covariates"),
         (lambda: Exponential(0.5, laws.Exponential(1.0)), "`decay`.*type: Exponential"),
         (lambda: pp.Thomas(1.0, lambda x: x, 1.0), "`mean_size`.*type: function"),

@@ -11,7 +11,7 @@ import numpy as np
 import jaxpp as pp
 from examples import extending
 from jaxpp import displacements, fields, laws, neural, sizes
-from jaxpp.kernels import Delay, Exponential, SignedExponential
+from jaxpp.kernels import Delay, Exponential, SignedExponential, SignedHistogram
 
 from .frames import HOME
 
@@ -208,6 +208,19 @@ MODELS = {
     ),
     "nonlinear-exp": lambda f=HOME: pp.NonlinearHawkes(
         f.log_rate(1.2), SignedExponential(f.lag([-0.5, 0.1]), f.rate([1.0, 6.0])), "exp"
+    ),
+    "nonlinear-histogram": lambda f=HOME: pp.NonlinearHawkes(
+        pp.rates.Covariates(f.at([6, 11, 15.5]), COVARIATES, f.log_rate(0.9), [0.4, -0.3]),
+        SignedHistogram(f.lag([-0.4, 0.03, -0.15]), f.lag([0.0, 0.3, 1.0, 2.5])),
+        "exp",
+    ),
+    "nonlinear-varying": lambda f=HOME: pp.NonlinearHawkes(
+        [
+            pp.rates.PiecewiseConstant(f.at([9.5]), f.rate([2.0, 1.0])),
+            f.log_linear(-0.3, 0.03, 10.0),
+        ],
+        SignedExponential(f.lag([[-0.5, -0.2], [0.2, -0.4]]), f.rate(2.0)),
+        "exp",
     ),
     "custom": lambda f=HOME: pp.Custom(f.module(SelfCorrecting(0.6, 0.3))),
     "custom-marked": lambda f=HOME: pp.Custom(StressRelease(0.6, 0.28, f.unit)),

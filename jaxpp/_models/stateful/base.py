@@ -30,7 +30,7 @@ from ..terms import LikelihoodTerms, log_of_rates, terms_from
 Scalar = Float[Array, ""]
 
 # A rough count is no larger than this, since an intensity may begin at a peak.
-_LARGEST_ROUGH_COUNT = 1e6
+LARGEST_ROUGH_COUNT = 1e6
 
 
 class Updates(NamedTuple):
@@ -43,8 +43,8 @@ class Updates(NamedTuple):
     marks: PyTree
 
 
-class Stretches(NamedTuple):
-    """Row k is the stretch of time after k events, up to the next event or the window's end."""
+class InterEventGaps(NamedTuple):
+    """Row k is the gap after k events, up to the next event or the window's end."""
 
     timeline: Timeline
     since: Extended
@@ -100,20 +100,20 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
     def _integral(self, state: PyTree, elapsed: Scalar) -> Float[Array, " types"]:
         """The integral of `_rates` from 0 to `elapsed`, in closed form."""
 
-    def _log_marks(self, states: PyTree, stretches: Stretches) -> Float[Array, " slots"]:
+    def _log_marks(self, states: PyTree, gaps: InterEventGaps) -> Float[Array, " slots"]:
         """The log density of each scored mark, and 0 for the other slots of the timeline."""
-        return jnp.zeros_like(stretches.updates.waits)
+        return jnp.zeros_like(gaps.updates.waits)
 
     def _integrals(
-        self, states: PyTree, stretches: Stretches, rows: Array, upper: Array, safe: Array
+        self, states: PyTree, gaps: InterEventGaps, rows: Array, upper: Array, safe: Array
     ) -> Float[Array, "n types"]:
         """∫ λ over the first `upper` of each of these rows, as far as that is in the window.
 
         `states` has an entry for each of the `rows`. `safe` is `upper` wherever that is used.
         """
         first, opening = (
-            stretches.first,
-            stretches.timeline.start - stretches.since[stretches.first],
+            gaps.first,
+            gaps.timeline.start - gaps.since[gaps.first],
         )
         lower = jnp.where(rows == first, opening, 0)
         used = (rows >= first) & (upper > lower)
@@ -124,8 +124,8 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
 
             return integrate_segments(rates, lower, jnp.where(used, upper, 0), type_count(self))
         values = jax.vmap(self._integral)(states, safe)
-        if stretches.timeline.first_scored is not None:
-            wait = jnp.where(opening > 0, opening, stretches.padding_wait)
+        if gaps.timeline.first_scored is not None:
+            wait = jnp.where(opening > 0, opening, gaps.padding_wait)
             before = self._integral(take(states, first), wait)
             values -= jnp.where(lower[:, None] > 0, before[None], 0)
         return jnp.where(used[:, None], values, 0)
@@ -134,68 +134,68 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         """The row whose state scores each event. Tied events all have that of the state before."""
         return timeline.count_before(timeline.times)
 
-    def _by_row(self, stretches: Stretches) -> tuple[Array, Array, Array, Array]:
+    def _by_row(self, gaps: InterEventGaps) -> tuple[Array, Array, Array, Array]:
         """The row that scores each event, each row's last log rates and ∫ λ, and `_log_marks`."""
         states, timeline, lengths = (
-            self._states(stretches.updates),
-            stretches.timeline,
-            stretches.lengths,
+            self._states(gaps.updates),
+            gaps.timeline,
+            gaps.lengths,
         )
         scoring, rows = (
             self._scoring_rows(timeline),
             jnp.arange(len(lengths), dtype=jnp.int32),
         )
-        is_scoring = jnp.append((scoring == timeline.slots) & stretches.updates.live, False)
+        is_scoring = jnp.append((scoring == timeline.slots) & gaps.updates.live, False)
         # One array of waits serves both, so that XLA computes what they share only once.
-        is_late = rows >= jnp.minimum(scoring[stretches.first], stretches.first)
-        safe = jnp.where(is_late & (is_scoring | (lengths > 0)), lengths, stretches.padding_wait)
-        integrals = self._integrals(states, stretches, rows, lengths, safe).sum(1)
+        is_late = rows >= jnp.minimum(scoring[gaps.first], gaps.first)
+        safe = jnp.where(is_late & (is_scoring | (lengths > 0)), lengths, gaps.padding_wait)
+        integrals = self._integrals(states, gaps, rows, lengths, safe).sum(1)
         logs = jax.vmap(self._log_rates)(states, safe)
-        return scoring, logs, integrals, self._log_marks(states, stretches)
+        return scoring, logs, integrals, self._log_marks(states, gaps)
 
     def log_density(self, events: Events) -> Scalar:
-        stretches = Stretches.of(events)
-        (scoring, logs, integrals, marks), timeline = self._by_row(stretches), stretches.timeline
+        gaps = InterEventGaps.of(events)
+        (scoring, logs, integrals, marks), timeline = self._by_row(gaps), gaps.timeline
         own = jnp.where(timeline.is_scored(timeline.slots), logs[scoring, timeline.codes], 0)
         return jnp.sum(own + marks) - jnp.sum(integrals)
 
     def _terms(self, events: Events) -> LikelihoodTerms:
-        stretches, size = Stretches.of(events), events.capacity
-        scoring, logs, integrals, marks = self._by_row(stretches)
-        scoring, marks = (stretches.in_window(x, size) for x in (scoring, marks))
-        return terms_from(events, logs[scoring], stretches.in_window(integrals, size + 1), marks)
+        gaps, size = InterEventGaps.of(events), events.capacity
+        scoring, logs, integrals, marks = self._by_row(gaps)
+        scoring, marks = (gaps.in_window(x, size) for x in (scoring, marks))
+        return terms_from(events, logs[scoring], gaps.in_window(integrals, size + 1), marks)
 
     def _hazard(self, events: Events) -> Hazard:
-        stretches = Stretches.of(events)
-        states = self._states(stretches.updates)
+        gaps = InterEventGaps.of(events)
+        states = self._states(gaps.updates)
         formula = self._integral if self._has_integral else self._rates
 
         def after(slot: Array, waits: Array) -> Array:
-            return jax.vmap(formula, (None, 0))(take(states, stretches.first + slot + 1), waits)
+            return jax.vmap(formula, (None, 0))(take(states, gaps.first + slot + 1), waits)
 
         width = type_count(self) + sum(x[0].size for x in jax.tree.leaves(states))
         return Hazard(after, None, width) if self._has_integral else Hazard(None, after, width)
 
     def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        stretches = Stretches.of(events)
-        rows = stretches.timeline.count_before(t)
-        states = take(self._states(stretches.updates), rows)
-        return jax.vmap(self._rates)(states, t - stretches.since[rows])
+        gaps = InterEventGaps.of(events)
+        rows = gaps.timeline.count_before(t)
+        states = take(self._states(gaps.updates), rows)
+        return jax.vmap(self._rates)(states, t - gaps.since[rows])
 
     def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        stretches = Stretches.of(events)
-        timeline, last = stretches.timeline, stretches.timeline.count_before(t)
-        whole = jnp.where(stretches.updates.live, stretches.lengths[:-1], 0)
-        upper, rows = jnp.append(whole, t - stretches.since[last]), jnp.append(timeline.slots, last)
-        safe = jnp.where((rows >= stretches.first) & (upper > 0), upper, stretches.padding_wait)
-        states = take(self._states(stretches.updates), rows)
-        parts = self._integrals(states, stretches, rows, upper, safe)
-        gaps, rest = jnp.split(parts, [timeline.size])
-        totals = jax.vmap(extended_running_sum, 1, 1)(jnp.pad(gaps, ((1, 0), (0, 0))))
+        gaps = InterEventGaps.of(events)
+        timeline, last = gaps.timeline, gaps.timeline.count_before(t)
+        whole = jnp.where(gaps.updates.live, gaps.lengths[:-1], 0)
+        upper, rows = jnp.append(whole, t - gaps.since[last]), jnp.append(timeline.slots, last)
+        safe = jnp.where((rows >= gaps.first) & (upper > 0), upper, gaps.padding_wait)
+        states = take(self._states(gaps.updates), rows)
+        parts = self._integrals(states, gaps, rows, upper, safe)
+        before, rest = jnp.split(parts, [timeline.size])
+        totals = jax.vmap(extended_running_sum, 1, 1)(jnp.pad(before, ((1, 0), (0, 0))))
         return totals.high[last] + rest
 
     def rough_count(self, window: Interval) -> tuple[float, float]:
-        mean = float(np.fmin(self._count_at_first_rate(self, window), _LARGEST_ROUGH_COUNT))
+        mean = float(np.fmin(self._count_at_first_rate(self, window), LARGEST_ROUGH_COUNT))
         return 2 * max(mean, 0), 8 * max(mean, 0)
 
     # A program is not bound as a method is, so its caller passes `self`.

@@ -32,7 +32,7 @@ from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, check_domains, is_in_domain, leaves_of
 from ..._runtime.tracing import is_traced
 from ..fit_specification import FitSpecification
-from .base import Scalar, StatefulFit, Stretches
+from .base import InterEventGaps, Scalar, StatefulFit
 from .recursive import AbstractRecursiveProcess
 
 # A Hessian costs a gradient for each parameter.
@@ -224,9 +224,9 @@ class Custom(AbstractRecursiveProcess):
 
         return draw if self.has_marks else None
 
-    def _log_marks(self, states: PyTree, stretches: Stretches) -> Float[Array, " slots"]:
+    def _log_marks(self, states: PyTree, gaps: InterEventGaps) -> Float[Array, " slots"]:
         if not self._has_mark_law:
-            return super()._log_marks(states, stretches)
+            return super()._log_marks(states, gaps)
 
         def log_density(
             state: PyTree, wait: Scalar, kind: Array, mark: Array, used: Array
@@ -235,7 +235,7 @@ class Custom(AbstractRecursiveProcess):
             value = Marking(law, None).log_densities(mark, used)
             return nan_unless(is_in_domain(law) | ~used, value)
 
-        timeline, (_, _, waits, kinds, marks) = stretches.timeline, stretches.updates
+        timeline, (_, _, waits, kinds, marks) = gaps.timeline, gaps.updates
         before = take(states, slice(-1))
         return jax.vmap(log_density)(
             before, waits, kinds, marks, timeline.is_scored(timeline.slots)

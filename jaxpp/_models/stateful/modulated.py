@@ -39,7 +39,7 @@ from ..._summation.timeline import Timeline
 from ..base import AbstractForecastingProcess
 from ..fit_specification import FitSpecification, Start
 from ..validity import is_usable, scorable
-from .base import AbstractStatefulProcess, Scalar, StatefulFit, Stretches, Updates
+from .base import AbstractStatefulProcess, InterEventGaps, Scalar, StatefulFit, Updates
 
 _SUM_SLACK = 1e-3
 
@@ -131,19 +131,19 @@ class MarkovModulated(AbstractStatefulProcess, AbstractForecastingProcess):
         times = (
             restore_digits(t.map(jnp.ravel), events, side="right") if rounded else t.map(jnp.ravel)
         )
-        stretches, chain = Stretches.of(scorable(events)), self._chain
-        timeline, (passages, is_event) = stretches.timeline, self._passages(stretches)
+        gaps, chain = InterEventGaps.of(scorable(events)), self._chain
+        timeline, (passages, is_event) = gaps.timeline, self._passages(gaps)
         posteriors, _, log_rates = chain.filter(self._initial, passages, is_event)
-        is_inside = (times - stretches.since[0] >= 0) & (timeline.end - times >= 0)
+        is_inside = (times - gaps.since[0] >= 0) & (timeline.end - times >= 0)
         times = times.where(is_inside, timeline.end)
         rows = search_sorted(timeline.times, times, count=timeline.count, inclusive=True)
         before, elapsed = (
             jnp.vstack([self._initial, posteriors])[rows],
-            times - stretches.since[rows],
+            times - gaps.since[rows],
         )
         weights = jax.vmap(chain.after)(before, elapsed).distribution
         if smoothed:
-            rest = jax.vmap(chain.passages)(stretches.lengths[rows] - elapsed)
+            rest = jax.vmap(chain.passages)(gaps.lengths[rows] - elapsed)
             weights *= jax.vmap(looking_back)(
                 rest, chain.likelihoods_ahead(passages, is_event)[rows]
             )
@@ -173,22 +173,22 @@ class MarkovModulated(AbstractStatefulProcess, AbstractForecastingProcess):
         weights = self._given_initial
         return weights / jnp.sum(weights)
 
-    def _passages(self, stretches: Stretches) -> tuple[Passage, Bool[Array, " slots+1"]]:
+    def _passages(self, gaps: InterEventGaps) -> tuple[Passage, Bool[Array, " slots+1"]]:
         """For each stretch, the passages through it and whether it ends in an event."""
-        passages = jax.vmap(self._chain.passages)(stretches.lengths)
-        return passages, jnp.append(stretches.updates.live, False)
+        passages = jax.vmap(self._chain.passages)(gaps.lengths)
+        return passages, jnp.append(gaps.updates.live, False)
 
     def log_density(self, events: Events) -> Scalar:
-        stretches, chain = Stretches.of(events), self._chain
+        gaps, chain = InterEventGaps.of(events), self._chain
         # One more wait, from the last event of any history to the window's start.
-        opening = stretches.timeline.start - stretches.since[stretches.first]
-        passages = jax.vmap(chain.passages)(jnp.append(stretches.lengths, opening))
-        is_event = jnp.append(stretches.updates.live, False)
+        opening = gaps.timeline.start - gaps.since[gaps.first]
+        passages = jax.vmap(chain.passages)(jnp.append(gaps.lengths, opening))
+        is_event = jnp.append(gaps.updates.live, False)
         posteriors, *logs = chain.filter(self._initial, take(passages, slice(-1)), is_event)
         if events.history is None:
             return jnp.sum(logs[0] + logs[1])
-        before = jnp.vstack([self._initial, posteriors])[stretches.first]
-        is_scored = jnp.arange(len(is_event), dtype=jnp.int32) >= stretches.first
+        before = jnp.vstack([self._initial, posteriors])[gaps.first]
+        is_scored = jnp.arange(len(is_event), dtype=jnp.int32) >= gaps.first
         total = jnp.sum(jnp.where(is_scored, logs[0] + logs[1], 0))
         return total - take(passages, -1).starting_from(before).log_survival
 
@@ -217,7 +217,7 @@ class MarkovModulated(AbstractStatefulProcess, AbstractForecastingProcess):
 
     def forecast_state(self, events: Events) -> Vector:
         posteriors, _, logs = self._chain.filter(
-            self._initial, *self._passages(Stretches.of(events))
+            self._initial, *self._passages(InterEventGaps.of(events))
         )
         return nan_unless(jnp.isfinite(jnp.sum(logs)), posteriors[-1])
 

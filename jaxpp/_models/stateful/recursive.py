@@ -14,7 +14,7 @@ from ..._data.interval import Interval
 from ..._numerics.arrays import float_dtype, take
 from ..._numerics.derivatives import without_derivatives
 from ..._numerics.variates import Seed
-from .base import AbstractStatefulProcess, Scalar, Stretches, Updates
+from .base import AbstractStatefulProcess, InterEventGaps, Scalar, Updates
 
 
 class AbstractRecursiveProcess(AbstractStatefulProcess):
@@ -55,8 +55,8 @@ class AbstractRecursiveProcess(AbstractStatefulProcess):
         return self.draw_next(seed, (state, zero), window, capacity)
 
     def forecast_state(self, events: Events) -> tuple[PyTree, Scalar]:
-        stretches = Stretches.of(events)
-        return take((self._states(stretches.updates), stretches.lengths), stretches.timeline.count)
+        gaps = InterEventGaps.of(events)
+        return take((self._states(gaps.updates), gaps.lengths), gaps.timeline.count)
 
     def draw_next(
         self, seed: Seed, forecast_state: PyTree, window: Interval, capacity: int

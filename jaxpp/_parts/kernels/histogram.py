@@ -22,7 +22,7 @@ from .terms import Delays
 from .weighted import AbstractWeightedKernel, WeightedInternals
 
 # Rounded times put many lags on an edge, give or take float32's rounding of either.
-_EDGE_TOLERANCE = 4e-6
+EDGE_TOLERANCE = 4e-6
 
 
 @final
@@ -47,22 +47,15 @@ class Histogram(AbstractWeightedKernel):
 
     def __init__(self, branching: ArrayLike, edges: ArrayLike) -> None:
         self.branching = as_parameter(branching, "branching", Domain.RATIO)
-        self.edges = as_parameter(edges, "edges", Domain.NON_NEGATIVE)
         self._check()
-        if self.edges.shape != (self.branching.shape[-1] + 1,):
-            raise ValueError(
-                f"Mismatched lengths: `branching` has {self.branching.shape[-1]} bins and `edges` "
-                f"has shape {self.edges.shape}. Give one more edge than bins."
-            )
-        if not is_traced(self.edges) and np.any(np.diff(self.edges) <= 0):
-            raise ValueError(f"`edges` must be strictly increasing; got {self.edges}.")
+        self.edges = as_edges(edges, "branching", self.branching.shape[-1])
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the edges increase from 0 or later, which cannot be checked under `jit`."""
-        return jnp.all(jnp.diff(self.edges) > 0) & jnp.all(self.edges >= 0)
+        return are_edges(self.edges)
 
     def support_end(self) -> Float[Array, ""]:
-        return self.edges[-1] * (1 + 2 * _EDGE_TOLERANCE)
+        return self.edges[-1] * (1 + 2 * EDGE_TOLERANCE)
 
     def _internals(self) -> "_HistogramInternals":
         return _HistogramInternals(self)
@@ -113,7 +106,7 @@ class _HistogramInternals(WeightedInternals):
         edges, widths = self.kernel.edges, jnp.diff(self.kernel.edges)
         method, nearly = (
             "compare_all" if len(edges) <= 32 else "scan_unrolled",
-            lag * (1 - _EDGE_TOLERANCE),
+            lag * (1 - EDGE_TOLERANCE),
         )
         index = jnp.searchsorted(edges[1:-1], nearly, method=method).astype(jnp.int32)
         density = nan_unless(jnp.all(widths > 0), 1 / widths)[index]
@@ -132,6 +125,27 @@ class _HistogramInternals(WeightedInternals):
             return earlier[target, source, index] + self._table[target, source, index] * share
 
         return upto(upper) - upto(lower)
+
+
+def as_edges(value: ArrayLike, weights_name: str, bins: int) -> Float[Array, " bins+1"]:
+    edges = as_parameter(value, "edges", Domain.NON_NEGATIVE)
+    if edges.shape != (bins + 1,):
+        raise ValueError(
+            f"Mismatched lengths: `{weights_name}` has {bins} bins and `edges` has shape "
+            f"{edges.shape}. Give one more edge than bins."
+        )
+    if not is_traced(edges) and np.any(np.diff(edges) <= 0):
+        raise ValueError(f"`edges` must be strictly increasing; got {edges}.")
+    return edges
+
+
+def are_edges(edges: Float[Array, " bins+1"]) -> Bool[Array, ""]:
+    return jnp.all(jnp.diff(edges) > 0) & jnp.all(edges >= 0)
+
+
+def binned(weights: Array, edges: Array) -> _HistogramInternals:
+    """A histogram's formulas, which are linear in its weights and so serve for either sign."""
+    return _HistogramInternals(unchecked(Histogram, branching=weights, edges=edges))
 
 
 def _law_of_bin(edges: Array, index: Array) -> Uniform:

@@ -27,8 +27,8 @@ from .time_change import Arrivals, cut_at, subdivided, time_change
 
 # Rounding the times may change a user's rate, or its integral, by this share on average.
 _LARGEST_CHANGE = 1e-3
-# The functionals cut a window into at least so many cells, to integrate a user's rate.
-_CELLS = 1024
+# A window is cut into at least so many cells, to integrate a user's rate against anything.
+USER_CELLS = 1024
 
 
 class AbstractRandomRate(Module):
@@ -219,7 +219,7 @@ class _UserRate(AbstractBuiltInRate):
 
     def _weights(self, window: Interval, edges: Extended) -> Float[Array, "panels nodes"]:
         """They are NaN unless their sum is the rate's own integral."""
-        even = lax.stop_gradient(window.measure) * jnp.linspace(0, 1, _CELLS + 1)[1:-1]
+        even = lax.stop_gradient(window.measure) * jnp.linspace(0, 1, USER_CELLS + 1)[1:-1]
         knots = jnp.sort(jnp.append(even, self.rate.jump_times() - window.exact_start))
         weights = self._weights_between(window, edges, knots)
         total = self.cumulative(window.exact_start + edges[0], window.exact_start + edges[-1])

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.datasets import Datasets
 from ..._data.interval import Interval
-from ..._numerics.extended import Extended
+from ..._numerics.extended import Extended, search_sorted
 from ..._numerics.variates import Seed
 from ..parameters import Domain, InitialValues, as_parameter, as_scalar, unchecked
 from .base import AbstractBuiltInRate, draw_arrivals
@@ -54,14 +54,20 @@ class Covariates(AbstractBuiltInRate):
 
     @property
     def _steps(self) -> PiecewiseConstant:
-        logs = self.intercept + jnp.sum(self.values * self.coefficients[None], axis=1)
-        return unchecked(PiecewiseConstant, _breaks=self._breaks, values=jnp.exp(logs))
+        return unchecked(PiecewiseConstant, _breaks=self._breaks, values=self._rates(self.values))
+
+    def _rates(self, rows: Float[Array, "rows covariates"]) -> Float[Array, " rows"]:
+        return jnp.exp(self.intercept + jnp.sum(rows * self.coefficients[None], axis=1))
 
     def is_valid(self) -> Bool[Array, ""]:
         return are_in_order(self._breaks)
 
     def value_at(self, t: Extended) -> Float[Array, "*times"]:
-        return self._steps.value_at(t)
+        if t.high.size >= len(self.values):
+            return self._steps.value_at(t)
+        # A few times need only their own rows of a long table.
+        rows = search_sorted(self._breaks, t, inclusive=True).ravel()
+        return self._rates(jnp.asarray(self.values)[rows]).reshape(t.shape)
 
     def cumulative(self, start: Extended, t: Extended) -> Float[Array, "*times"]:
         return self._steps.cumulative(start, t)

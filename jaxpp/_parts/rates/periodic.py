@@ -20,7 +20,7 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.quadrature import integrate_panel
 from ..._numerics.roots import increasing_root
 from ..._numerics.variates import Seed
-from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar
+from ..parameters import Domain, InitialValues, as_exact, as_parameter, as_scalar, unchecked
 from .base import AbstractBuiltInRate
 from .time_change import Arrivals, homogeneous_walk
 
@@ -76,6 +76,13 @@ class AbstractPeriodic(AbstractBuiltInRate):
         turns, rest = _divided(t + -self._origin, self._period)
         cell = jnp.clip(jnp.floor(rest / self._width), 0, self._cells - 1)
         return turns, cell.astype(jnp.int32), rest - cell * self._width
+
+    def _cell_end(self, t: Extended) -> Extended:
+        # A time within rounding of a cell's end is taken to be in the next.
+        blur = 4 * jnp.finfo(t.high.dtype).eps * self.period
+        blur += 2.0**-50 * (jnp.abs(t.high) + jnp.abs(self.origin))
+        rest = self._width - self._locate(t)[2]
+        return t + Extended.of(jnp.maximum(jnp.where(rest < blur, rest + self._width, rest), blur))
 
     def _totals(self) -> Float[Array, " cells+1"]:
         cells = jnp.arange(self._cells, dtype=jnp.int32)
@@ -217,6 +224,14 @@ class Harmonic(AbstractPeriodic):
         waves = jnp.cos(angles) * cosine + jnp.sin(angles) * sine
         return jnp.exp(self.intercept + waves.sum(1)).reshape(phase.shape)
 
+    def _steps_above(self) -> Periodic:
+        # Between two ends, the logarithm rises above both by at most its curvature × width² / 8.
+        angles = 2 * np.pi * np.arange(1, self.sine.size + 1, dtype=self.sine.dtype) / self._cells
+        rise = jnp.sum(jnp.hypot(self.cosine, self.sine).ravel() * angles**2) / 8
+        ends = self._wave(jnp.arange(self._cells + 1, dtype=rise.dtype) * self._width)
+        values = jnp.maximum(ends[:-1], ends[1:]) * jnp.exp(rise + 0.01)
+        return unchecked(Periodic, _period=self._period, values=values, _origin=self._origin)
+
     def _in_cell(self, cell: Cells, offset: Values) -> Values:
         return self._wave(cell.astype(offset.dtype) * self._width + offset)
 
@@ -234,6 +249,16 @@ class Harmonic(AbstractPeriodic):
     ) -> InitialValues:
         flat = np.zeros((data.count, self.sine.size))
         return {"intercept": np.log(share * data.mean_rate()), "cosine": flat, "sine": flat}
+
+
+def cell_end(rate: AbstractPeriodic, t: Extended) -> Extended:
+    """The first end of a cell after each time."""
+    return rate._cell_end(t)  # noqa: SLF001
+
+
+def steps_above(rate: Harmonic) -> Periodic:
+    """An upper bound on the rate in each of its cells."""
+    return rate._steps_above()  # noqa: SLF001
 
 
 def _divided(x: Extended, divisor: Extended) -> tuple[Extended, Values]:

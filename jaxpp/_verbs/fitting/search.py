@@ -199,7 +199,7 @@ def search_by_newton(
         is_higher = at_given().value > best.quadratic.value + _CLEAR_WIN
         optima, datasets = with_more(given, is_higher)
         best = _best_of(optima, datasets)
-    if not best.on_ridge.any():
+    if problem.objective.is_concave or not best.on_ridge.any():
         return best, np.zeros(len(everyone))
     # Where a product b · c holds still as c runs off, the ridge comes back with both signs changed.
     # The way back is as slow as the way out, so it begins from near where the ridge was joined.

@@ -1,0 +1,1 @@
+"""The likelihood, the sampler and the objective of a Hawkes process with a link."""
