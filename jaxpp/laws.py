@@ -2,6 +2,7 @@
 
 from ._parts.laws.base import AbstractLaw
 from ._parts.laws.borel import Borel
+from ._parts.laws.dead_time import DeadTime
 from ._parts.laws.exponential import Exponential
 from ._parts.laws.gamma import Gamma
 from ._parts.laws.gutenberg_richter import GutenbergRichter
@@ -15,6 +16,7 @@ from ._parts.laws.weibull import Weibull
 __all__ = [
     "AbstractLaw",
     "Borel",
+    "DeadTime",
     "Exponential",
     "Gamma",
     "GutenbergRichter",

@@ -206,9 +206,9 @@ class AbstractProcess(Module):
         def flags(leaf: Leaf) -> Any:
             if leaf.domain is Domain.PROBABILITY:
                 return (leaf.value == 0) | (leaf.value == 1)
-            if leaf.domain.includes_zero_as_bound:
-                return leaf.value == 0
-            return leaf.domain is Domain.EDGE
+            if leaf.domain.moves_a_jump:
+                return True
+            return leaf.domain.includes_zero_as_bound and leaf.value == 0
 
         own = jax.tree.unflatten(jax.tree.structure(self), map(flags, leaves_of(self)))
         return jax.tree.map(

@@ -31,7 +31,7 @@ from .._numerics.variates import Seed, require_key, seed_from, uniform
 from .._parts.functions import UserFunction
 from .._parts.kernels.base import AbstractKernel, internals_of, is_quadratic
 from .._parts.kernels.terms import scaled
-from .._parts.laws.base import AbstractLaw, require_law
+from .._parts.laws.base import AbstractLaw, require_mark_law
 from .._parts.laws.evaluation import log_survival
 from .._parts.marking import Marking
 from .._parts.parameters import InitialValues, is_in_domain, with_values
@@ -294,7 +294,8 @@ class BranchingFit(IntensityFit[Model]):
             self.marking.check_support(events)
 
     def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
-        if self.marking is None or not any(x.startswith(("marks.", "magnitudes.")) for x in free):
+        is_fitted = any(x.startswith(("marks.", "magnitudes.")) for x in free)
+        if self.marking is None or self.marking.step is not None or not is_fitted:
             return None
         return live_rows(events, events.marks).astype(float) - float(self.marking.origin)
 
@@ -325,7 +326,7 @@ class BranchingFit(IntensityFit[Model]):
 
 def as_marks_and_impact(marks: Any, impact: Any) -> tuple[AbstractLaw | None, UserFunction | None]:
     """Check a constructor's `marks` and `impact`."""
-    marks = None if marks is None else require_law(marks, "marks")
+    marks = None if marks is None else require_mark_law(marks, "marks")
     impact = None if impact is None else UserFunction(impact, "impact", of_marks=True)
     if impact is not None and impact.reads_marks:
         raise TypeError("`impact` must take one argument, the mark.")

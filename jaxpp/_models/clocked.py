@@ -16,6 +16,7 @@ from .._data.realisation import type_codes
 from .._data.stretches import scored_on_host
 from .._numerics.failure import nan_unless
 from .._parts.laws.base import initial_values_from_moments
+from .._parts.laws.evaluation import support_start
 from .._parts.parameters import InitialValues, prefixed
 from .fit_specification import IntensityFit
 from .terms import LikelihoodTerms, terms_from
@@ -70,11 +71,13 @@ class ClockFit(IntensityFit[Model]):
 
     def gap_moments(self, data: Datasets) -> tuple[Moments, Moments]:
         """Each type's mean gap, and its coefficient of variation clipped to sensible limits."""
+        # Gaps that are mostly dead time hardly vary.
+        least = [0.05 if support_start(x.gaps) is None else 1e-6 for x in self.clocks.each]
         sums = closed_up(data).each_on_host(partial(_gap_sums, len(self.clocks.each)))
         count, first, second = (x.sum(1) for x in sums)
         variation = np.sqrt(np.maximum(count * second / np.where(first > 0, first, 1) ** 2 - 1, 0))
         mean = data.length()[:, None] / np.maximum(count, 0.5)
-        return mean, np.where(count > 2, np.clip(variation, 0.05, 4), 1)
+        return mean, np.where(count > 2, np.clip(variation, least, 4), 1)
 
     def gaps_with_moments(self, mean: Moments, variation: Moments) -> InitialValues:
         values = {}

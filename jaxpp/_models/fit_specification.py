@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._algorithms.objective import AbstractObjective, AutomaticObjective, GradientObjective
 from .._data.datasets import Datasets
@@ -80,6 +80,10 @@ class FitSpecification(Generic[Model]):
     def count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
         """The number of `scored` events in each sequence, on the host."""
         return count_scored(events)
+
+    def longest_dead_times(self, events: Any) -> dict[str, Float[Array, ""]]:
+        """By path, the most that one sequence allows of each dead time that can be estimated."""
+        return {}
 
     def check(self, events: Any, free: tuple[str, ...] = ()) -> None:
         """Raise if concrete events make the likelihood infinite, for any values of `free`."""

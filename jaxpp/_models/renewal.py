@@ -19,6 +19,7 @@ from .._algorithms.renewal import observed
 from .._algorithms.renewal.clock import Clock
 from .._algorithms.renewal.clocked_events import ClockedEvents, OwnEvents
 from .._algorithms.renewal.clocks import Clocks, Kind, Laws, StartName, long_run_rates
+from .._algorithms.renewal.shortest_gaps import shortest_scored_gaps
 from .._data.checks import type_count
 from .._data.datasets import Datasets
 from .._data.events import Events
@@ -38,12 +39,13 @@ from .._parts.laws.evaluation import (
     log_density_as_drawn,
     log_survival,
 )
-from .._parts.parameters import is_in_domain
+from .._parts.parameters import InitialValues, is_in_domain, with_values
 from .._runtime.modules import replaceable
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .base import AbstractForecastingProcess
-from .clocked import ClockFit, clocked_terms
+from .clocked import ClockFit, Moments, clocked_terms
+from .dead_times import dead_times_of, longest_dead_times
 from .fit_specification import FitSpecification, Start
 from .terms import LikelihoodTerms
 
@@ -237,8 +239,33 @@ class Renewal(AbstractForecastingProcess):
 class _RenewalFit(ClockFit[Renewal]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         mean, variation = self.gap_moments(data)
-        each = (self.gaps_with_moments(mean, x) for x in (variation, np.ones_like(mean)))
+        if dead_times_of(self.model).keys() & free:
+            each = self._below_shortest_gaps(data, free, mean, variation)
+        else:
+            each = [self.gaps_with_moments(mean, x) for x in (variation, np.ones_like(mean))]
         return [Start(values, mean[:, 0] > 0) for values in each if values]
+
+    def _below_shortest_gaps(
+        self, data: Datasets, free: tuple[str, ...], mean: Moments, variation: Moments
+    ) -> list[InitialValues]:
+        """Starts whose dead times fall short of their bounds by several shares of the spread."""
+        found = data.each(longest_dead_times, self.model)
+        longest = {name: x.min(1) for name, x in found.items() if name in free}
+        kinds = {f"{self.clocks.path('gaps', k)}.dead_time": k for k in range(mean.shape[1])}
+        starts = []
+        for share in (0.003, 0.1, 1.0):
+            dead_times = {}
+            for name, bound in longest.items():
+                spread = (mean * variation)[:, kinds[name]] if name in kinds else bound
+                with np.errstate(invalid="ignore"):
+                    below = np.maximum(bound - share * spread, 0)
+                dead_times[name] = np.where(bound < np.inf, below, 0)
+            moved = _RenewalFit(with_values(self.model, dead_times))
+            starts.append(dead_times | moved.gaps_with_moments(mean, variation))
+        return starts
+
+    def longest_dead_times(self, events: Events) -> dict[str, Float[Array, ""]]:
+        return shortest_scored_gaps(self.clocks, events, self.scored(events))
 
 
 def _function_and_density(

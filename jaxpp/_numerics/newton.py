@@ -31,6 +31,8 @@ _NEAR = 0.3
 _EARLY_STEPS = 20
 # A search that keeps gaining less than this a step will not catch a maximum that is so far ahead.
 _CREEP, _FAR_AHEAD = 1e-2, 20.0
+# An upper bound stands this share short of a place where the function may be infinite.
+MARGIN = 2.0**-46
 
 
 class QuadraticModel(NamedTuple):
@@ -63,6 +65,22 @@ class Bounds(NamedTuple):
     singular: Bool[np.ndarray, " size"]
     # Where the function has a corner at zero, at which a step stops.
     kinked: Bool[np.ndarray, " size"] | bool = False
+    # Each function has upper bounds of its own, if any has. See `MARGIN`.
+    upper: Float[np.ndarray, "batch size"] | float = np.inf
+
+    def rows(self, chosen: np.ndarray) -> "Bounds":
+        upper = self.upper
+        return self._replace(upper=upper[chosen]) if isinstance(upper, np.ndarray) else self
+
+    def poles(self, here: QuadraticModel, position: Vectors) -> Bool[np.ndarray, "batch size"]:
+        """Which coordinates are at an upper bound, just past which the function rises for ever.
+
+        At a distance δ from a logarithm's pole, the second derivative is the first over δ.
+        """
+        if not (at_bound := (position == self.upper) & (here.gradient > 0)).any():
+            return at_bound
+        with np.errstate(invalid="ignore"):
+            return at_bound & (-here.curvature.diagonal() * MARGIN * position > here.gradient / 10)
 
     def relative_step(self, position: Vectors, step: Vectors) -> Vectors:
         """Each coordinate's step relative to its size, or 0 if a bound keeps it from diverging.
@@ -113,7 +131,7 @@ def maximise(
     rows share one function, a search that duplicates a better one, or creeps far below a maximum,
     is dropped with a value of −∞.
     """
-    position = start.copy()
+    position = np.minimum(start, limits.upper)
     here = _writable(evaluate(position, np.arange(len(start))))
     converged, steps = np.zeros(len(start), bool), np.zeros(len(start), int)
     damping, long_steps = np.zeros(len(start)), np.zeros(len(start), int)
@@ -132,7 +150,7 @@ def maximise(
             if not (rows := rows[~follows]).size:
                 break
         local = here if rows.size == len(start) else here.rows(rows)
-        step, decrement = newton_step(local, position[rows], limits, np.zeros(rows.size))
+        step, decrement = newton_step(local, position[rows], limits.rows(rows), np.zeros(rows.size))
         is_level = decrement < tolerance[rows]
         relative_step = limits.relative_step(position[rows], step)
         relative_step *= ~_is_rounding(local, position[rows], step, decrement / tolerance[rows])
@@ -143,14 +161,17 @@ def maximise(
         converged[rows] = is_level & ~is_long
         long_steps[rows] += is_level & is_long
         diverging[rows] = (is_level & is_long)[:, None] & _leading(relative_step)
+        poles = is_level[:, None] & limits.rows(rows).poles(local, position[rows])
+        diverging[rows] |= poles
+        converged[rows] &= ~poles.any(1)
         if (damped := np.flatnonzero(damping[rows] > 0)).size:
             held = rows[damped]
             own = here if held.size == len(start) else here.rows(held)
-            step[damped], _ = newton_step(own, position[held], limits, damping[held])
+            step[damped], _ = newton_step(own, position[held], limits.rows(held), damping[held])
         expected, halving_damping = local.gain(step), _halving_damping(local, step)
 
         going = ~converged[rows] & (steps < max_steps)[rows] & (damping[rows] < _MAX_DAMPING)
-        going &= long_steps[rows] < _RIDGE_STEPS
+        going &= (long_steps[rows] < _RIDGE_STEPS) & ~poles.any(1)
         creeping[rows] = np.where(decrement < _CREEP, creeping[rows] + 1, 0)
         if has_rivals and (is_slow := going & (creeping[rows] > _RIDGE_STEPS)).any():
             beaten = is_slow & _is_beaten(here.value, converged, np.asarray(functions), rows)
@@ -160,7 +181,8 @@ def maximise(
         )
         if not rows.size:
             break
-        trial = np.maximum(position[rows] + step, limits.lower)
+        trial, upper = np.maximum(position[rows] + step, limits.lower), limits.rows(rows).upper
+        trial = np.where(step >= upper - position[rows], upper, np.minimum(trial, upper))
         there = evaluate(trial, rows)
         steps[rows] += 1
 
@@ -236,15 +258,18 @@ def newton_step(
     """The best step for the quadratic model within the bounds, and the gain that it predicts."""
     unit = natural_units(here)
     movable = (limits.max_step > 0) & ((here.curvature.diagonal() != 0) | (here.gradient != 0))
-    room = position - limits.lower
+    room, headroom = position - limits.lower, limits.upper - position
     # A rate that falls to zero too soon leaves events unexplained, and then only doubles each step.
     slope = here.gradient * unit
-    is_early = (movable * slope * np.maximum(slope, -room / unit)).max(1, keepdims=True) > _STEEP**2
+    wanted = np.minimum(np.maximum(slope, -room / unit), headroom / unit)
+    is_early = (movable * slope * wanted).max(1, keepdims=True) > _STEEP**2
     is_cautious = limits.singular & ((room > unit) | is_early)
     retreat = np.minimum(np.where(is_cautious, _CAUTIOUS_SHARE * room, room), limits.max_step)
     side = limits.kinked * np.sign(np.where(position == 0, here.gradient, position))
     retreat = np.where(side > 0, position, retreat)
     advance = np.where(side < 0, -position, limits.max_step)
+    share = np.where((headroom > unit) | is_early, _CAUTIOUS_SHARE, 1)
+    advance = np.minimum(advance, share * headroom)
     movable &= ~(limits.kinked & (side == 0))
     low, high = -retreat / unit, advance / unit
     added = damping[:, None] + np.zeros_like(unit)

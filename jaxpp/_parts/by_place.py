@@ -12,7 +12,7 @@ from .._numerics.arrays import float_dtype, replaced
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.failure import nan_unless, zero_with_no_derivative
 from .functions import UserFunction, arrays_and_rest
-from .laws.base import AbstractLaw, require_law
+from .laws.base import AbstractLaw, require_mark_law
 from .parameters import Domain, is_in_domain, leaves_of
 
 
@@ -56,7 +56,7 @@ class LawByPlace(NamedTuple):
         if not isinstance(self.source, VaryingLaw):
             return self.source
         law = self.source.at(place.high if isinstance(place, Extended) else place)
-        return require_law(law, "law(place)")
+        return require_mark_law(law, "law(place)")
 
     def each(
         self, function: Callable[[AbstractLaw, Array], Array], places: Any, values: Array
@@ -74,7 +74,7 @@ class LawByPlace(NamedTuple):
 
 def zero_unless_support_moves(law: Any) -> Float[Array, ""]:
     """Zero, with a derivative of NaN if the law's ends move, which its density does not show."""
-    return zero_with_no_derivative([x.value for x in leaves_of(law) if x.domain is Domain.EDGE])
+    return zero_with_no_derivative([x.value for x in leaves_of(law) if x.domain.moves_a_jump])
 
 
 def checked_for(law: AbstractLaw, means: Array) -> Array:
@@ -86,4 +86,4 @@ def checked_for(law: AbstractLaw, means: Array) -> Array:
 def as_law_or_function(given: Any, name: str) -> AbstractLaw | VaryingLaw:
     if callable(given) and not isinstance(given, type | AbstractLaw):
         return VaryingLaw(given, name)
-    return require_law(given, name)
+    return require_mark_law(given, name)

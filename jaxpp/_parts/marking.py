@@ -1,5 +1,6 @@
 """Marks that are drawn independently, and that scale their event's number of children."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +13,24 @@ from jaxtyping import Array, Float, PyTree
 from .._data.events import Events
 from .._numerics.arrays import float_dtype, nonzero
 from .._numerics.failure import nan_unless
+from .._numerics.lattice import as_typed, is_multiple, slack
 from .._numerics.quadrature import integrate_panel, partition
 from .._numerics.roots import increasing_root
 from .._runtime.programs import program
 from .._runtime.synonyms import formulas_of
 from .._runtime.tracing import is_traced
+from .laws.atoms import Atoms
 from .laws.base import AbstractLaw
-from .laws.evaluation import invert, log_density, log_density_as_drawn, typical_value
+from .laws.evaluation import (
+    invert,
+    lattice_step,
+    log_density,
+    log_density_as_drawn,
+    log_survival,
+    typical_value,
+)
 
-_PANELS = 256
+_PANELS, _ATOMS = 256, 12288
 
 
 class Marking(NamedTuple):
@@ -30,10 +40,19 @@ class Marking(NamedTuple):
     impact: Partial | None
     origin: Any = 0.0
 
+    @property
+    def step(self) -> Float[Array, ""] | None:
+        """The spacing of the marks, if their law is on a lattice."""
+        return None if self.law is None else lattice_step(self.law)
+
+    def marks_from(self, draws: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """The marks that these values of the law stand for."""
+        return self.origin + draws if self.step is None else as_typed(draws, self.origin)
+
     def marks_at(self, hazards: Float[Array, " n"]) -> Float[Array, " n"]:
         """The marks at which the law's cumulative hazard has these values."""
         assert self.law is not None
-        return self.origin + invert(self.law, hazards)
+        return self.marks_from(invert(self.law, hazards))
 
     def impacts(self, marks: PyTree) -> Float[Array, " n"]:
         """Each mark's impact, or NaN where that would be negative."""
@@ -78,10 +97,15 @@ class Marking(NamedTuple):
         """E impactᵒʳᵈᵉʳ, which may be infinite. It is taken as 1 if the marks have no law."""
         if self.law is None or self.impact is None:
             return jnp.ones((), float_dtype())
-        return _moment(self, order)
+        return (_moment if self.step is None else _moment_on_lattice)(self, order)
 
     def size_biased(self, uniforms: Float[Array, " n"]) -> Float[Array, " n"]:
         """Draw the impacts of marks chosen in proportion to their impact, as ancestors' are."""
+        if self.step is not None:
+            atoms, terms = _terms_on_lattice(self, 1)
+            ends = jnp.cumsum(atoms.counts * terms)
+            chosen = jnp.minimum(jnp.searchsorted(ends, uniforms * ends[-1]), len(ends) - 1)
+            return self.impacts(self.marks_from(atoms.values[chosen]))
         edges, masses = _cells(self, 1)
         ends, widths = jnp.cumsum(masses), jnp.diff(edges)
         wanted = uniforms * ends[-1]
@@ -114,16 +138,25 @@ class Marking(NamedTuple):
 
     def check_support(self, events: Events) -> None:
         """Raise if a mark lies outside the support of the law."""
-        if self.law is None or is_traced((events, self.origin)):
+        if self.law is None or is_traced((events, self.origin, self.step)):
             return
         live = np.arange(events.capacity) < np.asarray(events.count)[..., None]
         marks, support = np.asarray(events.marks, float)[live], formulas_of(self.law).support_end()
         lowest = float(self.origin)
         highest = np.inf if support is None or is_traced(support) else lowest + float(support)
-        if (outside := marks[(marks < lowest) | (marks > highest + 1e-6)]).size:
+        step = None if self.step is None else float(self.step)
+        below, above = (0, 1e-6) if step is None else 2 * (slack(marks - lowest, step),)
+        if (outside := marks[(marks < lowest - below) | (marks > highest + above)]).size:
             raise ValueError(
                 f"An event has the mark {outside[0]:.6g}, but the law of the marks runs from "
                 f"{lowest:.6g} to {highest:.6g}. Drop such events, or change the law."
+            )
+        if step is not None and (between := marks[~is_multiple(marks - lowest, step)]).size:
+            raise ValueError(
+                f"An event has the mark {between[0]:.7g}, which is not {lowest:.6g} plus a "
+                f"multiple of the law's `step`, {step:.6g}. Give the step that the marks are "
+                "rounded to, or round them to this one, or leave `step` out. For `ETAS`, `m0` "
+                "must be the least rounded magnitude, and not half a step below it."
             )
 
 
@@ -168,3 +201,29 @@ def _moment(marking: Marking, order: int) -> Array:
     return jnp.where(
         (ratio > 1) | jnp.isnan(middle), _cells(marking, order)[1].sum() + tail, jnp.inf
     )
+
+
+def _terms_on_lattice(marking: Marking, order: int, fine: Any = True) -> tuple[Atoms, Array]:
+    """The atoms, and the probability of each times its impactᵒʳᵈᵉʳ."""
+    assert marking.law is not None
+    atoms = Atoms.of(marking.law, _largest_hazard(), _ATOMS, fine)
+    impacts = marking.impacts(marking.marks_from(atoms.values))
+    return atoms, (impacts * jnp.exp(atoms.log_masses / order)) ** order
+
+
+@program("order")
+def _moment_on_lattice(marking: Marking, order: int) -> Array:
+    assert marking.law is not None
+    assert marking.step is not None
+    atoms, terms = jax.vmap(partial(_terms_on_lattice, marking, order))(np.array([True, False]))
+    total, coarse = jnp.sum(atoms.counts * terms, axis=1)
+    values, terms, eps = atoms.values[0], terms[0], float(np.finfo(float_dtype()).eps)
+    # Beyond the atoms the terms are taken to fall geometrically, as they do for ETAS.
+    middle = jnp.sum(values < values[-1] / 2)
+    goes_on = log_survival(lax.stop_gradient(marking.law), values[-1]) > -jnp.inf
+    matters = goes_on & (lax.stop_gradient(terms[-1]) > eps**2)
+    ratio = jnp.where(matters, terms[middle], 2) / jnp.where(matters, terms[-1], 1)
+    fall = jnp.log(ratio) * marking.step / nonzero(values[-1] - values[middle])
+    tail = jnp.where(matters, terms[-1], 0) / nonzero(jnp.expm1(fall))
+    total = nan_unless(~(jnp.abs(total - coarse) > eps**0.5 * total), total)
+    return jnp.where((ratio > 1) | jnp.isnan(terms[middle]), total + tail, jnp.inf)

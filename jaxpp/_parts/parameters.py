@@ -41,6 +41,8 @@ class Domain(enum.Enum):
     RATIO = "a non-negative, finite ratio"
     SIMPLEX = "positive, with a sum of 1"
     PROBABILITY = "between 0 and 1"
+    # Where a law's support begins. The data bounds it from above, and its score is biased.
+    DEAD_TIME = "a non-negative, finite time"
     # Part of the model's definition, and never estimated.
     CONSTANT = "a finite constant"
     # A constant at which a density or a rate jumps, so that its score is biased.
@@ -61,7 +63,16 @@ class Domain(enum.Enum):
 
     @property
     def includes_zero_as_bound(self) -> bool:
-        return self in (Domain.NON_NEGATIVE, Domain.RATIO)
+        return self in (Domain.NON_NEGATIVE, Domain.RATIO, Domain.DEAD_TIME)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether a fit searches it by its logarithm, or by its log odds."""
+        return self in (Domain.POSITIVE, Domain.SIMPLEX, Domain.PROBABILITY)
+
+    @property
+    def moves_a_jump(self) -> bool:
+        return self in (Domain.EDGE, Domain.DEAD_TIME)
 
     def contains(self, values: Any) -> Any:
         finite = abs(values) < np.inf

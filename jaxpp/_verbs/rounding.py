@@ -91,8 +91,9 @@ def warn_of_rounded_marks(excess: Float[np.ndarray, " events"] | None, stackleve
         warnings.warn(
             f"The marks are rounded to {step:.3g}, and the least is within half of that of the "
             f"lower end of their law. This rounding biases the law's fit by about "
-            f"{shortfall / np.mean(excess):.0%}. Measure them from {step / 2:.3g} below the least: "
-            "for `ETAS`, make that `m0`.",
+            f"{shortfall / np.mean(excess):.0%}. Use `laws.GutenbergRichter` with "
+            f"`step={step:.3g}`, and for `ETAS` the least mark as `m0`. With another law, measure "
+            f"them from {step / 2:.3g} below the least.",
             PrecisionWarning,
             stacklevel=stacklevel + 1,
         )

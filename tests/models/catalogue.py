@@ -65,6 +65,13 @@ class Power(eqx.Module):
         return mark**self.exponent
 
 
+class Growth(eqx.Module):
+    rate: jax.Array
+
+    def __call__(self, mark):
+        return jnp.exp(self.rate * mark)
+
+
 class SelfCorrecting(eqx.Module):
     """λ = exp(growth · t − relief · the count so far)."""
 
@@ -200,6 +207,9 @@ MODELS = {
     "etas": lambda f=HOME: pp.ETAS(
         f.rate(1.0), 0.06 * f.unit**0.3, 1.0, f.lag(0.1), 1.3, 3.0, laws.GutenbergRichter(1.0, 2.5)
     ),
+    "hawkes-rounded-marks": lambda f=HOME: two_types(
+        f, marks=laws.GutenbergRichter(0.3, 2.0, 0.5), impact=Growth(0.2)
+    ),
     "nonlinear": lambda f=HOME: pp.NonlinearHawkes(
         [1.0, 0.4], SignedExponential([[-0.8, 0.5], [0.4, -0.3]], 2.0)
     ),
@@ -233,6 +243,9 @@ MODELS = {
     ),
     "renewal": lambda f=HOME: pp.Renewal(laws.Gamma(2.0, f.rate(4.0))),
     "renewal-event": lambda f=HOME: pp.Renewal(laws.LogNormal(-f.log_rate(1.0), 0.7), "event"),
+    "renewal-dead-time": lambda f=HOME: pp.Renewal(
+        laws.DeadTime(f.lag(0.1), laws.Gamma(8.0, f.rate(20.0)))
+    ),
     "renewal-delayed": lambda f=HOME: pp.Renewal(
         laws.Mixture([0.7, 0.3], [laws.Exponential(f.rate(6.0)), laws.Lomax(4.0, f.lag(3.5))]),
         "delayed",

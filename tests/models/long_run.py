@@ -37,6 +37,7 @@ def poisson(rate):
 
 ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 HARMONICS = [np.cos(ANGLES), np.cos(2 * ANGLES), np.sin(ANGLES), np.sin(2 * ANGLES)]
+STEPS = np.linspace(0, 2, 5)
 SATELLITES = 2 * (np.exp(0.5) - np.exp(-1.5))
 CLOCKS = np.transpose([renewal(*weibull(0.8, 1.2)), renewal(*weibull(2.5, 2.2))])
 
@@ -58,9 +59,15 @@ LONG_RUN = {
     "hawkes-histogram": branching(1.0, 0.5),
     "hawkes-own-kernel": branching(1.0, 0.5),
     "hawkes-marked": branching([0.7, 0.5], BRANCHING, impact=(gamma(1.6), gamma(2.2))),
+    "hawkes-rounded-marks": branching(
+        [0.7, 0.5],
+        BRANCHING,
+        impact=[np.average(np.exp(x * STEPS), weights=10 ** (-0.3 * STEPS)) for x in (0.2, 0.4)],
+    ),
     "hawkes-stationary": branching([0.7, 0.5], BRANCHING),
     "renewal": renewal(0.5, 0.375),
     "renewal-event": renewal(np.exp(-1 + 0.245), np.exp(-2 + 0.98)),
+    "renewal-dead-time": renewal(0.5, 0.25 + 8 / 20**2),
     "renewal-delayed": renewal(0.7 / 6 + 0.3 * 3.5 / 3, 0.7 / 18 + 0.3 * 3.5**2 / 3),
     "renewal-hawkes": renewal(*weibull(0.8, 0.9), 0.5),
     "renewal-hawkes-event": renewal(1.0, 1.25, 0.5),

@@ -44,13 +44,13 @@ class MarkQuadrature(NamedTuple):
         """The quadrature, and z as a function of time alone, with `columns` values at each time."""
         if marking is None or marking.law is None:
             return cls(types, types), z
-        z = _shifted(z, marking.origin) if z.reads_marks else z
+        z = _shifted(z, marking) if z.reads_marks else z
         if marking.impact is None:
             averaged = MarkRule.of(marking.law, grid).averaged(z) if z.reads_marks else z
             return cls(types, types), averaged
 
         def impacts_at(x: Array) -> Array:
-            return jnp.minimum(marking.impacts(marking.origin + x), _largest_impact())
+            return jnp.minimum(marking.impacts(marking.marks_from(x)), _largest_impact())
 
         def features(x: Array) -> Array:
             if not z.reads_marks:
@@ -96,9 +96,9 @@ def _largest_impact() -> float:
     return float(np.finfo(float_dtype()).max) ** 0.45
 
 
-def _shifted(z: TestFunction, origin: Array) -> TestFunction:
-    """z as a function of marks that are measured from `origin`."""
+def _shifted(z: TestFunction, marking: Marking) -> TestFunction:
+    """z as a function of marks that are measured from the marking's origin."""
     return z._replace(
-        at=lambda t, marks: z.at(t, origin + marks),
-        probes=tuple(lambda t, marks, f=f: f(t, origin + marks) for f in z.probes),
+        at=lambda t, marks: z.at(t, marking.marks_from(marks)),
+        probes=tuple(lambda t, marks, f=f: f(t, marking.marks_from(marks)) for f in z.probes),
     )

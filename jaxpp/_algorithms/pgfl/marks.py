@@ -17,7 +17,9 @@ from ..._numerics.extended import Extended
 from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
 from ..._parts.by_place import LawByPlace, checked_for
+from ..._parts.laws.atoms import Atoms
 from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.evaluation import lattice_step
 from ..._parts.laws.quadrature import LawRule, log_rule, rough_quantiles
 from ..._runtime.synonyms import formulas_of
 from .spatial_test_function import Patch
@@ -28,23 +30,27 @@ _PLACES_AT_ONCE = 512
 
 
 class MarkRule(NamedTuple):
-    """Adaptive quadrature over the law of a mark.
+    """Adaptive quadrature over the law of a mark, or the sum over its atoms.
 
     Derivatives in the law's parameters pass through the weights and not the nodes, so they are
     right even if z jumps in the mark.
     """
 
     law: AbstractLaw
-    rule: LawRule
+    rule: LawRule | Atoms
     grid: Discretisation
 
     @classmethod
     def of(cls, law: AbstractLaw, grid: Discretisation) -> Self:
+        if lattice_step(law) is not None:
+            return cls(law, _atoms(law, 40.0, grid), grid)
         return cls(law, LawRule.whole(law, 12, 8 + grid.resolution // 16), grid)
 
     @classmethod
     def far_reaching(cls, law: AbstractLaw, grid: Discretisation) -> Self:
         """A rule that reaches further, for an integrand that grows nearly as fast as f falls."""
+        if lattice_step(law) is not None:
+            return cls(law, _atoms(law, 2 * _far_hazard(), grid), grid)
         lower, upper = rough_quantiles(law, [1e-10, 2 * _far_hazard()])
         return cls(law, LawRule.of(law, lower, upper, 8, 4 + grid.resolution // 8), grid)
 
@@ -54,7 +60,7 @@ class MarkRule(NamedTuple):
         The coarse rule stops short of the fine one, so that the two differ if the integral
         diverges.
         """
-        marks, weights = self._nodes_between(self._knots_for(features))
+        marks, weights = self._nodes_for(features)
         far = marks > rough_quantiles(self.law, [0.9 * _far_hazard()])[0]
         return marks, jnp.where(far & ~self.grid.fine, 0, weights)
 
@@ -67,16 +73,24 @@ class MarkRule(NamedTuple):
             def features(marks: Array) -> Array:
                 return z.probe(t.map(lambda x: jnp.broadcast_to(x, marks.shape)), marks)
 
-            return self._nodes_between(self._knots_for(features))
+            return self._nodes_for(features)
 
         return jax.vmap(at)(t)
 
-    def _knots_for(self, features: Callable[[Array], Array]) -> Array:
+    def _nodes_for(self, features: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+        """Marks and normalised weights. Without `features`, they are the fewest that will do."""
+        if isinstance(rule := self.rule, Atoms):
+            return rule.values, rule.weights / jnp.sum(rule.weights)
+        if features is None:
+            return self._nodes_between(rule, rule.knots, halved=False)
+        return self._nodes_between(rule, self._knots_for(rule, features))
+
+    def _knots_for(self, rule: LawRule, features: Callable[[Array], Array]) -> Array:
         def weighted(logs: Array) -> Array:
             marks = jnp.exp(logs)
             return features(marks) * jnp.exp(logs + formulas_of(self.law).log_pdf(marks))[:, None]
 
-        knots, blur = self.rule.knots, 256 * np.finfo(float_dtype()).eps
+        knots, blur = rule.knots, 256 * np.finfo(float_dtype()).eps
         cuts = self.grid.resolution // 16 + 2
         found = find_cuts(weighted, jnp.log(knots), blur, cuts=cuts, scan=_SCAN).places
         inner = lax.stop_gradient(jnp.clip(jnp.exp(found), knots[0], knots[-1]))
@@ -90,7 +104,7 @@ class MarkRule(NamedTuple):
             return on_time_mark_grid(z.at, t, marks).map(lambda x: _mean(weights, x))
 
         def probe(t: Extended, _: Marks) -> Array:
-            marks, weights = self._nodes_between(self.rule.knots, halved=False)
+            marks, weights = self._nodes_for(None)
             marks = jnp.broadcast_to(marks, (*t.shape, len(marks)))
             return _mean(weights[None], on_time_mark_grid(z.probe, t, marks))
 
@@ -105,17 +119,19 @@ class MarkRule(NamedTuple):
         def at_each(x: Array, marks: Array) -> Array:
             return jax.vmap(lambda mark: shape(x, jnp.full(len(x), mark)))(marks)
 
-        marks, weights = self._nodes_between(self._knots_for(lambda x: at_each(probed, x).real))
+        marks, weights = self._nodes_for(lambda x: at_each(probed, x).real)
         return patch._replace(
             shape=lambda x, _: _mean(weights[None], at_each(x, marks)[None])[0], reads_marks=False
         )
 
     def mean_of(self, f: Callable[[Array], Array]) -> Inexact[Array, " columns"]:
         """E f(mark), where `f` gives a row for each mark."""
-        marks, weights = self._nodes_between(self._knots_for(lambda x: f(x).real))
+        marks, weights = self._nodes_for(lambda x: f(x).real)
         return _mean(weights[None], f(marks)[None])[0]
 
-    def _nodes_between(self, knots: Array, halved: bool = True) -> tuple[Array, Array]:
+    def _nodes_between(
+        self, rule: LawRule, knots: Array, halved: bool = True
+    ) -> tuple[Array, Array]:
         """Marks and normalised weights. If `halved`, the fine grid splits each piece in two."""
         if halved:
             middle = jnp.where(
@@ -123,10 +139,8 @@ class MarkRule(NamedTuple):
             )
             knots = jnp.append(jnp.stack([knots[:-1], middle], axis=1), knots[-1])
         marks, spacing = (x.ravel() for x in log_rule(knots[:-1], knots[1:]))
-        weights = (
-            (spacing * jnp.exp(formulas_of(self.law).log_pdf(marks))).at[0].add(self.rule.head)
-        )
-        return marks, nan_unless(self.rule.accurate, weights / jnp.sum(weights))
+        weights = (spacing * jnp.exp(formulas_of(self.law).log_pdf(marks))).at[0].add(rule.head)
+        return marks, nan_unless(rule.accurate, weights / jnp.sum(weights))
 
 
 def averaged_by_place(law: LawByPlace, z: TestFunction, grid: Discretisation) -> TestFunction:
@@ -164,6 +178,11 @@ def patch_averaged_by_place(law: LawByPlace, patch: Patch, grid: Discretisation)
     return patch._replace(
         shape=lambda x, _: map_in_batches(at, x, _PLACES_AT_ONCE), reads_marks=False
     )
+
+
+def _atoms(law: AbstractLaw, hazard: float, grid: Discretisation) -> Atoms:
+    """Even the first resolution has every atom over six units of magnitude in hundredths."""
+    return Atoms.of(law, hazard, 576 + 3 * grid.resolution, grid.fine)
 
 
 def _far_hazard() -> float:

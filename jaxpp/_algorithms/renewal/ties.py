@@ -9,6 +9,11 @@ from ..._runtime.tracing import is_traced
 from .clocked_events import origin_of
 from .clocks import Clocks
 
+_REMEDY = (
+    "Separate tied events with `events.spread_ties(resolution)`. For one at the window's start, "
+    "use `start='event'`."
+)
+
 
 def check_ties(
     clocks: Clocks, events: Events, free: tuple[str, ...], *, has_children: bool
@@ -43,6 +48,8 @@ def _times_or_nan(events: Events) -> np.ndarray:
 
 
 def _check_zero_gap(law: AbstractLaw, path: str, free: tuple[str, ...], childless: bool) -> None:
+    if f"{path}.dead_time" in free and childless:
+        raise ValueError(f"A gap of zero leaves no room for a dead time. {_REMEDY}")
     # Shapes have no unit, and a density that can spike at zero does so for a small or a large one.
     shapes = [
         x.name for x in leaves_of(law) if x.domain is Domain.POSITIVE and f"{path}.{x.name}" in free
@@ -52,6 +59,5 @@ def _check_zero_gap(law: AbstractLaw, path: str, free: tuple[str, ...], childles
     if not is_traced(levels) and (np.inf in levels or (childless and levels[0] == -np.inf)):
         raise ValueError(
             f"A gap of zero makes the likelihood {'infinite' if np.inf in levels else 'zero'} for "
-            f"{type(law).__name__} gaps. Separate tied events with "
-            "`events.spread_ties(resolution)`. For one at the window's start, use `start='event'`."
+            f"{type(law).__name__} gaps. {_REMEDY}"
         )

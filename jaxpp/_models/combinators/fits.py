@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -18,7 +19,7 @@ from ..._algorithms.objective import (
     dense_layout,
 )
 from ..._data.datasets import Datasets
-from ..._data.realisation import live_rows
+from ..._data.realisation import columns_of, live_rows
 from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.newton import QuadraticModel
 from ..._numerics.quadratics import Quadratic
@@ -102,12 +103,19 @@ class MarkedFit(PartsFit):
     def count_scored(self, events: Any) -> Int[np.ndarray, "*batch"]:
         return self.inner.count_scored(events)
 
+    def longest_dead_times(self, events: Any) -> dict[str, Any]:
+        return {f"model.{name}": x for name, x in self.inner.longest_dead_times(events).items()}
+
     def check(self, events: Any, free: tuple[str, ...] = ()) -> None:
         self.inner.check(events, _beneath("model", free))
         if isinstance(self.model.law, AbstractLaw):
             Marking(self.model.law, None).check_support(events)
 
     def fitted_marks(self, events: Any, free: tuple[str, ...]) -> np.ndarray | None:
+        if not isinstance(law := self.model.law, AbstractLaw):
+            law = jax.eval_shape(law, columns_of(events)[0].high[0, 0])
+        if Marking(law, None).step is not None:
+            return None
         return live_rows(events, events.marks).astype(float) if _beneath("law", free) else None
 
 

@@ -13,7 +13,7 @@ from ..._algorithms.hawkes.objective import Roles
 from ..._data.datasets import Datasets
 from ..._data.events import Events
 from ..._parts.kernels.power import Omori
-from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.base import AbstractLaw, require_mark_law
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
@@ -37,11 +37,11 @@ class ETAS(AbstractHawkes):
         K: the productivity of an event of magnitude `m0`.
         alpha: how fast the productivity grows with the magnitude, in natural logarithms.
         c, p: the offset and the exponent of Omori's law. `p` may be 1 or less.
-        m0: the reference magnitude, at which the catalogue begins. If magnitudes are rounded to
-            0.1, that is 0.05 below the least of them. It is never estimated.
+        m0: the reference magnitude, at which the catalogue begins. It is never estimated.
         magnitudes: the law of m − m0, such as `laws.GutenbergRichter(1.0, limit=5.0)`. Simulation,
             forecasts and functionals need it. The log-likelihood then includes the magnitudes' log
-            densities; without it, it is that of the times alone.
+            densities; without it, it is that of the times alone. If magnitudes are rounded to 0.1,
+            give the law `step=0.1`, and make `m0` the least of them.
         start: as for `Hawkes`.
 
     Examples:
@@ -78,7 +78,7 @@ class ETAS(AbstractHawkes):
         self.c = as_scalar(c, "c", Domain.POSITIVE)
         self.p = as_scalar(p, "p", Domain.POSITIVE)
         self.m0 = as_scalar(m0, "m0", Domain.REAL)
-        self.magnitudes = None if magnitudes is None else require_law(magnitudes, "magnitudes")
+        self.magnitudes = None if magnitudes is None else require_mark_law(magnitudes, "magnitudes")
         self.start = check_start(start, ("fresh", "stationary"))
         if self.type_shape:
             raise ValueError("`mu` must be one rate. For several types, use `Hawkes` with `Omori`.")

@@ -26,10 +26,10 @@ from ..._parts.functions import (
     probed_places,
     required_arguments,
 )
-from ..._parts.laws.base import AbstractLaw, require_law
+from ..._parts.laws.base import AbstractLaw, require_mark_law
 from ..._parts.laws.evaluation import invert
 from ..._parts.marking import Marking
-from ..._parts.parameters import Domain, check_domains, is_in_domain, leaves_of
+from ..._parts.parameters import check_domains, is_in_domain, leaves_of
 from ..._runtime.tracing import is_traced
 from ..fit_specification import FitSpecification
 from .base import InterEventGaps, Scalar, StatefulFit
@@ -139,7 +139,7 @@ class Custom(AbstractRecursiveProcess):
             raise ValueError("The module has a `mark_law` of its own, so leave out `marks`.")
         self._module = _Module(module)
         self._shape = _checked_shape(to_working_precision(self._module))
-        self.marks = None if marks is None else require_law(marks, "marks")
+        self.marks = None if marks is None else require_mark_law(marks, "marks")
         if marks is not None and any(x.name.startswith("marks.") for x in leaves_of(self._module)):
             raise ValueError("The module's field `marks` has the name of the law. Rename it.")
         if not is_traced(self._module):
@@ -208,7 +208,7 @@ class Custom(AbstractRecursiveProcess):
     def _mark_law(self, state: PyTree, elapsed: Scalar, kind: Array) -> AbstractLaw:
         if self.marks is not None:
             return self.marks
-        law = require_law(self.module.mark_law(state, elapsed, kind), "mark_law(...)")
+        law = require_mark_law(self.module.mark_law(state, elapsed, kind), "mark_law(...)")
         return to_working_precision(law)
 
     def _mark_sampler(self) -> Callable[..., Scalar] | None:
@@ -248,7 +248,7 @@ class Custom(AbstractRecursiveProcess):
         # The parameters may move the ends of a law that has any.
         zero = jnp.zeros((), float_dtype())
         law = self._mark_law(self._initial_state(zero, zero), zero + 1, jnp.zeros((), jnp.int32))
-        has_ends = any(x.domain is Domain.EDGE for x in leaves_of(law))
+        has_ends = any(x.domain.moves_a_jump for x in leaves_of(law))
         return jax.tree.map(lambda x: x | has_ends, flags)
 
     def fit_specification(self) -> FitSpecification:
@@ -267,7 +267,8 @@ class _CustomFit(StatefulFit[Custom]):
 
     def fitted_marks(self, events: Events, free: tuple[str, ...]) -> np.ndarray | None:
         is_fitted = self.model.marks is not None and any(x.startswith("marks.") for x in free)
-        return live_rows(events, events.marks).astype(float) if is_fitted else None
+        has_density = Marking(self.model.marks, None).step is None
+        return live_rows(events, events.marks).astype(float) if is_fitted and has_density else None
 
     @property
     def has_dropout(self) -> bool:

@@ -28,9 +28,11 @@ from ..parameters import InitialValues, check_domains, is_in_domain, with_values
 from .evaluation import (
     Values,
     invert,
+    lattice_step,
     log_density,
     log_hazard,
     log_survival,
+    mean_of,
     mean_over_hazards,
     typical_value,
 )
@@ -174,7 +176,7 @@ class AbstractLaw(Module):
             t: a number or an array.
 
         Returns:
-            An array shaped like `t`, which is 0 where t ≤ 0.
+            An array shaped like `t`, which is 0 where t < 0, and at 0 unless that is an atom.
         """
         return _evaluate(log_survival, self, t)
 
@@ -231,7 +233,7 @@ class AbstractLaw(Module):
     @final
     @shardable
     def quantile(self, probability: ArrayLike) -> Values:
-        """The t with P(X ≤ t) = probability.
+        """The least t with P(X ≤ t) ≥ probability.
 
         Args:
             probability: a number or an array.
@@ -276,9 +278,10 @@ class AbstractLaw(Module):
         return _evaluate(_raw_moment, self, order)
 
     @property
+    @shardable
     def mean(self) -> Float[Array, ""]:
         """E X, which may be infinite."""
-        return self.moment(1)
+        return _evaluate(mean_of, self)
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -298,6 +301,9 @@ class AbstractLaw(Module):
 
     def _log_hazard(self, t: Values) -> Values:
         return formulas_of(self).log_pdf(t) - formulas_of(self).log_sf(t)
+
+    def _first_moment(self) -> Float[Array, ""]:
+        return formulas_of(self).raw_moment(jnp.ones((), float_dtype()))
 
     def _variance(self) -> Float[Array, ""]:
         one = jnp.ones((), float_dtype())
@@ -323,6 +329,15 @@ class AbstractLaw(Module):
     def _jumps(self) -> Float[Array, " jumps"]:
         return jnp.zeros(0, float_dtype())
 
+    def _support_start(self) -> Float[Array, ""] | None:
+        return None
+
+    def _lattice_step(self) -> Float[Array, ""] | None:
+        return None
+
+    def _mixed_laws(self) -> tuple["AbstractLaw", ...]:
+        return (self,)
+
     def _is_batch(self) -> bool:
         """Whether the parameters have a leading axis too many, as from `fit_each`."""
         # On the host, since even one division on the device would be compiled on every run.
@@ -340,6 +355,16 @@ share_methods(AbstractLaw, _SYNONYMS)
 
 
 def require_law(law: Any, name: str) -> AbstractLaw:
+    """Check that an argument is a law with a density, as all but that of a mark must be."""
+    if lattice_step(require_mark_law(law, name)) is not None:
+        raise ValueError(
+            f"`{name}` needs a law with a density, but this {type(law).__name__} has a `step`, "
+            "which is only for the law of marks. Leave `step` out."
+        )
+    return law
+
+
+def require_mark_law(law: Any, name: str) -> AbstractLaw:
     if not isinstance(law, AbstractLaw):
         raise TypeError(f"`{name}` must be a law, such as `laws.Gamma(2.0, 1.0)`; got {law!r}.")
     return law
@@ -362,6 +387,11 @@ def log_overshoot(law: AbstractLaw, t: Values) -> Values:
 def density_jumps(law: AbstractLaw) -> Float[Array, " jumps"]:
     """The points at which the density is known to jump, where a quadrature rule needs knots."""
     return law._jumps()  # noqa: SLF001
+
+
+def components_of(law: AbstractLaw) -> tuple[AbstractLaw, ...]:
+    """The laws that it mixes, or else itself. Their quantiles show where all of its mass is."""
+    return law._mixed_laws()  # noqa: SLF001
 
 
 def initial_values_from_moments(

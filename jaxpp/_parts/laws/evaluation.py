@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics.arrays import float_dtype
+from ..._numerics.lattice import slack
 from ..._runtime.synonyms import formulas_of
 
 Values = Float[Array, "*shape"]
@@ -27,12 +28,29 @@ class Formulas(Protocol):
     def raw_moment(self, order: Float[Array, ""]) -> Float[Array, ""]: ...
     def _log_hazard(self, t: Values) -> Values: ...
     def _log_density_at_zero(self) -> Float[Array, ""]: ...
+    def support_end(self) -> Float[Array, ""] | None: ...
+    def _support_start(self) -> Float[Array, ""] | None: ...
+    def _lattice_step(self) -> Float[Array, ""] | None: ...
+    def _first_moment(self) -> Float[Array, ""]: ...
     def _typical(self) -> Float[Array, ""]: ...
 
 
 def typical_value(law: Formulas) -> Float[Array, ""]:
     """A constant at which the law's formulas are well behaved, to put in unused slots."""
     return lax.stop_gradient(law._typical())  # noqa: SLF001
+
+
+def lattice_step(law: Formulas) -> Float[Array, ""] | None:
+    """The step of a law whose atoms are at 0, step, 2 · step, ..., or `None` if it has a density.
+
+    For such a law, every "density" is a probability.
+    """
+    return law._lattice_step()  # noqa: SLF001
+
+
+def support_start(law: Formulas) -> Float[Array, ""] | None:
+    """The dead time with which a law begins, or `None` if it has none."""
+    return law._support_start()  # noqa: SLF001
 
 
 def log_density_at_zero(law: Formulas) -> Float[Array, ""]:
@@ -54,11 +72,21 @@ def _on_positives(
     return jnp.where(ordinary, values, jnp.where(t > 0, at_infinity, jnp.nan))
 
 
+def _with_zero_inside(law: Formulas, t: Values) -> Values:
+    """Move an atom at zero, however it was rounded, to where the formulas are defined."""
+    if (step := lattice_step(law)) is None:
+        return t
+    near = slack(jnp.zeros_like(step), step)
+    return jnp.where(jnp.abs(t) <= near, near / 2, t)
+
+
 def log_survival(law: Formulas, t: Values) -> Values:
+    t = _with_zero_inside(law, t)
     return jnp.where(t <= 0, 0, _on_positives(law, formulas_of(law).log_sf, t, -np.inf))
 
 
 def log_density(law: Formulas, t: Values) -> Values:
+    t = _with_zero_inside(law, t)
     return _extended_to_zero(law, t, _on_positives(law, formulas_of(law).log_pdf, t, -np.inf))
 
 
@@ -69,11 +97,16 @@ def log_density_as_drawn(
 
     A sampler moves or rounds such extreme values, so their density would bias a score-function
     gradient. Each gets the log probability of its whole tail instead. By default the limits are
-    those of the working type.
+    those of the working type. The floor is measured from any dead time.
     """
+    if lattice_step(law) is not None:
+        return log_density(law, x)
     info = np.finfo(x.dtype)
     floor = float(info.tiny) ** 0.45 if floor is None else floor
     ceiling = float(info.max) ** 0.45 if ceiling is None else ceiling
+    if (start := support_start(law)) is not None:
+        # Adding the dead time rounds the shortest waits away.
+        floor += lax.stop_gradient(start) * (1 + 64 * float(info.eps))
     below, above, typical = x < floor, x >= ceiling, typical_value(law)
     # Only two values of the survival function are needed, and it can be dear.
     ends = jnp.stack(
@@ -86,7 +119,7 @@ def log_density_as_drawn(
 
 
 def log_hazard(law: Formulas, t: Values) -> Values:
-    formula = partial(unchecked_log_hazard, law)
+    formula, t = partial(unchecked_log_hazard, law), _with_zero_inside(law, t)
     return _extended_to_zero(law, t, _on_positives(law, formula, t, np.nan))
 
 
@@ -101,16 +134,29 @@ def power_at_zero(shape: Float[Array, ""], level: Float[Array, ""]) -> Float[Arr
 
 def invert(law: Formulas, hazard: Values) -> Values:
     """The t with −log P(X > t) = `hazard`. It is NaN for a negative hazard."""
-    ordinary = (hazard > 0) & (hazard < jnp.inf)
+    ordinary, extreme = (hazard > 0) & (hazard < jnp.inf), hazard
+    if (start := support_start(law)) is not None:
+        extreme += start
+    if lattice_step(law) is not None and (end := law.support_end()) is not None:
+        extreme = jnp.minimum(extreme, end)
     return jnp.where(
         ordinary,
         formulas_of(law).invert_hazard(jnp.where(ordinary, hazard, 1)),
-        jnp.where(hazard >= 0, hazard, jnp.nan),
+        jnp.where(hazard >= 0, extreme, jnp.nan),
     )
 
 
 def mean_of(law: Formulas) -> Float[Array, ""]:
-    return formulas_of(law).raw_moment(jnp.ones((), float_dtype()))
+    return law._first_moment()  # noqa: SLF001
+
+
+def hazard_rule() -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+    """Nodes and log weights for a mean over a unit exponential: the double-exponential rule."""
+    step = 1 / 16
+    grid = np.arange(-3.5, 5.35 if float_dtype() == np.float64 else 3.9, step)
+    hazards = np.exp(grid - np.exp(-grid))
+    log_weights = np.log(step * hazards * (1 + np.exp(-grid))) - hazards
+    return jnp.asarray(hazards, float_dtype()), jnp.asarray(log_weights, float_dtype())
 
 
 def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:
@@ -119,12 +165,7 @@ def mean_over_hazards(log_value: Callable[[Array], Array]) -> Float[Array, ""]:
     It is infinite if the integrand has not died away by E = 200 (50 in float32). Further out,
     second derivatives overflow.
     """
-    step = 1 / 16
-    grid = np.arange(-3.5, 5.35 if float_dtype() == np.float64 else 3.9, step)
-    hazards = np.exp(grid - np.exp(-grid))
-    log_weights = np.log(step * hazards * (1 + np.exp(-grid))) - hazards
-    terms = jnp.exp(
-        log_value(jnp.asarray(hazards, float_dtype())) + log_weights.astype(float_dtype())
-    )
+    hazards, log_weights = hazard_rule()
+    terms = jnp.exp(log_value(hazards) + log_weights)
     total = jnp.sum(terms)
     return jnp.where(terms[-1] > total * np.finfo(float_dtype()).eps ** 0.5, jnp.inf, total)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,17 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.loops import any_in_batch
 from ..._numerics.panels import gauss
 from ..._runtime.synonyms import formulas_of
-from .base import AbstractLaw, density_jumps
-from .evaluation import invert
+from .atoms import Atoms, count_atoms
+from .base import AbstractLaw, components_of, density_jumps
+from .evaluation import invert, lattice_step
 
 Columns = Callable[[Float[Array, " values"]], Float[Array, "values columns"]]
 
 # The law is cut where its cumulative hazard has these values.
 _HAZARDS = (1e-12, 1e-7, 1e-4, 3e-3, 0.03, 0.12, 0.3, 0.6, 1, 1.6, 2.5, 4, 6.5, 10, 16, 28)
 _NODES, _SCAN, _STEEP_PLACES = 12, 9, 2
+# The slots for a lattice's atoms: enough for magnitudes in tenths, and for any finer ones.
+_FEW_ATOMS, _MANY_ATOMS = 192, 3072
 # More cuts close in on a steep place, at these shares of its piece.
 _GRADED = np.array([0, *(side * 0.25**k for side in (-1, 1) for k in range(1, 7))])
 
@@ -35,6 +39,8 @@ def mean_under(law: AbstractLaw, f: Columns) -> Float[Array, " columns"]:
     Gauss's rule runs in log x between quantiles, and if need be about the two places where f jumps
     or bends most. Derivatives in the law pass through the weights alone, so they hold if f jumps.
     """
+    if lattice_step(law) is not None:
+        return _mean_over_atoms(law, f)
     knots, masses = without_derivatives(lambda: _quantile_knots(law))
     mean, is_resolved = _mean_between(knots, law, f)
 
@@ -44,6 +50,24 @@ def mean_under(law: AbstractLaw, f: Columns) -> Float[Array, " columns"]:
         return jnp.where(is_resolved, mean, nan_unless(is_good, better))
 
     return lax.cond(any_in_batch(~is_resolved), refined, lambda: mean)
+
+
+def _mean_over_atoms(law: AbstractLaw, f: Columns) -> Float[Array, " columns"]:
+    def mean(size: int, fine: Any = True) -> Array:
+        atoms = Atoms.of(law, _HAZARDS[-1], size, fine)
+        return jnp.sum(atoms.weights[:, None] * f(atoms.values), axis=0) / jnp.sum(atoms.weights)
+
+    def checked() -> Array:
+        fine, coarse = lax.map(partial(mean, _MANY_ATOMS), np.array([True, False]))
+        return nan_unless(_is_accurate(fine, jnp.abs(fine - coarse)), fine)
+
+    are_many = any_in_batch(count_atoms(law, _HAZARDS[-1]) > _FEW_ATOMS)
+    return lax.cond(are_many, checked, lambda: mean(_FEW_ATOMS))
+
+
+def _is_accurate(totals: Array, errors: Array) -> Bool[Array, ""]:
+    tolerance, floor = (1e-5, 1e-10) if totals.dtype == np.float64 else (1e-3, 1e-7)
+    return jnp.all(errors <= tolerance * totals + floor)
 
 
 def _mean_between(knots: Array, law: AbstractLaw, f: Columns) -> tuple[Array, Bool[Array, ""]]:
@@ -59,13 +83,12 @@ def _mean_between(knots: Array, law: AbstractLaw, f: Columns) -> tuple[Array, Bo
     sums = jnp.matmul(values, table[None], precision="highest")
     totals, whole = jnp.sum(sums[..., 0], axis=1), jnp.sum(masses[0] * table[None, :, 0])
     errors = 0.1 * jnp.sum(jnp.abs(sums[..., 1:]), axis=(1, 2)) + totals * jnp.abs(whole - 1)
-    tolerance, floor = (1e-5, 1e-10) if dtype == np.float64 else (1e-3, 1e-7)
-    return totals / whole, jnp.all(errors <= tolerance * totals + floor) & (whole > 0.5)
+    return totals / whole, _is_accurate(totals, errors) & (whole > 0.5)
 
 
 def _quantile_knots(law: AbstractLaw) -> tuple[Array, Array]:
     """Sorted logarithms, and roughly the probability between each and the next."""
-    dtype, parts = float_dtype(), getattr(law, "components", (law,))
+    dtype, parts = float_dtype(), components_of(law)
     quantiles = [invert(x, jnp.asarray(_HAZARDS, dtype)) for x in parts]
     info = np.finfo(dtype)
     knots = jnp.sort(jnp.hstack([*quantiles, density_jumps(law)]))

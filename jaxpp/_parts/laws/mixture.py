@@ -13,9 +13,11 @@ from ..._runtime.synonyms import formulas_of
 from ..parameters import Domain, InitialValues, as_parameter, prefixed
 from .base import (
     AbstractLaw,
+    components_of,
     density_jumps,
     initial_values_from_moments,
     log_overshoot,
+    require_law,
     variance_of,
 )
 from .evaluation import Values, log_density_at_zero, mean_of, typical_value, unchecked_log_hazard
@@ -39,7 +41,7 @@ class Mixture(AbstractLaw):
         ):
             raise TypeError(f"`components` must be a list of laws; got {components!r}.")
         self.weights = as_parameter(weights, "weights", Domain.SIMPLEX)
-        self.components = tuple(components)
+        self.components = tuple(require_law(x, "components") for x in components)
         if self.weights.shape != (len(components),):
             raise ValueError(
                 f"Mismatched lengths: `weights` has shape {self.weights.shape}, but there are "
@@ -95,6 +97,9 @@ class Mixture(AbstractLaw):
 
     def _jumps(self) -> Float[Array, " jumps"]:
         return jnp.concatenate([density_jumps(law) for law in self.components])
+
+    def _mixed_laws(self) -> tuple[AbstractLaw, ...]:
+        return tuple(x for law in self.components for x in components_of(law))
 
     def _typical(self) -> Float[Array, ""]:
         return jnp.exp(_dot(*self._each(lambda law: jnp.log(typical_value(law)))))

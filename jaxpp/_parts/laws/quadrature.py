@@ -13,8 +13,9 @@ from ..._numerics.failure import nan_unless
 from ..._numerics.oscillatory import oscillatory_integral
 from ..._numerics.panels import DEGREE, gauss
 from ..._runtime.synonyms import formulas_of
+from .atoms import Atoms
 from .base import AbstractLaw, density_jumps
-from .evaluation import invert, log_survival
+from .evaluation import invert, lattice_step, log_survival
 
 
 class LawRule(NamedTuple):
@@ -80,6 +81,9 @@ def quantile_rule(
 
     A larger rule reaches further into both tails, so that two sizes differ if the tails matter.
     """
+    if lattice_step(law) is not None:
+        atoms = Atoms.of(law, 40.0, 4 * size)
+        return atoms.values, atoms.weights
     far = 1.0 if float_dtype() == np.float64 else 0.75
     grid = np.linspace(-1, 1, size) * far * (5.5 - 12 / size**0.6)
     hazards = np.exp(grid - np.exp(-grid))

@@ -3,7 +3,7 @@
 A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
 it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
 Weights that sum to 1 are searched by their logarithms with the first held still. A probability is
-searched by its log odds, which count here as a logarithm.
+searched by its log odds, which count here as a logarithm. A dead time is searched as it is too.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,6 @@ Mask = dict[str, Bool[np.ndarray, "..."]]
 
 # The most that a logarithm may change in one step.
 _MAX_STEP = 1.5
-_LOGARITHMS = (Domain.POSITIVE, Domain.SIMPLEX, Domain.PROBABILITY)
 # A probability that is given as 0 or 1 starts this far inside, where its log odds have a slope.
 _INSIDE = 0.01
 
@@ -81,14 +80,18 @@ class Coordinates:
     def is_signed(self) -> Bool[np.ndarray, " size"]:
         return self._is(Domain.REAL)
 
+    @cached_property
+    def _is_always_logarithmic(self) -> Bool[np.ndarray, " size"]:
+        return self._is(*(x for x in Domain if x.is_logarithmic))
+
     @property
     def limits(self) -> Bounds:
-        lower = np.where(self._is(Domain.NON_NEGATIVE, Domain.RATIO), 0.0, -np.inf)
-        max_step = np.where(self._is(*_LOGARITHMS, Domain.RATIO), _MAX_STEP, np.inf)
+        lower = np.where(self._is(*(x for x in Domain if x.includes_zero_as_bound)), 0.0, -np.inf)
+        max_step = np.where(self._is_always_logarithmic | self._is(Domain.RATIO), _MAX_STEP, np.inf)
         return Bounds(lower, np.where(self.free, max_step, 0.0), self._is(Domain.NON_NEGATIVE))
 
     def is_logarithmic(self, position: Vectors) -> Bool[np.ndarray, "batch size"]:
-        return self._is(*_LOGARITHMS) | (self._is(Domain.RATIO) & (position > 1))
+        return self._is_always_logarithmic | (self._is(Domain.RATIO) & (position > 1))
 
     def position(self, values: dict[str, np.ndarray], batch: int) -> Vectors:
         """Map natural values to a position. Parameters left out keep the model's values."""

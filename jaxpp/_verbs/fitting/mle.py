@@ -17,12 +17,14 @@ from ..._data.events import Events
 from ..._data.points import Points
 from ..._data.stacking import stack
 from ..._models.base import AbstractLikelihoodProcess, check_past
+from ..._models.dead_times import dead_times_of, longest_dead_times
 from ..._models.validity import is_usable, scorable
 from ..._numerics import limits
 from ..._numerics.arrays import float_dtype
 from ..._numerics.extended import to_working_precision
-from ..._numerics.failure import or_nan
+from ..._numerics.failure import nan_slope_unless, or_nan
 from ..._numerics.limits import check_limit, whole_number
+from ..._numerics.newton import MARGIN
 from ..._numerics.traced_newton import Space, local_maximum
 from ..._parts.parameters import (
     Domain,
@@ -37,10 +39,9 @@ from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
 from ..inputs import require_free, require_kind
+from .dead_times import check_bounded
 
 Model = TypeVar("Model", bound=AbstractLikelihoodProcess)
-
-_LOGARITHMS = (Domain.POSITIVE, Domain.SIMPLEX, Domain.PROBABILITY)
 
 
 class MLEResult(NamedTuple, Generic[Model]):
@@ -121,17 +122,22 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
 
     is_valid, data = jnp.all(each(lambda x: is_usable(model, x), data)), each(scorable, data)
     leaves = [x for x in leaves_of(model) if x.name in free]
-    start, unflatten = ravel_pytree([_coordinates(x) for x in leaves])
+    longest = {}
+    if dead_times_of(model).keys() & free:
+        longest = each(partial(longest_dead_times, model), data)
+        check_bounded(model, free, longest)
+        longest = {name: jnp.min(x) for name, x in longest.items() if name in free}
+    start, unflatten = ravel_pytree([_coordinates(x, longest.get(x.name)) for x in leaves])
 
     def values_at(position: Array) -> dict[str, Array]:
-        return {
-            x.name: _natural(y, x.domain) for x, y in zip(leaves, unflatten(position), strict=True)
-        }
+        pairs = zip(leaves, unflatten(position), strict=True)
+        return {x.name: _natural(y, x.domain, longest.get(x.name)) for x, y in pairs}
+
+    def log_likelihood_of(values: dict[str, Array]) -> Array:
+        return jnp.sum(each(partial(scored_log_density, with_values(model, values)), data))
 
     def log_likelihood(position: Array) -> Array:
-        return jnp.sum(
-            each(partial(scored_log_density, with_values(model, values_at(position))), data)
-        )
+        return log_likelihood_of(values_at(position))
 
     terms = jnp.sum(data.count).astype(float_dtype())
     found = local_maximum(
@@ -139,18 +145,31 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
     )
     values = {name: or_nan(is_valid, x) for name, x in values_at(found.position).items()}
     value = or_nan(is_valid, log_likelihood(found.position))
-    return MLEResult(with_values(model, values), found.converged & is_valid, value, found.steps)
+    converged = found.converged & is_valid
+    for name, shortest_gap in longest.items():
+        # The likelihood is unbounded if the density is infinite where the dead time ends.
+        converged &= log_likelihood_of(values | {name: shortest_gap}) != jnp.inf
+    if longest:
+        values = {name: nan_slope_unless(converged, x) for name, x in values.items()}
+    return MLEResult(with_values(model, values), converged, value, found.steps)
 
 
-def _coordinates(leaf: Leaf) -> Array:
+def _coordinates(leaf: Leaf, longest: Array | None) -> Array:
     """As in `fit`, what may be zero is searched as it is, so that it can reach zero exactly."""
+    if longest is not None:
+        root = jnp.sqrt(jnp.where(leaf.value < longest, leaf.value / longest, 0.9)).clip(0.1)
+        return (1 - root) / (1 + root)
     if leaf.domain is Domain.PROBABILITY:
         return jax.scipy.special.logit(jnp.clip(leaf.value, 1e-6, 1 - 1e-6))
-    return jnp.log(leaf.value) if leaf.domain in _LOGARITHMS else leaf.value
+    return jnp.log(leaf.value) if leaf.domain.is_logarithmic else leaf.value
 
 
-def _natural(x: Array, domain: Domain) -> Array:
-    return into_domain(x, domain) if domain in _LOGARITHMS else x
+def _natural(x: Array, domain: Domain, longest: Array | None) -> Array:
+    if longest is not None:
+        # A search has only lower bounds. So a dead time is longest at 0, and touches zero at 1.
+        margin = max(MARGIN, 2 * float(np.finfo(x.dtype).eps))
+        return longest * (1 - margin) * ((1 - x) / (1 + x)) ** 2
+    return into_domain(x, domain) if domain.is_logarithmic else x
 
 
 def _space(leaves: list[Leaf]) -> Space:
@@ -160,6 +179,6 @@ def _space(leaves: list[Leaf]) -> Space:
     # Weights that add up to 1 have one degree of freedom fewer, so the first stays still.
     return Space(
         flags(lambda x: (x.domain is not Domain.SIMPLEX) | (np.arange(x.value.size) > 0)),
-        flags(lambda x: x.domain in _LOGARITHMS),
+        flags(lambda x: x.domain.is_logarithmic),
         flags(lambda x: x.domain.includes_zero_as_bound),
     )

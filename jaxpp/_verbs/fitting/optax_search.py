@@ -17,6 +17,7 @@ from ..._parts.parameters import unconstrain, with_values
 from ..._runtime.devices import Devices
 from ..._runtime.programs import program
 from ..progress import progress_bar
+from .dead_times import NEEDS_NEWTON, refuse_dead_times
 from .loss import Loss, optax_step
 from .minibatches import DeviceData, Minibatches, minibatches
 from .search import Problem
@@ -51,6 +52,7 @@ def search_by_optax(problem: Problem, schedule: Schedule) -> OptimisationResult:
     Where there is a Hessian, Newton steps then finish the fit: they put estimates on their
     boundary, which a logarithm never reaches, and make the standard errors those of the maximum.
     """
+    refuse_dead_times(problem.model, problem.free, NEEDS_NEWTON)
     coordinates, data, optimizer = problem.coordinates, problem.data, schedule.optimizer
     everyone, best = np.arange(data.count), _BestSoFar(problem, _best_start(problem))
     loss = Loss(problem.model, problem.mask, problem.penalty)
@@ -130,7 +132,8 @@ class _BestSoFar:
         if near.any():
             here, position = take((self.here, self.position), near)
             near[near] = (
-                newton_step(here, position, problem.limits, np.zeros(near.sum()))[1] < _NEAR
+                newton_step(here, position, problem.limits.rows(near), np.zeros(near.sum()))[1]
+                < _NEAR
             )
         # Noise, or a logarithm that is on its way to zero, keeps a search from ever getting near.
         return near | (self._is_level() & bool(schedule.batch_size or problem.penalty))

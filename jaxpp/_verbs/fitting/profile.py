@@ -5,6 +5,7 @@ root of the deviance, r = √(2 (ℓ̂ − ℓp)), reaches a normal quantile. Th
 the unconstrained parameter, so a few secant steps find it. All limits of all fits advance together.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -77,6 +78,7 @@ def profile_limits(
         search, everyone = _Search(problem, on_step), np.arange(problem.data.count)
         top = search.maximised(problem.coordinates.position(estimates, len(everyone)), everyone)
         is_maximum = np.abs(top.quadratic.value - fits.log_likelihood[fitted]) < _SAME
+        is_maximum &= ~problem.limits.poles(top.quadratic, top.position).any(1)
         if not is_maximum.any():
             raise ValueError(
                 "The estimates are not a maximum of this data's likelihood, so they have no "
@@ -188,7 +190,7 @@ class _Search(NamedTuple):
         return result
 
     def _roots(
-        self, top: OptimisationResult, targets: _Targets, z: float
+        self, top: OptimisationResult, targets: _Targets, quantile: float
     ) -> tuple[Numbers, Flags, Flags]:
         """How far each limit is, whether a higher point turned up, and whether the search failed.
 
@@ -198,12 +200,22 @@ class _Search(NamedTuple):
         size, highest = len(targets.sides), top.quadratic.value[targets.datasets]
         is_signed = self.problem.coordinates.is_signed[targets.columns]
         reach = np.where(is_signed, _SIGNED_REACH * targets.steps, _REACH)
+        own = (targets.datasets, targets.columns)
+        upper = np.broadcast_to(self.problem.limits.upper, top.position.shape)[own]
+        # An estimate that is the shortest gap has a deviance with two degrees of freedom.
+        wider = math.sqrt(-2 * math.log(math.erfc(quantile / math.sqrt(2))))
+        z = np.where(top.position[own] == upper, wider, quantile)
+        # The distance to an upper bound, which is approached in steps, since it may be a pole.
+        room, is_capped = np.full(size, np.inf), (targets.sides > 0) & (upper < np.inf)
+        room[is_capped] = np.log(upper[is_capped]) - targets.centres[is_capped]
         # The distance and the root of the deviance, at each end of the bracket.
         inner, outer = np.zeros((2, size)), np.full((2, size), np.inf)
-        position, trial = top.position[targets.datasets], targets.steps.copy()
+        position, trial = top.position[targets.datasets], np.minimum(targets.steps, 0.9 * room)
         found, is_higher = np.where(np.isinf(targets.centres), 0, np.nan), np.zeros(size, bool)
         failures, run = np.zeros((2, size), int)
         for _ in range(_MOST_ROUNDS):
+            at_bound = np.isnan(found) & (room - inner[0] < _TOLERANCE * targets.steps)
+            found[at_bound] = room[at_bound]
             if not (rows := np.flatnonzero(np.isnan(found) & (failures < _MOST_FAILURES))).size:
                 break
             optimum = self._profile(take(targets, rows), trial[rows], position[rows])
@@ -214,7 +226,7 @@ class _Search(NamedTuple):
             )
             is_higher[rows] |= loss < -_SAME
             # A search that has not settled gives only a lower bound on the profile.
-            is_inside = root < z
+            is_inside = root < z[rows]
             failures[rows] += ~(is_inside | is_settled | np.isinf(loss))
             inside, outside = rows[is_inside], rows[~is_inside]
             before = inner[:, rows]
@@ -228,12 +240,18 @@ class _Search(NamedTuple):
             )
 
             is_narrow = outer[0, rows] - inner[0, rows] < _TOLERANCE**2 * targets.steps[rows]
-            is_root = is_settled & ((np.abs(root - z) < _TOLERANCE) | (is_narrow & ~is_inside))
+            is_root = is_settled & (
+                (np.abs(root - z[rows]) < _TOLERANCE) | (is_narrow & ~is_inside)
+            )
             found[rows[is_root]] = trial[rows[is_root]]
             found[np.isnan(found) & (inner[0] >= reach)] = np.inf
-            trial[rows] = _next_trial(before, inner[:, rows], outer[:, rows], run[rows], z)
-            trial = np.minimum(trial, reach)
-        return np.where(np.isnan(found), np.inf, found), is_higher, np.isnan(found)
+            trial[rows] = _next_trial(before, inner[:, rows], outer[:, rows], run[rows], z[rows])
+            trial = np.minimum(trial, np.minimum(reach, inner[0] + 0.9 * (room - inner[0])))
+        return (
+            np.minimum(np.where(np.isnan(found), np.inf, found), room),
+            is_higher,
+            np.isnan(found),
+        )
 
     def _profile(self, targets: _Targets, distances: Numbers, start: Vectors) -> OptimisationResult:
         """Maximise over the other parameters, with each row's own at this distance."""
@@ -289,7 +307,7 @@ class _Search(NamedTuple):
             return maximise(
                 evaluate,
                 start,
-                problem.limits,
+                problem.limits.rows(datasets),
                 tolerance=np.maximum(problem.tolerance[datasets], _TOLERANCE**2),
                 max_steps=_NEWTON_STEPS,
                 noise=problem.objective.noise,
@@ -297,7 +315,7 @@ class _Search(NamedTuple):
 
 
 def _next_trial(
-    before: np.ndarray, inner: np.ndarray, outer: np.ndarray, run: np.ndarray, z: float
+    before: np.ndarray, inner: np.ndarray, outer: np.ndarray, run: np.ndarray, z: Numbers
 ) -> Numbers:
     """Each point is a distance and a root. `run` counts the latest trials on one side of z."""
     with np.errstate(divide="ignore", invalid="ignore"):

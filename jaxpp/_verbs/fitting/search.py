@@ -20,6 +20,7 @@ from ..._parts.parameters import InitialValues, with_values
 from ..._runtime.cpu import on_cpu
 from ..._runtime.threads import Shard, core_count, in_background
 from .coordinates import Coordinates, Mask
+from .dead_times import rounded_down, upper_bounds
 from .penalty import Penalised, Penalty
 
 # Below this many events × parameters, every starting point is tried.
@@ -28,6 +29,8 @@ _THOROUGH_WORK = 300_000
 _PILOT_EVENTS = 2048
 # A later start must win by this much, so that rounding never picks between equal maxima.
 _CLEAR_WIN = 1e-6
+# More than one gap can add to a log-likelihood, however near a dead time comes to it.
+_POLE_HANDICAP = 40.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class Problem:
 
     @cached_property
     def limits(self) -> Bounds:
-        limits = self.coordinates.limits
+        upper = upper_bounds(self.model, self.data, self.coordinates)
+        limits = self.coordinates.limits._replace(upper=upper)
         return limits._replace(kinked=self.penalised.kinked) if self.penalised else limits
 
     @cached_property
@@ -137,12 +141,13 @@ class Problem:
 
     def values(self, position: Vectors) -> InitialValues:
         """The free parameters by name, as a model holds them."""
-        return self.coordinates.by_name(
-            self.coordinates.normalised(self.coordinates.natural(position))
-        )
+        natural = self.coordinates.normalised(self.coordinates.natural(position))
+        return rounded_down(self.model, self.coordinates.by_name(natural))
 
     def given_start(self) -> Vectors:
-        return self.coordinates.position({}, self.data.count)
+        """The model's own values, or well within an upper bound if they are not below it."""
+        position, upper = self.coordinates.position({}, self.data.count), self.limits.upper
+        return np.where(position >= upper, 0.9 * upper, position)
 
     def data_starts(self) -> tuple[Vectors, Int[np.ndarray, " batch"]]:
         """The starting positions that the data suggests, and the dataset that each is for."""
@@ -167,7 +172,7 @@ def search_by_newton(
         return maximise(
             evaluate,
             starts,
-            problem.limits,
+            problem.limits.rows(datasets),
             tolerance=problem.tolerance[datasets],
             max_steps=max_steps,
             noise=problem.objective.noise,
@@ -214,8 +219,12 @@ def search_by_newton(
 
     # A maximum is preferred to a ridge, unless a likelihood-ratio test at 5% would reject it.
     margin = chdtri(problem.coordinates.free.sum(), 0.05) / 2
-    best = _best_of(optima, datasets, margin * highest.on_ridge[datasets])
-    return best, highest.quadratic.value - best.quadratic.value
+    # It is always preferred to a dead time's pole, which any data has if the shape is free.
+    at_pole = problem.limits.rows(datasets).poles(optima.quadratic, optima.position).any(1)
+    handicap = np.where(at_pole, _POLE_HANDICAP, margin * highest.on_ridge[datasets])
+    best = _best_of(optima, datasets, handicap)
+    gain = highest.quadratic.value - best.quadratic.value
+    return best, np.where(problem.limits.poles(highest.quadratic, highest.position).any(1), 0, gain)
 
 
 def _best_of(

@@ -24,6 +24,7 @@ from ..rounding import warn_of_rounded_times
 from .assembly import result_of_training
 from .checkpoint import Checkpoint, Progress
 from .coordinates import as_mask
+from .dead_times import NEEDS_NEWTON, refuse_dead_times
 from .loss import Loss, check_optimizer
 from .optax_search import Schedule
 from .penalty import Penalty
@@ -77,6 +78,7 @@ def train(
     names = require_free(free_names(model, structure.fixed))
     for events in filter(None, (batch, held_out)):
         model.fit_specification().check(events, names)
+    refuse_dead_times(model, names, NEEDS_NEWTON)
     if model.fit_specification().depends_on_the_past:
         warn_of_rounded_times(batch, "biases the fit", stacklevel=3)
     max_steps = whole_number(_or(schedule.max_steps, _MAX_STEPS), "max_steps", limits.STEPS)

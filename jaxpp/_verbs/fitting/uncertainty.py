@@ -72,7 +72,7 @@ def uncertainty_at(
     """Invert the information of the estimates inside their domains, holding the others still."""
     position, here = optimum.position, optimum.quadratic
     diagonal = here.curvature.diagonal()
-    on_boundary = (position == limits.lower) & (here.gradient != 0)
+    on_boundary = ((position == limits.lower) | (position == limits.upper)) & (here.gradient != 0)
     on_boundary |= limits.kinked & (position == 0)
     inside = coordinates.free & ~on_boundary
     unit = inside / np.sqrt(np.where(diagonal != 0, np.abs(diagonal), 1))
@@ -89,6 +89,8 @@ def uncertainty_at(
         unit**2 * inverse.diagonal() > _LARGEST_LOG_ERROR**2
     )
     unidentified = inside & (flat | diverging | optimum.diverging)
+    poles = limits.poles(here, position)
+    on_boundary, unidentified = on_boundary & ~poles, unidentified | poles
     scale = np.where(on_boundary | unidentified, np.nan, unit * coordinates.jacobian(position))
     for columns in coordinates.simplices:
         # Only dense objectives have weights. Go from their ratios to the weights themselves.
