@@ -180,7 +180,9 @@ class Renewal(AbstractForecastingProcess):
         window: Interval,
         grid: Discretisation,
     ) -> Scaled:
-        mesh = Mesh.of(z, window, grid, self._clocks.shortest_gap())
+        mesh = Mesh.of(
+            self._clocks.with_dead_times(z, window), window, grid, self._clocks.shortest_gap()
+        )
         return self._clocks.pgfl(forecast_state, mesh, mesh.sample(z, type_count(self)), grid)
 
     def _by_type(self, function: Callable[[Clock, OwnEvents], Result], events: Events) -> Result:

@@ -275,7 +275,10 @@ class RenewalHawkes(AbstractBranchingProcess):
         immigrants = self._clocks.pgfl(ages, family.mesh, family.g, grid)
         return immigrants.times(Scaled.exp(family.log_pending))
 
-    def _family_pgfl(self, *problem: Any, **options: Any) -> FamilyPgfl:
+    def _family_pgfl(
+        self, z: TestFunction, window: Interval, grid: Discretisation, **options: Any
+    ) -> FamilyPgfl:
+        problem = (self._clocks.with_dead_times(z, window), window, grid)
         marking, finest = self._drawn_marking(), self._clocks.shortest_gap()
         return FamilyPgfl.solve(self.kernel, *problem, marking=marking, finest=finest, **options)
 

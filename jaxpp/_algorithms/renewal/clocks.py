@@ -12,19 +12,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.interval import Interval
 from ..._numerics.arrays import take
+from ..._numerics.extended import Extended
 from ..._numerics.failure import or_nan
 from ..._numerics.recurrence import running_sum
 from ..._numerics.scaled import Scaled
 from ..._numerics.variates import Seed, child_seed
 from ..._numerics.walk import Walk
 from ..._parts.laws.base import AbstractLaw, require_law
-from ..._parts.laws.evaluation import mean_of
+from ..._parts.laws.evaluation import mean_of, support_start
 from ..._parts.parameters import is_in_domain
 from ..._runtime.modules import PrivateModule
 from ..._runtime.programs import program
 from ..pgfl.mesh import Mesh
 from ..pgfl.renewals import FirstGap, shortest_gap
-from ..pgfl.test_function import Discretisation, Factor
+from ..pgfl.test_function import Discretisation, Factor, TestFunction
 from .clock import Clock
 
 StartName = Literal["fresh", "event", "delayed", "stationary"]
@@ -114,6 +115,12 @@ class Clocks(PrivateModule):
     def rates(self) -> Float[Array, " types"]:
         """The long-run rate of each clock."""
         return self.map(lambda clock, _: 1 / mean_of(clock.gaps))
+
+    def with_dead_times(self, z: TestFunction, window: Interval) -> TestFunction:
+        """z with a break one dead time before each of its own, where the p.g.fl. has a corner."""
+        starts = [x for clock in self.each if (x := support_start(clock.gaps)) is not None]
+        ends = z.with_breaks(window.exact_end).breaks
+        return z.with_breaks(*(ends + Extended.of(-x) for x in starts)) if starts else z
 
     def shortest_gap(self) -> Float[Array, ""]:
         return jnp.min(self.map(lambda clock, _: shortest_gap(clock.gaps)))
