@@ -64,6 +64,14 @@ def test_windows_for_each_set_the_order_and_add_sequences_without_rows():
     assert by_user(by=["user", "day"]).ids == (("a", 1), ("b", 1), ("b", 2), ("c", 1))
 
 
+def test_a_list_is_a_window_for_each_if_each_sequence_is_in_its_own_entry():
+    each = np.array([(1, 2), (0, 3), (4, 6)])
+    for window in (each, each.tolist(), pp.Interval(*each.T)):
+        assert_array_equal(by_user(window=window).window.to_numpy(), each.T)
+    shared = [(0, 1), (2, 3), (4, 6)]
+    assert_array_equal(by_user(window=shared)[0].stretches, shared)
+
+
 def test_ties_keep_their_order_or_are_reversed_with_their_own_sequence():
     frame = {"user": [7, 9, 7, 9, 7, 9], "t": [1, 2, 1, 1, 2, 1], "size": np.arange(6.0)}
     assert by_user(frame, marks="size").marks[:, :3].tolist() == [[0, 2, 4], [5, 3, 1]]
@@ -74,7 +82,8 @@ def test_ties_keep_their_order_or_are_reversed_with_their_own_sequence():
     [
         ({"window": {"a": (0, 5), "b": (0, 5)}}, r"'user' is without a window at row 3 \('c'\)"),
         ({"window": dict.fromkeys("abc", (0, 3))}, r"outside the window \[0.0, 3.0\] at row 3"),
-        ({"window": [(0, 5), (0, 5), (0, 5)]}, "overlap.*a dictionary from identifiers"),
+        ({"window": [(0, 5), (0, 5)]}, "overlap.*a dictionary from identifiers"),
+        ({"window": [(3, 5), (0, 1)], "frame": {"user": [1, 2], "t": [0, 4]}}, "not in the order"),
         ({"window": ("day", "size")}, "'day' is unlike an earlier row at row 2"),
         ({"by": "who"}, "no column 'who'"),
         ({"frame": ROWS | {"user": ["a", None, "b", "b", "b"]}}, "'user' is missing.* row 1"),

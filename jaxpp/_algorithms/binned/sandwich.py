@@ -4,7 +4,7 @@ With f = L Lᴴ, let e be the counts whitened by L⁻¹, and b the filter L⁻¹
 over the bins of eₜ · (b₀ eₜ / 2 + b₁ eₜ₋₁ + b₂ eₜ₋₂ + ...), less a constant. These terms would be
 uncorrelated if e were independent. What correlation is left lasts as long as a burst of events, so
 their long-run variance is taken from the frequencies at which the counts' spectrum is still flat:
-the equal-weighted cosine estimator (Lazarus, Lewis, Stock and Watson, 2018).
+the equal-weighted cosine estimator.
 """
 
 import numpy as np

@@ -1,17 +1,15 @@
 """Read events from a data frame."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..columns import check_length, reject_rows
+from ..columns import check_length
 from .listing import Listing
-from .periods import OverlapError
+from .long_frames import Ids, identifiers, read_sequences, windows_from
 from .series import Column, declared_labels, narwhals
 from .timing import Timing
-
-Ids = tuple[Any, ...]
 
 
 def read_frame(
@@ -31,25 +29,20 @@ def read_frame(
             raise ValueError(f"The frame has no column {name!r}. Its columns are {list(columns)}.")
         return Column.of(columns[name], f"Column {name!r}")
 
-    ids, owners, stamps = None, 0, column(time)
-    if by is not None:
-        keys = [column(x) for x in (by if isinstance(by, list | tuple) else [by])]
+    stamps = column(time)
+    if by is None:
+        ids, owners, (times, observation) = None, 0, timing.read(stamps)
+    else:
+        is_list, (window,) = isinstance(by, list | tuple), timing.windows
+        keys = [column(x) for x in (by if is_list else [by])]
         for key in keys:
             check_length(key.values, len(stamps.values), key.name)
-        (window,) = timing.windows
-        declared = None if isinstance(by, list | tuple) else declared_labels(columns[by])
-        ids, owners = _identifiers(keys, window if isinstance(window, Mapping) else declared)
-        timing = timing._replace(windows=_windows(window, ids, owners, columns, column))
-    is_shared = len(timing.windows) == 1
-    try:
-        times, observation = timing.read(stamps, 0 if is_shared else owners)
-    except OverlapError as error:
-        if ids is None or not is_shared:
-            raise
-        remedy = "For a window for each sequence, give a dictionary from identifiers to windows."
-        raise ValueError(f"{error} {remedy}") from None
-    if ids is not None and is_shared:
-        observation = observation.repeated(len(ids))
+        declared = None if is_list else declared_labels(columns[by])
+        ids, owners = identifiers(keys, window if isinstance(window, Mapping) else declared)
+        is_pair = isinstance(window, list | tuple) and len(window) == 2
+        if is_pair and all(isinstance(x, str) and x in columns for x in window):
+            timing = timing._replace(windows=[windows_from([*map(column, window)], ids, owners)])
+        times, observation = read_sequences(stamps, timing, len(ids), owners)
     type_values = None if types is None else column(types).values
     if labels is None and types is not None:
         labels = declared_labels(columns[types])
@@ -62,66 +55,6 @@ def read_frame(
     return Listing.from_columns(
         times, observation, type_values, mark_values, labels, names, owners
     ), ids
-
-
-def _identifiers(keys: list[Column], listed: Any) -> tuple[Ids, np.ndarray]:
-    """The identifiers, as `listed` or else sorted, and the place among them of each row's."""
-    if not keys:
-        raise ValueError("`by` is an empty list. Name the column of identifiers.")
-    try:
-        distinct, codes = zip(
-            *(np.unique(x.values, return_inverse=True) for x in keys), strict=True
-        )
-    except TypeError as error:
-        raise TypeError("`by` mixes kinds of value. Use all numbers or all text.") from error
-    found, owners = [_plain(x) for x in distinct[0]], codes[0]
-    if len(keys) > 1:
-        rows, owners = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        found = [tuple(_plain(x[k]) for x, k in zip(distinct, row, strict=True)) for row in rows]
-    ids = tuple(found if listed is None else map(_plain, listed))
-    if not ids:
-        raise ValueError("The frame has no rows, so no sequences. Name them in `window`.")
-    places = {x: place for place, x in enumerate(ids)}
-    owners = np.array([places.get(x, -1) for x in found], int)[owners]
-    remedy = "With `by`, a dictionary as `window` needs an entry for each identifier."
-    reject_rows(owners < 0, keys[0].values, keys[0].name, "without a window", remedy)
-    return ids, owners
-
-
-def _plain(value: Any) -> Any:
-    """A Python value, which a file can hold."""
-    if isinstance(value, tuple):
-        return tuple(map(_plain, value))
-    if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "D":
-        value = value.astype("datetime64[us]")
-    if convert := getattr(value, "to_pydatetime", None):
-        return convert()
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _windows(
-    window: Any, ids: Ids, owners: np.ndarray, columns: Any, column: Callable[[str], Column]
-) -> list[Any]:
-    """One window for all, or each sequence's: from a dictionary, or from two columns."""
-    if isinstance(window, Mapping):
-        return list(window.values())
-    is_pair = isinstance(window, list | tuple) and len(window) == 2
-    if not (is_pair and all(isinstance(x, str) and x in columns for x in window)):
-        return [window]
-    occupied, first = np.unique(owners, return_index=True)
-    if len(occupied) < len(ids):
-        raise ValueError(
-            f"{ids[np.setdiff1d(range(len(ids)), occupied)[0]]!r} has no rows, so no window. Drop "
-            "that category, or give `window` as a dictionary."
-        )
-    ends = []
-    for values, name, zone in map(column, window):
-        remedy = "Give all the rows of a sequence the same window."
-        reject_rows(values != values[first][owners], values, name, "unlike an earlier row", remedy)
-        ends.append(
-            values[first] if zone is None else np.datetime_as_string(values[first], timezone="UTC")
-        )
-    return list(zip(*ends, strict=True))
 
 
 def columns_of(frame: Any, argument: str) -> Mapping[Any, Any]:
