@@ -97,7 +97,8 @@ def require_calendar(events: Any, subject: str) -> Calendar:
     if (calendar := calendar_of(events)) is None:
         raise TypeError(
             f"{subject}, since these events have no dates. They keep them if their `window` was a "
-            "pair of dates, but not through `jit` or another function of JAX."
+            "pair of dates, but not through `jit` or another function of JAX. If their zero is a "
+            "date, work in the time since then."
         )
     return calendar
 

@@ -14,7 +14,7 @@ from .._data.datasets import Datasets
 from .._data.events import Events
 from .._data.interval import Interval
 from .._data.io.dates import holds_dates
-from .._data.metadata import in_own_unit, metadata_of, with_metadata
+from .._data.metadata import calendar_of, in_own_unit, metadata_of, with_metadata
 from .._data.queries import joined_to_history
 from .._data.realisation import type_codes, with_clean_padding
 from .._data.stacking import resized
@@ -100,13 +100,16 @@ def forecast(
 
 def _windows_after(batch: Events, horizon: Any) -> Interval:
     end = batch.window.to_numpy()[1]
-    lengths = np.asarray(in_own_unit(batch, horizon, "horizon", each=True))
-    lengths = lengths - end if holds_dates(np.asarray(horizon)) else lengths
+    lengths = given = np.asarray(horizon)
+    if calendar_of(batch):
+        lengths = np.asarray(in_own_unit(batch, horizon, "horizon", each=True))
+        lengths = lengths - end if holds_dates(given) else lengths
     is_numeric = lengths.dtype.kind in "iuf" and lengths.shape in ((), batch.shape)
     if not is_numeric or not np.all((lengths > 0) & (lengths < np.inf)):
         raise ValueError(
-            "`horizon` must be a positive, finite length in the events' unit, or a date after "
-            f"their window, or one for each sequence of a batch; got {horizon!r}."
+            "`horizon` must be a positive, finite length in the events' unit, or one for each "
+            f"sequence of a batch; got {horizon!r}. Events that came as dates also take a "
+            "duration, or a date after their window."
         )
     return fetched(Interval(end, end + lengths.astype(float)))
 

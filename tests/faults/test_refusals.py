@@ -60,7 +60,7 @@ def test_a_wrong_type_is_named(given):
     two, rate = [pp.Interval(0, 1), pp.Interval(2, 3)], rates.Covariates([1.0], [0.0, 1.0])
     for call, message in [
         (lambda: pp.simulate(KEY, given["m"], two), "`window`.*list of Interval"),
-        (lambda: pp.Events.from_times([0.5], two), "`window`.*list of Interval"),
+        (lambda: pp.Events.from_times([0.5], [two]), "An end of `window`.*Interval"),
         (lambda: given["e"].count_in([two]), "`region`.*list of Interval"),
         (lambda: pp.void_probability(given["m"], TIME, [two[:1]]), "`region`.*list of Interval"),
         (lambda: given["p"].count_in([[given["w"]] * 2]), "`region`.*list of Box"),

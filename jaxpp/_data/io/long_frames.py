@@ -75,14 +75,15 @@ def read_sequences(
     stamps: Column, timing: Timing, count: int, owners: Owners
 ) -> tuple[np.ndarray, Observation]:
     """The times, and the windows of `count` sequences: one that they share, or one for each."""
-    (window,) = timing.windows
+    window: Any = timing.windows[0]
     if isinstance(window, Mapping):
         return timing._replace(windows=list(window.values())).read(stamps, owners)
     if isinstance(window, Interval) and window.start.shape == (count,):
         return timing._replace(windows=list(np.transpose(window.to_numpy()))).read(stamps, owners)
+    entries: Any = window if is_broken(window) else ()
     # Such a list may be the stretches that all share, or a window for each.
-    if is_doubtful := is_broken(window) and len(window) == count > 1:
-        times, observation = timing._replace(windows=list(window)).convert(stamps, owners)
+    if is_doubtful := len(entries) == count > 1:
+        times, observation = timing._replace(windows=list(entries)).convert(stamps, owners)
         times, (start, end) = as_numbers(times, stamps.name), observation.ends[owners].T
         if np.all((start <= times) & (times <= end)):
             return times, observation
