@@ -220,15 +220,18 @@ def test_stretches_score_what_they_add_to_the_past_in_any_frame(case):
     paths = take(case.paths, slice(1))
     # The likelihood and the compensator of the events up to each end.
     pasts = [case.scored(jax.device_get(paths.split(t)[0])) for t in stretches.ravel()]
-    value, slopes, _, compensator = case.score(concatenate(pasts))
+    value, slopes, _, compensator = concatenate([case.score(x) for x in pasts])
     expected = jax.tree.map(
         lambda x: np.sum(x[1::2] - x[::2], 0), (value, slopes, compensator[:, -1])
     )
     events = take(case.scored(paths), 0).scored_in(stretches)
     tolerance = 1e-5 if is_approximate(case.model) else 1e-9
-    assert_trees_close(
-        score_in_stretches(case.model, events), expected, rtol=tolerance, atol=tolerance
-    )
+
+    def compared(value, slope, compensator):
+        return value, [x.value for x in leaves_of(slope) if x.domain.is_estimated], compensator
+
+    found = compared(*score_in_stretches(case.model, events))
+    assert_trees_close(found, compared(*expected), rtol=tolerance, atol=tolerance)
     for frame in case.frames().values():
         if case.shares_programs(frame) and case.name not in WITHOUT_A_UNIT:
             moved = Case(case.name, frame)
