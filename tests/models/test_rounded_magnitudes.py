@@ -261,3 +261,11 @@ def test_gradients_in_b():
     slopes = [jax.grad(sampled)(0.8, key) for key in jax.random.split(KEY, 10)]
     assert_mean(slopes, slope)
     assert np.std(slopes) < abs(slope) / 3
+
+
+def test_rounded_and_unrounded_marks_together_have_no_likelihood():
+    parts = [pp.Marked(pp.Poisson(1.0), pp.laws.GutenbergRichter(1.0, step=x)) for x in (0.1, None)]
+    events = pp.Events.from_times([1.0], (0, 2), marks=[0.3])
+    with pytest.raises(TypeError, match="some of its marks have a `step`"):
+        pp.Thinned(pp.Superposed(*parts), 0.5).log_likelihood(events)
+    assert hasattr(pp.Superposed(parts[0], parts[0]), "log_likelihood")

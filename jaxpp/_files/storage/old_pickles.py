@@ -132,6 +132,7 @@ _GAINED: dict[str, dict[str, Any]] = {
     "Custom": {"marks": None},
     "Events": {"_stretches": None},
     "FitResult": {"training": None, "_is_whittle": False, "ids": None},
+    "GutenbergRichter": {"step": None},
     "Renewal": {"_first_gap": None},
     "RenewalHawkes": {"_first_gap": None, "_impact": None, "marks": None},
 }

@@ -14,10 +14,12 @@ from ..._data.events import Events
 from ..._data.interval import Interval
 from ..._data.realisation import places_of, with_clean_padding
 from ..._data.regions.coordinates import localised
-from ..._numerics.arrays import float_dtype, take
+from ..._numerics.arrays import float_dtype, parts_of, take
 from ..._numerics.extended import Extended
 from ..._numerics.scaled import NEVER, Scaled
 from ..._numerics.variates import Seed
+from ..._parts.laws.base import AbstractLaw
+from ..._parts.laws.evaluation import lattice_step
 from ..._parts.marking import Marking, with_first_as_padding
 from ..._parts.rates.baseline import Baseline
 from ..base import AbstractForecastingProcess
@@ -53,7 +55,12 @@ class AbstractComposed(AbstractCombinator, AbstractForecastingProcess):
         """Its mean measure, if it is a Poisson process and that has a density."""
 
     def _why_it_lacks(self, method: str) -> str | None:
-        return None if self._mean_measure() else "it is not a Poisson process with a known rate"
+        if not self._mean_measure():
+            return "it is not a Poisson process with a known rate"
+        kinds = {lattice_step(x) is None for x in parts_of(self, AbstractLaw)}
+        if len(kinds) > 1 and method.startswith("log_likelihood"):
+            return "some of its marks have a `step` and others have a density"
+        return None
 
     @property
     def _measure(self) -> MeanMeasure:
