@@ -45,8 +45,8 @@ class DeadTime(AbstractLaw):
 
     Examples:
         >>> gaps = pp.laws.DeadTime(0.5, pp.laws.Exponential(2.0))
-        >>> float(gaps.mean), float(gaps.cdf(0.4))
-        (1.0, 0.0)
+        >>> round(float(gaps.mean), 6), float(gaps.survival(0.4))
+        (1.0, 1.0)
     """
 
     dead_time: Float[Array, ""] = eqx.field(metadata=Domain.DEAD_TIME.tag)
