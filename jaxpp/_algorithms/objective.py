@@ -27,6 +27,8 @@ class AbstractObjective(PrivateModule):
 
     # Whether it gives the Hessian. If not, a fit is by an optimiser and has no standard errors.
     has_curvature: ClassVar[bool] = True
+    # Whether the value has an integral that is done by quadrature.
+    by_quadrature: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def divisible(self) -> bool:
@@ -36,7 +38,7 @@ class AbstractObjective(PrivateModule):
     @property
     def noise(self) -> float:
         """A gain in log-likelihood that is too small to tell from the error in computing it."""
-        return 0.0
+        return 1e-6 * self.by_quadrature
 
     @property
     def is_costly(self) -> bool:
@@ -68,15 +70,10 @@ class AutomaticObjective(AbstractObjective):
 
     free: tuple[str, ...] = eqx.field(static=True)
     costly: bool = eqx.field(static=True, default=False)
-    by_quadrature: bool = eqx.field(static=True, default=False)
 
     @property
     def is_costly(self) -> bool:
         return self.costly
-
-    @property
-    def noise(self) -> float:
-        return 1e-6 * self.by_quadrature
 
     def layout(self, numbers: dict[str, Int[np.ndarray, "..."]]) -> Layout:
         return dense_layout([numbers[name] for name in self.free])

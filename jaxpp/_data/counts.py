@@ -23,7 +23,6 @@ from .io.timing import Timing
 from .metadata import (
     HasMetadata,
     Metadata,
-    ids_of,
     in_own_unit,
     metadata_of,
     stacked_metadata,
@@ -148,13 +147,6 @@ class Counts(HasMetadata, Module):
     def window(self) -> Interval:
         """The interval from the first edge to the last."""
         return Interval(self._edges[..., 0], self._edges[..., -1])
-
-    @property
-    def ids(self) -> Any:
-        """The identifiers of the events that were counted, as for `Events`."""
-        if (ids := ids_of(self)) is None:
-            return None
-        return tuple(ids) if self.ndim else ids[0]
 
     @property
     def ndim(self) -> int:

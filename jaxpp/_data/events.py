@@ -286,16 +286,6 @@ class Events(HasMetadata, Module, AbstractRealisation):
         kinds = named(np.arange(len(columns)), self.labels)
         return columns[0] if len(columns) == 1 else dict(zip(kinds, columns, strict=True))
 
-    @property
-    def ids(self) -> Any:
-        """The identifier of each sequence of a batch, as a tuple, or that of one sequence.
-
-        It is `None` unless the events came from `from_frame` with `by`.
-        """
-        if (ids := ids_of(self)) is None:
-            return None
-        return tuple(ids[:: len(ids) // len(self)]) if self.count.ndim else ids[0]
-
     def to_numpy(self) -> Any:
         """Return the times in float64, without padding or history.
 

@@ -47,6 +47,17 @@ class HasMetadata:
 
     __slots__ = ("_metadata",)
 
+    @property
+    def ids(self) -> Any:
+        """The identifier of each sequence of a batch, as a tuple, or that of one sequence.
+
+        It is `None` unless the events came from `from_frame` with `by`.
+        """
+        if (metadata := metadata_of(self)) is None or not (ids := metadata.ids):
+            return None
+        rows = metadata.rows
+        return tuple(ids[x.flat[0]] for x in rows) if rows.ndim else ids[rows]
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | ({"_metadata": own} if (own := metadata_of(self)) else {})
 

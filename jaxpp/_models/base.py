@@ -45,7 +45,7 @@ from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .continuation import checked_given, past_of, seen_in
 from .fit_specification import FitSpecification, IntensityFit
-from .terms import LikelihoodTerms, log_of_rates, nan_terms_unless, terms_from, waits_of
+from .terms import EventIntensities, LikelihoodTerms, log_of_rates, nan_terms_unless, waits_of
 from .validity import finished, is_usable, scorable
 
 Model = TypeVar("Model", bound="AbstractProcess")
@@ -442,35 +442,30 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
 
         return Hazard(rate=rate, width=(events.history or events).capacity)
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
-        """The padding of the events is clean. See `terms_from` for events with stretches."""
-        times = events.exact_times
+    def _at_events(self, events: Events) -> EventIntensities:
+        """The padding of the events is clean."""
+        times, integrals = events.exact_times, None
         rates = self.conditional_intensity(times, events).reshape(events.capacity, -1)
-        if stretches_of(events) is not None:
-            integrals = jnp.zeros(events.capacity + 1, rates.dtype)
-        elif (hazard := self._hazard(events)).rate is None:
+        if stretches_of(events) is None and (hazard := self._hazard(events)).rate is None:
             # Wait by wait, since differences of a running total would lose digits in float32.
             first = jnp.sum(self.cumulative_intensity(times[:1], events))
             integrals = jnp.append(first, hazard.over_waits(waits_of(events)[1:]))
-        else:
-            integrals = _over_waits(self, events)
         logs = log_of_rates(jnp.where(events.scored[:, None], rates, 1))
-        return terms_from(events, logs, integrals, self.log_mark_densities(events))
+        return EventIntensities(logs, integrals, self.log_mark_densities(events))
 
     def _log_density_in_stretches(self, events: Events) -> Float[Array, ""]:
         events = with_clean_padding(events)
-        terms = self._terms(events)
+        # One integral over all the stretches is cheaper than one over each wait.
+        terms = self._at_events(events).terms(events, jnp.zeros(events.capacity + 1))
         return sum(map(jnp.sum, terms)) - jnp.sum(scored_compensator(self, None, events))
 
     # A `program` is not bound to its instance, so the caller passes it its model.
     @program
     def _compiled_terms(self, events: Events) -> LikelihoodTerms:
-        terms = self._terms(clean := with_clean_padding(scorable(events)))
-        if stretches_of(events) is not None:
+        intensities = self._at_events(clean := with_clean_padding(scorable(events)))
+        if (integrals := intensities.integrals) is None or stretches_of(events) is not None:
             integrals = _over_waits(self, clean)
-            time = terms.time - jnp.where(clean.mask, integrals[:-1], 0)
-            terms = terms._replace(time=time, tail=terms.tail - integrals[clean.count])
-        return nan_terms_unless(is_usable(self, events), terms)
+        return nan_terms_unless(is_usable(self, events), intensities.terms(clean, integrals))
 
 
 class AbstractForecastingProcess(AbstractIntensityProcess, AbstractGeneratingProcess):
@@ -536,9 +531,9 @@ def _over_waits(model: AbstractIntensityProcess, events: Events) -> Float[Array,
     return jnp.diff(totals.sum(1), prepend=0.0)
 
 
-def terms_of(model: AbstractIntensityProcess, events: Events) -> LikelihoodTerms:
-    """The unchecked terms, which for events with stretches lack the integrals."""
-    return model._terms(events)  # noqa: SLF001
+def intensities_at(model: AbstractIntensityProcess, events: Events) -> EventIntensities:
+    """The unchecked intensities at events whose padding is clean."""
+    return model._at_events(events)  # noqa: SLF001
 
 
 def log_pgfl(model: AbstractGeneratingProcess, z: Any, window: Any, grid: Discretisation) -> Scaled:

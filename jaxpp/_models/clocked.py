@@ -14,31 +14,27 @@ from .._data.datasets import Datasets, closed_up
 from .._data.events import Events
 from .._data.realisation import type_codes
 from .._data.stretches import scored_on_host
-from .._numerics.failure import nan_unless
 from .._parts.laws.base import initial_values_from_moments
 from .._parts.laws.evaluation import support_start
 from .._parts.parameters import InitialValues, prefixed
 from .fit_specification import IntensityFit
-from .terms import LikelihoodTerms, terms_from
+from .terms import EventIntensities
 
 Model = TypeVar("Model", bound=Any)
 Moments = Float[np.ndarray, "datasets types"]
 
 
-def clocked_terms(
+def clocked_intensities(
     clocks: Clocks,
     events: Events,
     log_rates: Float[Array, "capacity types"],
     integrals: Float[Array, " capacity+1"],
     log_marks: Float[Array, " capacity"],
-) -> LikelihoodTerms:
-    """`terms_from`, with none for the founders of `start="event"`."""
-    scored = ClockedEvents.of(clocks, events).scored(events)
-    *terms, tail = terms_from(
-        events, jnp.where(scored[:, None], log_rates, 0), integrals, log_marks
-    )
-    terms = (*(jnp.where(scored, x, 0) for x in terms), tail)
-    return LikelihoodTerms(*(nan_unless(clocks.is_possible(), x) for x in terms))
+) -> EventIntensities:
+    """These, with no terms for the founders of `start="event"`."""
+    is_given = events.mask & ~ClockedEvents.of(clocks, events).scored(events)
+    integrals = jnp.where(jnp.append(is_given, False), 0, integrals)
+    return EventIntensities(log_rates, integrals, log_marks, is_given, clocks.is_possible())
 
 
 class ClockFit(IntensityFit[Model]):

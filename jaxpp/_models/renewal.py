@@ -44,10 +44,10 @@ from .._runtime.modules import replaceable
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .base import AbstractForecastingProcess
-from .clocked import ClockFit, Moments, clocked_terms
+from .clocked import ClockFit, Moments, clocked_intensities
 from .dead_times import dead_times_of, longest_dead_times
 from .fit_specification import FitSpecification, Start
-from .terms import LikelihoodTerms
+from .terms import EventIntensities
 
 Result = TypeVar("Result")
 
@@ -196,7 +196,7 @@ class Renewal(AbstractForecastingProcess):
     def log_density(self, events: Events) -> Float[Array, ""]:
         return jnp.sum(self._by_type(observed.log_likelihood, events))
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
+    def _at_events(self, events: Events) -> EventIntensities:
         clocked = ClockedEvents.of(self._clocks, events)
         log_rates, integrals = self._clocks.map(
             lambda clock, kind: observed.over_waits(
@@ -204,7 +204,7 @@ class Renewal(AbstractForecastingProcess):
             )
         )
         no_marks = self.log_mark_densities(events)
-        return clocked_terms(self._clocks, events, log_rates.T, integrals.sum(0), no_marks)
+        return clocked_intensities(self._clocks, events, log_rates.T, integrals.sum(0), no_marks)
 
     def _hazard(self, events: Events) -> Hazard:
         clocked = ClockedEvents.of(self._clocks, events)

@@ -63,9 +63,9 @@ from .branching import (
     marking_of,
     stationary_slots,
 )
-from .clocked import ClockFit, clocked_terms
+from .clocked import ClockFit, clocked_intensities
 from .fit_specification import Start
-from .terms import LikelihoodTerms, log_of_rates, waits_of
+from .terms import EventIntensities, log_of_rates, waits_of
 from .validity import is_usable, scorable
 
 ForecastState = tuple[PendingOffspring, FirstGap]
@@ -344,7 +344,7 @@ class RenewalHawkes(AbstractBranchingProcess):
 
         return Hazard(immigrants, None, type_count(self)).plus(self._offspring_hazard(events))
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
+    def _at_events(self, events: Events) -> EventIntensities:
         clocked, summation, times = (
             self._clocked(events),
             self._excitation(events),
@@ -357,7 +357,7 @@ class RenewalHawkes(AbstractBranchingProcess):
         integrals = integrals.sum(0) + jnp.append(jnp.sum(summation.integral(times[:1])), later)
         log_rates = _log_of_sum(log_immigration.T, summation.at(times))
         marks = self.log_mark_densities(events)
-        return clocked_terms(self._clocks, events, log_rates, integrals, marks)
+        return clocked_intensities(self._clocks, events, log_rates, integrals, marks)
 
     @property
     def _timed_parts(self) -> Any:

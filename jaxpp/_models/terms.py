@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._data.events import Events
 from .._data.stretches import stretches_of
-from .._numerics.failure import or_nan
+from .._numerics.failure import nan_unless, or_nan
 
 
 class LikelihoodTerms(NamedTuple):
@@ -31,27 +31,40 @@ class LikelihoodTerms(NamedTuple):
     tail: Float[Array, ""]
 
 
-def terms_from(
-    events: Events,
-    log_rates: Float[Array, "capacity types"],
-    integrals: Float[Array, " capacity+1"],
-    log_marks: Float[Array, " capacity"],
-) -> LikelihoodTerms:
-    """From each type's log intensity at each event, and ∫ λ over the wait that ends there.
+class EventIntensities(NamedTuple):
+    """What a model says of each event, from which its `LikelihoodTerms` follow.
 
-    The entry of `integrals` after the last event is that of the tail. If only some stretches are
-    scored, these integrals are the wrong ones, so they are left out for the caller to supply.
+    Attributes:
+        log_rates: each type's log intensity at each event.
+        integrals: ∫ λ over the whole wait that ends at each event, and then over the tail. With
+            `None` they are taken from the compensator.
+        log_marks: the log density of each mark.
+        is_given: the events that the likelihood is conditional on.
+        is_possible: false if the parameters do not go together.
     """
-    if (stretches := stretches_of(events)) is not None:
-        log_rates = jnp.where(stretches.locate(events.exact_times)[1], log_rates, -jnp.inf)
-        integrals = jnp.zeros_like(integrals)
-    scored = events.scored
-    log_rates = jnp.where(scored[:, None], log_rates, 0)
-    total = jax.nn.logsumexp(log_rates, axis=1)
-    own = jnp.take_along_axis(log_rates, events.types[:, None], axis=1, mode="clip")[:, 0]
-    parts = (total - integrals[:-1], jnp.where(total == -jnp.inf, 0, own - total), log_marks)
-    time, kind, mark = (jnp.where(scored, x, 0) for x in parts)
-    return LikelihoodTerms(time, kind, mark, -integrals[events.count])
+
+    log_rates: Float[Array, "capacity types"]
+    integrals: Float[Array, " capacity+1"] | None
+    log_marks: Float[Array, " capacity"]
+    is_given: Bool[Array, " capacity"] | None = None
+    is_possible: Bool[Array, ""] | None = None
+
+    def terms(self, events: Events, integrals: Float[Array, " capacity+1"]) -> LikelihoodTerms:
+        """With these integrals, which are over as much of each wait as is scored."""
+        log_rates = self.log_rates
+        if (stretches := stretches_of(events)) is not None:
+            log_rates = jnp.where(stretches.locate(events.exact_times)[1], log_rates, -jnp.inf)
+        scored = events.scored if self.is_given is None else events.scored & ~self.is_given
+        log_rates = jnp.where(scored[:, None], log_rates, 0)
+        total = jax.nn.logsumexp(log_rates, axis=1)
+        own = jnp.take_along_axis(log_rates, events.types[:, None], axis=1, mode="clip")[:, 0]
+        parts = (total, jnp.where(total == -jnp.inf, 0, own - total), self.log_marks)
+        time, kind, mark = (jnp.where(scored, x, 0) for x in parts)
+        time -= jnp.where(events.mask, integrals[:-1], 0)
+        terms = LikelihoodTerms(time, kind, mark, -integrals[events.count])
+        if self.is_possible is None:
+            return terms
+        return LikelihoodTerms(*(nan_unless(self.is_possible, x) for x in terms))
 
 
 def waits_of(events: Events) -> Float[Array, " capacity+1"]:

@@ -12,23 +12,16 @@ from scipy import optimize, stats
 import jaxpp as pp
 from jaxpp._algorithms.binned.spectrum import Spectrum
 from jaxpp._algorithms.binned.whittle import Whittle
-from jaxpp._numerics.sweep import inverse_and_log_determinant
 from jaxpp._parts.kernels.transforms import delay_transform
 from jaxpp._parts.laws.quadrature import fourier_transform
 from jaxpp._runtime.devices import Devices
 from jaxpp.kernels import Delay, Exponential, Histogram, Omori, PowerLaw, SumExponential
 
+from ..models.catalogue import Rayleigh
+
 ROUGH = pp.Hawkes(20.0, Exponential(1.5, 40.0))
 PAIR = np.array([0.5, 0.3]), np.array([[0.4, 0.15], [0.25, 0.3]])
 ROUGH_PAIR = pp.Hawkes([3.0, 3.0], Exponential(np.full((2, 2), 0.1), 7.0))
-
-
-class Rayleigh(pp.kernels.AbstractKernel):
-    branching: jax.Array = pp.parameter("non-negative")
-    scale: jax.Array = pp.parameter("positive")
-
-    def cumulative(self, t):
-        return self.branching * -jnp.expm1(-((t / self.scale) ** 2) / 2)
 
 
 class Flat(pp.kernels.AbstractKernel):
@@ -217,15 +210,6 @@ def test_each_formula_for_a_transform_agrees_with_quadrature(law):
 
 
 TRANSFORMS = [jax.jit(jax.vmap(x, (None, 0))) for x in (delay_transform, fourier_transform)]
-
-
-@pytest.mark.parametrize("size", [1, 2, 5])
-def test_the_sweep_inverts(size):
-    noise = np.random.default_rng(size).uniform(-0.6, 0.6, (2, size, size)) / size
-    matrix = np.eye(size) - noise[0] - 1j * noise[1]
-    inverse, log_determinant = jax.jit(inverse_and_log_determinant)(matrix)
-    assert_allclose(inverse, np.linalg.inv(matrix), 1e-12)
-    assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1], 1e-12)
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from ..._data.counts import even_width
 from ..._data.datasets import Datasets
 from ..._numerics.arrays import take
 from ..._numerics.frequency_grid import FrequencyGrid
-from ..._numerics.sweep import inverse_and_log_determinant
+from ..._numerics.small_matrices import inverse_and_log_determinant
 from ..._parts.kernels.base import internals_of
 from ..._parts.kernels.terms import Delays
 from ..._parts.kernels.transforms import has_formula
@@ -41,13 +41,8 @@ _FEWEST_BINS = 16
 
 class WhittleObjective(AbstractBinnedObjective):
     free: tuple[str, ...] = eqx.field(static=True)
-    by_quadrature: bool = eqx.field(static=True)
     frequencies: Float[Array, " nodes"]
     aliasing: Float[Array, "2 base nodes"]
-
-    @property
-    def noise(self) -> float:
-        return 1e-6 * self.by_quadrature
 
     @property
     def is_costly(self) -> bool:
@@ -93,7 +88,8 @@ class Whittle(BinnedLikelihood):
     def objective(self) -> WhittleObjective:
         arrays = jax.device_put((self.grid.nodes, self.grid.aliasing()))
         law = jax.eval_shape(_first_law, self.model.kernel)
-        return WhittleObjective(self.free, law is not None and not has_formula(law), *arrays)
+        by_quadrature = law is not None and not has_formula(law)
+        return WhittleObjective(self.free, *arrays, by_quadrature=by_quadrature)
 
     @cached_property
     def data(self) -> Datasets:

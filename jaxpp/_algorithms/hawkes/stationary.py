@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from ..._numerics.arrays import nonzero
 from ..._numerics.failure import nan_unless
 from ..._numerics.loops import map_in_batches
-from ..._numerics.sweep import inverse_and_log_determinant
+from ..._numerics.small_matrices import inverse_and_log_determinant
 from ..._parts.kernels.terms import Exponentials, Terms
 from ..._runtime.cpu import by_platform
 from ..branching.ancestors import stationary_rates

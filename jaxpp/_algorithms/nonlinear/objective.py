@@ -31,12 +31,7 @@ from .likelihood import Cuts, log_likelihood
 class NonlinearObjective(AbstractObjective):
     free: tuple[str, ...] = eqx.field(static=True)
     types: int = eqx.field(static=True)
-    by_quadrature: bool = eqx.field(static=True)
     concave: bool = eqx.field(static=True)
-
-    @property
-    def noise(self) -> float:
-        return 1e-6 * self.by_quadrature
 
     @property
     def is_concave(self) -> bool:

@@ -58,12 +58,8 @@ class Listing(NamedTuple):
             marks = as_marks(marks, len(times), names[2])
         rows = (times, codes, marks, np.broadcast_to(owners, times.shape))
         if stretches := _stretches(observation, codes, known):
-            unseen = np.isnan(stretches.around(rows[3], 0 if codes is None else codes, times)[0])
-            if not drops_unseen:
-                reject_rows(
-                    unseen, times, names[0], "outside every stretch of its window", _IN_A_GAP
-                )
-            rows = take(rows, ~unseen)
+            kinds, name = 0 if codes is None else codes, None if drops_unseen else names[0]
+            rows = take(rows, _is_seen(stretches, rows[3], kinds, times, name))
         times, codes, marks, sequence = take(rows, _order(rows[0], rows[3]))
         counts = np.bincount(sequence, minlength=len(observation.ends))
         return cls(times, codes, marks, counts, observation, known)
@@ -87,9 +83,7 @@ class Listing(NamedTuple):
         for code, ((times, _), column) in enumerate(zip(read, columns, strict=True)):
             each.append(times := as_times(times, observation.ends[0], column.name))
             if stretches:
-                unseen = np.isnan(stretches.around(np.array(0), code, times)[0])
-                problem = "outside every stretch of its window"
-                reject_rows(unseen, times, column.name, problem, _IN_A_GAP)
+                _is_seen(stretches, np.array(0), code, times, column.name)
         types = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
         order = np.argsort(times := np.concatenate(each), kind="stable")
         return cls(times[order], types[order], None, np.array([len(times)]), observation, labels)
@@ -153,6 +147,16 @@ def _order(times: np.ndarray, sequence: np.ndarray) -> Any:
     rises, falls = (np.bincount(sequence[rows][1:], x, size) for x in (steps > 0, steps < 0))
     direction = np.where((falls > 0) & (rises == 0), -1, 1)[sequence]
     return np.lexsort((direction * np.arange(len(times)), times, sequence))
+
+
+def _is_seen(
+    stretches: ScoredStretches, owners: np.ndarray, types: Any, times: np.ndarray, name: str | None
+) -> np.ndarray:
+    """Whether each event is in a stretch. If the column has a `name`, one that is not raises."""
+    unseen = np.isnan(stretches.around(owners, types, times)[0])
+    if name is not None:
+        reject_rows(unseen, times, name, "outside every stretch of its window", _IN_A_GAP)
+    return ~unseen
 
 
 def _labels_in(observation: Observation) -> list[str] | None:

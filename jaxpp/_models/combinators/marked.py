@@ -37,14 +37,14 @@ from ..base import (
     biased_parameters,
     check_past,
     hazard_of,
+    intensities_at,
     log_density_next,
     log_pgfl,
     log_pgfl_next,
     rough_count_next,
-    terms_of,
 )
 from ..fit_specification import FitSpecification
-from ..terms import LikelihoodTerms
+from ..terms import EventIntensities
 from .base import MARKING, PART, AbstractWrapper, Data, operand, require_part
 from .composed import AbstractComposed, mean_measure_of, places_and_marks
 from .fits import MarkedFit
@@ -151,9 +151,9 @@ class Marked(AbstractWrapper, AbstractComposed):
     def _hazard(self, events: Events) -> Hazard:
         return hazard_of(self.model, events)
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
-        terms = terms_of(self.model, events)
-        return terms._replace(mark=self.log_mark_densities(events))
+    def _at_events(self, events: Events) -> EventIntensities:
+        intensities = intensities_at(self.model, events)
+        return intensities._replace(log_marks=self.log_mark_densities(events))
 
     def forecast_state(self, events: Events) -> PyTree:
         return self.model.forecast_state(events)

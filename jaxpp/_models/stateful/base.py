@@ -25,7 +25,7 @@ from ..._runtime.programs import program
 from ..._summation.timeline import Timeline
 from ..base import AbstractIntensityProcess
 from ..fit_specification import IntensityFit
-from ..terms import LikelihoodTerms, log_of_rates, terms_from
+from ..terms import EventIntensities, log_of_rates
 
 Scalar = Float[Array, ""]
 
@@ -159,11 +159,11 @@ class AbstractStatefulProcess(AbstractIntensityProcess):
         own = jnp.where(timeline.is_scored(timeline.slots), logs[scoring, timeline.codes], 0)
         return jnp.sum(own + marks) - jnp.sum(integrals)
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
+    def _at_events(self, events: Events) -> EventIntensities:
         gaps, size = InterEventGaps.of(events), events.capacity
         scoring, logs, integrals, marks = self._by_row(gaps)
         scoring, marks = (gaps.in_window(x, size) for x in (scoring, marks))
-        return terms_from(events, logs[scoring], gaps.in_window(integrals, size + 1), marks)
+        return EventIntensities(logs[scoring], gaps.in_window(integrals, size + 1), marks)
 
     def _hazard(self, events: Events) -> Hazard:
         gaps = InterEventGaps.of(events)

@@ -41,7 +41,7 @@ from ..._parts.rates.periodic import Harmonic
 from ..._runtime.programs import program
 from ..._summation.timeline import Timeline
 from ..fit_specification import FitSpecification, Start
-from ..terms import LikelihoodTerms, terms_from
+from ..terms import EventIntensities
 from .base import LARGEST_ROUGH_COUNT, Scalar, StatefulFit
 from .recursive import AbstractRecursiveProcess
 
@@ -172,9 +172,9 @@ class NonlinearHawkes(AbstractRecursiveProcess):
         cuts, _ = likelihood.Cuts.of(self._intensity, timeline, timeline.end[None])
         return likelihood.log_likelihood(self._intensity, timeline, cuts)
 
-    def _terms(self, events: Events) -> LikelihoodTerms:
+    def _at_events(self, events: Events) -> EventIntensities:
         if _is_recursive(self):
-            return super()._terms(events)
+            return super()._at_events(events)
         drive, window = self._drive(events), events.window
         ends = window.exact_start.map(
             lambda *x: jnp.hstack(x), events.exact_times, window.exact_end
@@ -183,7 +183,7 @@ class NonlinearHawkes(AbstractRecursiveProcess):
         slots = drive.timeline.counts_at_ends[0] + jnp.arange(events.capacity, dtype=jnp.int32)
         logs = likelihood.log_rates_at_events(self._intensity, drive).at[slots].get(mode="clip")
         integrals = jnp.sum(totals[1:] - totals[:-1], axis=1)
-        return terms_from(events, logs, integrals, self.log_mark_densities(events))
+        return EventIntensities(logs, integrals, self.log_mark_densities(events))
 
     def _hazard(self, events: Events) -> Hazard:
         if _is_recursive(self):
@@ -259,7 +259,9 @@ class _NonlinearFit(StatefulFit[NonlinearHawkes]):
         )
         is_linear |= not any(name.startswith("baseline.") for name in free)
         is_concave = is_linear and "kernel.decay" not in free
-        return NonlinearObjective(free, type_count(self.model), self.by_quadrature, is_concave)
+        return NonlinearObjective(
+            free, type_count(self.model), is_concave, by_quadrature=self.by_quadrature
+        )
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         """A Poisson process, with any exponentials set to notice each of a few time scales."""
