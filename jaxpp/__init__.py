@@ -21,6 +21,7 @@ with _garbage.fewer_collections():
     from ._data.regions.ball import Ball
     from ._data.regions.box import Box
     from ._data.regions.polygon import Polygon
+    from ._data.space_time import SpaceTime
     from ._data.stacking import stack
     from ._data.status import PrecisionWarning, Status
     from ._files.storage import pickling as _pickling
@@ -78,6 +79,10 @@ __all__ = [
     "RenewalHawkes",
     "ShotNoiseCox",
     "SingleFamily",
+    "SpaceTime",
+    "SpaceTimeETAS",
+    "SpaceTimeHawkes",
+    "SpaceTimePoisson",
     "Status",
     "Superposed",
     "Thinned",
@@ -167,6 +172,9 @@ if _typing.TYPE_CHECKING:
     from ._models.renewal import Renewal
     from ._models.renewal_hawkes import RenewalHawkes
     from ._models.single_family import SingleFamily
+    from ._models.space_time.etas import SpaceTimeETAS
+    from ._models.space_time.hawkes import SpaceTimeHawkes
+    from ._models.space_time.poisson import SpaceTimePoisson
     from ._models.spatial.binomial import Binomial
     from ._models.spatial.cox import Cox
     from ._models.spatial.mixed import MixedPoisson
@@ -218,6 +226,9 @@ else:
         "_models.renewal": ("Renewal",),
         "_models.renewal_hawkes": ("RenewalHawkes",),
         "_models.single_family": ("SingleFamily",),
+        "_models.space_time.etas": ("SpaceTimeETAS",),
+        "_models.space_time.hawkes": ("SpaceTimeHawkes",),
+        "_models.space_time.poisson": ("SpaceTimePoisson",),
         "_models.spatial.binomial": ("Binomial",),
         "_models.spatial.cox": ("Cox",),
         "_models.spatial.mixed": ("MixedPoisson",),

@@ -18,7 +18,7 @@ from .._runtime.devices import to_host
 from .._runtime.tracing import require_untraced
 from .checks import require_events
 from .events import Events
-from .interval import Interval
+from .interval import during
 from .realisation import require_ok
 from .stacking import resized, stack
 
@@ -158,6 +158,7 @@ def _bucket(batch: Events, capacity: int) -> Bucket:
             x.map(lambda own, other: np.where(is_real, own, other), end)
             for x in (part.window.exact_start, part.window.exact_end)
         )
-        return resized(replace(part, count=part.count * is_real, window=Interval(*ends)), capacity)
+        window = during(part.window, *ends)
+        return resized(replace(part, count=part.count * is_real, window=window), capacity)
 
     return Bucket(replace(fitted(batch), history=batch.history and fitted(batch.history)))

@@ -19,7 +19,7 @@ from .._runtime.options import Tuning
 from .._runtime.programs import program
 from .._runtime.threads import Pace, core_count, in_parallel
 from .events import Events
-from .interval import Interval
+from .interval import during
 from .realisation import columns_of, type_codes, with_columns
 from .scoring import without_gaps
 from .stacking import resized
@@ -305,7 +305,7 @@ def _first_events(one_for_each_event: Array, events: Events) -> Events:
         events,
         take(columns_of(events), slice(size)),
         count=jnp.minimum(events.count, size),
-        window=Interval(events.window.exact_start, end),
+        window=during(events.window, events.window.exact_start, end),
         history=None,
         _stretches=None,
     )

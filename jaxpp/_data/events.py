@@ -16,13 +16,15 @@ from .._numerics.failure import or_nan
 from .._runtime.modules import Module
 from .._runtime.tracing import is_traced, require_untraced
 from .columns import Labels
-from .interval import Interval
+from .interval import Interval, during
 from .io.frames import read_frame
 from .io.listing import Listing
+from .io.places import Places, split_window
 from .io.records import read_records
 from .io.series import Column, declared_labels
 from .io.tabulating import Library, named, with_zone
 from .io.timing import Observation, Timing
+from .located import count_located, has_places_in, padding_place
 from .metadata import (
     HasMetadata,
     Metadata,
@@ -37,6 +39,7 @@ from .padded import from_padded
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation, frame_with, live_rows, require_ok
 from .scoring import limits_around, region_in_numbers, scored_of, scored_within
+from .space_time import in_region
 from .stretches import ScoredStretches, pairs_of, scored_on_host
 from .union import Union
 
@@ -57,6 +60,8 @@ class Events(HasMetadata, Module, AbstractRealisation):
         scored: which of those a likelihood explains: all, unless the window is in `stretches`.
         types: each event's type, numbered from 0. `labels` names them, if the data did.
         marks: an array or a dictionary of arrays with a row for each slot, or `None`.
+        coords: `[capacity, 2]`, the places of events whose window is a `SpaceTime`, or `None`.
+            They are rounded to the working type, and `to_frame()` has every digit.
         history: after `split`, the earlier events, which excite but are not scored.
         ids: the identifiers of a batch from `from_frame(..., by=)`.
         ok, status: whether the realisation is complete, and the `Status` that says why not.
@@ -72,6 +77,7 @@ class Events(HasMetadata, Module, AbstractRealisation):
     history: "Events | None" = None
     labels: Labels | None = eqx.field(static=True, default=None)
     _stretches: ScoredStretches | None = None
+    _coords: Extended | None = None
 
     @classmethod
     def from_times(
@@ -84,6 +90,8 @@ class Events(HasMetadata, Module, AbstractRealisation):
         marks: Any = None,
         capacity: int | None = None,
         labels: Sequence[Any] | None = None,
+        coords: ArrayLike | None = None,
+        region: Any = None,
     ) -> Self:
         """Build one sequence from an array of times, which need not be sorted.
 
@@ -98,6 +106,9 @@ class Events(HasMetadata, Module, AbstractRealisation):
             marks: an array with a row for each event, or a dictionary of such arrays.
             capacity: the number of slots. By default the count is rounded up to a standard size.
             labels: the types in the order that you want. Any other value is then an error.
+            coords: the events' places, with a row of x and y for each.
+            region: where they could have been seen. With `window` it makes a `SpaceTime`, which
+                may be given as the `window` instead. A place outside it is an error.
 
         Returns:
             The events in order of time, with `types` and `marks` still aligned.
@@ -108,10 +119,13 @@ class Events(HasMetadata, Module, AbstractRealisation):
             (array([0.5, 2. ]), ('buy', 'sell'))
         """
         require_untraced("Events.from_times", (), _PURE)
+        window, region = split_window(window, region)
+        places = Places.of(coords, region)
         numbers, observation = Timing([window], unit).read(Column.of(times, "`times`"))
         labels = declared_labels(types) if labels is None else labels
         return from_listing(
-            Listing.from_columns(numbers, observation, types, marks, labels), capacity
+            Listing.from_columns(numbers, observation, types, marks, labels, places=places),
+            capacity,
         )
 
     @classmethod
@@ -151,6 +165,8 @@ class Events(HasMetadata, Module, AbstractRealisation):
         labels: Sequence[Any] | None = None,
         date_format: str | None = None,
         by: str | Sequence[str] | None = None,
+        coords: Sequence[str] | ArrayLike | None = None,
+        region: Any = None,
     ) -> Self:
         """Build one sequence from the named columns of a table, or with `by` a batch.
 
@@ -173,6 +189,9 @@ class Events(HasMetadata, Module, AbstractRealisation):
             date_format: as for `strptime`, for text that does not show its own order of day, month
                 and year.
             by: the column that says which sequence each row belongs to, or a list of columns.
+            coords: the names of the columns x and y, or an array with a row for each of the
+                frame's. Longitude and latitude need projecting first, with `EqualArea`.
+            region: as for `from_times`. With `by`, all the sequences share it.
 
         Returns:
             The events in order of time. With `by`, a batch with a sequence for each of its `ids`.
@@ -190,8 +209,9 @@ class Events(HasMetadata, Module, AbstractRealisation):
             (('a', 'b'), [1, 2])
         """
         require_untraced("Events.from_frame", (), _PURE)
+        window, region = split_window(window, region)
         timing = Timing([window], unit, date_format)
-        listing, ids = read_frame(frame, time, timing, types, marks, labels, by)
+        listing, ids = read_frame(frame, time, timing, types, marks, labels, by, coords, region)
         return from_listing(listing, capacity, ids, is_batch=by is not None)
 
     @classmethod
@@ -229,6 +249,7 @@ class Events(HasMetadata, Module, AbstractRealisation):
         *,
         types: ArrayLike | None = None,
         marks: PyTree | None = None,
+        coords: ArrayLike | Extended | None = None,
     ) -> Self:
         """Wrap arrays that are already sorted and padded. This is a pure function, for `jit`.
 
@@ -238,6 +259,7 @@ class Events(HasMetadata, Module, AbstractRealisation):
             window: an `Interval`, with ends that all rows share or with a pair for each.
             types: whole numbers from 0, shaped like `times`.
             marks: an array, or a dictionary of arrays, whose shape begins with that of `times`.
+            coords: shaped like `times`, with a last axis of 2, if `window` is a `SpaceTime`.
 
         Returns:
             The events. A row has the status `OVERFLOW` if its count exceeds the capacity, and
@@ -247,7 +269,7 @@ class Events(HasMetadata, Module, AbstractRealisation):
             >>> pp.Events.from_padded(jnp.array([0.5, 1.5, 0.0]), 2, pp.Interval(0, 2)).to_numpy()
             array([0.5, 1.5])
         """
-        return from_padded(cls, times, count, window, types, marks)
+        return from_padded(cls, times, count, window, types, marks, coords)
 
     @property
     def times(self) -> Float[Array, "*batch capacity"]:
@@ -257,6 +279,10 @@ class Events(HasMetadata, Module, AbstractRealisation):
     def exact_times(self) -> Extended:
         """`times` with every digit, as the methods of `jaxpp.extend` take them."""
         return self._times
+
+    @property
+    def coords(self) -> Float[Array, "*batch capacity 2"] | None:
+        return None if self._coords is None else self._coords.high
 
     @property
     def gaps(self) -> Float[Array, "*batch capacity"]:
@@ -343,7 +369,8 @@ class Events(HasMetadata, Module, AbstractRealisation):
 
         Returns:
             A frame of that library. Types have their labels. A batch has a column `sequence`, and
-            `id` if it has identifiers. Events with `stretches` have a column `scored`.
+            `id` if it has identifiers. Places are in `x` and `y`. Events with `stretches` have a
+            column `scored`.
         """
         if not dates:
             return frame_with(self, {}, library)
@@ -351,16 +378,19 @@ class Events(HasMetadata, Module, AbstractRealisation):
         moments = calendar.taken((..., None)).in_utc(self._times.to_numpy())
         return with_zone(frame_with(self, {"time": moments}, library), "time", calendar.zone)
 
-    def count_in(self, region: Interval | Sequence[Interval]) -> Int[Array, "*batch"]:
+    def count_in(self, region: Any) -> Int[Array, "*batch"]:
         """Count the events in part of the window.
 
         Args:
             region: an `Interval`, whose ends are inside it, or a list of them for their union.
-                Events that came as dates also take pairs of dates.
+                Events that came as dates also take pairs of dates, and those with places take
+                regions or `SpaceTime` windows.
 
         Returns:
             The count for each sequence, or −1 for one that is not `ok`.
         """
+        if has_places_in(region):
+            return count_located(self, region)
         region = region_in_numbers(self, region)
         return count_within(to_working_precision(self), Union.of(region, self.window))
 
@@ -502,13 +532,17 @@ class Events(HasMetadata, Module, AbstractRealisation):
         count = int(self.count)
         types, marks = jax.tree.map(lambda x: np.asarray(x)[:count], (self._types, self.marks))
         observation = Observation(np.array([self.window.to_numpy()]))
-        return Listing(self.to_numpy(), types, marks, np.array([count]), observation, self.labels)
+        places = self._coords and Places(self._coords.to_numpy()[:count], self.window.region)  # pyright: ignore
+        rows = (self.to_numpy(), types, marks, np.array([count]))
+        return Listing(*rows, observation, self.labels, places)
 
     def _table(self) -> dict[str, Any]:
         ids = ids_of(self) if self.count.ndim else None
         sequences = np.arange(self.count.size).repeat(np.ravel(self.count))
         columns: dict[str, Any] = {"id": named(sequences, ids)} if ids else {}
         columns["time"] = live_rows(self, self._times.to_numpy())
+        if self._coords is not None:
+            columns["x"], columns["y"] = live_rows(self, self._coords.to_numpy()).T
         if self._types is not None:
             columns["type"] = named(live_rows(self, self._types), self.labels)
         if self._stretches is not None:
@@ -517,16 +551,20 @@ class Events(HasMetadata, Module, AbstractRealisation):
 
     def _columns(self) -> PyTree:
         """Everything that has a slot for each event."""
-        return self._times, self._types, self.marks
+        return self._times, self._types, self.marks, *filter(None, [self._coords])
 
     def _with_columns(self, columns: PyTree, **changes: Any) -> Self:
-        times, types, marks = columns
-        return replace(self, _times=times, _types=types, marks=marks, **changes)
+        names = ("_times", "_types", "marks", "_coords")
+        return replace(self, **dict(zip(names, columns, strict=False)), **changes)
 
     def _with_clean_padding(self) -> Self:
         """Put one sequence's unused slots at the window's end, with types and marks of zero."""
         times = self._times.where(self.mask, self.window.exact_end)
-        return self._with_columns((times, *self._filled((self._types, self.marks))))
+        columns = (times, *self._filled((self._types, self.marks)))
+        if self._coords is not None:
+            filler = padding_place(self.window.region)  # pyright: ignore
+            columns += (self._coords.where(self.mask[:, None], filler[None]),)
+        return self._with_columns(columns)
 
     def _emptied_unless(self, valid: Bool[Array, ""]) -> Self:
         """If not `valid`, no events in no time, which every model can score without a NaN."""
@@ -536,7 +574,8 @@ class Events(HasMetadata, Module, AbstractRealisation):
                 x.where(valid, self.window.exact_end)
                 for x in (part.window.exact_start, part.window.exact_end)
             )
-            return replace(part, count=jnp.where(valid, part.count, 0), window=Interval(*ends))
+            window = during(part.window, *ends)
+            return replace(part, count=jnp.where(valid, part.count, 0), window=window)
 
         return replace(emptied(self), history=self.history and emptied(self.history))
 
@@ -551,12 +590,16 @@ def from_listing(
     """The `Events` of a listing: a batch, or its one sequence."""
     index, counts = slice(None) if is_batch else 0, listing.counts.astype(np.int32)
     rows = (*listing.padded(capacity), counts, 0 * counts, listing.observation.ends)
-    times, *columns, ends = take(rows, index)
+    times, types, marks, coords, count, status, ends = take(rows, index)
     stretches = take(jax.device_get(listing.stretches), index)
-    types, marks, count, status, stretches = jax.device_put((*columns, stretches))
+    types, marks, count, status, stretches = jax.device_put(
+        (types, marks, count, status, stretches)
+    )
     window, labels = Interval(*ends.T), listing.labels
+    if listing.places is not None:
+        window, coords = in_region(window, listing.places.region), Extended.of(coords)
     events = Events(
-        Extended.of(times), count, window, status, types, marks, None, labels, stretches
+        Extended.of(times), count, window, status, types, marks, None, labels, stretches, coords
     )
     metadata = Metadata.of(ids, listing.observation.calendar)
     return with_metadata(events, metadata and metadata.taken(index))

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any, final
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,14 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._numerics.arrays import replaced
 from .._numerics.extended import Extended, to_working_precision
 from .._runtime.modules import Module
 from .._runtime.tracing import is_traced
 from .columns import as_numbers
 from .status import PrecisionWarning
 
+Timed = TypeVar("Timed", bound="Interval")
 
-@final
+
 class Interval(Module):
     """The closed window [start, end] in time.
 
@@ -99,6 +101,11 @@ class Interval(Module):
         if is_traced(self) or not eqx.is_array(self.start):
             return f"Interval({self.start}, {self.end})"
         return "Interval({}, {})".format(*self.to_numpy())
+
+
+def during(window: Timed, start: Extended, end: Extended) -> Timed:
+    """The window with other ends, unchecked, and with any region that it has."""
+    return replaced(window, _start=start, _end=end)
 
 
 def in_any(intervals: Sequence[Interval], t: Extended) -> Bool[Array, "..."]:

@@ -13,10 +13,14 @@ from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .interval import Interval, as_interval
 from .realisation import with_clean_padding
+from .regions.base import contains_exactly
+from .space_time import SpaceTime
 from .status import Status, first_failure
 
 
-def from_padded(kind: type, times: Any, count: Any, window: Any, types: Any, marks: Any) -> Any:
+def from_padded(
+    kind: type, times: Any, count: Any, window: Any, types: Any, marks: Any, coords: Any
+) -> Any:
     """Check what is static, and leave the values to a compiled program."""
     is_rounded = getattr(times, "dtype", None) == np.float32
     times = times if isinstance(times, Extended) else Extended.of(times)
@@ -39,7 +43,14 @@ def from_padded(kind: type, times: Any, count: Any, window: Any, types: Any, mar
         )
     if any(x is not None and x.dtype.kind not in "iu" for x in (count, types)):
         raise TypeError("`count` and `types` must be whole numbers. Convert them with `astype`.")
-    return _checked(kind, is_rounded, *to_working_precision((times, window, marks)), count, types)
+    if (coords is not None) != isinstance(window, SpaceTime):
+        raise TypeError("`coords` and a window that is a `SpaceTime` go together.")
+    if coords is not None:
+        coords = coords if isinstance(coords, Extended) else Extended.of(coords)
+        if coords.shape != (*shape, 2):
+            raise ValueError(f"`coords` must have shape {(*shape, 2)}; got {coords.shape}.")
+    times, window, marks, coords = to_working_precision((times, window, marks, coords))
+    return _checked(kind, is_rounded, times, window, marks, coords, count, types)
 
 
 @shardable
@@ -50,12 +61,14 @@ def _checked(
     times: Extended,
     window: Interval,
     marks: PyTree,
+    coords: Extended | None,
     count: Array,
     types: Array | None,
 ) -> Any:
-    window = jax.tree.map(lambda x: jnp.broadcast_to(x, count.shape), window)
     if count.ndim:
-        return jax.vmap(partial(_checked, kind, is_rounded))(times, window, marks, count, types)
+        axes = (0, 0 if window.start.shape else None, 0, 0, 0, 0)
+        each = jax.vmap(partial(_checked, kind, is_rounded), axes)
+        return each(times, window, marks, coords, count, types)
     if is_rounded:
         # A float32 time stands for an end of the window that rounds to it.
         for end in (window.exact_start, window.exact_end):
@@ -67,6 +80,8 @@ def _checked(
         is_valid &= types >= 0
     for column in jax.tree.leaves(marks):
         is_valid &= jnp.isfinite(column).reshape(capacity, -1).all(1)
+    if isinstance(window, SpaceTime) and coords is not None:
+        is_valid &= contains_exactly(window.region, Extended(coords.high, ()))
     kept = jnp.clip(count.astype(jnp.int32), 0, capacity)
     is_valid |= jnp.arange(capacity, dtype=jnp.int32) >= kept
     status = first_failure(
@@ -75,5 +90,7 @@ def _checked(
         (count > capacity, Status.OVERFLOW),
     )
     is_usable = (status == int(Status.OK)) | (status == int(Status.OVERFLOW))
-    events = kind(times, jnp.where(is_usable, kept, 0), window, status, types, marks)
+    events = kind(
+        times, jnp.where(is_usable, kept, 0), window, status, types, marks, _coords=coords
+    )
     return with_clean_padding(events)

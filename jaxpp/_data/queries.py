@@ -13,7 +13,7 @@ from .._numerics.extended import Extended, search_sorted
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
-from .interval import Interval, in_any
+from .interval import during, in_any
 from .realisation import columns_of, with_clean_padding, with_columns
 from .status import PrecisionWarning, Status, first_failure
 from .union import Union
@@ -76,12 +76,12 @@ def split_at(events: Events, t: Extended, rounded: bool) -> tuple[Events, Events
     status = first_failure((~events.ok, events.status), (outside, Status.INVALID_WINDOW))
     earlier = jnp.sum((t - events.exact_times >= 0) & events.mask, dtype=jnp.int32)
 
-    past = replace(events, count=earlier, window=Interval(start, t), status=status)
+    past = replace(events, count=earlier, window=during(events.window, start, t), status=status)
     future = with_columns(
         events,
         jax.tree.map(lambda column: jnp.roll(column, -earlier, axis=0), columns_of(events)),
         count=events.count - earlier,
-        window=Interval(t, end),
+        window=during(events.window, t, end),
         status=status,
         history=with_clean_padding(joined_to_history(past)),
     )
@@ -122,7 +122,7 @@ def joined_to_history(events: Events) -> Events:
     columns = jax.tree.map(
         lambda *parts: jnp.concatenate(parts)[source], columns_of(history), columns_of(events)
     )
-    window = Interval(history.window.exact_start, events.window.exact_end)
+    window = during(events.window, history.window.exact_start, events.window.exact_end)
     count, status = (
         history.count + events.count,
         jnp.where(events.ok, history.status, events.status),

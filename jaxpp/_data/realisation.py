@@ -177,11 +177,14 @@ def type_codes(data: Any) -> Any:
 
 def places_of(data: Any) -> Any:
     """The exact times of `Events`, or the coordinates of `Points`."""
-    return data.coords if hasattr(data, "coords") else data.exact_times
+    return data.exact_times if hasattr(data, "exact_times") else data.coords
 
 
 def columns_of(data: Any) -> PyTree:
-    """The places, the types and the marks: everything that has a slot for each event."""
+    """Everything that has a slot for each event: its time or place, its type and its marks.
+
+    `Events` that have places too have those as a fourth column.
+    """
     return data._columns()  # noqa: SLF001
 
 

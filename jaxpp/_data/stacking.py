@@ -7,13 +7,15 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .._numerics.arrays import replaced
 from .._numerics.extended import to_working_precision
 from .._runtime.tracing import require_untraced
 from .columns import Labels
 from .counts import Counts, stack_counts
 from .events import Events
-from .interval import Interval
+from .interval import during
 from .io.periods import as_columns
+from .located import coords_of
 from .metadata import metadata_of, stacked_metadata, with_metadata
 from .points import Points, in_equal_window
 from .realisation import columns_of, type_codes, with_columns
@@ -56,7 +58,7 @@ def stack(sequences: Iterable[Data]) -> Data:
     _check_alike(items)
     if kind is Points:
         return jax.device_put(_stack_patterns(items))
-    labels = _common_labels(items)
+    labels, items = _common_labels(items), _in_alike_regions(items)
     batch = replace(_stack(items, labels), _stretches=_stacked_stretches(items, labels))
     return with_metadata(jax.device_put(batch), metadata)
 
@@ -78,7 +80,9 @@ def resized(events: Any, capacity: int) -> Any:
     times = jax.tree.map(
         lambda word, end: resize(word, end[..., None]), events.exact_times, events.window.exact_end
     )
-    return with_columns(events, (times, *jax.tree.map(resize, (type_codes(events), events.marks))))
+    _, types, marks, *places = columns_of(events)
+    places = jax.tree.map(lambda word: resize(word, word[..., -1:, :]), places)
+    return with_columns(events, (times, *jax.tree.map(resize, (types, marks)), *places))
 
 
 def _stack_patterns(items: list[Points]) -> Points:
@@ -90,6 +94,21 @@ def _stack_patterns(items: list[Points]) -> Points:
     capacity = max(item.capacity for item in items)
     alike = [in_equal_window(resized(x, capacity), y) for x, y in zip(items, windows, strict=True)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
+
+
+def _in_alike_regions(items: list[Any]) -> list[Events]:
+    if coords_of(items[0]) is None:
+        return items
+    if not (regions := as_alike([x.window.region for x in items])):
+        raise ValueError(
+            "The sequences must have regions of one kind, and polygons as many corners and pieces."
+        )
+
+    def moved(events: Any, region: Any) -> Any:
+        history = events.history and moved(events.history, region)
+        return replace(events, window=replaced(events.window, region=region), history=history)
+
+    return [moved(*x) for x in zip(items, regions, strict=True)]
 
 
 def _stack(items: list[Events], labels: Labels | None) -> Events:
@@ -113,7 +132,9 @@ def _stacked_stretches(items: list[Events], labels: Labels | None) -> ScoredStre
 
 def _empty_history(events: Events) -> Events:
     start = events.window.exact_start
-    return replace(events, count=np.zeros_like(events.count), window=Interval(start, start))
+    return replace(
+        events, count=np.zeros_like(events.count), window=during(events.window, start, start)
+    )
 
 
 def _common_labels(items: list[Events]) -> Labels | None:
@@ -141,6 +162,7 @@ def _check_alike(items: list[Events]) -> None:
     def describe(events: Events) -> str:
         marks = jax.tree.map(lambda column: list(column.shape[1:]), events.marks)
         types = "no types" if type_codes(events) is None else "types"
+        types += ", places" * (coords_of(events) is not None)
         return f"{types} and " + ("no marks" if marks is None else f"marks of shape {marks}")
 
     first = describe(items[0])

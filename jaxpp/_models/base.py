@@ -22,13 +22,15 @@ from .._algorithms.objective import scored_log_density
 from .._algorithms.pgfl.test_function import Discretisation, TestFunction
 from .._data.checks import as_query, check_types, require_single
 from .._data.events import Events
-from .._data.interval import Interval
+from .._data.interval import Interval, during
 from .._data.io.listing import as_capacity
+from .._data.located import without_places
 from .._data.points import Points, restored
 from .._data.queries import restore_digits
 from .._data.realisation import with_clean_padding
 from .._data.regions.base import AbstractRegion
 from .._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
+from .._data.space_time import SpaceTime
 from .._data.stretches import stretches_of
 from .._data.windows import Window, as_window, has_fine_places
 from .._numerics.arrays import parts_of
@@ -104,7 +106,9 @@ class AbstractProcess(Module):
         key, capacity = require_key(key), as_capacity(capacity)
         if given is None:
             return _sample(model, window, key, capacity)
-        return _sample_next(model, checked_given(model, given, window), window, key, capacity)
+        return _sample_next(
+            model, as_seen_by(model, checked_given(model, given, window)), window, key, capacity
+        )
 
     @abc.abstractmethod
     def draw(self, seed: PRNGKeyArray, window: Any, capacity: int) -> Any:
@@ -184,6 +188,11 @@ class AbstractProcess(Module):
     def _is_resolved(self, window: Window) -> Bool[Array, ""] | bool:
         resolved = is_resolved(window, eqx.tree_flatten_one_level(self)[0])
         return resolved if isinstance(window, Interval) else resolved & has_fine_places(window)
+
+    @property
+    def _has_places(self) -> bool:
+        """Whether its events have both a time and a place."""
+        return any(map(has_places, self._inner_models))
 
     @property
     def _is_consistent(self) -> bool:
@@ -306,7 +315,7 @@ class AbstractLikelihoodProcess(AbstractProcess):
         """`function(self, events, *arguments)`, once both are checked and in working precision."""
         self.check_data(require_single(events))
         self._check_past(events)
-        return function(*to_working_precision((self, events)), *arguments)
+        return function(*to_working_precision((self, as_seen_by(self, events))), *arguments)
 
 
 class AbstractIntensityProcess(AbstractLikelihoodProcess):
@@ -436,7 +445,7 @@ class AbstractIntensityProcess(AbstractLikelihoodProcess):
                 waits, 2.0**-50 * jnp.abs(jax.lax.stop_gradient(events.times[slot]))
             )
             t = events.exact_times[slot] + Extended.of(waits)
-            window = Interval(events.window.exact_start, t[-1])
+            window = during(events.window, events.window.exact_start, t[-1])
             prefix = with_clean_padding(replace(events, count=slot + 1, window=window))
             return self.conditional_intensity(t, prefix).reshape(len(waits), -1)
 
@@ -481,6 +490,11 @@ def prepared(model: Model, window: Any, regions: Any = ()) -> tuple[Model, Windo
     """Check both, convert them to the working precision, and fit any grids to the window."""
     model, window = to_working_precision((model, as_window(window)))
     model.check_window(window)
+    if isinstance(window, SpaceTime) and not has_places(model):
+        raise TypeError(
+            f"{type(model).__name__} gives its events no places. Pass `window.interval`, or use a "
+            "model in time and space, such as `SpaceTimePoisson` or `SpaceTimeHawkes`."
+        )
     return with_grids(model, window, regions), window
 
 
@@ -555,6 +569,16 @@ def log_pgfl_next(
 def needs_draws(model: AbstractProcess, second_order: bool) -> bool:
     """Whether its p.g.fl., or just its `second_order` part, is a Monte Carlo mean over a field."""
     return model._needs_draws(second_order)  # noqa: SLF001
+
+
+def has_places(model: AbstractProcess) -> bool:
+    """Whether it runs in a `SpaceTime` window."""
+    return model._has_places  # noqa: SLF001
+
+
+def as_seen_by(model: AbstractProcess, events: Any) -> Any:
+    """The events, without their places if the model is of their times alone."""
+    return events if has_places(model) else without_places(events)
 
 
 def is_consistent(model: AbstractProcess) -> bool:

@@ -40,7 +40,7 @@ from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .._summation.base import Excitation
 from .._summation.timeline import Timeline
-from .base import AbstractForecastingProcess, biased_parameters
+from .base import AbstractIntensityProcess, biased_parameters, prepared
 from .fit_specification import IntensityFit
 from .validity import finished, is_usable, scorable
 
@@ -49,7 +49,7 @@ _PARENT_STREAMS = (1, 2)
 _HARMLESS_FRACTION = 1e-4
 
 
-class AbstractBranchingProcess(AbstractForecastingProcess):
+class AbstractBranchingProcess(AbstractIntensityProcess):
     """Each event is an immigrant or an earlier one's child, and has children by the kernel."""
 
     kernel: eqx.AbstractVar[AbstractKernel]
@@ -70,7 +70,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         Returns:
             `Families`, whose `events` are not `ok` if they outgrow `capacity`.
         """
-        model, window = to_working_precision((self, as_interval(window)))
+        model, window = prepared(self, as_interval(window))
         return self._compiled_families(model, require_key(key), window, as_capacity(capacity))
 
     @final
@@ -161,6 +161,12 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
     ) -> Bool[Array, " slots"]:
         """Draw which events are immigrants. By default they are independent given the events."""
         return uniform(seed, 0, timeline.slots) < self._immigrant_probabilities(timeline, events)
+
+    def _draw_parents(
+        self, timeline: Timeline, events: Events, uniforms: Float[Array, "2 slots"]
+    ) -> Int[Array, " slots"]:
+        """Draw the slot of each event's parent, as if it were known to have one."""
+        return Excitation.of(self.kernel, timeline).parents(uniforms)
 
     def _timeline(self, events: Events) -> tuple[Timeline, Int[Array, ""] | int]:
         """Every event that excites, and the slot among them of the window's first event."""
@@ -261,7 +267,7 @@ class AbstractBranchingProcess(AbstractForecastingProcess):
         (timeline, first), seed = self._timeline(events), seed_from(key)
         is_immigrant = self._draw_immigrants(seed, timeline, events)
         uniforms = jnp.stack([uniform(seed, stream, timeline.slots) for stream in _PARENT_STREAMS])
-        parent = Excitation.of(self.kernel, timeline).parents(uniforms) - first
+        parent = self._draw_parents(timeline, events, uniforms) - first
         parent = jnp.where(is_immigrant, IMMIGRANT, jnp.where(parent < 0, BEFORE_WINDOW, parent))
         parent = jnp.where(events.mask, _in_window(parent, first, events), IMMIGRANT)
         return jnp.where(

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._data.checks import require_sequence
 from .._data.events import Events
-from .._data.interval import Interval, time_resolution
+from .._data.interval import Interval, during, time_resolution
 from .._data.queries import joined_to_history, split_at
-from .._data.realisation import type_codes, with_clean_padding, with_columns
+from .._data.realisation import columns_of, type_codes, with_clean_padding, with_columns
 from .._data.status import Status, first_failure
 from .._numerics.extended import Extended, to_working_precision
 from .._numerics.variates import Seed
@@ -30,12 +30,12 @@ class Past(NamedTuple):
 
     def ahead(self, window: Interval) -> Interval:
         """All that must be drawn to see `window`, which may open after the events' own closes."""
-        return Interval(self.events.window.exact_end, window.exact_end)
+        return during(window, self.events.window.exact_end, window.exact_end)
 
     def draw(self, model: Any, seed: Seed, window: Interval, capacity: int) -> Events:
         """The events `ahead`, without their history."""
         now, is_in_order = self.events.window.exact_end, starts_after(window, self.events.window)
-        ahead = Interval(now, window.exact_end.where(self.is_valid & is_in_order, now))
+        ahead = during(window, now, window.exact_end.where(self.is_valid & is_in_order, now))
         events = finished(model, model.draw_next(seed, self.forecast_state, ahead, capacity))
         status = first_failure(
             (events.status == int(Status.INVALID_PARAMETERS), events.status),
@@ -56,7 +56,7 @@ class Past(NamedTuple):
         def extended(column: Array) -> Array:
             return jnp.pad(column, [(0, events.capacity)] + [(0, 0)] * (column.ndim - 1))
 
-        columns = jax.tree.map(extended, (past.exact_times, types, marks))
+        columns = jax.tree.map(extended, (past.exact_times, types, marks, *columns_of(past)[3:]))
         return replace(events, history=with_clean_padding(with_columns(past, columns)))
 
 

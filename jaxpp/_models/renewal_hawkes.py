@@ -54,6 +54,7 @@ from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
 from .._summation.timeline import PendingOffspring, Timeline
+from .base import AbstractForecastingProcess
 from .branching import (
     AbstractBranchingProcess,
     BranchingFit,
@@ -73,7 +74,7 @@ Result = TypeVar("Result")
 
 
 @final
-class RenewalHawkes(AbstractBranchingProcess):
+class RenewalHawkes(AbstractBranchingProcess, AbstractForecastingProcess):
     """Immigrants arrive as a renewal process, and every event has children at the rate h.
 
     λᵢ(t) = hazardᵢ(t − the time of the last immigrant of type i) + Σ impact(mₙ) hᵢⱼ(t − tₙ). Which

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._runtime.modules import Module
 from .functions import arrays_and_rest, reassembled
-from .laws.base import AbstractLaw, require_law
-from .parameters import Domain, as_scalar
-from .step_laws import BallSteps, GaussianSteps, RadialSteps, SampledSteps, StepLaw
+from .laws.base import AbstractLaw, initial_values_from_moments, require_law
+from .parameters import Domain, InitialValues, as_scalar, prefixed
+from .step_laws import BallSteps, GaussianSteps, RadialSteps, SampledSteps, StepLaw, power_steps
 
 
 class AbstractDisplacement(Module):
@@ -43,6 +44,26 @@ class UniformBall(AbstractDisplacement):
 
     def __init__(self, radius: ArrayLike) -> None:
         self.radius = as_scalar(radius, "radius", Domain.POSITIVE)
+
+
+@final
+class PowerLaw(AbstractDisplacement):
+    """Steps in a uniform direction, with P(|step| > r) = (1 + r² / scale²)^−exponent.
+
+    In the plane the density is exponent / (π scale²) · (1 + |x|² / scale²)^−(1 + exponent), which
+    is usual for aftershocks. An `exponent` of 1/2 gives Cauchy's.
+
+    Args:
+        scale: the length at which the power takes over.
+        exponent: positive. The smaller it is, the heavier the tail.
+    """
+
+    scale: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+    exponent: Float[Array, ""] = eqx.field(metadata=Domain.POSITIVE.tag)
+
+    def __init__(self, scale: ArrayLike, exponent: ArrayLike) -> None:
+        self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
+        self.exponent = as_scalar(exponent, "exponent", Domain.POSITIVE)
 
 
 @final
@@ -91,9 +112,24 @@ def step_law(displacement: AbstractDisplacement) -> StepLaw:
             return GaussianSteps(displacement.scale)
         case UniformBall():
             return BallSteps(displacement.radius)
+        case PowerLaw():
+            return power_steps(displacement.scale, displacement.exponent)
         case Radial():
             return RadialSteps(displacement.law)
     return SampledSteps(displacement)
+
+
+def initial_lengths(displacement: AbstractDisplacement, lengths: np.ndarray) -> InitialValues:
+    """Starting values for a fit, at which a step has about these lengths, one for each dataset."""
+    ones = np.ones_like(lengths)
+    match displacement:
+        case Gaussian():
+            return {"scale": lengths}
+        case PowerLaw():
+            return {"scale": lengths, "exponent": ones}
+        case Radial():
+            return prefixed("law", initial_values_from_moments(displacement.law, lengths, ones))
+    return {}
 
 
 def require_displacement(displacement: Any) -> AbstractDisplacement:

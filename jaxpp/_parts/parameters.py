@@ -36,6 +36,7 @@ class Domain(enum.Enum):
 
     REAL = "finite"
     POSITIVE = "positive and finite"
+    ABOVE_ONE = "above 1 and finite"
     NON_NEGATIVE = "non-negative and finite"
     # Has no unit, so that 1 is a natural size: a branching ratio, say.
     RATIO = "a non-negative, finite ratio"
@@ -61,6 +62,10 @@ class Domain(enum.Enum):
         """`tag`, for a field that goes by another name in dotted paths."""
         return {**self.tag, "name": name}
 
+    def holding(self, *names: str) -> dict[str, Any]:
+        """`tag`, for a field whose own fields of these names are never estimated there."""
+        return {**self.tag, "holds": names}
+
     @property
     def includes_zero_as_bound(self) -> bool:
         return self in (Domain.NON_NEGATIVE, Domain.RATIO, Domain.DEAD_TIME)
@@ -68,7 +73,12 @@ class Domain(enum.Enum):
     @property
     def is_logarithmic(self) -> bool:
         """Whether a fit searches it by its logarithm, or by its log odds."""
-        return self in (Domain.POSITIVE, Domain.SIMPLEX, Domain.PROBABILITY)
+        return self in (Domain.POSITIVE, Domain.ABOVE_ONE, Domain.SIMPLEX, Domain.PROBABILITY)
+
+    @property
+    def floor(self) -> float:
+        """What is taken off a value before its logarithm."""
+        return float(self is Domain.ABOVE_ONE)
 
     @property
     def moves_a_jump(self) -> bool:
@@ -80,8 +90,8 @@ class Domain(enum.Enum):
             return (values > 0) & (abs(values.sum() - 1) < _SIMPLEX_SLACK)
         if self is Domain.PROBABILITY:
             return (values >= 0) & (values <= 1)
-        if self is Domain.POSITIVE:
-            return finite & (values > 0)
+        if self in (Domain.POSITIVE, Domain.ABOVE_ONE):
+            return finite & (values > self.floor)
         return finite & (values >= 0) if self.includes_zero_as_bound else finite
 
 
@@ -202,9 +212,12 @@ def _declared(model: Any, structure: Any) -> list[tuple[str, Domain]]:
         return known
     found: list[tuple[str, Domain]] = []
 
+    constants: list[tuple[str, ...]] = []
+
     def visit(node: Any, path: tuple[str, ...], domain: Domain) -> None:
         if eqx.is_array_like(node):
-            found.append((".".join(filter(None, path)), domain))
+            is_held = domain.is_estimated and any(path[: len(x)] == x for x in constants)
+            found.append((".".join(filter(None, path)), Domain.CONSTANT if is_held else domain))
             return
         if domain is Domain.NON_NEGATIVE and isinstance(node, eqx.Module):
             # A rate must not be negative, but the fields of a user's rate may be.
@@ -212,6 +225,7 @@ def _declared(model: Any, structure: Any) -> list[tuple[str, Domain]]:
         fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
         declared = {x.name: x.metadata.get("domain", domain) for x in fields}
         renamed = {x.name: x.metadata["name"] for x in fields if "name" in x.metadata}
+        constants.extend((*path, x.name, y) for x in fields for y in x.metadata.get("holds", ()))
         children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
         for (key,), child in children:
             name = jax.tree_util.keystr((key,), simple=True)
@@ -347,7 +361,7 @@ def _freed(value: Array, domain: Domain) -> Array:
 
     if domain is Domain.PROBABILITY:
         return log(value) - log(1 - value)
-    return value if domain is Domain.REAL else log(value)
+    return value if domain is Domain.REAL else log(value - domain.floor)
 
 
 def into_domain(value: Array, domain: Domain) -> Array:
@@ -356,7 +370,7 @@ def into_domain(value: Array, domain: Domain) -> Array:
         return jax.nn.softmax(value)
     if domain is Domain.PROBABILITY:
         return jax.nn.sigmoid(value)
-    return value if domain is Domain.REAL else jnp.exp(value)
+    return value if domain is Domain.REAL else jnp.exp(value) + domain.floor
 
 
 def as_function_of(

@@ -29,11 +29,14 @@ from .._numerics.cubature import (
     unit_ball_volume,
 )
 from .._numerics.panels import gauss
+from .._numerics.special import exp_and_complement
 from .._numerics.variates import Seed, child_seed, normals, uniforms
 from .._runtime.modules import PrivateModule
 from .._runtime.synonyms import formulas_of
+from .._runtime.vector_math import exp, log1p
 from .laws.base import AbstractLaw
 from .laws.evaluation import invert, log_density, log_density_as_drawn, log_survival
+from .parameters import unchecked
 
 Distances = Float[Array, "*distances"]
 Integrand = Callable[[Coords], Inexact[Array, " points"]] | None
@@ -84,6 +87,11 @@ class IsotropicSteps(StepLaw):
     @abc.abstractmethod
     def difference_cdf(self, r: Distances, dimension: int) -> Distances:
         """The probability that two independent steps end within r of each other."""
+
+    def scales_along_an_edge(self) -> tuple[Float[Array, ""], Float[Array, " bends"]]:
+        """A length within which the density is smooth, and those at which to cut a quadrature."""
+        lengths = self.typical_lengths()
+        return lengths[0], lengths[2:]
 
     def mean_within(
         self, area: AbstractArea, centre: Vector, stretch: Any, f: Integrand, resolution: int
@@ -232,6 +240,11 @@ class RadialSteps(IsotropicSteps):
     def length_cdf(self, r: Distances, dimension: int) -> Distances:
         return -jnp.expm1(log_survival(self.law, r))
 
+    def scales_along_an_edge(self) -> tuple[Float[Array, ""], Float[Array, " bends"]]:
+        lengths = self.typical_lengths()
+        shortest = invert(self.law, jnp.array([1e-6, 0.02], float_dtype()))
+        return 1e-6 * lengths[0], jnp.append(shortest, lengths)
+
     def density(self, r: Distances, dimension: int) -> Distances:
         r = jnp.maximum(r, np.finfo(r.dtype).tiny ** 0.25)
         sphere = dimension * unit_ball_volume(dimension) * r ** (dimension - 1)
@@ -255,6 +268,44 @@ class RadialSteps(IsotropicSteps):
         return (
             self.difference_cdf(outer, dimension) - self.difference_cdf(inner, dimension)
         ) / volume
+
+
+class _PowerLengths(AbstractLaw):
+    """P(R > r) = (1 + r² / scale²)^−exponent, a law of Burr's."""
+
+    scale: Float[Array, ""]
+    exponent: Float[Array, ""]
+
+    def log_sf(self, t: Distances) -> Distances:
+        return -self.exponent * log1p((t / self.scale) ** 2)
+
+    def log_pdf(self, t: Distances) -> Distances:
+        return jnp.log(2 * self.exponent * t / (self.scale**2 + t**2)) + self.log_sf(t)
+
+    def invert_hazard(self, hazard: Distances) -> Distances:
+        largest = 0.9 * float(np.log(np.finfo(hazard.dtype).max))
+        return self.scale * jnp.sqrt(jnp.expm1(jnp.minimum(hazard / self.exponent, largest)))
+
+
+class _PowerSteps(RadialSteps):
+    law: _PowerLengths
+
+    def length_cdf(self, r: Distances, dimension: int) -> Distances:
+        return exp_and_complement(self.law.log_sf(r))[1]
+
+    def density(self, r: Distances, dimension: int) -> Distances:
+        if dimension != 2:
+            return super().density(r, dimension)
+        scale, exponent = self.law.scale, self.law.exponent
+        return exponent / (np.pi * scale**2) * exp(-(1 + exponent) * log1p((r / scale) ** 2))
+
+    def scales_along_an_edge(self) -> tuple[Float[Array, ""], Float[Array, " bends"]]:
+        core = self.law.scale * jnp.minimum(1, 2 / jnp.sqrt(self.law.exponent))
+        return core, jnp.zeros(0, core.dtype)
+
+
+def power_steps(scale: Float[Array, ""], exponent: Float[Array, ""]) -> IsotropicSteps:
+    return _PowerSteps(unchecked(_PowerLengths, scale=scale, exponent=exponent))
 
 
 class SampledSteps(StepLaw):

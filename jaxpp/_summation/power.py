@@ -37,11 +37,15 @@ class Power(NamedTuple):
 
 
 class PowerLawSums(AbstractSums):
-    """For h[i, j](t) = weights[i, j] · shape(t). The integral over the window is `kernel`'s own."""
+    """For h[i, j](t) = weights[i, j] · shape(t) · exp(−taper · t).
+
+    The integral over the window is `kernel`'s own.
+    """
 
     kernel: PairwiseKernel
     weights: Float[Array, "*pairs"]
     shape: Power
+    taper: Float[Array, ""] | None = None
 
     def at_events(self, timeline: Timeline) -> tuple[Float[Array, " slots"], Float[Array, ""]]:
         sources, rule = Sources.of(timeline, self.kernel.types), self._rule(timeline)
@@ -83,7 +87,7 @@ class PowerLawSums(AbstractSums):
     def after_events(self, timeline: Timeline) -> Aftermath:
         # Waits have no end, so this takes all the terms that there is room for.
         scale, power = self.shape.scale, self.shape.power
-        weight, decay, _ = power_sum(scale, power, longest_served(scale, power))
+        weight, decay, _ = self._terms_to(longest_served(scale, power))
         heights = self._table[..., None] * weight.reshape(1, 1, -1)
         return decaying_after_events(timeline, heights, decay.reshape(1, 1, -1))
 
@@ -112,7 +116,11 @@ class PowerLawSums(AbstractSums):
         longest = timeline.end - first
         if t is not None:
             longest = jnp.maximum(longest, jnp.max(jnp.nan_to_num(t - first, posinf=0), initial=0))
-        return power_sum(self.shape.scale, self.shape.power, longest)
+        return self._terms_to(longest)
+
+    def _terms_to(self, longest: Array) -> PowerSum:
+        rule = power_sum(self.shape.scale, self.shape.power, longest)
+        return rule if self.taper is None else rule._replace(decay=rule.decay + self.taper)
 
 
 def _total(

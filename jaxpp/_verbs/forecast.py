@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._data.datasets import Datasets
 from .._data.events import Events
-from .._data.interval import Interval
+from .._data.interval import Interval, during
 from .._data.io.dates import holds_dates
 from .._data.metadata import calendar_of, in_own_unit, metadata_of, with_metadata
 from .._data.queries import joined_to_history
@@ -111,7 +111,8 @@ def _windows_after(batch: Events, horizon: Any) -> Interval:
             f"sequence of a batch; got {horizon!r}. Events that came as dates also take a "
             "duration, or a date after their window."
         )
-    return fetched(Interval(end, end + lengths.astype(float)))
+    ahead = Interval(end, end + lengths.astype(float))
+    return fetched(during(batch.window, ahead.exact_start, ahead.exact_end))
 
 
 def _check_possible(states: Any, is_one: bool) -> None:

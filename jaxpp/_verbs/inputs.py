@@ -10,6 +10,7 @@ from .._models.base import (
     AbstractIntensityProcess,
     AbstractLikelihoodProcess,
     AbstractProcess,
+    as_seen_by,
     is_batch_of_models,
 )
 from .._numerics.arrays import take
@@ -67,6 +68,7 @@ def model_and_batch(
     if isinstance(data, list | tuple) and all(isinstance(x, AbstractRealisation) for x in data):
         data = stack(data)
     data = require_events(data) if needs is AbstractIntensityProcess else require_data(data)
+    data = as_seen_by(model, data)
     metadata, data = metadata_of(data), to_host(data)
     if data.count.ndim > 1 or not data.count.size:
         raise ValueError(

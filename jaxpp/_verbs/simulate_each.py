@@ -79,7 +79,7 @@ def simulate_each(
         return model.rough_count(window)
 
     model, first = take(rows, 0)
-    model.check_window(first)
+    prepared(model, first)
     path = Partial(partial(_of_row, sampler_for(model, families)))
     rough = roughly_largest(rough_count, size)
     with using(mesh) as devices:

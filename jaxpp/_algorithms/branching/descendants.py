@@ -5,7 +5,8 @@ on it: each point is a child of the node whose stretch it falls in. Children len
 the forest is complete when the process passes its end. No Poisson count is ever drawn.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +24,8 @@ from ..._runtime.vector_math import log1p, log_of_positive
 from .forest import Forest, Nodes
 
 _BIRTHS, _DELAYS, _TERMS = range(3)
+
+Disperse = Callable[[Array, Any, Array], tuple[Any, Array]]
 
 
 class Reproduction(NamedTuple):
@@ -74,11 +77,14 @@ def with_descendants(
     forest: Forest,
     fertility: Float[Array, " slots"],
     horizon: Extended,
+    disperse: Disperse | None = None,
 ) -> Forest:
     """Append all the descendants, up to the `horizon`, of the forest's nodes.
 
     `fertility` scales the children of whichever node is, or comes to be, in each slot. The random
-    numbers are addressed by order of birth, which no buffer's size affects.
+    numbers are addressed by order of birth, which no buffer's size affects. If the nodes have
+    places, `disperse(births, places, slots)` gives those of the children of these parents, and
+    whether each is kept.
     """
     expected = reproduction.terms.branching * reproduction.within
     (types, _, layers), slots = expected.shape, len(fertility)
@@ -107,6 +113,10 @@ def with_descendants(
         times = parents.times + Extended.of(delay)
         # A capped delay forwards would cancel a capped one backwards, and land in the window.
         kept = born & (horizon - times >= 0) & (delay < _longest_delay())
+        where = None
+        if disperse is not None:
+            where, is_inside = disperse(births, parents.places, parent)
+            kept &= is_inside
 
         sizes = state.size + running_sum(kept.astype(jnp.int32))
         places = jnp.where(kept, sizes - 1, slots)
@@ -114,7 +124,7 @@ def with_descendants(
         total, ends = continued_sum(state.total, jnp.where(kept, own, 0))
         count = jnp.sum(born, dtype=jnp.int32)
         position = at_valid(points, jnp.maximum(count - 1, 0)).where(count > 0, state.position)
-        children = Nodes(times, kind, parent, parent, term, uniform)
+        children = Nodes(times, kind, parent, parent, term, uniform, where)
         return _Growth(
             state.nodes.with_rows(places, (children, ends)),
             sizes[-1],

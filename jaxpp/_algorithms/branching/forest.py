@@ -22,6 +22,8 @@ class Nodes(NamedTuple):
     anchor: Int[Array, " n"]
     term: Int[Array, " n"]
     uniform: Float[Array, " n"]
+    # The column of x and that of y, if events have places.
+    places: tuple[Extended, Extended] | None = None
 
     @classmethod
     def roots(
@@ -50,6 +52,9 @@ class Forest(Buffer):
 
         blanks = Nodes.roots(Extended.of(0.0))
         return cls(jax.tree.map(fitted, nodes, blanks), count).overflowed_if(overflowed)
+
+    def at_places(self, places: tuple[Extended, Extended]) -> "Forest":
+        return Forest(self.nodes._replace(places=places), self.size)
 
     @property
     def nodes(self) -> Nodes:

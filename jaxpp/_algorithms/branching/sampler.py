@@ -34,9 +34,10 @@ from ..._runtime.vector_math import log1p
 from ..._summation.timeline import PendingOffspring
 from .ancestors import Lineage, Past, stationary_rates, with_ancestors, with_entries
 from .descendants import Reproduction, with_descendants
+from .dispersal import Dispersal, Places, as_coords
 from .forest import Forest, Nodes
 
-_DESCENDANTS, _ANCESTORS, _PENDING, _GIVEN, _MARKS = range(5)
+_DESCENDANTS, _ANCESTORS, _PENDING, _GIVEN, _MARKS, _STEPS = range(6)
 _ANCESTORS_AT_ONCE = 16
 
 
@@ -104,9 +105,17 @@ def pending_means(
 
 
 def with_pending(
-    seed: Seed, forest: Forest, kernel: AbstractKernel, pending: PendingOffspring, window: Interval
+    seed: Seed,
+    forest: Forest,
+    kernel: AbstractKernel,
+    pending: PendingOffspring,
+    window: Interval,
+    placed: tuple[Dispersal, Places, Array] | None = None,
 ) -> Forest:
-    """Append the children that events before the window have in it."""
+    """Append the children that events before the window have in it.
+
+    If events have places, `placed` also has each pending parent's place and stretch.
+    """
     seed, length = child_seed(seed, _PENDING), window.measure
     terms = internals_of(kernel).terms(pending.longest_lag(window))
     means, so_far, within = pending_means(terms, pending, length)
@@ -118,7 +127,14 @@ def with_pending(
     hazard = so_far[parent] - log1p(-uniform(seed, 1, forest.slots) * within[parent])
     waits = jnp.clip(terms.age(term, hazard) - pending.age[parent], time_resolution(window), length)
     nodes = Nodes.roots(Extended.of(waits), term // terms.branching[0].size, BEFORE_WINDOW)
-    return forest.with_first(nodes, steps.count, steps.overflowed)
+    if placed is None:
+        return forest.with_first(nodes, steps.count, steps.overflowed)
+    parents = at_valid(placed[1:], parent)
+    places, is_inside = placed[0].children(child_seed(seed, _STEPS), forest.slots, *parents)
+    is_kept = is_inside & (forest.slots < steps.count)
+    return forest.with_kept(nodes._replace(places=places), is_kept)[0].overflowed_if(
+        steps.overflowed
+    )
 
 
 def cluster(
@@ -129,8 +145,12 @@ def cluster(
     capacity: int,
     past: Past | None = None,
     marking: Marking | None = None,
+    dispersal: Dispersal | None = None,
 ) -> Families:
-    """Add the descendants of `roots`, and the families that a stationary `past` sends forward."""
+    """Add the descendants of `roots`, and the families that a stationary `past` sends forward.
+
+    With a `dispersal` the roots have places, there is no `past`, and nothing has a derivative.
+    """
     longest, horizon = window.measure if past is None else None, exact_length(window)
     terms = internals_of(kernel).terms(longest)
     marks, fertility = None, jnp.ones_like(roots.nodes.uniform)
@@ -142,9 +162,16 @@ def cluster(
             terms, fertility = scaled(terms, marking.moment()), fertility / marking.moment()
     reproduction = Reproduction.of(terms, longest, time_resolution(window))
 
+    stretches = dispersal and dispersal.stretches(marks, roots.capacity)
+
+    def disperse(births: Array, places: Places, slots: Array) -> tuple[Places, Array]:
+        assert dispersal is not None
+        own = at_valid(stretches, slots)
+        return dispersal.children(child_seed(seed, _STEPS), births, places, own)
+
     def descend(forest: Forest, fertility: Array) -> Forest:
-        own_seed = child_seed(seed, _DESCENDANTS)
-        return with_descendants(own_seed, reproduction, forest, fertility, horizon)
+        own_seed, place = child_seed(seed, _DESCENDANTS), dispersal and disperse
+        return with_descendants(own_seed, reproduction, forest, fertility, horizon, place)
 
     if past is None:
         forest = without_derivatives(lambda: descend(roots, fertility))
@@ -166,11 +193,13 @@ def cluster(
 
         forest, shown = without_derivatives(from_the_past)
 
-    moving = _with_derivatives(forest, roots, reproduction)
+    moving = forest if dispersal else _with_derivatives(forest, roots, reproduction)
     families = _sorted_families(moving, marks, shown, window, capacity)
     valid = jnp.isfinite(terms.branching.sum())
     if marking is not None:
         valid &= jnp.all(jnp.isfinite(fertility) | ~forest.live)
+    if stretches is not None:
+        valid &= jnp.all(jnp.isfinite(stretches) | ~forest.live)
     status = first_failure(
         (~stationary, Status.NOT_STATIONARY),
         (~valid, Status.INVALID_EXCITATION),
@@ -251,7 +280,8 @@ def _sorted_families(
         .min(jnp.where(live, slots, capacity))
     )
     times, marks = window.exact_start + chosen.times, take(marks, order)
-    events = Events(times, count, window, first_failure(), chosen.types, marks)
+    coords = chosen.places and as_coords(chosen.places)
+    events = Events(times, count, window, first_failure(), chosen.types, marks, _coords=coords)
     return Families(
         with_clean_padding(events),
         jnp.where(live, parent, IMMIGRANT),

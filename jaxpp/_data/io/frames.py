@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import check_length
+from ..columns import as_numbers, check_length
 from .listing import Listing
 from .long_frames import Ids, identifiers, read_sequences, windows_from
+from .places import Places, check_names
 from .series import Column, declared_labels, narwhals
 from .timing import Timing
 
@@ -20,6 +21,8 @@ def read_frame(
     marks: str | Sequence[str] | None,
     labels: Sequence[Any] | None,
     by: str | Sequence[str] | None,
+    coords: Any,
+    region: Any,
 ) -> tuple[Listing, Ids | None]:
     """The events, and with `by` the identifier of each sequence."""
     columns = columns_of(frame, "frame")
@@ -52,8 +55,12 @@ def read_frame(
         mark_values = None if marks is None else {x: column(x).values for x in marks}
         mark_name = "frame"
     names = (f"Column {time!r}", f"Column {types!r}", mark_name)
+    if isinstance(coords, str) or (np.ndim(coords) == 1 and len(coords)):
+        check_names([coords] if isinstance(coords, str) else coords, region)
+        coords = np.stack([as_numbers(*column(x)[:2]) for x in coords], axis=1)
+    places = Places.of(coords, region)
     return Listing.from_columns(
-        times, observation, type_values, mark_values, labels, names, owners
+        times, observation, type_values, mark_values, labels, names, owners, places=places
     ), ids
 
 

@@ -13,8 +13,10 @@ from ..._numerics.arrays import concatenate, take
 from ..._numerics.limits import check_limit
 from ..._runtime.memory import standard_size
 from ..columns import Labels, as_labels, as_marks, as_times, as_type_codes, reject_rows
+from ..located import padding_place
 from ..stretches import ScoredStretches
 from .periods import as_columns
+from .places import Places
 from .series import Column
 from .timing import Observation, Owners, Timing
 
@@ -33,6 +35,7 @@ class Listing(NamedTuple):
     counts: Int[np.ndarray, " sequences"]
     observation: Observation
     labels: Labels | None
+    places: Places | None = None
 
     @classmethod
     def from_columns(
@@ -45,6 +48,7 @@ class Listing(NamedTuple):
         names: tuple[str, str, str] = ("`times`", "`types`", "`marks`"),
         owners: Owners = 0,
         drops_unseen: bool = False,
+        places: Places | None = None,
     ) -> Self:
         """An event between the stretches of its window is an error, unless it `drops_unseen`."""
         times = as_times(times, observation.ends[owners].T, names[0])
@@ -56,13 +60,15 @@ class Listing(NamedTuple):
             raise ValueError("`labels` names the types, so it needs `types` too.")
         if marks is not None:
             marks = as_marks(marks, len(times), names[2])
-        rows = (times, codes, marks, np.broadcast_to(owners, times.shape))
+        places = places and places.checked(len(times))
+        rows = (times, codes, marks, np.broadcast_to(owners, times.shape), places and places.coords)
         if stretches := _stretches(observation, codes, known):
             kinds, name = 0 if codes is None else codes, None if drops_unseen else names[0]
             rows = take(rows, _is_seen(stretches, rows[3], kinds, times, name))
-        times, codes, marks, sequence = take(rows, _order(rows[0], rows[3]))
+        times, codes, marks, sequence, coords = take(rows, _order(rows[0], rows[3]))
         counts = np.bincount(sequence, minlength=len(observation.ends))
-        return cls(times, codes, marks, counts, observation, known)
+        places = places and places._replace(coords=coords)
+        return cls(times, codes, marks, counts, observation, known, places)
 
     @classmethod
     def from_streams(cls, streams: Sequence[Any] | Mapping[Any, Any], timing: Timing) -> Self:
@@ -97,8 +103,8 @@ class Listing(NamedTuple):
     def stretches(self) -> ScoredStretches | None:
         return _stretches(self.observation, self.types, self.labels)
 
-    def padded(self, capacity: int | None) -> tuple[np.ndarray, np.ndarray | None, PyTree | None]:
-        """The times, types and marks of each sequence, padded with its window's end and zeros."""
+    def padded(self, capacity: int | None) -> tuple[np.ndarray, Any, Any, Any]:
+        """Each sequence's times, types, marks and places, with clean padding."""
         count = int(self.counts.max())
         capacity = standard_size(count) if capacity is None else as_capacity(capacity)
         if capacity < count:
@@ -113,7 +119,9 @@ class Listing(NamedTuple):
             return rows
 
         ends = self.observation.ends[:, 1:]
-        return pad(self.times, ends), *jax.tree.map(pad, (self.types, self.marks))
+        places = self.places
+        coords = places and pad(places.coords, padding_place(places.region).to_numpy())
+        return pad(self.times, ends), *jax.tree.map(pad, (self.types, self.marks)), coords
 
     def spread_ties(self, resolution: float, limits: Float[np.ndarray, "2 events"]) -> Self:
         """For one sequence. Each group stays within the `limits` of all its events."""
@@ -134,7 +142,8 @@ class Listing(NamedTuple):
                 f"Spreading by a `resolution` of {resolution} leaves ties. Give the step to which "
                 "the times were rounded, in their own unit."
             )
-        return self._replace(times=times, types=types, marks=marks)
+        places = self.places and self.places._replace(coords=self.places.coords[order])
+        return self._replace(times=times, types=types, marks=marks, places=places)
 
 
 def _order(times: np.ndarray, sequence: np.ndarray) -> Any:

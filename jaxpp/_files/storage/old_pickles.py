@@ -130,7 +130,7 @@ _GAINED: dict[str, dict[str, Any]] = {
         for name in ("CIR", "LogGaussian", "LogitGaussian", "OrnsteinUhlenbeck")
     },
     "Custom": {"marks": None},
-    "Events": {"_stretches": None},
+    "Events": {"_stretches": None, "_coords": None},
     "FitResult": {"training": None, "_is_whittle": False, "ids": None},
     "GutenbergRichter": {"step": None},
     "Renewal": {"_first_gap": None},

@@ -8,12 +8,12 @@ import numpy as np
 from ..._data.columns import reject_rows
 from ..._data.events import Events, from_listing
 from ..._data.io.listing import Listing
+from ..._data.io.places import Places, check_names, is_outside, split_window
 from ..._data.io.series import Column
 from ..._data.io.timing import Timing, describe
 from ..._data.points import Points
 from ..._data.regions.base import AbstractRegion
 from ..._data.windows import as_window
-from ..._runtime.memory import standard_size
 from ..._runtime.tracing import require_untraced
 from .cells import Cells, NumberFormat
 from .decoding import Source, name_of, read_text
@@ -39,6 +39,8 @@ def read_events(
     outside: Literal["raise", "drop"] = "raise",
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    coords: Sequence[Key] | None = None,
+    region: Any = None,
 ) -> Events:
     """Read events from a CSV file, or another table in plain text, with a row for each.
 
@@ -63,6 +65,8 @@ def read_events(
         outside: whether rows outside the window are an error, or are dropped.
         decimal: the decimal mark, if the numbers do not show it, as 1,234 does not.
         encoding: the text's encoding, if it is not UTF-8, UTF-16 or UTF-32.
+        coords: the columns x and y, for events with places.
+        region: where such events could have been seen. `outside` applies to it too.
 
     Returns:
         The events in order of time. Dates become the time since the window's start.
@@ -82,27 +86,42 @@ def read_events(
     """
     require_untraced("read_events", (), _REMEDY_IF_TRACED)
     _check_options(outside, decimal)
+    window, region = split_window(window, region)
     with errors_naming(file := name_of(path)):
         expected = [simplified(x) for x in _as_keys(time) if isinstance(x, str)] or TIME_NAMES
         table = Table.parse(read_text(path, encoding), expected, 1, decimal)
         number_format = NumberFormat.of(decimal, table.sample, table.delimiter)
         indices = time_columns(table, _as_keys(time), file)
         others = [table.position(key) for key in (*_as_keys(types), *_as_keys(marks))]
-        columns, lines = table.read([*indices, *others])
+        axes = [table.position(key) for key in _as_keys(coords)]
+        columns, lines = table.read([*indices, *others, *axes])
         with errors_at(lines):
             column = _time_column([columns[x] for x in indices], number_format, date_format)
             logger.info("%s holds the times.", column.name)
             timing = Timing([window], unit, date_format)
             times, observation, ends = times_in_window(column, timing, file)
-            is_outside = (times < observation.ends[0, 0]) | (times > observation.ends[0, 1])
-            rows = _rows_to_keep(is_outside, column, describe(ends), outside, file)
+            is_beyond = (times < observation.ends[0, 0]) | (times > observation.ends[0, 1])
+            rows = _rows_to_keep(is_beyond, column, describe(ends), outside, file)
+            located = None
+            if coords is not None:
+                check_names([table.names[x] for x in axes], region)
+                located = np.stack([number_format.parse(columns[x]) for x in axes], 1)
+            if (places := Places.of(located, region)) and outside == "drop":
+                is_beyond |= is_outside(places.coords, region)
+                rows = _rows_to_keep(is_beyond, column, "the window or the region", outside, file)
         with errors_at(np.take(lines, rows).tolist()):
             kinds = (
                 None if types is None else columns[table.position(types)].take(rows).types(labels)
             )
             values = _marks(marks, table, columns, rows, number_format)
             listing = Listing.from_columns(
-                times[rows], observation, kinds, values, labels, drops_unseen=outside == "drop"
+                times[rows],
+                observation,
+                kinds,
+                values,
+                labels,
+                drops_unseen=outside == "drop",
+                places=places and places._replace(coords=places.coords[rows]),
             )
             events = from_listing(listing, capacity)
     if unseen := len(rows) - len(listing.times):
@@ -174,7 +193,9 @@ def read_points(
         with errors_at(lines):
             values = np.stack([number_format.parse(columns[x]) for x in indices], 1).astype(float)
             column = Column(values, f"The point in the columns {[table.names[x] for x in indices]}")
-            rows = _rows_to_keep(_is_outside(values, window), column, "the window", outside, file)
+            rows = _rows_to_keep(
+                is_outside(values, as_window(window)), column, "the window", outside, file
+            )
         with errors_at(np.take(lines, rows).tolist()):
             mark_values = _marks(marks, table, columns, rows, number_format)
             return Points.from_coords(values[rows], window, marks=mark_values, capacity=capacity)
@@ -210,13 +231,6 @@ def _warn_of_similar(labels: Sequence[str], file: str) -> None:
         if (first := seen.setdefault(label.casefold().rstrip("."), label)) != label:
             remedy = "Spell them alike, or list both in `labels` to confirm that."
             return warn(file, f"{first!r} and {label!r} are read as different types. {remedy}")
-
-
-def _is_outside(coords: np.ndarray, window: AbstractRegion) -> np.ndarray:
-    region: Any = as_window(window)
-    # In the shape that `from_coords` uses, so that the test is compiled only once.
-    padded = np.resize(coords, (standard_size(len(coords)), region.dimension))
-    return ~np.asarray(region.contains(padded))[: len(coords)]
 
 
 def _rows_to_keep(

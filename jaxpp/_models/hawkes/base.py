@@ -37,6 +37,7 @@ from ..._runtime.programs import program
 from ..._runtime.tracing import is_traced
 from ..._summation.base import Excitation
 from ..._summation.timeline import PendingOffspring, Timeline
+from ..base import AbstractForecastingProcess
 from ..branching import AbstractBranchingProcess, BranchingFit, stationary_slots
 
 # Beyond the tags that the cluster sampler uses.
@@ -100,6 +101,43 @@ class AbstractHawkes(AbstractBranchingProcess):
         }
         return with_values(flags, links)
 
+    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        return self._immigrants.value_at(t) + self._excitation(events).at(t)
+
+    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
+        baseline = self._immigrants.cumulative(events.window.exact_start, t)
+        return baseline + self._excitation(events).integral(t)
+
+    def _hazard(self, events: Events) -> Hazard:
+        immigrants = poisson_hazard(self._immigrants, events.exact_times)
+        return immigrants.plus(self._offspring_hazard(events))
+
+    def _immigrant_probabilities(
+        self, timeline: Timeline, events: Events
+    ) -> Float[Array, " slots"]:
+        baseline = own_baseline(self._immigrants, timeline)
+        rate = baseline + Excitation.of(self.kernel, timeline).at_events()[0]
+        return baseline / jnp.where(timeline.is_scored(timeline.slots), rate, 1)
+
+    def rough_count(self, window: Interval) -> tuple[float, float]:
+        return self._rough_families(self._rough_immigrants(window), 1, window)
+
+    def _rough_count_next(
+        self, forecast_state: PendingOffspring, window: Interval
+    ) -> tuple[float, float]:
+        children = np.asarray(_mean_pending(self.kernel, forecast_state, window), float)
+        return self._rough_families(self._rough_immigrants(window) + children, 1, window)
+
+    def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
+        if self._immigrants.varying:
+            return np.asarray(mean_counts(self._immigrants, window), float)
+        start, end = window.to_numpy()
+        return np.asarray(self.baseline, float).ravel() * (end - start)
+
+
+class AbstractHawkesInTime(AbstractHawkes, AbstractForecastingProcess):
+    """Without places, and so with a p.g.fl."""
+
     def _log_pgfl(self, z: TestFunction, window: Interval, grid: Discretisation) -> Scaled:
         if self.start == "fresh":
             return self._log_pgfl_next(z, None, window, grid)
@@ -145,39 +183,6 @@ class AbstractHawkes(AbstractBranchingProcess):
         if self._marking is None:
             return value
         return value + self._marking.log_density_of(events.marks, events.mask, as_drawn=True)
-
-    def conditional_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        return self._immigrants.value_at(t) + self._excitation(events).at(t)
-
-    def cumulative_intensity(self, t: Extended, events: Events) -> Float[Array, "times types"]:
-        baseline = self._immigrants.cumulative(events.window.exact_start, t)
-        return baseline + self._excitation(events).integral(t)
-
-    def _hazard(self, events: Events) -> Hazard:
-        immigrants = poisson_hazard(self._immigrants, events.exact_times)
-        return immigrants.plus(self._offspring_hazard(events))
-
-    def _immigrant_probabilities(
-        self, timeline: Timeline, events: Events
-    ) -> Float[Array, " slots"]:
-        baseline = own_baseline(self._immigrants, timeline)
-        rate = baseline + Excitation.of(self.kernel, timeline).at_events()[0]
-        return baseline / jnp.where(timeline.is_scored(timeline.slots), rate, 1)
-
-    def rough_count(self, window: Interval) -> tuple[float, float]:
-        return self._rough_families(self._rough_immigrants(window), 1, window)
-
-    def _rough_count_next(
-        self, forecast_state: PendingOffspring, window: Interval
-    ) -> tuple[float, float]:
-        children = np.asarray(_mean_pending(self.kernel, forecast_state, window), float)
-        return self._rough_families(self._rough_immigrants(window) + children, 1, window)
-
-    def _rough_immigrants(self, window: Interval) -> Float[np.ndarray, " types"]:
-        if self._immigrants.varying:
-            return np.asarray(mean_counts(self._immigrants, window), float)
-        start, end = window.to_numpy()
-        return np.asarray(self.baseline, float).ravel() * (end - start)
 
 
 Model = TypeVar("Model", bound=AbstractHawkes)

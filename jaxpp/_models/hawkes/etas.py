@@ -1,6 +1,6 @@
 """The epidemic-type aftershock sequence model of Ogata (1988)."""
 
-from typing import Literal, final
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,15 +18,64 @@ from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, as_scalar, unchecked
 from ..._parts.rates.base import AbstractRate
 from ..._parts.rates.baseline import Baseline, Rates, as_rates
-from ..branching import check_start
+from ..branching import BranchingFit, check_start
 from ..fit_specification import FitSpecification, Start
-from .base import AbstractHawkes, AbstractHawkesFit
+from .base import AbstractHawkes, AbstractHawkesFit, AbstractHawkesInTime
 
 _STARTING_ALPHAS = (1.0, 2.0)
 
 
+class AbstractETAS(AbstractHawkes):
+    """Omori's law, with a productivity that grows exponentially in the magnitude."""
+
+    mu: eqx.AbstractVar[Rates]
+    K: eqx.AbstractVar[Float[Array, ""]]
+    alpha: eqx.AbstractVar[Float[Array, ""]]
+    c: eqx.AbstractVar[Float[Array, ""]]
+    p: eqx.AbstractVar[Float[Array, ""]]
+    m0: eqx.AbstractVar[Float[Array, ""]]
+    magnitudes: eqx.AbstractVar[AbstractLaw | None]
+
+    def _set_in_time(
+        self, mu: Any, K: Any, alpha: Any, c: Any, p: Any, m0: Any, magnitudes: Any
+    ) -> None:
+        self.mu = as_rates(mu, "mu")
+        self.K = as_scalar(K, "K", Domain.NON_NEGATIVE)
+        self.alpha = as_scalar(alpha, "alpha", Domain.REAL)
+        self.c = as_scalar(c, "c", Domain.POSITIVE)
+        self.p = as_scalar(p, "p", Domain.POSITIVE)
+        self.m0 = as_scalar(m0, "m0", Domain.REAL)
+        self.magnitudes = None if magnitudes is None else require_mark_law(magnitudes, "magnitudes")
+        if self.type_shape:
+            raise ValueError("`mu` must be one rate. For several types, use `Hawkes` with `Omori`.")
+
+    @property
+    def baseline(self) -> Rates:  # pyright: ignore
+        """`mu`, under the name that `Hawkes` gives it."""
+        return self.mu
+
+    @property
+    def _marking(self) -> Marking:
+        return Marking(self.magnitudes, Partial(_productivity, self.alpha, self.m0), self.m0)
+
+    @property
+    def _law_argument(self) -> str:
+        return "`magnitudes=laws.GutenbergRichter(b, limit)`"
+
+    def _is_batch(self) -> bool:
+        return np.ndim(self.K) > 0
+
+    def check_data(self, events: Events) -> None:
+        super().check_data(events)
+        if getattr(events.marks, "shape", None) != events.times.shape:
+            raise ValueError(
+                "ETAS needs one magnitude as each event's mark. Give `marks` one column's name, "
+                "and not a list."
+            )
+
+
 @final
-class ETAS(AbstractHawkes):
+class ETAS(AbstractETAS, AbstractHawkesInTime):
     """λ(t) = mu + Σ K · exp(alpha · (mₙ − m0)) · (t − tₙ + c)^−p, over the earlier events.
 
     This is the epidemic-type aftershock sequence model of Ogata (1988). The magnitudes mₙ are the
@@ -72,45 +121,13 @@ class ETAS(AbstractHawkes):
         *,
         start: Literal["fresh", "stationary"] = "fresh",
     ) -> None:
-        self.mu = as_rates(mu, "mu")
-        self.K = as_scalar(K, "K", Domain.NON_NEGATIVE)
-        self.alpha = as_scalar(alpha, "alpha", Domain.REAL)
-        self.c = as_scalar(c, "c", Domain.POSITIVE)
-        self.p = as_scalar(p, "p", Domain.POSITIVE)
-        self.m0 = as_scalar(m0, "m0", Domain.REAL)
-        self.magnitudes = None if magnitudes is None else require_mark_law(magnitudes, "magnitudes")
+        self._set_in_time(mu, K, alpha, c, p, m0, magnitudes)
         self.start = check_start(start, ("fresh", "stationary"))
-        if self.type_shape:
-            raise ValueError("`mu` must be one rate. For several types, use `Hawkes` with `Omori`.")
-
-    @property
-    def baseline(self) -> Rates:  # pyright: ignore
-        """`mu`, under the name that `Hawkes` gives it."""
-        return self.mu
 
     @property
     def kernel(self) -> Omori:  # pyright: ignore
         """The kernel of an event of magnitude `m0`."""
         return unchecked(Omori, K=self.K, c=self.c, p=self.p)
-
-    @property
-    def _marking(self) -> Marking:
-        return Marking(self.magnitudes, Partial(_productivity, self.alpha, self.m0), self.m0)
-
-    @property
-    def _law_argument(self) -> str:
-        return "`magnitudes=laws.GutenbergRichter(b, limit)`"
-
-    def _is_batch(self) -> bool:
-        return np.ndim(self.K) > 0
-
-    def check_data(self, events: Events) -> None:
-        super().check_data(events)
-        if getattr(events.marks, "shape", None) != events.times.shape:
-            raise ValueError(
-                "ETAS needs one magnitude as each event's mark. Give `marks` one column's name, "
-                "and not a list."
-            )
 
     def log_density(self, events: Events) -> Float[Array, ""]:
         return self._general_log_likelihood(events)
@@ -129,17 +146,24 @@ class _ETASFit(AbstractHawkesFit[ETAS]):
         return Roles("mu", "K", ("c", "p"), "alpha", "magnitudes")
 
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
-        shaping = tuple(f"kernel.{name}" for name in free if name in ("c", "p"))
-        alphas = _STARTING_ALPHAS[: 1 + thorough] if "alpha" in free else (float(self.model.alpha),)
-        found, starts = kernel_starts(self.model.kernel, data, shaping, False), []
-        for alpha in (np.full(data.count, x) for x in alphas):
-            impact = self.mean_impacts_in(data, {"alpha": alpha})
-            for kernel, scales in found:
-                values = {name.removeprefix("kernel."): x for name, x in kernel.items()}
-                values |= {"K": values["K"].ravel() / impact, "alpha": alpha}
-                mu = Baseline(self.model.mu).initial_values("mu", data, 1 - scales.share)
-                starts.append(Start(mu | values, scales.wanted))
-        return starts
+        return etas_starts(self, data, free, thorough)
+
+
+def etas_starts(
+    fit: BranchingFit, data: Datasets, free: tuple[str, ...], thorough: bool
+) -> list[Start]:
+    """Starting values for the parameters in time."""
+    shaping = tuple(f"kernel.{name}" for name in free if name in ("c", "p"))
+    alphas = _STARTING_ALPHAS[: 1 + thorough] if "alpha" in free else (float(fit.model.alpha),)
+    found, starts = kernel_starts(fit.model.kernel, data, shaping, False), []
+    for alpha in (np.full(data.count, x) for x in alphas):
+        impact = fit.mean_impacts_in(data, {"alpha": alpha})
+        for kernel, scales in found:
+            values = {name.removeprefix("kernel."): x for name, x in kernel.items()}
+            values |= {"K": values["K"].ravel() / impact, "alpha": alpha}
+            mu = Baseline(fit.model.mu).initial_values("mu", data, 1 - scales.share)
+            starts.append(Start(mu | values, scales.wanted))
+    return starts
 
 
 def _productivity(alpha: Array, m0: Array, magnitude: Array) -> Array:

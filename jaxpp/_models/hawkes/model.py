@@ -35,14 +35,14 @@ from ..branching import (
 )
 from ..counts_fit import AbstractCountsFit, Edges, Table
 from ..fit_specification import FitSpecification, Start
-from .base import AbstractHawkes, AbstractHawkesFit
+from .base import AbstractHawkesFit, AbstractHawkesInTime
 
 # A power law spans every time scale at once, so only a short sequence has many maxima.
 _SHORT = 1024
 
 
 @final
-class Hawkes(AbstractHawkes):
+class Hawkes(AbstractHawkesInTime):
     """Each event raises the rate of later ones: λᵢ(t) = baselineᵢ(t) + Σ impact(mₙ) hᵢⱼ(t − tₙ).
 
     The sum is over the events tₙ strictly before t, each of some type j and with a mark mₙ, so tied

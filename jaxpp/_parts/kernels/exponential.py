@@ -14,7 +14,7 @@ from ..._summation.features import ByPair, FeatureOrder, Features, Streamed, Wei
 from ..._summation.packing import LastEvents
 from ..._summation.timeline import PendingOffspring, Timeline
 from ..parameters import Domain, InitialValues, as_parameter
-from .terms import Exponentials
+from .terms import FULLY_DECAYED, Exponentials
 from .weighted import AbstractWeightedKernel, WeightedInternals
 
 
@@ -99,6 +99,10 @@ class _ExponentialInternals(WeightedInternals):
     def terms(self, longest: Any = None) -> Exponentials:
         tables = (x if self.term_axes else x[..., None] for x in (self.weights, self.kernel.decay))
         return Exponentials(*(x if x.ndim == 3 else x[None, None] for x in tables))
+
+    @property
+    def horizon(self) -> Float[Array, ""]:
+        return 2 * FULLY_DECAYED / self.kernel.decay.min()
 
     def terms_on_host(self, longest: float) -> Exponentials:
         return jax.device_get(self).terms()

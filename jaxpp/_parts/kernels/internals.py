@@ -49,6 +49,11 @@ class KernelInternals(PrivateModule):
         support = formulas_of(self.kernel).support_end()
         return None if support is None else jnp.asarray(support, float_dtype())
 
+    @property
+    def horizon(self) -> Float[Array, ""] | None:
+        """A lag beyond which h is zero, or below 1e-31 of its peak and falling exponentially."""
+        return self.support
+
     def value(self, lag: Lags, target: Types, source: Types) -> Lags:
         inside = lag > 0
         if (support := self.support) is not None:
@@ -95,6 +100,10 @@ class KernelInternals(PrivateModule):
         )
 
     def pending(self, timeline: Timeline) -> PendingOffspring:
+        """The events that can have offspring after the window's end, pooled if that is possible."""
+        return self.pending_by_event(timeline)
+
+    def pending_by_event(self, timeline: Timeline) -> PendingOffspring:
         """Each event as a parent after the window's end, once for each of `terms` that it has."""
         timeline = timeline.cleaned()
         types, _, layers = jax.eval_shape(lambda x: x.terms(), self).branching.shape

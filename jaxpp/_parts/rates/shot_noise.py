@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.points import Points
+from ..._data.realisation import with_clean_padding
 from ..._data.regions.area import AbstractArea
 from ..._data.regions.base import AbstractRegion, local_origin
 from ..._data.regions.sections import Coords, Vector
@@ -21,6 +22,7 @@ from ..._numerics.loops import map_in_batches
 from ..._numerics.variates import Seed, categorical, child_seed, uniform
 from ..._runtime.tracing import is_traced
 from ..displacements import AbstractDisplacement, require_displacement, step_law
+from ..edge_mass import has_edges, masses_within
 from ..parameters import Domain, as_parameter, unchecked
 from ..step_laws import IsotropicSteps
 from ..stretching import Scalings
@@ -35,7 +37,7 @@ class ShotNoise(AbstractBuiltInSpatialRate):
     """rate(x) = Σ γ k(c, x), over centres c with weights γ. `sample_with_field` returns one.
 
     k(c, ·) is the density of c + stretch · step. Samples from this rate are exact. Its integral is
-    taken along rays from each centre, and is NaN if a coarser rule differs by 1e-4 of it.
+    taken around the window's edge or along rays from each centre, and is NaN if a coarser rule differs by 1e-4 of it.
 
     Args:
         centres: one pattern, whose marks are the weights.
@@ -126,6 +128,10 @@ class _ShotNoiseAlgorithms(SpatialAlgorithms):
 
     def integral(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
         (weights, stretches), steps = self.columns(), _steps_of(self.rate)
+        if has_edges(area) and stretches.values.ndim == 1:
+            coords, count = with_clean_padding(self.centres).coords, self.centres.count
+            shares = masses_within(steps, area, coords, stretches.values, count)
+            return nan_unless(self.centres.ok, jnp.sum(weights * shares))
         # With nothing to evaluate along them, rays are cheap.
         rays = resolution * (32 if area.dimension <= 2 else 2)
         shares = map_in_batches(

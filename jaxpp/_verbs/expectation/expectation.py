@@ -16,7 +16,7 @@ from ..._data.io.listing import as_capacity
 from ..._data.realisation import columns_of, require_ok
 from ..._data.status import Status
 from ..._data.windows import Window, has_rounded_places, warn_if_places_are_rounded
-from ..._models.base import AbstractProcess, prepared, rough_count_next
+from ..._models.base import AbstractProcess, as_seen_by, prepared, rough_count_next
 from ..._models.continuation import Past, checked_given, past_of
 from ..._numerics.arrays import float_dtype
 from ..._numerics.closures import Closure
@@ -172,7 +172,7 @@ def _check_resume(resume: Any, n: int) -> None:
 
 def _checked_past(model: AbstractProcess, given: Events, window: Any) -> Past:
     """The draws have no derivatives, so neither has what they are drawn from."""
-    given = checked_given(model, given, window)
+    given = as_seen_by(model, checked_given(model, given, window))
     if not is_traced(given.status):
         require_ok(given)
     if not is_traced(model):

@@ -3,7 +3,8 @@
 A positive parameter is searched by its logarithm. A non-negative one is searched as it is, so that
 it can reach zero exactly; a ratio turns logarithmic above 1, so that it can run far in few steps.
 Weights that sum to 1 are searched by their logarithms with the first held still. A probability is
-searched by its log odds, which count here as a logarithm. A dead time is searched as it is too.
+searched by its log odds, which count here as a logarithm. A dead time is searched as it is too,
+and a number above 1 by the logarithm of its excess.
 """
 
 from dataclasses import dataclass
@@ -103,6 +104,7 @@ class Coordinates:
         given = natural[:, chances]
         inside = np.where((given == 0) | (given == 1), given.clip(_INSIDE, 1 - _INSIDE), given)
         natural[:, chances] = inside / (1 - inside)
+        natural -= self._is(Domain.ABOVE_ONE)
         with np.errstate(divide="ignore"):
             return np.where(
                 logged, np.log(np.where(logged, natural, 1)) + self._is(Domain.RATIO), natural
@@ -116,7 +118,7 @@ class Coordinates:
         )
         chances = self._is(Domain.PROBABILITY)
         values[:, chances] /= 1 + values[:, chances]
-        return values
+        return values + self._is(Domain.ABOVE_ONE)
 
     def _chances(self, natural: Vectors) -> Vectors:
         """The probabilities among natural values, and 0 elsewhere."""
@@ -130,7 +132,7 @@ class Coordinates:
 
     def jacobian(self, position: Vectors) -> Vectors:
         """The derivative of each natural value in its coordinate."""
-        natural = self.natural(position)
+        natural = self.natural(position) - self._is(Domain.ABOVE_ONE)
         return np.where(self.is_logarithmic(position), natural * (1 - self._chances(natural)), 1)
 
     def by_name(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
@@ -141,7 +143,8 @@ class Coordinates:
 
     def pull_back(self, natural: QuadraticModel, position: Vectors) -> QuadraticModel:
         """Carry a quadratic model from natural values to these coordinates, by the chain rule."""
-        logged, values = self.is_logarithmic(position), self.natural(position)
+        logged = self.is_logarithmic(position)
+        values = self.natural(position) - self._is(Domain.ABOVE_ONE)
         chances = self._chances(values)
         jacobian = np.where(logged, values * (1 - chances), self.free)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -73,7 +73,9 @@ def unconstrained(value: np.ndarray, domain: Domain) -> tuple[np.ndarray, np.nda
     with np.errstate(divide="ignore"):
         if domain in _FRACTIONS:
             return np.log(value) - np.log1p(-value), 1 / (value * (1 - value))
-        return (value, np.ones_like(value)) if domain is Domain.REAL else (np.log(value), 1 / value)
+        if domain is Domain.REAL:
+            return value, np.ones_like(value)
+        return np.log(value - domain.floor), 1 / (value - domain.floor)
 
 
 def constrained(x: np.ndarray, domain: Domain) -> np.ndarray:
@@ -81,4 +83,4 @@ def constrained(x: np.ndarray, domain: Domain) -> np.ndarray:
     with np.errstate(over="ignore"):
         if domain in _FRACTIONS:
             return 1 / (1 + np.exp(-x))
-        return x if domain is Domain.REAL else np.exp(x)
+        return x if domain is Domain.REAL else np.exp(x) + domain.floor

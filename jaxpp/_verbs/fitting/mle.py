@@ -161,7 +161,7 @@ def _coordinates(leaf: Leaf, longest: Array | None) -> Array:
         return (1 - root) / (1 + root)
     if leaf.domain is Domain.PROBABILITY:
         return jax.scipy.special.logit(jnp.clip(leaf.value, 1e-6, 1 - 1e-6))
-    return jnp.log(leaf.value) if leaf.domain.is_logarithmic else leaf.value
+    return jnp.log(leaf.value - leaf.domain.floor) if leaf.domain.is_logarithmic else leaf.value
 
 
 def _natural(x: Array, domain: Domain, longest: Array | None) -> Array:

@@ -189,7 +189,9 @@ def search_by_newton(
     problem.compile_ahead(given)
     if problem.needs_pilot:
         pilot = replace(problem, data=problem.data.first_events(_PILOT_EVENTS), penalty=None)
-        starts, datasets = search_by_newton(pilot, max_steps, on_step)[0].position, everyone
+        found, datasets = search_by_newton(pilot, max_steps, on_step)[0], everyone
+        # Far along a ridge that only the first events have, all the data show too little slope.
+        starts = np.where(found.diverging, given, found.position)
     else:
         starts, datasets = problem.data_starts()
     if tries_given := problem.is_small or not datasets.size:

@@ -1,0 +1,1 @@
+"""Intensities, likelihoods and objectives of processes in time and space."""

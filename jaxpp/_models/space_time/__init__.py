@@ -1,0 +1,1 @@
+"""Processes whose events have a time and a place."""

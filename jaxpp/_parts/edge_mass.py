@@ -1,0 +1,146 @@
+"""The probability that an isotropic step from a point in the plane ends within a region.
+
+By Green's theorem it is ∮ F(r) dθ / 2π around the boundary, where F is the distribution function of
+the step's length. Along an edge that passes at a distance h, the integrand changes on the scales of
+h and of a step, which may be tiny beside the edge. So Gauss's rule is applied in v, where the way
+along the edge from its nearest point is √(h² + scale²) sinh v.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._data.regions.ball import Ball
+from .._data.regions.box import Box
+from .._data.regions.polygon import Polygon
+from .._data.regions.sections import Coords, Vector
+from .._numerics.arrays import nonzero
+from .._numerics.cubature import norm
+from .._numerics.loops import any_in_batch
+from .._numerics.panels import gauss
+from .._runtime.vector_math import exp
+from .step_laws import IsotropicSteps
+
+Masses = Float[Array, " centres"]
+
+_NODES, _NODES_AT_ONCE = 20, 2**16
+# Twice as many rays as this stand in for the edges of a region that has none.
+_RAYS = 512
+
+
+class _Boundary(NamedTuple):
+    """Pieces of a boundary as one point sees them, each measured from its nearest place."""
+
+    height: Float[Array, " pieces"]
+    start: Float[Array, " pieces"]
+    end: Float[Array, " pieces"]
+    # From the way along to r² and r² dθ / d(way), and from r back to the way.
+    seen_at: Callable[[Array], tuple[Array, Array]]
+    way_to: Callable[[Array], Array]
+
+
+def has_edges(region: Any) -> bool:
+    return isinstance(region, Box | Ball | Polygon) and region.dimension == 2
+
+
+def mass_within(steps: IsotropicSteps, region: Any, centre: Vector, stretch: Array) -> Array:
+    """P(centre + stretch · step is in the region), for a centre inside it or not."""
+    if not has_edges(region):
+        return steps.mean_within(region, centre, stretch, None, _RAYS)
+    boundary = _circle(region, centre) if isinstance(region, Ball) else _edges(region, centre)
+    core, bends = lax.stop_gradient([stretch * x for x in steps.scales_along_an_edge()])
+    scale = jnp.hypot(lax.stop_gradient(boundary.height), core)[None]
+    cuts = lax.stop_gradient(boundary.way_to(bends[:, None]))
+    cuts = jnp.concatenate([-cuts[::-1], jnp.zeros_like(scale), cuts])
+    start, end = boundary.start[None], boundary.end[None]
+    cuts = jnp.where(cuts < start, start, jnp.where(cuts > end, end, cuts))
+    knots = jnp.arcsinh(jnp.concatenate([start, cuts, end]) / scale)
+
+    nodes, weights = (x[:, None, None] for x in gauss(_NODES))
+    widths = jnp.diff(knots, axis=0)[None]
+    growth = exp(knots[None, :-1] + widths * nodes)
+    squares, turning = boundary.seen_at(scale[None] * (growth - 1 / growth) / 2)
+    squares = nonzero(squares)
+    within = steps.length_cdf(jnp.sqrt(squares) / stretch, 2)
+    terms = weights * widths * scale[None] * (growth + 1 / growth) * turning / squares * within
+    return jnp.sum(jnp.where(widths > 0, terms, 0)) / (4 * np.pi)
+
+
+def for_each_centre(
+    function: Callable[[Vector, Array], Array],
+    region: Any,
+    centres: Coords,
+    stretches: Float[Array, " centres"],
+    count: Int[Array, ""],
+) -> Array:
+    """Map a `function` like `mass_within` in blocks. Those after the first `count` are zero."""
+    pieces = len(region.edges) if isinstance(region, Polygon) else 4 if has_edges(region) else 256
+    size = len(centres)
+    block = min(size, max(1, _NODES_AT_ONCE // (2 * _NODES * pieces)))
+    each = jax.jit(jax.vmap(function))
+    if block == size:
+        return each(centres, stretches)
+    blank = jax.eval_shape(each, centres[:block], stretches[:block])
+
+    @jax.checkpoint
+    def visit(first: Array) -> Array:
+        rows = jnp.minimum(first + jnp.arange(block, dtype=jnp.int32), size - 1)
+        return lax.cond(
+            any_in_batch(first < count),
+            each,
+            lambda *_: jnp.zeros(blank.shape, blank.dtype),
+            centres[rows],
+            stretches[rows],
+        )
+
+    return lax.collapse(lax.map(visit, jnp.arange(0, size, block, dtype=jnp.int32)), 0, 2)[:size]
+
+
+def masses_within(
+    steps: IsotropicSteps, region: Any, centres: Coords, stretches: Masses, count: Int[Array, ""]
+) -> Masses:
+    """`mass_within`, for the first `count` of these centres."""
+
+    def mass(centre: Vector, stretch: Array) -> Array:
+        return mass_within(steps, region, centre, stretch)
+
+    return for_each_centre(mass, region, centres, stretches, count)
+
+
+def _edges(region: Box | Polygon, centre: Vector) -> _Boundary:
+    if isinstance(region, Box):
+        is_upper = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]], bool)
+        corners = jnp.where(is_upper, region.upper[None], region.lower[None])
+        first, second = corners[:-1], corners[1:]
+    else:
+        first, second = region.edges[:, 0], region.edges[:, 1]
+    along = (second - first) / nonzero(norm(second - first))[:, None]
+    first, second = first - centre[None], second - centre[None]
+    height = first[:, 0] * along[:, 1] - first[:, 1] * along[:, 0]
+    return _Boundary(
+        height,
+        jnp.sum(first * along, axis=1),
+        jnp.sum(second * along, axis=1),
+        lambda way: (height[None, None] ** 2 + way**2, height[None, None]),
+        lambda r: jnp.sqrt(jnp.maximum(r**2 - height[None] ** 2, 0)),
+    )
+
+
+def _circle(region: Ball, centre: Vector) -> _Boundary:
+    radius, distance = region.radius, norm(centre - region.center)
+    height = radius - distance
+
+    def seen_at(way: Array) -> tuple[Array, Array]:
+        rise = 2 * distance * jnp.sin(way / (2 * radius)) ** 2
+        return height**2 + 2 * radius * rise, height + rise
+
+    def way_to(r: Array) -> Array:
+        share = (r**2 - height**2) / nonzero(4 * radius * distance)
+        return 2 * radius * jnp.arcsin(jnp.sqrt(jnp.clip(share, 0, 1)))
+
+    return _Boundary(height[None], -np.pi * radius[None], np.pi * radius[None], seen_at, way_to)
