@@ -134,6 +134,7 @@ __all__ = [
     "simulate",
     "simulate_each",
     "sizes",
+    "spacetime",
     "stack",
     "stream",
     "summaries",
@@ -157,6 +158,7 @@ if _typing.TYPE_CHECKING:
         neural,
         rates,
         sizes,
+        spacetime,
         summaries,
     )
     from . import numpyro as numpyro
@@ -212,6 +214,7 @@ else:
         "plot",
         "rates",
         "sizes",
+        "spacetime",
         "summaries",
     )
     _HOMES = {

@@ -7,6 +7,7 @@ along the edge from its nearest point is √(h² + scale²) sinh v.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +17,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._data.regions.ball import Ball
+from .._data.regions.base import chords_of
 from .._data.regions.box import Box
 from .._data.regions.polygon import Polygon
 from .._data.regions.sections import Coords, Vector
 from .._numerics.arrays import nonzero
-from .._numerics.cubature import norm
+from .._numerics.cubature import norm, sphere_rule
 from .._numerics.loops import any_in_batch
 from .._numerics.panels import gauss
 from .._runtime.vector_math import exp
@@ -29,8 +31,8 @@ from .step_laws import IsotropicSteps
 Masses = Float[Array, " centres"]
 
 _NODES, _NODES_AT_ONCE = 20, 2**16
-# Twice as many rays as this stand in for the edges of a region that has none.
-_RAYS = 512
+# So many rays stand in for the edges of a region that has none.
+_RAYS = 1024
 
 
 class _Boundary(NamedTuple):
@@ -48,10 +50,15 @@ def has_edges(region: Any) -> bool:
     return isinstance(region, Box | Ball | Polygon) and region.dimension == 2
 
 
-def mass_within(steps: IsotropicSteps, region: Any, centre: Vector, stretch: Array) -> Array:
-    """P(centre + stretch · step is in the region), for a centre inside it or not."""
+def edge_rule(
+    steps: IsotropicSteps, region: Any, centre: Vector, stretch: Array
+) -> tuple[Array, Array]:
+    """Nodes r², and weights such that Σ weight · F(r) = P(centre + stretch · step is inside).
+
+    The centre need not be inside. The nodes are in units of `stretch`.
+    """
     if not has_edges(region):
-        return steps.mean_within(region, centre, stretch, None, _RAYS)
+        return _along_rays(region, centre, stretch)
     boundary = _circle(region, centre) if isinstance(region, Ball) else _edges(region, centre)
     core, bends = lax.stop_gradient([stretch * x for x in steps.scales_along_an_edge()])
     scale = jnp.hypot(lax.stop_gradient(boundary.height), core)[None]
@@ -66,9 +73,16 @@ def mass_within(steps: IsotropicSteps, region: Any, centre: Vector, stretch: Arr
     growth = exp(knots[None, :-1] + widths * nodes)
     squares, turning = boundary.seen_at(scale[None] * (growth - 1 / growth) / 2)
     squares = nonzero(squares)
-    within = steps.length_cdf(jnp.sqrt(squares) / stretch, 2)
-    terms = weights * widths * scale[None] * (growth + 1 / growth) * turning / squares * within
-    return jnp.sum(jnp.where(widths > 0, terms, 0)) / (4 * np.pi)
+    weights = weights * widths * scale[None] * (growth + 1 / growth) * turning / squares
+    return squares.ravel() / stretch**2, weights.ravel() / (4 * np.pi)
+
+
+def _along_rays(region: Any, centre: Vector, stretch: Array) -> tuple[Array, Array]:
+    directions, shares = sphere_rule(2, _RAYS // 2)
+    chords = jax.vmap(partial(chords_of, region), (None, 0))(centre, jnp.asarray(directions))
+    ends = jnp.stack(chords) / stretch
+    weights = jnp.where(ends > 0, np.outer([-1, 1], shares).astype(ends.dtype)[..., None], 0)
+    return nonzero(ends).ravel() ** 2, weights.ravel()
 
 
 def for_each_centre(
@@ -78,7 +92,7 @@ def for_each_centre(
     stretches: Float[Array, " centres"],
     count: Int[Array, ""],
 ) -> Array:
-    """Map a `function` like `mass_within` in blocks. Those after the first `count` are zero."""
+    """Map a `function` of an `edge_rule` in blocks. Those after the first `count` are zero."""
     pieces = len(region.edges) if isinstance(region, Polygon) else 4 if has_edges(region) else 256
     size = len(centres)
     block = min(size, max(1, _NODES_AT_ONCE // (2 * _NODES * pieces)))
@@ -104,10 +118,12 @@ def for_each_centre(
 def masses_within(
     steps: IsotropicSteps, region: Any, centres: Coords, stretches: Masses, count: Int[Array, ""]
 ) -> Masses:
-    """`mass_within`, for the first `count` of these centres."""
+    """P(centre + stretch · step is in the region), for the first `count` of these centres."""
 
     def mass(centre: Vector, stretch: Array) -> Array:
-        return mass_within(steps, region, centre, stretch)
+        squares, weights = edge_rule(steps, region, centre, stretch)
+        terms = weights * steps.length_cdf(jnp.sqrt(squares), 2)
+        return jnp.sum(jnp.where(weights == 0, 0, terms))
 
     return for_each_centre(mass, region, centres, stretches, count)
 

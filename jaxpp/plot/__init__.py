@@ -10,11 +10,13 @@ with _needing("matplotlib", "plot"):
     from ._counts import count_distribution, forecast_fan
     from ._events import family_tree, intensity, raster, residual_qq
     from ._kernels import branching_matrix, kernel
+    from ._maps import count_map
     from ._space import envelope, pattern
 
 __all__ = [
     "branching_matrix",
     "count_distribution",
+    "count_map",
     "envelope",
     "family_tree",
     "forecast_fan",

@@ -45,13 +45,19 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
         extent = (lower[0], upper[0], lower[1], upper[1])
         image = ax.imshow(values, "YlOrBr", origin="lower", extent=extent, interpolation="nearest")
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="rate")
-    ax.add_collection(LineCollection(_outline(window), colors="0.3", linewidths=1))
     dots = _sizes(points) * np.clip(80 / max(len(coords), 1), 0.2, 1)
     ax.scatter(*coords.T, s=dots, color="black", edgecolors="white", linewidths=0.2, zorder=3)
+    draw_window(ax, window)
+    return ax
+
+
+def draw_window(ax: Axes, window: Any) -> None:
+    """Outline it, and fit the axes to it."""
+    ax.add_collection(LineCollection(_outline(window), colors="0.3", linewidths=1))
+    lower, upper = host_bounds(window)
     margin = 0.02 * (upper - lower).max()
     x_limits, y_limits = zip(lower - margin, upper + margin, strict=True)
     ax.set(xlim=x_limits, ylim=y_limits, xlabel="x", ylabel="y", aspect="equal")
-    return ax
 
 
 def envelope(test: Envelope, *, relative: bool = True, ax: Axes | None = None) -> Axes:

@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 import jaxpp as pp
 from jaxpp._data.realisation import columns_of
 from jaxpp._numerics.arrays import concatenate, parts_of, replaced, take
+from jaxpp._parts.kernels.tapered import TaperedOmori
 
-from .catalogue import IN_SPACE, MODELS
+from .catalogue import IN_SPACE, IN_SPACE_TIME, MODELS
 from .frames import HOME, AbstractMoved, Frame
 from .long_run import LONG_RUN
 
@@ -25,7 +26,7 @@ START, END, CAPACITY = 2.0, 22.0, 192
 PATHS, ROWS = 2048, 64
 # For a model with a random field, enough that their error is small beside that of the paths.
 DRAWS = {"key": jax.random.key(9), "n": 4096}
-NAMES = [*MODELS, *(f"space-{x}" for x in IN_SPACE)]
+NAMES = [*MODELS, *IN_SPACE_TIME, *(f"space-{x}" for x in IN_SPACE)]
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -66,12 +67,16 @@ def places(paths):
 
 class Case:
     def __init__(self, name, frame=HOME):
-        self.name, self.frame, self.in_time = name, frame, name in MODELS
-        if self.in_time:
+        self.name, self.frame, self.has_places = name, frame, name in IN_SPACE_TIME
+        self.in_time = name in MODELS or self.has_places
+        if self.has_places:
+            self.model, self.area = IN_SPACE_TIME[name](frame)
+            self.window = self.window_between(START, END)
+        elif self.in_time:
             self.model, self.window = MODELS[name](frame), self.interval(START, END)
         else:
             self.model, self.window = IN_SPACE[name.removeprefix("space-")](frame)
-        self.dimension = getattr(self.window, "dimension", 1)
+        self.dimension = getattr(self.window, "dimension", 1) + 2 * self.has_places
         self.is_stationary = getattr(self.model, "start", None) == "stationary"
         self.has_intensity = self.in_time and hasattr(self.model, "intensity")
 
@@ -103,6 +108,10 @@ class Case:
 
     def interval(self, start, end):
         return pp.Interval(*self.frame.at([start, end]))
+
+    def window_between(self, start, end):
+        interval = self.interval(start, end)
+        return pp.SpaceTime(interval, self.area) if self.has_places else interval
 
     @functools.cached_property
     def free(self):
@@ -233,7 +242,9 @@ def case_fixture():
 
 def is_approximate(model):
     """Power laws and quadrature have a stated error. All else is exact but for rounding."""
-    by_sum = isinstance(getattr(model, "kernel", None), pp.kernels.PowerLaw | pp.kernels.Omori)
+    by_sum = isinstance(
+        getattr(model, "kernel", None), pp.kernels.PowerLaw | pp.kernels.Omori | TaperedOmori
+    )
     return by_sum or not getattr(model, "_has_integral", True)
 
 

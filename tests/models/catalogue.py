@@ -502,3 +502,28 @@ IN_SPACE = {
     ),
     "own-region": lambda f=HOME: (pp.Poisson(f.log_linear(2.5, [0.6, -0.5])), ellipse(f)),
 }
+
+# Each with its region, and about 40 events there on the contract's interval.
+IN_SPACE_TIME = {
+    "space-time-poisson": lambda f=HOME: (
+        pp.SpaceTimePoisson(f.log_linear(0.5, 0.08, 10.0), f.log_linear(0.0, [0.6, -0.5])),
+        disc(f),
+    ),
+    "space-time-hawkes": lambda f=HOME: (
+        pp.SpaceTimeHawkes(
+            f.rate([0.7, 0.5]),
+            Exponential(BRANCHING, f.rate(1.5)),
+            displacements.Gaussian(f.lag(0.15)),
+        ),
+        notched(f),
+    ),
+    "space-time-etas": lambda f=HOME: (
+        pp.SpaceTimeETAS(
+            *(f.rate(1.2), 0.09 * f.unit**0.1, 0.9, f.lag(0.1), 1.1, 3.0),
+            *(0.01 * f.unit**2, 0.8, 1.7),
+            tau=f.lag(4.0),
+            magnitudes=laws.GutenbergRichter(1.0, 3.0),
+        ),
+        square(f),
+    ),
+}

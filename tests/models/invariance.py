@@ -33,7 +33,9 @@ def in_frame(paths, case):
     window = jax.tree.map(lambda x: np.broadcast_to(x, (len(paths), *x.shape)), case.window)
     if not case.in_time and not has_low_words(case.window):
         moved = Extended(moved.high, ())
-    return jax.device_get(with_columns(paths, (moved, *columns_of(paths)[1:]), window=window))
+    _, types, marks, *coords = columns_of(paths)
+    coords = [Extended.of(case.frame.at(x.to_numpy())) for x in coords]
+    return jax.device_get(with_columns(paths, (moved, types, marks, *coords), window=window))
 
 
 def check_frame(name, frame):
@@ -63,6 +65,10 @@ def check_frame(name, frame):
         np.abs(frame.back(places(found)) - places(expected)).reshape(*found.mask.shape, -1).max(-1)
     )
     is_alike &= np.max(gaps, axis=1, where=np.asarray(found.mask), initial=0) < 20 * tolerance
+    if home.has_places:
+        there, here = (columns_of(x)[3].to_numpy() for x in (found, expected))
+        apart = np.abs(frame.back(there) - here).max(-1)
+        is_alike &= np.max(apart, axis=1, where=np.asarray(found.mask), initial=0) < 20 * tolerance
     # Rounding changes a discrete choice now and then.
     assert is_alike.mean() > (0.7 if is_blurred else 0.97)
     assert_mean(found.count - expected.count, 0.0)
@@ -95,7 +101,7 @@ def check_longer_window(case):
     if isinstance(case.model, pp.Binomial) or case.name == "space-superposed":
         return
     if case.in_time:
-        windows, region = [case.interval(START, x) for x in (12, END)], case.region(0.1, 0.5)
+        windows, region = [case.window_between(START, x) for x in (12, END)], case.region(0.1, 0.5)
     else:
         corners = np.array([(0.4, 0.2, 0.2), (1.6, 0.7, 0.8)])[:, : case.dimension]
         # Both windows are of the kind that the programs were compiled for, and hold the region.

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxpp as pp
+from jaxpp._data.interval import during
 from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._numerics.arrays import take
 from jaxpp._parts.parameters import Domain, leaves_of, with_values
@@ -75,6 +76,8 @@ def test_samples_are_inside_their_window_and_finitely_padded(case):
     assert paths.ok.all()
     assert 20 < paths.count.mean() < 60
     assert all(np.isfinite(x).all() for x in floats(paths))
+    if case.has_places:
+        assert case.area.contains(paths.coords[:ROWS]).all()
     if not case.in_time:
         assert case.window.contains(paths.coords[:ROWS]).all()
         return
@@ -114,14 +117,14 @@ def invalid_models(case):
     for leaf in leaves_of(case.model):
         if eqx.is_inexact_array(leaf.value):
             is_signed = leaf.domain in (Domain.REAL, Domain.CONSTANT, Domain.EDGE)
-            for value in [np.nan] + [-1.0] * (not is_signed):
+            for value in [np.nan] + [1.5 * leaf.domain.floor - 1] * (not is_signed):
                 yield with_values(case.model, {leaf.name: np.full_like(leaf.value, value)})
 
 
 def backwards(window):
     """A window that only `jit` could have let through."""
     if isinstance(window, pp.Interval):
-        return jax.tree.unflatten(jax.tree.structure(window), jax.tree.leaves(window)[::-1])
+        return during(window, window.exact_end, window.exact_start)
     return jax.tree.map(lambda x: x * np.nan, window)
 
 
@@ -204,7 +207,9 @@ def test_the_gradient_is_the_slope_of_the_likelihood(case):
 @cases("intensity")
 def test_the_likelihood_is_the_log_intensities_less_the_compensator(case):
     data, (value, _, intensity, compensator) = case.data, case.scores
-    rates = intensity[:, :-1].reshape(*data.times.shape, -1)
+    if case.has_places:
+        intensity = jax.vmap(case.model.intensity_at)(data.times, data.coords, data)
+    rates = intensity[:, :CAPACITY].reshape(*data.times.shape, -1)
     own = np.take_along_axis(rates, np.asarray(data.types)[..., None], -1)[..., 0]
     scored = np.asarray(data.mask) & (places(data) > START)
     expected = np.log(np.where(scored, own, 1)).sum(1) - compensator[:, -1].reshape(

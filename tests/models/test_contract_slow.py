@@ -49,7 +49,7 @@ KINDS = ("hawkes-types", "etas", "custom", "renewal-hawkes", "mixed-poisson", "s
 # Between them, these use every algorithm that has another form for accelerators.
 ALGORITHMS = (
     *("poisson-piecewise", "hawkes", "hawkes-sum-types", "hawkes-stationary", "hawkes-histogram"),
-    *("etas", "nonlinear", "renewal", "renewal-hawkes", "cox-ou", "thomas"),
+    *("etas", "nonlinear", "renewal", "renewal-hawkes", "cox-ou", "thomas", "space-time-etas"),
 )
 
 
@@ -162,7 +162,7 @@ def test_vmap_over_models_and_windows_matches_a_loop(case):
     keys = jax.random.split(jax.random.key(2), 2048)[:3]
     models = [case.nudged(-0.02 * i) for i in range(3)]
     windows = [
-        case.interval(START, END - i)
+        case.window_between(START, END - i)
         if case.in_time
         else invariance.shrunk(case.window, 1 - i / 10)
         for i in range(3)
@@ -237,7 +237,7 @@ def test_stretches_score_what_they_add_to_the_past_in_any_frame(case):
             moved = Case(case.name, frame)
             there = take(moved.scored(invariance.in_frame(paths, moved)), 0)
             found = score_in_stretches(moved.model, there.scored_in(frame.at(stretches)))[0]
-            jacobian = int(events.scored.sum()) * np.log(frame.unit)
+            jacobian = int(events.scored.sum()) * case.dimension * np.log(frame.unit)
             assert found + jacobian == approx(expected[0], abs=1e-3)
 
 
@@ -325,7 +325,13 @@ def test_a_forecast_continues_the_path_in_the_models_own_law(case):
 @cases(
     "density",
     "parameters",
-    among=(*KINDS, "renewal-delayed", "hawkes-power", "space-poisson-log-linear"),
+    among=(
+        *KINDS,
+        "renewal-delayed",
+        "hawkes-power",
+        "space-poisson-log-linear",
+        "space-time-etas",
+    ),
 )
 def test_mle_reaches_the_maximum_of_fit(case):
     data = take(case.data, slice(2 * ROWS))
@@ -337,7 +343,7 @@ def test_mle_reaches_the_maximum_of_fit(case):
 def with_another_future(events, kept):
     """The same first events, and then fewer at other times, of other types and marks."""
     later = np.arange(events.capacity) >= kept
-    times, types, marks = columns_of(events)
+    times, types, marks, *_ = columns_of(events)
     times = Extended.of(np.where(later, (places(events) + END) / 2, places(events)))
     types = None if types is None else np.where(later, 1 - types, types)
     marks = None if marks is None else np.where(later, np.roll(marks, 1), marks)
@@ -384,7 +390,7 @@ def test_the_terms_add_up_and_neither_they_nor_the_predictions_see_the_future(ca
 
 def check_predictions_against_continuations(case, events, predicted, slot):
     now = places(events)[slot]
-    given, window = events.split(now)[0], pp.Interval(now, now + 15)
+    given, window = events.split(now)[0], case.window_between(now, now + 15)
 
     @jax.jit
     @jax.vmap
@@ -410,11 +416,12 @@ def check_predictions_against_continuations(case, events, predicted, slot):
         "own-family",
         "marked-by-time",
         "renewal-hawkes-types",
+        "space-time-etas",
     ),
 )
 def test_the_gradient_of_an_expectation_given_a_history(case):
     (vector, rebuild), direction = case.free, direction_for(case) / 2
-    given, window = case.paths[0].split(12.0)[0], pp.Interval(12, 14)
+    given, window = case.paths[0].split(12.0)[0], case.window_between(12, 14)
 
     def mean(step, key, n):
         model = rebuild(vector + step * direction)
@@ -523,7 +530,7 @@ def test_sampled_times_differentiate_with_their_count_held(case):
     assert_allclose(bend, (up[1] - down[1]) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
-@cases(among=KINDS)
+@cases(among=(*KINDS, "space-time-etas"))
 def test_is_a_numpyro_distribution(case):
     law = pp.numpyro.PointProcess(case.model, case.window, capacity=CAPACITY)
     assert law.log_prob(case.data[0]) == approx(case.scores[0][0])

@@ -19,14 +19,13 @@ from ..._data.queries import joined_to_history
 from ..._data.realisation import with_clean_padding
 from ..._data.stretches import stretches_of
 from ..._numerics.derivatives import value_gradient_and_curvature
-from ..._numerics.jets import jet
 from ..._numerics.newton import QuadraticModel
-from ..._parts.edge_mass import for_each_centre, mass_within
+from ..._numerics.special import exp_and_complement
+from ..._parts.edge_mass import edge_rule, for_each_centre
 from ..._parts.parameters import as_function_of
-from ..._parts.step_laws import power_steps
 from ..._runtime.cpu import computed_once
 from ..._runtime.threads import Shard
-from ..._runtime.vector_math import exp, log, log_of_positive
+from ..._runtime.vector_math import exp, log, log1p, log_of_positive
 from ..._summation.base import Excitation
 from ..._summation.direct import window_integral
 from ..._summation.tiles import in_shard, sum_over_earlier
@@ -184,11 +183,14 @@ class _MassExpansion(NamedTuple):
         background = Background.of(None, events.window.region)
 
         def expand(centre: Array, stretch: Array) -> Array:
-            def mass(change: Array) -> Array:
-                steps = power_steps(jnp.sqrt(model.d * jnp.exp(change[0])), model.q - 1 + change[1])
-                return mass_within(steps, background.region, centre, stretch)
-
-            return jet(mass, jnp.zeros(2, stretch.dtype))
+            squares, weights = edge_rule(triggering.steps, background.region, centre, stretch)
+            ratios, a = squares / model.d, model.q - 1
+            log_v, w = log1p(ratios), ratios / (1 + ratios)
+            beyond, within = exp_and_complement(-a * log_v)
+            beyond = computed_once(beyond)
+            slopes = [-a * w, log_v, a * w * (1 - model.q * w), w * (a * log_v - 1), -(log_v**2)]
+            terms = (within, *(beyond * x for x in slopes))
+            return jnp.stack([jnp.sum(jnp.where(weights == 0, 0, weights * x)) for x in terms])
 
         centres, count = background.local(triggering.places), triggering.timeline.count
         return cls(for_each_centre(expand, background.region, centres, triggering.stretches, count))

@@ -37,7 +37,8 @@ class ShotNoise(AbstractBuiltInSpatialRate):
     """rate(x) = Σ γ k(c, x), over centres c with weights γ. `sample_with_field` returns one.
 
     k(c, ·) is the density of c + stretch · step. Samples from this rate are exact. Its integral is
-    taken around the window's edge or along rays from each centre, and is NaN if a coarser rule differs by 1e-4 of it.
+    taken around the window's edge or along rays from each centre, and is NaN if
+    a coarser rule differs by 1e-4 of it.
 
     Args:
         centres: one pattern, whose marks are the weights.

@@ -1,0 +1,1 @@
+"""What is done only with events that have places: backgrounds, residuals and maps."""
