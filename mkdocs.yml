@@ -43,6 +43,7 @@ nav:
       - Neural: neural.md
       - Cox: cox.md
       - Clusters: clusters.md
+      - Space and time: space-time.md
       - Models made of models: combinators.md
       - Exclusion and credit: applications.md
       - Adding your own: custom.md

@@ -156,8 +156,10 @@ def main():
     names = arguments.names or (growing if arguments.growth else known)
     print(in_fresh_process(hardware))
     if not (DATA / "phuket.csv").exists():
-        print("\nThe W and N rows need the public data sets. Set JAXPP_DATA to their folder.")
-        names = [name for name in names if name[0] not in "WN"]
+        print(
+            "\nE2 and the W and N rows need the public data sets. Set JAXPP_DATA to their folder."
+        )
+        names = [name for name in names if name[0] not in "WN" and name != "E2"]
     with tempfile.TemporaryDirectory() as folder:
         source = folder if release.unpack(folder) else None
         if jobs := [name for name in names if name in JOBS]:

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxpp as pp
 
-from . import loops, neural, peers
+from . import loops, neural, peers, space_time
 from .peers import Contender
 
 
@@ -273,6 +273,12 @@ WORKLOADS = {
     "P2": Workload("fit P, 5000 events", lambda k: power_fit(2500.0 * k)),
     "E1": Workload(
         "fit ETAS, 1e5 events, with standard errors", lambda k: etas_fit(1.9e4 * k), False
+    ),
+    "E2": Workload(
+        "fit space-time ETAS, 2349 events and 953 before them",
+        space_time.fit_california,
+        False,
+        False,
     ),
     "R1": Workload("log-likelihood of R, 2e4 events", lambda k: renewal_likelihood(1e4 * k)),
     "R2": Workload(

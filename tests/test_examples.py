@@ -131,6 +131,24 @@ def test_compare_models_on_simulated_data():
 
 
 @pytest.mark.slow
+def test_earthquake_map_in_under_two_gigabytes(public_data, tmp_path):
+    measured = (
+        "import resource, runpy, sys; sys.argv.pop(0); runpy.run_path(sys.argv[0]); "
+        "print('peak', resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    script = ROOT / "examples/earthquake_map.py"
+    output = run("-c", measured, script, public_data / "san_jacinto.csv", tmp_path)
+    etas, poisson = map(float, re.findall(r"^(?:ETAS|Poisson) +(\S+)$", output, re.MULTILINE))
+    assert "Converged" in output
+    assert etas > poisson + 3
+    assert re.search(r"number test: P\(at least as many\) = 0\.\d", output)
+    assert (tmp_path / "forecast.png").stat().st_size > 10_000
+    assert (
+        int(re.search(r"peak (\d+)", output)[1]) * (1 if sys.platform == "darwin" else 1024) < 2e9
+    )
+
+
+@pytest.mark.slow
 def test_tail_risk():
     assert "P(N ≥ 60) = 4.43" in run(ROOT / "examples/tail_risk.py")
 

@@ -1,6 +1,5 @@
 """Processes in time and space, against plain sums and a plain sampler in NumPy."""
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
