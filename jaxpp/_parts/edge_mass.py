@@ -25,12 +25,13 @@ from .._numerics.arrays import nonzero
 from .._numerics.cubature import norm, sphere_rule
 from .._numerics.loops import any_in_batch
 from .._numerics.panels import gauss
+from .._numerics.recurrence import running_sum
 from .._runtime.vector_math import exp
 from .step_laws import IsotropicSteps
 
 Masses = Float[Array, " centres"]
 
-_NODES, _NODES_AT_ONCE = 20, 2**16
+_NODES, _NODES_AT_ONCE, _FEW_CENTRES = 20, 2**14, 64
 # So many rays stand in for the edges of a region that has none.
 _RAYS = 1024
 
@@ -125,7 +126,16 @@ def masses_within(
         terms = weights * steps.length_cdf(jnp.sqrt(squares), 2)
         return jnp.sum(jnp.where(weights == 0, 0, terms))
 
-    return for_each_centre(mass, region, centres, stretches, count)
+    if steps.reach is None or not has_edges(region) or len(centres) <= _FEW_CENTRES:
+        return for_each_centre(mass, region, centres, stretches, count)
+    # Only the centres whose steps can reach the edge need a rule, so those are put first.
+    fixed, shape, reach = lax.stop_gradient((centres, region, stretches * steps.reach))
+    slots = jnp.arange(len(centres), dtype=jnp.int32)
+    is_near = (slots < count) & ~(shape.indicator(fixed) & (shape.boundary_distance(fixed) > reach))
+    ranks = running_sum(is_near.astype(jnp.int32)) - 1
+    order = jnp.zeros_like(slots).at[jnp.where(is_near, ranks, len(slots))].set(slots, mode="drop")
+    near = for_each_centre(mass, region, centres[order], stretches[order], ranks[-1] + 1)
+    return jnp.where(is_near, near[ranks], 1)
 
 
 def _edges(region: Box | Polygon, centre: Vector) -> _Boundary:

@@ -515,7 +515,7 @@ IN_SPACE_TIME = {
             Exponential(BRANCHING, f.rate(1.5)),
             displacements.Gaussian(f.lag(0.15)),
         ),
-        notched(f),
+        square(f),
     ),
     "space-time-etas": lambda f=HOME: (
         pp.SpaceTimeETAS(
@@ -524,6 +524,6 @@ IN_SPACE_TIME = {
             tau=f.lag(4.0),
             magnitudes=laws.GutenbergRichter(1.0, 3.0),
         ),
-        square(f),
+        pp.Polygon(f.at([(0, 0), (2, 0), (0.5, 1.5)])),
     ),
 }

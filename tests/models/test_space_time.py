@@ -171,7 +171,7 @@ def test_samples_match_a_plain_sampler_and_the_intensity_next_to_the_boundary():
         mass = np.prod(special.ndtr((upper - xy) / 0.7) - special.ndtr((lower - xy) / 0.7), -1)
         triggered = np.sum(0.8 * mass * -np.expm1(-3 * (10 - t)), 1, where=live)
         expected = 10 * np.prod(upper - lower) / 24 + triggered
-        assert_mean(paths.count_in(pp.Box(lower, upper)) - expected, 0.0)
+        assert_mean(np.asarray(paths.count_in(pp.Box(lower, upper))) - expected, 0.0)
     # Far from the edge, the step from a parent is unconditioned.
     parent = np.asarray(families.parent)
     origins = np.take_along_axis(xy, parent.clip(0)[..., None], 1)

@@ -81,7 +81,7 @@ def clumping(events):
 def test_super_thinning_gives_a_poisson_process_only_with_the_right_model():
     events = pp.simulate(KEY, clustered(), pp.SpaceTime((0, 100), BOX))
     right = spacetime.super_thin(jax.random.key(1), clustered(), events, 1.0)
-    assert abs(right.count - 2400) < 4 * 2400**0.5
+    assert abs(int(right.count) - 2400) < 4 * 2400**0.5
     assert SIGNIFICANCE < clumping(right) < 1 - SIGNIFICANCE
     wrong = spacetime.super_thin(jax.random.key(1), pp.SpaceTimePoisson(10.0), events, 1.0)
     assert clumping(wrong) < 1e-9
@@ -101,7 +101,12 @@ def test_a_smoothed_background_is_a_fixed_point_and_frees_the_fit_from_its_bias(
     masses = np.prod(special.ndtr(([6, 4] - xy) / 0.4) - special.ndtr(-xy / 0.4), 1)
     weights = result.model.background.centres.marks[: len(xy)] * masses
     assert_allclose(weights, result.model.immigrant_probability(past)[: len(xy)], atol=1e-3)
-    with pytest.warns(pp.FitWarning, match="had not settled after 1 rounds"):
-        spacetime.fit_background(clustered(), past, bandwidth=0.4, max_rounds=1)
     with pytest.raises(ValueError, match="`neighbours`"):
         spacetime.fit_background(clustered(), past, neighbours=10**6)
+
+
+@pytest.mark.slow
+def test_a_background_that_has_not_settled_is_reported():
+    events = pp.simulate(KEY, clustered(), pp.SpaceTime((0, 30), BOX))
+    with pytest.warns(pp.FitWarning, match="had not settled after 1 rounds"):
+        spacetime.fit_background(clustered(), events, max_rounds=1)

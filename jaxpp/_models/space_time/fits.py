@@ -88,7 +88,7 @@ class SpaceTimeFit(BranchingFit[Model]):
 def _places(events: Any) -> Float[np.ndarray, "sequences capacity"]:
     """As complex numbers, with NaN for padding."""
     coords = require_coords(events, "A fit").to_numpy().reshape(-1, events.capacity, 2)
-    live = np.arange(events.capacity) < np.reshape(events.count, (-1, 1))
+    live = np.arange(events.capacity) < np.asarray(events.count).reshape(-1, 1)
     return np.where(live, coords[..., 0] + 1j * coords[..., 1], np.nan)
 
 

@@ -11,7 +11,7 @@ from ..._data.datasets import Datasets
 from ..._numerics.failure import nan_unless
 from ..._parts.displacements import AbstractDisplacement, initial_lengths, require_displacement
 from ..._parts.functions import UserFunction
-from ..._parts.kernels.base import AbstractKernel, require_kernel
+from ..._parts.kernels.base import AbstractKernel, internals_of, require_kernel
 from ..._parts.laws.base import AbstractLaw
 from ..._parts.marking import Marking
 from ..._parts.parameters import Domain, prefixed
@@ -110,6 +110,8 @@ class SpaceTimeHawkes(AbstractSpaceTimeHawkes):
 class _HawkesFit(SpaceTimeFit[SpaceTimeHawkes]):
     def starts(self, data: Datasets, free: tuple[str, ...], thorough: bool) -> list[Start]:
         lengths = initial_lengths(self.model.displacement, self.step_lengths(data))
+        # The grid of time scales is that of one exponential, which needs no further starts.
+        exhaustive = thorough and not internals_of(self.model.kernel).is_one_exponential
         return [
             Start(
                 self.immigrants.initial_values("baseline", data, 1 - scales.share)
@@ -117,5 +119,5 @@ class _HawkesFit(SpaceTimeFit[SpaceTimeHawkes]):
                 | prefixed("displacement", lengths),
                 scales.wanted,
             )
-            for kernel, scales in self.kernel_starts(data, free, thorough)
+            for kernel, scales in self.kernel_starts(data, free, exhaustive)
         ]

@@ -136,7 +136,7 @@ class _Refit(Problem):
         return False
 
     def data_starts(self) -> tuple[Vectors, Int[np.ndarray, " batch"]]:
-        return self.given_start(), np.zeros(1, int)
+        return self.given_start()[:0], np.zeros(0, int)
 
 
 def _bandwidths(
