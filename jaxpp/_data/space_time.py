@@ -67,6 +67,14 @@ def as_planar_region(region: Any) -> Any:
     return region
 
 
+def refuse_places(window: Any, subject: str) -> None:
+    if isinstance(window, SpaceTime):
+        raise TypeError(
+            f"{subject} cannot be used for events that have both a time and a place. Use their "
+            "times alone, in `window.interval`, or their places alone, from `spacetime.places`."
+        )
+
+
 def in_region(interval: Interval, region: AbstractRegion) -> SpaceTime:
     """On the host, an interval or a batch of them with a checked region for each."""
     shape = interval.start.shape

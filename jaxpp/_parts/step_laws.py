@@ -150,7 +150,9 @@ class GaussianSteps(IsotropicSteps):
     def length_cdf(self, r: Distances, dimension: int) -> Distances:
         half = (r / self.scale) ** 2 / 2
         if dimension <= 2:
-            return exp_and_complement(-half)[1] if dimension == 2 else lax.erf(r / self.scale / 2**0.5)
+            return (
+                exp_and_complement(-half)[1] if dimension == 2 else lax.erf(r / self.scale / 2**0.5)
+            )
         return jnp.where(half > 0, gammainc(dimension / 2, nonzero(half)), 0)
 
     def density(self, r: Distances, dimension: int) -> Distances:

@@ -35,7 +35,10 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
         The axes.
     """
     if not isinstance(require_single(points), Points) or points.dimension != 2:
-        raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
+        raise TypeError(
+            "`pattern` draws `Points` in two dimensions. In time, use `plot.raster`, or for events "
+            "with places `spacetime.places(events)`."
+        )
     coords, window = points.to_numpy(), points.window
     lower, upper = host_bounds(window)
     values = None if field is None else _on_pixels(in_space(field, 2), window)

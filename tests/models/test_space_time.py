@@ -220,6 +220,28 @@ def test_a_model_in_time_reads_the_times_alone_and_draws_no_places():
         pp.fit(NORMAL, bare)
 
 
+def test_combinators_keep_the_places_or_refuse_them():
+    (_, xy, _), events = catalogue(50)
+    kept, dropped = pp.thin(KEY, events, lambda t: 1.0 * (t < 50))
+    both = pp.superpose(dropped, kept)
+    assert_array_equal(pp.spacetime.places(both).to_numpy(), xy)
+    marked = pp.Marked(pp.SpaceTimePoisson(2.0), laws.Exponential(1.0))
+    expected = 50 * np.log(2 / 24) - 200 - np.sum(events.marks)
+    assert sum(map(np.sum, marked.log_likelihood_terms(events))) == approx(expected)
+    for refused in (
+        lambda: pp.map_times(events, jnp.sqrt),
+        lambda: pp.grow_families(KEY, events, NORMAL.kernel, capacity=64),
+        lambda: pp.add_satellites(KEY, events, pp.Poisson(1.0), span=(0, 1), capacity=64),
+        lambda: pp.simulate(KEY, pp.Mapped(NORMAL, jnp.sqrt), WINDOW),
+        lambda: pp.simulate(KEY, pp.Cluster(NORMAL, pp.Poisson(1.0), span=(0, 1)), WINDOW),
+        lambda: pp.summaries.ripley_k(events, 1.0),
+    ):
+        with pytest.raises(TypeError, match="both a time and a place"):
+            refused()
+    with pytest.raises(ValueError, match="both times and places"):
+        pp.Superposed(NORMAL, pp.Poisson(1.0))
+
+
 def test_what_cannot_be_fitted_is_refused():
     events = catalogue(50)[1]
     ball = eqx.tree_at(lambda x: x.displacement, NORMAL, displacements.UniformBall(0.5))

@@ -14,6 +14,7 @@ from ..._data.families import BEFORE_WINDOW, IMMIGRANT, Families
 from ..._data.interval import Interval, exact_length, time_resolution
 from ..._data.io.listing import as_capacity
 from ..._data.realisation import type_codes, with_clean_padding
+from ..._data.space_time import refuse_places
 from ..._data.status import Status, first_failure
 from ..._numerics.arrays import at_valid, take
 from ..._numerics.blocks import fold_blocks
@@ -59,6 +60,7 @@ def grow_families(
         `Families`, whose `events` are not `ok` if they outgrow `capacity`.
     """
     check_types(require_kernel(kernel), require_sequence(immigrants))
+    refuse_places(immigrants.window, "`grow_families`")
     immigrants, kernel = to_working_precision((immigrants, kernel))
     return _grow_families(require_key(key), immigrants, kernel, as_capacity(capacity))
 

@@ -23,6 +23,7 @@ from ..._data.regions.base import shifted
 from ..._data.regions.box import Box
 from ..._data.regions.coordinates import AbstractLocated, is_resolved, localised, relative_to
 from ..._data.regions.overlap import overlap
+from ..._data.space_time import refuse_places
 from ..._data.windows import Window, as_part_of, as_window, host_measure
 from ..._numerics.arrays import parts_of, replaced
 from ..._numerics.extended import Extended, to_working_precision
@@ -89,6 +90,7 @@ class Cluster(AbstractCombinator, AbstractLocated, AbstractWindowChanger):
         return self.satellites.has_marks
 
     def check_window(self, window: Window) -> None:
+        refuse_places(window, "`Cluster`")
         _check_span(self.span, window)
         self.centres.check_window(window)
         self.satellites.check_window(self.span or window)
@@ -234,6 +236,7 @@ def add_satellites(
         The satellites that fall in the centres' window, with their own types and marks.
     """
     given, satellites = operand(centres, "add_satellites"), require_part(satellites, "satellites")
+    refuse_places(given.window, "`add_satellites`")
     if keep_centres:
         alike = (type_codes(given) is None) == (not satellites.type_shape)
         _check_alike(alike, given.marks is not None, satellites)

@@ -24,6 +24,7 @@ from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.base import local_origin
 from ..._data.regions.coordinates import FAR, AbstractLocated, is_resolved, localised
+from ..._data.space_time import refuse_places
 from ..._data.status import Status, first_failure, first_of
 from ..._data.windows import Window, as_window, corner_and_widths
 from ..._numerics.arrays import float_dtype, nonzero, replaced
@@ -84,6 +85,7 @@ class Mapped(AbstractWrapper, AbstractComposed, AbstractLocated, AbstractWindowC
         self.source = None if source is None else as_window(source, "source")
 
     def check_window(self, window: Window) -> None:
+        refuse_places(window, "`Mapped`")
         in_time = isinstance(window, Interval)
         if isinstance(self.source, Interval) or in_time != (self.source is None):
             raise TypeError(
@@ -253,9 +255,8 @@ def map_times(events: Events, fn: Callable[[Array], ArrayLike]) -> Events:
         >>> pp.map_times(events, lambda t: t**2).to_numpy().tolist()
         [1.0, 4.0]
     """
-    moved = _map_times(
-        operand(require_events(events), "map_times"), to_working_precision(_as_map(fn))
-    )
+    refuse_places(require_events(events).window, "`map_times`")
+    moved = _map_times(operand(events, "map_times"), to_working_precision(_as_map(fn)))
     if not is_traced(moved) and moved.status != events.status:
         raise ValueError(Status(int(moved.status)).message)
     return moved

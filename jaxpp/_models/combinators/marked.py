@@ -153,7 +153,9 @@ class Marked(AbstractWrapper, AbstractComposed):
 
     def _at_events(self, events: Events) -> EventIntensities:
         intensities = intensities_at(self.model, events)
-        return intensities._replace(log_marks=self.log_mark_densities(events))
+        return intensities._replace(
+            log_marks=intensities.log_marks + self.log_mark_densities(events)
+        )
 
     def forecast_state(self, events: Events) -> PyTree:
         return self.model.forecast_state(events)

@@ -24,7 +24,7 @@ from ..._numerics.variates import Seed, child_seed
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
-from ..base import AbstractProcess, log_pgfl
+from ..base import AbstractProcess, has_places, log_pgfl
 from ..fit_specification import FitSpecification
 from .base import PART, Data, operand, require_part
 from .composed import AbstractComposed, mean_measure_of
@@ -52,10 +52,10 @@ class Superposed(AbstractComposed):
 
     def __init__(self, *models: AbstractProcess) -> None:
         self.models = tuple(require_part(model, "models") for model in models)
-        if len({(model.type_shape, model.has_marks) for model in models}) != 1:
+        if len({(model.type_shape, model.has_marks, has_places(model)) for model in models}) != 1:
             raise ValueError(
                 "`Superposed` needs one or more models with the same number of types, and with "
-                "marks on all or none."
+                "marks on all or none, and likewise both times and places."
             )
 
     @property
@@ -116,7 +116,9 @@ def superpose(*sequences: Data, capacity: int | None = None) -> Data:
         raise ValueError("`superpose` needs at least one sequence.")
     parts = [operand(events, "superpose") for events in sequences]
     if len({(type(x), jax.tree.structure(columns_of(x)[1:]), x.labels) for x in parts}) > 1:
-        raise ValueError("The sequences must have the same columns: types, labels and marks.")
+        raise ValueError(
+            "The sequences must have the same columns: types, labels, marks and places."
+        )
     windows = [events.window for events in parts]
     if not (alike := as_alike(windows)) or not (is_traced(same := _are_same(alike)) or same):
         raise ValueError(f"The sequences must share one window; got {windows}.")

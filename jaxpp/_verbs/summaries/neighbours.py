@@ -18,6 +18,7 @@ from ..._data.points import Points, as_points
 from ..._data.realisation import require_ok
 from ..._data.regions.coordinates import has_low_words, localised
 from ..._data.regions.sections import Coords
+from ..._data.space_time import refuse_places
 from ..._data.stretches import require_unbroken
 from ..._data.windows import warn_if_places_are_rounded
 from ..._numerics.arrays import nonzero, take
@@ -42,6 +43,7 @@ def as_pattern(points: Any) -> Points:
         require_ok(points)
     if isinstance(points, Events):
         require_unbroken(points, "This summary")
+        refuse_places(points.window, "This summary")
         return as_points(points)
     return _localised(points) if has_low_words(points) else points
 
