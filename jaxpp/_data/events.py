@@ -24,7 +24,7 @@ from .io.records import read_records
 from .io.series import Column, declared_labels
 from .io.tabulating import Library, named, with_zone
 from .io.timing import Observation, Timing
-from .located import count_located, has_places_in, padding_place
+from .located import count_located, has_places_in
 from .metadata import (
     HasMetadata,
     Metadata,
@@ -38,6 +38,7 @@ from .metadata import (
 from .padded import from_padded
 from .queries import count_within, gaps_of, is_rounded, split_at, warn_if_ambiguous
 from .realisation import AbstractRealisation, frame_with, live_rows, require_ok
+from .regions.base import padding_place
 from .scoring import limits_around, region_in_numbers, scored_of, scored_within
 from .space_time import in_region
 from .stretches import ScoredStretches, pairs_of, scored_on_host

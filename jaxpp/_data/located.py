@@ -6,13 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._numerics.extended import Extended, to_working_precision, with_three_words
+from .._numerics.extended import Extended, to_working_precision
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .metadata import metadata_of, with_metadata
 from .realisation import columns_of
-from .regions.base import AbstractRegion, contains_exactly, interior_point, local_origin
-from .regions.coordinates import localised
+from .regions.base import AbstractRegion, contains_exactly
 from .space_time import SpaceTime
 from .windows import Window, as_part_of, as_window
 
@@ -41,13 +40,6 @@ def without_places(events: Any) -> Any:
     history = events.history and without_places(events.history)
     bare = replace(events, window=events.window.interval, _coords=None, history=history)
     return with_metadata(bare, metadata_of(events))
-
-
-@program
-def padding_place(region: AbstractRegion) -> Extended:
-    """A place inside, with as many words as a time has."""
-    place = Extended(interior_point(localised(region, region)), ()) + local_origin(region)
-    return with_three_words(place) if place.high.dtype == jnp.float32 else place
 
 
 def has_places_in(region: Any) -> bool:

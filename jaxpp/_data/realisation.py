@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._numerics.arrays import take
+from .._numerics.extended import Extended
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .._runtime.tracing import is_traced
@@ -152,6 +153,11 @@ def require_ok(data: AbstractRealisation) -> None:
     if (failed := np.flatnonzero(status)).size:
         which = f"Sequence {failed[0]} of the batch" if data.count.ndim else "The sequence"
         raise ValueError(f"{which} is not ok. {Status(status[failed[0]]).message}")
+
+
+def live_exact(data: AbstractRealisation, column: Extended) -> np.ndarray:
+    """`live_rows` in float64, without a float64 copy of the padding."""
+    return jax.tree.map(partial(live_rows, data), column).to_numpy()
 
 
 def live_rows(data: AbstractRealisation, column: Any) -> np.ndarray:

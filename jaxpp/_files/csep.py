@@ -10,7 +10,7 @@ from .._data.checks import require_events
 from .._data.events import Events
 from .._data.located import require_coords
 from .._data.metadata import require_calendar
-from .._data.realisation import live_rows, require_ok
+from .._data.realisation import live_exact, live_rows, require_ok
 from .storage.replacing import replacing
 
 _HEADER = "lon,lat,mag,time_string,depth,catalog_id,event_id\n"
@@ -41,9 +41,7 @@ def write_csep(
     require_ok(events)
     counts = np.ravel(events.count)
     owners = np.arange(len(counts)).repeat(counts)
-    times, places = (
-        x.map(lambda word: live_rows(events, word)).to_numpy() for x in (events.exact_times, coords)
-    )
+    times, places = (live_exact(events, x) for x in (events.exact_times, coords))
     dates = (calendar.taken(owners) if events.ndim else calendar).in_utc(times)
     # The shortest digits of a float32 magnitude, so that 3.1 stays in the bin that begins at 3.1.
     magnitudes = live_rows(events, events.marks).astype(str)

@@ -74,8 +74,8 @@ def edge_rule(
     growth = exp(knots[None, :-1] + widths * nodes)
     squares, turning = boundary.seen_at(scale[None] * (growth - 1 / growth) / 2)
     squares = nonzero(squares)
-    weights = weights * widths * scale[None] * (growth + 1 / growth) * turning / squares
-    return squares.ravel() / stretch**2, weights.ravel() / (4 * np.pi)
+    shares = widths * weights * scale[None] * (growth + 1 / growth) * turning / squares
+    return squares.ravel() / stretch**2, shares.ravel() / (4 * np.pi)
 
 
 def _along_rays(region: Any, centre: Vector, stretch: Array) -> tuple[Array, Array]:

@@ -290,7 +290,7 @@ class _PowerLengths(AbstractLaw):
 
 
 class _PowerSteps(RadialSteps):
-    law: _PowerLengths
+    law: _PowerLengths  # pyright: ignore
 
     def length_cdf(self, r: Distances, dimension: int) -> Distances:
         return exp_and_complement(self.law.log_sf(r))[1]

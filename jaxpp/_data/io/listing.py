@@ -13,7 +13,7 @@ from ..._numerics.arrays import concatenate, take
 from ..._numerics.limits import check_limit
 from ..._runtime.memory import standard_size
 from ..columns import Labels, as_labels, as_marks, as_times, as_type_codes, reject_rows
-from ..located import padding_place
+from ..regions.base import padding_place
 from ..stretches import ScoredStretches
 from .periods import as_columns
 from .places import Places

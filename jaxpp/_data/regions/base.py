@@ -265,6 +265,12 @@ def _quadrature(region: AbstractRegion, resolution: int) -> Rule:
     return _absolute(region, nodes), or_nan(region.is_valid(), weights)
 
 
+@program
+def padding_place(region: AbstractRegion) -> Extended:
+    """A place inside, with as many words as a time has."""
+    return Extended.of(interior_point(localised(region, region))) + local_origin(region)
+
+
 def shifted(area: AbstractArea, offset: Vector) -> AbstractArea:
     """The area moved by `offset`."""
     return relative_to(Extended(-offset, ()), area)

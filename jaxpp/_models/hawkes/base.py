@@ -65,7 +65,7 @@ class AbstractHawkes(AbstractBranchingProcess):
     def _draw_families(self, seed: Seed, window: Interval, capacity: int) -> Families:
         return self._grow(seed, None, window, capacity)
 
-    def forecast_state(self, events: Events) -> PendingOffspring:
+    def forecast_state(self, events: Events) -> Any:
         return self._excitation(events).pending()
 
     def draw_next(

@@ -75,7 +75,7 @@ class AbstractETAS(AbstractHawkes):
 
 
 @final
-class ETAS(AbstractETAS, AbstractHawkesInTime):
+class ETAS(AbstractETAS, AbstractHawkesInTime):  # pyright: ignore
     """λ(t) = mu + Σ K · exp(alpha · (mₙ − m0)) · (t − tₙ + c)^−p, over the earlier events.
 
     This is the epidemic-type aftershock sequence model of Ogata (1988). The magnitudes mₙ are the

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._algorithms.space_time.background import Background
 from ..._data.checks import as_query
 from ..._data.events import Events
-from ..._data.located import padding_place, require_coords
+from ..._data.located import require_coords
 from ..._data.queries import restore_digits
-from ..._data.regions.base import contains_exactly
+from ..._data.regions.base import contains_exactly, padding_place
 from ..._data.regions.coordinates import is_resolved
 from ..._data.space_time import SpaceTime
 from ..._numerics.arrays import replaced
@@ -52,11 +52,11 @@ class AbstractSpaceTimeProcess(AbstractIntensityProcess):
             An array of the broadcast shape, with a last axis over the types if the model has them.
             It is 0 outside the events' region.
         """
-        (t, is_rounded), places = as_query(t, events), Extended.of(coords)
+        (times, is_rounded), places = as_query(t, events), Extended.of(coords)
         if places.shape[-1:] != (2,):
             raise ValueError(f"`coords` must have a last axis of 2; got shape {places.shape}.")
-        shape = np.broadcast_shapes(t.shape, places.shape[:-1])
-        return self._compute(self._compiled_intensity, events, t, places, is_rounded, shape)
+        shape = np.broadcast_shapes(times.shape, places.shape[:-1])
+        return self._compute(self._compiled_intensity, events, times, places, is_rounded, shape)
 
     @abc.abstractmethod
     def _intensity_at(

@@ -134,7 +134,7 @@ class AbstractSpaceTimeHawkes(AbstractSpaceTimeProcess, AbstractHawkes):
     def _draw_parents(self, timeline: Timeline, events: Events, uniforms: Array) -> Array:
         return self._triggering(events).parents(uniforms[0])
 
-    def forecast_state(self, events: Events) -> PendingInSpace:  # pyright: ignore
+    def forecast_state(self, events: Events) -> PendingInSpace:
         triggering = self._triggering(events)
         pending = triggering.kernel.pending_by_event(triggering.timeline)
         slots = np.arange(len(pending.age), dtype=np.int32) % triggering.timeline.size

@@ -1,6 +1,5 @@
 """Smooth the background from the declustered events, in turn with a fit."""
 
-import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -145,7 +144,7 @@ def _bandwidths(
     from scipy.spatial import KDTree
 
     if bandwidth is not None and not (
-        isinstance(bandwidth, numbers.Real) and 0 < bandwidth < np.inf
+        isinstance(bandwidth, int | float | np.floating) and 0 < bandwidth < np.inf
     ):
         raise ValueError(f"`bandwidth` must be a positive distance; got {bandwidth!r}.")
     if len(coords) < 2:
@@ -154,7 +153,8 @@ def _bandwidths(
         return np.full(len(coords), float(bandwidth))
     rank = round(len(coords) ** 0.5) if neighbours is None else neighbours
     rank = whole_number(rank, "neighbours", len(coords) - 1, 1, "There are no more events.")
-    widths = np.maximum(KDTree(coords).query(coords, [rank + 1])[0][:, 0], bandwidth or 0)
+    tree: Any = KDTree(coords)
+    widths = np.maximum(tree.query(coords, [rank + 1])[0][:, 0], bandwidth or 0)
     if not widths.all():
         raise ValueError(
             f"Over {rank} events are at the same place, {coords[widths.argmin()]}, so it has no "

@@ -11,7 +11,7 @@ from ..._data.columns import as_numbers
 from ..._data.events import Events
 from ..._data.io.tabulating import Library, frame_from
 from ..._data.located import require_coords
-from ..._data.realisation import live_rows, require_ok
+from ..._data.realisation import live_exact, live_rows, require_ok
 from ..._data.regions.base import AbstractRegion, host_bounds
 from ..._numerics import limits
 from ..._numerics.arrays import take
@@ -93,7 +93,7 @@ def count_map(
     require_ok(paths)
     window: Any = paths.window
     edges, n = _edges(cells, window.region), paths.count.size
-    places = coords.map(lambda word: live_rows(paths, word)).to_numpy()
+    places = live_exact(paths, coords)
     if not isinstance(cells, _EDGES):
         # A place on the region's edge may have been rounded past its bounds.
         places = places.clip([x[0] for x in edges], [x[-1] for x in edges])

@@ -1,6 +1,5 @@
 """Residuals in space and time, by super-thinning."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -75,7 +74,7 @@ def super_thin(
     window: Any = events.window
     (start, end), area = window.to_numpy(), host_measure(window.region)
     rate = len(times) / (area * (end - start)) if rate is None else rate
-    if not isinstance(rate, numbers.Real) or not 0 < rate < np.inf:
+    if not isinstance(rate, int | float | np.floating) or not 0 < rate < np.inf:
         raise ValueError(f"`rate` must be positive, and there must be events; got {rate!r}.")
     mean, random = rate * area * (end - start), generator_from(require_key(key))
     check_limit(int(mean), "The mean number of events", limits.CAPACITY // 2, "Lower `rate`.")
