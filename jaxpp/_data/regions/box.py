@@ -1,7 +1,7 @@
 """A box in any dimension."""
 
 import math
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from ..._runtime.tracing import is_traced, is_tracing
 from .area import clip
 from .base import AbstractRegion, as_vector, host_bounds, local_origin, widths_of
 from .coordinates import LowWords, exact_coordinates, localised, moved_back
+from .geojson import as_geojson, require_planar
 from .geometry import Geometry, OverlapShare
 from .sections import Chords, Coords, Vector, box_chord
 from .shape import AbstractShape, ShapeGeometry
@@ -51,6 +52,15 @@ class Box(AbstractShape):
                 "`lower`, {}, must not be above `upper`, {}. They are two opposite corners, and "
                 "not the ranges of two axes.".format(*host_bounds(self))
             )
+
+    @property
+    def __geo_interface__(self) -> dict[str, Any]:
+        """A box in the plane as a GeoJSON Polygon, which `shapely.geometry.shape` reads."""
+        require_planar(self, self.lower.ndim > 1)
+        (left, bottom), (right, top) = host_bounds(self)
+        return as_geojson(
+            [[np.array([(left, bottom), (right, bottom), (right, top), (left, top)])]]
+        )
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:

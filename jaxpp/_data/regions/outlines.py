@@ -1,138 +1,190 @@
-"""Check a polygon's outlines and cut it into trapezoids, on the host."""
+"""Check a polygon's outlines and holes, and join them into one boundary, on the host."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.limits import CORNERS, check_limit
 from ..columns import as_numbers
+from .edges import (
+    ROUNDING,
+    Corners,
+    edges_of,
+    signed_area,
+    snapped,
+    straightened,
+    uncancelled,
+    winding_steps,
+    without_repeats,
+)
+from .sweep import Crossing, Edges, decomposed, noded
 
-Edges = Float[np.ndarray, "edges 2 2"]
-
-_EDGES_AT_ONCE = 256
-
-
-def oriented_edges(vertices: Any, holes: Sequence[Any]) -> Edges:
-    """Every outline's edges, with the inside on their left."""
-    names = ["`vertices`", *(f"Hole {index}" for index in range(len(holes)))]
-    rings = [_ring(x, name) for x, name in zip([vertices, *holes], names, strict=True)]
-    remedy = "Simplify the outline."
-    check_limit(sum(map(len, rings)), "The number of `vertices`, with the holes',", CORNERS, remedy)
-    _check_no_crossing(rings, names)
-    starts = np.array([ring[0, 0] for ring in rings])
-    is_within = np.array([_within_bounds(starts, starts, ring) for ring in rings])
-    for index, (ring, name) in enumerate(zip(rings, names, strict=True)):
-        others = [other for other in np.flatnonzero(is_within[:, index]) if other != index]
-        around = [other for other in others if _encloses(rings[other], ring[0, 0])]
-        if index and around != [0]:
-            raise ValueError(f"{name} must be inside the polygon, and outside the other holes.")
-    turned = [
-        ring if (_signed_area(ring) > 0) == (index == 0) else ring[::-1, ::-1]
-        for index, ring in enumerate(rings)
-    ]
-    return np.concatenate(turned)
+_IF_SELF = (
+    "Where an outline crosses or touches itself, only touching is allowed. List the corners in "
+    "order around it, or repair it with `shapely.make_valid`."
+)
+_IF_HOLE = "A hole may touch its outline or another hole, but no more."
+_IF_PARTS = (
+    "Parts may touch or share edges, but not overlap. Merge them first, as `shapely.union_all` "
+    "does."
+)
 
 
-def trapezoids(edges: Edges) -> Float[np.ndarray, "pieces 3 2"]:
-    """The x, the bottom and the top of each piece, at its left side and its right."""
-    flipped = edges[:, 0, 0] > edges[:, 1, 0]
-    (x0, y0), (x1, y1) = np.where(flipped[:, None, None], edges[:, ::-1], edges).transpose(1, 2, 0)
-    slope = (y1 - y0) / np.where(x1 > x0, x1 - x0, 1)
+class Ring(NamedTuple):
+    """An outline or a hole, with what messages call it."""
 
-    def height(edge: Any, x: Any) -> Any:
-        return y0[edge] + slope[edge] * (x - x0[edge])
-
-    # A piece runs on for as long as the same two edges bound it.
-    pieces, opened = [], {}
-    for x in (knots := np.unique(edges[..., 0])):
-        middle = (x + knots[min(np.searchsorted(knots, x) + 1, len(knots) - 1)]) / 2
-        spanning = np.flatnonzero((x0 <= x) & (x < x1))
-        pairs = set(map(tuple, spanning[np.argsort(height(spanning, middle))].reshape(-1, 2)))
-        for pair in sorted(opened.keys() - pairs):
-            sides = np.array([opened.pop(pair), x])
-            pieces.append([sides, *(height(edge, sides) for edge in pair)])
-        opened = dict.fromkeys(pairs, x) | opened
-    return np.array(pieces)
+    corners: Corners
+    name: str
+    is_hole: bool = False
+    # How far its corners may be from where they were meant to be, if they were held in float32.
+    blur: float = 0.0
 
 
-def most_crossings(edges: Edges) -> tuple[int, int]:
-    """Even bounds on how often any line, and an upright line, can cross the edges."""
-    left, right = np.sort(edges[..., 0], axis=1).T
-    upright = np.searchsorted(np.sort(left), left, "right") - np.searchsorted(
-        np.sort(right), left, "right"
-    )
-    along = (edges[:, 1] - edges[:, 0]) @ np.array([1, 1j])
-    following = {tuple(start): index for index, start in enumerate(edges[:, 0])}
-    after = along[[following[tuple(end)] for end in edges[:, 1]]]
-    starts, turns = np.angle(along), np.angle(after * along.conj())
-    lows, highs = np.minimum(starts, starts + turns), np.maximum(starts, starts + turns)
-    lows, highs = lows % np.pi, lows % np.pi + (highs - lows)
-    # A line crosses no more often than the outline, in turning, heads along it.
-    headings = np.r_[lows, lows + np.pi] + 1e-9
-    passes = np.searchsorted(np.sort(lows), headings) - np.searchsorted(np.sort(highs), headings)
-    slack = 2 + int(passes.reshape(2, -1).sum(0).max())
-    return min(slack + slack % 2, len(edges) // 2 * 2), int(upright.max())
+# An outline, and then its holes.
+Part = list[Ring]
 
 
-def _ring(vertices: Any, name: str) -> Edges:
-    if isinstance(vertices, list | tuple) and all(np.ndim(x) == 2 for x in vertices) and vertices:
+class Boundary(NamedTuple):
+    """Edges with the inside on their left, and the trapezoids that fill that inside."""
+
+    edges: Edges
+    pieces: Float[np.ndarray, "pieces 3 2"]
+
+
+def as_ring(vertices: Any, name: str, is_hole: bool = False) -> Ring:
+    if isinstance(vertices, list | tuple) and vertices and all(map(_is_outline, vertices)):
         raise ValueError(
             f"{name} must be one outline, of shape (corners, 2); got {len(vertices)} outlines. "
-            "Give holes in `holes`, and make a `Polygon` of each separate part."
+            "Give holes in `holes`, and separate parts to `Polygon.from_parts`."
         )
-    corners = as_numbers(vertices, name).astype(np.float64)
-    if corners.ndim != 2 or corners.shape[1] != 2 or not np.isfinite(corners).all():
+    given = as_numbers(vertices, name)
+    if given.ndim != 2 or given.shape[1] != 2 or not np.isfinite(given).all():
         raise ValueError(
             f"{name} must be one outline of finite (x, y) pairs, of shape (corners, 2); got "
-            f"shape {corners.shape}."
+            f"shape {given.shape}{'' if np.isfinite(given).all() else ', with NaN or infinity'}."
         )
-    corners = corners[np.any(corners != np.roll(corners, -1, axis=0), axis=1)]
+    return Ring(without_repeats(given.astype(np.float64)), name, is_hole, blur_of(given))
+
+
+def _is_outline(x: Any) -> bool:
+    return np.ndim(x) == 2
+
+
+def blur_of(coordinates: np.ndarray) -> float:
+    is_rounded = coordinates.dtype == np.float32
+    return float(np.spacing(np.abs(coordinates).max(initial=0))) if is_rounded else 0.0
+
+
+def check_has_area(ring: Ring) -> None:
+    corners = ring.corners
     if len(corners) < 3 or np.linalg.matrix_rank(corners - corners[0]) < 2:
-        raise ValueError(f"{name} must have three or more corners that are not all in a line.")
-    return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+        raise ValueError(f"{ring.name} must have three or more corners that are not all in a line.")
 
 
-def _side(edges: Edges, points: np.ndarray) -> np.ndarray:
-    """Positive on an edge's left."""
-    along, offset = edges[..., 1, :] - edges[..., 0, :], points - edges[..., 0, :]
-    return along[..., 0] * offset[..., 1] - along[..., 1] * offset[..., 0]
+def boundary_of(parts: Sequence[Part]) -> Boundary:
+    """The boundary of the parts' union. An edge that two rings share is no part of it.
+
+    Raises:
+        ValueError: if rings cross, a hole is outside its outline, or parts overlap.
+    """
+    rings = [ring for part in parts for ring in part]
+    for ring in rings:
+        check_has_area(ring)
+    if len(parts) == 1:
+        # One part that is sound as it stands keeps its very corners.
+        with contextlib.suppress(ValueError):
+            return _joined(parts, 0.0)
+    return joined(parts)
 
 
-def _signed_area(ring: Edges) -> float:
-    return _side(ring, ring[0, 0]).sum() / 2
+def joined(parts: Sequence[Part]) -> Boundary:
+    """`boundary_of`, with whatever is within rounding of touching made to touch."""
+    rings = [ring for part in parts for ring in part]
+    tolerance = max(ROUNDING * np.abs(ring.corners).max() + 2 * ring.blur for ring in rings)
+    for part in parts if len(parts) > 1 else ():
+        if any(ring.is_hole for ring in part):
+            # Among the others, a stray hole could pass for a hole in another part.
+            _joined([part], tolerance)
+    return _joined(parts, tolerance)
 
 
-def _encloses(ring: Edges, point: np.ndarray) -> bool:
-    first, second = point[1] < ring[..., 1].T
-    return np.sum((first != second) & ((_side(ring, point) > 0) == second)) % 2 == 1
+def oriented(ring: Ring) -> Edges:
+    """Its edges, with the polygon on their left."""
+    edges = edges_of(ring.corners)
+    return edges if (signed_area(ring.corners) > 0) != ring.is_hole else edges[::-1, ::-1]
 
 
-def _within_bounds(lower: np.ndarray, upper: np.ndarray, edges: Edges) -> np.ndarray:
-    """Which boxes meet the box around these edges."""
-    return np.all((lower <= edges.max((0, 1))) & (upper >= edges.min((0, 1))), axis=1)
+def _joined(parts: Sequence[Part], tolerance: float) -> Boundary:
+    rings = [(number, ring) for number, part in enumerate(parts) for ring in part]
+    each = [oriented(ring) for _, ring in rings]
+    given, owners = np.concatenate(each), np.repeat(range(len(each)), list(map(len, each)))
+    edges = snapped(given, tolerance)
+    source = uncancelled(edges)
+    remedy = "Simplify the outline."
+    check_limit(len(source), "The number of `vertices`, with the holes',", CORNERS, remedy)
+    try:
+        edges, kept = noded(edges[source], tolerance)
+        source = source[kept]
+        kept = uncancelled(edges)
+        edges, source = edges[kept], source[kept]
+        if not len(edges):
+            raise ValueError(f"{parts[0][0].name} encloses no area, apart from any holes.")
+        if tolerance:
+            edges, kept = straightened(edges)
+            source = source[kept]
+        windings, pieces = decomposed(edges)
+    except Crossing as crossing:
+        pair = np.sort(source[crossing.edges])
+        first, second = (rings[index] for index in owners[pair])
+        raise ValueError(_crossing_message(first, second, crossing.point, given[pair])) from None
+    if np.any(windings != 1):
+        index = np.argmax(windings != 1)
+        start, end = edges[index]
+        left = (end - start)[::-1] * [-1, 1]
+        reach = (1e-9 + 4 * tolerance / np.hypot(*left)) * (1 if windings[index] > 1 else -1)
+        point = (start + end) / 2 + reach * left
+        turns = np.bincount(owners, winding_steps(given, point))
+        around = [(*rings[k], turns[k]) for k in np.flatnonzero(turns)]
+        raise ValueError(_overlap_message(around, rings[owners[source[index]]][1], point))
+    return Boundary(edges, pieces)
 
 
-def _check_no_crossing(rings: list[Edges], names: list[str]) -> None:
-    edges, owner = np.concatenate(rings), np.repeat(range(len(rings)), list(map(len, rings)))
-    ends = np.cumsum(list(map(len, rings)))
-    following = np.arange(1, len(edges) + 1)
-    following[ends - 1] = [0, *ends[:-1]]
-    lower, upper = edges.min(1), edges.max(1)
-    for rows in np.array_split(np.arange(len(edges)), -(-len(edges) // _EDGES_AT_ONCE)):
-        # Edges that follow each other lie together, so few others come near them.
-        columns = np.flatnonzero(_within_bounds(lower, upper, edges[rows]))
-        own, other = edges[rows, None], edges[None, columns]
-        meets = np.all((own.min(2) <= other.max(2)) & (other.min(2) <= own.max(2)), axis=-1)
-        for a, b in ((own, other), (other, own)):
-            meets &= _side(a, b[..., 0, :]) * _side(a, b[..., 1, :]) <= 0
-        meets &= (columns > rows[:, None]) & (columns != following[rows, None])
-        if (found := np.argwhere(meets & (following[columns] != rows[:, None]))).size:
-            first, second = rows[found[0, 0]], columns[found[0, 1]]
-            whom = "itself" if owner[first] == owner[second] else names[owner[first]]
-            raise ValueError(
-                f"{names[owner[second]]} crosses or touches {whom}: the edges "
-                f"{edges[first].tolist()} and {edges[second].tolist()} meet. List the corners in "
-                "order around an outline that does not intersect itself."
-            )
+def _crossing_message(
+    first: tuple[int, Ring], second: tuple[int, Ring], point: Any, edges: Edges
+) -> str:
+    whom, remedy = _lowered(first[1].name), _IF_HOLE if first[0] == second[0] else _IF_PARTS
+    if first[1].name == second[1].name:
+        whom, remedy = "itself", _IF_SELF
+    one, other = (f"{_place(start)} to {_place(end)}" for start, end in edges)
+    return (
+        f"{second[1].name} crosses {whom} at {_place(point)}, where the edge from {one} meets that "
+        f"from {other}. {remedy}"
+    )
+
+
+def _overlap_message(around: list[tuple[int, Ring, float]], beside: Ring, point: Any) -> str:
+    """From the rings that wind around a point that is covered twice, or less than not at all."""
+    where = f"near {_place(point)}"
+    twisted = [ring for _, ring, turns in around if turns != (-1 if ring.is_hole else 1)]
+    holes = [ring for _, ring, _ in around if ring.is_hole]
+    nets = {number: sum(x[2] for x in around if x[0] == number) for number, _, _ in around}
+    covering = [ring for number, ring, _ in around if nets[number] > 0 and not ring.is_hole]
+    if not twisted and len(covering) > 1:
+        return f"{covering[1].name} overlaps {_lowered(covering[0].name)} {where}. {_IF_PARTS}"
+    if not twisted and holes:
+        return (
+            f"{holes[-1].name} must be inside its outline, and outside the other holes, but is not "
+            f"{where}. An island in a hole is a part of its own: see `Polygon.from_parts`."
+        )
+    return f"{[*twisted, beside][0].name} crosses itself, in the loop {where}. {_IF_SELF}"
+
+
+def _place(point: Any) -> str:
+    return "({:.12g}, {:.12g})".format(*point)
+
+
+def _lowered(name: str) -> str:
+    return name[0].lower() + name[1:]

@@ -1,7 +1,7 @@
-"""A polygon, which need not be convex and may have holes."""
+"""A polygon, which need not be convex and may have holes and several parts."""
 
-from collections.abc import Sequence
-from typing import ClassVar, final
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax
@@ -17,10 +17,12 @@ from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import gauss
 from ..._numerics.variates import categorical
 from ..._runtime.tracing import eagerly
-from .base import rounding_slack
+from .base import AbstractRegion, rounding_slack
 from .coordinates import LowWords, exact_coordinates
+from .edges import most_crossings, parts_of
+from .geojson import as_geojson, is_geometry, listed_parts, read_parts, require_planar
 from .geometry import Geometry
-from .outlines import most_crossings, oriented_edges, trapezoids
+from .outlines import Boundary, as_ring, boundary_of
 from .sections import Chords, Coords, Vector
 from .shape import AbstractShape, ShapeGeometry
 
@@ -29,17 +31,25 @@ _FEW_CROSSINGS = 24
 
 @final
 class Polygon(AbstractShape):
-    """The inside of an outline in the plane, less any holes.
+    """The inside of one or more outlines in the plane, less any holes.
+
+    Outlines and holes may touch themselves and each other, but may not cross or overlap. Parts that
+    share an edge are joined along it. Coordinates are planar: for degrees, see `EqualArea.region`.
 
     Args:
         vertices: (x, y) pairs in order, either way round. The first may be repeated at the end.
-        holes: such outlines. No two edges may cross or touch, apart from neighbours.
+            Or a geometry: a GeoJSON dictionary or anything with `__geo_interface__`, such as a
+            shapely `MultiPolygon` or a `GeoDataFrame`. Its heights are ignored.
+        holes: outlines of holes, if `vertices` are pairs.
 
     Attributes:
         edges: `[edges, 2, 2]`, each from one corner to the next with the inside on its left.
 
     Examples:
         >>> float(pp.Polygon([(0, 0), (4, 0), (0, 3)]).measure)
+        6.0
+        >>> triangle = {"type": "Polygon", "coordinates": [[[0, 0], [4, 0], [0, 3], [0, 0]]]}
+        >>> float(pp.Polygon(triangle).measure)
         6.0
     """
 
@@ -51,9 +61,16 @@ class Polygon(AbstractShape):
     _low: LowWords = eqx.field(repr=False)
     _coordinates: ClassVar[tuple[str, ...]] = ("edges", "_pieces")
 
-    def __init__(self, vertices: ArrayLike, holes: Sequence[ArrayLike] = ()) -> None:
-        edges = oriented_edges(vertices, list(holes))
-        pieces = trapezoids(edges)
+    def __init__(self, vertices: ArrayLike | Any, holes: Sequence[ArrayLike] = ()) -> None:
+        inner = [as_ring(x, f"Hole {index}", is_hole=True) for index, x in enumerate(holes)]
+        if isinstance(vertices, Boundary):
+            edges, pieces = vertices
+        elif not is_geometry(vertices):
+            edges, pieces = boundary_of([[as_ring(vertices, "`vertices`"), *inner]])
+        elif inner:
+            raise ValueError("A geometry has its own holes, so `holes` cannot be given with one.")
+        else:
+            edges, pieces = boundary_of(read_parts(vertices, "the geometry"))
         areas = np.diff(pieces[:, 0])[:, 0] * np.mean(pieces[:, 2] - pieces[:, 1], axis=1)
         # Counted below, from the edges as they are stored.
         self._crossings = (0, 0)
@@ -65,6 +82,30 @@ class Polygon(AbstractShape):
         self._crossings = most_crossings(
             (kept - kept[0, 0] * bool(self._low)).astype(float_dtype())
         )
+
+    @classmethod
+    def from_parts(cls, parts: Iterable[Any]) -> "Polygon":
+        """The union of parts that do not overlap, such as islands or neighbouring districts.
+
+        Args:
+            parts: each is an outline's vertices, a `Polygon`, a `Box` in the plane or a geometry.
+                One may lie in another's hole.
+
+        Returns:
+            One polygon, without the edges that parts share.
+
+        Examples:
+            >>> island = [(2, 0), (3, 0), (2, 1)]
+            >>> float(pp.Polygon.from_parts([pp.Box([0, 0], [1, 1]), island]).measure)
+            1.5
+        """
+        return cls(boundary_of(listed_parts([parts] if is_geometry(parts) else parts)))
+
+    @property
+    def __geo_interface__(self) -> dict[str, Any]:
+        """It as a GeoJSON Polygon or MultiPolygon, which `shapely.geometry.shape` reads."""
+        require_planar(self, self.edges.ndim > 3)
+        return as_geojson(parts_of(self._exact()[0].to_numpy()))
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -105,6 +146,23 @@ class Polygon(AbstractShape):
     @property
     def _geometry(self) -> Geometry:
         return _PolygonGeometry(self, self._pieces, self._areas, self._crossings)
+
+
+def is_region(x: Any) -> bool:
+    """Whether it is what `as_region` takes."""
+    return isinstance(x, AbstractRegion) or is_geometry(x)
+
+
+def as_region(x: Any, name: str = "window") -> AbstractRegion:
+    """A region as it is, or the `Polygon` of a GeoJSON dictionary or a `__geo_interface__`."""
+    if isinstance(x, AbstractRegion):
+        return x
+    if not is_geometry(x):
+        raise TypeError(
+            f"`{name}` must be a Box, a Ball or a Polygon, or another `AbstractRegion`, or a "
+            f"shapely or GeoJSON geometry; got {x!r:.80}."
+        )
+    return Polygon(boundary_of(read_parts(x, f"`{name}`")))
 
 
 class _PolygonGeometry(ShapeGeometry):
