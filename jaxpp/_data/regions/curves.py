@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._numerics.limits import CORNERS, check_limit
 from .edges import Corners, as_complex, edges_of, outer_edges, signed_area
-from .sweep import Edges
+from .sweep import Crossing, Edges
 
 # From points along a last axis to their images. It must not mirror them.
 Map = Callable[[np.ndarray], np.ndarray]
@@ -47,7 +47,13 @@ def covering_edges(rings: list[Corners], image: Map, tolerance: float, blur: flo
         kept = corners[1:] != corners[:-1]
         distances = bulges[kept] + _MARGIN * tolerance + blur
         moved.append(edges_of(_moved_out(corners[:-1][kept], distances)))
-    return outer_edges(np.concatenate(moved))
+    try:
+        return outer_edges(np.concatenate(moved))
+    except Crossing:
+        raise ValueError(
+            f"With a `tolerance` of {tolerance:.3g}, rounding hides where the edges of the "
+            "projected region meet. Give a larger one."
+        ) from None
 
 
 def _along(ring: Corners, steps: np.ndarray) -> np.ndarray:

@@ -101,10 +101,17 @@ def straightened(edges: Edges) -> tuple[Edges, Indices]:
 def outer_edges(edges: Edges) -> Edges:
     """The boundary of where rings that may cross wind a positive number of times."""
     tolerance = ROUNDING * np.abs(edges).max()
-    edges = snapped(edges, tolerance)
+    # Rounding can misplace a crossing on a nearly upright edge, and real outlines have many such.
+    turn = np.array([[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]])
+    edges = snapped(_turned(edges, turn), tolerance)
     edges = noded(edges[uncancelled(edges)], tolerance, may_cross=True)[0]
     edges = edges[uncancelled(edges)]
-    return straightened(edges[decomposed(edges)[0] == 1])[0]
+    return _turned(straightened(edges[decomposed(edges)[0] == 1])[0], turn.T)
+
+
+def _turned(edges: Edges, turn: np.ndarray) -> Edges:
+    """Unlike a product of matrices, this rounds each copy of a corner alike."""
+    return edges[..., :1] * turn[0] + edges[..., 1:] * turn[1]
 
 
 def parts_of(edges: Edges) -> list[list[Corners]]:

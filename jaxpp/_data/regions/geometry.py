@@ -230,6 +230,14 @@ class Geometry(AreaGeometry):
             table, [_TABLE_STEPS + x * scale[axis] for axis, x in enumerate(shift)], order=1
         )
 
+    def autocorrelation(self, reach: Vector) -> tuple[Float[Array, "across up"], Vector]:
+        """That of a raster over its area, with no lag in the middle, and the size of a cell."""
+        (lower, upper), cells = self.bounds, _RASTER_CELLS
+        covered = self.coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
+        power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
+        step = (upper - lower) / cells
+        return jnp.fft.fftshift(jnp.fft.irfft2(power)) / (step.prod() * jnp.sum(covered)), step
+
     def sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
         """The share of each sphere about an interior point that is inside: to about 0.005 here."""
         directions, shares = sphere_rule(len(x), per_axis(128, len(x)))
@@ -314,13 +322,9 @@ def _lattice(count: int, dimension: int) -> Float[Array, "count dimension"]:
 
 @sequential_vmap
 def _overlap_table(region: Any, reach: Vector) -> Float[Array, "across up"]:
-    """The autocorrelation of a raster. A batch of those at once would not fit in memory."""
-    geometry, cells = geometry_of(region), _RASTER_CELLS
-    lower, upper = geometry.bounds
-    covered = geometry.coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
-    power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
-    step = (upper - lower) / cells
-    shares = jnp.fft.fftshift(jnp.fft.irfft2(power)) / (step.prod() * jnp.sum(covered))
+    """Shares at even shifts up to `reach`. A batch of rasters at once would not fit in memory."""
+    shares, step = geometry_of(region).autocorrelation(reach)
+    middle = len(shares) // 2
     shifts = jnp.outer(reach / step, jnp.linspace(-1, 1, 2 * _TABLE_STEPS + 1))
-    places = jnp.meshgrid(*(cells + shifts), indexing="ij")
-    return map_coordinates(shares.at[cells, cells].set(1), places, order=1)
+    places = jnp.meshgrid(*(middle + shifts), indexing="ij")
+    return map_coordinates(shares.at[middle, middle].set(1), places, order=1)

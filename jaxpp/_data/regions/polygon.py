@@ -17,8 +17,10 @@ from ..._numerics.loops import map_in_batches
 from ..._numerics.panels import gauss
 from ..._numerics.variates import categorical
 from ..._runtime.tracing import eagerly
+from .area import geometry_of
 from .base import AbstractRegion, rounding_slack
-from .coordinates import LowWords, exact_coordinates
+from .coordinates import LowWords, exact_coordinates, localised
+from .covariance import tiled_autocorrelation
 from .edges import most_crossings, parts_of
 from .geojson import as_geojson, is_geometry, listed_parts, read_parts, require_planar
 from .geometry import Geometry
@@ -27,6 +29,10 @@ from .sections import Chords, Coords, Vector
 from .shape import AbstractShape, ShapeGeometry
 
 _FEW_CROSSINGS = 24
+# With more pieces, each has few nodes across it, so none may be wider than one of these strips.
+_FEW_PIECES, _STRIPS = 16, 8
+# The pairs of a point and an edge that are held at once.
+_PAIRS = 2**21
 
 
 @final
@@ -126,7 +132,7 @@ class Polygon(AbstractShape):
             crosses = ((start[:, 1] > 0) != rises) & ((_cross(start, end) > 0) == rises)
             return jnp.sum(crosses) % 2 == 1
 
-        return map_in_batches(is_enclosed, x, 1024) | (
+        return map_in_batches(is_enclosed, x, self._batch) | (
             self.boundary_distance(x) <= 2 * rounding_slack(self)
         )
 
@@ -135,10 +141,14 @@ class Polygon(AbstractShape):
             height, start, end = _seen_from(self.edges, x)
             return jnp.sqrt(jnp.min(height**2 + jnp.clip(0, start, end) ** 2))
 
-        return map_in_batches(distance, x, 1024)
+        return map_in_batches(distance, x, self._batch)
 
     def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.all(jnp.isfinite(self.edges), axis=(-3, -2, -1))
+
+    @property
+    def _batch(self) -> int:
+        return min(1024, _PAIRS // len(self.edges))
 
     def _spread(self, offset: Array) -> list[Array]:
         return [offset[None, None], offset[None, np.array([0, 1, 1]), None]]
@@ -198,12 +208,26 @@ class _PolygonGeometry(ShapeGeometry):
 
     def product_rule(self, resolution: int) -> Rule:
         across, spacing = gauss(2 + resolution // len(self.areas) + resolution // 32)
+        pieces = self._narrow_pieces() if len(self.areas) > _FEW_PIECES else self.pieces
         up, shares = (x[None, None] for x in gauss(max(2, resolution // 2)))
-        sides = self.pieces[..., :1] + jnp.diff(self.pieces) * across[None, None]
+        sides = pieces[..., :1] + jnp.diff(pieces) * across[None, None]
         x, bottom, top = jnp.swapaxes(sides, 0, 1)[..., None]
         nodes = jnp.stack(jnp.broadcast_arrays(x, bottom + (top - bottom) * up), axis=-1)
-        widths = jnp.diff(self.pieces[:, :1]) * spacing[None, :, None]
+        widths = jnp.diff(pieces[:, :1]) * spacing[None, :, None]
         return nodes.reshape(-1, 2), (widths * (top - bottom) * shares).ravel()
+
+    def _narrow_pieces(self) -> Float[Array, "pieces 3 2"]:
+        """The pieces with the wide ones cut, and then some of no width to make a fixed number."""
+        shares = jnp.diff(self.pieces[:, 0])[:, 0] / self.widths[0]
+        counts = jnp.maximum(jnp.ceil(_STRIPS * shares), 1).astype(jnp.int32)
+        # An upright line meets at most half as many pieces as edges, which bounds their widths.
+        slots = jnp.arange(len(counts) + _STRIPS * self.crossings[1] // 2, dtype=jnp.int32)
+        ends = jnp.cumsum(counts, dtype=jnp.int32)
+        index = jnp.minimum(jnp.searchsorted(ends, slots, "right"), len(counts) - 1)
+        rank, pieces = slots - (ends - counts)[index], self.pieces[index]
+        cuts = jnp.stack([rank, rank + 1], 1).astype(shares.dtype)
+        cuts = jnp.minimum(cuts / counts[index, None].astype(shares.dtype), 1)
+        return pieces[..., :1] + jnp.diff(pieces) * cuts[:, None]
 
     def chords(self, origin: Vector, direction: Vector, upright: bool = False) -> Chords:
         ends = self.edges - origin[None, None]
@@ -225,6 +249,10 @@ class _PolygonGeometry(ShapeGeometry):
 
     def knots(self) -> Float[Array, " knots"]:
         return self.edges[:, 0, 0]
+
+    def autocorrelation(self, reach: Vector) -> tuple[Float[Array, "across up"], Vector]:
+        near = localised(self.area, self.area)
+        return tiled_autocorrelation(geometry_of(near), near.edges, reach)
 
     def sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
         """The angle that the edges subtend, from their parts outside the circle."""

@@ -126,10 +126,11 @@ def _sweep(
             if crossing not in waiting:
                 waiting[crossing] = []
                 heapq.heappush(corners, crossing)
+        if len(active) % 2 or (active and not corners):
+            # Rounding hid a crossing, so a segment that ends here was out of its place.
+            lost = min(active, key=lambda segment: segment[1])
+            raise Crossing(point, lost[2], active[min(low, len(active) - 1)][2])
         yield point, active, low, ended, started
-    if active:
-        # Rounding hid a crossing, which put the segments out of order.
-        raise Crossing(active[0][1], active[0][2], active[-1][2])
 
 
 def _cross_from_above(start: Point, end: Point, x: float, y: float) -> float:
