@@ -34,7 +34,9 @@ def tiled_autocorrelation(
     """As `Geometry.autocorrelation`, for lags up to `reach`."""
     perimeter, widths = jnp.sum(norm(edges[:, 1] - edges[:, 0])), geometry.widths
     fine = _CELL_IN_THICKNESSES * geometry.measure / perimeter
-    wanted = jnp.minimum(widths / _CORE, jnp.maximum(fine, perimeter / (_CORE * _MOST_TILES)))
+    fine = jnp.maximum(fine, perimeter / (_CORE * _MOST_TILES))
+    # One tile is much quicker than several, so its cells may be coarser.
+    wanted = jnp.where(widths / _CORE < 3 * fine, widths / _CORE, fine)
     # A whole number of cells fits the bounds, so sides that lie along those are not blurred.
     step = widths / jnp.floor(widths / jnp.maximum(wanted, reach / _RIM) + 1e-3)
     offsets = np.arange(-_RIM, _CORE + _RIM + 1, dtype=step.dtype)

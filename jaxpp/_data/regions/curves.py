@@ -67,8 +67,8 @@ def _offsets(ring: Corners, knots: np.ndarray, image: Map) -> np.ndarray:
     curves = as_complex(image(_along(ring, knots[:-1, None] + np.diff(knots)[:, None] * _SHARES)))
     curves = curves - curves[:, :1]
     seen = curves * np.exp(-1j * np.angle(curves[:, -1:]))
-    beyond = seen.real - np.clip(seen.real, 0, seen.real[:, -1:])
-    return np.copysign(np.hypot(seen.imag, beyond), -seen.imag)
+    along, left = np.real(seen), np.imag(seen)
+    return np.copysign(np.hypot(left, along - np.clip(along, 0, along[:, -1:])), -left)
 
 
 def _refined(ring: Corners, knots: np.ndarray, image: Map, sag: float) -> tuple[np.ndarray, ...]:
@@ -89,7 +89,7 @@ def _knots(ring: Corners, image: Map, sag: float) -> np.ndarray:
     ends = needed[np.searchsorted(fine, corners)]
     counts = np.ceil(1.02 * np.diff(ends)).astype(int)
     levels = [
-        np.linspace(*ends[k : k + 2], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)
+        np.linspace(ends[k], ends[k + 1], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)
     ]
     inner = np.interp(np.concatenate([[], *levels]), needed, fine)
     return _refined(ring, np.union1d(corners, inner), image, sag)[0]

@@ -38,7 +38,7 @@ def as_degrees(longitude: Any, latitude: Any) -> tuple[Degrees, Degrees]:
     return east, np.clip(north, -90, 90)
 
 
-def first_place(flags: np.ndarray, longitude: Degrees, latitude: Degrees) -> str:
+def first_place(flags: Any, longitude: Degrees, latitude: Degrees) -> str:
     index = np.argmax(flags)
     row = f" (number {index})" * (flags.size > 1)
     return f"Longitude {longitude.flat[index]:.9g}, latitude {latitude.flat[index]:.9g}{row}"
@@ -85,6 +85,19 @@ def unrolled(part: Part) -> Part:
         rings.append(ring._replace(corners=without_repeats(corners)))
         check_has_area(rings[-1])
     return rings
+
+
+def check_direction(ring: Ring, centre: float) -> None:
+    """Refuse a wide outline that reaches a longitude only if its edges go the long way round."""
+    given, jumps = ring.corners[:, 0], _jumps(ring.corners)
+    short = given - 360 * (np.cumsum(jumps) - jumps)
+    reaches = [(centre - x.min()) % 360 <= np.ptp(x) for x in (given, short)]
+    if reaches == [True, False] and not jumps.sum() and np.ptp(short) > 90:
+        raise ValueError(
+            f"{ring.name} has an edge whose ends are over 180° of longitude apart. Edges go the "
+            "shorter way round, which here leads away from the projection's centre. Add a vertex "
+            "along each such edge, or give `west`, `east`, `south` and `north`."
+        )
 
 
 def _jumps(corners: Corners) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Bool, Float, Int
 
@@ -320,11 +320,31 @@ def _lattice(count: int, dimension: int) -> Float[Array, "count dimension"]:
     return words.astype(float_dtype()) * 2.0**-32
 
 
-@sequential_vmap
+@custom_vmap
 def _overlap_table(region: Any, reach: Vector) -> Float[Array, "across up"]:
-    """Shares at even shifts up to `reach`. A batch of rasters at once would not fit in memory."""
+    """Shares at even shifts up to `reach`."""
     shares, step = geometry_of(region).autocorrelation(reach)
     middle = len(shares) // 2
     shifts = jnp.outer(reach / step, jnp.linspace(-1, 1, 2 * _TABLE_STEPS + 1))
     places = jnp.meshgrid(*(middle + shifts), indexing="ij")
     return map_coordinates(shares.at[middle, middle].set(1), places, order=1)
+
+
+@_overlap_table.def_vmap
+def _overlap_tables(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+    """One by one, since rasters are large. Patterns often share a window, and so its table."""
+    rows = jax.tree.map(
+        lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x))),
+        list(arguments),
+        batched,
+    )
+    is_new = jnp.arange(size) == 0
+    for x in jax.tree.leaves(rows):
+        is_new |= jnp.any(x != jnp.roll(x, 1, axis=0), axis=tuple(range(1, x.ndim)))
+
+    def step(last: Array, row: Any) -> tuple[Array, Array]:
+        table = lax.cond(row[0], lambda: _overlap_table(*row[1]), lambda: last)
+        return table, table
+
+    blank = jnp.zeros((2 * _TABLE_STEPS + 1,) * 2, float_dtype())
+    return lax.scan(step, blank, (is_new, rows))[1], True

@@ -55,7 +55,7 @@ class Boundary(NamedTuple):
 
 
 def as_ring(vertices: Any, name: str, is_hole: bool = False) -> Ring:
-    if isinstance(vertices, list | tuple) and vertices and all(map(_is_outline, vertices)):
+    if isinstance(vertices, list | tuple) and vertices and all(np.ndim(x) == 2 for x in vertices):
         raise ValueError(
             f"{name} must be one outline, of shape (corners, 2); got {len(vertices)} outlines. "
             "Give holes in `holes`, and separate parts to `Polygon.from_parts`."
@@ -67,10 +67,6 @@ def as_ring(vertices: Any, name: str, is_hole: bool = False) -> Ring:
             f"shape {given.shape}{'' if np.isfinite(given).all() else ', with NaN or infinity'}."
         )
     return Ring(without_repeats(given.astype(np.float64)), name, is_hole, blur_of(given))
-
-
-def _is_outline(x: Any) -> bool:
-    return np.ndim(x) == 2
 
 
 def blur_of(coordinates: np.ndarray) -> float:
@@ -145,8 +141,8 @@ def _joined(parts: Sequence[Part], tolerance: float) -> Boundary:
         start, end = edges[index]
         left = (end - start)[::-1] * [-1, 1]
         reach = (1e-9 + 4 * tolerance / np.hypot(*left)) * (1 if windings[index] > 1 else -1)
-        point = (start + end) / 2 + reach * left
-        turns = np.bincount(owners, winding_steps(given, point))
+        point = (start + end) / 2
+        turns = np.bincount(owners, winding_steps(given, point + reach * left))
         around = [(*rings[k], turns[k]) for k in np.flatnonzero(turns)]
         raise ValueError(_overlap_message(around, rings[owners[source[index]]][1], point))
     return Boundary(edges, pieces)

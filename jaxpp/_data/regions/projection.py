@@ -10,12 +10,14 @@ from jaxtyping import ArrayLike, Float
 from ..._runtime.extras import needing
 from ..._runtime.modules import Module
 from ..columns import as_numbers
-from .base import AbstractRegion
+from .base import AbstractRegion, host_bounds
+from .box import Box
 from .curves import covering_edges, thickness
 from .degrees import (
     Degrees,
     as_degrees,
     between,
+    check_direction,
     first_place,
     mean_direction,
     unit_vectors,
@@ -204,6 +206,8 @@ class EqualArea(Module):
         corners = as_degrees(*np.concatenate([part[0].corners for part in parts]).T)
         if check_order:
             self._check_order(*corners)
+        for part in parts:
+            check_direction(part[0], self.longitude)
         edges = joined([wrapped(unrolled(part), self.longitude) for part in parts]).edges
         self._check_antipode(edges)
 
@@ -272,7 +276,12 @@ def _parts(geometry: Any) -> list[Part]:
         return [[as_ring(geometry, "`geometry`")]]
     if isinstance(geometry, list | tuple):
         return listed_parts(geometry)
-    return read_parts(geometry, "`geometry`")
+    parts = read_parts(geometry, "`geometry`")
+    if isinstance(geometry, Box):
+        # It may be over 180° wide.
+        bounds = np.transpose(host_bounds(geometry)).ravel()
+        return [[ring._replace(blur=parts[0][0].blur) for ring in between(*bounds)]]
+    return parts
 
 
 def _columns(pairs: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
