@@ -213,6 +213,15 @@ def test_polygons_that_float32_has_rounded_still_join(float32, origin):
     assert joined.area == approx(0.135 + 0.09, rel=1e-5)
 
 
+def test_an_edge_that_rounding_leaves_no_length_is_only_a_corner(precision):
+    # The last corner is the first, but for 2e-16.
+    angles = np.linspace(0, 2 * np.pi, 9)
+    window = pp.Polygon(np.c_[np.cos(angles), np.sin(angles)] + [0, 1])
+    assert_array_equal(window.contains([[0.5, 1.5], [0.9, 1.9], [3, 30]]), [True, False, False])
+    found = jax.jit(window.boundary_distance)(np.array([[0.0, 1.0]]))
+    assert found[0] == approx(np.cos(np.pi / 8), rel=1e-6)
+
+
 def test_the_work_grows_little_faster_than_the_corners(monkeypatch):
     calls, compare = [], sweep._cross_from_above
     monkeypatch.setattr(sweep, "_cross_from_above", lambda *x: calls.append(0) or compare(*x))

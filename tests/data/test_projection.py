@@ -133,6 +133,13 @@ def test_any_region_is_covered_to_within_the_tolerance():
         assert_just_covers(window, projection, geometry, tolerance)
 
 
+def test_the_tip_of_a_thin_bent_spike_has_room_around_it():
+    spike, projection = shapely.Polygon([(0, 60), (20, 60), (9, 60.001)]), pp.EqualArea(10, 60)
+    window = shape(projection.region(spike, tolerance=10.0))
+    corners = shapely.points(projection.project([0, 20], [60, 60]))
+    assert window.contains(shapely.buffer(corners, 0.3)).all()
+
+
 def test_edges_are_few():
     projection, region = pp.EqualArea(-116.5, 33.5), bounds(-117, -116, 33, 34)
     # A parallel is 113 m from its chord here, and a ninth of that from each of three chords.
@@ -195,6 +202,7 @@ def test_mistakes_are_named():
         (lambda: SWISS.region(**bounds(6, 6, 46, 48)), "`east`"),
         (lambda: SWISS.region(box(6, 46, 10, 48), tolerance=0), "`tolerance`"),
         (lambda: SWISS.region([box(6, 46, 8, 48), box(7, 45, 9, 47)]), r"crosses.*\(7, 46\)"),
+        (lambda: pp.EqualArea(0, 80).region(CAP, tolerance=1e-4), "at least 0.0032 km"),
         (lambda: SWISS.unproject([2e5, 0]), "no place on Earth"),
         (lambda: SWISS.unproject([1, 2, 3]), "last axis of 2"),
         (lambda: pp.EqualArea([7, 8], [46, 47]), "`EqualArea.around`"),

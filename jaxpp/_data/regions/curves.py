@@ -21,9 +21,9 @@ _SHARES = np.linspace(0, 1, 13)
 def thickness(rings: list[Corners], image: Map) -> float:
     """Roughly, the image's area over its perimeter."""
     area = perimeter = 0.0
+    each = 1 + 2**14 // sum(map(len, rings))
     for ring in rings:
-        steps = np.arange(0, len(ring), 1 / (1 + 256 // len(ring)))
-        corners = image(_along(ring, steps))
+        corners = image(_along(ring, np.arange(each * len(ring)) / each))
         area += signed_area(corners)
         perimeter += np.abs(np.diff(as_complex(edges_of(corners)))).sum()
     return abs(area) / perimeter
@@ -106,11 +106,13 @@ def _moved_out(corners: np.ndarray, distances: np.ndarray) -> Corners:
     distances, turns = np.maximum(distances, np.roll(distances, 1)), np.angle(after / before)
     slide = distances * np.tan(turns / 2)
     fits = -slide < np.minimum(lengths, np.roll(lengths, 1)) / 2
-    is_mitred = (np.abs(turns) <= 2 * np.pi / 3) & fits
-    # A sharp tip is cut square. A sharp notch makes a loop through its corner.
-    slide = np.where(is_mitred, slide, distances * (turns > 0))
+    is_sharp = np.abs(turns) > 2 * np.pi / 3
+    is_mitred = fits & ~is_sharp
+    # A sharp turn gets a square cap either way, since the chords of a thin tip may have crossed.
+    # A notch that is too small for its mitre makes a loop through its corner.
+    slide = np.where(is_mitred, slide, distances * is_sharp)
     first = corners + before * (slide - 1j * distances)
     last = corners - after * (slide + 1j * distances)
-    is_used = np.c_[np.ones_like(fits), ~is_mitred & (turns < 0), ~is_mitred]
+    is_used = np.c_[np.ones_like(fits), ~fits & ~is_sharp, ~is_mitred]
     points = np.c_[first, corners, last][is_used]
     return np.c_[points.real, points.imag]

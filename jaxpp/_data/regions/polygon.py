@@ -1,6 +1,6 @@
 """A polygon, which need not be convex and may have holes and several parts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, final
 
 import equinox as eqx
@@ -31,8 +31,7 @@ from .shape import AbstractShape, ShapeGeometry
 _FEW_CROSSINGS = 24
 # With more pieces, each has few nodes across it, so none may be wider than one of these strips.
 _FEW_PIECES, _STRIPS = 16, 8
-# The pairs of a point and an edge that are held at once.
-_PAIRS = 2**21
+_POINTS_AT_ONCE, _EDGES_AT_ONCE = 1024, 64
 
 
 @final
@@ -126,29 +125,24 @@ class Polygon(AbstractShape):
         return self._areas.sum(-1)
 
     def indicator(self, x: Coords) -> Bool[Array, " points"]:
-        def is_enclosed(x: Vector) -> Array:
-            start, end = self.edges[:, 0] - x[None], self.edges[:, 1] - x[None]
-            rises = end[:, 1] > 0
-            crosses = ((start[:, 1] > 0) != rises) & ((_cross(start, end) > 0) == rises)
-            return jnp.sum(crosses) % 2 == 1
+        def crossings(edges: Array, x: Vector) -> Array:
+            x0, y0, x1, y1 = _ends_from(edges, x)
+            crosses = ((y0 > 0) != (y1 > 0)) & ((x0 * y1 - y0 * x1 > 0) == (y1 > 0))
+            return jnp.sum(crosses, dtype=jnp.int32)
 
-        return map_in_batches(is_enclosed, x, self._batch) | (
-            self.boundary_distance(x) <= 2 * rounding_slack(self)
-        )
+        is_enclosed = _over_edges(crossings, jnp.add, np.int32(0), self.edges, x) % 2 == 1
+        return is_enclosed | (self.boundary_distance(x) <= 2 * rounding_slack(self))
 
     def boundary_distance(self, x: Coords) -> Float[Array, " points"]:
-        def distance(x: Vector) -> Array:
-            height, start, end = _seen_from(self.edges, x)
-            return jnp.sqrt(jnp.min(height**2 + jnp.clip(0, start, end) ** 2))
+        def squared(edges: Array, x: Vector) -> Array:
+            height, start, end = _seen_from(edges, x)
+            return jnp.min(height**2 + jnp.clip(0, start, end) ** 2)
 
-        return map_in_batches(distance, x, self._batch)
+        far = np.array(np.inf, jnp.result_type(self.edges, x))
+        return jnp.sqrt(_over_edges(squared, jnp.minimum, far, self.edges, x))
 
     def is_valid(self) -> Bool[Array, "*batch"]:
         return jnp.all(jnp.isfinite(self.edges), axis=(-3, -2, -1))
-
-    @property
-    def _batch(self) -> int:
-        return min(1024, _PAIRS // len(self.edges))
 
     def _spread(self, offset: Array) -> list[Array]:
         return [offset[None, None], offset[None, np.array([0, 1, 1]), None]]
@@ -266,11 +260,38 @@ class _PolygonGeometry(ShapeGeometry):
         return jnp.sum(jnp.sign(height) * (angle(end) - angle(start) - inside), 0) / (2 * np.pi)
 
 
+def _over_edges(
+    term: Callable[[Array, Vector], Array], combine: Any, initial: Any, edges: Array, x: Coords
+) -> Array:
+    """For each point, combine `term` over blocks of edges, so that many take no more memory."""
+    blocks = -(-len(edges) // _EDGES_AT_ONCE)
+    if blocks == 1:
+        return map_in_batches(lambda x: term(edges, x), x, _POINTS_AT_ONCE)
+    # The last block is filled with edges of no length, at a corner.
+    spare = jnp.broadcast_to(edges[:1, :1], (-len(edges) % blocks, 2, 2))
+    edges = jnp.concatenate([edges, spare]).reshape(blocks, -1, 2, 2)
+
+    def total(x: Vector) -> Array:
+        return lax.scan(lambda done, edges: (combine(done, term(edges, x)), None), initial, edges)[
+            0
+        ]
+
+    return map_in_batches(total, x, _POINTS_AT_ONCE)
+
+
 def _seen_from(edges: Array, x: Vector) -> tuple[Array, Array, Array]:
     """How far inside each edge's line a point is, and where along that the edge's ends are."""
-    start, end = edges[:, 0] - x[None], edges[:, 1] - x[None]
-    along = (end - start) / nonzero(norm(end - start))[:, None]
-    return _cross(start, along), jnp.sum(start * along, 1), jnp.sum(end * along, 1)
+    x0, y0, x1, y1 = _ends_from(edges, x)
+    along = edges[:, 1] - edges[:, 0]
+    # Rounding can leave an edge with no length, and then any direction serves.
+    along = jnp.where(jnp.sum(along**2, 1, keepdims=True) > 0, along, 1)
+    across, up = along.T / norm(along)[None]
+    return x0 * up - y0 * across, x0 * across + y0 * up, x1 * across + y1 * up
+
+
+def _ends_from(edges: Array, x: Vector) -> list[Array]:
+    """The x and y of the starts and the ends, measured from a point. Apart, they vectorise."""
+    return [edges[:, end, axis] - x[axis] for end in range(2) for axis in range(2)]
 
 
 def _cross(a: Array, b: Array) -> Array:

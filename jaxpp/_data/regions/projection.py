@@ -181,7 +181,7 @@ class EqualArea(Module):
                 `west`, so from 170 to −170 it is 20° wide.
             tolerance: how far the polygon may reach beyond the region, in the `unit`. A quarter of
                 it takes twice the edges. The default, 0.001 of the area over the perimeter, adds
-                under 0.1% to the area.
+                under 0.1% to the area. At a pole it is at least 3.2 m.
             check_order: as for `project`.
 
         Returns:
@@ -216,7 +216,14 @@ class EqualArea(Module):
             return self.project(longitude, places[..., 1], check_order=False)
 
         rings = [ring for part in parts_of(edges) for ring in part]
-        tolerance = tolerance or _AREA_ERROR * thickness(rings, image)
+        # pyproj finds a cosine from a sine, which loses digits towards a pole.
+        least = self._radius * 1e-14 / max(np.cos(np.radians(edges[..., 1])).min(), 2e-8)
+        tolerance = tolerance or max(_AREA_ERROR * thickness(rings, image), least)
+        if tolerance < least:
+            raise ValueError(
+                f"`tolerance` must be at least {least:.2g} {self.unit} for this region, to allow "
+                f"for the projection's rounding; got {tolerance:g}."
+            )
         blur = self._radius * np.radians(max(ring.blur for part in parts for ring in part))
         covering = parts_of(covering_edges(rings, image, tolerance, blur))
         name = "The projected region"
