@@ -23,7 +23,7 @@ Adder = Callable[[Array, Sums], Sums]
 _CORE, _RIM, _LINES = 256, 128, 4
 _CELLS = _CORE + 2 * _RIM
 # Blurring costs about 0.05 of a cell's width times the perimeter over the area.
-_CELL_IN_THICKNESSES = 0.02
+_CELL_IN_THICKNESSES = 0.06
 # Cells grow if the perimeter is longer than this many tiles, which bounds the work.
 _MOST_TILES = 256
 
@@ -34,9 +34,7 @@ def tiled_autocorrelation(
     """As `Geometry.autocorrelation`, for lags up to `reach`."""
     perimeter, widths = jnp.sum(norm(edges[:, 1] - edges[:, 0])), geometry.widths
     fine = _CELL_IN_THICKNESSES * geometry.measure / perimeter
-    fine = jnp.maximum(fine, perimeter / (_CORE * _MOST_TILES))
-    # One tile is much quicker than several, so its cells may be coarser.
-    wanted = jnp.where(widths / _CORE < 3 * fine, widths / _CORE, fine)
+    wanted = jnp.minimum(widths / _CORE, jnp.maximum(fine, perimeter / (_CORE * _MOST_TILES)))
     # A whole number of cells fits the bounds, so sides that lie along those are not blurred.
     step = widths / jnp.floor(widths / jnp.maximum(wanted, reach / _RIM) + 1e-3)
     offsets = np.arange(-_RIM, _CORE + _RIM + 1, dtype=step.dtype)
