@@ -52,6 +52,7 @@ nav:
       - Families and forecasts: families.md
       - Predicting the next event: prediction.md
       - Patterns in space: space.md
+      - Regions and maps: regions.md
       - Functionals and expectations: functionals.md
       - Gradients: gradients.md
       - NumPyro: numpyro.md

@@ -50,6 +50,7 @@ __all__ = [
     "Counts",
     "Cox",
     "Custom",
+    "EqualArea",
     "Estimate",
     "Events",
     "Families",
@@ -157,6 +158,7 @@ if _typing.TYPE_CHECKING:
     from . import numpyro as numpyro
     from . import plot as plot
     from ._data.buckets import minibatches
+    from ._data.regions.projection import EqualArea
     from ._files.storage.saving import load, save
     from ._files.tables.reading import read_events, read_points
     from ._models.combinators.cluster import Cluster, add_satellites
@@ -208,6 +210,7 @@ else:
     )
     _HOMES = {
         "_data.buckets": ("minibatches",),
+        "_data.regions.projection": ("EqualArea",),
         "_files.tables.reading": ("read_events", "read_points"),
         "_files.storage.saving": ("load", "save"),
         "_models.combinators.cluster": ("Cluster", "add_satellites"),

@@ -42,6 +42,7 @@ from .regions.coordinates import (
     relative_to,
     with_low_words,
 )
+from .regions.polygon import is_region
 from .status import PrecisionWarning, Status, first_failure
 from .union import Union
 from .windows import as_window
@@ -231,7 +232,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
 
 
 def _as_region(window: Any) -> Any:
-    if not isinstance(window, AbstractRegion):
+    if not is_region(window):
         raise TypeError(
             f"`window` must be a Box, a Ball or a Polygon, or another `AbstractRegion`; got "
             f"{window!r:.80}. For an Interval, use `Events.from_times`."

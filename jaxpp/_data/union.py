@@ -15,6 +15,7 @@ from .interval import Interval
 from .regions.area import AbstractArea
 from .regions.base import host_bounds
 from .regions.overlap import overlap, united
+from .regions.polygon import is_region
 from .windows import Window, as_part_of
 
 Regions = Window | Sequence[Window]
@@ -34,7 +35,9 @@ class Union(eqx.Module):
         if is_list and not regions:
             raise ValueError(f"`{name}` is an empty list. Give at least one region.")
         # Two numbers are the ends of one interval.
-        is_list = is_list and isinstance(regions[0], Window | list | tuple)
+        is_list = is_list and (
+            is_region(regions[0]) or isinstance(regions[0], Window | list | tuple)
+        )
         parts = [as_part_of(x, window, name) for x in (regions if is_list else [regions])]
         neighbours = tuple(
             tuple(k for k, other in enumerate(parts[:index]) if _may_overlap(part, other))

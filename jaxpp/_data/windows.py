@@ -16,7 +16,7 @@ from .interval import Interval, as_interval
 from .regions.area import geometry_of
 from .regions.base import AbstractRegion, checked_region, host_bounds, is_far_from_origin
 from .regions.coordinates import has_low_words, with_low_words
-from .regions.polygon import Polygon
+from .regions.polygon import Polygon, as_region, is_region
 from .regions.shape import AbstractShape
 from .status import PrecisionWarning
 from .stretches import stretches_of
@@ -68,14 +68,14 @@ def _widths_and_spacing(window: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def as_window(window: Any, name: str = "window") -> Window:
     """One checked window, from an `Interval`, a pair of times or a region."""
-    if not isinstance(window, AbstractRegion):
+    if not is_region(window):
         if not isinstance(window, Interval | tuple | list):
             raise TypeError(
                 f"`{name}` must be an Interval, a Box, a Ball or a Polygon, or another "
                 f"`AbstractRegion`; got {window!r}."
             )
         return as_interval(window, name)
-    window = checked_region(window)
+    window = checked_region(as_region(window, name))
     if geometry_of(window).is_batch:
         raise ValueError(f"`{name}` is a batch of windows, but one is needed. Use `jax.vmap`.")
     if not isinstance(window, AbstractShape):

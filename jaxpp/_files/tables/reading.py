@@ -12,6 +12,7 @@ from ..._data.io.series import Column
 from ..._data.io.timing import Timing, describe
 from ..._data.points import Points
 from ..._data.regions.base import AbstractRegion
+from ..._data.regions.polygon import as_region, is_region
 from ..._data.windows import as_window
 from ..._runtime.memory import standard_size
 from ..._runtime.tracing import require_untraced
@@ -157,11 +158,12 @@ def read_points(
     """
     require_untraced("read_points", (), _REMEDY_IF_TRACED)
     _check_options(outside, decimal)
-    if not isinstance(window, AbstractRegion):
+    if not is_region(window):
         raise TypeError(
             f"`window` must be a Box, a Ball or a Polygon; got {window!r:.80}. For times, use "
             "`read_events`."
         )
+    window = as_region(window)
     keys, dimension = _as_keys(coords), window.dimension
     if coords is not None and len(keys) != dimension:
         raise ValueError(f"`coords` must name {dimension} columns, one for each axis; got {keys}.")
