@@ -24,6 +24,7 @@ FIRST, TRAINING, TESTING, LAST = "2008-01-01", "2009-01-01", "2016-01-01", "2018
 FORECAST_END = "2016-01-31"
 
 frame, folder = pd.read_csv(sys.argv[1]), Path(sys.argv[2] if len(sys.argv) > 2 else ".")
+frame = frame[frame.longitude.between(WEST, EAST) & frame.latitude.between(SOUTH, NORTH)]
 projection = pp.EqualArea((WEST + EAST) / 2, (SOUTH + NORTH) / 2)
 quakes = pp.Events.from_frame(
     frame,

@@ -11,7 +11,8 @@ from .._runtime.programs import program
 from .._runtime.sharding import shardable
 from .metadata import metadata_of, with_metadata
 from .realisation import columns_of
-from .regions.base import AbstractRegion, contains_exactly
+from .regions.base import contains_exactly
+from .regions.polygon import is_region
 from .space_time import SpaceTime
 from .windows import Window, as_part_of, as_window
 
@@ -45,11 +46,7 @@ def without_places(events: Any) -> Any:
 def has_places_in(region: Any) -> bool:
     """Whether an argument of `count_in` is, or lists, something more than a time."""
     parts = region if isinstance(region, list | tuple) else [region]
-    return any(isinstance(x, SpaceTime | AbstractRegion) or _is_geometry(x) for x in parts)
-
-
-def _is_geometry(x: Any) -> bool:
-    return hasattr(x, "__geo_interface__") or (isinstance(x, dict) and "type" in x)
+    return any(isinstance(x, SpaceTime) or is_region(x) for x in parts)
 
 
 def count_located(events: Events, region: Any) -> Int[Array, "*batch"]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Bool, Float, Int
 
@@ -230,6 +230,14 @@ class Geometry(AreaGeometry):
             table, [_TABLE_STEPS + x * scale[axis] for axis, x in enumerate(shift)], order=1
         )
 
+    def autocorrelation(self, reach: Vector) -> tuple[Float[Array, "across up"], Vector]:
+        """That of a raster over its area, with no lag in the middle, and the size of a cell."""
+        (lower, upper), cells = self.bounds, _RASTER_CELLS
+        covered = self.coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
+        power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
+        step = (upper - lower) / cells
+        return jnp.fft.fftshift(jnp.fft.irfft2(power)) / (step.prod() * jnp.sum(covered)), step
+
     def sphere_share(self, x: Vector, radius: Float[Array, " radii"]) -> Float[Array, " radii"]:
         """The share of each sphere about an interior point that is inside: to about 0.005 here."""
         directions, shares = sphere_rule(len(x), per_axis(128, len(x)))
@@ -312,15 +320,31 @@ def _lattice(count: int, dimension: int) -> Float[Array, "count dimension"]:
     return words.astype(float_dtype()) * 2.0**-32
 
 
-@sequential_vmap
+@custom_vmap
 def _overlap_table(region: Any, reach: Vector) -> Float[Array, "across up"]:
-    """The autocorrelation of a raster. A batch of those at once would not fit in memory."""
-    geometry, cells = geometry_of(region), _RASTER_CELLS
-    lower, upper = geometry.bounds
-    covered = geometry.coverage([jnp.linspace(lower[k], upper[k], cells + 1) for k in range(2)])
-    power = jnp.abs(jnp.fft.rfft2(covered, (2 * cells, 2 * cells))) ** 2
-    step = (upper - lower) / cells
-    shares = jnp.fft.fftshift(jnp.fft.irfft2(power)) / (step.prod() * jnp.sum(covered))
+    """Shares at even shifts up to `reach`."""
+    shares, step = geometry_of(region).autocorrelation(reach)
+    middle = len(shares) // 2
     shifts = jnp.outer(reach / step, jnp.linspace(-1, 1, 2 * _TABLE_STEPS + 1))
-    places = jnp.meshgrid(*(cells + shifts), indexing="ij")
-    return map_coordinates(shares.at[cells, cells].set(1), places, order=1)
+    places = jnp.meshgrid(*(middle + shifts), indexing="ij")
+    return map_coordinates(shares.at[middle, middle].set(1), places, order=1)
+
+
+@_overlap_table.def_vmap
+def _overlap_tables(size: int, batched: Any, *arguments: Any) -> tuple[Array, bool]:
+    """One by one, since rasters are large. Patterns often share a window, and so its table."""
+    rows = jax.tree.map(
+        lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (size, *jnp.shape(x))),
+        list(arguments),
+        batched,
+    )
+    is_new = jnp.arange(size) == 0
+    for x in jax.tree.leaves(rows):
+        is_new |= jnp.any(x != jnp.roll(x, 1, axis=0), axis=tuple(range(1, x.ndim)))
+
+    def step(last: Array, row: Any) -> tuple[Array, Array]:
+        table = lax.cond(row[0], lambda: _overlap_table(*row[1]), lambda: last)
+        return table, table
+
+    blank = jnp.zeros((2 * _TABLE_STEPS + 1,) * 2, float_dtype())
+    return lax.scan(step, blank, (is_new, rows))[1], True
