@@ -54,9 +54,9 @@ def stack(sequences: Iterable[Data]) -> Data:
     metadata = stacked_metadata([metadata_of(x) for x in items])
     items = jax.device_get(to_working_precision(items))
     _check_alike(items)
-    if kind is Points:
-        return jax.device_put(_stack_patterns(items))
     labels = _common_labels(items)
+    if kind is Points:
+        return jax.device_put(_stack_patterns([_relabelled(item, labels) for item in items]))
     batch = replace(_stack(items, labels), _stretches=_stacked_stretches(items, labels))
     return with_metadata(jax.device_put(batch), metadata)
 
@@ -72,13 +72,14 @@ def resized(events: Any, capacity: int) -> Any:
         shape = (*column.shape[:axis], spare, *column.shape[axis + 1 :])
         return np.concatenate([column, np.full(shape, filler, column.dtype)], axis)
 
+    places, *others = columns_of(events)
     if isinstance(events, Points):
-        coords = columns_of(events)[0].map(lambda word: resize(word, word[..., -1:, :]))
-        return with_columns(events, (coords, None, jax.tree.map(resize, events.marks)))
+        coords = places.map(lambda word: resize(word, word[..., -1:, :]))
+        return with_columns(events, (coords, *jax.tree.map(resize, others)))
     times = jax.tree.map(
         lambda word, end: resize(word, end[..., None]), events.exact_times, events.window.exact_end
     )
-    return with_columns(events, (times, *jax.tree.map(resize, (type_codes(events), events.marks))))
+    return with_columns(events, (times, *jax.tree.map(resize, others)))
 
 
 def _stack_patterns(items: list[Points]) -> Points:
@@ -126,13 +127,13 @@ def _common_labels(items: list[Events]) -> Labels | None:
     return covering[0] if covering else tuple(sorted(union, key=lambda x: (type(x).__name__, x)))
 
 
-def _relabelled(events: Events, labels: Labels | None) -> Events:
+def _relabelled(events: Any, labels: Labels | None) -> Any:
     if labels is None or events.labels == labels:
         return events
     codes = np.array([*map(labels.index, events.labels or ()), 0], np.int32)
     return with_columns(
         events,
-        (events.exact_times, codes.take(events.types, mode="clip"), events.marks),
+        (columns_of(events)[0], codes.take(events.types, mode="clip"), events.marks),
         labels=labels,
     )
 

@@ -122,6 +122,8 @@ def read_points(
     outside: Literal["raise", "drop"] = "raise",
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    types: Key | None = None,
+    labels: Sequence[Any] | None = None,
 ) -> Points:
     """Read a pattern from a CSV file, or another table in plain text, with a row for each point.
 
@@ -138,6 +140,8 @@ def read_points(
         outside: whether rows outside the window are an error, or are dropped.
         decimal: the decimal mark, if the numbers do not show it, as 1,234 does not.
         encoding: the text's encoding, if it is not UTF-8, UTF-16 or UTF-32.
+        types: the column of types. Whole numbers from 0 are codes, and all else is labels.
+        labels: the types in the order that you want. Any other value is an error.
 
     Returns:
         The points, in the file's order.
@@ -170,14 +174,24 @@ def read_points(
         table = Table.parse(read_text(path, encoding), expected, dimension, decimal)
         number_format = NumberFormat.of(decimal, table.sample, table.delimiter)
         indices = [table.position(x) for x in keys] or coordinate_columns(table, dimension, file)
-        columns, lines = table.read([*indices, *map(table.position, _as_keys(marks))])
+        others = [table.position(key) for key in (*_as_keys(types), *_as_keys(marks))]
+        columns, lines = table.read([*indices, *others])
         with errors_at(lines):
             values = np.stack([number_format.parse(columns[x]) for x in indices], 1).astype(float)
             column = Column(values, f"The point in the columns {[table.names[x] for x in indices]}")
             rows = _rows_to_keep(_is_outside(values, window), column, "the window", outside, file)
         with errors_at(np.take(lines, rows).tolist()):
-            mark_values = _marks(marks, table, columns, rows, number_format)
-            return Points.from_coords(values[rows], window, marks=mark_values, capacity=capacity)
+            points = Points.from_coords(
+                values[rows],
+                window,
+                types=None if types is None else columns[others[0]].take(rows).types(labels),
+                marks=_marks(marks, table, columns, rows, number_format),
+                capacity=capacity,
+                labels=labels,
+            )
+    if labels is None:
+        _warn_of_similar(points.labels or (), file)
+    return points
 
 
 def _check_options(outside: Any, decimal: Any) -> None:
