@@ -22,7 +22,6 @@ from .._numerics.extended import Extended
 from .._numerics.scaled import Scaled
 from .._numerics.variates import Seed
 from .._parts.parameters import Domain
-from .._parts.rates.base import AbstractRate
 from .._parts.rates.baseline import Baseline, as_rates, mean_counts
 from .._parts.rates.spatial import AnyRate
 from .._runtime.devices import Devices
@@ -37,11 +36,12 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
     """Events that do not depend on each other: λ(t) = rate(t), in time or in space.
 
     Counts in disjoint regions are independent, and each is Poisson with the mean ∫ rate. The
-    log-likelihood is Σ log rate(tᵢ) − ∫ rate.
+    log-likelihood is Σ log rate(tᵢ) − ∫ rate. With several types, each is an independent Poisson
+    process with its own rate, and the log-likelihood is the sum of theirs.
 
     Args:
         rate: a number, a `rates` object, or a subclass of `AbstractRate` or `AbstractSpatialRate`.
-            In time, it may also be a list with one for each type.
+            For several types, a list of numbers or of such objects, in the order of the `labels`.
 
     Examples:
         >>> events = pp.Events.from_times([1.0, 2.0], pp.Interval(0, 3))
@@ -51,8 +51,8 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     rate: Any = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
 
-    def __init__(self, rate: ArrayLike | AnyRate | Sequence[AbstractRate]) -> None:
-        self.rate = rate if isinstance(rate, AnyRate) else as_rates(rate, "rate")
+    def __init__(self, rate: ArrayLike | AnyRate | Sequence[AnyRate]) -> None:
+        self.rate = _as_rates(rate)
 
     @property
     def type_shape(self) -> tuple[int, ...]:
@@ -74,7 +74,7 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
         return poisson_pgfl(Baseline(self.rate), z, window, grid)
 
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:
-        return Baseline(self.rate).in_space(x.shape[1]).value_at_points(x)
+        return Baseline(self.rate).value_at_points(x).sum(1)
 
     def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
         return jnp.zeros_like(r)
@@ -101,6 +101,21 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
 
     def fit_specification(self) -> FitSpecification:
         return _PoissonFit(self)
+
+
+def _as_rates(rate: Any) -> Any:
+    """Whether they suit time or space is checked once there is a window."""
+    if isinstance(rate, AnyRate):
+        return rate
+    if not isinstance(rate, list | tuple) or not any(isinstance(x, AnyRate) for x in rate):
+        return as_rates(rate, "rate")
+    if not all(isinstance(x, AnyRate) for x in rate):
+        raise TypeError(
+            "`rate` must be all numbers or all `rates` objects. Wrap a function as "
+            "`rates.Function(fn)`. Among rates, give a constant as `rates.LogLinear(log(c), 0.0)` "
+            "in time, or in the plane as `rates.Raster([[c]], box)` with a box around the window."
+        )
+    return tuple(rate)
 
 
 class _PoissonFit(FitSpecification[Poisson], AbstractCountsFit):

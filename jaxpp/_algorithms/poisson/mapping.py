@@ -107,7 +107,7 @@ class MappedInSpace(_MappedMeasure):
 
         def over_region() -> Array:
             nodes, weights = cubature_over(region, resolution)
-            return jnp.sum(weights * self.rate(nodes, weight)[:, 0])
+            return jnp.sum(weights[:, None] * self.rate(nodes, weight), axis=0)
 
         nodes, weights = cubature_over(self.source, resolution)
         lands = region.indicator(lax.stop_gradient(self._images(nodes))) | (weights == 0)

@@ -20,7 +20,7 @@ from ..._numerics.quadrature import integrals_to
 from ..._numerics.scaled import Scaled
 from ..._parts.rates.base import knots_of
 from ..._parts.rates.baseline import Baseline
-from ..._parts.rates.spatial import checked_integral, cubature_against
+from ..._parts.rates.spatial import AbstractSpatialRate, checked_integral, cubature_against
 from ..._parts.step_laws import weighted_sum
 
 Places = Extended | Coords
@@ -63,7 +63,7 @@ class MeanMeasure(abc.ABC):
 
     @abc.abstractmethod
     def cubature(self, region: AbstractRegion, weight: Weight | None, resolution: int) -> Array:
-        """The integral of `weight` · density over the marks and a region, by a fixed rule."""
+        """The integral of `weight` · density over the marks and a region, for each type."""
 
     @abc.abstractmethod
     def knots(self, window: Interval) -> Float[Array, " knots"]:
@@ -80,7 +80,7 @@ class MeanMeasure(abc.ABC):
             return self._by_quadrature(*extent)
         resolution = _RESOLUTION[self.is_costly]
         fine, coarse = (self.cubature(extent, None, x) for x in (resolution, 3 * resolution // 4))
-        return nan_unless(jnp.abs(fine - coarse) <= 1e-4 * fine, fine).reshape(1, 1)
+        return nan_unless(jnp.abs(fine - coarse) <= 1e-4 * fine, fine)[None]
 
     def _by_quadrature(self, start: Extended, ends: Extended) -> Float[Array, "ends types"]:
         offsets = jnp.append(ends - start, 0)
@@ -121,15 +121,17 @@ class PlainMeasure(MeanMeasure):
         if isinstance(places, Extended):
             rates = self.baseline.value_at(places)
         else:
-            rates = self.baseline.in_space(places.shape[1]).value_at_points(places)[:, None]
+            rates = self.baseline.value_at_points(places)
         return rates if weight is None else rates * weight.at(places, None)
 
     def cubature(self, region: AbstractRegion, weight: Weight | None, resolution: int) -> Array:
-        rate = self.baseline.in_space(region.dimension)
-        if weight is None:
-            return checked_integral(rate, region)
-        nodes, weights = cubature_against(rate, region, resolution)
-        return weighted_sum(weights, weight.at(nodes, None)[:, 0])
+        def integral(rate: AbstractSpatialRate) -> Float[Array, " #types"]:
+            if weight is None:
+                return checked_integral(rate, region)[None]
+            nodes, weights = cubature_against(rate, region, resolution)
+            return jax.vmap(weighted_sum, (None, 1))(weights, weight.at(nodes, None))
+
+        return self.baseline.by_type_in_space(region.dimension, integral)
 
     def knots(self, window: Interval) -> Float[Array, " knots"]:
         return jnp.hstack([jnp.zeros(0), *(knots_of(x, window) for x in self.baseline.varying)])
@@ -141,4 +143,4 @@ class PlainMeasure(MeanMeasure):
     def mass(self, extent: Spans | AbstractRegion) -> Float[Array, "extents types"]:
         if isinstance(extent, Spans):
             return self.baseline.cumulative(*extent)
-        return self.cubature(extent, None, 0).reshape(1, 1)
+        return self.cubature(extent, None, 0)[None]

@@ -73,7 +73,7 @@ class ThinnedMeasure(MeanMeasure):
         # A raster jumps, so it needs its own rule.
         own = PlainMeasure(Baseline(source))
         is_valid = ~jnp.isnan(lax.stop_gradient(own.cubature(extent, self._weight, 64)))
-        return nan_unless(is_valid, own.mass(extent) * inner.baseline.rate)  # pyright: ignore
+        return nan_unless(is_valid[None], own.mass(extent) * inner.baseline.constant[None])  # pyright: ignore
 
 
 @dataclass(frozen=True)

@@ -182,7 +182,7 @@ def map_points(points: Points, fn: Callable[[Array], ArrayLike], window: Window)
         window: the region of the result.
 
     Returns:
-        The images that fall in the window, with their marks.
+        The images that fall in the window, with their types and marks.
     """
     points = operand(points, "map_points")
     function, window = to_working_precision((_as_map(fn), as_window(window)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -12,13 +11,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._algorithms.pgfl.averaging import over_field
-from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction, multiply
+from ..._algorithms.pgfl.profiles import scaled_by_profile
+from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks
 from ..._algorithms.poisson.measure import MeanMeasure
 from ..._algorithms.poisson.operations import ThinnedMeasure, as_probability
 from ..._data.metadata import metadata_of, with_metadata
 from ..._data.points import Points
-from ..._data.realisation import places_of, with_clean_padding
+from ..._data.realisation import places_of, type_codes, with_clean_padding
 from ..._data.rearranging import selected
 from ..._data.regions.coordinates import is_resolved, localised
 from ..._data.status import Status, first_failure, first_of
@@ -140,7 +140,7 @@ class Thinned(AbstractWrapper, AbstractComposed):
         self, profile: Profile, z: Any, window: Window, grid: Discretisation
     ) -> Scaled:
         if isinstance(z, SpatialTestFunction):
-            return log_pgfl(self.model, z.map(partial(_thinned_patch, profile)), window, grid)
+            return log_pgfl(self.model, scaled_by_profile(z, profile, as_probability), window, grid)
 
         def at(t: Extended, marks: Marks) -> Factor:
             inner, chance = z.at(t, marks), profile.at(t, marks)
@@ -203,13 +203,6 @@ def _as_source(keep: Keep) -> Any:
     return as_parameter(keep, "keep", Domain.PROBABILITY)
 
 
-def _thinned_patch(profile: Profile, patch: Patch) -> Patch:
-    if not profile.varies:
-        chance = profile.in_space(jnp.zeros((1, 1)), None)[0]
-        return patch._replace(coefficient=multiply(patch.coefficient, chance))
-    return patch.scaled_by(lambda *x: as_probability(profile.in_space(*x)), profile.reads_marks)
-
-
 def _chances(
     seed: Seed, events: Any, source: Any
 ) -> tuple[Float[Array, " capacity"], Array, Array]:
@@ -221,10 +214,13 @@ def _chances(
     slots = jnp.where(events.mask, jnp.arange(events.capacity, dtype=jnp.int32), 0)
     places, marks = take((places_of(events), events.marks), slots)
     marks = jax.tree.map(lambda x: jnp.where(events.count > 0, x, jnp.ones_like(x)), marks)
-    if isinstance(events, Points):
-        return Profile(source).in_space(places, marks), status, log_probability
     table = Profile(source).at(places, marks)
     if table.shape[1] > 1:
+        if isinstance(events, Points) and type_codes(events) is None:
+            raise ValueError(
+                f"`keep` gives {table.shape[1]} numbers for a point, but the points have no types. "
+                "Give one number, or build them with `types`."
+            )
         table = jnp.take_along_axis(table, events.types[:, None], axis=1, mode="fill")
     return table[:, 0], status, log_probability
 
