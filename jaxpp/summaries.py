@@ -1,8 +1,8 @@
-"""Summaries of one pattern. They take `Points` or `Events`, and all but `envelope` are pure."""
+"""Summaries of one pattern. They take `Points` or `Events`, and all but the tests are pure."""
 
 from ._files.storage.pickling import publish as _publish
 from ._verbs.summaries.distances import empty_space_f, nearest_neighbour_g, smoothed_rate
-from ._verbs.summaries.envelope import Envelope, envelope
+from ._verbs.summaries.envelope import Envelope, envelope, random_labelling
 from ._verbs.summaries.second_order import besag_l, pair_correlation, ripley_k
 from ._verbs.summaries.sums import pair_sum, point_sum, tuple_sum
 
@@ -15,6 +15,7 @@ __all__ = [
     "pair_correlation",
     "pair_sum",
     "point_sum",
+    "random_labelling",
     "ripley_k",
     "smoothed_rate",
     "tuple_sum",

@@ -10,25 +10,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._data.events import Events
 from ..._data.points import Points
-from ..._data.realisation import places_of, with_clean_padding
+from ..._data.realisation import with_clean_padding
 from ..._data.regions.area import geometry_of
 from ..._data.regions.base import overlap_share, rounding_slack
-from ..._data.regions.coordinates import localised
 from ..._data.status import PrecisionWarning
 from ..._models.validity import is_complete
 from ..._numerics.arrays import float_dtype
 from ..._numerics.cubature import unit_ball_volume
-from ..._numerics.extended import to_working_precision
 from ..._numerics.failure import nan_unless
-from ..._parts.parameters import is_in_domain
-from ..._parts.profile import Profile
-from ..._parts.rates.spatial import AnyRate
 from ..._runtime.options import Tuning
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.threads import core_count, in_parallel
 from ..._runtime.tracing import is_traced, is_tracing
-from .neighbours import Pairs, Tiles, as_pattern, fold_pairs, plain_places
+from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
+from .sides import ALL_PAIRS, Sides
+from .sides import inverse_rates as _inverse_rates
 
 Correction = Literal["translation", "isotropic", "border", "none"]
 
@@ -45,10 +42,13 @@ def ripley_k(
     *,
     correction: Correction = "translation",
     rate: Any = None,
+    types: tuple[Any, Any] | None = None,
 ) -> Float[Array, "..."]:
     """K(r) = Σ weight · 1(|x − y| ≤ r) / (|W| λ(x) λ(y)), over ordered pairs of distinct points.
 
-    It is NaN with fewer than two points. For Poisson points it estimates a ball's volume.
+    With `types=(i, j)` it is the cross-type K, in which x is of type i, y is of type j, and each λ
+    is the rate of that type. It is NaN if there is no such pair at any distance. For Poisson
+    points, or for two stationary types that are independent, it estimates a ball's volume.
 
     Args:
         points: one pattern in the window W, or one sequence of events.
@@ -57,7 +57,11 @@ def ripley_k(
             x − y. `"isotropic"` is one over the share of the sphere about x through y that is in W.
             `"border"` counts only about the points that are at least r inside W.
         rate: λ, for the inhomogeneous K: a `rates` object, a function of a point, or a value for
-            each slot. By default λ² = n (n − 1) / |W|², and λ = n / |W| for `"border"`.
+            each slot. With types it may give all their rates at each point, as a list of `rates`
+            objects or along a last axis. By default λ(x) λ(y) is the number of pairs over |W|², as
+            in n (n − 1) / |W|², and each λ is a number of points over |W| for `"border"`.
+        types: the type of x and that of y. Each is a label or a number, a list of these for several
+            types together, or `None` for any type. By default any types are ignored.
 
     Returns:
         An estimate for each distance.
@@ -66,13 +70,18 @@ def ripley_k(
         >>> points = pp.Points.from_coords([[0.4, 0.5], [0.6, 0.5]], pp.Box([0, 0], [1, 1]))
         >>> np.round(pp.summaries.ripley_k(points, [0.1, 0.3]), 2).tolist()
         [0.0, 1.25]
+        >>> coords, types = [[0.4, 0.5], [0.6, 0.5], [0.9, 0.9]], ["oak", "ash", "ash"]
+        >>> trees = pp.Points.from_coords(coords, pp.Box([0, 0], [1, 1]), types=types)
+        >>> round(float(pp.summaries.ripley_k(trees, 0.3, types=("oak", "ash"))), 3)
+        0.625
     """
     pattern, r = as_pattern(points), as_distances(r)
-    inverse = _inverse_rates(points, pattern, rate)
+    sides = Sides.of(pattern, types)
+    inverse = _inverse_rates(points, pattern, rate, sides)
     checked_correction(correction, get_args(Correction))
     order = r.ravel().argsort()
-    sums = _pair_sums(pattern, r.ravel()[order], inverse, correction, 1)
-    return _accumulated(pattern, sums, r, order.argsort(), inverse, correction)
+    sums = _pair_sums(pattern, r.ravel()[order], inverse, correction, 1, sides)
+    return _accumulated(pattern, sums, r, order.argsort(), inverse, correction, sides)
 
 
 def besag_l(
@@ -81,17 +90,18 @@ def besag_l(
     *,
     correction: Correction = "translation",
     rate: Any = None,
+    types: tuple[Any, Any] | None = None,
 ) -> Float[Array, "..."]:
     """L(r), the radius of the ball whose volume is `ripley_k`. For Poisson points, about r.
 
     Args:
-        points, r, correction, rate: as for `ripley_k`.
+        points, r, correction, rate, types: as for `ripley_k`.
 
     Returns:
         An estimate for each distance.
     """
     dimension = as_pattern(points).dimension
-    volumes = ripley_k(points, r, correction=correction, rate=rate)
+    volumes = ripley_k(points, r, correction=correction, rate=rate, types=types)
     return (volumes / unit_ball_volume(dimension)) ** (1 / dimension)
 
 
@@ -103,6 +113,7 @@ def pair_correlation(
     correction: Correction = "translation",
     rate: Any = None,
     bandwidth: ArrayLike | None = None,
+    types: tuple[Any, Any] | None = None,
 ) -> Float[Array, "..."]:
     """g(r), the slope of `ripley_k` over the area of a sphere, smoothed by Epanechnikov's kernel.
 
@@ -110,19 +121,21 @@ def pair_correlation(
         points, r, correction, rate: as for `ripley_k`, but there is no `"border"` correction.
         bandwidth: the kernel's half-width. By default it is 0.15 (|W| / n)^(1 / dimension). The
             estimate is biased where r is less than that.
+        types: as for `ripley_k`. Then n is the number of points of the second type.
 
     Returns:
         An estimate for each distance. For Poisson points it is about 1.
     """
     pattern, r = as_pattern(points), as_distances(r)
-    inverse, dimension = _inverse_rates(points, pattern, rate), pattern.dimension
+    sides = Sides.of(pattern, types)
+    inverse, dimension = _inverse_rates(points, pattern, rate, sides), pattern.dimension
     checked_correction(correction, ("translation", "isotropic", "none"))
-    spacing = (pattern.window.measure / pattern.count.astype(r.dtype)) ** (1 / dimension)
+    spacing = (pattern.window.measure / sides.counts(pattern)[1]) ** (1 / dimension)
     half = 0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth")
     x = r.ravel()
     edges = jnp.sort(jnp.append(x - half, x + half))
     # The kernel is a quadratic, so sums of three powers in each bin give it exactly.
-    zeroth, first, second = _pair_sums(pattern, edges, inverse, correction, 3)[:, None, 1:]
+    zeroth, first, second = _pair_sums(pattern, edges, inverse, correction, 3, sides)[:, None, 1:]
     left, right = edges[None, :-1], edges[None, 1:]
     covered = (left >= (x - half)[:, None]) & (right <= (x + half)[:, None])
     offset = left - x[:, None]
@@ -130,7 +143,7 @@ def pair_correlation(
     smoothed = nan_unless(half > 0, 0.75 / half) * jnp.sum(each, axis=1, where=covered)
     area = dimension * unit_ball_volume(dimension) * x ** (dimension - 1)
     densities = jnp.maximum(smoothed, 0) / area
-    return _normalised(pattern, densities, x, inverse, correction).reshape(r.shape)
+    return _normalised(pattern, densities, x, inverse, correction, sides).reshape(r.shape)
 
 
 def as_distances(r: Any, name: str = "r") -> Array:
@@ -182,36 +195,22 @@ def checked_correction(correction: Any, allowed: tuple[str, ...]) -> str:
     return correction
 
 
-def _inverse_rates(given: Any, pattern: Points, rate: Any) -> Array | None:
-    if rate is None:
-        return None
-    given = to_working_precision(given)
-    if isinstance(rate, AnyRate):
-        rate, local = localised(given.window, (to_working_precision(rate), given))
-        values = nan_unless(is_in_domain(rate), Profile(rate).at(places_of(local), None)[:, 0])
-    else:
-        values = jax.vmap(rate)(plain_places(given)) if callable(rate) else rate
-    values = jnp.asarray(values, float_dtype())
-    short = values.ndim and not is_traced(pattern) and values.size < int(pattern.count)
-    if values.ndim > 1 or values.size > pattern.capacity or short:
-        raise ValueError(f"`rate` must give one number for each point; got shape {values.shape}.")
-    if values.ndim:
-        values = jnp.pad(values, (0, pattern.capacity - values.size))
-    values = jnp.where(pattern.mask, values, 1)
-    if not is_traced(values) and not np.all(np.asarray(values) > 0):
-        raise ValueError("`rate` must be positive at every point.")
-    return nan_unless(values > 0, 1 / values)
-
-
-def _pair_sums(pattern: Points, edges: Any, inverse: Any, correction: str, powers: int) -> Array:
+def _pair_sums(
+    pattern: Points,
+    edges: Any,
+    inverse: Any,
+    correction: str,
+    powers: int,
+    sides: Sides = ALL_PAIRS,
+) -> Array:
     """Σ weight · (distance − the last edge)ᵏ in the bin below each edge, for k < `powers`."""
     steps = None if is_traced(edges) else np.diff(edges)
     even = steps is not None and steps.size > 1
     even = even and bool(np.ptp(steps) < 8 * np.spacing(np.max(edges)) < np.min(steps))  # pyright: ignore
     warn_if_blurred(pattern, edges)
     arguments = (pattern, edges, inverse)
-    options = {"correction": correction, "powers": powers, "even": even}
-    if is_traced(arguments) or pattern.capacity <= _LARGE or is_tracing():
+    options = {"correction": correction, "powers": powers, "even": even, "sides": sides}
+    if is_traced((arguments, sides)) or pattern.capacity <= _LARGE or is_tracing():
         return _histogram(*arguments, 0, parts=1, **options)
     parts = core_count()
     each = in_parallel(
@@ -231,12 +230,16 @@ def _histogram(
     powers: int,
     even: bool,
     parts: int,
+    sides: Sides = ALL_PAIRS,
 ) -> Array:
     pattern = with_clean_padding(pattern)
-    window, bins, once = pattern.window, len(edges), correction in ("translation", "none")
+    window, bins = pattern.window, len(edges)
+    once = sides.takes_all and correction in ("translation", "none")
     blur = tie_tolerance(pattern, edges)
     lefts, edges = jnp.pad(edges, (1, 0)), edges + blur
-    tiles = Tiles.of(pattern.coords, pattern.mask, geometry_of(window).bounds)
+    (own, others), bounds = sides.masks(pattern), geometry_of(window).bounds
+    tiles = Tiles.of(pattern.coords, own, bounds)
+    targets = tiles if sides.takes_all else Tiles.of(pattern.coords, others, bounds)
     overlap = overlap_share(window, edges[-1]) if correction == "translation" else None
     margin = window.boundary_distance(pattern.coords) + 2 * blur if correction == "border" else None
 
@@ -257,8 +260,11 @@ def _histogram(
                 pattern.coords[pairs.own[:, 0]], radii
             )
         if inverse is not None:
-            weights *= inverse[pairs.own] * inverse[pairs.other]
-        index = jnp.where(pairs.live, index, bins)
+            by_side = jnp.atleast_2d(inverse)
+            weights *= by_side[0][pairs.own] * by_side[-1][pairs.other]
+        # A point that is on both sides has a tile on each, and is not its own neighbour.
+        live = pairs.live if sides.takes_all else pairs.live & (pairs.own != pairs.other)
+        index = jnp.where(live, index, bins)
         if margin is not None:
             # A pair stops counting once r is more than its first point's distance to the boundary.
             stop = jnp.maximum(first_edge(margin[pairs.own]), index)
@@ -274,28 +280,37 @@ def _histogram(
 
     rows = part + parts * jnp.arange(-(-len(tiles.slot) // parts), dtype=jnp.int32)
     start = [jnp.zeros(bins + 1, edges.dtype)] * powers
-    totals = fold_pairs(visit, start, tiles, tiles, edges[-1], rows, once)
+    totals = fold_pairs(visit, start, tiles, targets, edges[-1], rows, once)
     return jnp.stack(totals, 1).sum(0)[:, :-1]
 
 
 @program("correction")
 def _accumulated(
-    pattern: Points, sums: Array, r: Array, rank: Array, inverse: Any, correction: str
+    pattern: Points,
+    sums: Array,
+    r: Array,
+    rank: Array,
+    inverse: Any,
+    correction: str,
+    sides: Sides = ALL_PAIRS,
 ) -> Array:
     totals = jnp.cumsum(sums[0])[rank]
-    return _normalised(pattern, totals, r.ravel(), inverse, correction).reshape(r.shape)
+    return _normalised(pattern, totals, r.ravel(), inverse, correction, sides).reshape(r.shape)
 
 
 @program("correction")
-def _normalised(pattern: Points, sums: Array, r: Array, inverse: Any, correction: str) -> Array:
-    count, measure = pattern.count.astype(sums.dtype), pattern.window.measure
+def _normalised(
+    pattern: Points, sums: Array, r: Array, inverse: Any, correction: str, sides: Sides = ALL_PAIRS
+) -> Array:
+    (first, second, both), measure = sides.counts(pattern), pattern.window.measure
+    pairs = first * second - both
     if correction == "border":
-        weights = count / measure if inverse is None else inverse
-        divisor = _weight_inside(pattern, weights, r)
+        weights = second / measure if inverse is None else jnp.atleast_2d(inverse)[0]
+        divisor = _weight_inside(pattern, jnp.where(sides.masks(pattern)[0], weights, 0), r)
     else:
-        divisor = count * (count - 1) / measure if inverse is None else measure
+        divisor = pairs / measure if inverse is None else measure
     return nan_unless(
-        is_sound(pattern, r) & (count > 1) & (divisor > 0), jnp.maximum(sums, 0) / divisor
+        is_sound(pattern, r) & (pairs > 0) & (divisor > 0), jnp.maximum(sums, 0) / divisor
     )
 
 
