@@ -58,6 +58,9 @@ class Poisson(AbstractForecastingProcess, AbstractSecondOrderProcess):
     def type_shape(self) -> tuple[int, ...]:
         return Baseline(self.rate).type_shape
 
+    def _is_batch(self) -> bool:
+        return len(self.type_shape) > 1 or super()._is_batch()
+
     def check_window(self, window: Window) -> None:
         Baseline(self.rate).check_window(window)
 

@@ -25,4 +25,6 @@ def scatter_by_type(ax: Axes, points: Points, sizes: Any, **style: Any) -> None:
     ax.scatter(*points.to_numpy()[order].T, s=sizes, c=colours[ranks[order]], **style)
     if len(codes) <= MOST_ENTRIES:
         dots = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours]
-        add_to_legend(ax, list(zip(dots, map(str, named(codes, points.labels)), strict=True)))
+        entries = list(zip(dots, map(str, named(codes, points.labels)), strict=True))
+        # Beside the window, and past the colour bar of any field.
+        add_to_legend(ax, entries, loc="upper left", bbox_to_anchor=(1.25 if ax.images else 1, 1))

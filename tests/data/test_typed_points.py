@@ -186,3 +186,22 @@ def test_a_picture_has_a_colour_for_each_type_and_the_rare_ones_on_top():
     assert [x.get_text() for x in ax.get_legend().get_texts()] == ["oak", "ash", "elm"]
     assert_array_equal(ax.collections[-1].get_offsets(), COORDS[[0, 2, 1, 3]])
     assert_array_equal(ax.collections[-1].get_facecolors(), to_rgba_array(["C0", "C0", "C2", "C3"]))
+
+
+@slow
+def test_the_rates_of_the_types_are_drawn_as_their_sum():
+    from matplotlib.figure import Figure
+
+    rates = [pp.rates.Raster([[x]], UNIT) for x in (1.0, 2.0, 4.0)]
+    ax = pp.plot.pattern(trees(), field=pp.Poisson(rates).rate, ax=Figure().subplots())
+    assert_allclose(ax.images[0].get_array(), 7)
+
+
+@slow
+def test_centres_with_types_make_a_shot_noise_that_has_a_gradient():
+    def slope(centres):
+        model = pp.Poisson(pp.rates.ShotNoise(centres, pp.displacements.Gaussian(0.2)))
+        return jax.grad(lambda x: x.log_likelihood(trees(types=None)))(model).rate.displacement
+
+    centres = trees(marks=[1.0, 2.0, 3.0, 4.0])
+    assert slope(centres).scale == slope(centres.without_types()).scale != 0

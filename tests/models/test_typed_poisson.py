@@ -54,6 +54,8 @@ def test_models_and_data_that_do_not_match_are_refused():
         pp.simulate(KEY, varying(), pp.Interval(0, 1))
     with pytest.raises(TypeError, match="In space a rate is"):
         pp.simulate(KEY, pp.Poisson([pp.rates.PiecewiseConstant([1.0], [1.0, 2.0])] * 2), WINDOW)
+    with pytest.raises(ValueError, match="got a batch"):
+        pp.simulate(KEY, jax.vmap(pp.Poisson)(jnp.ones((3, 2))), WINDOW)
     with pytest.raises(TypeError, match="all numbers or all `rates`"):
         pp.Poisson([1.0, varying().rate[1]])
     with pytest.raises(ValueError, match="each of the model's 2 type"):
@@ -90,7 +92,7 @@ def test_functionals_tell_the_types_apart(build, means):
     table = pp.joint_count_pmf(model, WINDOW, [LEFT, LEFT], 6, types=[0, 1])
     assert_allclose(table, np.outer(*stats.poisson.pmf(np.arange(7), means[:, :1])), atol=1e-8)
     z = np.array([0.5, 0.8 + 0.1j])
-    assert pp.pgfl(model, z, WINDOW) == approx(np.exp(totals @ (z - 1)))
+    assert_allclose(pp.pgfl(model, z, WINDOW), np.exp(totals @ (z - 1)))
     found = pp.expected_sum(model, lambda x: jnp.array([x[1], 3 * x[1] ** 2]), WINDOW)
     assert found == approx(totals @ [0.5, 1.0])
     value, error = pp.expected_pair_sum(model, lambda x, y: 1.0, WINDOW)

@@ -16,6 +16,9 @@ from ..helpers import approx, assert_mean
 slow = pytest.mark.slow
 KEY, UNIT = jax.random.key(0), pp.Box([0, 0], [1, 1])
 R, CASES = np.array([0.25, 0.75, 1.55]), ("larynx", "lung")
+# spatstat gives a weight of 1 to one pair, whose circle of radius 1 about (351.6, 428.2) leaves the
+# window. Testing places along that circle gives 1.128713.
+MISSED = 0.128713 * 315.1553 / (58 * 978)
 
 
 @pytest.fixture
@@ -28,12 +31,11 @@ def chorley(public_data):
 # correction is binned by r, so it gets a fine grid: r <- seq(0, 1.55, by=0.00005).
 #   Kcross(X, "larynx", "lung", r=r, correction=c("none", "border", "isotropic", "translate"))
 # It takes a polygon's translation weights from pixels, which puts it 0.3% from exact overlaps at
-# the first distance. And it gives a weight of 1 to the circle of radius 1 about (351.6, 428.2), of
-# which 11% is outside.
+# the first distance.
 @pytest.mark.parametrize(
     ("correction", "expected", "tolerance"),
     [
-        ("isotropic", [1.78529850865, 9.03294819552, 23.63939866293], [1e-10, 1e-10, 4e-5]),
+        ("isotropic", [1.78529850865, 9.03294819552, 23.63939866293 + MISSED], 1e-9),
         pytest.param("none", [1.78345764227, 8.97840358226, 23.00715917954], 1e-10, marks=slow),
         pytest.param("border", [1.76386563341, 9.07558207288, 24.98163542701], 1e-10, marks=slow),
         pytest.param(
@@ -43,26 +45,23 @@ def chorley(public_data):
 )
 def test_cross_k_as_spatstat_has_it(chorley, correction, expected, tolerance):
     found = ripley_k(chorley, R, types=CASES, correction=correction)
-    assert np.all(np.abs(found / np.array(expected) - 1) < np.array(tolerance))
+    assert_allclose(found, expected, rtol=tolerance)
 
 
 @slow
 def test_its_relatives_as_spatstat_has_them(chorley):
+    """With the isotropic correction, K is compared only below the distance of the missed pair."""
     # Kdot(X, "larynx", r=r, correction="isotropic"), which counts a point as a partner of its own.
     found = ripley_k(chorley, R, types=("larynx", None), correction="isotropic")
-    assert_allclose(found * 1035 / 1036, [1.77975748910, 8.87622558931, 23.33305377071], rtol=4e-5)
+    assert_allclose(found[:2] * 1035 / 1036, [1.77975748910, 8.87622558931], rtol=1e-10)
     # Kcross.inhom(X, "larynx", "lung", function(x, y) exp(-1.7 + 0.02 * (x - 355)),
     #     function(x, y) exp(1.1 - 0.05 * (y - 420)), r=r, correction=c("border", "isotropic"))
     trend = partial(pp.rates.LogLinear, origin=[355, 420])
-    k = partial(
-        ripley_k, chorley, R, types=CASES, rate=[trend(-1.7, [0.02, 0]), trend(1.1, [0, -0.05])]
-    )
-    assert_allclose(
-        k(correction="border"), [2.04688793922, 10.36661862091, 26.83237217897], rtol=1e-10
-    )
-    assert_allclose(
-        k(correction="isotropic"), [2.11591005876, 10.53868880091, 27.14830090207], rtol=4e-5
-    )
+    rates = [trend(-1.7, [0.02, 0]), trend(1.1, [0, -0.05])]
+    k = partial(ripley_k, chorley, R, types=CASES, rate=rates)
+    expected = [2.04688793922, 10.36661862091, 26.83237217897]
+    assert_allclose(k(correction="border"), expected, rtol=1e-10)
+    assert_allclose(k(correction="isotropic")[:2], [2.11591005876, 10.53868880091], rtol=1e-10)
     # pcfcross(X, "larynx", "lung", r=seq(0, 2, by=0.00025), correction="isotropic"), which bins.
     found = pair_correlation(chorley, R, types=CASES, correction="isotropic")
     assert_allclose(found, [6.59808096115, 3.94635447058, 1.82799037323], rtol=2e-4)
@@ -119,7 +118,7 @@ SIDES = [
 
 @pytest.mark.parametrize(
     ("correction", "has_rates", "sides"),
-    [("translation", False, SIDES[:2]), ("border", True, SIDES[2:3])]
+    [("border", True, SIDES[2:3])]
     + [
         pytest.param(correction, has_rates, SIDES, marks=slow)
         for correction in ("translation", "isotropic", "border", "none")

@@ -24,8 +24,7 @@ from ..._runtime.sharding import shardable
 from ..._runtime.threads import core_count, in_parallel
 from ..._runtime.tracing import is_traced, is_tracing
 from .neighbours import Pairs, Tiles, as_pattern, fold_pairs
-from .sides import ALL_PAIRS, Sides
-from .sides import inverse_rates as _inverse_rates
+from .sides import ALL_PAIRS, Sides, inverse_rates
 
 Correction = Literal["translation", "isotropic", "border", "none"]
 
@@ -77,7 +76,7 @@ def ripley_k(
     """
     pattern, r = as_pattern(points), as_distances(r)
     sides = Sides.of(pattern, types)
-    inverse = _inverse_rates(points, pattern, rate, sides)
+    inverse = inverse_rates(points, pattern, rate, sides)
     checked_correction(correction, get_args(Correction))
     order = r.ravel().argsort()
     sums = _pair_sums(pattern, r.ravel()[order], inverse, correction, 1, sides)
@@ -128,7 +127,7 @@ def pair_correlation(
     """
     pattern, r = as_pattern(points), as_distances(r)
     sides = Sides.of(pattern, types)
-    inverse, dimension = _inverse_rates(points, pattern, rate, sides), pattern.dimension
+    inverse, dimension = inverse_rates(points, pattern, rate, sides), pattern.dimension
     checked_correction(correction, ("translation", "isotropic", "none"))
     spacing = (pattern.window.measure / sides.counts(pattern)[1]) ** (1 / dimension)
     half = 0.15 * spacing if bandwidth is None else as_distances(bandwidth, "bandwidth")
