@@ -301,7 +301,7 @@ class Points(Module, AbstractRealisation, AbstractCoordinates):
         """
         return _count_in(to_working_precision(self), Union.of(region, self.window))
 
-    def of_type(self, chosen: Any) -> Self:
+    def of_type(self, chosen: Any) -> "Points":
         """Take out the points of one type, or of several together. This is a pure function.
 
         Args:

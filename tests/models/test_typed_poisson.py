@@ -96,7 +96,7 @@ def test_functionals_tell_the_types_apart(build, means):
     found = pp.expected_sum(model, lambda x: jnp.array([x[1], 3 * x[1] ** 2]), WINDOW)
     assert found == approx(totals @ [0.5, 1.0])
     value, error = pp.expected_pair_sum(model, lambda x, y: 1.0, WINDOW)
-    assert abs(value - totals.sum() ** 2) < 4 * error + 1e-9
+    assert abs(float(value) - totals.sum() ** 2) < 4 * float(error) + 1e-9
 
 
 @slow
