@@ -26,5 +26,6 @@ def scatter_by_type(ax: Axes, points: Points, sizes: Any, **style: Any) -> None:
     if len(codes) <= MOST_ENTRIES:
         dots = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours]
         entries = list(zip(dots, map(str, named(codes, points.labels)), strict=True))
-        # Beside the window, and past the colour bar of any field.
-        add_to_legend(ax, entries, loc="upper left", bbox_to_anchor=(1.25 if ax.images else 1, 1))
+        # Beside the window, unless a field's colour bar is there.
+        beside = {} if ax.images else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        add_to_legend(ax, entries, **beside)
