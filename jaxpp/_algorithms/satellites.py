@@ -73,7 +73,7 @@ class Satellites(NamedTuple):
             times, types, marks = take(columns, argsort(lax.stop_gradient(columns[0]), count))
             events = Events(window.exact_start + times, count, window, status, types, marks)
         else:
-            events = Points(columns[0].high, count, window, status, columns[2])
+            events = Points(columns[0].high, count, window, status, columns[2], _types=columns[1])
         if not keep_centres:
             return events
         inside = selected(self.centres, window.indicator(places_of(self.centres)))

@@ -62,7 +62,7 @@ def has_known_types(model: Any, events: Events) -> Bool[Array, ""]:
     return known
 
 
-def check_types(model: Any, events: Events) -> None:
+def check_types(model: Any, events: Any) -> None:
     """Raise if the events, where they are concrete, have a type that the model lacks."""
     known = type_count(model)
     if type_codes(events) is None:
@@ -79,6 +79,8 @@ def check_types(model: Any, events: Events) -> None:
                 f"Unknown type {highest}{label}: the events need {highest + 1} types, numbered "
                 f"from 0, but the model has {known}. Give it one entry for each, or renumber the "
                 "events with `labels`."
+                + " To pool the types, use `without_types()`."
+                * isinstance(events, Points)
             )
     if events.labels is not None and len(events.labels) < known:
         raise ValueError(

@@ -46,21 +46,17 @@ class Profile(NamedTuple):
             return guarded(in_time(source)).value_at(places)[:, None]
         return in_space(source, places.shape[1]).value_at_points(places)[:, None]
 
-    def in_space(self, x: Coords, marks: Any) -> Inexact[Array, " points"]:
-        if (values := self.at(x, marks)).shape[1] != 1:
-            raise ValueError(f"Expected one number for a point; got {values.shape[1]}.")
-        return values[:, 0]
-
     def check(self, name: str, model: Any, window: Any = None) -> None:
-        """Raise if it does not suit the model. A function's shape is checked only in time."""
+        """Raise if it does not suit the model. A function's shape is checked given a window."""
         if self.reads_marks and not model.has_marks:
             raise TypeError(
                 f"`{name}` takes a place and a mark, but the model has no marks. Give it one "
                 "argument, or use `Marked`."
             )
         source, shape = self.source, () if self.varies else np.shape(self.source)  # pyright: ignore
-        if isinstance(source, UserFunction) and isinstance(window, Interval):
-            shape = jax.eval_shape(lambda f, *x: f(*x), source, *source.example()).shape
+        if isinstance(source, UserFunction) and window is not None:
+            place = () if isinstance(window, Interval) else (window.dimension,)
+            shape = jax.eval_shape(lambda f, *x: f(*x), source, *source.example(place)).shape
         if shape not in ((), (1,), model.type_shape):
             raise ValueError(
                 f"`{name}` must give one number for an event, or one for each of the model's "

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from .._data.checks import require_data, require_events
+from .._data.checks import check_types, require_data, require_events
 from .._data.metadata import metadata_of, with_metadata
+from .._data.points import Points
 from .._data.realisation import AbstractRealisation, require_ok
 from .._data.stacking import stack
 from .._models.base import (
@@ -77,6 +78,8 @@ def model_and_batch(
     if isinstance(model, AbstractLikelihoodProcess):
         model.check_data(data)
         model = model.fit_specification().without_limits()
+    elif isinstance(data, Points):
+        check_types(model, data)
     model, data = fetched(to_working_precision((model, data)))
     if not data.count.ndim:
         data, metadata = take(data, None), metadata and metadata.taken(None)

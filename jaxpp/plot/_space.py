@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from .._data.checks import require_single
 from .._data.points import Points
-from .._data.realisation import live_rows
+from .._data.realisation import live_rows, type_codes
 from .._data.regions.ball import Ball
 from .._data.regions.base import host_bounds
 from .._data.regions.box import Box
@@ -18,6 +18,7 @@ from .._data.regions.polygon import Polygon
 from .._parts.rates.spatial import in_space
 from .._verbs.summaries.envelope import Envelope
 from ._axes import add_to_legend, axes_for
+from ._types import scatter_by_type
 
 _PIXELS = 384
 
@@ -25,10 +26,12 @@ _PIXELS = 384
 def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axes:
     """The points in their window. Larger marks, if each is one number, make larger dots.
 
+    Each type has a colour, and the rarer types are drawn on top.
+
     Args:
         points: one pattern in the plane.
         field: a `rates` object to draw beneath them, such as a fitted `model.rate` or the second
-            result of a model's `sample_with_field`.
+            result of a model's `sample_with_field`. The rates of several types are added.
         ax: the axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -38,16 +41,24 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
         raise TypeError("`pattern` draws `Points` in two dimensions. In time, use `plot.raster`.")
     coords, window = points.to_numpy(), points.window
     lower, upper = host_bounds(window)
-    values = None if field is None else _on_pixels(in_space(field, 2), window)
+    rates = field if isinstance(field, list | tuple) else [field]
+    values = (
+        None if field is None else np.sum([_on_pixels(in_space(x, 2), window) for x in rates], 0)
+    )
 
     ax = axes_for(ax, (5.5, 4.5))
     if values is not None:
         extent = (lower[0], upper[0], lower[1], upper[1])
-        image = ax.imshow(values, "YlOrBr", origin="lower", extent=extent, interpolation="nearest")
+        shades = "YlOrBr" if type_codes(points) is None else "Greys"
+        image = ax.imshow(values, shades, origin="lower", extent=extent, interpolation="nearest")
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="rate")
     ax.add_collection(LineCollection(_outline(window), colors="0.3", linewidths=1))
     dots = _sizes(points) * np.clip(80 / max(len(coords), 1), 0.2, 1)
-    ax.scatter(*coords.T, s=dots, color="black", edgecolors="white", linewidths=0.2, zorder=3)
+    style = {"edgecolors": "white", "linewidths": 0.2, "zorder": 3}
+    if type_codes(points) is None:
+        ax.scatter(*coords.T, s=dots, color="black", **style)
+    else:
+        scatter_by_type(ax, points, dots, **style)
     margin = 0.02 * (upper - lower).max()
     x_limits, y_limits = zip(lower - margin, upper + margin, strict=True)
     ax.set(xlim=x_limits, ylim=y_limits, xlabel="x", ylabel="y", aspect="equal")

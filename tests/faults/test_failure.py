@@ -219,7 +219,7 @@ VERBS = {
     *("bootstrap_goodness_of_fit", "envelope", "fit", "fit_each", "forecast", "goodness_of_fit"),
     *("parameter", "residuals", "simulate", "stack", "stream", "unconstrain"),
     *("load", "minibatches", "prediction_scores", "read_events", "read_points", "save"),
-    "simulate_each",
+    *("random_labelling", "simulate_each"),
 }
 
 

@@ -405,6 +405,15 @@ IN_SPACE = {
         pp.Poisson(pp.rates.RasterCovariates(*raster(f), f.log_rate(2.6, 2), [0.5, -0.3])),
         square(f),
     ),
+    "poisson-types": lambda f=HOME: (
+        pp.Poisson(
+            [
+                f.log_linear(1.6, [0.6, -0.5]),
+                pp.rates.RasterCovariates(*raster(f), f.log_rate(2.1, 2), [0.5, -0.3]),
+            ]
+        ),
+        square(f),
+    ),
     "poisson-3d": lambda f=HOME: (
         pp.Poisson(f.rate(15.0, 3)),
         pp.Ball(f.at([1, 0.5, 0.5]), f.lag(0.8)),

@@ -17,7 +17,10 @@ from .test_function import Discretisation
 def poisson_pgfl(baseline: Baseline, z: Any, window: Window, grid: Discretisation) -> Scaled:
     """`z` is a `TestFunction` on an interval, and a `SpatialTestFunction` on a region."""
     if not isinstance(window, Interval):
-        return Scaled.exp(z.integral(baseline.in_space(window.dimension), grid.resolution))
+        each = baseline.by_type_in_space(
+            window.dimension, lambda rate: z.integral(rate, grid.resolution).ravel()
+        )
+        return Scaled.exp(jnp.sum(each))
     mesh = Mesh.of(z, window, grid)
     return poisson_pgfl_on(baseline, mesh, mesh.sample(z, math.prod(baseline.type_shape)).excess)
 

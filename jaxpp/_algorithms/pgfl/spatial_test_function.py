@@ -25,11 +25,11 @@ class Patch(NamedTuple):
     """One term of z − 1: coefficient · shape(x, mark) in an area, and 0 outside it.
 
     A shape of `None` is 1. The two are kept apart so that a batch of coefficients can share the
-    integrals of the shape, which are all the work.
+    integrals of the shape, which are all the work. The coefficient may differ between types.
     """
 
     area: AbstractArea
-    coefficient: Inexact[Array, ""]
+    coefficient: Inexact[Array, "*types"]
     shape: Shape | None = None
     reads_marks: bool = False
 
@@ -112,4 +112,4 @@ def multiply(first: Any, second: Any) -> Array:
 
 
 def add(terms: list[Array]) -> Array:
-    return jnp.sum(jnp.stack(_promoted(terms)), axis=0)
+    return jnp.sum(jnp.stack(jnp.broadcast_arrays(*_promoted(terms))), axis=0)

@@ -1,5 +1,6 @@
 """The rate of a Poisson process in any of the forms that a user may give it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from ..._data.interval import Interval
 from ..._data.points import Points
 from ..._data.realisation import with_clean_padding
 from ..._data.rearranging import merged, selected
+from ..._data.regions.base import AbstractRegion
 from ..._data.regions.coordinates import localised
+from ..._data.regions.sections import Coords
 from ..._data.windows import Window
 from ..._numerics.extended import Extended
 from ..._numerics.variates import Seed, categorical, child_seed, uniform
@@ -62,21 +65,35 @@ class Baseline(NamedTuple):
         is_number = not isinstance(self.rate, AnyRate) and not self.type_shape
         return in_space(Constant(self.constant[0]) if is_number else self.rate, dimension)
 
+    def by_type_in_space(self, dimension: int, linear: Callable[[Any], Array]) -> Array:
+        """Column k of `linear(the rate of type k)`, which may give one column for all types."""
+        if not self.type_shape:
+            return linear(self.in_space(dimension))
+        if isinstance(self.rate, tuple):
+            each = [linear(in_space(rate, dimension)) for rate in self.rate]
+            return jnp.stack([x[..., min(k, x.shape[-1] - 1)] for k, x in enumerate(each)], -1)
+        unit = linear(Constant(jnp.ones((), self.rate.dtype)))
+        return unit * jnp.expand_dims(self.rate.astype(unit.dtype), range(unit.ndim - 1))
+
+    def value_at_points(self, x: Coords) -> Float[Array, "points types"]:
+        return self.by_type_in_space(x.shape[1], lambda rate: rate.value_at_points(x)[:, None])
+
     def check_window(self, window: Window) -> None:
-        if isinstance(window, Interval):
-            in_time(self.rate)
-        else:
-            self.in_space(window.dimension)
+        for rate in self.rate if isinstance(self.rate, tuple) else [self.rate]:
+            if isinstance(window, Interval):
+                in_time(rate)
+            elif isinstance(rate, AnyRate):
+                in_space(rate, window.dimension)
 
     def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
-        if not isinstance(window, Interval):
-            return draw_points(self.in_space(window.dimension), seed, window, capacity)
-
-        def draw(rate: AbstractRate, seed: Seed, types: Array | None) -> Events:
+        def draw(rate: Any, seed: Seed, types: Array | None) -> Events | Points:
+            if not isinstance(window, Interval):
+                points = draw_points(in_space(rate, window.dimension), seed, window, capacity)
+                return replace(points, _types=types)
             arrivals = draw_arrivals(rate, seed, window, capacity)
             return Events(arrivals.times, arrivals.count, window, arrivals.status, types)
 
-        if isinstance(self.rate, AbstractRate):
+        if isinstance(self.rate, AnyRate):
             return draw(self.rate, seed, None)
         if isinstance(self.rate, tuple):
             streams = [
@@ -92,13 +109,12 @@ class Baseline(NamedTuple):
     def log_density(self, events: Events | Points) -> Float[Array, ""]:
         return self.sum_of_logs(events) - jnp.sum(self.means(events.window))
 
-    def sum_of_logs(self, events: Events | Points) -> Float[Array, ""]:
+    def sum_of_logs(self, events: Any) -> Float[Array, ""]:
         """Σ log rate, over the events."""
-        if isinstance(events, Points):
+        if isinstance(self.rate, AnyRate | tuple) and isinstance(events.window, AbstractRegion):
             model, points = localised(events.window, (self, events))
-            rates = model.in_space(points.dimension).value_at_points(
-                with_clean_padding(points).coords
-            )
+            rates = model.value_at_points(with_clean_padding(points).coords)
+            rates = jnp.take_along_axis(rates, points.types[:, None], axis=1, mode="clip")[:, 0]
             return jnp.sum(jnp.log(jnp.where(points.mask, rates, 1)))
         if self.varying:
             # Padding takes a time at which the rate is known to be finite.
@@ -130,8 +146,10 @@ class Baseline(NamedTuple):
     def means(self, window: Window) -> Float[Array, " types"]:
         """The expected number of events of each type in the window."""
         if not isinstance(window, Interval):
-            rate, region = localised(window, (self.in_space(window.dimension), window))
-            return checked_integral(rate, region)[None]
+            own, region = localised(window, (self, window))
+            return own.by_type_in_space(
+                window.dimension, lambda x: checked_integral(x, region)[None]
+            )
         return self.cumulative(window.exact_start, window.exact_end[None])[0]
 
     def initial_values(
@@ -178,4 +196,6 @@ def mean_counts(baseline: Baseline, window: Window) -> Float[Array, " types"]:
 
 
 def _of_type(kind: Array, events: Events) -> Events:
-    return selected(replace(events, history=None), events.types == kind)
+    return selected(
+        replace(events, history=None) if events.history else events, events.types == kind
+    )

@@ -62,7 +62,7 @@ class ShotNoise(AbstractBuiltInSpatialRate):
             raise TypeError(
                 "`centres` must be one pattern of `Points`, with a weight as each mark."
             )
-        self._centres = _with_counters(to_working_precision(centres), float_dtype())
+        self._centres = _with_counters(to_working_precision(centres.without_types()), float_dtype())
         self.displacement = require_density(require_displacement(displacement))
         self.stretch = None if stretch is None else _padded(stretch, centres)
         if not is_traced(self) and not is_traced(valid := self.is_valid()) and not valid:

@@ -39,7 +39,8 @@ class Count(NamedTuple):
     def test_function(self, s: Factor, window: Window) -> Any:
         """The z that is s for an event that counts and 1 for any other, so that G[z] = E sᴺ."""
         if not isinstance(window, Interval):
-            return SpatialTestFunction.within(self.region, Patch(window, s.excess))
+            excess = jnp.where(self.types.squeeze(), s.excess, 0)
+            return SpatialTestFunction.within(self.region, Patch(window, excess))
 
         def at(t: Extended, marks: Marks) -> Factor:
             return s.only_where(jnp.broadcast_to(self.types, (*t.shape, len(self.types))))

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, PRNGKeyArray
 
+from ..._algorithms.pgfl.profiles import scaled_by_profile
 from ..._algorithms.pgfl.spatial_test_function import Patch, SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Discretisation, Factor, Marks, TestFunction
 from ..._data.events import Events
 from ..._data.interval import Interval
-from ..._data.regions.base import interior_point
 from ..._data.union import Regions, Union
 from ..._data.windows import Window
 from ..._models.base import AbstractProcess
@@ -142,14 +142,8 @@ class _Argument(NamedTuple):
         """z = factor(the user's values). Its jumps are sought in `probed` of them, if given."""
         profile = self.profile
         if not isinstance(window, Interval):
-            one = jnp.ones((), float_dtype())
-            if not profile.varies:
-                value = profile.in_space(interior_point(window)[None], None)[0]
-                return SpatialTestFunction.within(self.region, Patch(window, factor(value).excess))
-            patch = Patch(
-                window, one, lambda *x: factor(profile.in_space(*x)).excess, profile.reads_marks
-            )
-            return SpatialTestFunction.within(self.region, patch)
+            z = SpatialTestFunction.within(self.region, Patch(window, jnp.ones((), float_dtype())))
+            return scaled_by_profile(z, profile, lambda values: factor(values).excess)
 
         def probe(t: Extended, marks: Marks) -> Array:
             excess = (probed or factor)(profile.at(t, marks)).excess
