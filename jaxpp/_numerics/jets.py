@@ -34,6 +34,14 @@ def jet(
     return jax.vmap(entry)(directions[a], directions[b], np.sign(a) + np.sign(b))
 
 
+def taylor(jets: Float[Array, "entries *shape"], changes: list[Any]) -> Float[Array, "*shape"]:
+    """The second-order polynomial of a jet, at this change of each variable."""
+    factors, total = [1.0, *changes], jets[0]
+    for entry, a, b in list(zip(jets, *np.triu_indices(len(factors)), strict=True))[1:]:
+        total += entry * (factors[a] * factors[b] / (2 if a == b else 1))
+    return total
+
+
 def entry_of(variables: int) -> Int[np.ndarray, "variables+1 variables+1"]:
     """A table of the jet's entry for the derivative in each pair of variables, with 0 for none."""
     table, (a, b) = np.zeros((variables + 1,) * 2, int), np.triu_indices(variables + 1)

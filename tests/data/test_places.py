@@ -60,7 +60,7 @@ def test_every_digit_follows_its_event(tmp_path):
         through_equinox(events),
     ):
         assert_rows(copy, SORTED)
-    assert_array_equal(pp.spacetime.places(events).to_numpy(), SORTED[["x", "y"]])
+    assert_array_equal(pp.spacetime.places(events).to_frame("pandas"), SORTED[["x", "y", "kind"]])
 
 
 def test_every_way_to_build_them():

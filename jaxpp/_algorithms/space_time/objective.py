@@ -6,7 +6,7 @@ likelihood that agrees with it to second order, and that JAX differentiates in l
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,16 +18,19 @@ from ..._data.events import Events
 from ..._data.queries import joined_to_history
 from ..._data.realisation import with_clean_padding
 from ..._data.stretches import stretches_of
+from ..._numerics.arrays import replaced
 from ..._numerics.derivatives import value_gradient_and_curvature
+from ..._numerics.jets import jet, taylor
+from ..._numerics.loops import map_in_batches
 from ..._numerics.newton import QuadraticModel
 from ..._numerics.special import exp_and_complement
 from ..._parts.edge_mass import edge_rule, for_each_centre
+from ..._parts.kernels.base import internals_of
 from ..._parts.parameters import as_function_of
 from ..._runtime.cpu import computed_once
 from ..._runtime.threads import Shard
 from ..._runtime.vector_math import exp, log, log1p, log_of_positive
 from ..._summation.base import Excitation
-from ..._summation.direct import window_integral
 from ..._summation.tiles import in_shard, sum_over_earlier
 from ..._summation.timeline import Timeline
 from ..hawkes.likelihood import own_baseline
@@ -37,6 +40,7 @@ from .triggering import Sites, Triggering
 
 # With m = magnitude − m0, u = lag + c and v = 1 + r² / σ, the features are these.
 _ONE, _M, _INVERSE_U, _LOG_U, _LAG, _W, _M_W, _LOG_V = range(8)  # w = 1 − 1 / v
+_AREAS_AT_ONCE = 128
 
 
 class ETASObjective(AbstractObjective):
@@ -70,7 +74,8 @@ class ETASObjective(AbstractObjective):
         scored = timeline.is_scored(timeline.slots) & joined.scored
         scored &= in_shard(timeline.size, shard)
         sums = _sums_of_products(model, triggering, magnitudes, scored, shard)
-        masses = _MassExpansion.of(model, triggering, events)
+        masses = _mass_jets(model, triggering, events)
+        areas = None if stretches_of(events) else _area_jets(model, timeline)
 
         def immigration(moved: Any) -> Array:
             own = _densities(moved, events) if densities is None else densities
@@ -84,8 +89,18 @@ class ETASObjective(AbstractObjective):
             first = sums[:, _ONE, _ONE] + jnp.sum(sums[:, _ONE] * linear[None], axis=1)
             logs = log(jnp.where(scored, immigration(moved) + moved.K * first, 1))
             bend = model.K * jnp.sum((jnp.outer(linear, linear) / 2 + quadratic) * second)
-            impacts = jnp.exp(moved.alpha * magnitudes) * masses.at(model, moved, magnitudes)
-            rest = _rest(moved, replace(timeline, impacts=impacts), events)
+            impacts = jnp.where(joined.mask, jnp.exp(moved.alpha * magnitudes), 0)
+            if masses is not None:
+                spread = jnp.log(moved.d / model.d) + (moved.gamma - model.gamma) * magnitudes
+                impacts *= taylor(masses, [spread, moved.q - model.q])
+            if areas is None:
+                integral = _in_stretches(moved, replace(timeline, impacts=impacts), events)
+            else:
+                changes = [getattr(moved, x) - getattr(model, x) for x in _shape_names(model)]
+                integral = moved.K * jnp.sum(impacts * taylor(areas, changes))
+                integral += jnp.sum(moved.fit_specification().immigrants.means(events.window))
+            marking = moved.fit_specification().marking
+            rest = marking.log_density_of(events.marks, events.scored) - integral
             return jnp.sum(logs) + bend + jnp.where(shard.part == 0, rest, 0)
 
         flat, function = as_function_of(self.free, model, stand_in)
@@ -106,20 +121,33 @@ def _with_densities(model: Any, events: Events) -> tuple[Events, Array]:
     return events, _densities(model, events)
 
 
-def _rest(model: Any, timeline: Timeline, events: Events) -> Float[Array, ""]:
-    """The log densities of the magnitudes, less the integral of the intensity."""
-    specification = model.fit_specification()
-    immigrants, marks = specification.immigrants, specification.marking
-    value = marks.log_density_of(events.marks, events.scored)
-    if (stretches := stretches_of(events)) is None:
-        value -= jnp.sum(immigrants.means(events.window))
-        return value - window_integral(specification.triggering(events).kernel, timeline)
+def _in_stretches(model: Any, timeline: Timeline, events: Any) -> Float[Array, ""]:
+    """The integral of the intensity over the scored stretches."""
 
     def compensator(t: Any) -> Array:
         excited = Excitation.of(model.kernel, timeline).integral(t)
-        return immigrants.cumulative(timeline.start, t) + excited
+        return model.fit_specification().immigrants.cumulative(timeline.start, t) + excited
 
-    return value - jnp.sum(stretches.integral(compensator, events.window, None))
+    stretches: Any = stretches_of(events)
+    return jnp.sum(stretches.integral(compensator, events.window, None))
+
+
+def _shape_names(model: Any) -> tuple[str, ...]:
+    return ("c", "p") if model.tau is None else ("c", "p", "tau")
+
+
+def _area_jets(model: Any, timeline: Timeline) -> Float[Array, "entries slots"]:
+    """The integral of each event's kernel over the window, with K = 1, in its shape."""
+    unit, code = replaced(model, K=jnp.ones_like(model.K)), jnp.zeros((), jnp.int32)
+
+    def expand(lags: tuple[Array, Array]) -> Array:
+        flat, area = as_function_of(
+            _shape_names(model), unit, lambda x: internals_of(x.kernel).integral(*lags, code, code)
+        )
+        return jet(area, flat)
+
+    lags = (timeline.start - timeline.times, timeline.end - timeline.times)
+    return map_in_batches(expand, lags, _AREAS_AT_ONCE).T
 
 
 def _taper(model: Any) -> Any:
@@ -171,33 +199,21 @@ def _change_of_logarithm(model: Any, moved: Any) -> tuple[Float[Array, "8"], Flo
     return jnp.stack(linear), (in_time - model.q * jnp.outer(change - with_w, with_w)) / 2
 
 
-class _MassExpansion(NamedTuple):
-    """The jet of each event's mass within the region, in log σ and in q."""
+def _mass_jets(model: Any, triggering: Triggering, events: Any) -> Float[Array, "6 slots"] | None:
+    """Each event's mass within the region, in log σ and in q."""
+    if model.edge == "plane":
+        return None
+    background = Background.of(None, events.window.region)
 
-    jets: Float[Array, "slots 6"] | None
+    def expand(centre: Array, stretch: Array) -> Array:
+        squares, weights = edge_rule(triggering.steps, background.region, centre, stretch)
+        ratios, a = squares / model.d, model.q - 1
+        log_v, w = log1p(ratios), ratios / (1 + ratios)
+        beyond, within = exp_and_complement(-a * log_v)
+        beyond = computed_once(beyond)
+        slopes = [-a * w, log_v, a * w * (1 - model.q * w), w * (a * log_v - 1), -(log_v**2)]
+        terms = (within, *(beyond * x for x in slopes))
+        return jnp.stack([jnp.sum(jnp.where(weights == 0, 0, weights * x)) for x in terms])
 
-    @classmethod
-    def of(cls, model: Any, triggering: Triggering, events: Any) -> "_MassExpansion":
-        if model.edge == "plane":
-            return cls(None)
-        background = Background.of(None, events.window.region)
-
-        def expand(centre: Array, stretch: Array) -> Array:
-            squares, weights = edge_rule(triggering.steps, background.region, centre, stretch)
-            ratios, a = squares / model.d, model.q - 1
-            log_v, w = log1p(ratios), ratios / (1 + ratios)
-            beyond, within = exp_and_complement(-a * log_v)
-            beyond = computed_once(beyond)
-            slopes = [-a * w, log_v, a * w * (1 - model.q * w), w * (a * log_v - 1), -(log_v**2)]
-            terms = (within, *(beyond * x for x in slopes))
-            return jnp.stack([jnp.sum(jnp.where(weights == 0, 0, weights * x)) for x in terms])
-
-        centres, count = background.local(triggering.places), triggering.timeline.count
-        return cls(for_each_centre(expand, background.region, centres, triggering.stretches, count))
-
-    def at(self, model: Any, moved: Any, magnitudes: Array) -> Any:
-        if self.jets is None:
-            return 1.0
-        s = jnp.log(moved.d / model.d) + (moved.gamma - model.gamma) * magnitudes
-        q, (value, by_s, by_q, by_ss, by_sq, by_qq) = moved.q - model.q, self.jets.T
-        return value + s * (by_s + by_ss * s / 2 + by_sq * q) + q * (by_q + by_qq * q / 2)
+    centres, count = background.local(triggering.places), triggering.timeline.count
+    return for_each_centre(expand, background.region, centres, triggering.stretches, count).T

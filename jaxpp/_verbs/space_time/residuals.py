@@ -8,10 +8,11 @@ from jaxtyping import PRNGKeyArray
 
 from ..._data.checks import require_sequence
 from ..._data.events import Events
+from ..._data.io.tabulating import named
 from ..._data.located import require_coords
 from ..._data.metadata import metadata_of, with_metadata
 from ..._data.points import Points
-from ..._data.realisation import live_rows, require_ok
+from ..._data.realisation import live_exact, live_rows, require_ok, type_codes
 from ..._data.stretches import require_unbroken
 from ..._data.windows import host_measure
 from ..._models.base import AbstractIntensityProcess
@@ -30,7 +31,7 @@ def places(events: Events) -> Points:
         events: one sequence, with places. Its history is left out.
 
     Returns:
-        `Points` in the events' region, in order of time and with the same marks.
+        `Points` in the events' region, in order of time and with the same types and marks.
 
     Examples:
         >>> window = pp.SpaceTime((0, 2), pp.Box([0, 0], [4, 1]))
@@ -41,7 +42,13 @@ def places(events: Events) -> Points:
     require_ok(events)
     window: Any = events.window
     marks = jax.tree.map(lambda x: live_rows(events, x), events.marks)
-    return Points.from_coords(live_rows(events, coords.to_numpy()), window.region, marks=marks)
+    types = (
+        None
+        if type_codes(events) is None
+        else named(live_rows(events, events.types), events.labels)
+    )
+    columns: Any = {"marks": marks, "types": types, "labels": events.labels}
+    return Points.from_coords(live_exact(events, coords), window.region, **columns)
 
 
 def super_thin(
