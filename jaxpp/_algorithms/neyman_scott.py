@@ -3,7 +3,7 @@
 If steps have a limit, parents are drawn on the window's bounds widened by that. If not, each point
 of a Poisson process of the right mean is given a parent and a size-biased cluster, which is kept
 with a probability of one over its number of points in the window. That counts every cluster that
-reaches the window once, however far away its parent is.
+reaches the window once, however far away its parent is. Any thinning of the children comes last.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._data.points import Points
-from .._data.regions.base import AbstractRegion, interior_point
+from .._data.regions.base import AbstractRegion, interior_point, uniform_in
 from .._data.regions.box import Box
 from .._data.regions.sections import Coords
 from .._data.status import Status, first_failure
@@ -33,9 +33,18 @@ from .._parts.stretching import Scalings
 from .._runtime.vector_math import log_of_positive
 
 State = TypeVar("State")
+# The points so far and, if children are thinned, the highest probability of keeping one.
+_Kept = tuple[Buffer, Any]
 
-_CANDIDATES, _PLACES, _SIZES, _STEPS = range(4)
+_CANDIDATES, _PLACES, _SIZES, _STEPS, _RETENTION = range(5)
 _PARENTS_AT_ONCE, _CHILDREN_AT_ONCE = 128, 256
+
+
+class Retention(NamedTuple):
+    """A child at x is kept with the probability rate(x) / bound."""
+
+    rate: AbstractSpatialRate
+    bound: Float[Array, ""]
 
 
 class ClusterSpecification(NamedTuple):
@@ -45,6 +54,7 @@ class ClusterSpecification(NamedTuple):
     sizes: SizeLaw
     steps: StepLaw
     stretch: UserFunction | None
+    retention: Retention | None = None
 
     def stretch_at(self, parents: Coords) -> Scalings:
         """What multiplies each parent's steps, or NaN if it is singular or could lengthen one."""
@@ -76,6 +86,18 @@ class _Parents(NamedTuple):
     number: Int[Array, " block"]
 
 
+class _Children(NamedTuple):
+    """A block of children, of which the `live` ones are real."""
+
+    # The row of each one's parent.
+    group: Int[Array, " block"]
+    coords: Coords
+    steps: Coords
+    live: Bool[Array, " block"]
+    inside: Bool[Array, " block"]
+    address: Int[Array, " block"]
+
+
 class ClusterSampler(NamedTuple):
     """One realisation, fixed by its seed, which can be drawn again whenever it is needed."""
 
@@ -102,26 +124,39 @@ class ClusterSampler(NamedTuple):
         """The points and, if asked for, the parents, whose slots are then the points' marks."""
         window, slot = self.window, jnp.zeros((), jnp.int32)
 
-        def visit(state: tuple[Buffer, Any], parents: _Parents) -> tuple[Buffer, Any]:
+        def visit(state: tuple[_Kept, Any], parents: _Parents) -> tuple[_Kept, Any]:
             points, seen = state
             if self._is_unbounded:
                 kept = self._chosen_once(parents)
                 parents = parents._replace(live=kept, size=jnp.where(kept, parents.size, 0))
             slots = seen and seen.places(parents.live)
 
-            def add(points: Buffer, group: Array, x: Coords, inside: Array, *_: Any) -> Buffer:
-                return points.extended((x, slots[group] if seen else None), inside)
+            def add(so_far: _Kept, children: _Children) -> _Kept:
+                (points, highest), kept = so_far, children.inside
+                if (retention := self.clusters.retention) is not None:
+                    chance = _chances(retention, children)
+                    kept, highest = self._retained(children), jnp.maximum(highest, chance.max())
+                rows = (children.coords, slots[children.group] if seen else None)
+                return points.extended(rows, kept), highest
 
-            points = self._fold_children(add, points, parents, lambda x: x.overflowed)
+            points = self._fold_children(add, points, parents, lambda x: x[0].overflowed)
             return points, seen and seen.extended((parents.coords, parents.weight), parents.live)
 
+        empty = Buffer.empty((interior_point(window), slot if with_parents else None), capacity)
         start = (
-            Buffer.empty((interior_point(window), slot if with_parents else None), capacity),
+            (empty, self._highest_probe()),
             Buffer.empty((interior_point(window), window.measure), capacity)
             if with_parents
             else None,
         )
-        (points, seen), status = self._fold_parents(visit, start, lambda x: x[0].overflowed)
+        found, status = self._fold_parents(visit, start, lambda x: x[0][0].overflowed)
+        (points, highest), seen = found
+        if highest is not None:
+            status = first_failure(
+                (jnp.isnan(highest), Status.INVALID_RATE),
+                (highest > 1, Status.BOUND_EXCEEDED),
+                (status != 0, status),
+            )
         overflowed = points.overflowed | (seen.overflowed if seen else False)
         status = first_failure(
             (overflowed & (status != int(Status.INVALID_RATE)), Status.OVERFLOW),
@@ -152,12 +187,13 @@ class ClusterSampler(NamedTuple):
             stretch = other.stretch_at(parents.coords)
             inverses, log_volumes = stretch.inverses(), stretch.log_volumes(self.window.dimension)
 
-            def add(
-                total: Array, group: Array, x: Coords, _: Array, steps: Coords, live: Array
-            ) -> Array:
-                logs = other.steps.log_density(inverses.rows(group).applied(steps))
-                logs -= log_volumes[group]
-                return total + jnp.sum(jnp.where(live, logs, 0))
+            def add(total: Array, children: _Children) -> Array:
+                steps = inverses.rows(children.group).applied(children.steps)
+                logs = other.steps.log_density(steps) - log_volumes[children.group]
+                if other.retention is not None:
+                    chance = _chances(other.retention, children)
+                    logs += jnp.log(jnp.where(self._retained(children), chance, 1 - chance))
+                return total + jnp.sum(jnp.where(children.live, logs, 0))
 
             logs = jnp.log(nonzero(other.parent_rate.value_at_points(parents.place)))
             logs += other.sizes.at(parents.coords).log_density(parents.size, parents.weight)
@@ -167,11 +203,23 @@ class ClusterSampler(NamedTuple):
         mass = checked_integral(other.parent_rate, self._parent_region)
         return self._fold_parents(visit, -mass * self._clusters_per_parent(other.sizes))[0]
 
+    def _retained(self, children: _Children) -> Bool[Array, " block"]:
+        assert self.clusters.retention is not None
+        heights = uniform(child_seed(self.seed, _RETENTION), 0, children.address)
+        return heights < _chances(self.clusters.retention, children)
+
+    def _highest_probe(self) -> Any:
+        """A bound that is far too low would leave too few children to expose it."""
+        if (retention := self.clusters.retention) is None:
+            return None
+        x = uniform_in(self.window, self.seed, -1 - jnp.arange(_CHILDREN_AT_ONCE))
+        return jnp.max(retention.rate.value_at_points(x) / retention.bound)
+
     def _chosen_once(self, parents: _Parents) -> Bool[Array, " block"]:
         """Keeps each cluster with a probability of one over its number of points in the window."""
 
-        def count(totals: Array, group: Array, x: Coords, inside: Array, *_: Any) -> Array:
-            return totals.at[group].add(inside.astype(totals.dtype))
+        def count(totals: Array, children: _Children) -> Array:
+            return totals.at[children.group].add(children.inside.astype(totals.dtype))
 
         in_window = self._fold_children(count, jnp.zeros_like(parents.weight), parents)
         chance = uniform(child_seed(self.seed, _CANDIDATES), 2, parents.number)
@@ -189,10 +237,13 @@ class ClusterSampler(NamedTuple):
         mean, propose = proposal_from(
             clusters.parent_rate, child_seed(self.seed, _PLACES), self._parent_region
         )
+        # Children that are dropped fill no capacity, so only this check would end the work.
+        work = mean * clusters.sizes.factorial_moments()[0] if clusters.retention else 0
         mean *= self._clusters_per_parent(clusters.sizes)
+        is_loose = (mean > LARGEST_MEAN) | (work > LARGEST_MEAN)
 
         # The candidates are the arrivals of a unit Poisson process by then, so no count is drawn.
-        end = Extended.of(lax.stop_gradient(jnp.where(mean < jnp.inf, mean, 0)))
+        end = Extended.of(lax.stop_gradient(jnp.where((mean < jnp.inf) & ~is_loose, mean, 0)))
 
         def each(carry: tuple[State, Array, Array, Extended], index: Array, live: Array) -> Any:
             (state, children, highest, last), (place, chance) = carry, propose(index)
@@ -227,23 +278,31 @@ class ClusterSampler(NamedTuple):
         return state, first_failure(
             (jnp.isnan(highest) | ~jnp.isfinite(mean), Status.INVALID_RATE),
             (highest > 1 + 64 * jnp.finfo(float_dtype()).eps, Status.BOUND_EXCEEDED),
-            (mean > LARGEST_MEAN, Status.BOUND_TOO_LOOSE),
+            (is_loose, Status.BOUND_TOO_LOOSE),
         )
 
     def _fold_children(
         self,
-        visit: Callable[..., State],
+        visit: Callable[[State, _Children], State],
         state: State,
         parents: _Parents,
         stop: Any = lambda _: False,
     ) -> State:
-        """Folds `visit(state, parent's row, coordinates, inside, steps, live)` over children."""
+        """Folds `visit` over the blocks of these parents' children."""
 
         def each(state: State, group: Array, rank: Array, live: Array) -> State:
-            steps = self._steps(parents.first_child[group] + rank, parents.stretch.rows(group))
+            address = parents.first_child[group] + rank
+            steps = self._steps(address, parents.stretch.rows(group))
             x = parents.coords[group] + steps
             if self._is_unbounded:
                 x = jnp.where((rank == 0)[:, None], parents.place[group], x)
-            return visit(state, group, x, live & self.window.indicator(x), steps, live)
+            inside = live & self.window.indicator(x)
+            return visit(state, _Children(group, x, steps, live, inside, address))
 
         return fold_members(each, state, parents.size, _CHILDREN_AT_ONCE, stop)
+
+
+def _chances(retention: Retention, children: _Children) -> Float[Array, " block"]:
+    """The probability of keeping each child, which is 0 outside the window."""
+    rates = retention.rate.value_at_points(children.coords)
+    return jnp.where(children.inside, rates / retention.bound, 0)

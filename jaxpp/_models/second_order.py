@@ -1,7 +1,7 @@
 """Models whose pairs of points have a known correlation, which depends on distance alone."""
 
 import abc
-from typing import final
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -19,6 +19,19 @@ from .._runtime.sharding import shardable
 from .base import AbstractProcess
 
 Distances = Float[Array, " distances"]
+
+
+class Trend(NamedTuple):
+    """A model whose mean rate varies, taken apart for a fit in two steps."""
+
+    # Where the model keeps the rate that varies, and the Poisson process with that rate.
+    path: str
+    poisson: Any
+    # A stationary model that clusters in the same way, and what comes before its parameters' paths.
+    stationary: Any
+    prefix: str
+    # If it is the parents' rate that varies, the `StepLaw` that smooths it.
+    steps: Any = None
 
 
 class AbstractSecondOrderProcess(AbstractProcess):
@@ -80,6 +93,15 @@ class AbstractSecondOrderProcess(AbstractProcess):
         Returns:
             g(r) − 1, or its integral, which is K(r) less the ball's volume.
         """
+
+    @property
+    def _trend(self) -> Trend | None:
+        return None
+
+
+def trend_of(model: AbstractSecondOrderProcess) -> Trend | None:
+    """What a fit needs to know of a mean rate that varies, or `None` if it is constant."""
+    return model._trend  # noqa: SLF001
 
 
 @program("dimension", "cumulative")

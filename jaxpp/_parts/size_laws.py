@@ -44,6 +44,10 @@ class SizeLaw(PrivateModule):
         """The law for these centres, one for each entry of its methods' arguments."""
         return self
 
+    def scaled(self, factor: Float[Array, ""]) -> tuple[Any, "SizeLaw"]:
+        """With every weight times `factor`: what multiplies the parent rate, and the new law."""
+        raise NotImplementedError
+
     def weights(self, seed: Seed, indices: Indices, lost: Array) -> tuple[Any, Weights]:
         """How many candidate weights to draw per unit parent rate, and one for each index.
 
@@ -79,6 +83,9 @@ class PoissonSizes(SizeLaw):
 
     def factorial_moments(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return self.mean, self.mean**2
+
+    def scaled(self, factor: Float[Array, ""]) -> tuple[Any, SizeLaw]:
+        return 1.0, PoissonSizes(self.mean * factor)
 
     def draw(self, seed: Seed, indices: Indices, size_biased: bool) -> tuple[Indices, Weights]:
         weights = jnp.broadcast_to(self.mean, indices.shape)
@@ -123,6 +130,9 @@ class MixedSizes(SizeLaw):
     def factorial_moments(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         return mean_of(self.law), self.law.moment(2.0)
 
+    def scaled(self, factor: Float[Array, ""]) -> tuple[Any, SizeLaw]:
+        return 1.0, _ScaledSizes(self, factor)
+
     def draw(self, seed: Seed, indices: Indices, size_biased: bool) -> tuple[Indices, Weights]:
         if size_biased:
             weights = Marking(self.law, Partial(jnp.abs)).size_biased(uniform(seed, 0, indices))
@@ -138,6 +148,27 @@ class MixedSizes(SizeLaw):
             x.astype(excess.dtype) for x in quantile_rule(self.law, 3 * resolution // 2)
         )
         return jnp.sum(shares[None] * jnp.expm1(jnp.outer(excess, means)), axis=1)
+
+
+class _ScaledSizes(SizeLaw):
+    """Mixed sizes with a larger mean. Its weights are those before the scaling."""
+
+    sizes: MixedSizes
+    factor: Float[Array, ""] = eqx.field(metadata=Domain.CONSTANT.tag)
+
+    def factorial_moments(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        size, pairs = self.sizes.factorial_moments()
+        return size * self.factor, pairs * self.factor**2
+
+    def draw(self, seed: Seed, indices: Indices, size_biased: bool) -> tuple[Indices, Weights]:
+        weights = self.sizes.draw(seed, indices, size_biased)[1]
+        return _poisson_sizes(seed, indices, weights * self.factor, size_biased), weights
+
+    def log_density(self, size: Indices, weight: Weights) -> Weights:
+        return self.sizes.log_density(size, weight)
+
+    def pgf_excess(self, excess: Excess, resolution: int) -> Excess:
+        return self.sizes.pgf_excess(excess * self.factor.astype(excess.dtype), resolution)
 
 
 class VaryingSizes(SizeLaw):
@@ -198,6 +229,9 @@ class GammaProcessSizes(SizeLaw):
     def factorial_moments(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         mean = self.rate ** (self.index - 1)
         return mean, mean * (1 - self.index) / self.rate
+
+    def scaled(self, factor: Float[Array, ""]) -> tuple[Any, SizeLaw]:
+        return factor**self.index, GammaProcessSizes(self.rate / factor, self.index)
 
     def draw(self, seed: Seed, indices: Indices, size_biased: bool) -> tuple[Indices, Weights]:
         """Lays a cluster's points along [0, 1]. The first is at s, which tilts γ by e^(−γ s)."""

@@ -1,17 +1,23 @@
 """The p.g.fl. of a Neyman-Scott process, by quadrature over the parents' places."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._data.regions.area import AbstractArea
+from ..._data.regions.area import AbstractArea, clip, geometry_of
 from ..._data.regions.box import Box
 from ..._data.regions.sections import Vector
-from ..._numerics.cubature import composite, per_axis, product
+from ..._numerics.cubature import composite, grid_of, norm, per_axis, product
+from ..._numerics.failure import or_nan
+from ..._numerics.lags import centres_of, convolved, even_edges, stencil
 from ..._numerics.loops import map_in_batches
+from ..._parts.rates.raster import AbstractGridRate
+from ..._parts.rates.spatial import cell_means
 from ..._parts.step_laws import IsotropicSteps, weighted_sum
 from ..neyman_scott import ClusterSpecification
-from .spatial_test_function import SpatialTestFunction, add, multiply
+from .spatial_test_function import Patch, SpatialTestFunction, add, multiply
 
 _PARENTS_AT_ONCE = 128
 
@@ -28,6 +34,12 @@ def cluster_log_pgfl(
     knots = jnp.sort(jnp.hstack([_knots(x.area, steps.typical_lengths()) for x in z.parts]), axis=1)
     if (dimension := len(knots)) > 3:
         raise TypeError("Clusters have functionals in up to three dimensions. Use `expectation`.")
+    if clusters.retention is not None:
+        rate, bound = clusters.retention
+        z = z.map(lambda x: x._replace(coefficient=multiply(x.coefficient, 1 / bound)))
+        if isinstance(rate, AbstractGridRate):
+            return _on_a_grid(clusters, rate, z, Box(knots[:, 0], knots[:, -1]), resolution)
+        z = z.map(lambda patch: patch.scaled_by(lambda x, _: rate.value_at_points(x), False))
     # The error is estimated at half the resolution, so the order must differ there.
     order = (
         resolution.bit_length() - 3 if dimension == 3 else 1 + per_axis(resolution, dimension) // 12
@@ -50,6 +62,44 @@ def cluster_log_pgfl(
     size = clusters.sizes.factorial_moments()[0]
     linear = multiply(size, z.integral(clusters.parent_rate, resolution))
     return linear + weighted_sum(weights, each - multiply(size, excess))
+
+
+def _on_a_grid(
+    clusters: ClusterSpecification,
+    raster: AbstractGridRate,
+    z: SpatialTestFunction,
+    parents: Box,
+    resolution: int,
+) -> Inexact[Array, ""]:
+    """The same with z − 1 times a raster, whose jumps defeat Gauss's rule. It finds v by FFT."""
+    steps: Any = clusters.steps
+    (lower, upper), dimension = parents.bounds, parents.dimension
+    shape = (per_axis(4 * resolution, dimension),) * dimension
+    edges, spacing = even_edges(lower, upper, shape), (upper - lower) / shape[0]
+    # No step that has a limit can wrap round.
+    torus = shape if steps.reach is not None else tuple(2 * x for x in shape)
+    reach = norm(upper - lower) if steps.reach is None else steps.reach
+    kernel = stencil(lambda r: steps.length_cdf(r, dimension), reach, spacing, torus)
+
+    def masses(patch: Patch) -> Array:
+        own = [clip(x, *ends) for x, *ends in zip(edges, *patch.area.bounds, strict=True)]
+        covered = geometry_of(patch.area).coverage(edges)
+        values = or_nan(jnp.isfinite(raster.upper_bound(patch.area)), cell_means(raster, own))
+        if patch.shape is not None:
+            values = multiply(values, patch.shape(grid_of(centres_of(own)), None).reshape(shape))
+        return multiply(covered, jnp.where(covered > 0, values, 0))
+
+    def total(each: list[Array]) -> Array:
+        return add([multiply(x.coefficient, y) for x, y in zip(z.parts, each, strict=True)])
+
+    tables, volume = [masses(x) for x in z.parts], jnp.prod(spacing)
+    excess = total([multiply(convolved(x, kernel).ravel(), 1 / volume) for x in tables])
+    size = clusters.sizes.factorial_moments()[0]
+    rest = jnp.sum(clusters.sizes.pgf_excess(excess, resolution) - multiply(size, excess))
+    linear = multiply(size, total([jnp.sum(x) for x in tables]))
+    return multiply(
+        clusters.parent_rate.value_at_points(lower[None])[0], linear + multiply(volume, rest)
+    )
 
 
 def _knots(area: AbstractArea, radii: Float[Array, " 3"]) -> Float[Array, "dimension knots"]:

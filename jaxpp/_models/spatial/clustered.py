@@ -14,7 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._algorithms.neyman_scott import ClusterSampler, ClusterSpecification
+from ..._algorithms.neyman_scott import ClusterSampler, ClusterSpecification, Retention
 from ..._algorithms.pgfl.neyman_scott import cluster_log_pgfl
 from ..._algorithms.pgfl.spatial_test_function import SpatialTestFunction
 from ..._algorithms.pgfl.test_function import Discretisation
@@ -31,7 +31,7 @@ from ..._data.regions.coordinates import localised, moved_back
 from ..._data.regions.sections import Coords
 from ..._data.status import PrecisionWarning, first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, replaced
 from ..._numerics.derivatives import by_forward_mode, without_derivatives
 from ..._numerics.extended import to_working_precision
 from ..._numerics.scaled import Scaled
@@ -49,7 +49,8 @@ from ..._runtime.sharding import shardable
 from ..._runtime.tracing import eagerly, is_traced
 from ..base import AbstractGeneratingProcess, prepared
 from ..fit_specification import FitSpecification
-from ..second_order import AbstractSecondOrderProcess, Distances
+from ..poisson import Poisson
+from ..second_order import AbstractSecondOrderProcess, Distances, Trend
 from ..validity import finished
 
 # The law of a cluster's size, the law of its steps, and any function that stretches those.
@@ -58,6 +59,8 @@ ClusterParts = tuple[SizeLaw, AbstractDisplacement, UserFunction | None]
 _STARTING_SIZE = 5.0
 # Beyond the tags that the sampler uses.
 _SKIPPED = 16
+# No child is certain to be kept, since the score for a gradient would then be biased.
+_HEADROOM = 1.25
 
 
 class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess):
@@ -133,7 +136,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
 
     @property
     def _is_stationary(self) -> bool:
-        rate, sizes, _, stretch = self._clusters
+        rate, sizes, _, stretch, _ = self._clusters
         return (
             isinstance(rate, Constant) and not isinstance(sizes, VaryingSizes) and stretch is None
         )
@@ -166,10 +169,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return self.draw(seed, window, capacity), (seed, window)
 
     def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
-        """The clusters are drawn again, since there is no room to keep those that missed."""
-        held = _sampler(lax.stop_gradient(self._clusters), *latent)
-        flat, _ = ravel_pytree(eqx.filter(self._clusters, _estimated(self._clusters)))
-        return by_forward_mode(_log_density_at, flat, held)
+        return _latent_log_density(self._clusters, *latent)
 
     def _biased(self) -> Self:
         flags, steps = super()._biased(), self._clusters.steps
@@ -201,7 +201,7 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
         return clusters.parent_rate.value_at_points(x) * clusters.sizes.factorial_moments()[0]
 
     def excess_pairs(self, r: Distances, dimension: int, cumulative: bool) -> Distances:
-        _, sizes, steps, _ = self._clusters
+        _, sizes, steps, *_ = self._clusters
         if not isinstance(steps, IsotropicSteps):
             raise TypeError("A `Sampled` displacement has no K function. Use `summaries`.")
         size, pairs = sizes.factorial_moments()
@@ -211,6 +211,76 @@ class AbstractNeymanScott(AbstractGeneratingProcess, AbstractSecondOrderProcess)
 
     def fit_specification(self) -> FitSpecification:
         return _NeymanScottFit(self)
+
+    @property
+    def _trend(self) -> Trend | None:
+        rate, sizes, steps, stretch, _ = self._clusters
+        if isinstance(sizes, VaryingSizes) or stretch is not None:
+            raise TypeError(
+                "`fit` does not take `weights` or a `stretch` that depend on the centre. Let "
+                "`parent_rate` vary instead, or use `Inhomogeneous`."
+            )
+        if not isinstance(self.parent_rate, AbstractSpatialRate):
+            return None
+        stationary = replaced(self, parent_rate=np.ones((), float_dtype()))
+        return Trend("parent_rate", Poisson(rate), stationary, "", steps)
+
+
+class ReweightedClusters(AbstractGeneratingProcess):
+    """Stationary clusters, enlarged and then thinned so as to have the mean rate `rate`."""
+
+    model: AbstractNeymanScott
+    rate: AbstractSpatialRate
+    window: AbstractRegion
+
+    @staticmethod
+    def require_suitable(model: AbstractNeymanScott) -> None:
+        if not _is_stationary(model):
+            raise TypeError(
+                "`model` must be stationary, so its `parent_rate` must be a number, and no "
+                "`weights` or `stretch` may depend on the centre."
+            )
+        if isinstance(_clusters_of(model).sizes, TabulatedSizes):
+            raise TypeError(
+                "Clusters with `sizes.Table` cannot grow to follow a rate. Use Poisson or "
+                "`sizes.Mixed` ones, or thin them with `Thinned(model, keep)`."
+            )
+
+    @property
+    def _clusters(self) -> ClusterSpecification:
+        clusters = _clusters_of(self.model)
+        mean = self.model.mean_rate(jnp.zeros((1, 1)))[0]
+        highest = jnp.asarray(self.rate.upper_bound(self.window))
+        factor = lax.stop_gradient(jnp.where(highest == 0, 1, _HEADROOM * highest / mean))
+        more, sizes = clusters.sizes.scaled(factor)
+        return clusters._replace(
+            parent_rate=Constant(self.model.parent_rate * more),
+            sizes=sizes,
+            retention=Retention(self.rate, mean * factor),
+        )
+
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        return _draw(self._clusters, seed, window, capacity, False)[0]
+
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        return self.draw(seed, window, capacity), seed
+
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        return _latent_log_density(self._clusters, latent, self.window)
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
+        # The formula holds for a probability over 1 too, so the clusters need not be enlarged.
+        retention = Retention(self.rate, self.model.mean_rate(jnp.zeros((1, 1)))[0])
+        clusters = _clusters_of(self.model)._replace(retention=retention)
+        return Scaled.exp(cluster_log_pgfl(clusters, z, grid.resolution))
+
+
+def _clusters_of(model: AbstractNeymanScott) -> ClusterSpecification:
+    return model._clusters  # noqa: SLF001
+
+
+def _is_stationary(model: AbstractNeymanScott) -> bool:
+    return model._is_stationary  # noqa: SLF001
 
 
 class _NeymanScottFit(FitSpecification[AbstractNeymanScott]):
@@ -289,6 +359,13 @@ def _estimated(clusters: ClusterSpecification) -> Any:
     """Flags, shaped like `clusters`, for the leaves that are parameters."""
     flags = [leaf.domain.is_estimated for leaf in leaves_of(clusters)]
     return jax.tree.unflatten(jax.tree.structure(clusters), flags)
+
+
+def _latent_log_density(clusters: ClusterSpecification, seed: Seed, window: Window) -> Array:
+    """The clusters are drawn again, since there is no room to keep those that missed."""
+    held = _sampler(lax.stop_gradient(clusters), seed, window)
+    flat, _ = ravel_pytree(eqx.filter(clusters, _estimated(clusters)))
+    return by_forward_mode(_log_density_at, flat, held)
 
 
 def _log_density_at(flat: Array, held: ClusterSampler) -> Array:

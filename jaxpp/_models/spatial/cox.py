@@ -1,8 +1,9 @@
 """A Poisson process whose rate is a random field."""
 
 from dataclasses import replace
-from typing import Any, cast, final
+from typing import Any, Self, cast, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from ..._data.realisation import with_clean_padding
 from ..._data.regions.sections import Coords
 from ..._data.status import first_of
 from ..._data.windows import Window
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, replaced
 from ..._numerics.cubature import composite, unit_ball_volume
 from ..._numerics.failure import nan_unless
 from ..._numerics.scaled import Scaled
@@ -32,7 +33,8 @@ from ..._parts.fields.gaussian import (
     log_gaussian_mean,
 )
 from ..._parts.rates.baseline import Baseline
-from ..._parts.rates.spatial import AnyRate
+from ..._parts.rates.product import Product
+from ..._parts.rates.spatial import AbstractSpatialRate, AnyRate
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..base import AbstractGeneratingProcess, prepared
@@ -43,8 +45,65 @@ _FIELD, _POINTS = range(2)
 _PILOT_FIELDS = 16
 
 
+class AbstractCox(AbstractGeneratingProcess):
+    """A Poisson process whose rate is made from a random field."""
+
+    field: eqx.AbstractVar[AbstractField]
+
+    def _needs_draws(self, second_order: bool) -> bool:
+        return not (second_order and isinstance(self.field, LogGaussian))
+
+    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
+        given, field = self._given_field(seed, window)
+        drawn = given.draw(child_seed(seed, _POINTS), window, capacity)
+        return replace(drawn, status=first_of(field.status, drawn.status))
+
+    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
+        drawn = self.draw(seed, window, capacity)
+        return drawn, (seed, with_clean_padding(drawn))
+
+    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
+        """The log density of the points given the field, which moves with the parameters."""
+        seed, drawn = latent
+        given, field = self._given_field(seed, drawn.window)
+        return field.log_probability + given.log_density(drawn)
+
+    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
+        def given(rate: Any, grid: Discretisation) -> Scaled:
+            return poisson_pgfl(self._poisson(rate, window), z, window, grid)
+
+        if grid.draws is not None:
+            return over_field(self.field, window, grid, given)
+        # Moments up to the second need only the mean and variance of ∫ (z − 1) Z.
+        field = cast(CirculantEmbedding, sampler_of(self._log_gaussian, window))
+        ones = jnp.ones(field.shape, float_dtype())
+        weights = jax.grad(lambda x: given(field.as_rate(x), grid).exponent)(ones)
+        mean, variance = field.cumulants(weights)
+        return Scaled.exp(nan_unless(field.grid_status() == 0, mean + variance / 2))
+
+    @property
+    def _log_gaussian(self) -> LogGaussian:
+        if not isinstance(self.field, LogGaussian):
+            raise TypeError(
+                "Only a log-Gaussian field has its pairs in closed form. Use `summaries` on "
+                "simulated patterns, or `expectation`."
+            )
+        return self.field
+
+    def _poisson(self, rate: Any, window: Window) -> Baseline:
+        """The process given one realisation of the field."""
+        given = Baseline(rate)
+        given.check_window(window)
+        return given
+
+    def _given_field(self, seed: Seed, window: Window) -> tuple[Baseline, FieldDraw]:
+        """The Poisson process that this seed's points are drawn from, and the field's draw."""
+        field = realised(self.field, child_seed(seed, _FIELD), window)
+        return self._poisson(field.rate, window), field
+
+
 @final
-class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
+class Cox(AbstractCox, AbstractSecondOrderProcess):
     """A Poisson process given a random rate Z: G[z] = E exp ∫ (z − 1) Z.
 
     It has no likelihood. With a log-Gaussian field it is fitted by minimum contrast, and its pair
@@ -93,49 +152,9 @@ class Cox(AbstractGeneratingProcess, AbstractSecondOrderProcess):
     def check_window(self, window: Window) -> None:
         """Accepts any window. The field and its rate raise an error if they cannot run there."""
 
-    def _needs_draws(self, second_order: bool) -> bool:
-        return not (second_order and isinstance(self.field, LogGaussian))
-
-    def draw(self, seed: Seed, window: Window, capacity: int) -> Any:
-        given, field = _given_field(self, seed, window)
-        drawn = given.draw(child_seed(seed, _POINTS), window, capacity)
-        return replace(drawn, status=first_of(field.status, drawn.status))
-
-    def draw_latent(self, seed: Seed, window: Window, capacity: int) -> tuple[Any, PyTree]:
-        drawn = self.draw(seed, window, capacity)
-        return drawn, (seed, with_clean_padding(drawn))
-
-    def latent_log_density(self, latent: PyTree) -> Float[Array, ""]:
-        """The log density of the points given the field, which moves with the parameters."""
-        seed, drawn = latent
-        given, field = _given_field(self, seed, drawn.window)
-        return field.log_probability + given.log_density(drawn)
-
-    def _log_pgfl(self, z: Any, window: Window, grid: Discretisation) -> Scaled:
-        def given(rate: Any, grid: Discretisation) -> Scaled:
-            return poisson_pgfl(_poisson(rate, window), z, window, grid)
-
-        if grid.draws is not None:
-            return over_field(self.field, window, grid, given)
-        # Moments up to the second need only the mean and variance of ∫ (z − 1) Z.
-        field = cast(CirculantEmbedding, sampler_of(self._log_gaussian, window))
-        ones = jnp.ones(field.shape, float_dtype())
-        weights = jax.grad(lambda x: given(field.as_rate(x), grid).exponent)(ones)
-        mean, variance = field.cumulants(weights)
-        return Scaled.exp(nan_unless(field.grid_status() == 0, mean + variance / 2))
-
     def rough_count(self, window: Window) -> tuple[float, float]:
         masses = np.nan_to_num(np.asarray(_pilot_masses(self, window), float), nan=1024)
         return masses.mean(), masses.mean() + masses.var()
-
-    @property
-    def _log_gaussian(self) -> LogGaussian:
-        if not isinstance(self.field, LogGaussian):
-            raise TypeError(
-                "Only a log-Gaussian field has its pairs in closed form. Use `summaries` on "
-                "simulated patterns, or `expectation`."
-            )
-        return self.field
 
     def mean_rate(self, x: Coords) -> Float[Array, " points"]:
         return jnp.broadcast_to(log_gaussian_mean(self._log_gaussian), x.shape[:1])
@@ -158,26 +177,41 @@ class _CoxFit(FitSpecification[Cox]):
         return {"field.mean": np.log(rate) - 0.5, "field.variance": 1.0, "field.scale": distance}
 
 
-def _poisson(rate: Any, window: Window) -> Baseline:
-    given = Baseline(rate)
-    given.check_window(window)
-    return given
+class ReweightedCox(AbstractCox):
+    """Poisson given the product of `rate` and a log-Gaussian field whose mean is 1."""
+
+    field: AbstractField
+    rate: AbstractSpatialRate
+
+    @classmethod
+    def of(cls, model: Cox, rate: AbstractSpatialRate) -> Self:
+        field = cast(LogGaussian, model.field)
+        return cls(replaced(field, mean=-field.variance / 2), rate)
+
+    @staticmethod
+    def require_suitable(model: Cox) -> None:
+        if not isinstance(model.field, LogGaussian):
+            raise TypeError(
+                f"The field must be a `fields.LogGaussian`; got {type(model.field).__name__}. For "
+                "another, multiply by the rate within `fields.Random(fn)`."
+            )
+
+    def _poisson(self, rate: Any, window: Window) -> Baseline:
+        return Baseline(Product(rate, self.rate))
 
 
-def _given_field(model: Cox, seed: Seed, window: Window) -> tuple[Baseline, FieldDraw]:
-    """The Poisson process that the points of this seed are drawn from, and the field's draw."""
-    field = realised(model.field, child_seed(seed, _FIELD), window)
-    return _poisson(field.rate, window), field
+def _rate_given(model: Cox, seed: Seed, window: Window) -> Baseline:
+    return model._given_field(seed, window)[0]  # noqa: SLF001
 
 
 @program("capacity")
 def _sample_with_field(model: Cox, key: PRNGKeyArray, window: Window, capacity: int) -> Any:
     sample = model.sample(key, window, capacity=capacity)
-    return sample, _given_field(model, seed_from(key), window)[0].rate
+    return sample, _rate_given(model, seed_from(key), window).rate
 
 
 @program
 def _pilot_masses(model: Cox, window: Window) -> Array:
     """The integral of the field over the window, in a few fixed realisations."""
     seeds = as_seed(jnp.arange(2 * _PILOT_FIELDS, dtype=jnp.uint32).reshape(-1, 2))
-    return lax.map(lambda seed: _given_field(model, seed, window)[0].means(window)[0], seeds)
+    return lax.map(lambda seed: _rate_given(model, seed, window).means(window)[0], seeds)

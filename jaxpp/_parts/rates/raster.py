@@ -50,14 +50,19 @@ class AbstractGridRate(AbstractBuiltInSpatialRate):
         )
 
     def upper_bound(self, region: AbstractRegion, /) -> Float[Array, ""]:
-        return jnp.max(self._algorithms.within(region)[0])
+        cells, edges = self._algorithms.within(region)
+        # A point on the region's edge can round into a neighbouring cell.
+        near = [jnp.convolve(jnp.diff(x), jnp.ones(3, x.dtype))[1:-1] for x in edges]
+        return jnp.max(
+            cells * jnp.all(grid_of(near) > 0, 1).reshape(cells.shape).astype(cells.dtype)
+        )
 
     @property
-    def _algorithms(self) -> "_GridAlgorithms":
-        return _GridAlgorithms(self, lambda: self._cells)
+    def _algorithms(self) -> "GridAlgorithms":
+        return GridAlgorithms(self, lambda: self._cells)
 
 
-class _GridAlgorithms(SpatialAlgorithms):
+class GridAlgorithms(SpatialAlgorithms):
     def __init__(self, rate: AbstractGridRate, cells: Callable[[], Array]) -> None:
         # The cells are computed only when needed, since the checks run outside any program.
         super().__init__(rate)
@@ -100,6 +105,22 @@ class _GridAlgorithms(SpatialAlgorithms):
 
     def checked_integral(self, region: AbstractRegion) -> Float[Array, ""]:
         return self.integral(region, self.resolution)
+
+    def cell_means(self, edges: list[Array]) -> Float[Array, "*cells"]:
+        """Exact, from running sums. Beyond its box the raster keeps the values at its edge."""
+        means, (lower, upper) = self.cells(), self.box.bounds
+        for axis, own in enumerate(edges):
+            rows = jnp.moveaxis(means, axis, -1)
+            size, spread = rows.shape[-1], range(rows.ndim - 1)
+            places = (own - lower[axis]) * (size / (upper[axis] - lower[axis]))
+            whole = jnp.clip(jnp.floor(places), 0, size - 1)
+            index, rest = whole.astype(jnp.int32), jnp.expand_dims(places - whole, spread)
+            before = jnp.diff((jnp.cumsum(rows, -1) - rows)[..., index])
+            sums = before + jnp.diff(rest * rows[..., index])
+            means = jnp.moveaxis(
+                sums / jnp.expand_dims(nonzero(jnp.diff(places)), spread), -1, axis
+            )
+        return means
 
     def cubature(self, area: AbstractArea, resolution: int) -> Rule:
         """Gauss's rule in each cell, with each node weighed by its subcell's volume inside."""

@@ -16,9 +16,10 @@ from ..._data.regions.base import AbstractRegion, cubature_over, uniform_in
 from ..._data.regions.coordinates import is_resolved, relative_to
 from ..._data.regions.sections import Coords
 from ..._numerics.arrays import float_dtype
-from ..._numerics.cubature import Rule
+from ..._numerics.cubature import Rule, grid_of
 from ..._numerics.extended import Extended, to_working_precision
 from ..._numerics.failure import nan_unless, or_nan
+from ..._numerics.lags import centres_of
 from ..._numerics.variates import Seed
 from ..._runtime.programs import program
 from ..functions import changes_little, probed_places
@@ -163,6 +164,11 @@ class SpatialAlgorithms:
     def integral(self, area: AbstractArea, resolution: int) -> Float[Array, ""]:
         return jnp.sum(self.cubature(area, resolution)[1])
 
+    def cell_means(self, edges: list[Array]) -> Float[Array, "*cells"]:
+        """The mean rate in each cell of a grid, here by the midpoint rule."""
+        values = self.rate.value_at_points(grid_of(centres_of(edges)))
+        return values.reshape([len(x) - 1 for x in edges])
+
     def checked_integral(self, region: AbstractRegion) -> Float[Array, ""]:
         """∫ rate, or NaN if a coarser rule differs by over 1e-4 of it."""
         resolutions = (self.resolution, 3 * self.resolution // 4)
@@ -242,6 +248,10 @@ def integral_over(
 
 def checked_integral(rate: AbstractSpatialRate, region: AbstractRegion) -> Float[Array, ""]:
     return algorithms_of(rate).checked_integral(region)
+
+
+def cell_means(rate: AbstractSpatialRate, edges: list[Array]) -> Float[Array, "*cells"]:
+    return algorithms_of(rate).cell_means(edges)
 
 
 def proposal_from(

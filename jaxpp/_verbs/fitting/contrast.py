@@ -1,8 +1,10 @@
 """Fit a model by matching its K function to the data's, with errors by a parametric bootstrap."""
 
 import warnings
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar, final
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar, final
 
 import jax
 import numpy as np
@@ -13,9 +15,9 @@ from ..._data.io.tabulating import Library, entry_name, frame_from
 from ..._data.points import as_points
 from ..._data.regions.base import host_bounds
 from ..._data.stacking import resized
-from ..._models.second_order import AbstractSecondOrderProcess
+from ..._models.second_order import AbstractSecondOrderProcess, Trend, trend_of
 from ..._numerics import limits
-from ..._numerics.arrays import parts_of, take
+from ..._numerics.arrays import float_dtype, parts_of, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.limits import whole_number
 from ..._numerics.variates import require_key
@@ -27,15 +29,15 @@ from ..._runtime.programs import program
 from ..inputs import model_and_batch, require_free
 from ..simulate import compile_simulation, simulate
 from ..tables import format_table
+from .contrast_parents import VaryingParentsFit
 from .contrast_problem import ContrastProblem, Estimates
+from .contrast_trend import ReweightedFit, TwoSteps, parts_of_trend, warn_if_float32_spoils
 from .intervals import ConfidenceIntervals, intervals_of, normal_quantile, wald_limits
 from .result import FitWarning
 
 Model = TypeVar("Model")
 
-_DISTANCES, _LEAST_POINTS = 513, 256
-# Starting scales, as shares of the largest distance.
-_STARTING_SCALES = (0.05, 0.2, 0.6)
+_DISTANCES, _LEAST_POINTS, _STEPS = 513, 256, 300
 
 
 @final
@@ -46,8 +48,10 @@ class Contrast:
     Attributes:
         max_distance: by default a quarter of the shortest side of the window's bounds.
         power: the exponent, which evens out the variance of K̂ over the distances.
-        correction: of K̂. By default it is isotropic, or translation above two dimensions.
-        n: how many patterns to simulate and refit for the standard errors. 0 gives none.
+        correction: of K̂. By default it is isotropic, or translation above two dimensions. A
+            `parent_rate` that varies takes only translation.
+        n: how many patterns to simulate and refit for the standard errors. 0 gives none,
+            except for the `rate` of `Inhomogeneous`, which needs no simulation.
         key: for those simulations. By default it is `jax.random.key(0)`.
     """
 
@@ -67,11 +71,13 @@ class ContrastResult(Generic[Model]):
     Attributes:
         model: the fitted model.
         standard_errors: shaped like the model. They are the standard deviations over the refitted
-            simulations, or NaN if there are none.
-        covariance: over the same simulations, in the order of `parameter_names`.
+            simulations, or NaN if there are none. Those of the `rate` of `Inhomogeneous` are by
+            Waagepetersen's sandwich formula.
+        covariance: found in the same way, in the order of `parameter_names`.
         contrast: the value that was minimised.
         converged: whether the estimates are a clear minimum. `message` says more.
         count: the number of points.
+        method: its name, which also says how any rate that varies was fitted.
     """
 
     model: Model
@@ -88,7 +94,7 @@ class ContrastResult(Generic[Model]):
     bic: None = None
 
     def confidence_intervals(self, level: float = 0.95) -> ConfidenceIntervals[Model]:
-        """Wald's interval for each parameter, from the standard errors of the bootstrap.
+        """Wald's interval for each parameter, from its standard error.
 
         Args:
             level: the confidence level.
@@ -132,60 +138,106 @@ class ContrastResult(Generic[Model]):
         return f"{title}\n{table}\n{self.message}"
 
 
+class _StationaryFit(NamedTuple):
+    model: Any
+    problem: ContrastProblem
+
+    def estimate(self, patterns: list[Any]) -> tuple[Estimates, None]:
+        return self.problem.best(self.model, *self.problem.observed(patterns)), None
+
+    def refits(self, model: Any, replicates: list[list[Any]]) -> list[Any]:
+        return list(
+            filter(None, self.problem.each(model, list(map(self.problem.observed, replicates))))
+        )
+
+
+_Method = _StationaryFit | ReweightedFit | VaryingParentsFit
+_METHOD_NAMES = {
+    _StationaryFit: "minimum contrast",
+    ReweightedFit: "Poisson likelihood and minimum contrast",
+    VaryingParentsFit: "smoothed Poisson likelihood and minimum contrast",
+}
+
+
 def fit_by_contrast(
-    model: Any, data: Any, fixed: Any, max_steps: int | None, settings: Contrast
+    model: Any,
+    data: Any,
+    fixed: Any,
+    max_steps: int | None,
+    settings: Contrast,
+    fit: Callable[..., Any],
 ) -> ContrastResult:
+    """`fit` itself comes as an argument, for the Poisson likelihood of a rate that varies."""
     n = whole_number(settings.n, "n", limits.REPLICATES, 0)
     key = jax.random.key(0) if settings.key is None else require_key(settings.key)
+    is_narrow = float_dtype() == np.float32
     with jax.enable_x64(True):
         model, batch = model_and_batch(
             "fit", model, data, instead="`model.ripley_k`", needs=AbstractSecondOrderProcess
         )
-        patterns = _each_of(batch)
-        problem = _contrast_problem(model, patterns, free_names(model, fixed), max_steps, settings)
-        problem.compile_ahead(model)
+        patterns, free = _each_of(batch), require_free(free_names(model, fixed))
+        first, trend = patterns[0], trend_of(model)
+        if trend is not None:
+            model.check_window(first.window)
+        method = _method(model, patterns, free, max_steps, settings, partial(fit, mesh=own_mesh()))
+        leaves = [x for x in leaves_of(model) if x.name in free]
+        of_rate = np.hstack([[_is_in(trend, x.name)] * np.size(x.value) for x in leaves])
+        is_simulated = isinstance(method, VaryingParentsFit) or not of_rate.all()
         # A field's grid, and so its program, depends on the estimates.
-        if n and not parts_of(model, AbstractField):
-            first = patterns[0]
+        if n and is_simulated and not parts_of(model, AbstractField):
             compile_simulation(key, model, first.window, n, int(first.count), own_mesh())
-        curve, rate = problem.observed(patterns)
-        if not np.isfinite(curve).all():
-            raise ValueError(
-                f"K cannot be estimated from r = {problem.r[~np.isfinite(curve)][0]:.3g}. "
-                "Give `Contrast` a shorter `max_distance`, or another `correction`."
-            )
-        proposals = [
-            model.fit_specification().contrast_starts(rate, x * problem.r[-1])
-            for x in _STARTING_SCALES
-        ]
-        free_proposals = [
-            {k: np.asarray(x) for k, x in own.items() if k in problem.free} for own in proposals
-        ]
-        starts = [*(with_values(model, x) for x in free_proposals), model]
-        found = problem.solve(starts, curve[None], np.array([rate]))
-        estimate = take(found, np.round(np.log(found.contrast + 1e-300), 6).argmin())
-        refits, message = _bootstrap(problem, estimate, patterns, n, key)
+        estimate, sandwich = method.estimate(patterns)
+        if trend is not None and is_narrow:
+            warn_if_float32_spoils(parts_of_trend(estimate.model).poisson, patterns)
+        refits, message = [], _failure(estimate, max_steps, trend is not None)
+        if estimate.converged:
+            refits, message = _bootstrap(method, estimate.model, patterns, n * is_simulated, key)
+        if sandwich is not None:
+            message = _with_sandwich(message, n, is_simulated)
 
-    free = {x.name: x.value for x in leaves_of(estimate.model) if x.name in problem.free}
-    names = tuple(entry_name(k, index) for k, x in free.items() for index in np.ndindex(x.shape))
-    covariance = (
-        np.cov(refits.T).reshape(len(names), -1)
-        if len(refits) > 1
-        else np.full((len(names),) * 2, np.nan)
-    )
-    errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum([x.size for x in free.values()]))
-    shaped = {
-        k: error.reshape(x.shape) for (k, x), error in zip(free.items(), errors, strict=False)
-    }
+    names = tuple(entry_name(x.name, index) for x in leaves for index in np.ndindex(x.value.shape))
+    rows = [np.hstack([np.ravel(x.value) for x in leaves_of(y) if x.name in free]) for y in refits]
+    covariance = _covariance(np.reshape(rows, (-1, len(names))), sandwich, of_rate)
+    errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum([x.value.size for x in leaves]))
+    shaped = {x.name: y.reshape(x.value.shape) for x, y in zip(leaves, errors, strict=False)}
     blank = jax.tree.map(np.zeros_like, estimate.model)
     fitted, errors = jax.device_put(
-        to_working_precision((estimate.model, with_values(blank, shaped)))
+        to_working_precision((fetched(estimate.model), with_values(blank, shaped)))
     )
     if not estimate.converged:
         warnings.warn(message, FitWarning, stacklevel=3)
-    count = int(batch.count.sum())
-    contrast, converged = float(estimate.contrast), bool(estimate.converged)
-    return ContrastResult(fitted, errors, covariance, names, contrast, converged, message, count)
+    outcome = (float(estimate.contrast), bool(estimate.converged), message, int(batch.count.sum()))
+    return ContrastResult(fitted, errors, covariance, names, *outcome, _METHOD_NAMES[type(method)])
+
+
+def _is_in(trend: Trend | None, name: str) -> bool:
+    return trend is not None and name.startswith(f"{trend.path}.")
+
+
+def _method(
+    model: Any,
+    patterns: list[Any],
+    free: tuple[str, ...],
+    max_steps: int | None,
+    settings: Contrast,
+    fit: Callable[..., Any],
+) -> _Method:
+    if (trend := trend_of(model)) is None:
+        problem = _contrast_problem(patterns, free, max_steps, settings)
+        problem.compile_ahead(model)
+        return _StationaryFit(model, problem)
+    if trend.steps is not None:
+        if settings.correction not in (None, "translation"):
+            raise ValueError("A `parent_rate` that varies needs `correction='translation'`.")
+        settings = replace(settings, correction="translation")
+    of_rate = tuple("rate" + x.removeprefix(trend.path) for x in free if _is_in(trend, x))
+    others = tuple(x.removeprefix(trend.prefix) for x in free if not _is_in(trend, x))
+    problem = _contrast_problem(patterns, others, max_steps, settings)._replace(needs_rate=False)
+    if trend.steps is not None:
+        return VaryingParentsFit(TwoSteps(model, of_rate, problem))
+    if others:
+        problem.compile_ahead(trend.stationary)
+    return ReweightedFit(TwoSteps(model, of_rate, problem), fit)
 
 
 def _each_of(batch: Any) -> list[Any]:
@@ -197,13 +249,11 @@ def _each_of(batch: Any) -> list[Any]:
 
 
 def _contrast_problem(
-    model: Any,
     patterns: list[Any],
     free: tuple[str, ...],
     max_steps: int | None,
     settings: Contrast,
 ) -> ContrastProblem:
-    require_free(free)
     if max(x.count for x in patterns) < 2:
         raise ValueError("A fit by minimum contrast needs a pattern with at least two points.")
     windows = [(as_points(x) if isinstance(x, Events) else x).window for x in patterns]
@@ -215,30 +265,62 @@ def _contrast_problem(
         )
     dimension = windows[0].dimension
     correction = settings.correction or ("isotropic" if dimension <= 2 else "translation")
-    steps = whole_number(300 if max_steps is None else max_steps, "max_steps", limits.STEPS)
+    steps = whole_number(_STEPS if max_steps is None else max_steps, "max_steps", limits.STEPS)
     return ContrastProblem(
         free, np.linspace(0, longest, _DISTANCES), settings.power, correction, dimension, steps
     )
 
 
-def _bootstrap(
-    problem: ContrastProblem, estimate: Estimates, patterns: list[Any], n: int, key: PRNGKeyArray
-) -> tuple[np.ndarray, str]:
-    """The free parameters of each refit that converged, and the message of the whole fit."""
+def _failure(estimate: Estimates, max_steps: int | None, has_trend: bool) -> str:
+    """The message of a fit that did not converge."""
+    if estimate.reason:
+        return f"Not converged. {estimate.reason}"
     if estimate.at_step_limit:
-        reason = f"the search reached its limit of {problem.max_steps} steps"
-        return np.zeros(0), f"Not converged: {reason}. Raise `max_steps`."
-    if not estimate.converged:
-        return np.zeros(0), (
-            "Not converged: the contrast has no clear minimum. The pattern may not be clustered, "
-            "or K may not tell some parameters apart; hold those with `fixed`."
-        )
+        reason = f"the search reached its limit of {max_steps or _STEPS} steps"
+        return f"Not converged: {reason}. Raise `max_steps`."
+    return (
+        "Not converged: the contrast has no clear minimum. The pattern may not be clustered"
+        f"{' beyond what its rate explains' * has_trend}, or K may not tell some parameters apart; "
+        "hold those with `fixed`."
+    )
+
+
+def _with_sandwich(message: str, n: int, has_others: bool) -> str:
+    own = "The rate's standard errors are by the sandwich formula, which allows for the clustering."
+    if n and has_others:
+        return f"{message.replace('standard errors', 'standard errors of the clusters')}\n{own}"
+    return f"Converged. {own}"
+
+
+def _covariance(refits: np.ndarray, sandwich: np.ndarray | None, of_rate: np.ndarray) -> np.ndarray:
+    """That of the refits, once their rates are transformed to have the `sandwich` as theirs."""
+    size, own = len(of_rate), np.ix_(of_rate, of_rate)
+    covariance = (
+        np.cov(refits.T).reshape(size, size) if len(refits) > 1 else np.full((size, size), np.nan)
+    )
+    if sandwich is None:
+        return covariance
+    try:
+        # Replacing one block alone could leave a matrix that is no covariance.
+        change = np.linalg.cholesky(sandwich) @ np.linalg.inv(np.linalg.cholesky(covariance[own]))
+    except np.linalg.LinAlgError:
+        change = np.full_like(sandwich, np.nan)
+    covariance[of_rate] = change @ covariance[of_rate]
+    covariance[:, of_rate] = covariance[of_rate].T
+    covariance[own] = sandwich
+    return covariance
+
+
+def _bootstrap(
+    method: _Method, model: Any, patterns: list[Any], n: int, key: PRNGKeyArray
+) -> tuple[list[Any], str]:
+    """Each refit that converged, and the message of the whole fit."""
     if not n:
-        return np.zeros(0), "Converged. No standard errors were asked for."
+        return [], "Converged. No standard errors were asked for."
     keys = _split(key, len(patterns))
     try:
         drawn = [
-            simulate(key, estimate.model, x.window, n, mesh=own_mesh())
+            simulate(key, model, x.window, n, mesh=own_mesh())
             for key, x in zip(keys, patterns, strict=True)
         ]
     except (ValueError, RuntimeError) as error:
@@ -246,14 +328,10 @@ def _bootstrap(
             f"Converged, but with no standard errors, since the fit cannot be simulated. {error}"
         )
         warnings.warn(message, FitWarning, stacklevel=4)
-        return np.zeros(0), message
-    copies = zip(*map(_each_of, drawn), strict=True)
-    curves, rates = map(np.array, zip(*(problem.observed(list(x)) for x in copies), strict=True))
-    refits = problem.solve([estimate.model], curves, rates)
-    values = [x.value.reshape(n, -1) for x in leaves_of(refits.model) if x.name in problem.free]
-    values = np.hstack(values)[refits.converged]
-    found = f"from the {len(values)} of {n} simulations whose refits converged"
-    return values, f"Converged. The standard errors are {found}."
+        return [], message
+    refits = method.refits(model, [list(x) for x in zip(*map(_each_of, drawn), strict=True)])
+    found = f"from the {len(refits)} of {n} simulations whose refits converged"
+    return refits, f"Converged. The standard errors are {found}."
 
 
 @program("count")

@@ -14,7 +14,7 @@ from ..._data.windows import host_measure
 from ..._numerics.arrays import concatenate, take
 from ..._numerics.arrowhead import Arrowhead
 from ..._numerics.newton import Bounds, OptimisationResult, QuadraticModel, maximise
-from ..._parts.parameters import free_names, unconstrain
+from ..._parts.parameters import free_names, unconstrain, with_values
 from ..._runtime.devices import fetched
 from ..._runtime.programs import program
 from ..summaries.second_order import ripley_k
@@ -27,6 +27,8 @@ _FLAT = 1e-5
 # The longest step in an unconstrained parameter, and a gain too small to take one for.
 _MAX_STEP, _TOLERANCE = 2.0, 1e-15
 _AT_ONCE = 32
+# Starting scales, as shares of the largest distance.
+_STARTING_SCALES = (0.05, 0.2, 0.6)
 
 
 class Estimates(NamedTuple):
@@ -36,6 +38,8 @@ class Estimates(NamedTuple):
     contrast: Any
     converged: Any
     at_step_limit: Any
+    # Why it did not converge, if the contrast is not the cause.
+    reason: str | None = None
 
 
 class ContrastProblem(NamedTuple):
@@ -47,16 +51,54 @@ class ContrastProblem(NamedTuple):
     correction: Any
     dimension: int
     max_steps: int
+    # Whether the mean rate must be matched even at the expense of K.
+    needs_rate: bool = True
 
-    def observed(self, patterns: list[Any]) -> tuple[np.ndarray, float]:
-        """The K function, pooled by the numbers of pairs, and the mean rate."""
+    def observed(self, patterns: list[Any], rates: Any = None) -> tuple[np.ndarray, float]:
+        """The K function, pooled by the numbers of pairs, and the mean rate.
+
+        With the `rates` at each pattern's points it is the inhomogeneous K. As in spatstat, that is
+        divided by Σ 1 / rate over the window's measure, which estimates 1.
+        """
         counts = np.array([int(x.count) for x in patterns], float)
         pairs, pooled = counts * (counts - 1), np.zeros_like(self.r)
-        for pattern, weight in zip(patterns, pairs, strict=True):
-            if weight:
-                curve = ripley_k(pattern, self.r, correction=self.correction)
-                pooled += weight / pairs.sum() * np.asarray(curve)
-        return pooled, counts.sum() / sum(float(host_measure(x.window)) for x in patterns)
+        measures = [float(host_measure(x.window)) for x in patterns]
+        for index in np.flatnonzero(pairs):
+            pattern, weight, own = patterns[index], pairs[index] / pairs.sum(), None
+            if rates is not None:
+                weight *= measures[index] / np.sum(1 / rates[index])
+                own = np.resize(rates[index], pattern.capacity)
+            curve = ripley_k(pattern, self.r, correction=self.correction, rate=own)
+            pooled += weight * np.asarray(curve)
+        return pooled, counts.sum() / sum(measures)
+
+    def starts(self, model: Any, rate: float) -> list[Any]:
+        """The model with small, middling and large clusters, at about this mean rate."""
+        specification = model.fit_specification()
+        proposals = [specification.contrast_starts(rate, x * self.r[-1]) for x in _STARTING_SCALES]
+        return [
+            with_values(model, {k: np.asarray(x) for k, x in own.items() if k in self.free})
+            for own in proposals
+        ]
+
+    def best(self, model: Any, curve: np.ndarray, rate: float, is_rough: bool = True) -> Estimates:
+        """The fit to one curve, which also tries other starts if the model `is_rough`."""
+        if not is_rough:
+            return take(self.solve([model], curve[None], np.array([rate])), 0)
+        if not np.isfinite(curve).all():
+            raise ValueError(
+                f"K cannot be estimated from r = {self.r[~np.isfinite(curve)][0]:.3g}. "
+                "Give `Contrast` a shorter `max_distance`, or another `correction`."
+            )
+        found = self.solve([*self.starts(model, rate), model], curve[None], np.array([rate]))
+        return take(found, np.round(np.log(found.contrast + 1e-300), 6).argmin())
+
+    def each(self, model: Any, observed: list[tuple[np.ndarray, float]]) -> list[Any]:
+        """The fit to each curve and rate, starting from `model`, or `None` if it fails."""
+        if not observed:
+            return []
+        found = self.solve([model], *map(np.array, zip(*observed, strict=True)))
+        return [take(found.model, k) if x else None for k, x in enumerate(found.converged)]
 
     def compile_ahead(self, model: Any) -> None:
         _curves.compile_ahead(*self._arguments(model, np.array([_free_vector(model, self.free)])))
@@ -71,13 +113,19 @@ class ContrastProblem(NamedTuple):
         everyone = np.arange(max(len(x), len(curves)))
         x, curves, rates = (y[everyone % len(y)] for y in (x, curves, rates))
         sizes = np.linalg.norm(curves**self.power, axis=1)
+        if not self.free:
+            gaps = np.asarray(starts[0].ripley_k(self.r, self.dimension)) ** self.power
+            contrast = np.mean((gaps - curves**self.power) ** 2, axis=1)
+            models = jax.tree.map(lambda x: np.stack([x] * len(everyone)), starts[0])
+            return Estimates(models, contrast, everyone >= 0, everyone < 0)
         with np.errstate(all="ignore"):
             weights = np.ones((len(x), len(self.r) + 1)) / sizes[:, None]
             misfit = partial(
                 self._misfit, starts[0], np.c_[curves**self.power, np.log(rates)], weights
             )
             rows, settled, steps = everyone, np.zeros(len(x), bool), np.zeros(len(x), int)
-            for weight in _RATE_WEIGHTS:
+            is_matched = self.needs_rate or self._sets_rate_alone(starts[0], x[:1])
+            for weight in _RATE_WEIGHTS if is_matched else (0.0,):
                 weights[rows, -1] = weight
                 optimum = self._minimise(misfit, x[rows], rows)
                 x[rows], settled[rows] = optimum.position, optimum.converged
@@ -93,6 +141,12 @@ class ContrastProblem(NamedTuple):
         at_step_limit = is_pinned & ~settled & (steps >= self.max_steps)
         contrast = np.where(is_finite, contrast, np.inf)
         return Estimates(models, contrast, settled & is_pinned, at_step_limit)
+
+    def _sets_rate_alone(self, model: Any, x: np.ndarray) -> bool:
+        """Whether the free parameters can change the mean rate and leave K as it is."""
+        slopes = np.nan_to_num(np.asarray(_curves(*self._arguments(model, x))[1])[0])
+        explained = slopes[-1] @ np.linalg.pinv(slopes[:-1], rtol=1e-10) @ slopes[:-1]
+        return bool(np.max(np.abs(slopes[-1] - explained)) > 1e-3)
 
     def _minimise(
         self, misfit: Callable[..., Any], start: np.ndarray, rows: np.ndarray
@@ -124,7 +178,7 @@ class ContrastProblem(NamedTuple):
         return residuals, np.nan_to_num(slopes) * weights[rows, :, None], models
 
 
-def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
+def flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
     values, rebuild = unconstrain(model, fixed=set(free_names(model, ())) - set(free))
     flat, unflatten = ravel_pytree(values)
     return flat, lambda x: rebuild(unflatten(x))
@@ -132,7 +186,7 @@ def _flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
 
 @program("free")
 def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
-    return _flattened(model, free)[0]
+    return flattened(model, free)[0]
 
 
 @program("free", "dimension")
@@ -142,7 +196,7 @@ def _curves(
     """For `count` rows: K(r)^power with the log mean rate, their Jacobian, and the model."""
 
     def values(x: Array) -> tuple[Array, Any]:
-        moved = _flattened(model, free)[1](x)
+        moved = flattened(model, free)[1](x)
         curve = jnp.pad(moved.ripley_k(r[1:], dimension) ** power, (1, 0))
         both = jnp.append(curve, jnp.log(moved.mean_rate(jnp.zeros((1, dimension)))))
         return both, (both, moved)

@@ -127,6 +127,7 @@ def fit(
     """Maximise the log-likelihood of one sequence, or of a batch that shares its parameters.
 
     A cluster or log-Gaussian model has no likelihood, and is fitted by minimum contrast instead.
+    If its `rate` or `parent_rate` varies, that is fitted by the Poisson likelihood.
 
     `Counts` are fitted by their exact likelihood for `Poisson`, and by Whittle's for `Hawkes`,
     which is then taken to be stationary. That is always by Newton's method.
@@ -187,7 +188,7 @@ def fit(
             raise ValueError(
                 "A fit by minimum contrast takes only `fixed`, `max_steps` and `contrast`."
             )
-        return fit_by_contrast(model, data, fixed, max_steps, contrast or Contrast())
+        return fit_by_contrast(model, data, fixed, max_steps, contrast or Contrast(), fit)
     if contrast is not None:
         raise ValueError("`contrast` is for cluster and log-Gaussian models. Leave it out.")
     size = None if batch_size is None else whole_number(batch_size, "batch_size", limits.PATHS)

@@ -1,0 +1,276 @@
+"""Fit clusters whose parents' rate κ varies, in two steps that are repeated until they agree.
+
+The mean rate λ is the mean size times κ smoothed by a step. Given the steps, the shape of κ
+maximises the Poisson likelihood of the counts in a grid's cells. Given λ, the ordinary K less the
+pairs that λ explains is that of stationary clusters with the average parent rate.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from ..._data.datasets import Datasets
+from ..._data.points import Points
+from ..._data.regions.area import geometry_of
+from ..._data.regions.base import AbstractRegion, host_bounds
+from ..._data.regions.box import Box
+from ..._data.regions.coordinates import localised
+from ..._data.stacking import stack
+from ..._numerics.arrays import nonzero
+from ..._numerics.arrowhead import Arrowhead
+from ..._numerics.cubature import unit_ball_volume
+from ..._numerics.lags import convolved, even_edges, lags_at, stencil
+from ..._numerics.newton import Bounds, QuadraticModel, maximise
+from ..._parts.parameters import leaves_of, with_values
+from ..._parts.rates.spatial import cell_means, in_space
+from ..._runtime.devices import fetched, to_host
+from ..._runtime.programs import program
+from .contrast_problem import Estimates, flattened
+from .contrast_sandwich import cells_for, grid_shape
+from .contrast_trend import TwoSteps, parts_of_trend
+
+_MOST_ROUNDS = 40
+# The rounds end when no parameter of the clusters changes by this share.
+_SETTLED = 1e-3
+# The grid reaches this many times as far as a step, so that it need not follow every change.
+_ROOM = 1.25
+# As a share of the mean rate. Rough steps may leave a point out of every parent's reach.
+_LEAST_RATE = 1e-10
+
+
+class _Grid(NamedTuple):
+    """Cells over a window's bounds and a margin: their volumes in the window, and their counts."""
+
+    window: AbstractRegion
+    margin: Any
+    covered: Any
+    counts: Any
+
+    @classmethod
+    def of(cls, pattern: Points, margin: float, shape: tuple[int, ...]) -> Self:
+        lower, upper = host_bounds(pattern.window)
+        places = np.clip(pattern.to_numpy() - lower, 0, upper - lower)
+        ends = [(-margin, x + margin) for x in upper - lower]
+        counts = np.histogramdd(places, shape, ends)[0]
+        return cls(pattern.window, margin, _coverage(pattern.window, margin, shape), counts)
+
+
+class _Sums(NamedTuple):
+    """Of u = ∇ log λ: over the points, and then weighted by λ over the window."""
+
+    logs: Any
+    score: Any
+    mass: Any
+    first: Any
+    second: Any
+
+
+class VaryingParentsFit(NamedTuple):
+    steps: TwoSteps
+
+    def estimate(self, patterns: list[Points]) -> tuple[Estimates, None]:
+        """The estimates. Their covariance is left to the bootstrap."""
+        (_, free, problem), trend = self.steps, self.steps.trend
+        data = Datasets.of(to_host(stack(patterns)), pooled=True)
+        poisson = trend.poisson
+        for values, _ in poisson.fit_specification().starts(data, free, False)[:1]:
+            shapes = {x.name: np.shape(x.value) for x in leaves_of(poisson) if x.name in free}
+            own = {k: np.reshape(x, shapes[k]) for k, x in values.items() if k in shapes}
+            poisson = with_values(poisson, own)
+        stationary = problem.starts(trend.stationary, float(data.mean_rate()[0]))[0]
+        found = self._alternate(self.steps.joined(poisson, stationary), patterns, True)
+        if found.converged:
+            _require_cover(found.model, patterns)
+        return found, None
+
+    def refits(self, model: Any, replicates: list[list[Points]]) -> list[Any]:
+        """The models that are fitted to these replicates, where the fit converges."""
+        usable = [x for x in replicates if max(y.count for y in x) >= 2]
+        return [x.model for x in (self._alternate(model, x, False) for x in usable) if x.converged]
+
+    def _alternate(self, model: Any, patterns: list[Points], is_rough: bool) -> Estimates:
+        problem, grids, last = self.steps.problem, [], None
+        shape = grid_shape(patterns[0].window, cells_for(model))
+        observed, rate = problem.observed(patterns)
+        for turn in range(_MOST_ROUNDS):
+            size, reach = map(float, _size_and_reach(model))
+            if not grids or not reach <= grids[0].margin <= 2 * reach:
+                grids = [_Grid.of(x, _ROOM * reach, shape) for x in patterns]
+            poisson, has_level, has_converged = self._fitted_shape(model, grids)
+            stationary = parts_of_trend(model).stationary
+            model = self.steps.joined(poisson, stationary)
+            curve, mean = self._as_if_stationary(model, grids, patterns, observed)
+            # K tells the parents' rate from their sizes, unless the rate has no free level.
+            free = ("parent_rate",) * has_level + problem.free
+            free = tuple(x.name for x in leaves_of(stationary) if x.name in free)
+            own = problem._replace(free=free, needs_rate=has_level)
+            stationary = with_values(stationary, {"parent_rate": np.asarray(mean / size)})
+            found = own.best(stationary, curve, rate, is_rough and turn < 2)
+            values = np.hstack([np.ravel(x) for x in jax.tree.leaves(found.model)])
+            if not found.converged:
+                return found._replace(model=model)
+            if last is not None and np.allclose(values, last, rtol=_SETTLED, atol=0):
+                reason = "" if has_converged else "The likelihood of `parent_rate` has no maximum."
+                model = model if has_level else self.steps.joined(poisson, found.model)
+                return found._replace(model=model, converged=has_converged, reason=reason)
+            model, last = self.steps.joined(poisson, found.model), values
+        reason = f"The rate and the clusters still disagreed after {_MOST_ROUNDS} rounds."
+        return Estimates(model, np.inf, False, False, reason)
+
+    def _fitted_shape(self, model: Any, grids: list[_Grid]) -> tuple[Any, bool, bool]:
+        """The Poisson process of the parents, whether its level is free, and whether it converged.
+
+        The likelihood is that of the places given their number, which a free level then matches.
+        """
+        free, count = self.steps.free, sum(x.counts.sum() for x in grids)
+        if not free:
+            return parts_of_trend(model).poisson, False, True
+
+        def moments(x: np.ndarray) -> tuple[_Sums, np.ndarray, np.ndarray, Any]:
+            each, fitted = zip(
+                *(fetched(_sums(x, model, grid, free)) for grid in grids), strict=True
+            )
+            sums = _Sums(*(np.sum(x, axis=0) for x in zip(*each, strict=True)))
+            return sums, sums.first / sums.mass, sums.second / sums.mass, fitted[0]
+
+        def quadratic_model(x: np.ndarray, _: np.ndarray) -> QuadraticModel:
+            sums, mean, square, _ = moments(x[0])
+            surplus = has_level * np.log(sums.mass / count)
+            value = sums.logs - count * (np.log(sums.mass / count) + surplus**2 / 2)
+            gradient = sums.score - count * mean * (1 + surplus)
+            matrix = count * (square - (not has_level) * np.outer(mean, mean))
+            border = np.zeros((1, 1, len(mean), 0))
+            curvature = Arrowhead(matrix[None, None], border, border[:, 0, :0])
+            return QuadraticModel(value[None], gradient[None], curvature)
+
+        start = np.asarray(_free_rate(model, free))
+        with np.errstate(all="ignore"):
+            _, mean, square, _ = moments(start)
+            if not np.isfinite(square).all():
+                raise ValueError(
+                    "`parent_rate` must be finite, and positive somewhere near the window. Give it "
+                    "other starting values."
+                )
+            # The level is free if some combination of the slopes of log λ is constant.
+            unit = 1 / np.sqrt(np.where(np.diag(square) > 0, np.diag(square), 1))
+            inverse = np.linalg.pinv(square * np.outer(unit, unit), hermitian=True)
+            has_level = bool((mean * unit) @ inverse @ (mean * unit) > 1 - 1e-9)
+            limits = Bounds(*(np.full(len(start), x) for x in (-np.inf, np.inf, False)))
+            options = {"tolerance": np.full(1, 1e-7), "max_steps": self.steps.problem.max_steps}
+            optimum = maximise(quadratic_model, start[None], limits, **options)
+            return moments(optimum.position[0])[3], has_level, bool(optimum.converged[0])
+
+    def _as_if_stationary(
+        self, model: Any, grids: list[_Grid], patterns: list[Points], observed: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """K without the trend's share, and the average of λ."""
+        r, counts = self.steps.problem.r, np.array([int(x.count) for x in patterns], float)
+        rows = [fetched(_pairs(model, grid, r)) for grid in grids]
+        unrelated, siblings, mass, measure = map(np.array, zip(*rows, strict=True))
+        mean, weights = mass.sum() / measure.sum(), counts * (counts - 1)
+        # Each pattern's K is relative to its own mean rate.
+        unrelated = np.average(unrelated, 0, weights)
+        boost = np.average(siblings * mean / (mass / measure) ** 2, 0, weights)
+        ball = unit_ball_volume(self.steps.problem.dimension) * r**self.steps.problem.dimension
+        return np.maximum(ball + (observed - unrelated) / boost, 0), mean
+
+
+def _require_cover(model: Any, patterns: list[Points]) -> None:
+    if not all(np.isfinite(_highest(model, x.window)) for x in patterns):
+        raise ValueError(
+            "Parents outside the window have children in it, so `parent_rate` must be known "
+            f"{float(_size_and_reach(model)[1]):.3g} beyond the window's bounds. Give it a wider "
+            "raster, such as one from `np.pad` with `mode='edge'`, or use `Inhomogeneous`."
+        )
+
+
+@program
+def _highest(model: Any, window: AbstractRegion) -> Array:
+    (lower, upper), reach = localised(window, window).bounds, parts_of_trend(model).steps.reach
+    rate = localised(window, in_space(parts_of_trend(model).poisson.rate, window.dimension))
+    return jnp.asarray(rate.upper_bound(Box(lower - reach, upper + reach)))
+
+
+@program
+def _size_and_reach(model: Any) -> tuple[Array, Array]:
+    trend = parts_of_trend(model)
+    return trend.stationary.mean_rate(jnp.zeros((1, 1)))[0], trend.steps.reach
+
+
+@program("free")
+def _free_rate(model: Any, free: tuple[str, ...]) -> Array:
+    return flattened(parts_of_trend(model).poisson, free)[0]
+
+
+def _edges(window: AbstractRegion, margin: Array, shape: tuple[int, ...]) -> list[Array]:
+    lower, upper = geometry_of(localised(window, window)).bounds
+    return even_edges(lower - margin, upper + margin, shape)
+
+
+@program("shape")
+def _coverage(window: AbstractRegion, margin: Array, shape: tuple[int, ...]) -> Array:
+    return geometry_of(localised(window, window)).coverage(_edges(window, margin, shape))
+
+
+def _on_grid(model: Any, poisson: Any, grid: _Grid) -> tuple[Array, Array, Array]:
+    """In each cell, κ times the mean size. Then the stencil of a step, and the cells' widths."""
+    trend, shape = parts_of_trend(model), grid.covered.shape
+    edges, dimension = _edges(grid.window, grid.margin, shape), len(shape)
+    spacing = jnp.stack([x[1] - x[0] for x in edges])
+    parents = cell_means(localised(grid.window, in_space(poisson.rate, dimension)), edges)
+    size, reach = _size_and_reach(model)
+    kernel = stencil(lambda r: trend.steps.length_cdf(r, dimension), reach, spacing, shape)
+    # `_require_cover` refuses a rate that is undefined where it matters.
+    return size * jnp.where(jnp.isnan(parents), 0, parents), kernel, spacing
+
+
+def _smoothed(parents: Array, kernel: Array, covered: Array) -> Array:
+    rates = convolved(parents, kernel)
+    return rates + _LEAST_RATE * jnp.sum(covered * rates) / jnp.sum(covered)
+
+
+@program("free")
+def _sums(x: Array, model: Any, grid: _Grid, free: tuple[str, ...]) -> tuple[_Sums, Any]:
+    rebuild = flattened(parts_of_trend(model).poisson, free)[1]
+
+    def rates_at(x: Array) -> tuple[Array, Array]:
+        rates = _smoothed(*_on_grid(model, rebuild(x), grid)[:2], grid.covered).ravel()
+        return rates, rates
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(rates_at, (x,), (direction,), has_aux=True)[1:]
+
+    slopes, rates = jax.vmap(along, out_axes=(0, None))(jnp.eye(len(x)))
+    counts, masses = grid.counts.ravel(), grid.covered.ravel() * rates
+    u = jnp.nan_to_num(slopes) / nonzero(rates)[None]
+    logs = jnp.sum(jnp.where(counts > 0, counts * jnp.log(rates), 0))
+    return _Sums(logs, u @ counts, masses.sum(), u @ masses, (u * masses[None]) @ u.T), rebuild(x)
+
+
+@program
+def _pairs(model: Any, grid: _Grid, r: Float[Array, " distances"]) -> tuple[Array, ...]:
+    """What K would be without clusters, and the rate of children where siblings are seen.
+
+    Then the integral of λ, and the window's measure.
+    """
+    parents, kernel, spacing = _on_grid(model, parts_of_trend(model).poisson, grid)
+    covered, dimension = grid.covered, len(spacing)
+    masses, seen = covered * _smoothed(parents, kernel, covered), convolved(covered, kernel) ** 2
+    lags, shares = lags_at((r[1:] + r[:-1]) / 2, spacing)
+    torus = tuple(2 * x for x in covered.shape)
+
+    def autocorrelation(values: Array) -> Array:
+        power = jnp.abs(jnp.fft.rfftn(values / values.sum(), torus)) ** 2
+        table = jnp.fft.fftshift(jnp.fft.irfftn(power, torus))
+        return map_coordinates(table, [x + y for x, y in zip(lags, covered.shape, strict=True)], 1)
+
+    weighted, plain = jax.vmap(autocorrelation)(jnp.stack([masses, covered]))
+    # The translation correction counts only the shifts that a pair can have.
+    ratios = jnp.where(plain > 1e-9 * plain.max(), weighted / plain, 1) @ shares
+    unrelated = jnp.cumsum(ratios * jnp.diff(unit_ball_volume(dimension) * r**dimension))
+    siblings = jnp.sum(parents * seen) / jnp.sum(seen)
+    return jnp.pad(unrelated, (1, 0)), siblings, masses.sum(), covered.sum()
