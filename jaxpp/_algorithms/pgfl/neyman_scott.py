@@ -1,5 +1,6 @@
 """The p.g.fl. of a Neyman-Scott process, by quadrature over the parents' places."""
 
+import math
 from typing import Any
 
 import jax
@@ -95,7 +96,12 @@ def _on_a_grid(
     tables, volume = [masses(x) for x in z.parts], jnp.prod(spacing)
     excess = total([multiply(convolved(x, kernel).ravel(), 1 / volume) for x in tables])
     size = clusters.sizes.factorial_moments()[0]
-    rest = jnp.sum(clusters.sizes.pgf_excess(excess, resolution) - multiply(size, excess))
+
+    @jax.checkpoint
+    def beyond_first_order(row: Array) -> Array:
+        return jnp.sum(clusters.sizes.pgf_excess(row, resolution) - multiply(size, row))
+
+    rest = jnp.sum(jax.lax.map(beyond_first_order, excess.reshape(math.gcd(excess.size, 256), -1)))
     linear = multiply(size, total([jnp.sum(x) for x in tables]))
     return multiply(
         clusters.parent_rate.value_at_points(lower[None])[0], linear + multiply(volume, rest)

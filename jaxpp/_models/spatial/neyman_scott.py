@@ -81,7 +81,7 @@ class Thomas(AbstractNeymanScott):
 
     def __init__(self, parent_rate: ParentRate, mean_size: ArrayLike, scale: ArrayLike) -> None:
         self.parent_rate = _as_parent_rate(parent_rate)
-        self.mean_size = as_scalar(mean_size, "mean_size", Domain.NON_NEGATIVE)
+        self.mean_size = _as_mean_size(mean_size)
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)
 
     @property
@@ -107,7 +107,7 @@ class MaternCluster(AbstractNeymanScott):
 
     def __init__(self, parent_rate: ParentRate, mean_size: ArrayLike, radius: ArrayLike) -> None:
         self.parent_rate = _as_parent_rate(parent_rate)
-        self.mean_size = as_scalar(mean_size, "mean_size", Domain.NON_NEGATIVE)
+        self.mean_size = _as_mean_size(mean_size)
         self.radius = as_scalar(radius, "radius", Domain.POSITIVE)
 
     @property
@@ -174,6 +174,12 @@ def _as_parent_rate(rate: Any) -> Any:
     if isinstance(rate, AbstractSpatialRate):
         return rate
     return as_scalar(rate, "parent_rate", Domain.NON_NEGATIVE)
+
+
+def _as_mean_size(given: Any) -> Float[Array, ""]:
+    if isinstance(given, AbstractSpatialRate):
+        raise TypeError("`mean_size` is one number. For a trend, use `Inhomogeneous(model, rate)`.")
+    return as_scalar(given, "mean_size", Domain.NON_NEGATIVE)
 
 
 def _as_sizes(given: Any) -> AbstractSizes:

@@ -28,6 +28,7 @@ from ..._runtime.sharding import shardable
 from ..parameters import Domain, as_scalar, is_in_domain, unchecked
 from ..rates.piecewise import PiecewiseConstant
 from ..rates.raster import Raster
+from ..rates.spatial import AbstractSpatialRate
 from .base import AbstractGriddedField, FieldDraw, GridSampler, nan_rate_unless
 
 Covariance = Literal["exponential", "matern", "gaussian"]
@@ -60,6 +61,8 @@ class AbstractGaussianField(AbstractGriddedField):
         cells: int | tuple[int, ...] | None = None,
         padding: int = 2,
     ) -> None:
+        if isinstance(mean, AbstractSpatialRate):
+            raise TypeError("`mean` is one number. For a trend, use `Inhomogeneous(model, rate)`.")
         self.mean = as_scalar(mean, "mean", Domain.REAL)
         self.variance = as_scalar(variance, "variance", Domain.POSITIVE)
         self.scale = as_scalar(scale, "scale", Domain.POSITIVE)

@@ -146,9 +146,8 @@ class _StationaryFit(NamedTuple):
         return self.problem.best(self.model, *self.problem.observed(patterns)), None
 
     def refits(self, model: Any, replicates: list[list[Any]]) -> list[Any]:
-        return list(
-            filter(None, self.problem.each(model, list(map(self.problem.observed, replicates))))
-        )
+        observed = [self.problem.observed(x) for x in replicates]
+        return [x for x in self.problem.each(model, observed) if x is not None]
 
 
 _Method = _StationaryFit | ReweightedFit | VaryingParentsFit

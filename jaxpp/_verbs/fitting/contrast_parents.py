@@ -5,6 +5,7 @@ maximises the Poisson likelihood of the counts in a grid's cells. Given λ, the 
 pairs that λ explains is that of stationary clusters with the average parent rate.
 """
 
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,8 +30,8 @@ from ..._parts.parameters import leaves_of, with_values
 from ..._parts.rates.spatial import cell_means, in_space
 from ..._runtime.devices import fetched, to_host
 from ..._runtime.programs import program
-from .contrast_problem import Estimates, flattened
-from .contrast_sandwich import cells_for, grid_shape
+from .contrast_problem import Estimates, flattened, free_vector
+from .contrast_sandwich import FEWEST_CELLS, cells_for, grid_shape
 from .contrast_trend import TwoSteps, parts_of_trend
 
 _MOST_ROUNDS = 40
@@ -38,6 +39,7 @@ _MOST_ROUNDS = 40
 _SETTLED = 1e-3
 # The grid reaches this many times as far as a step, so that it need not follow every change.
 _ROOM = 1.25
+_CELLS_IN_REACH = 8
 # As a share of the mean rate. Rough steps may leave a point out of every parent's reach.
 _LEAST_RATE = 1e-10
 
@@ -49,6 +51,8 @@ class _Grid(NamedTuple):
     margin: Any
     covered: Any
     counts: Any
+    # The mean number of children that a parent sends to the cell at each lag.
+    children: Any = None
 
     @classmethod
     def of(cls, pattern: Points, margin: float, shape: tuple[int, ...]) -> Self:
@@ -57,6 +61,23 @@ class _Grid(NamedTuple):
         ends = [(-margin, x + margin) for x in upper - lower]
         counts = np.histogramdd(places, shape, ends)[0]
         return cls(pattern.window, margin, _coverage(pattern.window, margin, shape), counts)
+
+    @property
+    def edges(self) -> list[Array]:
+        return _edges(self.window, self.margin, self.covered.shape)
+
+    @property
+    def spacing(self) -> Float[Array, " dimension"]:
+        return jnp.stack([x[1] - x[0] for x in self.edges])
+
+    def rates(self, poisson: Any) -> tuple[Array, Array]:
+        """The means of κ and of λ in each cell."""
+        rate = localised(self.window, in_space(poisson.rate, self.covered.ndim))
+        parents = cell_means(rate, self.edges)
+        # `_require_cover` refuses a rate that is undefined where it matters.
+        parents = jnp.where(jnp.isnan(parents), 0, parents)
+        rates = convolved(parents, self.children)
+        return parents, rates + _LEAST_RATE * jnp.sum(self.covered * rates) / jnp.sum(self.covered)
 
 
 class _Sums(NamedTuple):
@@ -93,52 +114,64 @@ class VaryingParentsFit(NamedTuple):
         return [x.model for x in (self._alternate(model, x, False) for x in usable) if x.converged]
 
     def _alternate(self, model: Any, patterns: list[Points], is_rough: bool) -> Estimates:
-        problem, grids, last = self.steps.problem, [], None
-        shape = grid_shape(patterns[0].window, cells_for(model))
+        problem, grids, last, share = self.steps.problem, [], np.zeros(0), 1.0
         observed, rate = problem.observed(patterns)
         for turn in range(_MOST_ROUNDS):
+            _, poisson, stationary, _, _ = parts_of_trend(model)
             size, reach = map(float, _size_and_reach(model))
             if not grids or not reach <= grids[0].margin <= 2 * reach:
+                shape = _shape_for(poisson, patterns[0].window, reach)
                 grids = [_Grid.of(x, _ROOM * reach, shape) for x in patterns]
-            poisson, has_level, has_converged = self._fitted_shape(model, grids)
-            stationary = parts_of_trend(model).stationary
-            model = self.steps.joined(poisson, stationary)
-            curve, mean = self._as_if_stationary(model, grids, patterns, observed)
+            grids = [
+                x._replace(children=_children(model, x._replace(children=None))) for x in grids
+            ]
+            poisson, has_level, has_maximum = self._fitted_shape(poisson, grids)
+            curve, mean = self._as_if_stationary(poisson, grids, observed)
             # K tells the parents' rate from their sizes, unless the rate has no free level.
             free = ("parent_rate",) * has_level + problem.free
-            free = tuple(x.name for x in leaves_of(stationary) if x.name in free)
-            own = problem._replace(free=free, needs_rate=has_level)
             stationary = with_values(stationary, {"parent_rate": np.asarray(mean / size)})
-            found = own.best(stationary, curve, rate, is_rough and turn < 2)
-            values = np.hstack([np.ravel(x) for x in jax.tree.leaves(found.model)])
+            found = problem._replace(free=free, needs_rate=has_level).best(
+                stationary, curve, rate, is_rough and turn < 2
+            )
+            found, clusters = (
+                found._replace(model=self.steps.joined(poisson, found.model)),
+                found.model,
+            )
             if not found.converged:
-                return found._replace(model=model)
-            if last is not None and np.allclose(values, last, rtol=_SETTLED, atol=0):
-                reason = "" if has_converged else "The likelihood of `parent_rate` has no maximum."
-                model = model if has_level else self.steps.joined(poisson, found.model)
-                return found._replace(model=model, converged=has_converged, reason=reason)
-            model, last = self.steps.joined(poisson, found.model), values
+                return found
+            old, new = (np.hstack(jax.tree.leaves(x)) for x in (stationary, clusters))
+            change = (new - old) / np.maximum(np.abs(old), np.finfo(float).tiny)
+            if np.max(np.abs(change)) < _SETTLED:
+                reason = None if has_maximum else "The likelihood of `parent_rate` has no maximum."
+                return found._replace(converged=has_maximum, reason=reason)
+            # Wider steps make a steeper trend, which narrows them again, so rounds can overshoot.
+            if turn > 1 and change @ last < -(last @ last) / 2:
+                share /= 2
+            moved = jax.tree.map(partial(_between, share), stationary, clusters)
+            model, last = self.steps.joined(poisson, moved), change
         reason = f"The rate and the clusters still disagreed after {_MOST_ROUNDS} rounds."
         return Estimates(model, np.inf, False, False, reason)
 
-    def _fitted_shape(self, model: Any, grids: list[_Grid]) -> tuple[Any, bool, bool]:
+    def _fitted_shape(self, poisson: Any, grids: list[_Grid]) -> tuple[Any, bool, bool]:
         """The Poisson process of the parents, whether its level is free, and whether it converged.
 
         The likelihood is that of the places given their number, which a free level then matches.
         """
         free, count = self.steps.free, sum(x.counts.sum() for x in grids)
         if not free:
-            return parts_of_trend(model).poisson, False, True
+            return poisson, False, True
 
-        def moments(x: np.ndarray) -> tuple[_Sums, np.ndarray, np.ndarray, Any]:
+        @cache
+        def moments(*place: float) -> tuple[_Sums, np.ndarray, np.ndarray, Any]:
+            x = np.array(place)
             each, fitted = zip(
-                *(fetched(_sums(x, model, grid, free)) for grid in grids), strict=True
+                *(fetched(_sums(x, poisson, grid, free)) for grid in grids), strict=True
             )
             sums = _Sums(*(np.sum(x, axis=0) for x in zip(*each, strict=True)))
             return sums, sums.first / sums.mass, sums.second / sums.mass, fitted[0]
 
         def quadratic_model(x: np.ndarray, _: np.ndarray) -> QuadraticModel:
-            sums, mean, square, _ = moments(x[0])
+            sums, mean, square, _ = moments(*x[0])
             surplus = has_level * np.log(sums.mass / count)
             value = sums.logs - count * (np.log(sums.mass / count) + surplus**2 / 2)
             gradient = sums.score - count * mean * (1 + surplus)
@@ -147,9 +180,9 @@ class VaryingParentsFit(NamedTuple):
             curvature = Arrowhead(matrix[None, None], border, border[:, 0, :0])
             return QuadraticModel(value[None], gradient[None], curvature)
 
-        start = np.asarray(_free_rate(model, free))
+        start = np.asarray(free_vector(poisson, free))
         with np.errstate(all="ignore"):
-            _, mean, square, _ = moments(start)
+            _, mean, square, _ = moments(*start)
             if not np.isfinite(square).all():
                 raise ValueError(
                     "`parent_rate` must be finite, and positive somewhere near the window. Give it "
@@ -162,21 +195,32 @@ class VaryingParentsFit(NamedTuple):
             limits = Bounds(*(np.full(len(start), x) for x in (-np.inf, np.inf, False)))
             options = {"tolerance": np.full(1, 1e-7), "max_steps": self.steps.problem.max_steps}
             optimum = maximise(quadratic_model, start[None], limits, **options)
-            return moments(optimum.position[0])[3], has_level, bool(optimum.converged[0])
+            return moments(*optimum.position[0])[3], has_level, bool(optimum.converged[0])
 
     def _as_if_stationary(
-        self, model: Any, grids: list[_Grid], patterns: list[Points], observed: np.ndarray
+        self, poisson: Any, grids: list[_Grid], observed: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """K without the trend's share, and the average of λ."""
-        r, counts = self.steps.problem.r, np.array([int(x.count) for x in patterns], float)
-        rows = [fetched(_pairs(model, grid, r)) for grid in grids]
+        r, dimension = self.steps.problem.r, self.steps.problem.dimension
+        counts = np.array([x.counts.sum() for x in grids])
+        rows = [fetched(_pairs(poisson, grid, r)) for grid in grids]
         unrelated, siblings, mass, measure = map(np.array, zip(*rows, strict=True))
         mean, weights = mass.sum() / measure.sum(), counts * (counts - 1)
         # Each pattern's K is relative to its own mean rate.
-        unrelated = np.average(unrelated, 0, weights)
         boost = np.average(siblings * mean / (mass / measure) ** 2, 0, weights)
-        ball = unit_ball_volume(self.steps.problem.dimension) * r**self.steps.problem.dimension
-        return np.maximum(ball + (observed - unrelated) / boost, 0), mean
+        excess = (observed - np.average(unrelated, 0, weights)) / boost
+        return np.maximum(unit_ball_volume(dimension) * r**dimension + excess, 0), mean
+
+
+def _between(share: float, old: Any, new: Any) -> np.ndarray:
+    return np.asarray(old + share * (new - old))
+
+
+def _shape_for(poisson: Any, window: AbstractRegion, reach: float) -> tuple[int, ...]:
+    """A large raster needs cells as fine as its own only if the steps do not blur it."""
+    shape, (lower, upper) = grid_shape(window, FEWEST_CELLS), host_bounds(window)
+    is_blurred = reach > _CELLS_IN_REACH * np.max((upper - lower) / shape)
+    return shape if is_blurred else grid_shape(window, cells_for(poisson))
 
 
 def _require_cover(model: Any, patterns: list[Points]) -> None:
@@ -201,11 +245,6 @@ def _size_and_reach(model: Any) -> tuple[Array, Array]:
     return trend.stationary.mean_rate(jnp.zeros((1, 1)))[0], trend.steps.reach
 
 
-@program("free")
-def _free_rate(model: Any, free: tuple[str, ...]) -> Array:
-    return flattened(parts_of_trend(model).poisson, free)[0]
-
-
 def _edges(window: AbstractRegion, margin: Array, shape: tuple[int, ...]) -> list[Array]:
     lower, upper = geometry_of(localised(window, window)).bounds
     return even_edges(lower - margin, upper + margin, shape)
@@ -216,35 +255,21 @@ def _coverage(window: AbstractRegion, margin: Array, shape: tuple[int, ...]) -> 
     return geometry_of(localised(window, window)).coverage(_edges(window, margin, shape))
 
 
-def _on_grid(model: Any, poisson: Any, grid: _Grid) -> tuple[Array, Array, Array]:
-    """In each cell, κ times the mean size. Then the stencil of a step, and the cells' widths."""
-    trend, shape = parts_of_trend(model), grid.covered.shape
-    edges, dimension = _edges(grid.window, grid.margin, shape), len(shape)
-    spacing = jnp.stack([x[1] - x[0] for x in edges])
-    parents = cell_means(localised(grid.window, in_space(poisson.rate, dimension)), edges)
-    size, reach = _size_and_reach(model)
-    kernel = stencil(lambda r: trend.steps.length_cdf(r, dimension), reach, spacing, shape)
-    # `_require_cover` refuses a rate that is undefined where it matters.
-    return size * jnp.where(jnp.isnan(parents), 0, parents), kernel, spacing
-
-
-def _smoothed(parents: Array, kernel: Array, covered: Array) -> Array:
-    rates = convolved(parents, kernel)
-    return rates + _LEAST_RATE * jnp.sum(covered * rates) / jnp.sum(covered)
+@program
+def _children(model: Any, grid: _Grid) -> Array:
+    (size, reach), shape = _size_and_reach(model), grid.covered.shape
+    within = partial(parts_of_trend(model).steps.length_cdf, dimension=len(shape))
+    return size * stencil(within, reach, grid.spacing, shape)
 
 
 @program("free")
-def _sums(x: Array, model: Any, grid: _Grid, free: tuple[str, ...]) -> tuple[_Sums, Any]:
-    rebuild = flattened(parts_of_trend(model).poisson, free)[1]
-
-    def rates_at(x: Array) -> tuple[Array, Array]:
-        rates = _smoothed(*_on_grid(model, rebuild(x), grid)[:2], grid.covered).ravel()
-        return rates, rates
+def _sums(x: Array, poisson: Any, grid: _Grid, free: tuple[str, ...]) -> tuple[_Sums, Any]:
+    rebuild = flattened(poisson, free)[1]
 
     def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(rates_at, (x,), (direction,), has_aux=True)[1:]
+        return jax.jvp(lambda x: grid.rates(rebuild(x))[1].ravel(), (x,), (direction,))
 
-    slopes, rates = jax.vmap(along, out_axes=(0, None))(jnp.eye(len(x)))
+    rates, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x)))
     counts, masses = grid.counts.ravel(), grid.covered.ravel() * rates
     u = jnp.nan_to_num(slopes) / nonzero(rates)[None]
     logs = jnp.sum(jnp.where(counts > 0, counts * jnp.log(rates), 0))
@@ -252,15 +277,14 @@ def _sums(x: Array, model: Any, grid: _Grid, free: tuple[str, ...]) -> tuple[_Su
 
 
 @program
-def _pairs(model: Any, grid: _Grid, r: Float[Array, " distances"]) -> tuple[Array, ...]:
+def _pairs(poisson: Any, grid: _Grid, r: Float[Array, " distances"]) -> tuple[Array, ...]:
     """What K would be without clusters, and the rate of children where siblings are seen.
 
     Then the integral of λ, and the window's measure.
     """
-    parents, kernel, spacing = _on_grid(model, parts_of_trend(model).poisson, grid)
-    covered, dimension = grid.covered, len(spacing)
-    masses, seen = covered * _smoothed(parents, kernel, covered), convolved(covered, kernel) ** 2
-    lags, shares = lags_at((r[1:] + r[:-1]) / 2, spacing)
+    (parents, rates), covered = grid.rates(poisson), grid.covered
+    masses, seen = covered * rates, convolved(covered, grid.children) ** 2
+    lags, shares = lags_at((r[1:] + r[:-1]) / 2, grid.spacing)
     torus = tuple(2 * x for x in covered.shape)
 
     def autocorrelation(values: Array) -> Array:
@@ -271,6 +295,6 @@ def _pairs(model: Any, grid: _Grid, r: Float[Array, " distances"]) -> tuple[Arra
     weighted, plain = jax.vmap(autocorrelation)(jnp.stack([masses, covered]))
     # The translation correction counts only the shifts that a pair can have.
     ratios = jnp.where(plain > 1e-9 * plain.max(), weighted / plain, 1) @ shares
-    unrelated = jnp.cumsum(ratios * jnp.diff(unit_ball_volume(dimension) * r**dimension))
-    siblings = jnp.sum(parents * seen) / jnp.sum(seen)
+    unrelated = jnp.cumsum(ratios * jnp.diff(unit_ball_volume(covered.ndim) * r**covered.ndim))
+    siblings = jnp.sum(grid.children) * jnp.sum(parents * seen) / jnp.sum(seen)
     return jnp.pad(unrelated, (1, 0)), siblings, masses.sum(), covered.sum()

@@ -101,7 +101,7 @@ class ContrastProblem(NamedTuple):
         return [take(found.model, k) if x else None for k, x in enumerate(found.converged)]
 
     def compile_ahead(self, model: Any) -> None:
-        _curves.compile_ahead(*self._arguments(model, np.array([_free_vector(model, self.free)])))
+        _curves.compile_ahead(*self._arguments(model, np.array([free_vector(model, self.free)])))
 
     def _arguments(self, model: Any, x: np.ndarray) -> tuple[Any, ...]:
         rows = np.resize(x, (_AT_ONCE, x.shape[1]))
@@ -109,7 +109,7 @@ class ContrastProblem(NamedTuple):
 
     def solve(self, starts: list[Any], curves: np.ndarray, rates: np.ndarray) -> Estimates:
         """Run Gauss-Newton, from several starts on one curve or from one start on several."""
-        x = np.stack([_free_vector(start, self.free) for start in starts])
+        x = np.stack([free_vector(start, self.free) for start in starts])
         everyone = np.arange(max(len(x), len(curves)))
         x, curves, rates = (y[everyone % len(y)] for y in (x, curves, rates))
         sizes = np.linalg.norm(curves**self.power, axis=1)
@@ -185,7 +185,7 @@ def flattened(model: Any, free: tuple[str, ...]) -> tuple[Array, Any]:
 
 
 @program("free")
-def _free_vector(model: Any, free: tuple[str, ...]) -> Array:
+def free_vector(model: Any, free: tuple[str, ...]) -> Array:
     return flattened(model, free)[0]
 
 

@@ -25,7 +25,7 @@ from ..._parts.rates.spatial import cell_means, in_space
 from ..._runtime.programs import program
 from .result import FitResult
 
-_FEWEST_CELLS, _MOST_CELLS = 2**16, 2**20
+FEWEST_CELLS, _MOST_CELLS = 2**16, 2**20
 # The share by which a standard error may change if the cells are twice as wide.
 _TOLERANCE = 0.005
 
@@ -65,7 +65,7 @@ def clustered_covariance(
 def cells_for(rate: Any) -> int:
     """How many cells to begin with: no fewer than any raster has."""
     largest = max((np.size(x) for x in jax.tree.leaves(rate)), default=0)
-    return int(np.clip(largest, _FEWEST_CELLS, _MOST_CELLS))
+    return int(np.clip(largest, FEWEST_CELLS, _MOST_CELLS))
 
 
 def grid_shape(window: AbstractRegion, cells: int) -> tuple[int, ...]:

@@ -75,7 +75,7 @@ class ReweightedFit(NamedTuple):
                     rates.append(poisson)
                     observed.append(self._observed(poisson, patterns))
         found = self.steps.problem.each(trend.stationary, observed)
-        return [self.steps.joined(x, y) for x, y in zip(rates, found, strict=True) if y]
+        return [self.steps.joined(x, y) for x, y in zip(rates, found, strict=True) if y is not None]
 
     def _fitted_rate(self, poisson: Any, patterns: list[Points]) -> tuple[Any, FitResult | None]:
         if not self.steps.free:
