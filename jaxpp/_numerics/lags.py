@@ -42,7 +42,8 @@ def lags_at(
 ) -> tuple[Float[Array, "dimension radii directions"], Float[Array, " directions"]]:
     """A rule for averaging over spheres: its nodes in units of cells, and its weights."""
     directions, shares = sphere_rule(len(spacing), per_axis(_DIRECTIONS, len(spacing)))
-    return (directions.T / spacing[:, None])[:, None] * radii[None, :, None], jnp.asarray(shares)
+    steps = jnp.asarray(directions.T) / spacing[:, None]
+    return steps[:, None] * radii[None, :, None], jnp.asarray(shares)
 
 
 def convolved(values: Inexact[Array, "*cells"], kernel: Float[Array, "*torus"]) -> Array:

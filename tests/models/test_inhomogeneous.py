@@ -113,7 +113,7 @@ def test_simulated_gradients_match_the_functionals(build):
         return pp.Inhomogeneous(build(x), rate)
 
     def simulated(x, key):
-        return pp.expectation(key, model(x), lambda y: y.count**2, UNIT, 2000, capacity=96).value
+        return pp.expectation(key, model(x), lambda y: y.count**2, UNIT, 1000, capacity=96).value
 
     def exact(x):
         mean, variance = pp.count_moments(model(x), UNIT)

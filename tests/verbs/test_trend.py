@@ -166,6 +166,19 @@ def test_neither_the_origin_nor_the_unit_nor_the_float_mode_matters(varies):
 
 
 @slow
+def test_a_redundant_covariate_spoils_every_error_but_an_unused_cell_only_its_own():
+    data, twice = patterns(), np.asarray(terrain().values)[..., [0, 0]]
+    result = pp.fit(rough(pp.rates.RasterCovariates(twice, PLOT)), data, contrast=QUICK)
+    assert np.isnan(trend(result.standard_errors.rate)).all()
+    assert "follows from the others" in result.message
+    errors = [
+        pp.fit(rough(pp.rates.Raster(np.ones((k, 1)), box)), data, contrast=QUICK).standard_errors
+        for k, box in [(2, PLOT), (4, pp.Box([0, 0], [6, 2]))]
+    ]
+    assert_allclose(errors[1].rate.values, [*errors[0].rate.values, [np.nan], [np.nan]], rtol=1e-4)
+
+
+@slow
 def test_trouble_is_named():
     data, lattice = patterns(), (np.indices((21, 14)).reshape(2, -1).T + 0.5) / 7
     with pytest.warns(pp.FitWarning, match="beyond what its rate explains"):

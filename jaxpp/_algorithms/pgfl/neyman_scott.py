@@ -85,7 +85,9 @@ def _on_a_grid(
     def masses(patch: Patch) -> Array:
         own = [clip(x, *ends) for x, *ends in zip(edges, *patch.area.bounds, strict=True)]
         covered = geometry_of(patch.area).coverage(edges)
-        values = or_nan(jnp.isfinite(raster.upper_bound(patch.area)), cell_means(raster, own))
+        values = or_nan(
+            jnp.isfinite(raster.upper_bound(Box(*patch.area.bounds))), cell_means(raster, own)
+        )
         if patch.shape is not None:
             values = multiply(values, patch.shape(grid_of(centres_of(own)), None).reshape(shape))
         return multiply(covered, jnp.where(covered > 0, values, 0))

@@ -59,7 +59,10 @@ class Inhomogeneous(AbstractGeneratingProcess, AbstractSecondOrderProcess):
                 "`rate` must be a rate in space, such as `rates.RasterCovariates` or "
                 f"`rates.Function(fn)`; got {rate!r:.60}."
             )
-        (ReweightedCox if isinstance(model, Cox) else ReweightedClusters).require_suitable(model)
+        if isinstance(model, Cox):
+            ReweightedCox.require_suitable(model)
+        else:
+            ReweightedClusters.require_suitable(model)
         self.model, self.rate = model, rate
 
     def check_window(self, window: Window) -> None:

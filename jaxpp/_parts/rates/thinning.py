@@ -96,6 +96,7 @@ def thinned_points(
         total = jnp.asarray(_MOST_FOR_A_COUNT, jnp.int32)
         if count is None:
             total = poisson(child_seed(seed, COUNT), jnp.zeros((), jnp.int32), mean)
+            total = jnp.where(mean > LARGEST_MEAN, 0, total)
         probes = propose(-1 - jnp.arange(_BLOCK, dtype=jnp.int32))[1]
         candidates = _Candidates(
             mean, total, interior_point(region), lambda _, x: propose(x), probes

@@ -1,5 +1,6 @@
 """Fit a model by matching its K function to the data's, with errors by a parametric bootstrap."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -192,7 +193,7 @@ def fit_by_contrast(
         if estimate.converged:
             refits, message = _bootstrap(method, estimate.model, patterns, n * is_simulated, key)
         if sandwich is not None:
-            message = _with_sandwich(message, n, is_simulated)
+            message = _with_sandwich(message, sandwich, n > 0 and is_simulated)
 
     names = tuple(entry_name(x.name, index) for x in leaves for index in np.ndindex(x.value.shape))
     rows = [np.hstack([np.ravel(x.value) for x in leaves_of(y) if x.name in free]) for y in refits]
@@ -284,9 +285,14 @@ def _failure(estimate: Estimates, max_steps: int | None, has_trend: bool) -> str
     )
 
 
-def _with_sandwich(message: str, n: int, has_others: bool) -> str:
+def _with_sandwich(message: str, sandwich: np.ndarray, is_simulated: bool) -> str:
     own = "The rate's standard errors are by the sandwich formula, which allows for the clustering."
-    if n and has_others:
+    if np.isnan(np.diag(sandwich)).any():
+        own += (
+            " Some are missing, since an estimate is on its boundary or unidentified. Drop any "
+            "covariate that is constant or follows from the others."
+        )
+    if is_simulated:
         return f"{message.replace('standard errors', 'standard errors of the clusters')}\n{own}"
     return f"Converged. {own}"
 
@@ -299,11 +305,13 @@ def _covariance(refits: np.ndarray, sandwich: np.ndarray | None, of_rate: np.nda
     )
     if sandwich is None:
         return covariance
-    try:
-        # Replacing one block alone could leave a matrix that is no covariance.
-        change = np.linalg.cholesky(sandwich) @ np.linalg.inv(np.linalg.cholesky(covariance[own]))
-    except np.linalg.LinAlgError:
-        change = np.full_like(sandwich, np.nan)
+    change = np.full_like(sandwich, np.nan)
+    # Replacing one block alone could leave a matrix that is no covariance.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if len(refits) > len(sandwich):
+            change = np.linalg.cholesky(sandwich) @ np.linalg.inv(
+                np.linalg.cholesky(covariance[own])
+            )
     covariance[of_rate] = change @ covariance[of_rate]
     covariance[:, of_rate] = covariance[of_rate].T
     covariance[own] = sandwich

@@ -93,7 +93,7 @@ class _Sums(NamedTuple):
 class VaryingParentsFit(NamedTuple):
     steps: TwoSteps
 
-    def estimate(self, patterns: list[Points]) -> tuple[Estimates, None]:
+    def estimate(self, patterns: list[Any]) -> tuple[Estimates, None]:
         """The estimates. Their covariance is left to the bootstrap."""
         (_, free, problem), trend = self.steps, self.steps.trend
         data = Datasets.of(to_host(stack(patterns)), pooled=True)

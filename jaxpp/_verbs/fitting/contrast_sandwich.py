@@ -40,12 +40,17 @@ def clustered_covariance(
     inverse = poisson.covariance[np.ix_(order, order)]
     if not (known := np.isfinite(np.diag(inverse))).any():
         return inverse
-    cells, bread = cells_for(poisson.model), np.nan_to_num(inverse)
+    flags = {x.name: np.ravel(x.value) for x in leaves_of(poisson.unidentified)}
+    unidentified = np.hstack([flags[x] for x in free]).astype(bool)
+    cells, bread = cells_for(poisson.model), np.nan_to_num(inverse) + np.diag(unidentified)
     while True:
         shape = grid_shape(windows[0], cells)
         each = [
             np.asarray(_excess(poisson.model, clusters, x, bread, free, shape)) for x in windows
         ]
+        # The other errors depend on an unidentified parameter, unless it does nothing here.
+        if np.any(np.diag(np.sum(each, axis=0)[0])[unidentified] != 0):
+            return np.full_like(inverse, np.nan)
         both = inverse + np.sum(each, axis=0)
         fine, coarse = np.diagonal(both, axis1=1, axis2=2)[:, known]
         error = np.max(np.abs(np.sqrt(coarse / fine) - 1))
