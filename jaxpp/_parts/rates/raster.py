@@ -52,7 +52,7 @@ class AbstractGridRate(AbstractBuiltInSpatialRate):
     def upper_bound(self, region: AbstractRegion, /) -> Float[Array, ""]:
         cells, edges = self._algorithms.within(region)
         # A point on the region's edge can round into a neighbouring cell.
-        near = [jnp.convolve(jnp.diff(x), jnp.ones(3, x.dtype))[1:-1] for x in edges]
+        near = [x[3:] - x[:-3] for x in (jnp.pad(own, 1, "edge") for own in edges)]
         return jnp.max(
             cells * jnp.all(grid_of(near) > 0, 1).reshape(cells.shape).astype(cells.dtype)
         )
