@@ -57,6 +57,7 @@ __all__ = [
     "FitWarning",
     "GoodnessOfFit",
     "Hawkes",
+    "Inhomogeneous",
     "Interrupted",
     "Interval",
     "LikelihoodTerms",
@@ -169,6 +170,7 @@ if _typing.TYPE_CHECKING:
     from ._models.single_family import SingleFamily
     from ._models.spatial.binomial import Binomial
     from ._models.spatial.cox import Cox
+    from ._models.spatial.inhomogeneous import Inhomogeneous
     from ._models.spatial.mixed import MixedPoisson
     from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
     from ._models.stateful.custom import Custom
@@ -220,6 +222,7 @@ else:
         "_models.single_family": ("SingleFamily",),
         "_models.spatial.binomial": ("Binomial",),
         "_models.spatial.cox": ("Cox",),
+        "_models.spatial.inhomogeneous": ("Inhomogeneous",),
         "_models.spatial.mixed": ("MixedPoisson",),
         "_models.spatial.neyman_scott": ("MaternCluster", "NeymanScott", "ShotNoiseCox", "Thomas"),
         "_models.stateful.custom": ("Custom",),

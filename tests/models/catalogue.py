@@ -500,5 +500,19 @@ IN_SPACE = {
         ),
         square(f),
     ),
+    "inhomogeneous-thomas": lambda f=HOME: (
+        pp.Inhomogeneous(
+            pp.Thomas(f.rate(7.0, 2), 1.0, f.lag(0.12)),
+            pp.rates.RasterCovariates(*raster(f), f.log_rate(2.6, 2), [0.5, -0.3]),
+        ),
+        square(f),
+    ),
+    "inhomogeneous-log-gaussian": lambda f=HOME: (
+        pp.Inhomogeneous(
+            pp.Cox(fields.LogGaussian(0.0, 0.5, f.lag(0.2), cells=(24, 14))),
+            f.log_linear(2.5, [0.6, -0.5]),
+        ),
+        square(f),
+    ),
     "own-region": lambda f=HOME: (pp.Poisson(f.log_linear(2.5, [0.6, -0.5])), ellipse(f)),
 }
