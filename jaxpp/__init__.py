@@ -59,6 +59,7 @@ __all__ = [
     "FitWarning",
     "GoodnessOfFit",
     "Hawkes",
+    "Inhomogeneous",
     "Interrupted",
     "Interval",
     "LikelihoodTerms",
@@ -181,6 +182,7 @@ if _typing.TYPE_CHECKING:
     from ._models.space_time.poisson import SpaceTimePoisson
     from ._models.spatial.binomial import Binomial
     from ._models.spatial.cox import Cox
+    from ._models.spatial.inhomogeneous import Inhomogeneous
     from ._models.spatial.mixed import MixedPoisson
     from ._models.spatial.neyman_scott import MaternCluster, NeymanScott, ShotNoiseCox, Thomas
     from ._models.stateful.custom import Custom
@@ -237,6 +239,7 @@ else:
         "_models.space_time.poisson": ("SpaceTimePoisson",),
         "_models.spatial.binomial": ("Binomial",),
         "_models.spatial.cox": ("Cox",),
+        "_models.spatial.inhomogeneous": ("Inhomogeneous",),
         "_models.spatial.mixed": ("MixedPoisson",),
         "_models.spatial.neyman_scott": ("MaternCluster", "NeymanScott", "ShotNoiseCox", "Thomas"),
         "_models.stateful.custom": ("Custom",),

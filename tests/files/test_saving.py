@@ -25,7 +25,7 @@ from jaxpp._files.storage.fields import stored_fields
 from jaxpp._files.storage.names import TAGS, named
 
 from ..models import catalogue
-from ..models.catalogue import IN_SPACE, MODELS
+from ..models.catalogue import IN_SPACE, IN_SPACE_TIME, MODELS
 from .test_saving_pickles import public_members, released_objects
 
 UTM = np.array([500_000.0, 4_000_000.0])
@@ -80,7 +80,11 @@ def test_stored_fields_change_only_by_a_decision():
         assert len(stored_fields(kind)) == len(dataclasses.fields(kind))
 
 
-@pytest.mark.parametrize("make", [*MODELS.values(), *IN_SPACE.values()], ids=[*MODELS, *IN_SPACE])
+@pytest.mark.parametrize(
+    "make",
+    [*MODELS.values(), *IN_SPACE.values(), *IN_SPACE_TIME.values()],
+    ids=[*MODELS, *IN_SPACE, *IN_SPACE_TIME],
+)
 def test_every_model_comes_back(make, path):
     model = make()
     assert_same(through_file(path, model, like=jax.tree.map(lambda x: 0, model)), model)
