@@ -222,7 +222,7 @@ def test_a_model_in_time_reads_the_times_alone_and_draws_no_places():
 
 def test_combinators_keep_the_places_or_refuse_them():
     (_, xy, _), events = catalogue(50)
-    kept, dropped = pp.thin(KEY, events, lambda t: 1.0 * (t < 50))
+    kept, dropped = pp.thin(KEY, events, lambda t: jnp.where(t < 50, 1.0, 0.0))
     both = pp.superpose(dropped, kept)
     assert_array_equal(pp.spacetime.places(both).to_numpy(), xy)
     marked = pp.Marked(pp.SpaceTimePoisson(2.0), laws.Exponential(1.0))
