@@ -70,8 +70,8 @@ class AbstractBranchingProcess(AbstractIntensityProcess):
         Returns:
             `Families`, whose `events` are not `ok` if they outgrow `capacity`.
         """
-        model, window = prepared(self, as_interval(window))
-        return self._compiled_families(model, require_key(key), window, as_capacity(capacity))
+        model, checked = prepared(self, as_interval(window))
+        return self._compiled_families(model, require_key(key), checked, as_capacity(capacity))
 
     @final
     def immigrant_probability(self, events: Events) -> Float[Array, " capacity"]:

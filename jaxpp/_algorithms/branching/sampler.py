@@ -168,7 +168,7 @@ def cluster(
 
     def disperse(births: Array, places: Places, slots: Array) -> tuple[Places, Array]:
         assert dispersal is not None
-        own = at_valid(stretches, slots)
+        own: Any = at_valid(stretches, slots)
         return dispersal.children(child_seed(seed, _STEPS), births, places, own)
 
     def descend(forest: Forest, fertility: Array) -> Forest:

@@ -108,7 +108,7 @@ class ETASObjective(AbstractObjective):
         return QuadraticModel(value, gradient, dense_curvature(curvature))
 
 
-def _joined(events: Events) -> Events:
+def _joined(events: Events) -> Any:
     return with_clean_padding(joined_to_history(events))
 
 

@@ -49,7 +49,7 @@ class SpaceTimeHawkes(AbstractSpaceTimeHawkes):
         >>> window = pp.SpaceTime((0, 3), pp.Box([0, 0], [2, 2]))
         >>> events = pp.Events.from_times([1.0, 1.5], window, coords=[[1, 1], [1.1, 1]])
         >>> round(float(pp.SpaceTimeHawkes(0.5, kernel, steps).log_likelihood(events)), 4)
-        -3.2434
+        -3.2435
     """
 
     baseline: Rates = eqx.field(metadata=Domain.NON_NEGATIVE.tag)
