@@ -89,6 +89,8 @@ def through_equinox(tree, like=None):
 def assert_mean(samples, expected, sigmas=4.0, slack=1e-12):
     samples = np.asarray(samples, float)
     error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    # NumPy's comparison lets NaN on both sides pass.
+    assert np.isfinite(error).all()
     np.testing.assert_array_less(np.abs(samples.mean(0) - expected), sigmas * error + slack)
 
 

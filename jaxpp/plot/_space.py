@@ -55,13 +55,13 @@ def pattern(points: Points, *, field: Any = None, ax: Axes | None = None) -> Axe
         shades = "YlOrBr" if type_codes(points) is None else "Greys"
         image = ax.imshow(values, shades, origin="lower", extent=extent, interpolation="nearest")
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="rate")
+    draw_window(ax, window)
     dots = _sizes(points) * np.clip(80 / max(len(coords), 1), 0.2, 1)
     style = {"edgecolors": "white", "linewidths": 0.2, "zorder": 3}
     if type_codes(points) is None:
         ax.scatter(*coords.T, s=dots, color="black", **style)
     else:
         scatter_by_type(ax, points, dots, **style)
-    draw_window(ax, window)
     return ax
 
 

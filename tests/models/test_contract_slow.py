@@ -12,7 +12,7 @@ from jaxpp._data.realisation import columns_of, with_columns
 from jaxpp._models.base import needs_draws
 from jaxpp._numerics.arrays import concatenate, take
 from jaxpp._numerics.extended import Extended
-from jaxpp._parts.parameters import leaves_of
+from jaxpp._parts.parameters import Domain, leaves_of
 
 from ..helpers import (
     SIGNIFICANCE,
@@ -474,7 +474,11 @@ def holding_gamma_shapes(case, direction):
 
 @cases("functionals", "parameters")
 def test_the_gradient_of_expectation_matches_the_exact_one(case):
-    free, rebuild = pp.unconstrain(case.model, fixed=["radius"] * hasattr(case.model, "radius"))
+    # These move the support, so `expectation` refuses their gradient.
+    held = [x.name for x in leaves_of(case.model) if x.domain is Domain.DEAD_TIME]
+    free, rebuild = pp.unconstrain(
+        case.model, fixed=held + ["radius"] * hasattr(case.model, "radius")
+    )
     vector, unflatten = ravel_pytree(free)
     resolution = 64 if case.in_time else 32
 
