@@ -390,7 +390,7 @@ class Events(HasMetadata, Module, AbstractRealisation):
         Returns:
             The count for each sequence, or −1 for one that is not `ok`.
         """
-        if has_places_in(region):
+        if self._coords is not None and has_places_in(region):
             return count_located(self, region)
         region = region_in_numbers(self, region)
         return count_within(to_working_precision(self), Union.of(region, self.window))

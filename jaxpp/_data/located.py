@@ -50,7 +50,6 @@ def has_places_in(region: Any) -> bool:
 
 
 def count_located(events: Events, region: Any) -> Int[Array, "*batch"]:
-    require_coords(events, "Counting in a region")
     parts = [as_window(x, "region") for x in (region if isinstance(region, list) else [region])]
     parts = [x if isinstance(x, SpaceTime) else as_part_of(x, events.window.region) for x in parts]
     return _count(*to_working_precision((events, parts)))

@@ -93,6 +93,8 @@ def _with_low_words(window: AbstractRegion) -> AbstractRegion:
 def as_part_of(region: Any, window: Window, name: str = "region") -> Window:
     """A region of the same kind as the window."""
     region = as_window(region, name)
+    if hasattr(region, "region") and isinstance(region, Interval):
+        raise TypeError(f"`{name}` is a `SpaceTime`, which is only for events with places.")
     own, wanted = (getattr(x, "dimension", "time") for x in (region, window))
     if own != wanted:
         kind = "an Interval" if wanted == "time" else f"a window in {wanted} dimension(s)"
