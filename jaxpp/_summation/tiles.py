@@ -35,7 +35,7 @@ def sum_over_earlier(
     `in_shard` rejects are zero.
     """
     size = len(wanted)
-    if timeline.size <= _SOURCES and size <= _SOURCES and shard is None:
+    if not size or (max(timeline.size, size) <= _SOURCES and shard is None):
         return tile(targets, sources)
     tile, sources = jax.jit(tile), _in_blocks(sources, min(_SOURCES, timeline.size), "constant")
     count, width = jax.tree.leaves(sources)[0].shape[:2]

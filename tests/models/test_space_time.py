@@ -111,6 +111,7 @@ def test_intensities_at_places_and_declustering():
     expected = [1.5 / 24 + etas_terms(times, np.tile(x, (4, 1)), data, 20).sum(1) for x in places]
     found = model.intensity_at(times[:, None], places, events)
     assert_allclose(found, np.transpose(expected) * [1, 1, 0], rtol=1e-12)
+    assert model.intensity_at(times[:0], places[:0], events).shape == (0,)
     terms = np.c_[np.full(len(t), 1.5 / 24), etas_terms(t, xy, data, 20)]
     shares = terms / terms.sum(1, keepdims=True)
     assert_allclose(model.immigrant_probability(events)[:700], shares[:, 0], rtol=1e-12)
