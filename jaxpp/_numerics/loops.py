@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
@@ -48,15 +49,33 @@ def map_in_batches(function: Callable[[Any], State], rows: Any, most: int) -> St
     Unlike `lax.map` with a `batch_size`, it does not compile the function again for a remainder.
     """
     size = len(jax.tree.leaves(rows)[0])
-    if (batches := -(-size // most)) <= 1:
+    if size <= most:
         return jax.vmap(function)(rows)
-
-    def batched(x: Array) -> Array:
-        spare = jnp.broadcast_to(x[-1:], (-size % batches, *x.shape[1:]))
-        return jnp.concatenate([x, spare]).reshape(batches, -(-size // batches), *x.shape[1:])
-
-    results = lax.map(jax.vmap(function), jax.tree.map(batched, rows))
+    results = lax.map(jax.vmap(function), in_groups(rows, most)[0])
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
+
+
+def in_groups(rows: Any, most: int) -> tuple[Any, Bool[np.ndarray, "groups rows"]]:
+    """Equal groups of at most `most` rows, filled with copies of the last; and which are real."""
+    size = len(jax.tree.leaves(rows)[0])
+    groups = -(-size // most)
+
+    def grouped(x: Array) -> Array:
+        spare = jnp.broadcast_to(x[-1:], (-size % groups, *x.shape[1:]))
+        return jnp.concatenate([x, spare]).reshape(groups, -(-size // groups), *x.shape[1:])
+
+    slots = np.arange(size + -size % groups).reshape(groups, -1)
+    return jax.tree.map(grouped, rows), slots < size
+
+
+def sum_over(function: Callable[[Any], Any], parts: Any) -> Any:
+    """Add up `function` along the first axis, in the memory of one part even in reverse mode."""
+    first = jax.tree.map(lambda x: x[0], parts)
+    if len(jax.tree.leaves(parts)[0]) == 1:
+        return function(first)
+    term = jax.jit(jax.checkpoint(function))
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, first))
+    return lax.scan(lambda total, x: (jax.tree.map(jnp.add, total, term(x)), None), zero, parts)[0]
 
 
 @custom_vmap

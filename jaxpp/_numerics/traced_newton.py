@@ -5,7 +5,8 @@ has its own search on the host, in `newton`, which can drop finished problems fr
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .derivatives import on_basis, value_gradient_and_curvature, without_derivatives
 from .failure import nan_slope_unless
+from .loops import sum_over
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
@@ -54,16 +56,28 @@ class _Search(NamedTuple):
 
 
 def local_maximum(
-    function: Callable[[Vector], Array], start: Vector, space: Space, terms: Array, max_steps: int
+    function: Callable[[Any, Vector], Array],
+    parts: Any,
+    start: Vector,
+    space: Space,
+    terms: Array,
+    max_steps: int,
 ) -> Maximum:
-    """Maximise a sum of about so many `terms`, and differentiate by the implicit function theorem.
+    """Maximise Σ function(part, x), and differentiate by the implicit function theorem.
 
-    Where it has not converged, the position is the best that was found, and its derivative is NaN.
+    The sum is along the first axis of `parts`, which hold about so many `terms` in all. Where it
+    has not converged, the position is the best that was found, and its derivative is NaN.
     """
-    found = without_derivatives(lambda: _search(function, start, space, terms, max_steps))
+
+    # Derivatives are taken inside the loop over parts, which would otherwise drop custom rules.
+    def expand(x: Vector) -> tuple[Array, Vector, Matrix]:
+        return sum_over(lambda y: value_gradient_and_curvature(partial(function, y), x), parts)
+
+    found = without_derivatives(lambda: _search(expand, start, space, terms, max_steps))
 
     def condition(x: Vector) -> Vector:
-        return jnp.where(found.is_inside, jax.grad(function)(x), x - found.x)
+        gradient = sum_over(lambda y: jax.grad(function, 1)(y, x), parts)
+        return jnp.where(found.is_inside, gradient, x - found.x)
 
     def solve(linear: Callable[[Vector], Vector], b: Vector) -> Vector:
         # Away from a maximum it may be singular, and a masked result must still have a zero slope.
@@ -76,7 +90,11 @@ def local_maximum(
 
 
 def _search(
-    function: Callable[[Vector], Array], start: Vector, space: Space, terms: Array, max_steps: int
+    expand: Callable[[Vector], tuple[Array, Vector, Matrix]],
+    start: Vector,
+    space: Space,
+    terms: Array,
+    max_steps: int,
 ) -> _Search:
     eps = float(jnp.finfo(start.dtype).eps)
     # A full step that promises less than this is the last.
@@ -88,7 +106,7 @@ def _search(
         floor = jnp.where(now.halvings > 0, now.x * (1 - 0.9 * length), 0)
         x = now.x + length * now.step
         x = jnp.where(space.is_bounded, jnp.maximum(x, floor), x)
-        value, gradient, curvature = value_gradient_and_curvature(function, x)
+        value, gradient, curvature = expand(x)
         noise = 8 * eps * (jnp.abs(value) + terms)
         is_finite = jnp.isfinite(value) & jnp.isfinite(jnp.sum(gradient) + jnp.sum(curvature))
         is_taken = is_finite & (value >= now.value - noise)

@@ -1,10 +1,12 @@
 """How much work to give a device at once, in bytes."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from .cpu import on_cpu
 from .settings import bytes_from_environment
@@ -24,6 +26,17 @@ def chunk_bytes() -> int:
 def chunk_size(bytes_each: int) -> int:
     """How many items one call should take: a power of two."""
     return floor_power_of_two(chunk_bytes() // bytes_each)
+
+
+def largest_array(function: Callable[..., Any], *args: Any) -> int:
+    """How many numbers the largest array has that `function` makes, in its loops too."""
+
+    def within(jaxpr: Any) -> int:
+        sizes = [getattr(x.aval, "size", 1) for step in jaxpr.eqns for x in step.outvars]
+        inner = [within(x) for step in jaxpr.eqns for x in jaxprs_in_params(step.params)]
+        return max([1, *sizes, *inner])
+
+    return within(jax.make_jaxpr(function)(*args).jaxpr)
 
 
 def floor_power_of_two(size: int) -> int:

@@ -1,5 +1,7 @@
 """Maximum likelihood in the pure core, and its implicit derivatives."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +90,42 @@ def test_a_pool_and_a_kernel_that_the_data_does_not_want():
     assert found.converged
     assert found.model.kernel.branching == 0
     assert found.model.baseline == approx(regular.count[0] / 100)
+
+
+@slow
+def test_a_batch_in_uneven_groups_has_the_maximum_and_the_derivatives_of_the_whole(monkeypatch):
+    def model(decay):
+        return pp.RenewalHawkes(pp.laws.Gamma(2.0, 2.0), Exponential(0.4, decay))
+
+    batch = pp.simulate(KEY, model(2.0), (0, 20), 7)
+    module = importlib.import_module("jaxpp._verbs.fitting.mle")
+
+    def solved():
+        def estimates(decay):
+            found = pp.mle(model(decay), batch, fixed="kernel.decay")
+            return jnp.stack([found.model.gaps.shape, found.log_likelihood]), found
+
+        jax.clear_caches()
+        return len(module._grouped(model(2.0), batch)[1]), *jax.jacrev(estimates, has_aux=True)(2.0)
+
+    whole = solved()
+    monkeypatch.setattr(module, "largest_array", lambda *_: module._NUMBERS_AT_ONCE // 3)
+    parts = solved()
+    jax.clear_caches()
+    assert (whole[0], parts[0]) == (1, 3)
+    assert whole[2].converged
+    assert_trees_close(parts[1:], whole[1:], rtol=1e-7)
+
+
+@slow
+def test_memory_does_not_grow_with_a_batch_of_a_quadratic_likelihood():
+    magnitudes = pp.laws.GutenbergRichter(1.0, 3.0)
+    model = pp.SpaceTimeETAS(1.2, 0.05, 0.9, 0.1, 1.3, 3.0, 0.01, 0.8, 1.7, magnitudes=magnitudes)
+    window = pp.SpaceTime(pp.Interval(0, 20), pp.Box([0, 0], [1, 1]))
+    batch = pp.simulate(KEY, model, window, 256)
+    plan = jax.jit(pp.mle).lower(model, batch).compile().memory_analysis()
+    assert batch.capacity >= 128
+    assert plan.temp_size_in_bytes < 2.5e9
 
 
 def test_bad_input():

@@ -20,10 +20,11 @@ from ..._models.base import AbstractLikelihoodProcess, check_past
 from ..._models.dead_times import dead_times_of, longest_dead_times
 from ..._models.validity import is_usable, scorable
 from ..._numerics import limits
-from ..._numerics.arrays import float_dtype
+from ..._numerics.arrays import float_dtype, take
 from ..._numerics.extended import to_working_precision
 from ..._numerics.failure import nan_slope_unless, or_nan
 from ..._numerics.limits import check_limit, whole_number
+from ..._numerics.loops import in_groups, sum_over
 from ..._numerics.newton import MARGIN
 from ..._numerics.traced_newton import Space, local_maximum
 from ..._parts.parameters import (
@@ -35,6 +36,7 @@ from ..._parts.parameters import (
     leaves_of,
     with_values,
 )
+from ..._runtime.memory import chunk_bytes, largest_array
 from ..._runtime.programs import program
 from ..._runtime.sharding import shardable
 from ..._runtime.tracing import is_traced
@@ -42,6 +44,10 @@ from ..inputs import require_free, require_kind
 from .dead_times import check_bounded
 
 Model = TypeVar("Model", bound=AbstractLikelihoodProcess)
+
+# The largest array of one group of sequences has this many numbers, or more on an accelerator. Its
+# Hessian can hold hundreds of such arrays at once.
+_NUMBERS_AT_ONCE, _CHUNK_BYTES_A_NUMBER = 2**19, 256
 
 
 class MLEResult(NamedTuple, Generic[Model]):
@@ -133,18 +139,27 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
         pairs = zip(leaves, unflatten(position), strict=True)
         return {x.name: _natural(y, x.domain, longest.get(x.name)) for x, y in pairs}
 
-    def log_likelihood_of(values: dict[str, Array]) -> Array:
-        return jnp.sum(each(partial(scored_log_density, with_values(model, values)), data))
+    def of_group(group: Any, values: dict[str, Array]) -> Array:
+        sequences, is_real = group
+        scores = each(partial(scored_log_density, with_values(model, values)), sequences)
+        return jnp.sum(jnp.where(is_real, scores, 0))
 
-    def log_likelihood(position: Array) -> Array:
-        return log_likelihood_of(values_at(position))
+    groups = _grouped(model, data)
+
+    def log_likelihood_of(values: dict[str, Array]) -> Array:
+        return sum_over(partial(of_group, values=values), groups)
 
     terms = jnp.sum(data.count).astype(float_dtype())
     found = local_maximum(
-        log_likelihood, lax.stop_gradient(start), _space(leaves), terms, max_steps
+        lambda group, position: of_group(group, values_at(position)),
+        groups,
+        lax.stop_gradient(start),
+        _space(leaves),
+        terms,
+        max_steps,
     )
     values = {name: or_nan(is_valid, x) for name, x in values_at(found.position).items()}
-    value = or_nan(is_valid, log_likelihood(found.position))
+    value = or_nan(is_valid, log_likelihood_of(values_at(found.position)))
     converged = found.converged & is_valid
     for name, shortest_gap in longest.items():
         # The likelihood is unbounded if the density is infinite where the dead time ends.
@@ -152,6 +167,15 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
     if longest:
         values = {name: nan_slope_unless(converged, x) for name, x in values.items()}
     return MLEResult(with_values(model, values), converged, value, found.steps)
+
+
+def _grouped(model: Any, data: Any) -> Any:
+    """A likelihood bounds its memory for one sequence, so `vmap` must not take too many at once."""
+    if not data.ndim:
+        return jax.tree.map(lambda x: x[None], data), np.ones(1, bool)
+    numbers = max(_NUMBERS_AT_ONCE, chunk_bytes() // _CHUNK_BYTES_A_NUMBER)
+    each = largest_array(scored_log_density, model, take(data, 0))
+    return in_groups(data, max(1, numbers // each))
 
 
 def _coordinates(leaf: Leaf, longest: Array | None) -> Array:
