@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
+
+from .arrays import take
 
 State = TypeVar("State")
 
@@ -51,12 +52,12 @@ def map_in_batches(function: Callable[[Any], State], rows: Any, most: int) -> St
     size = len(jax.tree.leaves(rows)[0])
     if size <= most:
         return jax.vmap(function)(rows)
-    results = lax.map(jax.vmap(function), in_groups(rows, most)[0])
+    results = lax.map(jax.vmap(function), in_groups(rows, most))
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
 
 
-def in_groups(rows: Any, most: int) -> tuple[Any, Bool[np.ndarray, "groups rows"]]:
-    """Equal groups of at most `most` rows, filled with copies of the last; and which are real."""
+def in_groups(rows: Any, most: int) -> Any:
+    """Equal groups of at most `most` rows, filled up with copies of the last row."""
     size = len(jax.tree.leaves(rows)[0])
     groups = -(-size // most)
 
@@ -64,13 +65,12 @@ def in_groups(rows: Any, most: int) -> tuple[Any, Bool[np.ndarray, "groups rows"
         spare = jnp.broadcast_to(x[-1:], (-size % groups, *x.shape[1:]))
         return jnp.concatenate([x, spare]).reshape(groups, -(-size // groups), *x.shape[1:])
 
-    slots = np.arange(size + -size % groups).reshape(groups, -1)
-    return jax.tree.map(grouped, rows), slots < size
+    return jax.tree.map(grouped, rows)
 
 
 def sum_over(function: Callable[[Any], Any], parts: Any) -> Any:
     """Add up `function` along the first axis, in the memory of one part even in reverse mode."""
-    first = jax.tree.map(lambda x: x[0], parts)
+    first = take(parts, 0)
     if len(jax.tree.leaves(parts)[0]) == 1:
         return function(first)
     term = jax.jit(jax.checkpoint(function))

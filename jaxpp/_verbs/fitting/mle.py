@@ -170,12 +170,16 @@ def _mle(model: Any, data: Any, free: tuple[str, ...], max_steps: int) -> MLERes
 
 
 def _grouped(model: Any, data: Any) -> Any:
-    """A likelihood bounds its memory for one sequence, so `vmap` must not take too many at once."""
-    if not data.ndim:
-        return jax.tree.map(lambda x: x[None], data), np.ones(1, bool)
+    """The sequences in groups, and a mask of those that are not there just to fill a group.
+
+    A likelihood bounds its memory for one sequence, so `vmap` must not take too many at once.
+    """
+    if data.shape in ((), (1,)):
+        return take(data, None), np.ones((1, *data.shape), bool)
     numbers = max(_NUMBERS_AT_ONCE, chunk_bytes() // _CHUNK_BYTES_A_NUMBER)
     each = largest_array(scored_log_density, model, take(data, 0))
-    return in_groups(data, max(1, numbers // each))
+    groups = in_groups(data, max(1, numbers // each))
+    return groups, np.arange(groups.count.size).reshape(groups.count.shape) < data.count.size
 
 
 def _coordinates(leaf: Leaf, longest: Array | None) -> Array:
