@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._runtime.batch_axes import batch_in_front
 from .failure import zero_with_nan_slope
 
 # Each node's next node towards its root, or −1 at a root.
@@ -30,12 +31,14 @@ def sum_to_root(links: Links, values: Array) -> tuple[Array, Int[Array, " nodes"
 
 
 @jax.custom_jvp
+@batch_in_front
 def slope_of_path_sums(links: Links, values: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
     """Zero, with the derivatives of `path_sums`. The sums are compiled only if differentiated."""
     return zero_with_nan_slope(values)
 
 
 @slope_of_path_sums.defjvp
+@batch_in_front
 def _slope_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def moved(values: Array) -> Array:
         return path_sums(primals[0], values - lax.stop_gradient(values))

@@ -17,6 +17,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
+from .batch_axes import batch_in_front
+
 Parameters = Float[Array, " parameters"]
 Result = TypeVar("Result")
 
@@ -63,22 +65,26 @@ def with_cpu_shortcut(
     plain_value_and_gradient = jax.value_and_grad(plain)
 
     @jax.custom_jvp
+    @batch_in_front
     def first_order(parameters: Parameters, data: Any) -> tuple[Array, Array]:
         return by_platform(
             parameters, data, cpu=value_and_gradient, default=plain_value_and_gradient
         )
 
     @first_order.defjvp
+    @batch_in_front
     def first_order_rule(primals: Any, tangents: Any) -> Any:
         return jax.jvp(plain_value_and_gradient, primals, tangents)
 
     @jax.custom_jvp
+    @batch_in_front
     def function(parameters: Parameters, data: Any) -> Array:
         return by_platform(parameters, data, cpu=value, default=plain)
 
     def instantiate(primal: Array, tangent: Any) -> Any:
         return zero_from_primal(primal) if isinstance(tangent, SymbolicZero) else tangent
 
+    @batch_in_front
     def function_rule(primals: Any, tangents: Any) -> Any:
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
             result, gradient = first_order(*primals)

@@ -22,6 +22,7 @@ from .._models.validity import is_usable, scorable
 from .._numerics.derivatives import jvp_of_moving
 from .._numerics.extended import to_working_precision
 from .._numerics.failure import or_nan
+from .._runtime.batch_axes import batch_in_front
 from .._runtime.cpu import map_rows
 from .._runtime.programs import program
 from .._runtime.sharding import shardable
@@ -70,6 +71,7 @@ def _predict_each(model: AbstractIntensityProcess, events: Events) -> NextEvent:
     return jax.tree.map(partial(or_nan, is_usable(model, events)), found)
 
 
+@batch_in_front
 def _by_quadrature(differentiable: bool, model: Any, events: Events) -> NextEvent:
     return next_event(hazard_of(model, events), events.mask, differentiable)
 

@@ -118,14 +118,28 @@ def test_a_batch_in_uneven_groups_has_the_maximum_and_the_derivatives_of_the_who
 
 
 @slow
+def test_a_batch_of_many_groups_reaches_the_maximum_of_fit(precision):
+    batch = pp.simulate(KEY, hawkes(), (0, 200), 1001)
+    module = importlib.import_module("jaxpp._verbs.fitting.mle")
+    assert len(module._grouped(hawkes(), batch)[1]) > 1
+    found = pp.mle(hawkes(), batch)
+    assert found.converged
+    assert_trees_close(found.model, pp.fit(hawkes(), batch).model, rtol=1e-4)
+
+
+@slow
 def test_memory_does_not_grow_with_a_batch_of_a_quadratic_likelihood():
     magnitudes = pp.laws.GutenbergRichter(1.0, 3.0)
     model = pp.SpaceTimeETAS(1.2, 0.05, 0.9, 0.1, 1.3, 3.0, 0.01, 0.8, 1.7, magnitudes=magnitudes)
     window = pp.SpaceTime(pp.Interval(0, 20), pp.Box([0, 0], [1, 1]))
     batch = pp.simulate(KEY, model, window, 256)
-    plan = jax.jit(pp.mle).lower(model, batch).compile().memory_analysis()
     assert batch.capacity >= 128
-    assert plan.temp_size_in_bytes < 2.5e9
+
+    def memory(size):
+        compiled = jax.jit(pp.mle).lower(model, batch[:size]).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(256) < min(1.25 * memory(64), 2.5e9)
 
 
 def test_bad_input():

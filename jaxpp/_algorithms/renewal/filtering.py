@@ -24,6 +24,7 @@ from ..._numerics.loops import any_in_batch, bounded_loop, largest_in_batch
 from ..._numerics.recurrence import linear_recurrence
 from ..._numerics.scaled import NEVER
 from ..._parts.laws.evaluation import log_density, log_survival, typical_value
+from ..._runtime.batch_axes import batch_in_front
 from ..._summation.timeline import Timeline
 from .candidates import BLOCK, Candidates, Weights, block_of
 from .clock import Clock, LawFunction
@@ -314,6 +315,7 @@ class Filter(NamedTuple):
 
 
 @jax.custom_jvp
+@batch_in_front
 def _factors(filtered: Filter) -> Factors:
     """The factors x. Their value is 1, so the system is solved only for derivatives.
 
@@ -324,6 +326,7 @@ def _factors(filtered: Filter) -> Factors:
 
 
 @_factors.defjvp
+@batch_in_front
 def _factors_rule(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     return jax.jvp(Filter.solve_factors, primals, tangents)
 
